@@ -8,8 +8,9 @@ import dualres_bids
 
 ROOT = Path(dualres_bids.__file__).parent
 LAYERS = [
-    *("errors", "files", "text", "model", "images", "simulation", "clinical", "datasets"),
-    *("reports", "steps", "interfaces", "workflows", "cli"),
+    *("errors", "notices", "options", "files", "text", "workers", "resources", "geometry", "model"),
+    *("images", "simulation", "clinical", "datasets", "records", "reports", "steps", "pipeline"),
+    *("interfaces", "workflows", "cli"),
 ]
 
 
@@ -30,8 +31,8 @@ def test_a_folder_imports_only_from_those_above_it():
         assert used <= {"__version__", *LAYERS[: own + 1]}, path
 
 
-def test_the_model_touches_no_files():
-    for path in (ROOT / "model").glob("*.py"):
+def test_geometry_and_the_model_touch_no_files():
+    for path in [*(ROOT / "geometry").rglob("*.py"), *(ROOT / "model").rglob("*.py")]:
         banned = ("nibabel", "pathlib", "os", "dualres_bids.files", "dualres_bids.text")
         assert not [name for name in imports(path) if name.startswith(banned)], path
         calls = [n.func for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Call)]

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..images.headers import XFORMS
-from ..model import hmc, pathwise
-from ..model.kernels import FAMILIES
-from ..model.models import MODELS, SAMPLERS
+from ..model.covariance.kernels import FAMILIES
+from ..model.paper import MODELS, SAMPLERS
+from ..model.samplers import hmc, pathwise
 from ..steps.findings import EFFECT, LESION_MARGIN
 from ..steps.options import Options
 

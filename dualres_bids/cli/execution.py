@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from ..errors import DataError, ParameterError
-from ..steps.resources import usable_bytes, usable_cpus
+from ..resources import usable_bytes, usable_cpus
 from ..text import read_text
 from ..workflows.plugins import QUEUES
 from ..workflows.sizing import Allowance

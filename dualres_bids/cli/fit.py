@@ -10,8 +10,8 @@ from ..datasets.contrasts import same_name
 from ..datasets.feat import read_feat
 from ..datasets.names import Names
 from ..errors import ParameterError
-from ..model.kernels import RATIONAL_QUADRATIC
-from ..steps.pipeline import run_fit
+from ..model.covariance.kernels import RATIONAL_QUADRATIC
+from ..pipeline import run_fit
 from ..steps.prepare import Source
 from . import arguments
 from .arguments import chosen, path

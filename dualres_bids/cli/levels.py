@@ -16,9 +16,9 @@ from ..datasets.pairing import Job, find_jobs
 from ..datasets.selection import Selection, read_filters
 from ..errors import DatasetError, DualresError, NothingMatchedError, OutputError, ParameterError
 from ..files import require_writable, writing
+from ..pipeline import scratch
 from ..steps.findings import EFFECT, LESION_MARGIN, check_findings_options
 from ..steps.options import Options
-from ..steps.pipeline import scratch
 from ..steps.report import record_failures, write_group_report, write_subject_report
 from .arguments import chosen, options_from
 from .terminal import progress_bars, show_result, show_warnings

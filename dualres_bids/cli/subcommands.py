@@ -6,9 +6,9 @@ import sys
 from .. import __version__
 from ..datasets.feat import read_feat
 from ..files import require_writable, write_bytes
+from ..pipeline import RULE, run_threshold, scratch
 from ..steps.archive import read_record
 from ..steps.covariance import estimate_covariance
-from ..steps.pipeline import RULE, run_threshold, scratch
 from ..steps.prepare import Source, prepare_images
 from . import arguments, fit
 from .arguments import chosen, number, path, positive
@@ -50,7 +50,7 @@ def threshold(args: argparse.Namespace) -> None:
 
 def simulate(args: argparse.Namespace) -> None:
     """Run one of the paper's studies."""
-    from ..steps.studies import run_study
+    from .studies import run_study
 
     require_writable(args.output)
     with progress_bars() as progress:

@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..model.workers import Progress
 from ..steps.archive import read_record
+from ..workers import Progress
 
 tqdm.monitor_interval = 0  # No thread beyond those that the user allowed.
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
-from ..model.grids import Array, bounding_box, unmask, voxel_volume
+from ..geometry.grids import Array, bounding_box, unmask, voxel_volume
 from .field import CREDIBILITY, Field
 
 COLUMNS = (

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.grids import Array, apply_affine
+from ..geometry.grids import Array, apply_affine
 
 #: The level of every credible interval and set.
 CREDIBILITY = 0.95

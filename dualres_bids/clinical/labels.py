@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ..model.grids import Array
+from ..geometry.grids import Array
 from .field import CREDIBILITY, Field
 
 NO_DATA, ACTIVATED, DEACTIVATED, INACTIVE, UNCERTAIN = range(5)

@@ -7,8 +7,8 @@ from typing import Any
 import nlopt
 import numpy as np
 
-from ..model.grids import Array, apply_affine, lookup
-from ..model.workers import SERIAL, Workers
+from ..geometry.grids import Array, apply_affine, lookup
+from ..workers import SERIAL, Workers
 from .field import CREDIBILITY, Field
 
 COLUMNS = ("threshold", "left_voxels", "right_voxels", "index", "median", "lower", "upper")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..model.grids import Array, Volume, apply_affine, edge_voxels, lookup, voxel_edges
+from ..geometry.grids import Array, Volume, apply_affine, edge_voxels, lookup, voxel_edges
 
 COLUMNS = ("threshold", "brain_discoveries", "near_lesion_discoveries")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..files import PathLike
-from ..model.grids import Array
+from ..geometry.grids import Array
 from ..text import read_json, read_table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..errors import NothingMatchedError, ParameterError
+from ..geometry.grids import COARSER, voxel_edges, voxel_volume
 from ..images.headers import Geometry, peek
 from ..images.spaces import is_template
-from ..model.grids import COARSER, voxel_edges, voxel_volume
 from .anatomy import Anatomy, find_anatomy
 from .index import ENTITIES, IDENTITY, Index
 from .runs import Run, find_runs

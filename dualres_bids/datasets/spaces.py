@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ..errors import NothingMatchedError, ParameterError
+from ..geometry.grids import same_grid, voxel_volume
 from ..images.headers import peek
 from ..images.spaces import is_template
-from ..model.grids import same_grid, voxel_volume
 from .index import IDENTITY, IMAGES, Entry, Index
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import DataError, DualresError, ParameterError
 from ..files import PathLike, require_file
-from ..model.grids import Array, voxel_edges
+from ..geometry.grids import Array, voxel_edges
 
 XFORMS = ("auto", "sform", "qform")
 #: Larger claims are refused before anything is allocated: 512 cubed, and 32 GiB as float32.

@@ -13,7 +13,7 @@ from nibabel import orientations
 
 from ..errors import DataError
 from ..files import PathLike, write_bytes
-from ..model.grids import Array, Volume, same_grid
+from ..geometry.grids import Array, Volume, same_grid
 from .headers import Geometry, open_image, read_geometry, reading
 
 _SPATIAL_FIELDS = (

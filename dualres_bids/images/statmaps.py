@@ -9,7 +9,7 @@ from scipy import special
 
 from ..errors import DataError, ParameterError
 from ..files import PathLike
-from ..model.grids import Array, Volume
+from ..geometry.grids import Array, Volume
 from .nifti import Image, read_image
 
 _T_INTENT, _Z_INTENT = 3, 5

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..files import PathLike, require_file
-from ..model.grids import Array
+from ..geometry.grids import Array
 from ..text import read_text
 from .headers import Geometry
 

@@ -8,9 +8,9 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..errors import ParameterError
-from ..model.kernels import FAMILIES
-from ..model.models import MODELS, SAMPLERS
-from ..model.sampling import Settings
+from ..model.covariance.kernels import FAMILIES
+from ..model.paper import MODELS, SAMPLERS
+from ..model.samplers.chains import Settings
 from ..steps.archive import read_record
 from ..steps.covariance import estimate_covariance
 from ..steps.sample import sample_posterior

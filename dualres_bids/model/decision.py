@@ -1,4 +1,4 @@
-"""The paper's decision rule."""
+"""The paper's decision rule (its equations 8 and 9)."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import erf
 
 from ..errors import ParameterError
-from .grids import Array
-from .workers import SERIAL, Workers
+from ..geometry.grids import Array
+from ..workers import SERIAL, Workers
 
 
 def activation(mean: Array, variance: Array, scores: Array, workers: Workers = SERIAL) -> Array:

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from ..model.covariogram import empirical_covariogram
-from ..model.grids import Array, Volume
-from ..model.kernels import Kernel
+from ..geometry.grids import Array, Volume
+from ..model.covariance.covariogram import empirical_covariogram
+from ..model.covariance.kernels import Kernel
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#767f8a"
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..clinical.field import Field
-from ..model.grids import Array, Volume, voxel_volume
-from ..model.kernels import Kernel
+from ..geometry.grids import Array, Volume, voxel_volume
+from ..model.covariance.kernels import Kernel
 from . import figures
 from .page import render
 from .viewer import viewer_data

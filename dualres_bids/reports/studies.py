@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..model.grids import Array
+from ..geometry.grids import Array
 from ..simulation import calibration, plane, recovery
 from .figures import BLUE, GREY, ORANGE, name_axes, panels
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..clinical.field import Field
 from ..clinical.labels import INACTIVE, tissue_labels
-from ..model.grids import Array, Volume, apply_affine, unmask, voxel_edges
+from ..geometry.grids import Array, Volume, apply_affine, unmask, voxel_edges
 
 #: Bits of the status volume.
 _MEASURED, _PREDICTED, _INACTIVE, _NEGATIVE = 1, 2, 4, 8

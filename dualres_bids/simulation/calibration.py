@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
-from ..model.alignment import rigid_matrix
-from ..model.covariogram import empirical_covariogram, minimum_contrast
-from ..model.grids import Array, Volume
-from ..model.kernels import Kernel
-from ..model.models import Images, fit
-from ..model.problem import Coarse
-from ..model.sampling import Posterior, Run, Settings
-from ..model.torus import Torus, embed
-from ..model.weights import kriging_weights
+from ..geometry.grids import Array, Volume
+from ..geometry.rigid import rigid_matrix
+from ..model.algebra.kriging import kriging_weights
+from ..model.algebra.problem import Coarse
+from ..model.algebra.torus import Torus, embed
+from ..model.covariance.covariogram import empirical_covariogram, minimum_contrast
+from ..model.covariance.kernels import Kernel
+from ..model.paper import Images, fit_problem
+from ..model.samplers.chains import Posterior, Runtime, Settings
 from .fields import centred_grid, draw_field
 
 KERNEL = Kernel.from_fwhm(0.9, 8.0, 1.0)
@@ -74,8 +74,8 @@ def replicate(sampler: str, seed: int, number: int) -> Array:
         Settings(seed=number, chains=1, nsave=390) if sampler == "hmc" else Settings(seed=number)
     )
     images = Images(fine, fine.mask, [Coarse(standard.values, _grids(SMALL)[2])])
-    run = Run(sink=lambda draw, _noise: draws.append(draw))
-    posterior = fit(images.problem("dual", KERNEL), sampler, settings, run)
+    run = Runtime(sink=lambda draw, _noise: draws.append(draw))
+    posterior = fit_problem(images.problem("dual", KERNEL), sampler, settings, run)
 
     def quantities(field: Array) -> list[float]:
         volume = fine.filled(field).data
@@ -99,7 +99,9 @@ def estimated_replicate(seed: int, number: int) -> Array:
         problem = Images(fine, fine.mask, [Coarse(standard.values, weights)]).problem(
             "dual", kernel
         )
-        shares.append(_coverage(fit(problem, "pathwise", Settings(seed=number), Run()), truth))
+        shares.append(
+            _coverage(fit_problem(problem, "pathwise", Settings(seed=number), Runtime()), truth)
+        )
     return np.array(shares)
 
 

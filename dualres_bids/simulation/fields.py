@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..model.grids import Array, apply_affine, unmask
-from ..model.kernels import Kernel
-from ..model.torus import Torus, embed
+from ..geometry.grids import Array, apply_affine, unmask
+from ..model.algebra.torus import Torus, embed
+from ..model.covariance.kernels import Kernel
 
 
 def draw_field(rng: np.random.Generator, torus: Torus) -> Array:

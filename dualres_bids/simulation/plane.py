@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 from scipy import ndimage
 
+from ..geometry.grids import Array, Volume
+from ..model.algebra.kriging import kriging_weights
+from ..model.algebra.problem import Coarse
+from ..model.algebra.torus import Torus, embed
+from ..model.covariance.kernels import Kernel
 from ..model.decision import activation
-from ..model.grids import Array, Volume
-from ..model.kernels import Kernel
-from ..model.models import Images, fit, fit_standard
-from ..model.problem import Coarse
-from ..model.sampling import Posterior, Run, Settings
-from ..model.torus import Torus, embed
-from ..model.weights import kriging_weights
+from ..model.paper import Images, fit_problem, fit_standard
+from ..model.samplers.chains import Posterior, Runtime, Settings
 from .fields import centred_grid, draw_field, radius
 
 KERNELS = {"Exponential": 1.0, "Gaussian": 2.0}
@@ -99,7 +99,7 @@ def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
     """Scores (ratios, methods, 1 + counts): the MSE, then the true positives at each count."""
     parts = design(kernel_name)
     rng = np.random.default_rng([seed, number, int(KERNELS[kernel_name]), SNRS.index(snr)])
-    kernel, mask, run = parts.kernel, parts.fine.mask, Run()
+    kernel, mask, run = parts.kernel, parts.fine.mask, Runtime()
     settings = Settings(seed=int(rng.integers(2**31)))
     truth = parts.signal + draw_field(rng, parts.torus)
 
@@ -107,13 +107,13 @@ def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
         return rng.normal(mean, np.sqrt(np.square(mean).mean() / (snr * ratio)))
 
     fine = parts.fine.filled(noisy(truth, 1))
-    high = fit(Images(fine, mask).problem("high", kernel), "pathwise", settings, run)
+    high = fit_problem(Images(fine, mask).problem("high", kernel), "pathwise", settings, run)
     scores = []
     for ratio in RATIOS:
         standard = parts.standard.filled(noisy(parts.weights @ truth, ratio))
         images = Images(fine, mask, [Coarse(standard.values, parts.weights)])
         dual, naive = (
-            fit(images.problem(model, kernel), "pathwise", settings, run)
+            fit_problem(images.problem(model, kernel), "pathwise", settings, run)
             for model in ("dual", "naive")
         )
         kriged = Settings(seed=settings.seed, nsave=_KRIGED_DRAWS)

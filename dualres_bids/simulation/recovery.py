@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from ..model.covariogram import empirical_covariogram, minimum_contrast
-from ..model.grids import Array, Volume, unmask
-from ..model.kernels import Kernel
-from ..model.torus import Torus, embed
+from ..geometry.grids import Array, Volume, unmask
+from ..model.algebra.torus import Torus, embed
+from ..model.covariance.covariogram import empirical_covariogram, minimum_contrast
+from ..model.covariance.kernels import Kernel
 from .fields import draw_field
 from .plane import KERNELS
 

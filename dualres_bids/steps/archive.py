@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..files import PathLike, require_file, write_bytes
-from ..model.grids import Array
+from ..geometry.grids import Array
 from ..text import read_json
 
 FORMAT_VERSION = 1

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from ..errors import DataError
 from ..files import PathLike, write_bytes
-from ..model.covariogram import empirical_covariogram, minimum_contrast
-from ..model.kernels import POWERED_EXPONENTIAL
+from ..model.covariance.covariogram import empirical_covariogram, minimum_contrast
+from ..model.covariance.kernels import POWERED_EXPONENTIAL
+from ..resources import workers_for
 from ..text import to_json
 from .archive import FORMAT_VERSION
-from .resources import workers_for
 from .stored import describe_kernel, load_data
 
 

@@ -12,13 +12,13 @@ from scipy import ndimage
 from ..clinical import clusters, labels, laterality, lesion
 from ..errors import DataError, ParameterError
 from ..files import PathLike, write_bytes
+from ..geometry.grids import Array, unmask
 from ..images.nifti import Frame, read_mask_on
-from ..model.grids import Array, unmask
-from ..model.workers import Workers
+from ..resources import workers_for
 from ..text import to_json, to_tsv
+from ..workers import Workers
 from .archive import FORMAT_VERSION, read_record
 from .locate import Context, load_context
-from .resources import workers_for
 from .stored import Fit, load_fit, map_title
 
 EFFECT = 1.5

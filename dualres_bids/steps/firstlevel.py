@@ -12,11 +12,11 @@ from ..datasets.events import MOTION, read_confounds, read_events, read_timing
 from ..datasets.names import stem_of
 from ..errors import DataError, ParameterError
 from ..files import PathLike
+from ..geometry.grids import Array, unmask
 from ..images.headers import open_image, read_geometry
 from ..images.nifti import frame_of, read_image, read_mask, stored_volumes
 from ..images.statmaps import t_to_z
-from ..model.grids import Array, unmask
-from .resources import require_memory, usable_cpus
+from ..resources import require_memory, usable_cpus
 
 HRF_MODELS = (
     "spm",

@@ -9,17 +9,17 @@ from scipy import ndimage
 
 from ..clinical.laterality import Midline, find_midline
 from ..clinical.lesion import lesion_distance, margin_points
+from ..datasets.templates import Templates
 from ..errors import DataError
 from ..files import PathLike
+from ..geometry.grids import Array, Volume, apply_affine, lookup
 from ..images.headers import peek
 from ..images.nifti import Frame, Image, binary, on_grid, read_image
 from ..images.spaces import is_anatomical, is_centred, is_template
 from ..images.transforms import read_transform
-from ..model.grids import Array, Volume, apply_affine, lookup
+from ..resources import workers_for
 from . import archive
-from .resources import workers_for
 from .stored import Data, load_data
-from .templates import Templates
 
 _MAX_UNDERLAY_VOXELS = 3_000_000
 _MAX_LESION_GAP_MM = 40

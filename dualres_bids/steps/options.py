@@ -5,10 +5,10 @@ from typing import Any
 
 from ..errors import ParameterError
 from ..images.headers import XFORMS
+from ..model.covariance.kernels import POWERED_EXPONENTIAL, Kernel
 from ..model.decision import loss_threshold
-from ..model.kernels import POWERED_EXPONENTIAL, Kernel
-from ..model.models import MODELS, SAMPLERS
-from ..model.sampling import Settings
+from ..model.paper import MODELS, SAMPLERS
+from ..model.samplers.chains import Settings
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,25 @@ from scipy import ndimage
 
 from ..errors import DataError, ParameterError
 from ..files import PathLike
+from ..geometry.grids import (
+    COARSER,
+    Array,
+    Volume,
+    bounding_box,
+    same_grid,
+    voxel_edges,
+    voxel_volume,
+)
+from ..geometry.registration import register
+from ..geometry.rigid import displacement
 from ..images.headers import peek
 from ..images.nifti import Image, read_image, read_mask
 from ..images.statmaps import read_zmap
 from ..images.transforms import read_transform
-from ..model.alignment import displacement, register
-from ..model.checks import input_faults
-from ..model.grids import COARSER, Array, Volume, bounding_box, same_grid, voxel_edges, voxel_volume
-from . import archive, guards
-from .resources import workers_for
+from ..model.checks.inputs import input_faults
+from ..model.checks.pairs import check_pairs, check_repeats, motion_from_maps
+from ..resources import workers_for
+from . import archive
 from .stored import Data
 
 MIN_VOXELS = 20
@@ -99,7 +109,7 @@ def _motion(run: _Run, to: _Run, xform: str, notes: list[str]) -> Array:
             for each in (to, run)
         )
         return register(fixed, moving)
-    return guards.motion_from_maps(to.volume, run.volume, run.image.path.name, notes)
+    return motion_from_maps(to.volume, run.volume, run.image.path.name, notes)
 
 
 def _aligned_stacks(stacks: list[list[_Run]], xform: str, notes: list[str]) -> list[list[_Run]]:
@@ -201,8 +211,8 @@ def prepare_images(
             ]
             return faults, _with_holes_filled(fine.mask | first.brain) if fill_holes else fine.mask
 
-        findings, inspected = workers.both(lambda: guards.check_pairs(volumes, names), inspect)
-        guards.check_repeats(findings, [[(r.image.path.name, r.volume) for r in s] for s in stacks])
+        findings, inspected = workers.both(lambda: check_pairs(volumes, names), inspect)
+        check_repeats(findings, [[(r.image.path.name, r.volume) for r in s] for s in stacks])
     faults, field = inspected
     if omask:
         field = field | read_mask(omask, first.image.geometry, first.image.frame, first.source.path)

@@ -6,10 +6,10 @@ from typing import Any
 from ..errors import NothingMatchedError
 from ..files import PathLike, publish, write_bytes, write_text
 from ..reports import group, page
+from ..resources import workers_for
 from ..text import read_text, to_json, to_tsv
 from .archive import FORMAT_VERSION, read_record
 from .locate import load_context
-from .resources import workers_for
 from .stored import kernel_from, load_fit
 
 

@@ -11,17 +11,17 @@ import numpy as np
 from .. import __version__
 from ..errors import ParameterError
 from ..files import PathLike, writing
+from ..geometry.grids import Array, unmask
 from ..images.nifti import Frame
-from ..model import checks
+from ..model.algebra.problem import Problem
+from ..model.checks.holdout import held_out_errors
+from ..model.checks.signal import CLEAR_PEAK, peak_score
 from ..model.decision import activation
-from ..model.grids import Array, unmask
-from ..model.holdout import held_out_errors
-from ..model.models import MODELS, SAMPLERS, fit, fit_standard
-from ..model.problem import Problem
-from ..model.sampling import DrawSink, Posterior, Run, Settings
-from ..model.workers import Progress, no_progress
+from ..model.paper import MODELS, SAMPLERS, fit_problem, fit_standard
+from ..model.samplers.chains import DrawSink, Posterior, Runtime, Settings
+from ..resources import workers_for
+from ..workers import Progress, no_progress
 from . import archive
-from .resources import workers_for
 from .stored import NO_SIGNAL, map_title
 from .weights import Inputs, load_inputs, require_room
 
@@ -69,8 +69,8 @@ def _summary(
     inputs: Inputs, model: str, sampler: str, settings: Settings, posterior: Posterior
 ) -> dict[str, Any]:
     meta, warnings = inputs.data.meta, []
-    peak = checks.peak_score(posterior.mean, posterior.variance)
-    if peak < checks.CLEAR_PEAK:
+    peak = peak_score(posterior.mean, posterior.variance)
+    if peak < CLEAR_PEAK:
         warnings.append(
             f"{NO_SIGNAL}: the strongest voxel is only {peak:.1f} posterior standard deviations "
             "from zero. The decision rule is relative and marks voxels even in pure noise, so do "
@@ -96,7 +96,7 @@ def _summary(
         "Voxels": len(posterior.mean),
         "PredictedVoxels": len(posterior.mean) - meta["Images"][0]["Voxels"],
         "PeakScore": peak,
-        "ClearSignal": peak >= checks.CLEAR_PEAK and meta["RunsAgree"],
+        "ClearSignal": peak >= CLEAR_PEAK and meta["RunsAgree"],
         "Images": meta["Images"],
         "Placement": meta["Placement"],
         "Alignment": meta["Alignment"],
@@ -135,9 +135,9 @@ def sample_posterior(
         require_room(data, kernel, radius, sampler, settings, workers.threads, mem_gb)
         problem = None if model == "std" else inputs.images.problem(model, kernel)
         with _draw_writer(files.get("samples"), inputs, problem) as sink:
-            run = Run(workers, progress, sink)
+            run = Runtime(workers, progress, sink)
             if problem:
-                result = fit(problem, sampler, settings, run)
+                result = fit_problem(problem, sampler, settings, run)
             else:
                 standard, affine = data.volumes[data.standard], data.fine.affine
                 result = fit_standard(

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..clinical.field import Field
 from ..files import PathLike
+from ..geometry.grids import Array, Volume, unmask
 from ..images.nifti import Frame
-from ..model.grids import Array, Volume, unmask
-from ..model.kernels import Kernel
+from ..model.covariance.kernels import Kernel
 from . import archive
 
 NO_SIGNAL = "No clear signal"

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ..errors import DataError
 from ..files import PathLike, write_bytes
+from ..geometry.grids import unmask
 from ..images.nifti import read_image
 from ..model.decision import decide, loss_threshold, strongest
-from ..model.grids import unmask
 from ..text import to_json
 from .archive import FORMAT_VERSION
 from .stored import NO_SIGNAL, map_title

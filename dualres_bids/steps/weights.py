@@ -10,17 +10,17 @@ import scipy.sparse
 
 from ..errors import DataError, ParameterError
 from ..files import PathLike
-from ..model import memory
-from ..model.grids import Array, voxel_edges
-from ..model.kernels import Kernel
-from ..model.models import Images
-from ..model.problem import Coarse
-from ..model.sampling import Settings
-from ..model.torus import embedding_shape
-from ..model.weights import kriging_weights
-from ..model.workers import Progress, no_progress
+from ..geometry.grids import Array, voxel_edges
+from ..model.algebra.kriging import kriging_weights
+from ..model.algebra.problem import Coarse
+from ..model.algebra.torus import embedding_shape
+from ..model.covariance.kernels import Kernel
+from ..model.paper import Images
+from ..model.samplers import memory
+from ..model.samplers.chains import Settings
+from ..resources import require_memory, workers_for
+from ..workers import Progress, no_progress
 from . import archive
-from .resources import require_memory, workers_for
 from .stored import Data, kernel_from, load_data
 
 

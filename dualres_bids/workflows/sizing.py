@@ -7,11 +7,11 @@ from nipype import Node, Workflow
 
 from ..datasets.pairing import Job
 from ..datasets.runs import Run
+from ..geometry.grids import voxel_edges, voxel_volume
 from ..images.headers import open_image
-from ..model.grids import voxel_edges, voxel_volume
-from ..model.kernels import Kernel
-from ..model.memory import fit_bytes, kept_neighbours
-from ..model.torus import padded_shape
+from ..model.algebra.torus import padded_shape
+from ..model.covariance.kernels import Kernel
+from ..model.samplers.memory import fit_bytes, kept_neighbours
 from ..steps.firstlevel import series_bytes
 from ..steps.options import Options
 

@@ -15,10 +15,10 @@ from scipy.spatial.distance import cdist
 from dualres_bids.clinical import clusters, labels
 from dualres_bids.clinical.field import Field
 from dualres_bids.clinical.laterality import find_midline
+from dualres_bids.datasets.templates import Templates
 from dualres_bids.model.decision import activation
-from dualres_bids.model.models import fit as fit_model
-from dualres_bids.model.sampling import Run, Settings
-from dualres_bids.steps.templates import Templates
+from dualres_bids.model.paper import fit_problem
+from dualres_bids.model.samplers.chains import Runtime, Settings
 from tests import dense
 from tests import synthetic as syn
 from tests.model.cases import make_case
@@ -105,7 +105,7 @@ def test_a_lesion_in_another_space(dualres, pair, tmp_path):
 def test_intervals_and_sets_against_dense_algebra():
     case = make_case(2, hole=True)
     problem = case.problem
-    result = fit_model(problem, "pathwise", Settings(nsave=128), Run())
+    result = fit_problem(problem, "pathwise", Settings(nsave=128), Runtime())
     mean, covariance, _ = case.exact(result.noise)
     strength = activation(result.mean, result.variance, result.scores)
     sd = np.sqrt(result.variance)

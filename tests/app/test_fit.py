@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dualres_bids.model.kernels import Kernel
+from dualres_bids.model.covariance.kernels import Kernel
 from dualres_bids.steps import archive
 from tests import dense
 from tests import synthetic as syn
@@ -224,7 +224,7 @@ def test_a_full_disk_keeps_the_earlier_result(fit, pair):
 
 
 def test_affinity_bounds_the_threads():
-    from dualres_bids.steps.resources import usable_cpus
+    from dualres_bids.resources import usable_cpus
 
     before = os.sched_getaffinity(0)
     try:

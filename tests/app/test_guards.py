@@ -7,9 +7,9 @@ import scipy.io
 from scipy import ndimage
 
 from dualres_bids.errors import DataError
+from dualres_bids.geometry.grids import Volume
+from dualres_bids.geometry.registration import register
 from dualres_bids.images.nifti import read_image
-from dualres_bids.model.alignment import register
-from dualres_bids.model.grids import Volume
 from dualres_bids.steps.prepare import Source, prepare_images
 from dualres_bids.steps.stored import load_data, load_fit
 from tests import synthetic as syn

@@ -5,7 +5,7 @@ import scipy.fft
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dualres_bids.model.weights import kriging_weights
+from dualres_bids.model.algebra.kriging import kriging_weights
 
 
 class Exact:

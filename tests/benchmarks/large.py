@@ -4,9 +4,9 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.images.statmaps import read_zmap
-from dualres_bids.model.grids import apply_affine
-from dualres_bids.model.kernels import Kernel
+from dualres_bids.model.covariance.kernels import Kernel
 from dualres_bids.simulation.fields import random_volume
 
 

@@ -6,8 +6,8 @@ import sys
 
 import numpy as np
 
-from dualres_bids.model.solver import Solver
-from dualres_bids.model.torus import embed
+from dualres_bids.model.algebra.solver import Solver
+from dualres_bids.model.algebra.torus import embed
 from dualres_bids.steps.covariance import estimate_covariance
 from dualres_bids.steps.findings import derive_findings
 from dualres_bids.steps.locate import locate_anatomy
@@ -51,7 +51,7 @@ def time_stages(highres, stdres, folder):
 def lower_limits(problem, summary, pair):
     """Seconds that each stage's unavoidable work takes on two cores, and what that work is."""
     torus = embed(problem.field, problem.affine, problem.kernel)
-    tight = Solver(problem, torus, np.array(summary["NoiseVariance"]))._tight
+    tight = Solver(problem, torus, np.array(summary["NoiseVariance"]))._small_torus
     weights = problem.weights
     block = np.ones(2**25, np.float32)
     bandwidth = block.nbytes / seconds(block.max, 7)

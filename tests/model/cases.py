@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualres_bids.model.grids import Volume, unmask
-from dualres_bids.model.kernels import Kernel
-from dualres_bids.model.problem import Coarse, Problem, make_problem
-from dualres_bids.model.weights import kriging_weights
+from dualres_bids.geometry.grids import Volume, unmask
+from dualres_bids.model.algebra.kriging import kriging_weights
+from dualres_bids.model.algebra.problem import Coarse, Problem, make_problem
+from dualres_bids.model.covariance.kernels import Kernel
 from tests import dense
 
 KERNEL = Kernel.from_fwhm(1.0, 7.0, 1.0)

@@ -5,14 +5,14 @@ import pytest
 from scipy import optimize, stats
 
 from dualres_bids.errors import ParameterError
-from dualres_bids.model import covariogram as cg
+from dualres_bids.geometry.grids import Volume
+from dualres_bids.model.algebra.kriging import kriging_weights
+from dualres_bids.model.algebra.torus import embed, standard_normal
+from dualres_bids.model.covariance import covariogram as cg
+from dualres_bids.model.covariance.kernels import FAMILIES, Kernel
 from dualres_bids.model.decision import loss_threshold, strongest
-from dualres_bids.model.diagnostics import ChainSums
-from dualres_bids.model.grids import Volume
-from dualres_bids.model.kernels import FAMILIES, Kernel
-from dualres_bids.model.noise import NoiseModel
-from dualres_bids.model.torus import embed, standard_normal
-from dualres_bids.model.weights import kriging_weights
+from dualres_bids.model.samplers.diagnostics import ChainSums
+from dualres_bids.model.samplers.noise import NoiseModel
 from tests import dense
 
 from .cases import KERNEL

@@ -4,18 +4,19 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from dualres_bids.model import pathwise, solver
-from dualres_bids.model.centre import simulate
+from dualres_bids.geometry.grids import Volume
+from dualres_bids.model.algebra import solver
+from dualres_bids.model.algebra.kriging import kriging_weights
+from dualres_bids.model.algebra.problem import Coarse
+from dualres_bids.model.algebra.torus import embed
+from dualres_bids.model.covariance.kernels import Kernel
 from dualres_bids.model.decision import activation
-from dualres_bids.model.grids import Volume
-from dualres_bids.model.kernels import Kernel
-from dualres_bids.model.models import Images, fit, fit_standard
-from dualres_bids.model.problem import Coarse
-from dualres_bids.model.sampling import Run, Settings
-from dualres_bids.model.torus import embed
-from dualres_bids.model.variance import Control, VarianceSums
-from dualres_bids.model.weights import kriging_weights
-from dualres_bids.model.workers import Workers
+from dualres_bids.model.paper import Images, fit_problem, fit_standard
+from dualres_bids.model.samplers import pathwise
+from dualres_bids.model.samplers.chains import Runtime, Settings
+from dualres_bids.model.samplers.control_variate import ControlVariate, VarianceSums
+from dualres_bids.model.samplers.prior import draw_prior
+from dualres_bids.workers import Workers
 from tests import dense
 
 from .cases import KERNEL, make_case, rms
@@ -33,7 +34,7 @@ def solver_for(case, noise):
 def test_samplers_match_dense_algebra(sampler, images, hole):
     case = make_case(images, hole)
     settings = Settings(seed=1, nsave=400 if sampler == "hmc" else None)
-    result = fit(case.problem, sampler, settings, Run())
+    result = fit_problem(case.problem, sampler, settings, Runtime())
     mean, covariance, _ = case.exact(result.noise)
     ratio = np.sqrt(result.variance / np.diag(covariance))
     assert rms(result.mean - mean) < (0.025 if sampler == "hmc" else 0.004)
@@ -64,7 +65,7 @@ def test_uncertain_noise_is_integrated_over_with_a_binding_order(sampler):
     weight /= weight.sum()
     mean = weight @ means
     variance = weight @ (np.einsum("kii->ki", covariances) + (means - mean) ** 2)
-    result = fit(case.problem, sampler, Settings(seed=2, nsave=800), Run())
+    result = fit_problem(case.problem, sampler, Settings(seed=2, nsave=800), Runtime())
     assert result.noise == pytest.approx(weight @ noises, rel=0.02)
     assert rms(result.mean - mean) < 0.02
     assert np.mean(result.variance / variance) == pytest.approx(1, abs=0.02)
@@ -76,12 +77,12 @@ def test_uncertain_noise_is_integrated_over_with_a_binding_order(sampler):
 def test_variance_reduction_is_unbiased_even_with_a_poor_filter(filter_noise):
     case, noise = make_case(2, hole=True), np.array([2.0, 1.0])
     system = solver_for(case, noise)
-    control = Control(case.problem, system.torus, np.array(filter_noise))
+    control = ControlVariate(case.problem, system.torus, np.array(filter_noise))
     sums, rng = VarianceSums(len(case.prior)), np.random.default_rng(0)
     for _ in range(1500):
-        prior = simulate(rng, system, noise)
+        prior = draw_prior(rng, system, noise)
         error = prior.field - system.solve(*prior.data(case.problem), noise, 1e-2).field
-        sums.add(*control.split(error, prior, noise))
+        sums.add(*control.variance_terms(error, prior, noise))
     ratio = np.sqrt(sums.variance(0.0) / np.diag(case.exact(noise)[1]))
     assert ratio.mean() == pytest.approx(1, abs=0.002)
     assert rms(ratio - 1) == pytest.approx(rms(sums.relative_error()), rel=0.3)
@@ -90,7 +91,7 @@ def test_variance_reduction_is_unbiased_even_with_a_poor_filter(filter_noise):
 
 def test_activation_matches_the_long_average_of_its_definition():
     case = make_case(2)
-    result = fit(case.problem, "pathwise", Settings(seed=1, nsave=128), Run())
+    result = fit_problem(case.problem, "pathwise", Settings(seed=1, nsave=128), Runtime())
     mean, covariance, _ = case.exact(result.noise)
     draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 20_000)
     m = np.abs(draws) / np.sqrt(np.diag(covariance))
@@ -104,7 +105,7 @@ def test_threads_change_nothing_but_the_seed_does(sampler):
     for seed, threads in [(1, 1), (1, 3), (2, 1)]:
         with Workers(threads) as workers:
             settings = Settings(seed=seed, nsave=20, burnin=3)
-            results.append(fit(problem, sampler, settings, Run(workers)))
+            results.append(fit_problem(problem, sampler, settings, Runtime(workers)))
     assert np.array_equal(results[0].variance, results[1].variance)
     assert np.array_equal(results[0].mean, results[1].mean)
     assert not np.array_equal(results[0].variance, results[2].variance)
@@ -112,7 +113,7 @@ def test_threads_change_nothing_but_the_seed_does(sampler):
 
 def test_pathwise_stops_on_its_measured_error(monkeypatch):
     monkeypatch.setattr(pathwise, "TARGET_ERROR", 0.008)
-    diagnostics = fit(make_case(2).problem, "pathwise", Settings(), Run()).diagnostics
+    diagnostics = fit_problem(make_case(2).problem, "pathwise", Settings(), Runtime()).diagnostics
     assert pathwise.MIN_DRAWS < diagnostics["Draws"] < pathwise.MAX_DRAWS
     assert 0.006 < diagnostics["SDRelativeErrorAtEdge"] <= 0.008
 
@@ -122,7 +123,12 @@ def test_counts_and_thinning(sampler, draws):
     seen, every = [], []
     for thin, nsave, store in [(3, 10, seen), (1, 30, every)]:
         settings = Settings(chains=2, burnin=4, nsave=nsave, thin=thin)
-        fit(make_case().problem, sampler, settings, Run(sink=lambda mu, _, s=store: s.append(mu)))
+        fit_problem(
+            make_case().problem,
+            sampler,
+            settings,
+            Runtime(sink=lambda mu, _, s=store: s.append(mu)),
+        )
     assert len(seen) == draws
     assert np.array_equal(seen[:4], [every[i] for i in (4, 5, 10, 11)])
 
@@ -130,31 +136,37 @@ def test_counts_and_thinning(sampler, draws):
 def test_hmc_adapts_to_its_target_and_reports_its_error():
     case = make_case(2)
     for target in (0.65, 0.9):
-        result = fit(case.problem, "hmc", Settings(mhtarget=target, burnin=200), Run())
+        result = fit_problem(case.problem, "hmc", Settings(mhtarget=target, burnin=200), Runtime())
         assert result.diagnostics["Acceptance"] == pytest.approx(target, abs=0.08)
     error = rms(result.mean - case.exact(result.noise)[0])
     assert error == pytest.approx(result.diagnostics["MeanError"], rel=0.35)
 
 
 def test_hmc_mixes_with_the_papers_25_steps():
-    result = fit(make_case(2).problem, "hmc", Settings(leapfrog=25, chains=2, nsave=400), Run())
+    result = fit_problem(
+        make_case(2).problem, "hmc", Settings(leapfrog=25, chains=2, nsave=400), Runtime()
+    )
     assert result.diagnostics["Leapfrog"] == 25
     assert result.warnings == []
 
 
 def test_short_chains_and_failed_solves_warn(monkeypatch):
     problem = make_case(2).problem
-    assert "R-hat" in fit(problem, "hmc", Settings(nsave=6, burnin=0), Run()).warnings[-1]
+    assert (
+        "R-hat" in fit_problem(problem, "hmc", Settings(nsave=6, burnin=0), Runtime()).warnings[-1]
+    )
     monkeypatch.setattr(solver, "EDGE_ITERATIONS", 1)
     monkeypatch.setattr(solver, "MAX_ITERATIONS", 1)
-    assert "did not converge" in " ".join(fit(problem, "pathwise", Settings(), Run()).warnings)
+    assert "did not converge" in " ".join(
+        fit_problem(problem, "pathwise", Settings(), Runtime()).warnings
+    )
 
 
 def test_memory_does_not_follow_the_draws():
     problem, peaks = make_case(1, shape=(14, 12, 10)).problem, []
     for nsave in (130, 520):
         tracemalloc.start()
-        fit(problem, "pathwise", Settings(nsave=nsave), Run())
+        fit_problem(problem, "pathwise", Settings(nsave=nsave), Runtime())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 0.1 * 390 * 4 * len(problem.fine)
@@ -168,7 +180,7 @@ def test_std_and_naive_models_match_their_definitions():
         for s, e, d in grids
     )
     result = fit_standard(
-        standard, fine.mask, fine.affine, KERNEL, 6.1, "pathwise", Settings(), Run()
+        standard, fine.mask, fine.affine, KERNEL, 6.1, "pathwise", Settings(), Runtime()
     )
     prior = dense.covariance(KERNEL, standard.points, standard.points)
     mean, covariance, _ = dense.conditional(

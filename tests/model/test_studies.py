@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dualres_bids.model import hmc, pathwise
+from dualres_bids.model.samplers import hmc, pathwise
 from dualres_bids.simulation import calibration, plane
 
 
@@ -22,13 +22,13 @@ def test_samplers_are_calibrated(sampler, replicates):
 
 
 def test_calibration_catches_draws_without_simulated_noise(monkeypatch):
-    whole = pathwise.simulate
+    whole = pathwise.draw_prior
 
     def noiseless(*arguments):
         draw = whole(*arguments)
         return replace(draw, fine_noise=0 * draw.fine_noise, coarse_noise=0 * draw.coarse_noise)
 
-    monkeypatch.setattr(pathwise, "simulate", noiseless)
+    monkeypatch.setattr(pathwise, "draw_prior", noiseless)
     assert calibrated("pathwise", 40) != (True, True)
 
 
@@ -47,7 +47,7 @@ def test_the_plane_has_the_papers_counts():
 
 @pytest.mark.parametrize(("study", "rows"), [("2d", 48), ("covariance", 6), ("calibration", 4)])
 def test_the_command(dualres, tmp_path, study, rows):
-    printed = dualres("simulate", study, "--replicates", 1, "-o", tmp_path).out
+    printed = dualres("draw_prior", study, "--replicates", 1, "-o", tmp_path).out
     with (tmp_path / f"{study}.tsv").open() as stream:
         table = list(csv.DictReader(stream, delimiter="\t"))
     assert len(table) == rows

@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from dualres_bids.steps.studies import run_study
+from dualres_bids.cli.studies import run_study
 
 from .patient import Patient
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 
+from dualres_bids.geometry.grids import Volume, unmask
 from dualres_bids.images.nifti import Frame
-from dualres_bids.model.covariogram import empirical_covariogram, minimum_contrast
-from dualres_bids.model.grids import Volume, unmask
+from dualres_bids.model.covariance.covariogram import empirical_covariogram, minimum_contrast
+from dualres_bids.pipeline import run_fit
 from dualres_bids.reports.figures import BLUE, GREY, ORANGE, name_axes, panels
 from dualres_bids.reports.studies import markdown, png
 from dualres_bids.steps.archive import read_record
 from dualres_bids.steps.options import Options
-from dualres_bids.steps.pipeline import run_fit
 from dualres_bids.steps.prepare import Source
 from dualres_bids.steps.stored import load_fit
 

@@ -10,13 +10,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..files import publish
-from ..model.grids import Array
-from ..model.models import SAMPLERS
-from ..model.workers import Progress, no_progress
+from ..geometry.grids import Array
+from ..model.paper import SAMPLERS
 from ..reports import studies
+from ..resources import usable_cpus
 from ..simulation import calibration, plane, recovery
 from ..text import to_tsv
-from .resources import usable_cpus
+from ..workers import Progress, no_progress
 
 _CAPTIONS = {
     "2d": "MSE / false negatives (%) at 450 discoveries, with the paper's in brackets.",

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from ..errors import ResourceError
-from ..model.workers import Workers
+from .errors import ResourceError
+from .workers import Workers
 
 
 def _cgroup_values(*names: str) -> Iterator[list[str]]:

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from .grids import Array, Volume
-from .kernels import Kernel
-from .noise import NoiseModel
+from ...geometry.grids import Array, Volume
+from ..covariance.kernels import Kernel
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,6 @@ class Problem:
     def transposed(self) -> scipy.sparse.csc_array:
         """W transposed, sharing W's storage."""
         return self.weights.T
-
-    def noise_model(self, order: bool) -> NoiseModel:
-        """The noise variances' prior, with or without its order."""
-        power = (self.squares(self.fine, self.coarse) / self.counts).min()
-        return NoiseModel(self.counts, self.runs, self.ordered & order, 1e-2 * power)
 
     def per_row(self, per_image: Array) -> Array:
         """Repeat one value per image over the rows (m,) of the coarse images."""

@@ -1,24 +1,30 @@
 """Posterior variances from few draws: most of each is known in closed form.
 
+The plain variance of 40 draws is off by 22%. But away from the mask's edge the posterior is nearly
+stationary, and a stationary field's variance is one FFT. So each draw gets a stationary twin, made
+of the same random numbers, and only the small difference between the two is averaged. This is
+equation (M3) of docs/method.md:
+
 A draw's deviation from the mean is ``e = Q^-1 b``, where Q is the posterior precision and b has
-covariance Q. Pass the same b through a stationary filter G close to ``Q^-1``. Then ``c = G b``
-has ``Cov(e_i, c_i) = G_ii`` exactly, and for any fixed number a
+covariance Q. Pass the same b through a stationary filter G close to ``Q^-1``. Then the twin
+``c = G b`` has ``Cov(e_i, c_i) = G_ii`` exactly, and for any fixed number a
 
-    Var(e_i) = 2 a G_ii - a^2 Var(c_i) + Var(e_i - a c_i).
+    Var(e_i) = [2 a G_ii - a^2 Var(c_i)] + Var(e_i - a c_i).
 
-Var(c_i) is a convolution, but for the coarse images' share. Only that share and the last term,
-a few percent of the whole, are left to Monte Carlo. A poor filter costs precision, never bias.
+The code calls the bracket ``known``, and ``e - a c`` the ``remainder``. Var(c_i) is a convolution,
+but for the coarse images' share. Only that share and the remainder, a few percent of the whole, are
+left to Monte Carlo. A poor filter costs precision, never bias.
 """
 
 import numpy as np
 
-from .centre import Simulated
-from .grids import Array
-from .problem import Problem
-from .torus import Torus
+from ...geometry.grids import Array
+from ..algebra.problem import Problem
+from ..algebra.torus import Torus
+from .prior import PriorDraw
 
 
-class Control:
+class ControlVariate:
     """The stationary filter, scaled at each voxel by its regression coefficient a."""
 
     def __init__(self, problem: Problem, torus: Torus, noise: Array) -> None:
@@ -40,8 +46,13 @@ class Control:
         #: Half of the bound ``Var(e) >= Cov(e, c)^2 / Var(c)``, since Var(c) is only rough.
         self.floor = self._scale * np.float32(diagonal / 2)
 
-    def split(self, deviation: Array, prior: Simulated, noise: Array) -> tuple[Array, Array]:
-        """``e - a c`` for one draw, and an unbiased estimate of the other terms."""
+    def variance_terms(
+        self, deviation: Array, prior: PriorDraw, noise: Array
+    ) -> tuple[Array, Array]:
+        """One draw's remainder (n,), and an unbiased estimate (n,) of the known term.
+
+        ``prior`` holds the random numbers from which ``deviation`` (n,) was made.
+        """
         problem, torus = self._problem, self._torus
         spectrum = torus.transform(prior.fine_noise * np.float32(-1 / noise[0]))
         spectrum *= self._gain
@@ -57,14 +68,14 @@ class Control:
 
 
 class VarianceSums:
-    """Running sums of the split draws."""
+    """Running sums of the draws' variance terms."""
 
     def __init__(self, size: int) -> None:
         self.count = 0
         self._remainder, self._terms, self._squares = np.zeros((3, size))
 
     def add(self, remainder: Array, known: Array) -> None:
-        """Take in the result of `Control.split`."""
+        """Take in the result of `ControlVariate.variance_terms`."""
         term = remainder * remainder + known
         self.count += 1
         self._remainder += remainder

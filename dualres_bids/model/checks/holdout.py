@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ParameterError
-from .alignment import smooth
-from .centre import find_centre, likeliest_noise, moment_noise
-from .grids import Array, unmask, voxel_edges
-from .kernels import Kernel
-from .models import Images
-from .solver import Solver
-from .torus import Torus, embed
-from .workers import SERIAL, Workers
+from ...errors import ParameterError
+from ...geometry.grids import Array, unmask, voxel_edges
+from ...geometry.resampling import smooth
+from ...workers import SERIAL, Workers
+from ..algebra.solver import Solver
+from ..algebra.torus import Torus, embed
+from ..covariance.kernels import Kernel
+from ..paper import Images
+from ..samplers.noise import NoiseModel
+from ..samplers.start import conditional_mean, guess_noise, likeliest_noise
 
 BLOCK_MM = 6.0
 FOLDS = 3
@@ -72,8 +73,8 @@ def _predictions(
 ) -> Iterator[tuple[str, Array]]:
     for model in ("dual", "high", "naive") if images.coarse else ("high",):
         problem = images.problem(model, kernel)
-        solver = Solver(problem, torus, moment_noise(problem))
-        noise, _ = likeliest_noise(solver, problem.noise_model(order), seed, SERIAL)
-        yield model.capitalize(), unmask(find_centre(solver, noise).mean.field, images.field)
+        solver = Solver(problem, torus, guess_noise(problem))
+        noise, _ = likeliest_noise(solver, NoiseModel.of(problem, order), seed, SERIAL)
+        yield model.capitalize(), unmask(conditional_mean(solver, noise).mean.field, images.field)
     for fwhm in SMOOTHING_MM:
         yield f"Gaussian {fwhm} mm", smooth(images.fine, fwhm / np.sqrt(8 * np.log(2)), reach=8)

@@ -6,22 +6,22 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..datasets.names import OUTPUTS, Names
-from ..errors import MissingInputError, OutputError
-from ..files import PathLike, require_writable, writing
-from ..model.workers import Progress, no_progress
-from .archive import read_record
-from .covariance import estimate_covariance
-from .findings import EFFECT, LESION_MARGIN, check_findings_options, derive_findings
-from .locate import locate_anatomy
-from .options import Options
-from .prepare import Source, prepare_images
-from .publish import DECIDED, publish_fit
+from .datasets.names import OUTPUTS, Names
+from .errors import MissingInputError, OutputError
+from .files import PathLike, require_writable, writing
 from .resources import usable_cpus, workers_for
-from .sample import compare_methods, sample_posterior
-from .stored import kernel_from, load_data, load_fit, map_title
-from .threshold import threshold_decision
-from .weights import build_weights, require_room, resolve_radius
+from .steps.archive import read_record
+from .steps.covariance import estimate_covariance
+from .steps.findings import EFFECT, LESION_MARGIN, check_findings_options, derive_findings
+from .steps.locate import locate_anatomy
+from .steps.options import Options
+from .steps.prepare import Source, prepare_images
+from .steps.publish import DECIDED, publish_fit
+from .steps.sample import compare_methods, sample_posterior
+from .steps.stored import kernel_from, load_data, load_fit, map_title
+from .steps.threshold import threshold_decision
+from .steps.weights import build_weights, require_room, resolve_radius
+from .workers import Progress, no_progress
 
 RULE = ("k1", "k2", "t", "discoveries")
 
@@ -49,7 +49,7 @@ def _conclude(
         files["fit"], files["context"], new["decision"], new["rule"], work, **findings
     )
     if report:
-        from .report import write_report
+        from .steps.report import write_report
 
         new["report"] = write_report(
             files["fit"],
@@ -203,7 +203,7 @@ def run_threshold(
             new |= {key: stored.path(key) for key in kept}
         summary = publish_fit(new, names, _amended(old["Provenance"], place or {}))
     if names.model:
-        from .report import write_group_report, write_subject_report
+        from .steps.report import write_group_report, write_subject_report
 
         write_subject_report(names.subject_folder)
         if (names.subject_folder.parent / "group.tsv").exists():

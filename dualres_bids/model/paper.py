@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import hmc, pathwise
-from .grids import Array, Volume, apply_affine, voxel_edges
-from .kernels import Kernel
-from .problem import Coarse, Problem, make_problem
-from .sampling import Posterior, Run, Sampler, Settings
-from .torus import embed
-from .weights import kriging_weights
+from ..geometry.grids import Array, Volume, apply_affine, voxel_edges
+from .algebra.kriging import kriging_weights
+from .algebra.problem import Coarse, Problem, make_problem
+from .algebra.torus import embed
+from .covariance.kernels import Kernel
+from .samplers import hmc, pathwise
+from .samplers.chains import Posterior, Runtime, Sampler, Settings
 
 MODELS = ("dual", "high", "std", "naive")
 SAMPLERS: dict[str, Sampler] = {"pathwise": pathwise.sample, "hmc": hmc.sample}
@@ -40,7 +40,7 @@ class Images:
         return make_problem(fine, kernel, coarse, self.field, self.runs)
 
 
-def fit(problem: Problem, sampler: str, settings: Settings, run: Run) -> Posterior:
+def fit_problem(problem: Problem, sampler: str, settings: Settings, run: Runtime) -> Posterior:
     """Embed a problem and sample it."""
     torus = embed(problem.field, problem.affine, problem.kernel)
     posterior = SAMPLERS[sampler](problem, torus, settings, run)
@@ -63,7 +63,7 @@ def fit_standard(
     radius: float,
     sampler: str,
     settings: Settings,
-    run: Run,
+    run: Runtime,
 ) -> Posterior:
     """Fit ``standard`` alone, and krige its posterior to the voxels of ``field``.
 
@@ -85,7 +85,9 @@ def fit_standard(
 
     if sampler == "pathwise":
         settings = replace(settings, nsave=settings.nsave or KRIGED_DRAWS)
-    source = fit(make_problem(standard, kernel), sampler, settings, replace(run, sink=krige))
+    source = fit_problem(
+        make_problem(standard, kernel), sampler, settings, replace(run, sink=krige)
+    )
     draws = source.diagnostics["Draws"]
     variance = (sums[1] - sums[0] ** 2 / draws) / (draws - 1)
     variance = np.where(variance > 0, variance, kernel.variance).astype(np.float32)

@@ -1,4 +1,9 @@
-"""Circulant embedding: a stationary covariance applied by real float32 FFTs."""
+"""Circulant embedding: a stationary covariance applied by real float32 FFTs.
+
+On a periodic grid a stationary covariance is a convolution, so the FFT multiplies by it, inverts it
+and takes its root. The mask is laid on such a grid, with a margin wide enough that no voxel feels
+another the wrong way round.
+"""
 
 import math
 import threading
@@ -6,8 +11,8 @@ import threading
 import numpy as np
 import pyfftw
 
-from .grids import Array, bounding_box, offset_lengths, voxels_to_span
-from .kernels import Kernel
+from ...geometry.grids import Array, bounding_box, offset_lengths, voxels_to_span
+from ..covariance.kernels import Kernel
 
 #: The torus exceeds the mask's box by the distance at which the correlation falls to this.
 WRAP_CORRELATION = 0.003

@@ -1,25 +1,31 @@
-"""The pathwise sampler: exact draws of the field by Matheron's rule, within Gibbs."""
+"""The pathwise sampler: exact draws of the field by Matheron's rule, within Gibbs.
+
+Draw a field and noise from the prior, and make the data that they would give. That field, plus the
+conditional mean of the real data less the made data, is a draw from the posterior (equation (M2)
+of docs/method.md). So a draw costs one linear solve, and does not depend on the one before it but
+through the noise variances.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .centre import (
+from ...geometry.grids import Array, edge_voxels
+from ..algebra.problem import Problem
+from ..algebra.solver import Solver
+from ..algebra.torus import Torus
+from .chains import Posterior, Recorder, Runtime, Settings, interleave
+from .control_variate import ControlVariate, VarianceSums
+from .noise import NoiseModel
+from .prior import draw_prior
+from .start import (
     DRAW_TOLERANCE,
     MEAN_TOLERANCE,
-    Centre,
-    find_centre,
+    ConditionalMean,
+    conditional_mean,
+    guess_noise,
     likeliest_noise,
-    moment_noise,
-    simulate,
 )
-from .grids import Array, edge_voxels
-from .noise import NoiseModel
-from .problem import Problem
-from .sampling import Posterior, Recorder, Run, Settings, interleave
-from .solver import Solver
-from .torus import Torus
-from .variance import Control, VarianceSums
 
 CHAINS = 8
 #: Sampling stops when the standard deviation's relative error (rms) is below this, both over the
@@ -48,39 +54,35 @@ class Pathwise:
     """The Gibbs kernel. Its state is the noise variances."""
 
     solver: Solver
-    centre: Centre
-    control: Control
+    centre: ConditionalMean
+    control: ControlVariate
     model: NoiseModel
 
     def step(self, rng: np.random.Generator, noise: Array) -> tuple[Array, Draw]:
-        """Draw the field given ``noise``, then the noise variances given the field.
-
-        A prior draw, plus the conditional mean of the real data less the data that this draw
-        would give, has exactly the posterior's mean and covariance.
-        """
+        """Draw the field given ``noise``, then the noise variances given the field."""
         problem = self.solver.problem
-        prior = simulate(rng, self.solver, noise)
-        real, made = self.centre.shift_data(problem, noise), prior.data(problem)
+        prior = draw_prior(rng, self.solver, noise)
+        real, made = self.centre.data_of_change(problem, noise), prior.data(problem)
         update = self.solver.solve(real[0] - made[0], real[1] - made[1], noise, DRAW_TOLERANCE)
         deviation = prior.field + update.field
         squares = problem.squares(*problem.residuals(self.centre.mean.field + deviation))
         after = self.model.draw(rng, squares)
-        remainder, known = self.control.split(deviation, prior, noise)
+        remainder, known = self.control.variance_terms(deviation, prior, noise)
         binds = self.model.binds(squares)
         return after, Draw(
             deviation, remainder, known, after, update.iterations, update.converged, binds
         )
 
 
-def sample(problem: Problem, torus: Torus, settings: Settings, run: Run) -> Posterior:
+def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> Posterior:
     """Draw until the measured Monte Carlo error is small, or ``settings.nsave`` times."""
     run.progress("Sampling", 0, settings.nsave or MIN_DRAWS)
-    solver = Solver(problem, torus, moment_noise(problem))
-    model, chains = problem.noise_model(settings.noise_order), settings.chains or CHAINS
+    solver = Solver(problem, torus, guess_noise(problem))
+    model, chains = NoiseModel.of(problem, settings.noise_order), settings.chains or CHAINS
     likeliest, rough = likeliest_noise(solver, model, settings.seed, run.workers)
     # Deviations do not depend on how well the centre is solved, so they need not wait for it.
-    exact = run.workers.later(lambda: find_centre(solver, rough.noise))
-    kernel = Pathwise(solver, rough, Control(problem, torus, likeliest), model)
+    exact = run.workers.later(lambda: conditional_mean(solver, rough.noise))
+    kernel = Pathwise(solver, rough, ControlVariate(problem, torus, likeliest), model)
     rng = np.random.default_rng([settings.seed, 1])
     states = [model.draw(rng, likeliest * problem.counts) for _ in range(chains)]
     edge = edge_voxels(problem.field, problem.observed)
@@ -107,7 +109,7 @@ def sample(problem: Problem, torus: Torus, settings: Settings, run: Run) -> Post
             goal = int(min(goal * (error / TARGET_ERROR) ** 2 + 4, 2 * goal, MAX_DRAWS))
 
     noise, centre = recorder.noise(), exact()
-    shift = solver.solve(*centre.shift_data(problem, noise), noise, MEAN_TOLERANCE)
+    shift = solver.solve(*centre.data_of_change(problem, noise), noise, MEAN_TOLERANCE)
     mean = centre.mean.field + shift.field
     variance = np.maximum(sums.variance(shift.field), kernel.control.floor).astype(np.float32)
     overall, at_edge = errors()

@@ -1,12 +1,12 @@
-"""Isotropic covariance functions."""
+"""Isotropic covariance functions (the paper's equation 5)."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ParameterError
-from .grids import Array
+from ...errors import ParameterError
+from ...geometry.grids import Array
 
 POWERED_EXPONENTIAL = "powered-exponential"
 RATIONAL_QUADRATIC = "rational-quadratic"

@@ -7,8 +7,8 @@ import nlopt
 import numpy as np
 import scipy.fft
 
-from ..errors import DataError
-from .grids import Array, Volume, bounding_box
+from ...errors import DataError
+from ...geometry.grids import Array, Volume, bounding_box
 from .kernels import POWERED_EXPONENTIAL, Kernel
 
 CUBE_LAG = 18

@@ -1,7 +1,8 @@
 """The noise variances given the field, with or without the paper's order.
 
-Under the prior 1 / sigma^2 the precisions are independent gamma variables. The order says that
-one run of the fine image is noisier than one run of any coarser image.
+Under the prior 1 / sigma^2 (the paper's equation 2) the precisions are independent gamma
+variables. The order says that one run of the fine image is noisier than one run of any coarser
+image.
 """
 
 import math
@@ -9,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .grids import Array
+from ...geometry.grids import Array
+from ..algebra.problem import Problem
 
 _TRIES = 20
 _SWEEPS = 30
@@ -26,6 +28,12 @@ class NoiseModel:
     runs: Array
     ordered: Array
     floor: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, order: bool) -> "NoiseModel":
+        """The prior of a problem's noise variances, with or without the order."""
+        power = (problem.squares(problem.fine, problem.coarse) / problem.counts).min()
+        return cls(problem.counts, problem.runs, problem.ordered & order, 1e-2 * power)
 
     def best(self, squares: Array, freedom: Array) -> Array:
         """The most likely variances; images that break the order are pooled with the fine one."""

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DualresError
+from ..geometry.grids import Volume
 from ..images.nifti import read_image
-from ..model.grids import Volume
 from ..text import read_table
 
 #: Those fetched when the container image is built.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .grids import Array
+from ...geometry.grids import Array
 
 
 class ChainSums:

@@ -1,12 +1,12 @@
-"""Sparse local-kriging weights from the voxels of one grid to arbitrary points."""
+"""Sparse local-kriging weights from one grid's voxels to any points (the paper's equation 7)."""
 
 import numpy as np
 import scipy.sparse
 
-from ..errors import ParameterError
-from .grids import Array, apply_affine, voxel_volume, voxels_to_span
-from .kernels import Kernel
-from .workers import SERIAL, Progress, Workers, no_progress
+from ...errors import ParameterError
+from ...geometry.grids import Array, apply_affine, voxel_volume, voxels_to_span
+from ...workers import SERIAL, Progress, Workers, no_progress
+from ..covariance.kernels import Kernel
 
 #: Weights below this are dropped, and the rest of the row takes up their sum.
 NEGLIGIBLE = 1e-3

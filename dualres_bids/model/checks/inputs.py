@@ -1,14 +1,12 @@
-"""Signs that an image is not an unsmoothed z map, and that a fit holds no clear signal."""
+"""Signs that an image is not an unsmoothed z map."""
 
 import numpy as np
 
-from .grids import Array, Volume
+from ...geometry.grids import Volume
 
 #: Neighbours differ less than this, relative to voxels two apart, only after smoothing. White
 #: noise gives 1, and a noise-free exponential field over 0.5.
 SMOOTH_RATIO = 0.6
-#: A peak below this many posterior standard deviations is what noise alone can give.
-CLEAR_PEAK = 4.0
 EXTREME = 40.0
 _MAD_TO_SD = 1.4826
 
@@ -56,8 +54,3 @@ def input_faults(volume: Volume) -> list[str]:
             "activation and the map will be overconfident; repeat the analysis without smoothing."
         )
     return faults
-
-
-def peak_score(mean: Array, variance: Array) -> float:
-    """The largest posterior mean, in posterior standard deviations."""
-    return float(np.abs(mean / np.sqrt(variance)).max())

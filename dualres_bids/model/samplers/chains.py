@@ -6,11 +6,11 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ..errors import ParameterError
-from .grids import Array
-from .problem import Problem
-from .torus import Torus
-from .workers import SERIAL, Progress, Workers, no_progress
+from ...errors import ParameterError
+from ...geometry.grids import Array
+from ...workers import SERIAL, Progress, Workers, no_progress
+from ..algebra.problem import Problem
+from ..algebra.torus import Torus
 
 #: At most this many draws stay in memory, for quantities that need whole fields.
 KEPT_DRAWS = 128
@@ -48,8 +48,8 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Run:
-    """The means of one run: threads, progress reports, and where to send the draws."""
+class Runtime:
+    """What changes no result: threads, progress reports, and where to send the draws."""
 
     workers: Workers = SERIAL
     progress: Progress = no_progress
@@ -79,7 +79,9 @@ class Posterior:
 class Sampler(Protocol):
     """Draws from the posterior of a problem that is embedded in a torus."""
 
-    def __call__(self, problem: Problem, torus: Torus, settings: Settings, run: Run) -> Posterior:
+    def __call__(
+        self, problem: Problem, torus: Torus, settings: Settings, run: Runtime
+    ) -> Posterior:
         """Sample and summarise."""
         ...
 
@@ -110,7 +112,9 @@ def interleave(
 class Recorder:
     """Keeps the traces and every ``stride``-th draw, and passes all draws on to the sink."""
 
-    def __init__(self, size: int, centre: Callable[[], Array], run: Run, stride: int = 1) -> None:
+    def __init__(
+        self, size: int, centre: Callable[[], Array], run: Runtime, stride: int = 1
+    ) -> None:
         self._centre, self._sink, self._stride = centre, run.sink, stride
         self._voxels = np.linspace(0, size - 1, TRACED_VOXELS + 2).astype(int)[1:-1]
         self._kept: list[Array] = []

@@ -1,19 +1,26 @@
 """The conditional mean of the field given data, by preconditioned conjugate gradients.
 
-With the coarse data replaced by ``y_s - W y_h``, the covariance of the data is
+The mean is K times a solve with the data's covariance (equation (M1) of docs/method.md). That
+matrix has 200,000 rows, so it is only ever multiplied, by FFT. Two things keep the iterations few.
+
+First, the coarse data are replaced by ``y_s - W y_h``. The covariance of the data is then
 
     [ K + h I     -h W'          ]
     [ -h W        s I + h W W'   ]
 
 for noise variances h and s: K has left the coarse block, which is then close to diagonal. Where
 the fine image has holes, W's columns there keep their part of K.
+
+Second, the preconditioner inverts each diagonal block as if the image had no edge: the fine block
+by an FFT on a small torus, and the coarse block by its diagonal. `Solver.prepare` corrects the
+fine block at the mask's edge, where that pretence is worst.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .grids import Array, bounding_box
+from ...geometry.grids import Array, bounding_box
 from .problem import Problem
 from .torus import Torus, padded_shape
 
@@ -43,7 +50,7 @@ class Solver:
         self.problem, self.torus = problem, torus
         box = problem.field[bounding_box(problem.field)].shape
         shape = padded_shape(box, problem.affine, problem.kernel.reach(0.4))
-        self._tight = Torus(problem.field, problem.affine, problem.kernel, shape)
+        self._small_torus = Torus(problem.field, problem.affine, problem.kernel, shape)
         self._observed = problem.observed.astype(np.float32)
         weights = problem.weights
         squared = type(weights)((weights.data**2, weights.indices, weights.indptr), weights.shape)
@@ -61,11 +68,11 @@ class Solver:
         a Laplacian, and saves up to two iterations in three.
         """
         h = self._h = np.float32(noise[0])
-        self._gain = 1 / (self._tight.eigenvalues + h)
-        spread = self._tight.average(h * self._tight.eigenvalues * self._gain)
+        self._gain = 1 / (self._small_torus.eigenvalues + h)
+        spread = self._small_torus.average(h * self._small_torus.eigenvalues * self._gain)
         counts = self.problem.counts
         self._error_weight = counts.sum() / (counts[0] * spread * FIELD_ERROR**2)
-        response = self._tight.filter(self._observed, self._gain)
+        response = self._small_torus.filter(self._observed, self._gain)
         self._leak = np.float32(EDGE_SHARE) * (response - self._gain.flat[0]) * self._observed
         self._diagonal = self.problem.per_row(noise) + h * self._seen_power + self._hole_variance
 
@@ -93,7 +100,7 @@ class Solver:
         """
         n = len(self.problem.fine)
         result = np.empty_like(residual)
-        result[:n] = self._tight.filter(residual[:n], self._gain)
+        result[:n] = self._small_torus.filter(residual[:n], self._gain)
         result[self.problem.holes] = 0
         np.divide(residual[n:], self._diagonal, out=result[n:])
         error = residual[:n] - self._h * result[:n]

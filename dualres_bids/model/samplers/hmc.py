@@ -11,15 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .centre import Centre, find_centre, likeliest_noise, moment_noise
+from ...geometry.grids import Array
+from ..algebra.problem import Problem
+from ..algebra.solver import Solver
+from ..algebra.torus import Torus
+from .chains import KEPT_DRAWS, Posterior, Recorder, Runtime, Settings, interleave
 from .diagnostics import ChainSums
-from .grids import Array
 from .noise import NoiseModel
-from .problem import Problem
-from .sampling import KEPT_DRAWS, Posterior, Recorder, Run, Settings, interleave
-from .solver import Solver
+from .start import ConditionalMean, conditional_mean, guess_noise, likeliest_noise
 from .stepsize import StepSize
-from .torus import Torus
 
 CHAINS = 4
 BURNIN = 60
@@ -59,7 +59,9 @@ class Info:
 class Hamiltonian:
     """The Gibbs kernel: a trajectory for the field, then a draw of the noise variances."""
 
-    def __init__(self, problem: Problem, torus: Torus, centre: Centre, model: NoiseModel) -> None:
+    def __init__(
+        self, problem: Problem, torus: Torus, centre: ConditionalMean, model: NoiseModel
+    ) -> None:
         self._problem, self._torus, self._centre, self._model = problem, torus, centre, model
         ratio = torus.eigenvalues * np.float32(1 / centre.noise[0])
         lightening = np.minimum(
@@ -127,15 +129,15 @@ class Hamiltonian:
         return after, Info(acceptance, self._model.binds(squares))
 
 
-def sample(problem: Problem, torus: Torus, settings: Settings, run: Run) -> Posterior:
+def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> Posterior:
     """Run the chains, and summarise ``settings.nsave`` draws of each."""
     chains, length = settings.chains or CHAINS, settings.nsave or NSAVE
     burnin = BURNIN if settings.burnin is None else settings.burnin
     steps = chains * (burnin + settings.thin * length)
     run.progress("Sampling", 0, steps)
-    solver = Solver(problem, torus, moment_noise(problem))
-    model = problem.noise_model(settings.noise_order)
-    centre = find_centre(solver, likeliest_noise(solver, model, settings.seed, run.workers)[0])
+    solver = Solver(problem, torus, guess_noise(problem))
+    model = NoiseModel.of(problem, settings.noise_order)
+    centre = conditional_mean(solver, likeliest_noise(solver, model, settings.seed, run.workers)[0])
     kernel = Hamiltonian(problem, torus, centre, model)
     rng = np.random.default_rng([settings.seed, 1])
     size = StepSize.initial(len(problem.fine), burnin, settings.mhtarget, settings.leapfrog)

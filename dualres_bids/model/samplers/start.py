@@ -1,15 +1,20 @@
-"""Where both samplers start: the likeliest noise variances and the mean that they give."""
+"""Where both samplers start: the likeliest noise variances, and the field's mean given them.
+
+The data pin the noise variances down to within a percent or so, so the mean at their likeliest
+values is almost the posterior mean. The samplers call it the centre, and work with a draw's
+deviation from it. A chain that starts there needs little or no burn-in.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .grids import Array
+from ...geometry.grids import Array
+from ...workers import Workers
+from ..algebra.problem import Problem
+from ..algebra.solver import Solution, Solver
 from .noise import NoiseModel
-from .problem import Problem
-from .solver import Solution, Solver
-from .torus import standard_normal
-from .workers import Workers
+from .prior import draw_prior
 
 #: Relative residuals: a draw is then off by about 2% of its spread, and the mean by 0.1%.
 DRAW_TOLERANCE = 1e-2
@@ -18,33 +23,7 @@ _MAX_UPDATES = 30
 
 
 @dataclass(frozen=True)
-class Simulated:
-    """A draw from the prior: the field's ``white`` spectrum and values, and each image's noise."""
-
-    white: Array
-    field: Array
-    fine_noise: Array
-    coarse_noise: Array
-
-    def data(self, problem: Problem) -> tuple[Array, Array]:
-        """The images that this draw would give."""
-        fine = self.field + self.fine_noise
-        fine[problem.holes] = 0
-        return fine, problem.weights @ self.field + self.coarse_noise
-
-
-def simulate(rng: np.random.Generator, solver: Solver, noise: Array) -> Simulated:
-    """Draw the field and the noise from the model."""
-    problem, torus = solver.problem, solver.torus
-    white = torus.white_spectrum(rng)
-    fine = standard_normal(rng, len(problem.fine), float(noise[0]) ** 0.5)
-    fine[problem.holes] = 0
-    coarse = standard_normal(rng, len(problem.coarse)) * np.sqrt(problem.per_row(noise))
-    return Simulated(white, torus.gather(white, torus.amplitudes), fine, coarse)
-
-
-@dataclass(frozen=True)
-class Centre:
+class ConditionalMean:
     """The conditional mean at the variances ``noise``, and its residuals."""
 
     noise: Array
@@ -52,21 +31,26 @@ class Centre:
     fine_residual: Array
     coarse_residual: Array
 
-    def shift_data(self, problem: Problem, noise: Array) -> tuple[Array, Array]:
-        """Data whose conditional mean at ``noise`` is the change of the mean from the centre."""
+    def data_of_change(self, problem: Problem, noise: Array) -> tuple[Array, Array]:
+        """Fine (n,) and coarse (m,) data whose mean at ``noise`` is the change from this mean.
+
+        The change is small, so solving for it takes far fewer iterations than solving anew.
+        """
         change = 1 - noise / self.noise
         fine = np.float32(change[0]) * self.fine_residual
         return fine, problem.per_row(change) * self.coarse_residual
 
 
-def find_centre(solver: Solver, noise: Array, tolerance: float = MEAN_TOLERANCE) -> Centre:
+def conditional_mean(
+    solver: Solver, noise: Array, tolerance: float = MEAN_TOLERANCE
+) -> ConditionalMean:
     """Solve for the conditional mean."""
     problem = solver.problem
     mean = solver.solve(problem.fine, problem.coarse, noise, tolerance)
-    return Centre(noise, mean, *problem.residuals(mean.field))
+    return ConditionalMean(noise, mean, *problem.residuals(mean.field))
 
 
-def moment_noise(problem: Problem) -> Array:
+def guess_noise(problem: Problem) -> Array:
     """A first guess: each image's mean square less the prior variance."""
     power = problem.squares(problem.fine, problem.coarse) / problem.counts
     return np.maximum(power - problem.kernel.variance, 0.2 * power)
@@ -74,7 +58,7 @@ def moment_noise(problem: Problem) -> Array:
 
 def likeliest_noise(
     solver: Solver, model: NoiseModel, seed: int, workers: Workers
-) -> tuple[Array, Centre]:
+) -> tuple[Array, ConditionalMean]:
     """Maximise the marginal likelihood of the noise variances by MacKay's fixed point.
 
     Each variance becomes its residual sum of squares over the residual degrees of freedom. One
@@ -83,13 +67,13 @@ def likeliest_noise(
     Also returns the last rough solve, whose variances are within a percent or so of the result.
     """
     problem = solver.problem
-    noise = moment_noise(problem)
+    noise = guess_noise(problem)
 
-    def solve() -> Centre:
-        return find_centre(solver, noise, DRAW_TOLERANCE)
+    def solve() -> ConditionalMean:
+        return conditional_mean(solver, noise, DRAW_TOLERANCE)
 
     def measure_freedom() -> Array:
-        truth = simulate(np.random.default_rng([seed, 0]), solver, noise)
+        truth = draw_prior(np.random.default_rng([seed, 0]), solver, noise)
         fine, coarse = truth.data(problem)
         error = truth.field - solver.solve(fine, coarse, noise, DRAW_TOLERANCE).field
         seen = (error * problem.observed, problem.weights @ error)

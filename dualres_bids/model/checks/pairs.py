@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError
-from ..model.alignment import Alignment, compare, overlap, resemblance
-from ..model.grids import COARSER, Array, Volume, voxel_edges, voxel_volume
+from ...errors import DataError
+from ...geometry.alignment import Alignment, compare, overlap, resemblance
+from ...geometry.grids import COARSER, Array, Volume, voxel_edges, voxel_volume
 
 MIN_OVERLAP = 0.1
 #: Independent runs do not correlate this well unless they are nearly free of noise.

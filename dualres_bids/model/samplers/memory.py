@@ -1,10 +1,10 @@
 """How much memory a fit needs, from the sizes of its parts."""
 
+from ...geometry.grids import Array
+from ..algebra.kriging import expected_neighbours
+from ..covariance.kernels import POWERED_EXPONENTIAL, Kernel
 from . import hmc, pathwise
-from .grids import Array
-from .kernels import POWERED_EXPONENTIAL, Kernel
-from .sampling import KEPT_DRAWS, Settings
-from .weights import expected_neighbours
+from .chains import KEPT_DRAWS, Settings
 
 _INTERPRETER = 130e6
 

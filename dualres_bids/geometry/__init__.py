@@ -1,0 +1,1 @@
+"""Grids, volumes, rigid motion and registration. Arrays in and out."""

@@ -1,0 +1,32 @@
+"""A volume's values between, around and among its voxels."""
+
+import numpy as np
+from scipy import ndimage
+
+from .grids import Array, Volume, apply_affine, voxel_edges
+
+_MAX_POINTS = 12_000
+
+
+def spread_voxels(volume: Volume) -> tuple[Array, Array]:
+    """Positions (n, 3) and values (n,) of at most 12,000 voxels, spread evenly over the mask."""
+    flat = np.flatnonzero(volume.mask)
+    flat = flat[np.linspace(0, len(flat) - 1, min(len(flat), _MAX_POINTS)).astype(int)]
+    voxels = np.column_stack(np.unravel_index(flat, volume.mask.shape))
+    return apply_affine(volume.affine, voxels), volume.data.ravel()[flat]
+
+
+def interpolate(volume: Volume, points: Array) -> Array:
+    """Trilinear values (n,) at ``points`` (n, 3) in mm; beyond the grid, those of its edge."""
+    voxels = apply_affine(np.linalg.inv(volume.affine), points).T
+    return ndimage.map_coordinates(volume.data, voxels, order=1, mode="nearest")
+
+
+def smooth(volume: Volume, sigma: float, reach: float = 3) -> Array:
+    """Gaussian average of the masked data, out to ``reach`` times ``sigma`` (in mm)."""
+    width = sigma / voxel_edges(volume.affine)
+    total, weight = (
+        ndimage.gaussian_filter(part.astype(np.float32), width, mode="constant", truncate=reach)
+        for part in (volume.data, volume.mask)
+    )
+    return total / np.maximum(weight, 1e-30)

@@ -1,0 +1,1 @@
+"""The linear algebra of a fit: covariances by FFT, kriging weights, and solves."""

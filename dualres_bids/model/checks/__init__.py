@@ -1,0 +1,1 @@
+"""Reasons to doubt a fit: in each input, between the inputs, and in the result."""

@@ -1,0 +1,1 @@
+"""The prior's covariance: its functions, and their estimate from an image."""

@@ -1,0 +1,1 @@
+"""The paper's posterior, by exact pathwise draws or by Hamiltonian Monte Carlo."""
