@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -113,3 +114,12 @@ def publish(files: Mapping[Path, Path | bytes], seal: Path, stale: Iterable[Path
         for twin in twins.values():
             with suppress(OSError):
                 twin.unlink()
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    """A temporary folder."""
+    with writing("The temporary folder (TMPDIR)"):
+        folder = tempfile.TemporaryDirectory(prefix="dualres-")
+    with folder as name:
+        yield Path(name)

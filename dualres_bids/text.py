@@ -7,7 +7,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,7 @@ def read_json(path: PathLike) -> dict[str, Any]:
     return content
 
 
-def to_json(content: Mapping[str, Any]) -> bytes:
+def to_json(content: Mapping[str, object]) -> bytes:
     """Strict, readable JSON."""
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
@@ -120,14 +120,14 @@ def read_table(path: PathLike) -> Table:
     return Table(Path(path), columns, [line for line, _ in rows[1:]])
 
 
-def to_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
+def to_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
     """A BIDS table in which no text can act as a spreadsheet formula.
 
     >>> to_tsv(["a", "b", "c"], [{"a": "=1+1", "b": -2.5, "c": None}]).split()[3:]
     [b"'=1+1", b'-2.5', b'n/a']
     """
 
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if value is None or value == "" or (isinstance(value, float) and not math.isfinite(value)):
             return "n/a"
         if isinstance(value, str):
@@ -137,3 +137,8 @@ def to_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
 
     lines = [columns, *([cell(row.get(name)) for name in columns] for row in rows)]
     return "".join("\t".join(line) + "\n" for line in lines).encode("utf-8", "replace")
+
+
+def records_to_tsv(kind: type, rows: Iterable[object]) -> bytes:
+    """A table with a column for each field of the dataclass ``kind``."""
+    return to_tsv([column.name for column in fields(kind)], map(vars, rows))

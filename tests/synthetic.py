@@ -1,5 +1,6 @@
 """Small images and datasets with a known truth, and ways to run the commands on them."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -146,3 +147,8 @@ def spawn(name, *arguments, **options):
     """Run a command as a user does."""
     line = [program(name), *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, check=False, **options)
+
+
+def rows(path):
+    with open(path) as stream:
+        return list(csv.DictReader(stream, delimiter="\t"))

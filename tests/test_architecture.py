@@ -37,3 +37,19 @@ def test_geometry_and_the_model_touch_no_files():
         assert not [name for name in imports(path) if name.startswith(banned)], path
         calls = [n.func for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Call)]
         assert not {getattr(call, "id", "") for call in calls} & {"print", "open"}, path
+
+
+def test_any_stands_only_where_json_argparse_or_nipype_force_it():
+    json = {"text.py", "datasets/index.py", "records/codec.py", "records/store.py"}
+    for path in ROOT.rglob("*.py"):
+        name = path.relative_to(ROOT).as_posix()
+        if "typing.Any" in imports(path):
+            assert name in json or name.startswith(("cli/", "interfaces/", "workflows/")), name
+
+
+def test_the_tests_mirror_the_source():
+    def folders(root):
+        return {path.parent.relative_to(root).as_posix() for path in root.rglob("__init__.py")}
+
+    extra = {"released", "benchmarks", "validation", "deployment"}
+    assert folders(Path(__file__).parent) - extra == folders(ROOT)

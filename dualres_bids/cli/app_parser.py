@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..steps import firstlevel
-from . import arguments
-from .arguments import number, path, positive
+from ..options.stages import FirstLevelOptions, ResourceOptions
+from .arguments import add_fit, add_options, number, path, positive
 from .runner import Parser
 
 PLUGINS = ("Linear", "MultiProc", "SLURM", "SGE")
@@ -61,29 +60,15 @@ def build_parser() -> Parser:
     add("--dof", type=positive(number), metavar="N", help="degrees of freedom of t maps")
     add("--dry-run", action="store_true", help="print the pairing and stop")
 
-    add = parser.add_argument_group("first-level model").add_argument
-    add("--hrf", choices=firstlevel.HRF_MODELS, metavar="MODEL", help=_hrf_help())
-    add("--high-pass", type=number, metavar="HZ", help=f"default: {firstlevel.HIGH_PASS}")
-    add(
-        "--confounds",
-        nargs="+",
-        metavar="COLUMN",
-        help="confound columns, with * as a wildcard, or none (default: the six of motion)",
-    )
-    add("--noise-model", choices=firstlevel.NOISE_MODELS, help="temporal noise (default: ar1)")
-
-    arguments.add_model(parser)
+    add_options(parser.add_argument_group("first-level model"), FirstLevelOptions)
+    add_fit(parser)
 
     group = parser.add_argument_group("resources")
     add, count = group.add_argument, positive(int)
     add("--nprocs", "--n_cpus", type=count, metavar="N", help="cores in all (default: all usable)")
     add("--omp-nthreads", type=count, metavar="N", help="cores of one fit (default: up to 8)")
-    arguments.add_memory(group)
+    add_options(group, ResourceOptions, "mem_gb")
     add("--work-dir", "-w", type=path, metavar="DIR", help="keep intermediate results, to resume")
     add("--plugin", choices=PLUGINS, help="Nipype plugin (default: Linear or MultiProc)")
     add("--use-plugin", type=path, metavar="YAML", help="a file with plugin and plugin_args")
     return parser
-
-
-def _hrf_help() -> str:
-    return f"one of {', '.join(map(repr, firstlevel.HRF_MODELS))} (default: {firstlevel.HRF!r})"

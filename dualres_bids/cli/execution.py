@@ -9,14 +9,15 @@ from typing import Any
 import yaml
 
 from ..errors import DataError, ParameterError
+from ..options.stages import PATHWISE_CHAINS
 from ..resources import usable_bytes, usable_cpus
 from ..text import read_text
 from ..workflows.plugins import QUEUES
 from ..workflows.sizing import Allowance
 from .app_parser import PLUGINS
 
-#: The pathwise sampler runs eight chains, so more threads would idle.
-_MOST_THREADS = 8
+#: A chain takes one thread, so more would idle.
+_MOST_THREADS = PATHWISE_CHAINS
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,16 @@ from typing import Any
 from ..datasets.contrasts import same_name
 from ..datasets.feat import read_feat
 from ..datasets.names import Names
+from ..datasets.pairing import TRANSFORMS_UNUSED
 from ..errors import ParameterError
 from ..model.covariance.kernels import RATIONAL_QUADRATIC
+from ..notices import Code, Notice
+from ..options.commands import FitOptions
+from ..options.stages import ResourceOptions
 from ..pipeline import run_fit
 from ..steps.prepare import Source
-from . import arguments
-from .arguments import chosen, path
+from .arguments import add_fit, add_options, number, path
 from .terminal import progress_bars, show_result
-
-PLACE = ("anat", "lesion_mask", "laterality_mask", "midline")
 
 
 def _or_none(text: str) -> Path | None:
@@ -25,7 +26,7 @@ def _or_none(text: str) -> Path | None:
 
 
 def _dof(text: str) -> float | None:
-    return None if text == "none" else arguments.number(text)
+    return None if text == "none" else number(text)
 
 
 def prefix(text: str) -> Path:
@@ -63,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--href", type=path, metavar="IMG", help="BOLD reference image of --highres, for --align")
     add("--sref", type=_or_none, metavar="IMG", help="BOLD reference images, for --align", **each)
-    arguments.add_model(parser)
+    add_fit(parser)
     add = parser.add_argument_group("other spellings of the authors' program").add_argument
     add("-L", dest="leapfrog", type=int, metavar="N", help="--leapfrog")
     add("-n", dest="nsave", type=int, metavar="N", help="--nsave")
@@ -75,14 +76,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"--kernel {RATIONAL_QUADRATIC}",
     )
     add("--monitor", action="store_true", help="no effect; the report has the traces")
-    group = parser.add_argument_group("resources")
-    threads = arguments.positive(int)
-    group.add_argument("--threads", type=threads, metavar="N", help="default: every usable core")
-    arguments.add_memory(group)
+    add_options(parser.add_argument_group("resources"), ResourceOptions)
     parser.set_defaults(handler=fit)
 
 
-def _per_image(args: argparse.Namespace, name: str) -> list[Any]:
+def _per_image(args: argparse.Namespace, name: str) -> list[Path | None]:
     values = getattr(args, f"s{name}") or [None] * len(args.stdres)
     if len(values) != len(args.stdres):
         raise ParameterError(
@@ -92,7 +90,7 @@ def _per_image(args: argparse.Namespace, name: str) -> list[Any]:
     return [getattr(args, f"h{name}"), *values]
 
 
-def sources_of(args: argparse.Namespace) -> tuple[list[Source], list[str]]:
+def sources_of(args: argparse.Namespace) -> tuple[list[Source], list[Notice]]:
     """The runs that the arguments name, and warnings about them."""
     paths = [args.highres, *args.stdres]
     dofs = args.dof if len(args.dof) > 1 else (args.dof or [None]) * len(paths)
@@ -111,43 +109,44 @@ def sources_of(args: argparse.Namespace) -> tuple[list[Source], list[str]]:
         Source(place, masks[k], transforms[k], target, references[k], dofs[k])
         for k, place in enumerate(paths)
     ]
-    notes = [note for feat in feats.values() for note in feat.notes]
+    notices = [note for feat in feats.values() for note in feat.notices]
     names = [feat.name for feat in feats.values() if not feat.name.isdigit()]
     if not all(same_name(name, names[0]) for name in names):
-        notes.append(
-            f"The FEAT directories call this contrast {' and '.join(map(repr, names))}; if those "
-            "are different contrasts, the map is meaningless."
+        notices.append(
+            Notice(
+                Code.DIFFERENT_CONTRASTS,
+                f"The FEAT directories call this contrast {' and '.join(map(repr, names))}; if "
+                "those are different contrasts, the map is meaningless.",
+            )
         )
     registered = [k for k, feat in feats.items() if feat.transform]
     use_reg = len(registered) == len(paths) and not any(transforms)
     if registered and not use_reg and not any(transforms):
-        notes.append(
-            "Only some runs have a transform to the anatomy, so none was used and the runs stay "
-            "in scanner coordinates."
-        )
+        notices.append(TRANSFORMS_UNUSED)
     for k, feat in feats.items():
         own = sources[k]
         mask, reference = own.mask or feat.mask, own.reference or feat.reference
         own = replace(own, path=feat.statistic, dof=feat.dof, mask=mask, reference=reference)
         sources[k] = replace(own, transform=feat.transform, target=feat.anat) if use_reg else own
-    return sources, notes
+    return sources, notices
 
 
 def fit(args: argparse.Namespace) -> None:
     """Fit, and print the result."""
-    options = arguments.options_from(args)
-    sources, notes = sources_of(args)
-    place = {"reference": sources[0].reference, "anat": sources[0].target}
+    options, resources = FitOptions.of(vars(args)), ResourceOptions.of(vars(args))
+    sources, notices = sources_of(args)
     with progress_bars() as progress:
         summary = run_fit(
             sources,
             args.output,
             options,
-            notes=notes,
-            place=place | chosen(args, *PLACE, "space"),
+            omask=args.omask,
+            anat=args.anat,
+            space=args.space,
+            notices=notices,
+            threads=resources.threads,
+            mem_gb=resources.mem_gb,
             progress=progress,
-            **chosen(args, "omask", "effect", "lesion_margin", "compare", "report"),
-            **chosen(args, "threads", "mem_gb"),
         )
     show_result(summary)
-    print(Names(args.output).path("report" if args.report else "summary"))
+    print(Names(args.output).path("report" if options.report else "summary"))

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from ..datasets.contrasts import Contrast
@@ -15,15 +16,13 @@ from ..datasets.names import Names
 from ..datasets.pairing import Job, find_jobs
 from ..datasets.selection import Selection, read_filters
 from ..errors import DatasetError, DualresError, NothingMatchedError, OutputError, ParameterError
-from ..files import require_writable, writing
-from ..pipeline import scratch
-from ..steps.findings import EFFECT, LESION_MARGIN, check_findings_options
-from ..steps.options import Options
-from ..steps.report import record_failures, write_group_report, write_subject_report
-from .arguments import chosen, options_from
+from ..files import require_writable, scratch, writing
+from ..options.commands import FitOptions
+from ..options.stages import FirstLevelOptions, ResourceOptions
+from ..steps.overview import record_failures, write_group_report, write_subject_report
 from .terminal import progress_bars, show_result, show_warnings
 
-Failures = dict[str, list[DualresError]]
+Errors = dict[str, list[DualresError]]
 
 
 def run_level(args: argparse.Namespace) -> int:
@@ -31,8 +30,8 @@ def run_level(args: argparse.Namespace) -> int:
     if args.analysis_level == "group":
         print(write_group_report(args.output_dir, args.participant_label))
         return 0
-    options = options_from(args)
-    check_findings_options(args.effect or EFFECT, args.lesion_margin or LESION_MARGIN)
+    options = FitOptions.of(vars(args))
+    ResourceOptions.of(vars(args))  # Refuses an impossible value before any work.
     index = Index([args.bids_dir, *args.derivatives], args.participant_label)
     plans, failures = _plan(args, index, options)
     _mention_unused(args, index, plans)
@@ -48,8 +47,8 @@ def run_level(args: argparse.Namespace) -> int:
 
 
 def _plan(
-    args: argparse.Namespace, index: Index, options: Options
-) -> tuple[dict[str, list[Job]], Failures]:
+    args: argparse.Namespace, index: Index, options: FitOptions
+) -> tuple[dict[str, list[Job]], Errors]:
     """Each subject's jobs, or why there are none."""
     subjects = list(dict.fromkeys(args.participant_label)) or index.subjects
     if not subjects:
@@ -96,9 +95,9 @@ def _mention_unused(args: argparse.Namespace, index: Index, plans: dict[str, lis
 def _execute(
     args: argparse.Namespace,
     index: Index,
-    options: Options,
+    options: FitOptions,
     plans: dict[str, list[Job]],
-    failures: Failures,
+    failures: Errors,
 ) -> None:
     """Run the graph of all subjects, and add what fails to ``failures``."""
     from nipype import Workflow  # Slow to import, and a dry run does without.
@@ -115,16 +114,16 @@ def _execute(
     if args.work_dir:
         check_output(args.work_dir.resolve() / "dualres_bids", index.roots)
         require_writable(args.work_dir)
-    first_level = chosen(args, "hrf", "high_pass", "confounds", "noise_model")
+    first_level = FirstLevelOptions.of(vars(args))
     recipe = Recipe(
         output=output,
         links=describe_dataset(output, index.roots),
         options=options,
         allowance=execution.allowance,
-        first_level=first_level | ({"confounds": []} if args.confounds == ["none"] else {}),
-        locate=chosen(args, "lesion_mask", "laterality_mask", "midline"),
-        clinical=chosen(args, "effect", "lesion_margin"),
-        **chosen(args, "dof", "compare", "report"),
+        first_level=replace(first_level, confounds=[])
+        if args.confounds == ["none"]
+        else first_level,
+        dof=args.dof,
     )
     done: set[str] = set()
     with (
@@ -176,7 +175,7 @@ def _conclude(
         print(page)
 
 
-def _summarise(subjects: list[str], failures: Failures, dry_run: bool) -> int:
+def _summarise(subjects: list[str], failures: Errors, dry_run: bool) -> int:
     """Print each failure once, and return the first one's exit code."""
     for subject, errors in failures.items():
         for message in dict.fromkeys(map(str, errors)):

@@ -4,7 +4,6 @@ import multiprocessing
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -25,7 +24,7 @@ _CAPTIONS = {
 }
 
 
-def _call(job: tuple[Callable[..., Array], tuple[Any, ...]]) -> Array:
+def _call(job: tuple[Callable[..., Array], tuple[object, ...]]) -> Array:
     with threadpool_limits(1):
         return job[0](*job[1])
 
@@ -47,7 +46,7 @@ def run_study(
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(usable_cpus(threads), context)
 
-    def repeat(task: Callable[..., Array], setting: Sequence[Any], times: int = count) -> Array:
+    def repeat(task: Callable[..., Array], setting: Sequence[object], times: int = count) -> Array:
         results, stage = [], " ".join(map(str, setting)) or "estimated kernel"
         for result in pool.map(_call, [(task, (*setting, seed, k)) for k in range(times)]):
             results.append(result)

@@ -5,13 +5,21 @@ import sys
 
 from .. import __version__
 from ..datasets.feat import read_feat
-from ..files import require_writable, write_bytes
-from ..pipeline import RULE, run_threshold, scratch
-from ..steps.archive import read_record
+from ..files import require_writable, scratch
+from ..options.stages import (
+    ChainOptions,
+    CovarianceOptions,
+    HeaderOptions,
+    PrepareOptions,
+    ResourceOptions,
+)
+from ..pipeline import run_threshold
+from ..records.inputs import Covariance
+from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
 from ..steps.prepare import Source, prepare_images
-from . import arguments, fit
-from .arguments import chosen, number, path, positive
+from . import fit
+from .arguments import add_conclusion, add_options, number, path, positive
 from .runner import Parser
 from .terminal import progress_bars, show_result, show_warnings
 
@@ -20,42 +28,43 @@ STUDIES = ("2d", "covariance", "calibration")
 
 def covariance(args: argparse.Namespace) -> None:
     """Estimate a kernel, and print it as JSON."""
-    options = arguments.options_from(args)
-    source, notes = Source(args.image, args.mask, dof=args.dof), []
+    options, reading = CovarianceOptions.of(vars(args)), PrepareOptions.of(vars(args))
+    source, notices = Source(args.image, args.mask, dof=args.dof), []
     if args.image.is_dir():
         feat = read_feat(args.image, args.contrast)
-        source, notes = Source(feat.statistic, args.mask or feat.mask, dof=feat.dof), feat.notes
+        source, notices = Source(feat.statistic, args.mask or feat.mask, dof=feat.dof), feat.notices
     with scratch() as work:
-        data = prepare_images([source], work / "data.npz", xform=options.xform, notes=notes)
-        theta = options.theta | chosen(args, "variance", "bandwidth")
-        result = estimate_covariance(data, work / "kernel.json", kernel=options.kernel, **theta)
-        record, content = read_record(result), result.read_bytes()
-    show_warnings(record["Warnings"])
+        data = prepare_images([source], work / "data.npz", reading, notices=notices)
+        kernel = load(estimate_covariance(data, work / "kernel.json", options), Covariance)
+    show_warnings(notice.message for notice in kernel.notices)
     if args.output:
-        write_bytes(args.output, content)
-    print(content.decode(), end="")
-    values = " ".join(f"{record[key]:.6g}" for key in ("Variance", "Bandwidth", "Exponent"))
+        save(args.output, kernel)
+    print(json_of(kernel).decode(), end="")
+    values = f"{kernel.variance:.6g} {kernel.bandwidth:.6g} {kernel.exponent:.6g}"
     print(f"To fit with it: --kernel {options.kernel} --covariance {values}", file=sys.stderr)
 
 
 def threshold(args: argparse.Namespace) -> None:
     """Decide again from a stored fit."""
-    changes = chosen(args, *RULE, "effect", "lesion_margin")
-    place = chosen(args, *fit.PLACE)
-    summary = run_threshold(
-        args.prefix, changes, place=place, output=args.output, report=args.report
-    )
-    show_result(summary)
+    show_result(run_threshold(args.prefix, vars(args), args.output))
 
 
 def simulate(args: argparse.Namespace) -> None:
     """Run one of the paper's studies."""
     from .studies import run_study
 
+    seed, threads = ChainOptions.of(vars(args)).seed, ResourceOptions.of(vars(args)).threads
     require_writable(args.output)
     with progress_bars() as progress:
-        settings = chosen(args, "replicates", "seed", "threads")
-        print(run_study(args.study, args.output, progress=progress, **settings))
+        table = run_study(
+            args.study,
+            args.output,
+            replicates=args.replicates,
+            seed=seed,
+            threads=threads,
+            progress=progress,
+        )
+    print(table)
 
 
 def demo(args: argparse.Namespace) -> int:
@@ -67,12 +76,6 @@ def demo(args: argparse.Namespace) -> int:
     folders = [str(write_dataset(args.folder / "bids")), str(args.folder / "out")]
     code = run_level(app_parser().parse_args([*folders, "participant"]))
     return code or run_level(app_parser().parse_args([*folders, "group"]))
-
-
-def _seed(text: str) -> int:
-    if not text.isdigit():
-        raise argparse.ArgumentTypeError(f"must be 0 or more, not {text}")
-    return int(text)
 
 
 def build_parser() -> Parser:
@@ -91,9 +94,8 @@ def build_parser() -> Parser:
     sub.add_argument("--mask", type=path, help="its mask (default: non-zero voxels)")
     sub.add_argument("--contrast", metavar="NAME", help="the contrast in a FEAT directory")
     sub.add_argument("--dof", type=number, metavar="N", help="degrees of freedom of a t map")
-    sub.add_argument("--variance", type=number, metavar="TAU2", help="fix the variance")
-    sub.add_argument("--bandwidth", type=number, metavar="PSI", help="fix the bandwidth")
-    arguments.add_kernel(sub)
+    add_options(sub, CovarianceOptions)
+    add_options(sub, HeaderOptions)
     sub.add_argument("--output", "-o", type=path, metavar="JSON", help="also save the result")
     sub.set_defaults(handler=covariance)
 
@@ -102,7 +104,7 @@ def build_parser() -> Parser:
     sub.add_argument("prefix", type=path, metavar="PREFIX", help="a fit's prefix, or its _fit.npz")
     sub.add_argument("--output", "-o", type=fit.prefix, metavar="PREFIX", help="write a copy here")
     sub.add_argument("--anat", type=path, metavar="IMG", help="anatomical image in the fit's space")
-    arguments.add_decision(sub)
+    add_conclusion(sub)
     sub.set_defaults(handler=threshold)
 
     sub = command("simulate", "run a simulation study, and print it beside the paper's figures")
@@ -113,10 +115,8 @@ def build_parser() -> Parser:
     sub.add_argument(
         "--replicates", type=positive(int), metavar="N", help="default: 100 (200 for calibration)"
     )
-    sub.add_argument("--seed", type=_seed, metavar="N", help="random seed (default: 0)")
-    sub.add_argument(
-        "--threads", type=positive(int), metavar="N", help="default: every usable core"
-    )
+    add_options(sub, ChainOptions, "seed")
+    add_options(sub, ResourceOptions, "threads")
     sub.set_defaults(handler=simulate)
 
     sub = command("demo", "simulate a small BIDS dataset and run the BIDS-App on it")

@@ -1,14 +1,14 @@
 """Progress bars and results on the terminal."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
-from ..steps.archive import read_record
+from ..records.findings import Summary
+from ..records.store import load
 from ..workers import Progress
 
 tqdm.monitor_interval = 0  # No thread beyond those that the user allowed.
@@ -17,7 +17,7 @@ tqdm.monitor_interval = 0  # No thread beyond those that the user allowed.
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
     """One bar a stage on a terminal, and one line a stage in a log."""
-    bars: dict[str, Any] = {}
+    bars: dict[str, tqdm] = {}
 
     def show(stage: str, done: int, total: int) -> None:
         if stage not in bars:
@@ -36,7 +36,7 @@ def progress_bars() -> Iterator[Progress]:
             bar.close()
 
 
-def show_warnings(sentences: list[str], about: str = "") -> None:
+def show_warnings(sentences: Iterable[str], about: str = "") -> None:
     """Print warnings to standard error."""
     for sentence in sentences:
         print(f"warning: {about}{sentence}", file=sys.stderr)
@@ -44,10 +44,10 @@ def show_warnings(sentences: list[str], about: str = "") -> None:
 
 def show_result(summary_file: Path, name: str = "") -> None:
     """Print a fit's warnings and main figures."""
-    summary, about = read_record(summary_file), f"{name}: " if name else ""
-    show_warnings(summary["Warnings"], about)
-    noise = ", ".join(f"{value:.3f}" for value in summary["NoiseVariance"])
+    summary, about = load(summary_file, Summary), f"{name}: " if name else ""
+    show_warnings((notice.message for notice in summary.notices), about)
+    noise = ", ".join(f"{value:.3f}" for value in summary.noise_variance)
     print(
-        f"{about}{summary['Discoveries']} discoveries at threshold {summary['Threshold']:.3f} "
-        f"(kernel FWHM {summary['Covariance']['FWHM']:.1f} mm, noise variance {noise})"
+        f"{about}{summary.discoveries} discoveries at threshold {summary.threshold:.3f} "
+        f"(kernel FWHM {summary.covariance.fwhm:.1f} mm, noise variance {noise})"
     )

@@ -1,6 +1,7 @@
 """Connected groups of discoveries."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage, special
@@ -8,10 +9,34 @@ from scipy import ndimage, special
 from ..geometry.grids import Array, bounding_box, unmask, voxel_volume
 from .field import CREDIBILITY, Field
 
-COLUMNS = (
-    *("cluster", "sign", "voxels", "volume_mm3", "peak_x", "peak_y", "peak_z", "peak_mean"),
-    *("mean", "mean_lower", "mean_upper", "predicted_voxels", "lesion_distance_mm", "atlas_label"),
-)
+
+@dataclass(frozen=True)
+class Cluster:
+    """A row of the cluster table. The peak is in millimetres, and the means on the z scale."""
+
+    cluster: int
+    sign: Literal["positive", "negative"]
+    voxels: int
+    volume_mm3: float
+    peak_x: float
+    peak_y: float
+    peak_z: float
+    peak_mean: float
+    mean: float
+    mean_lower: float
+    mean_upper: float
+    predicted_voxels: int
+    lesion_distance_mm: float | None
+    atlas_label: str | None
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """An atlas's ``labels`` (n,) at the field's voxels, and what each is called."""
+
+    name: str
+    names: dict[int, str]
+    labels: Array
 
 
 def _members(field: Field, marked: Array) -> list[Array]:
@@ -29,8 +54,8 @@ def cluster_table(
     field: Field,
     marked: Array,
     lesion_distance: Array | None = None,
-    atlas: tuple[Array, dict[int, str]] | None = None,
-) -> list[dict[str, Any]]:
+    atlas: Atlas | None = None,
+) -> list[Cluster]:
     """One row a cluster, the largest first.
 
     The interval is that of the field's average over the cluster's voxels. That average is
@@ -45,23 +70,23 @@ def cluster_table(
         half_width = float(quantile * np.sqrt(np.square(averages, dtype=float).mean()))
         x, y, z = field.points[peak].round(2).tolist()
         rows.append(
-            {
-                "cluster": number,
-                "sign": "positive" if mean >= 0 else "negative",
-                "voxels": len(group),
-                "volume_mm3": len(group) * voxel_volume(field.affine),
-                "peak_x": x,
-                "peak_y": y,
-                "peak_z": z,
-                "peak_mean": float(field.mean[peak]),
-                "mean": mean,
-                "mean_lower": mean - half_width,
-                "mean_upper": mean + half_width,
-                "predicted_voxels": int(np.count_nonzero(~field.measured[group])),
-                "lesion_distance_mm": (
+            Cluster(
+                cluster=number,
+                sign="positive" if mean >= 0 else "negative",
+                voxels=len(group),
+                volume_mm3=len(group) * voxel_volume(field.affine),
+                peak_x=x,
+                peak_y=y,
+                peak_z=z,
+                peak_mean=float(field.mean[peak]),
+                mean=mean,
+                mean_lower=mean - half_width,
+                mean_upper=mean + half_width,
+                predicted_voxels=int(np.count_nonzero(~field.measured[group])),
+                lesion_distance_mm=(
                     None if lesion_distance is None else float(lesion_distance[group].min())
                 ),
-                "atlas_label": atlas[1].get(int(atlas[0][peak])) if atlas else None,
-            }
+                atlas_label=atlas.names.get(int(atlas.labels[peak])) if atlas else None,
+            )
         )
     return rows

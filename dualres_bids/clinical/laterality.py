@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import nlopt
 import numpy as np
@@ -11,7 +10,6 @@ from ..geometry.grids import Array, apply_affine, lookup
 from ..workers import SERIAL, Workers
 from .field import CREDIBILITY, Field
 
-COLUMNS = ("threshold", "left_voxels", "right_voxels", "index", "median", "lower", "upper")
 #: Voxels this near the midline count for neither side.
 MIDLINE_STRIP_MM = 5.0
 MIN_SYMMETRY = 0.88
@@ -30,6 +28,19 @@ class Midline:
         """-1 on the left, 1 on the right and 0 in the strip between."""
         distance = points @ self.normal - self.offset
         return (np.sign(distance) * (np.abs(distance) > MIDLINE_STRIP_MM)).astype(np.int8)
+
+
+@dataclass(frozen=True)
+class LateralityRow:
+    """The laterality index at one threshold; see `laterality_table`."""
+
+    threshold: float
+    left_voxels: int
+    right_voxels: int
+    index: float | None
+    median: float | None
+    lower: float | None
+    upper: float | None
 
 
 def find_midline(mask: Array, affine: Array) -> Midline | str:
@@ -76,7 +87,7 @@ def find_midline(mask: Array, affine: Array) -> Midline | str:
 
 def laterality_table(
     field: Field, sides: Array, thresholds: list[float], workers: Workers = SERIAL
-) -> list[dict[str, Any]]:
+) -> list[LateralityRow]:
     """The index (L - R) / (L + R) of positive discoveries at each threshold.
 
     ``index`` counts the voxels of the decision map. ``median``, ``lower`` and ``upper`` summarise
@@ -107,6 +118,5 @@ def laterality_table(
             spread = np.quantile(indices, [0.5, tail, 1 - tail]).tolist()
         found = int(left[k] + right[k])
         index = float(left[k] - right[k]) / found if found else None
-        values = (level, int(left[k]), int(right[k]), index, *spread)
-        rows.append(dict(zip(COLUMNS, values, strict=True)))
+        rows.append(LateralityRow(level, int(left[k]), int(right[k]), index, *spread))
     return rows

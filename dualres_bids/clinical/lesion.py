@@ -1,13 +1,20 @@
 """How near the discoveries lie to a lesion."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from ..geometry.grids import Array, Volume, apply_affine, edge_voxels, lookup, voxel_edges
 
-COLUMNS = ("threshold", "brain_discoveries", "near_lesion_discoveries")
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """How many voxels one threshold marks, in all and near the lesion."""
+
+    threshold: float
+    brain_discoveries: int
+    near_lesion_discoveries: int
 
 
 def lesion_distance(points: Array, mask: Array, affine: Array) -> Array:
@@ -30,11 +37,11 @@ def margin_points(mask: Array, affine: Array, width: float = 10.0) -> Array:
     return apply_affine(lesion.affine, np.argwhere(near) - padding)
 
 
-def discovery_curve(activation: Array, near: Array) -> list[dict[str, Any]]:
+def discovery_curve(activation: Array, near: Array) -> list[CurvePoint]:
     """The paper's curve: discoveries among the voxels ``near``, against all discoveries."""
     exact = activation.astype(float)
     return [
-        dict(zip(COLUMNS, (level, int(found.sum()), int((found & near).sum())), strict=True))
+        CurvePoint(level, int(found.sum()), int((found & near).sum()))
         for level in (np.arange(100, 9, -1) / 100).tolist()
         for found in [exact >= level]
     ]

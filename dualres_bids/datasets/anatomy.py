@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..errors import ParameterError
 from ..images.spaces import is_anatomical
+from ..notices import Code, Notice
 from .index import Entry, Index
 from .runs import Run
 from .selection import Selection
@@ -18,7 +19,7 @@ class Anatomy:
     registered: bool
     lesion: Path | None
     lesion_transform: Path | None
-    notes: list[str]
+    notices: list[Notice]
 
 
 def _in_space(entry: Entry, space: str | None) -> bool:
@@ -80,10 +81,13 @@ def find_anatomy(index: Index, run: Run, selection: Selection, find_lesion: bool
             )
     image = run.target or (chosen[0].path if chosen else None)
     used = [entry for entry in (lesion, *(chosen[:1] if not run.target else ())) if entry]
-    notes = [
-        f"{entry.path.name} is from another session; check that no surgery lies between them."
+    notices = [
+        Notice(
+            Code.OTHER_SESSION,
+            f"{entry.path.name} is from another session; check that no surgery lies between them.",
+        )
         for entry in used
         if run.entry.get("ses") and entry.get("ses") not in (None, run.entry.get("ses"))
     ]
     transform = moves[0] if moves else None
-    return Anatomy(image, registered, lesion.path if lesion else None, transform, notes)
+    return Anatomy(image, registered, lesion.path if lesion else None, transform, notices)

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import Array
+from ..notices import Code, Notice
 from ..text import read_json, read_table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -26,7 +27,7 @@ class Events:
     onsets: list[float]
     durations: list[float]
     conditions: list[str]
-    notes: list[str]
+    notices: list[Notice]
 
 
 def read_events(path: PathLike) -> Events:
@@ -38,10 +39,15 @@ def read_events(path: PathLike) -> Events:
             raise DataError(f"{path}: the column {column!r} must be spelled trial_type; rename it.")
     types = table.columns.get("trial_type", [""] * len(onsets))
     types = ["" if kind.lower() == "n/a" else kind for kind in types]
-    notes = []
+    notices = []
     if not any(types):
         if "trial_type" in table.columns:
-            notes.append(f"The trial types of {name} are empty, so all events are one condition.")
+            notices.append(
+                Notice(
+                    Code.EVENTS_INCOMPLETE,
+                    f"The trial types of {name} are empty, so all events are one condition.",
+                )
+            )
         types = [UNTYPED] * len(onsets)
     spellings = {kind.casefold(): kind for kind in types}
     for line, kind, duration in zip(table.lines, types, durations, strict=True):
@@ -58,11 +64,21 @@ def read_events(path: PathLike) -> Events:
     if not kept:
         raise DataError(f"{path}: no row has an onset; give the task's events.")
     if dropped := len(onsets) - len(kept):
-        notes.append(f"{dropped} rows of {name} have no onset or trial type and were left out.")
+        notices.append(
+            Notice(
+                Code.EVENTS_INCOMPLETE,
+                f"{dropped} rows of {name} have no onset or trial type and were left out.",
+            )
+        )
     if unknown := sum(math.isnan(durations[i]) for i in kept):
-        notes.append(f"{unknown} rows of {name} have no duration and were modelled as impulses.")
+        notices.append(
+            Notice(
+                Code.EVENTS_INCOMPLETE,
+                f"{unknown} rows of {name} have no duration and were modelled as impulses.",
+            )
+        )
     lengths = np.nan_to_num([durations[i] for i in kept]).tolist()
-    return Events([onsets[i] for i in kept], lengths, [types[i] for i in kept], notes)
+    return Events([onsets[i] for i in kept], lengths, [types[i] for i in kept], notices)
 
 
 def read_timing(sidecars: Sequence[PathLike], bold: PathLike) -> tuple[float, float]:
@@ -92,7 +108,7 @@ def read_timing(sidecars: Sequence[PathLike], bold: PathLike) -> tuple[float, fl
 
 def read_confounds(
     path: PathLike, names: Sequence[str], volumes: int
-) -> tuple[Array, Array, list[str]]:
+) -> tuple[Array, Array, list[Notice]]:
     """The columns (volumes, k) that match ``names``, which volumes are steady, and warnings.
 
     Names may hold wildcards. An ``n/a`` takes its column's mean.
@@ -104,7 +120,7 @@ def read_confounds(
             "this run, with one header row."
         )
     chosen: list[str] = []
-    notes = []
+    notices = []
     for name in names:
         matches = [column for column in table.columns if fnmatchcase(column, name)]
         if not matches and "*" not in name:
@@ -112,7 +128,12 @@ def read_confounds(
                 f"{path}: there is no column {name!r}; choose others with --confounds, or none."
             )
         if not matches:
-            notes.append(f"No column of {Path(path).name} matches the confounds {name}.")
+            notices.append(
+                Notice(
+                    Code.CONFOUNDS_MISSING,
+                    f"No column of {Path(path).name} matches the confounds {name}.",
+                )
+            )
         chosen += [column for column in matches if column not in chosen]
     steady = np.ones(volumes, bool)
     for column in table.columns:
@@ -121,10 +142,13 @@ def read_confounds(
     columns = np.array([table.numbers(column) for column in chosen]).reshape(-1, volumes).T
     known = np.isfinite(columns) & steady[:, None]
     if empty := [name for name, own in zip(chosen, known.T, strict=True) if not own.any()]:
-        notes.append(
-            f"{Path(path).name} has no values for {', '.join(empty)}, which go unmodelled."
+        notices.append(
+            Notice(
+                Code.CONFOUNDS_MISSING,
+                f"{Path(path).name} has no values for {', '.join(empty)}, which go unmodelled.",
+            )
         )
     means = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     centred = np.where(known, columns - means, 0)
     varying = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(means)
-    return centred[:, varying] / centred[:, varying].std(axis=0), steady, notes
+    return centred[:, varying] / centred[:, varying].std(axis=0), steady, notices

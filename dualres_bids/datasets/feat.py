@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..errors import DataError, MissingInputError, ParameterError
 from ..files import PathLike, require_file
+from ..notices import Code, Notice
 from .contrasts import same_name
 
 
@@ -20,7 +21,7 @@ class FeatRun:
     reference: Path | None
     transform: Path | None
     anat: Path | None
-    notes: list[str]
+    notices: list[Notice]
     name: str
 
 
@@ -92,11 +93,14 @@ def read_feat(folder: PathLike, contrast: str | None = None) -> FeatRun:
             dof = float(_text(folder / "stats" / "dof"))
         except ValueError:
             raise DataError(f"{folder / 'stats' / 'dof'}: not a number; run FEAT again.") from None
-    notes = []
+    notices = []
     if (smoothing := setting(folder, "fmri(smooth)")).strip("0."):
-        notes.append(
-            f"{folder.name} was smoothed by FEAT ({smoothing} mm), so its noise will pass for "
-            "activation and the map will be overconfident; run FEAT again without smoothing."
+        notices.append(
+            Notice(
+                Code.SMOOTHED,
+                f"{folder.name} was smoothed by FEAT ({smoothing} mm), so its noise will pass for "
+                "activation and the map will be overconfident; run FEAT again without smoothing.",
+            )
         )
     matrix, anat = folder / "reg" / "example_func2highres.mat", _image(folder / "reg" / "highres")
     registered = matrix.exists() or matrix.is_symlink()
@@ -115,6 +119,6 @@ def read_feat(folder: PathLike, contrast: str | None = None) -> FeatRun:
         reference,
         transform,
         anat,
-        notes,
+        notices,
         contrast_names(folder)[number],
     )

@@ -8,10 +8,18 @@ from ..errors import NothingMatchedError, ParameterError
 from ..geometry.grids import COARSER, voxel_edges, voxel_volume
 from ..images.headers import Geometry, peek
 from ..images.spaces import is_template
+from ..notices import Code, Notice
+from ..options.stages import HeaderOptions
 from .anatomy import Anatomy, find_anatomy
 from .index import ENTITIES, IDENTITY, Index
 from .runs import Run, find_runs
 from .selection import Selection
+
+TRANSFORMS_UNUSED = Notice(
+    Code.TRANSFORMS_UNUSED,
+    "Only some runs have a transform to the anatomy, so none was used and the runs stay in scanner "
+    "coordinates.",
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,7 @@ class Job:
     entities: dict[str, str]
     runs: Sequence[Sized]
     anatomy: Anatomy
-    notes: Sequence[str]
+    notices: Sequence[Notice]
 
     @property
     def name(self) -> str:
@@ -53,7 +61,7 @@ class Job:
                 lines.append(f"    {'moved by':27} {each.run.transform}")
         extras = {"anatomy": self.anatomy.image, "lesion": self.anatomy.lesion}
         lines += [f"  {role:29} {path}" for role, path in extras.items() if path]
-        return "\n".join(lines + [f"  note: {note}" for note in self.notes])
+        return "\n".join(lines + [f"  note: {note.message}" for note in self.notices])
 
 
 def _sized(runs: Sequence[Run], xform: str) -> list[Sized]:
@@ -122,25 +130,30 @@ def _by_session(runs: list[Sized]) -> list[list[Sized]]:
 def _job(
     index: Index, contrast: str, runs: list[Sized], selection: Selection, find_lesion: bool
 ) -> Job:
-    notes = [note for each in runs for note in each.run.notes]
+    notices = [note for each in runs for note in each.run.notices]
     if 0 < sum(bool(each.run.transform) for each in runs) < len(runs):
-        notes.append(
-            "Only some runs have a transform to the anatomy, so none was used and the runs stay "
-            "in scanner coordinates."
-        )
+        notices.append(TRANSFORMS_UNUSED)
         runs = [replace(s, run=replace(s.run, transform=None, target=None)) for s in runs]
     first = runs[0].run.entry
     if len({each.run.entry.values(IDENTITY) for each in runs}) < len(runs):
-        notes.append(
-            "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "
-            "another, its data count twice."
+        notices.append(
+            Notice(
+                Code.DUPLICATE_RUN,
+                "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "
+                "another, its data count twice.",
+            )
         )
     if runs[0].level == runs[-1].level:
-        notes.append("Only one resolution was found, so it was fitted alone.")
+        notices.append(
+            Notice(Code.ONE_RESOLUTION, "Only one resolution was found, so it was fitted alone.")
+        )
         if is_template(first.get("space")) and len({each.group for each in runs}) > 1:
-            notes.append(
-                "The runs were resampled to one template grid, which erases their resolutions and "
-                "correlates their noise; use T1w or native space."
+            notices.append(
+                Notice(
+                    Code.RESAMPLED_RUNS,
+                    "The runs were resampled to one template grid, which erases their "
+                    "resolutions and correlates their noise; use T1w or native space.",
+                )
             )
     one_session = len({each.run.entry.get("ses") for each in runs}) == 1
     keys = ("sub", "ses", "task", "space") if one_session else ("sub", "task", "space")
@@ -150,7 +163,7 @@ def _job(
         {**entities, "contrast": contrast},
         runs,
         anatomy,
-        list(dict.fromkeys(notes + anatomy.notes)),
+        list(dict.fromkeys(notices + anatomy.notices)),
     )
 
 
@@ -177,7 +190,11 @@ def _nothing(index: Index, subject: str) -> NothingMatchedError:
 
 
 def find_jobs(
-    index: Index, subject: str, selection: Selection, xform: str = "auto", find_lesion: bool = True
+    index: Index,
+    subject: str,
+    selection: Selection,
+    xform: str = HeaderOptions.xform,
+    find_lesion: bool = True,
 ) -> list[Job]:
     """All fits of one subject."""
     jobs = []

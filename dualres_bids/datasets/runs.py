@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..errors import DataError, MissingInputError, NothingMatchedError, ParameterError
+from ..notices import Code, Notice
 from ..text import read_json
 from . import feat
 from .contrasts import Contrast, label, same_name, weights_of
@@ -32,7 +33,7 @@ class Run:
     confounds: Path | None = None
     sidecars: Sequence[Path] = ()
     weights: dict[str, float] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
 
 
 def _first(entries: list[Entry]) -> Path | None:
@@ -101,10 +102,14 @@ def _from_feat(folders: list[Entry], contrasts: Sequence[Contrast]) -> dict[str,
     for entry in folders:
         names = feat.contrast_names(entry.path)
         made_from = _input_entities(entry).get("sub")
-        notes = [
-            f"{entry.path.name} was made from data named sub-{made_from}; check whose they are."
+        notices = [
+            Notice(
+                Code.OTHER_SUBJECT,
+                f"{entry.path.name} was made from data named sub-{made_from}; check whose they "
+                "are.",
+            )
         ]
-        notes *= made_from not in (None, entry.get("sub"))
+        notices *= made_from not in (None, entry.get("sub"))
         for number, name in names.items():
             if _wanted_name(name, contrasts) or _wanted_name(str(number), contrasts):
                 if sum(same_name(name, other) for other in names.values()) > 1:
@@ -113,7 +118,7 @@ def _from_feat(folders: list[Entry], contrasts: Sequence[Contrast]) -> dict[str,
                 run = Run(entry, own.statistic, own.mask, own.reference, own.transform, own.anat)
                 known = next((key for key in found if same_name(key, name)), label(name))
                 found.setdefault(known, []).append(
-                    replace(run, dof=own.dof, notes=own.notes + notes)
+                    replace(run, dof=own.dof, notices=own.notices + notices)
                 )
     return found
 
@@ -169,11 +174,14 @@ def _with_omissions(runs: list[Run], recorded: list[Entry]) -> list[Run]:
     """The runs, with a note on each recording of their task that is not among them."""
     used = {run.entry.values(IDENTITY) for run in runs}
     missing = {e.values(IDENTITY): e.path.name for e in recorded if e.values(IDENTITY) not in used}
-    notes = [
-        f"{name} was left out: it has no version with the same contrast, source and space."
+    notices = [
+        Notice(
+            Code.RUN_LEFT_OUT,
+            f"{name} was left out: it has no version with the same contrast, source and space.",
+        )
         for name in missing.values()
     ]
-    return [replace(run, notes=[*run.notes, *notes]) for run in runs]
+    return [replace(run, notices=[*run.notices, *notices]) for run in runs]
 
 
 def find_runs(index: Index, subject: str, selection: Selection) -> dict[tuple[str, str], list[Run]]:

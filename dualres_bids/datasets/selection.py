@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..errors import DataError
 from ..files import PathLike
@@ -17,7 +16,7 @@ _OWN_KINDS = ("bold", "statmap", "t1w", "roi")
 _OTHER_KINDS = ("fmap", "sbref", "flair", "t2w", "asl", "dwi", "pet", "mask")
 
 
-def _value(key: str, value: Any, path: PathLike) -> str | None:
+def _value(key: str, value: object, path: PathLike) -> str | None:
     if value is None or value == "*":
         return value
     text = str(value).removeprefix(f"{key}-")

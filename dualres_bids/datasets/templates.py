@@ -3,12 +3,15 @@
 import contextlib
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import DualresError
 from ..geometry.grids import Volume
 from ..images.nifti import read_image
 from ..text import read_table
+
+if TYPE_CHECKING:
+    from templateflow import TemplateFlowClient
 
 #: Those fetched when the container image is built.
 BUNDLED_SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
@@ -25,9 +28,9 @@ class Templates:
 
     def __init__(self, space: str) -> None:
         self._space, self._online = space, True
-        self._client: Any = None
+        self._client: TemplateFlowClient | None = None
 
-    def _get(self, **query: Any) -> Path | None:
+    def _get(self, **query: str | None) -> Path | None:
         with contextlib.suppress(Exception), contextlib.redirect_stderr(io.StringIO()):
             if self._client is None:
                 from templateflow import TemplateFlowClient  # Importing it writes to its home.
@@ -49,7 +52,7 @@ class Templates:
             return listed[0]
         return None
 
-    def _volume(self, **query: Any) -> Volume | None:
+    def _volume(self, **query: str | None) -> Volume | None:
         path = self._get(extension=".nii.gz", **query)
         with contextlib.suppress(DualresError):
             return read_image(path).volume if path else None

@@ -1,12 +1,10 @@
 """Voxel grids and the volumes on them, in RAS+ millimetres."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array = np.ndarray
 #: Voxels must be this many times larger in volume to count as a coarser resolution.
 COARSER = 1.1
 

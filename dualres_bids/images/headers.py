@@ -7,16 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel import AnalyzeHeader, AnalyzeImage
 
-from ..errors import DataError, DualresError, ParameterError
+from ..errors import DataError, DualresError
 from ..files import PathLike, require_file
 from ..geometry.grids import Array, voxel_edges
+from ..notices import Code, Notice
+from ..options.stages import HeaderOptions
 
-XFORMS = ("auto", "sform", "qform")
 #: Larger claims are refused before anything is allocated: 512 cubed, and 32 GiB as float32.
 MAX_VOXELS = 512**3
 MAX_SERIES_VALUES = 2**33
@@ -40,7 +41,7 @@ class Geometry:
     zooms: Array
     scale: float
     doubt: str
-    warnings: list[str]
+    notices: list[Notice]
 
 
 @contextmanager
@@ -67,12 +68,12 @@ def reading(path: PathLike) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def open_image(path: PathLike, series: bool = False) -> Any:
+def open_image(path: PathLike, series: bool = False) -> AnalyzeImage:
     """Read a header and check its claims. The data stay on disk."""
     path = require_file(path)
     with reading(path):
-        image: Any = nib.load(path, mmap=False)
-    if not isinstance(image, nib.AnalyzeImage):
+        image = nib.load(path, mmap=False)
+    if not isinstance(image, AnalyzeImage):
         raise DataError(f"{path}: not a NIfTI volume; convert it to .nii or .nii.gz.")
     for holder in image.file_map.values():
         if holder.filename and not holder.filename.endswith(".mat"):
@@ -111,7 +112,7 @@ def contradicts(affine: Array, zooms: Array) -> bool:
     return bool(stretch > math.log(MAX_STRETCH) or skew > math.sin(math.radians(MAX_SKEW_DEGREES)))
 
 
-def _coded_forms(header: Any) -> dict[str, Array]:
+def _coded_forms(header: AnalyzeHeader) -> dict[str, Array]:
     forms = {}
     if isinstance(header, nib.Nifti1Header):
         for name, getter in (("sform", header.get_sform), ("qform", header.get_qform)):
@@ -128,23 +129,32 @@ def _sizes(lengths: Array) -> str:
     return " x ".join(f"{length:.3g}" for length in lengths) + " mm"
 
 
-def read_geometry(image: Any, path: PathLike, xform: str = "auto") -> Geometry:
+def read_geometry(
+    image: AnalyzeImage, path: PathLike, xform: str = HeaderOptions.xform
+) -> Geometry:
     """Choose between the sform and the qform, and convert to millimetres."""
-    if xform not in XFORMS:
-        raise ParameterError(f"Unknown --xform {xform!r}; use one of {', '.join(XFORMS)}.")
     header, name = image.header, Path(path).name
     forms = _coded_forms(header)
     zooms = np.abs(np.nan_to_num(np.array(header["pixdim"][1:4], float), posinf=0, neginf=0))
     zooms[zooms == 0] = 1
-    doubt, warnings = "", []
+    doubt, notices = "", []
     units = int(header["xyzt_units"]) & 7 if isinstance(header, nib.Nifti1Header) else 0
     scale = _MILLIMETRES.get(units, 1.0)
     if scale != 1 and 0.1 <= zooms.max() <= 20:
         scale = 1.0
-        warnings.append(f"{name} gives units that no brain scan has; millimetres were assumed.")
+        notices.append(
+            Notice(
+                Code.UNITS_ASSUMED,
+                f"{name} gives units that no brain scan has; millimetres were assumed.",
+            )
+        )
     elif units == 0 and zooms.max() < 0.02:
         scale = 1000.0
-        warnings.append(f"{name} gives no units and tiny voxels; metres were assumed.")
+        notices.append(
+            Notice(
+                Code.UNITS_ASSUMED, f"{name} gives no units and tiny voxels; metres were assumed."
+            )
+        )
     to_mm, zooms = np.diag([scale, scale, scale, 1.0]), zooms * scale
     forms = {key: to_mm @ affine for key, affine in forms.items()}
 
@@ -156,27 +166,36 @@ def read_geometry(image: Any, path: PathLike, xform: str = "auto") -> Geometry:
         if xform == "auto" and "qform" in forms and not contradicts(forms["qform"], zooms):
             chosen = "qform"
         if xform != "qform":
-            warnings.append(
+            fault = (
                 f"The sform of {name} is skewed or stretched (edges of "
-                f"{_sizes(voxel_edges(forms['sform']))} for voxels of {_sizes(zooms)}); "
-                + (
-                    "the qform was used instead (--xform overrides this)."
-                    if chosen == "qform"
-                    else "it was used all the same, so distances may be wrong."
-                )
+                f"{_sizes(voxel_edges(forms['sform']))} for voxels of {_sizes(zooms)})"
             )
+            code, outcome = (
+                (Code.QFORM_USED, "the qform was used instead (--xform overrides this)")
+                if chosen == "qform"
+                else (Code.SFORM_SKEWED, "it was used all the same, so distances may be wrong")
+            )
+            notices.append(Notice(code, f"{fault}; {outcome}."))
     elif len({np.linalg.det(affine) > 0 for affine in forms.values()}) > 1:
         doubt = f"the sform and qform of {name} disagree about left and right"
-        warnings.append(f"The sform and qform of {name} are mirror images; the {chosen} was used.")
+        notices.append(
+            Notice(
+                Code.FORMS_MIRRORED,
+                f"The sform and qform of {name} are mirror images; the {chosen} was used.",
+            )
+        )
     elif not forms:
         chosen, doubt = "none", f"{name} records no orientation"
         forms["none"] = to_mm @ (header.get_base_affine() if _is_nifti(image) else image.affine)
-        warnings.append(
-            f"{name} has neither an sform nor a qform, so its position and sides are a guess."
+        notices.append(
+            Notice(
+                Code.NO_ORIENTATION,
+                f"{name} has neither an sform nor a qform, so its position and sides are a guess.",
+            )
         )
     elif chosen not in forms:
         chosen = "qform"
-        warnings.append(f"{name} has no usable sform; its qform was used.")
+        notices.append(Notice(Code.QFORM_USED, f"{name} has no usable sform; its qform was used."))
     affine = forms[chosen]
     if not _usable(affine) or not 0.02 <= voxel_edges(affine).min() <= 50:
         raise DataError(
@@ -184,13 +203,13 @@ def read_geometry(image: Any, path: PathLike, xform: str = "auto") -> Geometry:
             "sizes and units."
         )
     i, j, k = (*image.shape, 1)[:3]
-    return Geometry((int(i), int(j), int(k)), affine, forms, zooms, scale, doubt, warnings)
+    return Geometry((int(i), int(j), int(k)), affine, forms, zooms, scale, doubt, notices)
 
 
-def _is_nifti(image: Any) -> bool:
+def _is_nifti(image: AnalyzeImage) -> bool:
     return isinstance(image.header, nib.Nifti1Header)
 
 
-def peek(path: PathLike, xform: str = "auto") -> Geometry:
+def peek(path: PathLike, xform: str = HeaderOptions.xform) -> Geometry:
     """The geometry of a map or series, from its header alone."""
     return read_geometry(open_image(path, series=True), path, xform)

@@ -5,15 +5,17 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import nibabel as nib
 import numpy as np
-from nibabel import orientations
+from nibabel import AnalyzeHeader, AnalyzeImage, orientations
+from nibabel.arrayproxy import ArrayProxy
 
 from ..errors import DataError
 from ..files import PathLike, write_bytes
 from ..geometry.grids import Array, Volume, same_grid
+from ..options.stages import HeaderOptions
 from .headers import Geometry, open_image, read_geometry, reading
 
 _SPATIAL_FIELDS = (
@@ -27,7 +29,7 @@ _RAS = np.array([[0, 1], [1, 1], [2, 1]])
 class Frame:
     """What it takes to write on a file's grid: its spatial header fields, and its axis order."""
 
-    fields: dict[str, Any]
+    fields: dict[str, object]
     orientation: list[list[int]]
 
     def inward(self, stored: Array) -> Array:
@@ -44,7 +46,7 @@ class Frame:
         stored = self.outward(data.astype(np.uint8) if data.dtype == bool else data)
         stored = stored.astype(np.float32, copy=False) if stored.dtype.kind == "f" else stored
         image = nib.Nifti1Image(stored, None)
-        header: Any = image.header
+        header = image.header
         for key, value in self.fields.items():
             header[key] = value
         header["descrip"] = description.encode()[:79]
@@ -59,10 +61,10 @@ class Image:
     volume: Volume
     geometry: Geometry
     frame: Frame
-    header: Any
+    header: AnalyzeHeader
 
 
-def frame_of(image: Any, geometry: Geometry) -> tuple[Frame, Array]:
+def frame_of(image: AnalyzeImage, geometry: Geometry) -> tuple[Frame, Array]:
     """A file's frame, and its affine in our axis order.
 
     Since files that differ only in axis order become the same array, they give the same maps.
@@ -94,15 +96,15 @@ def _orientation(affine: Array) -> Array:
     return result
 
 
-def stored_volumes(image: Any, path: PathLike) -> Iterator[Array]:
+def stored_volumes(image: AnalyzeImage, path: PathLike) -> Iterator[Array]:
     """Each volume as float32, in the stored axis order.
 
     The file is read once and to its end, so that gzip's checksum is verified.
     """
-    proxy = image.dataobj
+    proxy = cast(ArrayProxy, image.dataobj)
     shape = (*image.shape, 1)[:3]
     size = math.prod(shape) * proxy.dtype.itemsize
-    with reading(path), nib.openers.ImageOpener(image.file_map["image"].filename) as stream:
+    with reading(path), nib.openers.ImageOpener(proxy.file_like) as stream:
         stream.seek(proxy.offset)
         for _ in range(math.prod(image.shape[3:])):
             raw = stream.read(size)
@@ -119,7 +121,7 @@ def stored_volumes(image: Any, path: PathLike) -> Iterator[Array]:
         stream.read(1024)
 
 
-def read_image(path: PathLike, xform: str = "auto", average: bool = False) -> Image:
+def read_image(path: PathLike, xform: str = HeaderOptions.xform, average: bool = False) -> Image:
     """Read a 3D image, or with ``average`` the mean of a series."""
     image = open_image(path, series=average)
     geometry = read_geometry(image, path, xform)

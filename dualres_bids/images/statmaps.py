@@ -10,6 +10,7 @@ from scipy import special
 from ..errors import DataError, ParameterError
 from ..files import PathLike
 from ..geometry.grids import Array, Volume
+from ..options.stages import HeaderOptions
 from .nifti import Image, read_image
 
 _T_INTENT, _Z_INTENT = 3, 5
@@ -60,7 +61,7 @@ def _with_rounded_zeros(volume: Volume) -> Volume:
     return replace(volume, mask=volume.mask | (np.asarray(around)[1:-1, 1:-1, 1:-1] > len(axes)))
 
 
-def read_zmap(path: PathLike, xform: str = "auto", dof: float | None = None) -> Image:
+def read_zmap(path: PathLike, xform: str = HeaderOptions.xform, dof: float | None = None) -> Image:
     """Read a z map, or a t map whose degrees of freedom are ``dof`` or stand in its header."""
     if dof is not None and not (math.isfinite(dof) and dof > 0):
         raise ParameterError(f"{path}: {dof:g} degrees of freedom are impossible; give over 0.")

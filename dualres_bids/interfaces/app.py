@@ -8,17 +8,20 @@ from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
 from ..datasets.names import OUTPUTS, Names
+from ..options.stages import ChainOptions
+from ..records.codec import decode
+from ..records.findings import Provenance
+from ..steps.compare import compare_methods
 from ..steps.publish import publish_fit
-from ..steps.sample import compare_methods
-from .base import ResourceSpec, Stage
+from .base import Stage
+from .options import ResourceSpec, takes
 
 
+@takes(ChainOptions, "seed", "noise_order")
 class _CompareIn(ResourceSpec):
     data_file = File(mandatory=True)
     covariance_file = File(mandatory=True)
     weights_file = File(mandatory=True)
-    seed = traits.Int()
-    noise_order = traits.Bool()
 
 
 class _CompareOut(TraitedSpec):
@@ -31,9 +34,10 @@ class CompareMethods(Stage):
     input_spec = _CompareIn
     output_spec = _CompareOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
-        given = self._given("data_file", "covariance_file", "weights_file", "seed", "noise_order")
-        return {"comparison": compare_methods(threads=self.inputs.num_threads, **given)}
+    def _compute(self, folder: Path) -> Mapping[str, object]:
+        given = self._given("data_file", "covariance_file", "weights_file")
+        options, threads = self._options(ChainOptions), self.inputs.num_threads
+        return {"comparison": compare_methods(options=options, threads=threads, **given)}
 
 
 class _PublishIn(DynamicTraitedSpec):
@@ -58,7 +62,8 @@ class Publish(Stage):
         super().__init__(**inputs)
         add_traits(self.inputs, list(OUTPUTS))
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         names = Names(Path(self.inputs.prefix), self.inputs.model)
-        publish_fit(self._given(*OUTPUTS), names, self.inputs.provenance, self.inputs.zmaps)
+        provenance = decode(self.inputs.provenance, Provenance)
+        publish_fit(self._given(*OUTPUTS), names, provenance, self.inputs.zmaps)
         return {"published": True}

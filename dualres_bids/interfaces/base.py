@@ -2,11 +2,18 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, isdefined, traits
+
+from ..notices import Notice
+from ..options.spec import Options
+from ..records.codec import encode
+from ..records.store import FORMAT_VERSION
+
+Group = TypeVar("Group", bound=Options)
 
 
 class InFile(File):
@@ -21,7 +28,7 @@ class InFile(File):
         return os.path.abspath(super().validate(objekt, name, value))
 
 
-def _partners(value: Any) -> Iterator[Path]:
+def _partners(value: object) -> Iterator[Path]:
     """The other halves of any .hdr/.img pairs in an input."""
     for item in value if isinstance(value, list) else [value]:
         if isinstance(item, str) and item.endswith((".hdr", ".img")):
@@ -30,22 +37,15 @@ def _partners(value: Any) -> Iterator[Path]:
 
 
 class InputSpec(BaseInterfaceInputSpec):
-    """Inputs whose hash covers both files of an image pair."""
+    """Inputs whose hash covers both files of an image pair, and the format of our results."""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Nipype's hash, extended."""
         inputs, digest = super().get_hashval(hash_method)
         paths = [path for _, value in sorted(self.trait_get().items()) for path in _partners(value)]
-        for path in paths:
-            digest = hashlib.sha256(digest.encode() + path.read_bytes()).hexdigest()[:32]
+        for content in (str(FORMAT_VERSION).encode(), *(path.read_bytes() for path in paths)):
+            digest = hashlib.sha256(digest.encode() + content).hexdigest()[:32]
         return inputs, digest
-
-
-class ResourceSpec(InputSpec):
-    """Inputs that do not change a result, and so do not make a node run again."""
-
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use at most")
-    mem_gb = traits.Float(nohash=True, desc="refuse work that needs more memory")
 
 
 class Stage(SimpleInterface):
@@ -56,7 +56,11 @@ class Stage(SimpleInterface):
         values = {name: getattr(self.inputs, name) for name in names}
         return {name: value for name, value in values.items() if isdefined(value)}
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _options(self, kind: type[Group]) -> Group:
+        """The inputs that are fields of ``kind``, checked."""
+        return kind.of(self._given(*self.inputs.copyable_trait_names()))
+
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -64,3 +68,13 @@ class Stage(SimpleInterface):
             if value is not None:
                 self._results[name] = str(value) if isinstance(value, Path) else value
         return runtime
+
+
+def notice_outputs(notices: Sequence[Notice], sentences: str) -> dict[str, object]:
+    """Warnings as two outputs: ``notices``, and their bare sentences under the name given."""
+    return {"notices": list(map(encode, notices)), sentences: [each.message for each in notices]}
+
+
+def notices_trait() -> traits.List:
+    """The output that holds warnings with their codes."""
+    return traits.List(traits.Dict(), desc="the warnings, each with Code, Severity and Message")

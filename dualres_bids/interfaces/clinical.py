@@ -2,26 +2,25 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..options.stages import FindingsOptions, PlaceOptions
 from ..steps.findings import derive_findings
-from ..steps.locate import locate_anatomy
+from ..steps.locate import Surroundings, locate_anatomy
 from ..steps.report import write_report
-from .base import InFile, InputSpec, ResourceSpec, Stage
+from .base import InFile, InputSpec, Stage
+from .options import ResourceSpec, takes
 
 
+@takes(PlaceOptions)
 class _LocateIn(InputSpec):
     data_file = InFile(mandatory=True, desc="from PrepareImages, or SamplePosterior's fit_file")
     anat = InFile(desc="an anatomical image in the common space")
     registered = traits.Bool(desc="false if only scanner coordinates tie the runs to anat")
     reference = InFile(desc="the fine run's BOLD reference, shown if there is no anat")
     space = traits.Str(desc="the common space's BIDS label, such as MNI152NLin6Asym")
-    lesion_mask = InFile(desc="the lesion, in the common space")
     lesion_transform = InFile(desc="an ITK transform of the lesion mask to the common space")
-    laterality_mask = InFile(desc="the region, on both sides, for the laterality index")
-    midline = traits.Float(desc="the x of the midline in mm, instead of an estimate")
 
 
 class _LocateOut(TraitedSpec):
@@ -34,18 +33,19 @@ class LocateAnatomy(Stage):
     input_spec = _LocateIn
     output_spec = _LocateOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
-        given = self._given(*self.inputs.copyable_trait_names())
-        return {"context_file": locate_anatomy(out_file=folder / "context.npz", **given)}
+    def _compute(self, folder: Path) -> Mapping[str, object]:
+        given = self._options(Surroundings)
+        return {
+            "context_file": locate_anatomy(self.inputs.data_file, folder / "context.npz", given)
+        }
 
 
+@takes(FindingsOptions)
 class _ClinicalIn(ResourceSpec):
     fit_file = InFile(mandatory=True, desc="from SamplePosterior")
     context_file = InFile(mandatory=True, desc="from LocateAnatomy")
     decision_file = InFile(mandatory=True, desc="from ThresholdDecision")
     rule_file = InFile(mandatory=True, desc="from ThresholdDecision")
-    effect = traits.Float(desc="the smallest effect of interest, on the z scale")
-    lesion_margin = traits.Float(desc="how many mm count as near the lesion")
     comparison = traits.List(traits.Dict(), desc="rows of a held-out comparison to report")
 
 
@@ -67,10 +67,11 @@ class ClinicalDerivatives(Stage):
     input_spec = _ClinicalIn
     output_spec = _ClinicalOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         return derive_findings(
             **self._given("fit_file", "context_file", "decision_file", "rule_file"),
-            **self._given("effect", "lesion_margin", "comparison"),
+            **self._given("comparison"),
+            options=self._options(FindingsOptions),
             out_dir=folder,
             threads=self.inputs.num_threads,
         )
@@ -94,6 +95,6 @@ class WriteReport(Stage):
     input_spec = _ReportIn
     output_spec = _ReportOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         given = self._given(*self.inputs.copyable_trait_names())
         return {"report": write_report(out_file=folder / "report.html", **given)}

@@ -1,7 +1,6 @@
 """Interfaces that turn what a lab has into the images of a fit."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,23 @@ from nipype.interfaces.base import (
 )
 
 from ..datasets.feat import read_feat
-from ..images.headers import XFORMS
+from ..errors import ParameterError
+from ..notices import Notice
+from ..options.stages import FirstLevelOptions, HeaderOptions, PrepareOptions
+from ..records.codec import Tree, decode
+from ..records.migrations import notice_from
 from ..steps import firstlevel
-from ..steps.prepare import prepare_images, sources_from
-from .base import InFile, InputSpec, ResourceSpec, Stage
+from ..steps.prepare import Source, prepare_images
+from .base import InFile, InputSpec, Stage, notice_outputs, notices_trait
+from .options import ResourceSpec, takes
 
 
-def _per_image(kind: Any, description: str) -> Any:
+def _per_image(kind: traits.TraitType, description: str) -> InputMultiObject:
     order = "one for each image, high resolution first; None for none"
     return InputMultiObject(traits.Either(None, kind), desc=f"{description} ({order})")
 
 
+@takes(PrepareOptions)
 class ImagesSpec(ResourceSpec):
     """The images of a fit."""
 
@@ -38,18 +43,47 @@ class ImagesSpec(ResourceSpec):
     references = _per_image(InFile(), "BOLD reference images, for align")
     dofs = _per_image(traits.Float(), "degrees of freedom of t maps")
     groups = _per_image(traits.Str(), "labels of repeated runs, averaged if on one grid")
-    notes = InputMultiObject(traits.Str(), desc="earlier warnings to carry into the summary")
-    xform = traits.Enum(*XFORMS, usedefault=True, desc="which header geometry to use")
-    align = traits.Bool(False, usedefault=True, desc="register the runs rigidly")
-    fill_holes = traits.Bool(True, usedefault=True, desc="predict across holes in the mask")
+    notes = InputMultiObject(
+        traits.Either(traits.Str(), traits.Dict()),
+        desc="earlier warnings to carry into the summary, as sentences or as notices",
+    )
+
+
+def _sources(paths: Sequence[str], lists: Mapping[str, Sequence[Any]]) -> list[Source]:
+    """Sources from parallel lists named after their fields, in the plural, such as ``masks``."""
+    for name, values in lists.items():
+        if len(values) not in (0, len(paths)):
+            raise ParameterError(
+                f"There are {len(paths)} images but {len(values)} {name}; give one for each image, "
+                "with None where there is none."
+            )
+    given = {name.removesuffix("s"): values for name, values in lists.items() if values}
+    return [Source(path, **{n: v[k] for n, v in given.items()}) for k, path in enumerate(paths)]
+
+
+def _notice(note: str | Tree) -> Notice:
+    if isinstance(note, str):
+        return notice_from(note)
+    try:
+        return decode(note, Notice)
+    except (LookupError, AttributeError):
+        raise ParameterError(
+            f"The note {note} lacks a known Code or a Message; give a sentence, or an entry of "
+            "another node's notices."
+        ) from None
 
 
 def prepare_from(stage: Stage, highres: str, folder: Path) -> Path:
     """Run the first step on the inputs of an `ImagesSpec`."""
     lists = stage._given("masks", "transforms", "targets", "references", "dofs", "groups")
-    sources = sources_from([highres, *filter(None, stage.inputs.stdres or [])], **lists)
-    options = stage._given("omask", "notes", "xform", "align", "fill_holes")
-    return prepare_images(sources, folder / "data.npz", threads=stage.inputs.num_threads, **options)
+    return prepare_images(
+        _sources([highres, *filter(None, stage.inputs.stdres or [])], lists),
+        folder / "data.npz",
+        stage._options(PrepareOptions),
+        notices=[_notice(note) for note in stage.inputs.notes or []],
+        threads=stage.inputs.num_threads,
+        **stage._given("omask"),
+    )
 
 
 class _PrepareIn(ImagesSpec):
@@ -66,7 +100,7 @@ class PrepareImages(Stage):
     input_spec = _PrepareIn
     output_spec = _PrepareOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         return {"data_file": prepare_from(self, self.inputs.highres, folder)}
 
 
@@ -83,6 +117,7 @@ class _FeatOut(TraitedSpec):
     transform = File(desc="the FLIRT matrix from example_func to anat")
     anat = File(desc="reg/highres")
     notes = traits.List(traits.Str(), desc="warnings")
+    notices = notices_trait()
     name = traits.Str(desc="the contrast's name, or its number if it has none")
 
 
@@ -93,11 +128,14 @@ class ReadFeat(Stage):
     output_spec = _FeatOut
     _always_run = True  # Nipype does not hash what a directory holds.
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         contrast = self._given("contrast").get("contrast")
-        return asdict(read_feat(self.inputs.feat_dir, None if contrast is None else str(contrast)))
+        run = read_feat(self.inputs.feat_dir, None if contrast is None else str(contrast))
+        return vars(run) | notice_outputs(run.notices, "notes")
 
 
+@takes(FirstLevelOptions)
+@takes(HeaderOptions)
 class _FirstLevelIn(ResourceSpec):
     bold_file = InFile(mandatory=True, desc="a preprocessed, unsmoothed BOLD run")
     events_file = InFile(mandatory=True, desc="its BIDS events")
@@ -112,16 +150,12 @@ class _FirstLevelIn(ResourceSpec):
     )
     mask_file = InFile(desc="its brain mask")
     confounds_file = InFile(desc="its confounds table")
-    confounds = traits.List(traits.Str(), desc="columns or wildcards; by default the six of motion")
-    hrf = traits.Enum(firstlevel.HRF, firstlevel.HRF_MODELS, usedefault=True, desc="response")
-    high_pass = traits.Float(firstlevel.HIGH_PASS, usedefault=True, desc="cut-off in Hz")
-    noise_model = traits.Enum(*firstlevel.NOISE_MODELS, usedefault=True, desc="temporal noise")
-    xform = traits.Enum(*XFORMS, usedefault=True, desc="which header geometry to use")
 
 
 class _FirstLevelOut(TraitedSpec):
     zmaps = traits.List(File(exists=True), desc="a z map for each contrast, sorted by label")
     notes = traits.List(traits.Str(), desc="warnings")
+    notices = notices_trait()
 
 
 class FitFirstLevel(Stage):
@@ -130,13 +164,14 @@ class FitFirstLevel(Stage):
     input_spec = _FirstLevelIn
     output_spec = _FirstLevelOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
-        maps, notes = firstlevel.fit_first_level(
+    def _compute(self, folder: Path) -> Mapping[str, object]:
+        maps, notices = firstlevel.fit_first_level(
             **self._given("bold_file", "events_file", "sidecars", "mask_file", "confounds_file"),
-            **self._given("confounds", "hrf", "high_pass", "noise_model", "xform", "mem_gb"),
+            **self._given("xform", "mem_gb"),
+            options=self._options(FirstLevelOptions),
             # Nipype's hash ignores a dictionary's order, so the result must too.
             contrasts=dict(sorted(self.inputs.contrasts.items())),
             out_dir=folder,
             threads=self.inputs.num_threads,
         )
-        return {"zmaps": [str(path) for path in maps], "notes": notes}
+        return {"zmaps": [str(path) for path in maps], **notice_outputs(notices, "notes")}

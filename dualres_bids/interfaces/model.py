@@ -3,22 +3,27 @@
 import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..errors import ParameterError
-from ..model.covariance.kernels import FAMILIES
-from ..model.paper import MODELS, SAMPLERS
-from ..model.samplers.chains import Settings
-from ..steps.archive import read_record
+from ..options.stages import (
+    CovarianceOptions,
+    RuleOptions,
+    SampleOptions,
+    WeightsOptions,
+)
+from ..records.findings import Decision
+from ..records.fit import Fit
+from ..records.inputs import Covariance
+from ..records.store import load
 from ..steps.covariance import estimate_covariance
 from ..steps.sample import sample_posterior
-from ..steps.stored import load_fit
 from ..steps.threshold import threshold_decision
 from ..steps.weights import build_weights
-from .base import InFile, InputSpec, Stage
+from .base import InFile, InputSpec, Stage, notice_outputs, notices_trait
 from .inputs import ImagesSpec, prepare_from
+from .options import takes
 
 
 class _DataIn(ImagesSpec):
@@ -33,11 +38,9 @@ class _DataStage(Stage):
         return given.get("data_file") or prepare_from(self, given["highres"], folder)
 
 
+@takes(CovarianceOptions)
 class _CovarianceIn(_DataIn):
-    kernel = traits.Enum(*FAMILIES, usedefault=True, desc="the covariance function")
-    variance = traits.Float(desc="fix tau squared")
-    bandwidth = traits.Float(desc="fix psi")
-    exponent = traits.Either(traits.Float(), traits.Enum("free"), desc="nu (default 1), or free")
+    pass
 
 
 class _CovarianceOut(TraitedSpec):
@@ -54,18 +57,22 @@ class EstimateCovariance(_DataStage):
     input_spec = _CovarianceIn
     output_spec = _CovarianceOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
-        theta = self._given("kernel", "variance", "bandwidth", "exponent")
-        theta = {name: None if value == "free" else value for name, value in theta.items()}
-        path = estimate_covariance(self._data(folder), folder / "covariance.json", **theta)
-        record = read_record(path)
-        values = {key.lower(): record[key] for key in ("Variance", "Bandwidth", "Exponent", "FWHM")}
-        return {"covariance_file": path, **values}
+    def _compute(self, folder: Path) -> Mapping[str, object]:
+        options = self._options(CovarianceOptions)
+        path = estimate_covariance(self._data(folder), folder / "covariance.json", options)
+        kernel = load(path, Covariance)
+        return {
+            "covariance_file": path,
+            "variance": kernel.variance,
+            "bandwidth": kernel.bandwidth,
+            "exponent": kernel.exponent,
+            "fwhm": kernel.fwhm,
+        }
 
 
+@takes(WeightsOptions)
 class _WeightsIn(_DataIn):
     covariance_file = InFile(mandatory=True, desc="from EstimateCovariance")
-    neighborhood = traits.Either(traits.Float(), traits.Enum("fwhm"), desc="the radius in mm")
 
 
 class _WeightsOut(TraitedSpec):
@@ -78,30 +85,21 @@ class BuildWeights(_DataStage):
     input_spec = _WeightsIn
     output_spec = _WeightsOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         path = build_weights(
             self._data(folder),
             out_file=folder / "weights.npz",
             threads=self.inputs.num_threads,
-            **self._given("covariance_file", "neighborhood", "mem_gb"),
+            options=self._options(WeightsOptions),
+            **self._given("covariance_file", "mem_gb"),
         )
         return {"weights_file": path}
 
 
+@takes(SampleOptions)
 class _SampleIn(_DataIn):
     covariance_file = InFile(mandatory=True, desc="from EstimateCovariance")
     weights_file = InFile(mandatory=True, desc="from BuildWeights")
-    model = traits.Enum(*MODELS, usedefault=True, desc="which of the paper's models")
-    sampler = traits.Enum(*SAMPLERS, usedefault=True, desc="the sampler")
-    chains = traits.Int(desc="chains")
-    burnin = traits.Int(desc="iterations to drop from each chain")
-    nsave = traits.Int(desc="draws to keep: in all (pathwise), or of each chain (hmc)")
-    thin = traits.Int(desc="keep every so many draws")
-    leapfrog = traits.Int(desc="HMC steps in an iteration")
-    mhtarget = traits.Float(desc="HMC target acceptance rate")
-    noise_order = traits.Bool(desc="hold the fine image to be the noisier (the default)")
-    seed = traits.Int(desc="the random seed")
-    samples = traits.Bool(desc="keep the draws on disk")
 
 
 class _SampleOut(TraitedSpec):
@@ -115,6 +113,7 @@ class _SampleOut(TraitedSpec):
     samples = File(desc="the draws, if asked for")
     fit_file = File(exists=True, desc="the stored fit")
     warnings = traits.List(traits.Str(), desc="sentences that must reach the maps' reader")
+    notices = notices_trait()
 
 
 class SamplePosterior(_DataStage):
@@ -123,30 +122,24 @@ class SamplePosterior(_DataStage):
     input_spec = _SampleIn
     output_spec = _SampleOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
-        chain = self._given("chains", "burnin", "nsave", "thin", "leapfrog", "mhtarget")
+    def _compute(self, folder: Path) -> Mapping[str, object]:
         files = sample_posterior(
             self._data(folder),
             out_dir=folder,
-            settings=Settings(**chain, **self._given("seed", "noise_order")),
+            options=self._options(SampleOptions),
             threads=self.inputs.num_threads,
-            **self._given(
-                "covariance_file", "weights_file", "model", "sampler", "samples", "mem_gb"
-            ),
+            **self._given("covariance_file", "weights_file", "mem_gb"),
         )
         fit_file = files.pop("fit")
-        warnings = load_fit(fit_file).summary["Warnings"]
-        for sentence in warnings:
-            logging.getLogger("nipype.interface").warning(sentence)
-        return {**files, "fit_file": fit_file, "warnings": warnings}
+        notices = load(fit_file, Fit).summary.notices
+        for notice in notices:
+            logging.getLogger("nipype.interface").warning(notice.message)
+        return {**files, "fit_file": fit_file, **notice_outputs(notices, "warnings")}
 
 
+@takes(RuleOptions)
 class _ThresholdIn(InputSpec):
     activation = InFile(mandatory=True, desc="from SamplePosterior")
-    k1 = traits.Float(7.0, usedefault=True, desc="the penalty of a false negative")
-    k2 = traits.Float(1.0, usedefault=True, desc="the penalty of a false positive")
-    t = traits.Float(1.0, usedefault=True, desc="the penalty of any discovery")
-    discoveries = traits.Int(desc="mark exactly this many voxels instead")
 
 
 class _ThresholdOut(TraitedSpec):
@@ -162,9 +155,8 @@ class ThresholdDecision(Stage):
     input_spec = _ThresholdIn
     output_spec = _ThresholdOut
 
-    def _compute(self, folder: Path) -> Mapping[str, Any]:
-        rule = self._given("k1", "k2", "t", "discoveries")
-        files = threshold_decision(self.inputs.activation, folder, **rule)
-        record = read_record(files["rule"])
-        counts = {"threshold": record["Threshold"], "discoveries": record["Discoveries"]}
+    def _compute(self, folder: Path) -> Mapping[str, object]:
+        files = threshold_decision(self.inputs.activation, folder, self._options(RuleOptions))
+        decision = load(files["rule"], Decision)
+        counts = {"threshold": decision.threshold, "discoveries": decision.discoveries}
         return {"decision": files["decision"], "rule_file": files["rule"], **counts}

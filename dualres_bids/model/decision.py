@@ -42,13 +42,6 @@ def loss_threshold(k1: float, k2: float, t: float) -> float:
     >>> loss_threshold(7, 1, 1)
     0.3
     """
-    if not all(math.isfinite(value) and value >= 0 for value in (k1, k2, t)):
-        raise ParameterError(f"k1, k2 and t are {k1:g}, {k2:g} and {t:g}; none may be negative.")
-    if t >= 1 + k1:
-        raise ParameterError(
-            f"With k1 = {k1:g} and t = {t:g} the threshold is 1 or more, so nothing could be "
-            "marked; keep t below k1 + 1."
-        )
     return (1 + k2 + t) / (2 + k1 + k2)
 
 

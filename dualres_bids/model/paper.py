@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..geometry.grids import Array, Volume, apply_affine, voxel_edges
+from ..notices import Code, Notice
+from ..options.stages import ChainOptions
 from .algebra.kriging import kriging_weights
 from .algebra.problem import Coarse, Problem, make_problem
 from .algebra.torus import embed
 from .covariance.kernels import Kernel
 from .samplers import hmc, pathwise
-from .samplers.chains import Posterior, Runtime, Sampler, Settings
+from .samplers.chains import Posterior, Runtime, Sampler
 
-MODELS = ("dual", "high", "std", "naive")
 SAMPLERS: dict[str, Sampler] = {"pathwise": pathwise.sample, "hmc": hmc.sample}
 #: Kriged draws have no control variate, so the std model takes more of them.
 KRIGED_DRAWS = 500
@@ -40,19 +41,21 @@ class Images:
         return make_problem(fine, kernel, coarse, self.field, self.runs)
 
 
-def fit_problem(problem: Problem, sampler: str, settings: Settings, run: Runtime) -> Posterior:
+def fit_problem(problem: Problem, sampler: str, settings: ChainOptions, run: Runtime) -> Posterior:
     """Embed a problem and sample it."""
     torus = embed(problem.field, problem.affine, problem.kernel)
     posterior = SAMPLERS[sampler](problem, torus, settings, run)
-    warnings = list(posterior.warnings)
+    notices = list(posterior.notices)
     if torus.clipped_share > _CLIPPED_WARNING * max(1, 0.1 / problem.kernel.variance):
-        warnings.append(
-            f"The kernel (FWHM {problem.kernel.fwhm:.3g} mm) is too wide for this image: clipping "
-            f"its embedding changed the prior variance by {torus.clipped_share:.1%}; give a "
-            "narrower one with --covariance."
+        notices.append(
+            Notice(
+                Code.KERNEL_TOO_WIDE,
+                f"The kernel (FWHM {problem.kernel.fwhm:.3g} mm) is too wide for this image: "
+                f"clipping its embedding changed the prior variance by {torus.clipped_share:.1%}; "
+                "give a narrower one with --covariance.",
+            )
         )
-    diagnostics = {**posterior.diagnostics, "ClippedShare": torus.clipped_share}
-    return replace(posterior, diagnostics=diagnostics, warnings=warnings)
+    return replace(posterior, notices=notices)
 
 
 def fit_standard(
@@ -62,7 +65,7 @@ def fit_standard(
     kernel: Kernel,
     radius: float,
     sampler: str,
-    settings: Settings,
+    settings: ChainOptions,
     run: Runtime,
 ) -> Posterior:
     """Fit ``standard`` alone, and krige its posterior to the voxels of ``field``.
@@ -88,16 +91,17 @@ def fit_standard(
     source = fit_problem(
         make_problem(standard, kernel), sampler, settings, replace(run, sink=krige)
     )
-    draws = source.diagnostics["Draws"]
+    draws = source.diagnostics.draws
     variance = (sums[1] - sums[0] ** 2 / draws) / (draws - 1)
     variance = np.where(variance > 0, variance, kernel.variance).astype(np.float32)
     sd = np.sqrt(source.variance)
     scores = [
         (weights @ (sd * row) / np.sqrt(variance)).astype(np.float16) for row in source.scores
     ]
-    diagnostics = dict(source.diagnostics)
-    if diagnostics.pop("SDRelativeErrorAtEdge", None) is not None:
-        diagnostics["SDRelativeError"] = (2 * draws - 2) ** -0.5
+    diagnostics = source.diagnostics
+    if sampler == "pathwise":
+        error = (2 * draws - 2) ** -0.5
+        diagnostics = replace(diagnostics, sd_relative_error=error, sd_relative_error_at_edge=None)
     return replace(
         source,
         mean=weights @ source.mean,

@@ -3,16 +3,18 @@
 import base64
 import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from ..clinical.laterality import LateralityRow
+from ..clinical.lesion import CurvePoint
 from ..geometry.grids import Array, Volume
 from ..model.covariance.covariogram import empirical_covariogram
 from ..model.covariance.kernels import Kernel
+from ..records.findings import LesionFindings, Summary
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#767f8a"
 
@@ -92,9 +94,11 @@ def residual_checks(residual: Array, variance: Array, noise: float) -> str:
     return _uri(figure)
 
 
-def sampling_checks(trace: Array, images: int, chains: int, arrays: dict[str, Array]) -> str:
+def sampling_checks(
+    trace: Array, images: int, chains: int, rhat: Array | None, ess: Array | None
+) -> str:
     """Traces, and for Markov chains the spread of R-hat and effective sample size."""
-    markov = "rhat" in arrays
+    markov = rhat is not None
     figure, axes = panels(4 if markov else 2)
     lines = [trace[chain::chains] for chain in range(chains)] if markov else [trace]
     for line in lines:
@@ -103,24 +107,22 @@ def sampling_checks(trace: Array, images: int, chains: int, arrays: dict[str, Ar
             ax.plot(part, linewidth=0.5 if markov else 1)
     name_axes(axes[0], "Noise variances", "draw", "variance")
     name_axes(axes[1], "Six voxels", "draw", "field")
-    for ax, (key, name) in zip(axes[2:], [("rhat", "R-hat"), ("ess", "ESS")], strict=False):
-        ax.hist(arrays[key], bins=40, color=BLUE, alpha=0.7)
+    for ax, name, values in zip(axes[2:], ("R-hat", "ESS"), (rhat, ess), strict=False):
+        ax.hist(np.asarray(values), bins=40, color=BLUE, alpha=0.7)
         name_axes(ax, name, name, "voxels")
     return _uri(figure)
 
 
-def _column(rows: list[dict[str, Any]], name: str) -> Array:
-    return np.array([row[name] for row in rows], float)
-
-
-def laterality_curve(rows: list[dict[str, Any]], threshold: float) -> str:
+def laterality_curve(rows: list[LateralityRow], threshold: float) -> str:
     """The laterality index over thresholds."""
     figure, (ax,) = panels(1, 4.8)
-    x = _column(rows, "threshold")
-    bounds = _column(rows, "lower"), _column(rows, "upper")
-    ax.fill_between(x, *bounds, color=BLUE, alpha=0.25, linewidth=0, label="95% credible interval")
-    ax.plot(x, _column(rows, "median"), color=BLUE, label="posterior median")
-    ax.plot(x, _column(rows, "index"), "--", color=ORANGE, label="decision map")
+    columns = [(row.threshold, row.index, row.median, row.lower, row.upper) for row in rows]
+    x, index, median, lower, upper = np.array(columns, float).T
+    ax.fill_between(
+        x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% credible interval"
+    )
+    ax.plot(x, median, color=BLUE, label="posterior median")
+    ax.plot(x, index, "--", color=ORANGE, label="decision map")
     ax.axvline(threshold, color=GREY, linewidth=0.8)
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.set_ylim(-1.05, 1.05)
@@ -128,14 +130,14 @@ def laterality_curve(rows: list[dict[str, Any]], threshold: float) -> str:
     return _uri(figure)
 
 
-def lesion_curve(rows: list[dict[str, Any]], summary: dict[str, Any]) -> str:
+def lesion_curve(rows: list[CurvePoint], summary: Summary, lesion: LesionFindings) -> str:
     """Discoveries near the lesion against those in the whole brain."""
     figure, (ax,) = panels(1, 4.8)
-    brain, near = _column(rows, "brain_discoveries"), _column(rows, "near_lesion_discoveries")
-    shown = brain <= max(4 * summary["Discoveries"], brain[len(brain) // 2])
+    brain, near = np.array([(p.brain_discoveries, p.near_lesion_discoveries) for p in rows]).T
+    shown = brain <= max(4 * summary.discoveries, brain[len(brain) // 2])
     ax.plot(brain[shown], near[shown], color=BLUE)
-    here = summary["Discoveries"], summary["Lesion"]["DiscoveriesNear"]
+    here = summary.discoveries, lesion.discoveries_near
     ax.plot(*here, "o", color=ORANGE, label="saved threshold")
-    within = f"within {summary['LesionMargin']:g} mm"
+    within = f"within {summary.lesion_margin:g} mm"
     name_axes(ax, "Discoveries near the lesion", "in the whole brain", within)
     return _uri(figure)

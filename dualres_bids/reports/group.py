@@ -1,44 +1,73 @@
 """The overview of all subjects."""
 
-from typing import Any
+from dataclasses import dataclass
 
+from ..records.findings import Laterality, Summary
 from .page import render, render_page
 
 
-def summary_row(name: str, summary: dict[str, Any]) -> dict[str, Any]:
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """A fit, or a subject's failure. The fields are the columns of group.tsv."""
+
+    participant_id: str
+    session: str | None = None
+    task: str | None = None
+    space: str | None = None
+    contrast: str | None = None
+    model: str | None = None
+    status: str
+    variance: float | None = None
+    bandwidth: float | None = None
+    exponent: float | None = None
+    fwhm_mm: float | None = None
+    noise_high: float | None = None
+    noise_standard: str | None = None
+    offset_mm: float | None = None
+    threshold: float | None = None
+    discoveries: int | None = None
+    clusters: int | None = None
+    laterality: float | None = None
+    laterality_of_map: float | None = None
+    lesion_distance_mm: float | None = None
+    warning_count: int
+    warnings: list[str]
+
+
+def summary_row(name: str, summary: Summary) -> Row:
     """One fit's row, from its summary and that file's name."""
     entities = dict(part.split("-", 1) for part in name.split("_") if "-" in part)
-    covariance, noise = summary["Covariance"], summary["NoiseVariance"]
-    high, *others = [None, *noise] if summary["Model"] == "std" else noise
-    offsets = [record["Offset"] for record in summary["Alignment"] if record["Offset"] is not None]
-    return {
-        "participant_id": f"sub-{entities['sub']}",
-        "session": entities.get("ses"),
-        "task": entities.get("task"),
-        "space": entities.get("space"),
-        "contrast": entities.get("contrast"),
-        "model": summary["Model"],
-        "status": "fitted" if summary["ClearSignal"] else "no clear signal",
-        "variance": covariance["Variance"],
-        "bandwidth": covariance["Bandwidth"],
-        "exponent": covariance["Exponent"],
-        "fwhm_mm": covariance["FWHM"],
-        "noise_high": high,
-        "noise_standard": ", ".join(f"{value:.3f}" for value in others) or None,
-        "offset_mm": max(offsets, default=None),
-        "threshold": summary["Threshold"],
-        "discoveries": summary["Discoveries"],
-        "clusters": summary["Clusters"],
-        "laterality": summary["Laterality"].get("Median"),
-        "laterality_of_map": summary["Laterality"].get("Index"),
-        "lesion_distance_mm": ((summary["ClearSignal"] and summary["Lesion"]) or {}).get(
-            "Distance"
-        ),
-        "warning_count": len(summary["Warnings"]),
-        "warnings": summary["Warnings"],
-    }
+    covariance, noise = summary.covariance, summary.noise_variance
+    high, others = (None, noise) if summary.model == "std" else (noise[0], noise[1:])
+    offsets = [pair.offset for pair in summary.alignment if pair.offset is not None]
+    side = summary.laterality if isinstance(summary.laterality, Laterality) else None
+    lesion = summary.lesion if summary.clear_signal else None
+    return Row(
+        participant_id=f"sub-{entities['sub']}",
+        session=entities.get("ses"),
+        task=entities.get("task"),
+        space=entities.get("space"),
+        contrast=entities.get("contrast"),
+        model=summary.model,
+        status="fitted" if summary.clear_signal else "no clear signal",
+        variance=covariance.variance,
+        bandwidth=covariance.bandwidth,
+        exponent=covariance.exponent,
+        fwhm_mm=covariance.fwhm,
+        noise_high=high,
+        noise_standard=", ".join(f"{value:.3f}" for value in others) or None,
+        offset_mm=max(offsets, default=None),
+        threshold=summary.threshold,
+        discoveries=summary.discoveries,
+        clusters=summary.clusters,
+        laterality=side.median if side else None,
+        laterality_of_map=side.index if side else None,
+        lesion_distance_mm=lesion.distance if lesion else None,
+        warning_count=len(summary.notices),
+        warnings=[notice.message for notice in summary.notices],
+    )
 
 
-def render_group(rows: list[dict[str, Any]]) -> str:
+def render_group(rows: list[Row]) -> str:
     """The group page."""
     return render_page("All subjects", [render("group.html", rows=rows)])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import jinja2
 
@@ -26,7 +25,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, **values: object) -> str:
     """Fill a template. All values are escaped."""
     return _environment().get_template(template).render(version=__version__, **values)
 

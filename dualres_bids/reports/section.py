@@ -1,13 +1,14 @@
 """One fit's part of a report."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
 
 import numpy as np
 
-from ..clinical.field import Field
-from ..geometry.grids import Array, Volume, voxel_volume
-from ..model.covariance.kernels import Kernel
+from ..clinical.clusters import Cluster
+from ..geometry.grids import Volume, voxel_volume
+from ..records.context import Context, Hemispheres
+from ..records.findings import Findings
+from ..records.fit import Fit
 from . import figures
 from .page import render
 from .viewer import viewer_data
@@ -16,70 +17,52 @@ _LARGEST_CLUSTERS = 15
 _MOST_CLUSTERS = 40
 
 
-@dataclass(frozen=True)
-class Material:
-    """What a section shows. ``arrays`` are those of the stored fit and of its context."""
-
-    field: Field
-    volumes: list[Volume]
-    standard: int
-    kernel: Kernel
-    doubt: str
-    arrays: dict[str, Array]
-    underlay: str | None
-    sides_known: bool
-    findings: dict[str, Any]
-
-
-def _shown_clusters(rows: list[dict[str, Any]], margin: float) -> list[dict[str, Any]]:
+def _shown_clusters(rows: list[Cluster], margin: float) -> list[Cluster]:
     """The largest clusters, and smaller ones near the lesion, the nearest first."""
-    near = [row for row in rows[_LARGEST_CLUSTERS:] if row["lesion_distance_mm"] is not None]
-    near = [row for row in near if row["lesion_distance_mm"] <= margin]
-    near.sort(key=lambda row: row["lesion_distance_mm"])
+
+    def distance(row: Cluster) -> float:
+        return math.inf if row.lesion_distance_mm is None else row.lesion_distance_mm
+
+    near = sorted((r for r in rows[_LARGEST_CLUSTERS:] if distance(r) <= margin), key=distance)
     return (rows[:_LARGEST_CLUSTERS] + near)[:_MOST_CLUSTERS]
 
 
-def _figures(material: Material) -> dict[str, str]:
-    field, arrays, findings = material.field, material.arrays, material.findings
-    summary = findings["summary"]
+def _figures(fit: Fit, findings: Findings) -> dict[str, str]:
+    data, field, summary = fit.data, fit.field, findings.summary
     residuals: list[tuple[str, Volume]] = []
-    for k, name in {material.standard: "standard resolution", 0: "high resolution"}.items():
-        if f"residual{k}" in arrays:
-            volume = material.volumes[k].filled(arrays[f"residual{k}"])
+    for k, name in {data.standard: "standard resolution", 0: "high resolution"}.items():
+        if k < len(fit.residuals):
+            volume = data.volumes[k].filled(fit.residuals[k])
             residuals.insert(0, (name, volume.within(np.isfinite(volume.data))))
-    source, noise = material.volumes[material.standard], summary["NoiseVariance"]
-    chains = summary["Diagnostics"]["Chains"]
+    source, noise = data.volumes[data.standard], summary.noise_variance
+    chains = summary.diagnostics.chains
     made = {
-        "covariograms": figures.covariograms(source, material.kernel, residuals),
-        "sampling": figures.sampling_checks(arrays["trace"], len(noise), chains, arrays),
+        "covariograms": figures.covariograms(source, summary.covariance.function, residuals),
+        "sampling": figures.sampling_checks(fit.trace, len(noise), chains, fit.rhat, fit.ess),
     }
-    if summary["Model"] in ("dual", "high"):
+    if field.calibrated:
         variance = field.sd[field.measured] ** 2
-        made["residuals"] = figures.residual_checks(arrays["residual0"], variance, noise[0])
-    if "laterality" in findings:
-        made["laterality"] = figures.laterality_curve(findings["laterality"], summary["Threshold"])
-    if "lesion_curve" in findings:
-        made["lesion"] = figures.lesion_curve(findings["lesion_curve"], summary)
+        made["residuals"] = figures.residual_checks(fit.residuals[0], variance, noise[0])
+    if findings.laterality:
+        made["laterality"] = figures.laterality_curve(findings.laterality, summary.threshold)
+    if summary.lesion:
+        made["lesion"] = figures.lesion_curve(findings.lesion_curve, summary, summary.lesion)
     return made
 
 
-def render_section(title: str, material: Material) -> str:
+def render_section(title: str, fit: Fit, context: Context, findings: Findings) -> str:
     """The section's HTML."""
-    summary, volumes = material.findings["summary"], material.volumes
-    clusters = _shown_clusters(material.findings["clusters"], summary["LesionMargin"])
-    standard = volumes[material.standard] if material.standard else None
-    data = viewer_data(
-        material.field, volumes[0], standard, material.arrays, summary, not material.doubt, clusters
-    )
+    summary = findings.summary
+    clusters = _shown_clusters(findings.clusters, summary.lesion_margin)
     return render(
         "section.html",
         title=title,
         s=summary,
-        viewer=data,
+        viewer=viewer_data(fit, context, summary, clusters),
         clusters=clusters,
-        figures=_figures(material),
-        underlay=material.underlay,
-        doubt=material.doubt,
-        sides=material.sides_known,
-        voxel_ml=voxel_volume(material.field.affine) / 1000,
+        figures=_figures(fit, findings),
+        underlay=context.underlay.description if context.underlay else None,
+        doubt=fit.data.orientation_doubt,
+        sides=isinstance(context.hemispheres, Hemispheres),
+        voxel_ml=voxel_volume(fit.field.affine) / 1000,
     )

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,10 +10,11 @@ from ..geometry.grids import Array
 from ..simulation import calibration, plane, recovery
 from .figures import BLUE, GREY, ORANGE, name_axes, panels
 
-Rows = list[dict[str, Any]]
+#: A table whose columns depend on the study.
+Rows = list[dict[str, object]]
 
 
-def markdown(rows: Sequence[Mapping[str, Any]]) -> str:
+def markdown(rows: Sequence[Mapping[str, object]]) -> str:
     """Rows with the same keys as a Markdown table."""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(str, row.values()) for row in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
@@ -36,7 +36,7 @@ def plane_results(scores: Mapping[tuple[str, float], Array]) -> tuple[Rows, Rows
     at_active = 1 + int(np.searchsorted(plane.COUNTS, plane.ACTIVE_VOXELS))
     shown, numbers = [], []
     for (kernel, ratio, snr), published in plane.PAPER.items():
-        row: dict[str, Any] = {"kernel": kernel, "ratio": ratio, "SNR": snr}
+        row: dict[str, object] = {"kernel": kernel, "ratio": ratio, "SNR": snr}
         setting = dict(row)
         for k, (method, paper) in enumerate(zip(plane.METHODS, published, strict=True)):
             own = scores[kernel, snr][:, plane.RATIOS.index(ratio), k]

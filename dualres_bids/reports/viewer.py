@@ -2,19 +2,22 @@
 
 import base64
 import gzip
-from typing import Any
 
 import numpy as np
 
-from ..clinical.field import Field
+from ..clinical.clusters import Cluster
 from ..clinical.labels import INACTIVE, tissue_labels
 from ..geometry.grids import Array, Volume, apply_affine, unmask, voxel_edges
+from ..records.codec import encode
+from ..records.context import Context
+from ..records.findings import Summary
+from ..records.fit import Fit
 
 #: Bits of the status volume.
 _MEASURED, _PREDICTED, _INACTIVE, _NEGATIVE = 1, 2, 4, 8
 
 
-def _packed(data: Array, affine: Array, view: Array, **extra: float) -> dict[str, Any]:
+def _packed(data: Array, affine: Array, view: Array, **extra: float) -> dict[str, object]:
     raw = np.ascontiguousarray(data, "<f4" if data.dtype.kind == "f" else np.uint8).tobytes()
     return {
         "shape": data.shape,
@@ -25,7 +28,7 @@ def _packed(data: Array, affine: Array, view: Array, **extra: float) -> dict[str
     }
 
 
-def _grey(volume: Volume, view: Array, low: float, high: float) -> dict[str, Any]:
+def _grey(volume: Volume, view: Array, low: float, high: float) -> dict[str, object]:
     """Levels 1 to 255 between ``low`` and ``high``, with 0 for no data."""
     volume = volume.cropped()
     levels = 1 + np.rint(254 * np.clip((volume.data - low) / (high - low), 0, 1))
@@ -33,25 +36,19 @@ def _grey(volume: Volume, view: Array, low: float, high: float) -> dict[str, Any
 
 
 def viewer_data(
-    field: Field,
-    fine: Volume,
-    standard: Volume | None,
-    arrays: dict[str, Array],
-    summary: dict[str, Any],
-    anatomical_axes: bool,
-    clusters: list[dict[str, Any]],
-) -> dict[str, Any]:
+    fit: Fit, context: Context, summary: Summary, clusters: list[Cluster]
+) -> dict[str, object]:
     """Everything that the viewer's script needs.
 
     Slices follow the world's axes, or the fine image's own when those have no anatomical meaning.
     Activations keep all their bits, so that the page counts exactly as the decision rule does.
     """
-    view = np.eye(4)
-    if not anatomical_axes:
+    field, fine, view = fit.field, fit.data.fine, np.eye(4)
+    if fit.data.orientation_doubt:
         view = np.diag([*voxel_edges(field.affine), 1.0]) @ np.linalg.inv(field.affine)
     points = apply_affine(view, field.points)
     nothing = np.zeros(len(points), bool)
-    quiet = tissue_labels(field, nothing, summary["Effect"], summary["ClearSignal"]) == INACTIVE
+    quiet = tissue_labels(field, nothing, summary.effect, summary.clear_signal) == INACTIVE
     status = np.where(field.measured, _MEASURED, _PREDICTED) + _INACTIVE * quiet
     status += _NEGATIVE * (field.mean < 0)
 
@@ -68,12 +65,13 @@ def viewer_data(
         "sd": _grey(on_field(field.sd), view, 0.0, float(field.sd.max())),
         "fine": _grey(fine, view, -z_limit, z_limit),
     }
-    if standard:
-        volumes["standard"] = _grey(standard, view, -z_limit, z_limit)
-    for name in ("underlay", "lesion"):
-        if name in arrays:
-            volumes[name] = _packed(arrays[name], arrays[f"{name}_affine"], view)
-    peaks = np.array([[row[f"peak_{axis}"] for axis in "xyz"] for row in clusters]).reshape(-1, 3)
+    if fit.data.standard:
+        volumes["standard"] = _grey(fit.data.volumes[fit.data.standard], view, -z_limit, z_limit)
+    if context.underlay:
+        volumes["underlay"] = _packed(context.underlay.data, context.underlay.affine, view)
+    if context.lesion:
+        volumes["lesion"] = _packed(context.lesion.mask, context.lesion.affine, view)
+    peaks = np.array([(row.peak_x, row.peak_y, row.peak_z) for row in clusters]).reshape(-1, 3)
     return {
         "volumes": volumes,
         "low": (points.min(axis=0) - 10).tolist(),
@@ -81,7 +79,7 @@ def viewer_data(
         "start": points[field.activation.argmax()].tolist(),
         "peaks": apply_affine(view, peaks).tolist(),
         "limit": limit,
-        "rule": summary["Rule"],
-        "threshold": summary["Threshold"],
-        "clear": summary["ClearSignal"],
+        "rule": encode(summary.rule),
+        "threshold": summary.threshold,
+        "clear": summary.clear_signal,
     }

@@ -14,7 +14,8 @@ from ..model.algebra.torus import Torus, embed
 from ..model.covariance.covariogram import empirical_covariogram, minimum_contrast
 from ..model.covariance.kernels import Kernel
 from ..model.paper import Images, fit_problem
-from ..model.samplers.chains import Posterior, Runtime, Settings
+from ..model.samplers.chains import Posterior, Runtime
+from ..options.stages import ChainOptions
 from .fields import centred_grid, draw_field
 
 KERNEL = Kernel.from_fwhm(0.9, 8.0, 1.0)
@@ -71,7 +72,9 @@ def replicate(sampler: str, seed: int, number: int) -> Array:
     truth, fine, standard = _dataset(rng, SMALL)
     draws: list[Array] = []
     settings = (
-        Settings(seed=number, chains=1, nsave=390) if sampler == "hmc" else Settings(seed=number)
+        ChainOptions(seed=number, chains=1, nsave=390)
+        if sampler == "hmc"
+        else ChainOptions(seed=number)
     )
     images = Images(fine, fine.mask, [Coarse(standard.values, _grids(SMALL)[2])])
     run = Runtime(sink=lambda draw, _noise: draws.append(draw))
@@ -100,7 +103,7 @@ def estimated_replicate(seed: int, number: int) -> Array:
             "dual", kernel
         )
         shares.append(
-            _coverage(fit_problem(problem, "pathwise", Settings(seed=number), Runtime()), truth)
+            _coverage(fit_problem(problem, "pathwise", ChainOptions(seed=number), Runtime()), truth)
         )
     return np.array(shares)
 

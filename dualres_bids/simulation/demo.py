@@ -18,7 +18,7 @@ from .fields import centred_grid, radius, random_volume
 NAME = "dualres-bids demo (simulated)"
 _EXTENT = (156.0, 190.0, 140.0)
 _BRAIN = (66.0, 84.0, 58.0)
-#: ConditionalMean, width and height of each response, for a patient whose left side dominates.
+#: Centre, width and height of each response, for a patient whose left side dominates.
 _RESPONSES = [
     ((-46, 26, 10), (9, 11, 9), 5.0),
     ((-52, -30, 6), (8, 15, 8), 5.5),
@@ -98,7 +98,7 @@ def write_dataset(root: Path, seed: int = 0) -> Path:
     content = {"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
     write_bytes(described, to_json({**content, "GeneratedBy": makers}))
     write_text(root / ".bidsignore", "*_statmap.*\n")
-    write_text(root / "README", "PriorDraw anatomy and z maps. No real person is shown.\n")
+    write_text(root / "README", "Simulated anatomy and z maps. No real person is shown.\n")
     for number, flip in enumerate((1, -1), start=1):
         rng = np.random.default_rng([seed, number])
         _write_subject(root, f"{number:02d}", np.array([flip, 1, 1]), rng)

@@ -14,7 +14,8 @@ from ..model.algebra.torus import Torus, embed
 from ..model.covariance.kernels import Kernel
 from ..model.decision import activation
 from ..model.paper import Images, fit_problem, fit_standard
-from ..model.samplers.chains import Posterior, Runtime, Settings
+from ..model.samplers.chains import Posterior, Runtime
+from ..options.stages import ChainOptions
 from .fields import centred_grid, draw_field, radius
 
 KERNELS = {"Exponential": 1.0, "Gaussian": 2.0}
@@ -100,7 +101,7 @@ def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
     parts = design(kernel_name)
     rng = np.random.default_rng([seed, number, int(KERNELS[kernel_name]), SNRS.index(snr)])
     kernel, mask, run = parts.kernel, parts.fine.mask, Runtime()
-    settings = Settings(seed=int(rng.integers(2**31)))
+    settings = ChainOptions(seed=int(rng.integers(2**31)))
     truth = parts.signal + draw_field(rng, parts.torus)
 
     def noisy(mean: Array, ratio: float) -> Array:
@@ -116,7 +117,7 @@ def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
             fit_problem(images.problem(model, kernel), "pathwise", settings, run)
             for model in ("dual", "naive")
         )
-        kriged = Settings(seed=settings.seed, nsave=_KRIGED_DRAWS)
+        kriged = ChainOptions(seed=settings.seed, nsave=_KRIGED_DRAWS)
         reach = kernel.reach(0.05)
         std = fit_standard(standard, mask, fine.affine, kernel, reach, "pathwise", kriged, run)
         scores.append([_score(each, truth, parts.signal > 0) for each in (dual, high, naive, std)])

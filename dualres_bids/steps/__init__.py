@@ -1,1 +1,5 @@
-"""One plain function for each stage: files in, files out."""
+"""The stages, each a function from files to files. In order:
+
+firstlevel, prepare, covariance, weights, sample, compare, threshold, locate, findings, report,
+publish, overview.
+"""

@@ -1,75 +1,90 @@
-"""Stage 7: the clinical tables and maps, and the summary of the whole fit."""
+"""Derive the clinical tables and maps, and the summary of the whole fit."""
 
-import math
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..clinical import clusters, labels, laterality, lesion
-from ..errors import DataError, ParameterError
+from ..clinical import labels
+from ..clinical.clusters import Cluster, cluster_table
+from ..clinical.field import Field
+from ..clinical.laterality import LateralityRow, laterality_table
+from ..clinical.lesion import CurvePoint, discovery_curve
+from ..errors import DataError
 from ..files import PathLike, write_bytes
 from ..geometry.grids import Array, unmask
-from ..images.nifti import Frame, read_mask_on
+from ..images.nifti import read_mask_on
+from ..model.checks.holdout import HeldOutError
+from ..options.stages import FindingsOptions
+from ..records.context import AnatomyGrid, Context, Lesion, Withheld
+from ..records.findings import Decision, Findings, Laterality, LesionFindings, Summary
+from ..records.fit import Fit
+from ..records.store import load, save
 from ..resources import workers_for
-from ..text import to_json, to_tsv
+from ..text import records_to_tsv
 from ..workers import Workers
-from .archive import FORMAT_VERSION, read_record
-from .locate import Context, load_context
-from .stored import Fit, load_fit, map_title
 
-EFFECT = 1.5
-LESION_MARGIN = 10.0
 _FEWEST_LATERALISED = 10
 _THRESHOLDS = [level / 20 for level in range(3, 17)]
 
 
-def check_findings_options(effect: float, lesion_margin: float) -> None:
-    """Refuse impossible values."""
-    if not (0 < effect < math.inf and 0 <= lesion_margin < math.inf):
-        raise ParameterError(
-            f"--effect is {effect:g} and --lesion-margin {lesion_margin:g}; the first must be "
-            "positive and the second not negative."
-        )
-
-
 def _laterality(
     fit: Fit, context: Context, threshold: float, workers: Workers
-) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+) -> tuple[list[LateralityRow], Laterality | Withheld]:
     """The table over thresholds, and the summary's entry at the chosen one."""
-    reason = context.meta["SidesWithheld"]
-    if not fit.summary["ClearSignal"]:
-        reason = reason or "the data hold no clear signal"
-    if reason:
-        return [], {"Withheld": reason}
-    sides = context.arrays["sides"] * context.arrays.get("region", 1)
+    hemispheres, region = context.hemispheres, context.region
+    if isinstance(hemispheres, Withheld):
+        return [], hemispheres
+    if not fit.summary.clear_signal:
+        return [], Withheld("the data hold no clear signal")
+    sides = hemispheres.sides * region.inside if region else hemispheres.sides
     if not ((sides < 0).any() and (sides > 0).any()):
-        return [], {"Withheld": "the region does not reach into both hemispheres"}
+        return [], Withheld("the region does not reach into both hemispheres")
     levels = sorted({*_THRESHOLDS, threshold})
-    rows = laterality.laterality_table(fit.field, sides, levels, workers)
+    rows = laterality_table(fit.field, sides, levels, workers)
     row = rows[levels.index(threshold)]
-    if row["left_voxels"] + row["right_voxels"] < _FEWEST_LATERALISED or row["median"] is None:
-        return rows, {"Withheld": "too few activated voxels lie in the region at this threshold"}
-    entry = {key.title().replace("_", ""): value for key, value in row.items()}
-    region = context.meta.get("Region", "whole brain")
-    return rows, {**entry, "Region": region, "Midline": context.meta["Midline"]}
+    if row.left_voxels + row.right_voxels < _FEWEST_LATERALISED or row.median is None:
+        return rows, Withheld("too few activated voxels lie in the region at this threshold")
+    name = region.file if region else "whole brain"
+    return rows, Laterality(**vars(row), region=name, midline=hemispheres.midline)
 
 
-def _on_anatomy(fit: Fit, context: Context, values: Array, path: Path) -> Path:
+def _near_lesion(
+    fit: Fit, lesion: Lesion | None, marked: Array, margin: float
+) -> tuple[list[CurvePoint], LesionFindings | None]:
+    """The curve over thresholds, and the summary's entry at the chosen one."""
+    if not lesion:
+        return [], None
+    near = lesion.distance <= margin
+    return discovery_curve(fit.activation, near), LesionFindings(
+        file=lesion.file,
+        margin_measured=lesion.margin_measured,
+        distance=float(lesion.distance[marked].min()) if marked.any() else None,
+        discoveries_near=int((marked & near).sum()),
+    )
+
+
+def _on_anatomy(field: Field, anatomy: AnatomyGrid, values: Array, path: Path) -> Path:
     """Resample labels to the anatomical grid by nearest neighbour, which keeps them integers."""
-    anatomy = context.meta["Anatomy"]
-    to_fine = np.linalg.inv(fit.field.affine) @ context.arrays["anatomy_affine"]
     resampled = ndimage.affine_transform(
-        unmask(values, fit.field.mask),
-        to_fine,
-        output_shape=tuple(anatomy["Shape"]),
+        unmask(values, field.mask),
+        np.linalg.inv(field.affine) @ anatomy.affine,
+        output_shape=anatomy.shape,
         order=0,
         mode="grid-constant",
     )
-    return Frame(**anatomy["Frame"]).write(path, resampled.astype(np.int16), "dualres labels")
+    return anatomy.frame.write(path, resampled.astype(np.int16), "dualres labels")
+
+
+def _marked(fit: Fit, decision_file: PathLike, threshold: float) -> Array:
+    """The decision (n,), checked to be this fit's at this threshold."""
+    marked = read_mask_on(decision_file, fit.data.header.frame, fit.data.field.shape)
+    marked = marked[fit.data.field]
+    below, above = (fit.activation[part].astype(float) for part in (~marked, marked))
+    if not below.max(initial=0) <= threshold <= above.min(initial=1):
+        raise DataError(f"{decision_file}: it belongs to another fit or rule; threshold this fit.")
+    return marked
 
 
 def derive_findings(
@@ -78,87 +93,61 @@ def derive_findings(
     decision_file: PathLike,
     rule_file: PathLike,
     out_dir: PathLike,
+    options: FindingsOptions,
     *,
-    comparison: list[dict[str, Any]] | None = None,
-    effect: float = EFFECT,
-    lesion_margin: float = LESION_MARGIN,
+    comparison: list[HeldOutError] | None = None,
     threads: int | None = 1,
 ) -> dict[str, Path]:
-    """Write the tables, the label maps and the ``summary``, and return them by name.
-
-    ``findings`` holds the tables once more, as JSON for the report.
-    """
-    check_findings_options(effect, lesion_margin)
-    fit, context, rule = load_fit(fit_file), load_context(context_file), read_record(rule_file)
-    field, folder, arrays = fit.field, Path(out_dir), context.arrays
-    marked = read_mask_on(decision_file, Frame(**fit.data.meta["Frame"]), field.mask.shape)
-    marked = marked[field.mask]
-    below, above = (field.activation[part].astype(float) for part in (~marked, marked))
-    if not below.max(initial=0) <= rule["Threshold"] <= above.min(initial=1):
-        raise DataError(f"{decision_file}: it belongs to another fit or rule; threshold this fit.")
-    if context.meta["Geometry"] != fit.data.geometry_checksum():
+    """Write the tables, the label maps, the `Summary` and the `Findings`; return them by name."""
+    fit, context = load(fit_file, Fit), load(context_file, Context)
+    decision, field, folder = load(rule_file, Decision), fit.field, Path(out_dir)
+    marked = _marked(fit, decision_file, decision.threshold)
+    if context.geometry != fit.data.geometry_checksum():
         raise DataError(f"{context_file}: it belongs to other images; locate this fit's again.")
-    atlas = None
-    if "atlas" in arrays:
-        atlas = arrays["atlas"], {int(k): v for k, v in context.meta["Atlas"]["Labels"].items()}
-    tissue = labels.tissue_labels(field, marked, effect, fit.summary["ClearSignal"])
+    tissue = labels.tissue_labels(field, marked, options.effect, fit.summary.clear_signal)
     quantile = labels.simultaneous_quantile(field.scores)
 
-    def image(name: str, compute: Callable[[], Array]) -> Callable[[], Path]:
-        title = map_title(name, fit.summary["ClearSignal"])
-        return lambda: fit.data.write_map(folder / f"{name}.nii.gz", compute(), title)
-
-    writers = {
-        "probability": image("probability", partial(labels.exceedance, field, effect)),
-        "credible_sets": image(
-            "credible_sets", partial(labels.credible_sets, field, effect, quantile)
-        ),
-        "labels": image("labels", lambda: tissue),
-    }
-    if context.meta.get("Anatomy"):
-        path = folder / "labels_anat.nii.gz"
-        writers["labels_anat"] = partial(_on_anatomy, fit, context, tissue, path)
-    with workers_for(threads) as workers:
-        found, files = workers.both(
-            lambda: clusters.cluster_table(field, marked, arrays.get("distance"), atlas),
-            lambda: {name: write() for name, write in writers.items()},
-        )
-        sides, side_entry = _laterality(fit, context, rule["Threshold"], workers)
-
-    tables: dict[str, tuple[tuple[str, ...], list[dict[str, Any]]]] = {
-        "clusters": (clusters.COLUMNS, found)
-    }
-    if sides:
-        tables["laterality"] = laterality.COLUMNS, sides
-    lesion_entry = None
-    if "distance" in arrays:
-        near = arrays["distance"] <= lesion_margin
-        tables["lesion_curve"] = lesion.COLUMNS, lesion.discovery_curve(field.activation, near)
-        lesion_entry = {
-            **context.meta["Lesion"],
-            "Distance": float(arrays["distance"][marked].min()) if marked.any() else None,
-            "DiscoveriesNear": int((marked & near).sum()),
+    def write_maps() -> dict[str, Path]:
+        maps = {
+            "probability": labels.exceedance(field, options.effect),
+            "credible_sets": labels.credible_sets(field, options.effect, quantile),
+            "labels": tissue,
         }
-    for name, table in tables.items():
-        files[name] = write_bytes(folder / f"{name}.tsv", to_tsv(*table))
+        files = {name: fit.write_map(folder, name, values) for name, values in maps.items()}
+        if context.anatomy:
+            path = folder / "labels_anat.nii.gz"
+            files["labels_anat"] = _on_anatomy(field, context.anatomy, tissue, path)
+        return files
+
+    distance = context.lesion.distance if context.lesion else None
+    with workers_for(threads) as workers:
+        clusters, files = workers.both(
+            lambda: cluster_table(field, marked, distance, context.atlas), write_maps
+        )
+        sides, laterality = _laterality(fit, context, decision.threshold, workers)
+    curve, lesion = _near_lesion(fit, context.lesion, marked, options.lesion_margin)
+
+    tables = {"clusters": records_to_tsv(Cluster, clusters)}
+    if sides:
+        tables["laterality"] = records_to_tsv(LateralityRow, sides)
+    if curve:
+        tables["lesion_curve"] = records_to_tsv(CurvePoint, curve)
+    files |= {name: write_bytes(folder / f"{name}.tsv", table) for name, table in tables.items()}
 
     counts = np.bincount(tissue, minlength=len(labels.LABELS)).tolist()
-    summary = {
-        **fit.summary,
-        **rule,
-        "Warnings": fit.summary["Warnings"] + list(context.meta["Notes"].values()),
-        "Effect": effect,
-        "LesionMargin": lesion_margin,
-        "SimultaneousQuantile": quantile,
-        "Clusters": len(found),
-        "LabelCounts": dict(zip(labels.LABELS[1:], counts[1:], strict=True)),
-        "Laterality": side_entry,
-        "Lesion": lesion_entry,
-        "Atlas": context.meta.get("Atlas", {}).get("Name"),
-        "Comparison": comparison,
-    }
-    findings = {name: rows for name, (_, rows) in tables.items()}
-    findings_record = {**findings, "summary": summary, "FormatVersion": FORMAT_VERSION}
-    files["summary"] = write_bytes(folder / "summary.json", to_json(summary))
-    files["findings"] = write_bytes(folder / "findings.json", to_json(findings_record))
+    summary = Summary(
+        **vars(replace(fit.summary, notices=fit.summary.notices + context.notices)),
+        **vars(decision),
+        effect=options.effect,
+        lesion_margin=options.lesion_margin,
+        simultaneous_quantile=quantile,
+        clusters=len(clusters),
+        label_counts=dict(zip(labels.LABELS[1:], counts[1:], strict=True)),
+        laterality=laterality,
+        lesion=lesion,
+        atlas=context.atlas.name if context.atlas else None,
+        comparison=comparison,
+    )
+    files["summary"] = save(folder / "summary.json", summary)
+    files["findings"] = save(folder / "findings.json", Findings(summary, clusters, sides, curve))
     return files

@@ -1,11 +1,11 @@
-"""Stage 0: an unsmoothed first-level model of one preprocessed BOLD run."""
+"""Fit an unsmoothed first-level model to one preprocessed BOLD run."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from nibabel import AnalyzeImage
 from threadpoolctl import threadpool_limits
 
 from ..datasets.events import MOTION, read_confounds, read_events, read_timing
@@ -16,18 +16,10 @@ from ..geometry.grids import Array, unmask
 from ..images.headers import open_image, read_geometry
 from ..images.nifti import frame_of, read_image, read_mask, stored_volumes
 from ..images.statmaps import t_to_z
+from ..notices import Code, Notice
+from ..options.stages import FirstLevelOptions, HeaderOptions, Xform
 from ..resources import require_memory, usable_cpus
 
-HRF_MODELS = (
-    "spm",
-    "spm + derivative",
-    "spm + derivative + dispersion",
-    "glover",
-    "glover + derivative",
-)
-HRF = "spm + derivative"
-HIGH_PASS = 0.011
-NOISE_MODELS = ("ar1", "ols")
 #: nilearn ignores events that start more seconds than this before the run.
 _EARLIEST = 24
 _VOXELS_AT_ONCE = 20_000
@@ -40,9 +32,9 @@ def series_bytes(shape: Sequence[int]) -> float:
 
 
 def _design(
-    events_file: PathLike, times: Array, confounds: Array, hrf: str, high_pass: float
-) -> tuple[Array, dict[str, int], list[str]]:
-    """The design matrix, each condition's column, and notes."""
+    events_file: PathLike, times: Array, confounds: Array, options: FirstLevelOptions
+) -> tuple[Array, dict[str, int], list[Notice]]:
+    """The design matrix, each condition's column, and notices."""
     import pandas as pd
     from nilearn.glm.first_level import make_first_level_design_matrix
 
@@ -54,14 +46,17 @@ def _design(
             f"{events_file}: its events do not fit the run from {start:g} to {end:g} s; give "
             "onsets and durations in seconds, and check RepetitionTime."
         )
-    notes = events.notes + [f"{outside} events of {name} lie outside the run."] * (outside > 0)
+    stray = Notice(Code.EVENTS_INCOMPLETE, f"{outside} events of {name} lie outside the run.")
+    notices = events.notices + [stray] * (outside > 0)
     # Neutral names keep a condition from clashing with nilearn's own columns, such as "constant".
     codes = {condition: f"c{i}" for i, condition in enumerate(sorted(set(events.conditions)))}
     table = {"onset": events.onsets, "duration": events.durations}
     frame = pd.DataFrame({**table, "trial_type": [codes[c] for c in events.conditions]})
-    design = make_first_level_design_matrix(times, frame, hrf_model=hrf, high_pass=high_pass)
+    design = make_first_level_design_matrix(
+        times, frame, hrf_model=options.hrf, high_pass=options.high_pass
+    )
     columns = {condition: design.columns.get_loc(code) for condition, code in codes.items()}
-    return np.c_[design.to_numpy(), confounds], columns, notes
+    return np.c_[design.to_numpy(), confounds], columns, notices
 
 
 def _contrast(
@@ -88,21 +83,17 @@ def fit_first_level(
     sidecars: Sequence[PathLike],
     contrasts: Mapping[str, Mapping[str, float]],
     out_dir: PathLike,
+    options: FirstLevelOptions,
     *,
     mask_file: PathLike | None = None,
     confounds_file: PathLike | None = None,
-    confounds: Sequence[str] | None = None,
-    hrf: str = HRF,
-    high_pass: float = HIGH_PASS,
-    noise_model: str = "ar1",
-    xform: str = "auto",
+    xform: Xform = HeaderOptions.xform,
     threads: int | None = 1,
     mem_gb: float | None = None,
-) -> tuple[list[Path], list[str]]:
+) -> tuple[list[Path], list[Notice]]:
     """Write a z map for each contrast (weights by condition), and return them with any warnings.
 
-    ``confounds`` are the six motion parameters unless given. Volumes that are not in steady state
-    are left out.
+    Volumes that are not in steady state are left out.
     """
     from nilearn.glm import compute_contrast
     from nilearn.glm.first_level import run_glm
@@ -113,24 +104,31 @@ def fit_first_level(
     volumes = int(np.prod(image.shape[3:]))
     require_memory(series_bytes(image.shape), mem_gb, f"Modelling {name}")
     repetition, start = read_timing(sidecars, bold_file)
-    if not 0 <= high_pass < 0.5 / repetition:
-        raise ParameterError(f"--high-pass is {high_pass:g}; give Hz, below {0.5 / repetition:g}.")
+    if not options.high_pass < 0.5 / repetition:
+        raise ParameterError(
+            f"--high-pass is {options.high_pass:g}; give Hz, below {0.5 / repetition:g}."
+        )
     if volumes < 10:
         raise DataError(f"{bold_file}: it has only {volumes} volumes; give the whole BOLD run.")
     nuisance, steady = np.zeros((volumes, 0)), np.ones(volumes, bool)
-    notes: list[str] = []
+    notices: list[Notice] = []
     if confounds_file:
-        names = MOTION if confounds is None else confounds
-        nuisance, steady, notes = read_confounds(confounds_file, names, volumes)
-    elif confounds:
+        names = MOTION if options.confounds is None else options.confounds
+        nuisance, steady, notices = read_confounds(confounds_file, names, volumes)
+    elif options.confounds:
         raise DataError(f"{bold_file}: it has no confounds table; add it, or omit --confounds.")
-    elif confounds is None:
-        notes.append(f"{name} has no confounds table, so head motion was not modelled.")
+    elif options.confounds is None:
+        notices.append(
+            Notice(
+                Code.CONFOUNDS_MISSING,
+                f"{name} has no confounds table, so head motion was not modelled.",
+            )
+        )
 
     with warnings.catch_warnings(), threadpool_limits(usable_cpus(threads)):
         warnings.simplefilter("ignore")  # nilearn's concern impulses and rank, both handled here.
         times = start + repetition * np.arange(volumes)
-        design, columns, remarks = _design(events_file, times, nuisance, hrf, high_pass)
+        design, columns, remarks = _design(events_file, times, nuisance, options)
         design = design[steady]
         if len(design) - np.linalg.matrix_rank(design) < 5:
             raise DataError(
@@ -143,7 +141,9 @@ def fit_first_level(
         varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
         for part in np.split(varying, range(_VOXELS_AT_ONCE, len(varying), _VOXELS_AT_ONCE)):
             if len(part):
-                fitted = run_glm(series[:, part].astype(float), design, noise_model=noise_model)
+                fitted = run_glm(
+                    series[:, part].astype(float), design, noise_model=options.noise_model
+                )
                 for row, vector in zip(scores, vectors, strict=True):
                     result = compute_contrast(*fitted, vector, stat_type="t")
                     row[part] = t_to_z(result.stat(), result.dof)
@@ -152,11 +152,11 @@ def fit_first_level(
     paths = [Path(out_dir, f"{stem}_contrast-{label}_stat-z_statmap.nii.gz") for label in contrasts]
     for path, row in zip(paths, scores, strict=True):
         frame.write(path, frame.inward(unmask(row, mask)), "dualres first-level z")
-    return paths, notes + remarks
+    return paths, notices + remarks
 
 
 def _masked_series(
-    image: Any, path: PathLike, mask_file: PathLike | None, xform: str, steady: Array
+    image: AnalyzeImage, path: PathLike, mask_file: PathLike | None, xform: str, steady: Array
 ) -> tuple[Array, Array]:
     """The brain (in the stored axis order) and its time series (volumes, voxels)."""
     geometry = read_geometry(image, path, xform)

@@ -1,14 +1,13 @@
-"""Stage 1: read the maps, put them in one space, average repeated runs, and check them."""
+"""Read the maps, put them in one space, average repeated runs, and check them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..errors import DataError, ParameterError
+from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import (
     COARSER,
@@ -27,9 +26,11 @@ from ..images.statmaps import read_zmap
 from ..images.transforms import read_transform
 from ..model.checks.inputs import input_faults
 from ..model.checks.pairs import check_pairs, check_repeats, motion_from_maps
+from ..notices import Notice
+from ..options.stages import PrepareOptions
+from ..records.inputs import FineHeader, ImageInfo, Placement, Prepared
+from ..records.store import save
 from ..resources import workers_for
-from . import archive
-from .stored import Data
 
 MIN_VOXELS = 20
 
@@ -50,18 +51,6 @@ class Source:
     reference: PathLike | None = None
     dof: float | None = None
     group: str | None = None
-
-
-def sources_from(paths: Sequence[PathLike], **lists: Sequence[Any]) -> list[Source]:
-    """Sources from parallel lists named after the fields, in the plural, such as ``masks``."""
-    for name, values in lists.items():
-        if len(values) not in (0, len(paths)):
-            raise ParameterError(
-                f"There are {len(paths)} images but {len(values)} {name}; give one for each image, "
-                "with None where there is none."
-            )
-    given = {name.removesuffix("s"): values for name, values in lists.items() if values}
-    return [Source(path, **{n: v[k] for n, v in given.items()}) for k, path in enumerate(paths)]
 
 
 @dataclass(frozen=True)
@@ -101,7 +90,7 @@ def _read(source: Source, xform: str) -> _Run:
     return _Run(source, image, volume, brain)
 
 
-def _motion(run: _Run, to: _Run, xform: str, notes: list[str]) -> Array:
+def _motion(run: _Run, to: _Run, xform: str, notices: list[Notice]) -> Array:
     """Register a run to another by their reference images, or else by their maps."""
     if run.source.reference and to.source.reference:
         fixed, moving = (
@@ -109,10 +98,12 @@ def _motion(run: _Run, to: _Run, xform: str, notes: list[str]) -> Array:
             for each in (to, run)
         )
         return register(fixed, moving)
-    return motion_from_maps(to.volume, run.volume, run.image.path.name, notes)
+    return motion_from_maps(to.volume, run.volume, run.image.path.name, notices)
 
 
-def _aligned_stacks(stacks: list[list[_Run]], xform: str, notes: list[str]) -> list[list[_Run]]:
+def _aligned_stacks(
+    stacks: list[list[_Run]], xform: str, notices: list[Notice]
+) -> list[list[_Run]]:
     """Register all runs to the first. A repeat that moved by half a voxel leaves its stack."""
     first, still, moved = stacks[0][0], [], []
     tolerance = voxel_edges(first.volume.affine).mean() / 2
@@ -125,7 +116,7 @@ def _aligned_stacks(stacks: list[list[_Run]], xform: str, notes: list[str]) -> l
                 moved.append([run])
     aligned = [still[0]]
     for stack in still[1:] + moved:
-        motion = _motion(stack[0], first, xform, notes)
+        motion = _motion(stack[0], first, xform, notices)
         aligned.append([replace(run, volume=run.volume.moved(motion)) for run in stack])
     return aligned
 
@@ -166,71 +157,72 @@ def _with_holes_filled(mask: Array) -> Array:
     return filled
 
 
-def _describe(stack: list[_Run], volume: Volume, fine: Volume) -> dict[str, Any]:
-    return {
-        "Files": [run.image.path.name for run in stack],
-        "VoxelSize": voxel_edges(stack[0].image.geometry.affine).round(3).tolist(),
-        "Voxels": int(np.count_nonzero(volume.mask)),
-        "Coarser": voxel_volume(volume.affine) > COARSER * voxel_volume(fine.affine),
-    }
+def _describe(stack: list[_Run], volume: Volume, fine: Volume) -> ImageInfo:
+    return ImageInfo(
+        files=[run.image.path.name for run in stack],
+        voxel_size=voxel_edges(stack[0].image.geometry.affine).round(3).tolist(),
+        voxels=int(np.count_nonzero(volume.mask)),
+        coarser=voxel_volume(volume.affine) > COARSER * voxel_volume(fine.affine),
+    )
 
 
 def prepare_images(
     sources: Sequence[Source],
     out_file: PathLike,
+    options: PrepareOptions,
     *,
     omask: PathLike | None = None,
-    xform: str = "auto",
-    align: bool = False,
-    fill_holes: bool = True,
-    notes: Sequence[str] = (),
+    notices: Sequence[Notice] = (),
     threads: int | None = 1,
 ) -> Path:
-    """Write the images of one fit. The first source is the high-resolution run.
+    """Write the `Prepared` images of one fit. The first source is the high-resolution run.
 
-    ``notes`` are warnings from earlier stages, to be carried into the summary.
+    ``notices`` are warnings from earlier stages, to be carried into the summary.
     """
     if not sources[0].transform:
         sources = [replace(source, target=source.target or sources[0].path) for source in sources]
-    warnings = list(notes)
+    xform, earlier = options.xform, list(notices)
     with workers_for(threads) as workers:
         runs = list(workers.map(lambda source: _read(source, xform), sources))
         first = runs[0]
         stacks = _stacks(runs)
-        if align:
-            stacks = _aligned_stacks(stacks, xform, warnings)
+        if options.align:
+            stacks = _aligned_stacks(stacks, xform, earlier)
         volumes = [_average(stack) for stack in stacks]
         fine = volumes[0]
         names = [stack[0].image.path.name for stack in stacks]
 
-        def inspect() -> tuple[list[str], Array]:
+        def inspect() -> tuple[list[Notice], Array]:
             faults = [
-                f"{run.image.path.name} {fault}"
-                for run in runs
-                for fault in input_faults(run.volume)
+                fault for run in runs for fault in input_faults(run.volume, run.image.path.name)
             ]
-            return faults, _with_holes_filled(fine.mask | first.brain) if fill_holes else fine.mask
+            whole = fine.mask | first.brain
+            return faults, _with_holes_filled(whole) if options.fill_holes else fine.mask
 
         findings, inspected = workers.both(lambda: check_pairs(volumes, names), inspect)
         check_repeats(findings, [[(r.image.path.name, r.volume) for r in s] for s in stacks])
     faults, field = inspected
     if omask:
         field = field | read_mask(omask, first.image.geometry, first.image.frame, first.source.path)
-    warnings += [sentence for run in runs for sentence in run.image.geometry.warnings]
+    earlier += [notice for run in runs for notice in run.image.geometry.notices]
     doubts = [run.image.geometry.doubt for run in runs] + [findings.doubt]
-    meta = {
-        "Images": [_describe(*pair, fine) for pair in zip(stacks, volumes, strict=True)],
-        "Alignment": findings.records,
-        "RunsAgree": findings.agree,
-        "OrientationDoubt": next((doubt for doubt in doubts if doubt), ""),
-        "Warnings": list(dict.fromkeys(findings.warnings + faults + warnings)),
-        "Frame": asdict(first.image.frame),
-        "Motion": first.motion.tolist(),
-        "Forms": [form.tolist() for form in first.image.geometry.forms.values()],
-        "Xform": xform,
+    header = FineHeader(
+        frame=first.image.frame,
+        forms=list(first.image.geometry.forms.values()),
+        xform=xform,
+        motion=first.motion,
         # A transform ties the voxels to the anatomy, whatever the header says.
-        "PlacementDoubt": "" if first.source.transform else first.image.geometry.doubt,
-        "Placement": {"Transforms": any(s.transform for s in sources), "Aligned": align},
-    }
-    data = Data([fine, *(volume.cropped() for volume in volumes[1:])], field, meta)
-    return archive.save(out_file, "images", meta, data.arrays())
+        doubt="" if first.source.transform else first.image.geometry.doubt,
+    )
+    prepared = Prepared(
+        volumes=[fine, *(volume.cropped() for volume in volumes[1:])],
+        images=[_describe(*pair, fine) for pair in zip(stacks, volumes, strict=True)],
+        field=field,
+        header=header,
+        placement=Placement(any(source.transform for source in sources), options.align),
+        alignment=findings.records,
+        runs_agree=findings.agree,
+        orientation_doubt=next((doubt for doubt in doubts if doubt), ""),
+        notices=list(dict.fromkeys(findings.notices + faults + earlier)),
+    )
+    return save(out_file, prepared)

@@ -1,14 +1,16 @@
-"""Stage 9: put a fit's files in place under their final names, all or none."""
+"""Put a fit's files in place under their final names, all or none."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ..clinical.labels import CREDIBLE_SETS, LABELS
 from ..datasets.names import OUTPUTS, Names, sidecar
 from ..files import PathLike, publish
-from ..text import to_json, to_tsv
-from .archive import FORMAT_VERSION, read_record
+from ..records.codec import encode
+from ..records.findings import Provenance, Summary
+from ..records.store import json_of, load
+from ..text import to_tsv
 
 _FIT_KEYS = ("Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
 #: What a new threshold rewrites; the other outputs belong to the fit.
@@ -23,16 +25,16 @@ def _lookup_path(path: Path) -> Path:
     return sidecar(path).with_suffix(".tsv")
 
 
-def _sidecars(output: str, path: Path, summary: dict[str, Any]) -> dict[Path, bytes]:
-    provenance = summary["Provenance"]
-    content = {"Description": OUTPUTS[output][2], "Sources": provenance["Sources"]}
+def _sidecars(output: str, path: Path, summary: Summary, origin: Provenance) -> dict[Path, bytes]:
+    content: dict[str, object] = {"Description": OUTPUTS[output][2], "Sources": origin.sources}
     if path.suffix == ".gz":
-        reference = provenance.get("Anatomy" if output == "labels_anat" else "SpatialReference")
+        reference = origin.anatomy if output == "labels_anat" else origin.spatial_reference
         content |= {"SpatialReference": reference} if reference else {}
         content |= {"Type": "ROI"} if "_mask." in path.name else {"SkullStripped": True}
     decided = ("Threshold", "Discoveries", "Rule", "Effect") if output in DECIDED else ()
-    content |= {key: summary[key] for key in (*_FIT_KEYS, *decided, "Warnings")}
-    files = {sidecar(path): to_json({**content, "FormatVersion": FORMAT_VERSION})}
+    stored = encode(summary)
+    content |= {key: stored[key] for key in (*_FIT_KEYS, *decided, "Warnings", "Notices")}
+    files = {sidecar(path): json_of(content)}
     if output in _LOOKUPS:
         rows = [{"index": i, "name": name} for i, name in enumerate(_LOOKUPS[output])]
         files[_lookup_path(path)] = to_tsv(["index", "name"], rows)
@@ -42,7 +44,7 @@ def _sidecars(output: str, path: Path, summary: dict[str, Any]) -> dict[Path, by
 def publish_fit(
     files: Mapping[str, PathLike],
     names: Names,
-    provenance: Mapping[str, Any],
+    provenance: Provenance,
     first_level: Sequence[PathLike] = (),
 ) -> Path:
     """Publish ``files`` by output name, and return the summary, which appears last.
@@ -50,7 +52,7 @@ def publish_fit(
     Outputs of an earlier run that this one lacks are removed. Without a ``fit`` among the files,
     only the outputs that depend on the threshold are replaced.
     """
-    summary = {**read_record(files["summary"]), "Provenance": provenance}
+    summary = replace(load(files["summary"], Summary), provenance=provenance)
     contents: dict[Path, Path | bytes] = {}
     stale = []
     for output in OUTPUTS if "fit" in files else DECIDED:
@@ -58,7 +60,7 @@ def publish_fit(
         described = names.model is not None and bool(OUTPUTS[output][2])
         if output in files:
             contents[path] = Path(files[output])
-            contents |= _sidecars(output, path, summary) if described else {}
+            contents |= _sidecars(output, path, summary, provenance) if described else {}
         else:
             stale += [path, sidecar(path), _lookup_path(path)] if described else [path]
     for source in map(Path, first_level):
@@ -66,10 +68,9 @@ def publish_fit(
         description = {
             "Description": "Unsmoothed first-level z map",
             "SkullStripped": True,
-            **provenance.get("FirstLevel", {}),
-            "FormatVersion": FORMAT_VERSION,
+            **encode(provenance.first_level or {}),
         }
-        contents |= {path: source, sidecar(path): to_json(description)}
-    contents[names.path("summary")] = to_json(summary)
+        contents |= {path: source, sidecar(path): json_of(description)}
+    contents[names.path("summary")] = json_of(summary)
     publish(contents, names.path("summary"), stale)
     return names.path("summary")

@@ -1,7 +1,5 @@
 """The method as one graph."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
@@ -13,7 +11,14 @@ from ..interfaces import (
     SamplePosterior,
     ThresholdDecision,
 )
-from ..steps.options import Options
+from ..options.commands import FusionOptions
+from ..options.stages import (
+    CovarianceOptions,
+    PrepareOptions,
+    RuleOptions,
+    SampleOptions,
+    WeightsOptions,
+)
 
 _INPUTS = (
     *("highres", "stdres", "masks", "omask", "transforms", "targets", "references", "dofs"),
@@ -25,15 +30,10 @@ _OUTPUTS = {
     "weights": ("weights_file",),
     "sample": (
         *("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples"),
-        *("fit_file", "warnings"),
+        *("fit_file", "warnings", "notices"),
     ),
     "threshold": ("decision", "rule_file"),
 }
-
-
-def given(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Keyword arguments without those that are ``None``, which Nipype leaves undefined."""
-    return {name: value for name, value in values.items() if value is not None}
 
 
 def same(*fields: str) -> list[tuple[str, str]]:
@@ -51,10 +51,8 @@ def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **option
     omp_nthreads
         Threads of the weights and sampling nodes.
     **options
-        The command line's model options: ``model``, ``covariance``, ``kernel``, ``exponent``,
-        ``neighborhood``, ``sampler``, ``chains``, ``burnin``, ``nsave``, ``thin``, ``leapfrog``,
-        ``mhtarget``, ``samples``, ``noise_order``, ``seed``, ``k1``, ``k2``, ``t``,
-        ``discoveries``, ``xform``, ``align`` and ``fill_holes``.
+        The command line's options from the images to the decision, such as ``k1`` and ``seed``;
+        docs/options.md lists them.
 
     Inputs
     ------
@@ -67,8 +65,8 @@ def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **option
     -------
     mean, variance, activation, decision
         Maps on the grid of ``highres``.
-    warnings
-        Sentences that must reach whoever reads the maps.
+    warnings, notices
+        Sentences that must reach whoever reads the maps, and the same with codes and severities.
     residual, predicted, rhat, ess, samples, data_file, covariance_file, weights_file, fit_file, \
 rule_file
         As in the interfaces.
@@ -79,15 +77,16 @@ rule_file
     >>> workflow.inputs.threshold.k1
     12.0
     """
-    chosen = Options(**options)
-    theta = given(chosen.theta | {"exponent": chosen.theta["exponent"] or "free"})
-    sampling = given(asdict(chosen.settings) | chosen.pick("model", "sampler", "samples"))
+    if unknown := options.keys() - FusionOptions.declared().keys():
+        raise TypeError(f"init_dualres_wf() got an unexpected keyword argument {min(unknown)!r}")
+    chosen = FusionOptions.of(options)
+    values = vars(chosen)
     interfaces = {
-        "prepare": PrepareImages(**chosen.pick("xform", "align", "fill_holes")),
-        "covariance": EstimateCovariance(kernel=chosen.kernel, **theta),
-        "weights": BuildWeights(**given(chosen.pick("neighborhood"))),
-        "sample": SamplePosterior(**sampling),
-        "threshold": ThresholdDecision(**given(chosen.pick("k1", "k2", "t", "discoveries"))),
+        "prepare": PrepareImages(**PrepareOptions.among(values)),
+        "covariance": EstimateCovariance(**CovarianceOptions.among(vars(chosen.for_covariance()))),
+        "weights": BuildWeights(**WeightsOptions.among(values)),
+        "sample": SamplePosterior(**SampleOptions.among(values)),
+        "threshold": ThresholdDecision(**RuleOptions.among(values)),
     }
     nodes = {key: Node(interface, name=key) for key, interface in interfaces.items()}
     for key in ("weights", "sample"):

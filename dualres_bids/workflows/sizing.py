@@ -12,8 +12,9 @@ from ..images.headers import open_image
 from ..model.algebra.torus import padded_shape
 from ..model.covariance.kernels import Kernel
 from ..model.samplers.memory import fit_bytes, kept_neighbours
+from ..options.commands import FusionOptions
+from ..options.stages import RADIUS_EDGES
 from ..steps.firstlevel import series_bytes
-from ..steps.options import Options
 
 #: A mask is not known yet: assume a large brain, and a kernel that reaches this far.
 _BRAIN_MM3 = 1.9e6
@@ -47,24 +48,23 @@ def size_first_level(node: Node, run: Run, allowance: Allowance) -> None:
     _assign(node, series_bytes(open_image(run.path, series=True).shape), 1, allowance)
 
 
-def size_job(workflow: Workflow, job: Job, options: Options, allowance: Allowance) -> None:
+def size_job(workflow: Workflow, job: Job, options: FusionOptions, allowance: Allowance) -> None:
     """Size every node of a job's workflow."""
     grids = [each.geometry for each in job.runs]
     voxels = [min(math.prod(g.shape), _BRAIN_MM3 / voxel_volume(g.affine)) for g in grids]
     # Repeats are averaged into one image, unless each has a transform of its own.
     images = {(s.group, s.run.transform): n for s, n in zip(job.runs, voxels, strict=True)}
-    fine, theta = grids[0], options.theta
+    fine, theta = grids[0], options.for_covariance().fixed
     kernel = Kernel(1.0, 0.1, theta["exponent"] or 2.0, options.kernel)
     radius = _WIDEST_FWHM if options.neighborhood == "fwhm" else float(options.neighborhood or 0)
-    radius = radius or 3 * voxel_edges(fine.affine).max()
+    radius = radius or RADIUS_EDGES * voxel_edges(fine.affine).max()
     fit = fit_bytes(
         grid=math.prod(fine.shape),
         voxels=voxels[0],
         torus=math.prod(padded_shape(fine.shape, fine.affine, _REACH_MM)),
         entries=(sum(images.values()) - voxels[0])
         * kept_neighbours(fine.affine, fine.shape, radius, kernel),
-        sampler=options.sampler,
-        settings=options.settings,
+        settings=options,
         threads=allowance.threads,
     )
     light = 2e8 + 40 * sum(math.prod(g.shape) for g in grids) + 500 * voxels[0]

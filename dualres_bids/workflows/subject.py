@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from nipype import Merge, Node, Select, Workflow
 
@@ -15,8 +14,12 @@ from ..datasets.runs import Run
 from ..images.spaces import is_template
 from ..interfaces import ClinicalDerivatives, FitFirstLevel, LocateAnatomy, WriteReport
 from ..interfaces.app import CompareMethods, Publish
-from ..steps.options import Options
-from .fit import given, init_dualres_wf, same
+from ..options.commands import FitOptions, FusionOptions
+from ..options.stages import FindingsOptions, FirstLevelOptions, PlaceOptions
+from ..records.codec import encode
+from ..records.findings import FirstLevel, Provenance
+from ..steps.locate import Surroundings
+from .fit import init_dualres_wf, same
 from .sizing import Allowance, size_first_level, size_job
 
 _SAMPLED = ("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples")
@@ -28,18 +31,14 @@ _DERIVED = (
 
 @dataclass(frozen=True)
 class Recipe:
-    """What the app does with every job. The mappings are inputs of the nodes of those names."""
+    """What the app does with every job. ``links`` names the source datasets by their folders."""
 
     output: Path
     links: Mapping[Path, str]
-    options: Options
+    options: FitOptions
+    first_level: FirstLevelOptions
     allowance: Allowance
-    first_level: Mapping[str, Any] = field(default_factory=dict)
-    locate: Mapping[str, Any] = field(default_factory=dict)
-    clinical: Mapping[str, Any] = field(default_factory=dict)
     dof: float | None = None
-    compare: bool = False
-    report: bool = True
 
 
 def node_name(text: str) -> str:
@@ -51,25 +50,43 @@ def _text(path: Path | None) -> str | None:
     return None if path is None else str(path)
 
 
-def _provenance(job: Job, recipe: Recipe) -> dict[str, Any]:
+def _provenance(job: Job, recipe: Recipe) -> Provenance:
     runs = [each.run for each in job.runs]
     used = [p for r in runs for p in (r.path, r.mask, r.transform, r.events, r.confounds) if p]
     used += [path for path in (job.anatomy.image, job.anatomy.lesion) if path]
-    record: dict[str, Any] = {"Sources": [bids_uri(p, recipe.links) for p in dict.fromkeys(used)]}
-    if job.anatomy.image:
-        record["Anatomy"] = bids_uri(job.anatomy.image, recipe.links)
-    if not is_template(space := job.entities.get("space")):
-        own = bids_uri(runs[0].path, recipe.links)
-        record["SpatialReference"] = record.get("Anatomy", own) if space else own
-    if runs[0].events:
-        record["FirstLevel"] = {"Contrast": runs[0].weights, "Options": dict(recipe.first_level)}
-    return record
+    anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
+    space, own = job.entities.get("space"), bids_uri(runs[0].path, recipe.links)
+    model = FirstLevel(runs[0].weights, FirstLevelOptions.among(vars(recipe.first_level)))
+    return Provenance(
+        sources=[bids_uri(path, recipe.links) for path in dict.fromkeys(used)],
+        anatomy=anatomy,
+        spatial_reference=None if is_template(space) else anatomy if space and anatomy else own,
+        first_level=model if runs[0].events else None,
+    )
+
+
+def _surroundings(job: Job, options: PlaceOptions) -> Surroundings:
+    """What was found beside the job's runs, overridden by what the user gave."""
+    found = Surroundings(
+        anat=job.anatomy.image,
+        registered=job.anatomy.registered,
+        reference=job.runs[0].run.reference,
+        space=job.entities.get("space"),
+        lesion_mask=job.anatomy.lesion,
+        lesion_transform=job.anatomy.lesion_transform,
+    )
+    given = PlaceOptions.among(vars(options))
+    for name, value in given.items():
+        if isinstance(value, Path):
+            given[name] = Path(str(value).replace("{subject}", job.entities["sub"]))
+    return found.updated(given)
 
 
 def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
     """From the z maps of one job to its published derivatives."""
-    options, runs, anatomy = recipe.options, [each.run for each in job.runs], job.anatomy
-    fit = init_dualres_wf(name="fit", omp_nthreads=recipe.allowance.threads, **asdict(options))
+    options, runs = recipe.options, [each.run for each in job.runs]
+    values, threads = vars(options), recipe.allowance.threads
+    fit = init_dualres_wf(name="fit", omp_nthreads=threads, **FusionOptions.among(values))
     inputs = fit.get_node("inputnode").inputs
     for name in ("mask", "transform", "target", "reference"):
         setattr(inputs, f"{name}s", [_text(getattr(run, name)) for run in runs])
@@ -79,24 +96,14 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
     inputs.groups = [each.group for each in job.runs]
     if not runs[0].events:
         inputs.highres, inputs.stdres = str(runs[0].path), [str(run.path) for run in runs[1:]]
-        inputs.notes = list(job.notes)
+        inputs.notes = list(map(encode, job.notices))
 
-    place = {
-        "anat": _text(anatomy.image),
-        "registered": anatomy.registered,
-        "reference": _text(runs[0].reference),
-        "space": job.entities.get("space"),
-        "lesion_mask": _text(anatomy.lesion),
-        "lesion_transform": _text(anatomy.lesion_transform),
-    }
-    for name, value in given(recipe.locate).items():
-        subject = job.entities["sub"]
-        place[name] = str(value).replace("{subject}", subject) if isinstance(value, Path) else value
+    place = Surroundings.among(vars(_surroundings(job, options)))
     names = Names.in_bids(recipe.output, job.name, options.model)
     target = {"prefix": str(names.prefix), "model": options.model}
-    locate = Node(LocateAnatomy(**given(place)), name="locate")
-    clinical = Node(ClinicalDerivatives(**given(recipe.clinical)), name="clinical")
-    publish = Node(Publish(provenance=_provenance(job, recipe), **target), name="publish")
+    locate = Node(LocateAnatomy(**place), name="locate")
+    clinical = Node(ClinicalDerivatives(**FindingsOptions.among(values)), name="clinical")
+    publish = Node(Publish(provenance=encode(_provenance(job, recipe)), **target), name="publish")
 
     def outputs(*fields: str, **renamed: str) -> list[tuple[str, str]]:
         pairs = same(*fields) + list(renamed.items())
@@ -113,11 +120,12 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
             (clinical, publish, same(*_DERIVED)),
         ]
     )
-    if recipe.compare:
-        compare = Node(CompareMethods(**options.pick("seed", "noise_order")), name="compare")
+    if options.compare:
+        scoring = CompareMethods(seed=options.seed, noise_order=options.noise_order)
+        compare = Node(scoring, name="compare")
         stages = outputs("data_file", "covariance_file", "weights_file")
         workflow.connect([(fit, compare, stages), (compare, clinical, same("comparison"))])
-    if recipe.report:
+    if options.report:
         report = Node(WriteReport(title=job.name, whole_page=False), name="report")
         workflow.connect(
             [
@@ -137,8 +145,8 @@ def _first_level_node(run: Run, contrasts: dict[str, dict[str, float]], recipe: 
         sidecars=[str(path) for path in run.sidecars],
         contrasts=contrasts,
         xform=recipe.options.xform,
-        **given({f"{name}_file": _text(path) for name, path in files.items()}),
-        **given(recipe.first_level),
+        **{f"{name}_file": str(path) for name, path in files.items() if path},
+        **FirstLevelOptions.among(vars(recipe.first_level)),
     )
     node = Node(interface, name=node_name(f"glm_{stem_of(run.path)}"))
     size_first_level(node, run, recipe.allowance)
@@ -165,10 +173,10 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
         workflow.add_nodes([own])
         if not runs[0].events:
             continue
-        local: dict[str, Any] = {"run_without_submitting": True}
+        local = {"run_without_submitting": True}
         maps = Node(Merge(len(runs)), name=f"{own.name}_maps", **local)
         notes = Node(Merge(len(runs) + 1), name=f"{own.name}_notes", **local)
-        notes.inputs.in1 = list(job.notes)
+        notes.inputs.in1 = list(map(encode, job.notices))
         for k, run in enumerate(runs, start=1):
             if run.path not in models:
                 models[run.path] = _first_level_node(run, contrasts[run.path], recipe)
@@ -176,7 +184,7 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
             pick = Node(Select(index=[place]), name=f"{own.name}_pick{k}", **local)
             workflow.connect(models[run.path], "zmaps", pick, "inlist")
             workflow.connect(pick, "out", maps, f"in{k}")
-            workflow.connect(models[run.path], "notes", notes, f"in{k + 1}")
+            workflow.connect(models[run.path], "notices", notes, f"in{k + 1}")
         workflow.connect(maps, ("out", _head), own, "fit.inputnode.highres")
         workflow.connect(maps, ("out", _tail), own, "fit.inputnode.stdres")
         workflow.connect(maps, "out", own, "publish.zmaps")

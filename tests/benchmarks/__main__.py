@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dualres_bids.steps.stored import kernel_from, load_fit
+from dualres_bids.records.fit import Fit
+from dualres_bids.records.store import load
 
 from .accuracy import Exact, check_voxels
 from .large import write_large
@@ -44,7 +45,7 @@ class Benchmark:
         return command("dualres", "fit", "--highres", high, "--stdres", std, "-o", output, *options)
 
     def stored(self, name):
-        return load_fit(self.folder / f"{name}_fit.npz")
+        return load(self.folder / f"{name}_fit.npz", Fit)
 
     def check(self, name, value, relation, target):
         met = value <= target if relation == "≤" else value >= target
@@ -93,17 +94,17 @@ class Benchmark:
 
     def judge_speed(self):
         two, one, full, app, hmc, large = self.runs.values()
-        diagnostics = self.stored("hmc").summary["Diagnostics"]
+        diagnostics = self.stored("hmc").summary.diagnostics
         by_yardstick = PAIRS_PER_ITERATION * self.yardstick.pair
         # With both at hand, the shorter iteration is the harder test.
         iteration = min(by_yardstick, self.peer["iteration"]) if self.peer else by_yardstick
         peer = self.peer or {"covariance": iteration * 10 / 13.6, "weights": iteration * 47 / 13.6}
         self.check("Default fit, in peer iterations", two.seconds / iteration, "≤", 4.5)
         self.check("The same, against the goal beyond", two.seconds / iteration, "≤", 1.5)
-        rate = diagnostics["MedianESS"] * iteration / hmc.seconds
+        rate = diagnostics.median_ess * iteration / hmc.seconds
         self.check("HMC effective draws a peer iteration, warm-up included", rate, "≥", 25)
         self.check("HMC defaults, in peer iterations", hmc.seconds / iteration, "≤", 45)
-        self.check("HMC largest R-hat", diagnostics["MaxRhat"], "≤", 1.05)
+        self.check("HMC largest R-hat", diagnostics.max_rhat, "≤", 1.05)
         for stage in ("covariance", "weights"):
             self.check(
                 f"Speed of the {stage} over the peer's", peer[stage] / self.stages[stage], "≥", 10
@@ -123,7 +124,7 @@ class Benchmark:
 
     def judge_accuracy(self):
         fit, other, hmc = (self.stored(name) for name in ("seed0", "seed1", "hmc"))
-        exact = Exact(fit, kernel_from(fit.summary["Covariance"]))
+        exact = Exact(fit, fit.summary.covariance.function)
         self.check(
             "Mean against the exact solve, rms", rms(fit.field.mean - exact.mean()), "≤", 0.005
         )
@@ -136,10 +137,10 @@ class Benchmark:
         self.check(
             "Dice of two seeds at k1 = 7", 2 * (a & b).sum() / (a.sum() + b.sum()), "≥", 0.95
         )
-        own = hmc.summary["Diagnostics"]
-        gap = rms(hmc.field.mean - fit.field.mean) / own["MeanError"]
+        own = hmc.summary.diagnostics
+        gap = rms(hmc.field.mean - fit.field.mean) / own.mean_error
         self.check("HMC less pathwise mean, in HMC's Monte Carlo errors", gap, "≤", 1.2)
-        both = np.hypot(own["SDRelativeError"], fit.summary["Diagnostics"]["SDRelativeError"])
+        both = np.hypot(own.sd_relative_error, fit.summary.diagnostics.sd_relative_error)
         self.check("The same for the SD", rms(hmc.field.sd / fit.field.sd - 1) / both, "≤", 1.2)
 
     def report(self):

@@ -21,12 +21,12 @@ class Exact:
         lags = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in self.shape), indexing="ij")
         distance = np.linalg.norm(np.stack(lags, -1) @ fine.affine[:3, :3].T, axis=-1)
         self.spectrum = scipy.fft.rfftn(kernel(distance)).real
-        standard, radius = fit.data.volumes[1], fit.summary["Neighborhood"]
+        standard, radius = fit.data.volumes[1], fit.summary.neighborhood
         self.weights = kriging_weights(mask, fine.affine, standard.points, kernel, radius, 0.0)
         self.weights = self.weights.astype(float)
         self.data = np.r_[fine.values, standard.values].astype(float)
         self.split = len(fine.values)
-        self.noise = fit.summary["NoiseVariance"]
+        self.noise = fit.summary.noise_variance
 
     def convolve(self, values, spectrum):
         volume = np.zeros(self.inside.shape)

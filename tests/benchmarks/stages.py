@@ -8,12 +8,14 @@ import numpy as np
 
 from dualres_bids.model.algebra.solver import Solver
 from dualres_bids.model.algebra.torus import embed
+from dualres_bids.options.commands import FitOptions
+from dualres_bids.records.fit import Fit
+from dualres_bids.records.store import load
 from dualres_bids.steps.covariance import estimate_covariance
 from dualres_bids.steps.findings import derive_findings
-from dualres_bids.steps.locate import locate_anatomy
+from dualres_bids.steps.locate import Surroundings, locate_anatomy
 from dualres_bids.steps.prepare import Source, prepare_images
 from dualres_bids.steps.sample import sample_posterior
-from dualres_bids.steps.stored import load_fit
 from dualres_bids.steps.threshold import threshold_decision
 from dualres_bids.steps.weights import build_weights, load_inputs
 
@@ -25,39 +27,39 @@ def time_stages(highres, stdres, folder):
     data, kernel, weights, context = (
         folder / name for name in ("d.npz", "k.json", "w.npz", "c.npz")
     )
-    fit = folder / "fit.npz"
+    fit, options = folder / "fit.npz", FitOptions()
 
     def conclude():
-        locate_anatomy(data, context)
-        files = threshold_decision(folder / "activation.nii.gz", folder)
-        derive_findings(fit, context, files["decision"], files["rule"], folder, threads=2)
+        locate_anatomy(data, context, Surroundings())
+        files = threshold_decision(folder / "activation.nii.gz", folder, options)
+        derive_findings(fit, context, files["decision"], files["rule"], folder, options, threads=2)
 
     start = [shutil.which("dualres", path=sys.prefix + "/bin"), "--version"]
     tasks = {
         "start and imports": lambda: subprocess.run(start, capture_output=True, check=True),
         "reading and guards": lambda: prepare_images(
-            [Source(highres), Source(stdres)], data, threads=2
+            [Source(highres), Source(stdres)], data, options, threads=2
         ),
-        "covariance": lambda: estimate_covariance(data, kernel),
-        "weights": lambda: build_weights(data, kernel, weights, threads=2),
-        "sampling": lambda: sample_posterior(data, kernel, weights, folder, threads=2),
+        "covariance": lambda: estimate_covariance(data, kernel, options.for_covariance()),
+        "weights": lambda: build_weights(data, kernel, weights, options, threads=2),
+        "sampling": lambda: sample_posterior(data, kernel, weights, folder, options, threads=2),
         "decision and derivatives": conclude,
     }
     times = {name: seconds(task, 3) for name, task in tasks.items()}
     inputs = load_inputs(data, kernel, weights)
-    return times, inputs.images.problem("dual", inputs.kernel), load_fit(fit).summary
+    return times, inputs.images.problem("dual", inputs.covariance.function), load(fit, Fit).summary
 
 
 def lower_limits(problem, summary, pair):
     """Seconds that each stage's unavoidable work takes on two cores, and what that work is."""
     torus = embed(problem.field, problem.affine, problem.kernel)
-    tight = Solver(problem, torus, np.array(summary["NoiseVariance"]))._small_torus
+    tight = Solver(problem, torus, np.array(summary.noise_variance))._small_torus
     weights = problem.weights
     block = np.ones(2**25, np.float32)
     bandwidth = block.nbytes / seconds(block.max, 7)
     square = np.ones((600, 600))
     flops = 2 * 600**3 / seconds(lambda: square @ square, 7)
-    draws, steps = (summary["Diagnostics"][key] for key in ("Draws", "SolverIterations"))
+    draws, steps = summary.diagnostics.draws, summary.diagnostics.solver_iterations
     per_voxel = pair / (112 * 108 * 80)
     transforms = draws * ((steps + 2) * torus.size + (steps + 1) * tight.size) * per_voxel
     products = draws * (2 * steps + 4) * 8 * weights.nnz / bandwidth

@@ -6,17 +6,17 @@ import nibabel as nib
 import numpy as np
 
 from dualres_bids.geometry.grids import Volume, unmask
-from dualres_bids.images.nifti import Frame
 from dualres_bids.model.covariance.covariogram import empirical_covariogram, minimum_contrast
+from dualres_bids.options.commands import FitOptions
 from dualres_bids.pipeline import run_fit
+from dualres_bids.records.findings import Summary
+from dualres_bids.records.fit import Fit
+from dualres_bids.records.store import load
 from dualres_bids.reports.figures import BLUE, GREY, ORANGE, name_axes, panels
 from dualres_bids.reports.studies import markdown, png
-from dualres_bids.steps.archive import read_record
-from dualres_bids.steps.options import Options
 from dualres_bids.steps.prepare import Source
-from dualres_bids.steps.stored import load_fit
 
-PAPER = Options(covariance=(0.887, 0.135, 1.0), neighborhood=6.9)
+PAPER = FitOptions(covariance=(0.887, 0.135, 1.0), neighborhood=6.9)
 HOLES, HOLE_VOXELS = 20, 100
 #: The paper's hole in mm along the stored axes: front to back, bottom to top, side to side.
 HOLE_SHAPE = np.array([25.5, 4.5, 9.4])
@@ -36,8 +36,8 @@ class Patient:
         self.count += 1
         prefix = self.folder / f"fit{self.count}"
         sources = [Source(path) for path in images or self.images]
-        self.summary_file = run_fit(sources, prefix, options, report=False, **extra)
-        return load_fit(f"{prefix}_fit.npz")
+        self.summary_file = run_fit(sources, prefix, replace(options, report=False), **extra)
+        return load(f"{prefix}_fit.npz", Fit)
 
     def comparison(self):
         dual, high = self.fits["dual"], self.fits["high"]
@@ -46,7 +46,7 @@ class Patient:
             minimum_contrast(empirical_covariogram(dual.data.volumes[1]), exponent=nu)
             for nu in (1.0, None)
         )
-        field, noise = dual.field, dual.summary["NoiseVariance"]
+        field, noise = dual.field, dual.summary.noise_variance
         counts = [np.count_nonzero(field.activation >= level) for level in (0.3, 0.2)]
         rows = [
             (
@@ -72,7 +72,7 @@ class Patient:
             name = f"FWHM of the {model} mean (mm), ν = 1 and free"
             rows.append((name, f"{widths[0]:.1f}, {widths[1]:.1f}", paper))
         for name, each, paper in (("high", high, "0.18"), ("standard", alone, "0.44")):
-            power, variance = np.square(each.field.mean).mean(), each.summary["NoiseVariance"][0]
+            power, variance = np.square(each.field.mean).mean(), each.summary.noise_variance[0]
             rows.append((f"SNR of the {name} image", f"{power / variance:.2f}", paper))
         ratio = (field.sd / high.field.sd) ** 2
         rows.append(
@@ -128,7 +128,7 @@ class Patient:
         whole = dual.data.write_map(
             self.folder / "whole.nii.gz", np.ones(len(dual.field.mean), bool), ""
         )
-        number = Frame(**dual.data.meta["Frame"]).inward(holes)[dual.field.mask]
+        number = dual.data.header.frame.inward(holes)[dual.field.mask]
         figure, axes = panels(2, 7.5, 3.4)
         rows, spreads = [], {}
         for ax, model, colour in zip(axes, ("dual", "high"), (BLUE, ORANGE), strict=True):
@@ -159,8 +159,8 @@ class Patient:
         return markdown(rows) + note, png(figure)
 
     def held_out(self):
-        self.fit(Options(), compare=True)
-        rows = read_record(self.summary_file)["Comparison"]
+        self.fit(FitOptions(compare=True))
+        rows = load(self.summary_file, Summary).comparison
         return markdown(
             [
                 {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypedDict
 
 import numpy as np
 
@@ -23,9 +24,19 @@ HIDDEN = 0.1
 SMOOTHING_MM = (4, 6, 8)
 
 
+class HeldOutError(TypedDict):
+    """One method's errors. It is a dictionary, since Nipype nodes take and give it as one."""
+
+    method: str
+    mse: float
+    r_squared: float
+    excess_mse: float
+    excess_se: float
+
+
 def held_out_errors(
     images: Images, kernel: Kernel, seed: int, order: bool = True, workers: Workers = SERIAL
-) -> list[dict[str, float | str]]:
+) -> list[HeldOutError]:
     """One row a method: its squared error, and how far that exceeds the first method's.
 
     The standard error of the excess treats blocks as independent.
@@ -51,7 +62,7 @@ def held_out_errors(
     y, block = fine.values[tested].astype(float), block[tested]
     predicted = {name: np.sum([f[name] for f in folds], axis=0)[tested] for name in folds[0]}
     first = (y - next(iter(predicted.values()))) ** 2
-    rows: list[dict[str, float | str]] = []
+    rows: list[HeldOutError] = []
     for name, values in predicted.items():
         squared = (y - values) ** 2
         excess = squared - first

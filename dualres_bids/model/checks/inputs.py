@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...geometry.grids import Volume
+from ...notices import Code, Notice
 
 #: Neighbours differ less than this, relative to voxels two apart, only after smoothing. White
 #: noise gives 1, and a noise-free exponential field over 0.5.
@@ -23,8 +24,8 @@ def _semivariance(volume: Volume, lag: int) -> float:
     return float(_MAD_TO_SD * np.median(pooled[:: 1 + len(pooled) // 100_000])) ** 2 / 2
 
 
-def input_faults(volume: Volume) -> list[str]:
-    """What looks wrong with a supposed z map, each as the end of a sentence about it."""
+def input_faults(volume: Volume, name: str) -> list[Notice]:
+    """What looks wrong with the supposed z map in the file ``name``."""
     volume = volume.cropped()
     values = volume.values.astype(float)
     size = np.abs(values)
@@ -35,22 +36,36 @@ def input_faults(volume: Volume) -> list[str]:
     gap = np.mean((size > 0) & (size < 0.25 * np.median(size))) < 0.02
     if len(values) >= 50 and (one_sign or gap):
         faults.append(
-            "looks thresholded or is not on the z scale (its values "
-            f"{'all have one sign' if one_sign else 'avoid zero'}); give the unthresholded z map."
+            Notice(
+                Code.THRESHOLDED,
+                f"{name} looks thresholded or is not on the z scale (its values "
+                f"{'all have one sign' if one_sign else 'avoid zero'}); give the unthresholded z "
+                "map.",
+            )
         )
     elif not 0.5 <= spread <= 8 or near > 16:
         faults.append(
-            f"does not look like a map on the z scale (its standard deviation is {spread:.3g}); "
-            "give z or t statistics, not effect sizes."
+            Notice(
+                Code.NOT_Z_SCALE,
+                f"{name} does not look like a map on the z scale (its standard deviation is "
+                f"{spread:.3g}); give z or t statistics, not effect sizes.",
+            )
         )
     elif size.max() > EXTREME:
         faults.append(
-            f"reaches {size.max():.3g}, which is extreme on the z scale; the decision is relative "
-            "to the strongest voxel, so mask out any artefact."
+            Notice(
+                Code.EXTREME_VALUE,
+                f"{name} reaches {size.max():.3g}, which is extreme on the z scale; the decision "
+                "is relative to the strongest voxel, so mask out any artefact.",
+            )
         )
     if near < SMOOTH_RATIO * far:
         faults.append(
-            "looks smoothed (neighbouring voxels hardly differ), so its noise will pass for "
-            "activation and the map will be overconfident; repeat the analysis without smoothing."
+            Notice(
+                Code.SMOOTHED,
+                f"{name} looks smoothed (neighbouring voxels hardly differ), so its noise will "
+                "pass for activation and the map will be overconfident; repeat the analysis "
+                "without smoothing.",
+            )
         )
     return faults

@@ -1,14 +1,14 @@
-"""Checks between images, as the sentences and records of the summary."""
+"""Checks between the images of a fit: their overlap, alignment, order and independence."""
 
 import itertools
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ...errors import DataError
 from ...geometry.alignment import Alignment, compare, overlap, resemblance
 from ...geometry.grids import COARSER, Array, Volume, voxel_edges, voxel_volume
+from ...notices import Code, Notice
 
 MIN_OVERLAP = 0.1
 #: Independent runs do not correlate this well unless they are nearly free of noise.
@@ -17,12 +17,30 @@ SAME_DATA = 0.97
 LOST_MM = 15.0
 
 
+@dataclass(frozen=True)
+class PairAlignment:
+    """How the image in ``file`` lies on the fine one. Only a shared signal reveals its motion.
+
+    ``offset`` is the rms displacement in mm, ``translation`` that of the centre, and ``rotation``
+    in degrees.
+    """
+
+    file: str
+    overlap: float
+    correlation: float
+    mirrored: bool
+    offset: float | None
+    offset_error: float | None
+    translation: list[float] | None
+    rotation: float | None
+
+
 @dataclass
 class PairFindings:
     """What the comparisons showed. ``records`` are those of each image with the fine one."""
 
-    records: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    records: list[PairAlignment] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     doubt: str = ""
     agree: bool = True
 
@@ -30,16 +48,23 @@ class PairFindings:
         """Warn if the image ``name`` is mirrored, or over a ``voxel`` away from ``other``."""
         if found.mirrored:
             self.doubt = f"{name} looks mirrored"
-            self.warnings.append(
-                f"The alignment is wrong: {name} matches {other} better when mirrored; check both "
-                "headers' orientation before using any result."
+            self.notices.append(
+                Notice(
+                    Code.MIRRORED,
+                    f"The alignment is wrong: {name} matches {other} better when mirrored; check "
+                    "both headers' orientation before using any result.",
+                )
             )
         elif found.displaced and found.offset > voxel:
             if found.offset > LOST_MM:
                 self.doubt = self.doubt or f"{name} lies far from {other}"
-            self.warnings.append(
-                f"The alignment is off: {name} lies about {found.offset:.1f} mm from {other}, "
-                "more than one fine voxel; register the runs, give a transform, or use --align."
+            self.notices.append(
+                Notice(
+                    Code.MISALIGNED,
+                    f"The alignment is off: {name} lies about {found.offset:.1f} mm from {other}, "
+                    "more than one fine voxel; register the runs, give a transform, or use "
+                    "--align.",
+                )
             )
 
 
@@ -54,14 +79,17 @@ def _require_overlap(fine: Volume, other: Volume, name: str) -> float:
     return shared
 
 
-def motion_from_maps(fine: Volume, other: Volume, name: str, notes: list[str]) -> Array:
+def motion_from_maps(fine: Volume, other: Volume, name: str, notices: list[Notice]) -> Array:
     """The motion that aligns two maps by their own signal, with a note that this was done."""
     _require_overlap(fine, other, name)
     found = compare(fine, other)
     if found.displaced:
-        notes.append(
-            f"With no reference images, {name} was registered by the z maps themselves and moved "
-            f"by {found.offset:.1f} mm; the offset reported is not independent of that."
+        notices.append(
+            Notice(
+                Code.ALIGNED_BY_MAPS,
+                f"With no reference images, {name} was registered by the z maps themselves and "
+                f"moved by {found.offset:.1f} mm; the offset reported is not independent of that.",
+            )
         )
     return found.motion if found.displaced else np.eye(4)
 
@@ -77,28 +105,34 @@ def check_pairs(volumes: list[Volume], names: list[str]) -> PairFindings:
         centre = other.points.mean(axis=0)
         shift = (found.motion @ np.r_[centre, 1])[:3] - centre
         findings.records.append(
-            {
-                "File": name,
-                "Overlap": shared,
-                "Correlation": found.correlation,
-                "Mirrored": found.mirrored,
-                "Offset": found.offset if found.agree else None,
-                "OffsetError": found.error if found.agree else None,
-                "Translation": shift.tolist() if found.agree else None,
-                "Rotation": found.degrees if found.agree else None,
-            }
+            PairAlignment(
+                file=name,
+                overlap=shared,
+                correlation=found.correlation,
+                mirrored=found.mirrored,
+                offset=found.offset if found.agree else None,
+                offset_error=found.error if found.agree else None,
+                translation=shift.tolist() if found.agree else None,
+                rotation=found.degrees if found.agree else None,
+            )
         )
         findings.judge(found, name, names[0], voxel_edges(fine.affine).mean())
         if not agreements[-1]:
-            findings.warnings.append(
-                f"{name} and {names[0]} share no clear signal (correlation "
-                f"{found.correlation:.2f}), so their alignment could not be checked; the task may "
-                "have failed, or the runs may be far apart."
+            findings.notices.append(
+                Notice(
+                    Code.RUNS_DISAGREE,
+                    f"{name} and {names[0]} share no clear signal (correlation "
+                    f"{found.correlation:.2f}), so their alignment could not be checked; the task "
+                    "may have failed, or the runs may be far apart.",
+                )
             )
         if voxel_volume(fine.affine) > COARSER * voxel_volume(other.affine):
-            findings.warnings.append(
-                f"{names[0]} was given as the high-resolution image, but {name} has smaller "
-                "voxels; swap them for maps on the finer grid."
+            findings.notices.append(
+                Notice(
+                    Code.RESOLUTIONS_SWAPPED,
+                    f"{names[0]} was given as the high-resolution image, but {name} has smaller "
+                    "voxels; swap them for maps on the finer grid.",
+                )
             )
     findings.agree = any(agreements) or not agreements
     return findings
@@ -112,14 +146,20 @@ def check_repeats(findings: PairFindings, stacks: list[list[tuple[str, Volume]]]
             found = compare(first, volume)
             findings.judge(found, name, first_name, voxel)
             if found.correlation < -0.15:
-                findings.warnings.append(
-                    f"{name} shows the opposite of {first_name} (correlation "
-                    f"{found.correlation:.2f}), and the two were averaged; check its events."
+                findings.notices.append(
+                    Notice(
+                        Code.OPPOSITE_RUNS,
+                        f"{name} shows the opposite of {first_name} (correlation "
+                        f"{found.correlation:.2f}), and the two were averaged; check its events.",
+                    )
                 )
     runs = [(name, volume.cropped()) for stack in stacks for name, volume in stack]
     for (earlier, a), (name, b) in itertools.combinations(runs, 2):
         if resemblance(a, b) > SAME_DATA:
-            findings.warnings.append(
-                f"{name} looks like a copy of {earlier}; counting one run twice makes the map "
-                "overconfident."
+            findings.notices.append(
+                Notice(
+                    Code.DUPLICATE_RUN,
+                    f"{name} looks like a copy of {earlier}; counting one run twice makes the map "
+                    "overconfident.",
+                )
             )

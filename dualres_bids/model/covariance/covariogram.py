@@ -9,6 +9,7 @@ import scipy.fft
 
 from ...errors import DataError
 from ...geometry.grids import Array, Volume, bounding_box
+from ...options.stages import EXPONENT
 from .kernels import POWERED_EXPONENTIAL, Kernel
 
 CUBE_LAG = 18
@@ -82,7 +83,7 @@ def minimum_contrast(
     family: str = POWERED_EXPONENTIAL,
     variance: float | None = None,
     bandwidth: float | None = None,
-    exponent: float | None = 1.0,
+    exponent: float | None = EXPONENT,
 ) -> Kernel:
     """Fit the parameters given as ``None`` by least squares, with COBYLA.
 

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
 from ...errors import ParameterError
 from ...geometry.grids import Array
+from ...options.stages import Family, check_kernel
 
-POWERED_EXPONENTIAL = "powered-exponential"
-RATIONAL_QUADRATIC = "rational-quadratic"
-FAMILIES = (POWERED_EXPONENTIAL, RATIONAL_QUADRATIC)
+FAMILIES: tuple[Family, ...] = get_args(Family)
+POWERED_EXPONENTIAL, RATIONAL_QUADRATIC = FAMILIES
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,9 @@ class Kernel:
     def __post_init__(self) -> None:
         if self.family not in FAMILIES:
             raise ParameterError(f"Unknown kernel {self.family!r}; use {' or '.join(FAMILIES)}.")
-        for name in ("variance", "bandwidth", "exponent"):
-            value = getattr(self, name)
-            if not 1e-12 <= value <= 1e12:
-                raise ParameterError(
-                    f"The kernel's {name} is {value:g}; give a positive number "
-                    "(between 1e-12 and 1e12)."
-                )
-        if self.family == POWERED_EXPONENTIAL and self.exponent > 2:
-            raise ParameterError(
-                f"The kernel's exponent is {self.exponent:g}; a powered exponential is a "
-                "covariance only for exponents above 0 and up to 2."
-            )
+        check_kernel(
+            self.family, variance=self.variance, bandwidth=self.bandwidth, exponent=self.exponent
+        )
 
     @classmethod
     def from_fwhm(

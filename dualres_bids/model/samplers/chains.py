@@ -1,4 +1,4 @@
-"""What the samplers share: their settings, their result, and the loop over chains."""
+"""What the samplers share: their result, and the loop over chains."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -6,8 +6,9 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ...errors import ParameterError
 from ...geometry.grids import Array
+from ...notices import Code, Notice
+from ...options.stages import ChainOptions
 from ...workers import SERIAL, Progress, Workers, no_progress
 from ..algebra.problem import Problem
 from ..algebra.torus import Torus
@@ -24,30 +25,6 @@ DrawSink = Callable[[Array, Array], None]
 
 
 @dataclass(frozen=True)
-class Settings:
-    """How to sample. ``None`` leaves a number to the sampler."""
-
-    seed: int = 0
-    chains: int | None = None
-    burnin: int | None = None
-    nsave: int | None = None
-    thin: int = 1
-    leapfrog: int | None = None
-    mhtarget: float = 0.65
-    noise_order: bool = True
-
-    def check(self, sampler: str) -> None:
-        """Refuse impossible values."""
-        # Split R-hat needs two draws in each half of a chain.
-        least = {"seed": 0, "chains": 1, "burnin": 0, "thin": 1, "leapfrog": 1}
-        for name, bound in (least | {"nsave": 4 if sampler == "hmc" else 2}).items():
-            if (value := getattr(self, name)) is not None and value < bound:
-                raise ParameterError(f"--{name} is {value}; give {bound} or more.")
-        if not 0 < self.mhtarget < 1:
-            raise ParameterError(f"--mhtarget is {self.mhtarget:g}; give a rate between 0 and 1.")
-
-
-@dataclass(frozen=True)
 class Runtime:
     """What changes no result: threads, progress reports, and where to send the draws."""
 
@@ -56,13 +33,40 @@ class Runtime:
     sink: DrawSink | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """A sampler's own figures. Those that only the other sampler has are ``None``.
+
+    Errors are Monte Carlo errors, as root mean squares over the voxels.
+    """
+
+    draws: int
+    chains: int
+    burn_in: int
+    thin: int
+    sd_relative_error: float
+    #: The share of the prior variance that the embedding lost.
+    clipped_share: float
+    # The pathwise sampler's:
+    solver_iterations: float | None = None
+    noise_relative_error: float | None = None
+    sd_relative_error_at_edge: float | None = None
+    # HMC's:
+    acceptance: float | None = None
+    step_size: float | None = None
+    leapfrog: float | None = None
+    max_rhat: float | None = None
+    median_ess: float | None = None
+    min_ess: float | None = None
+    mean_error: float | None = None
+
+
 @dataclass(frozen=True)
 class Posterior:
     """Summaries over the field's n voxels.
 
     ``scores`` (b, n) are up to `KEPT_DRAWS` draws, standardised. ``trace`` (draws, k + 6)
-    holds the k noise variances and six voxels, with the chains interleaved. ``diagnostics`` has
-    the sampler's own figures, ready for a JSON summary.
+    holds the k noise variances and six voxels, with the chains interleaved.
     """
 
     mean: Array
@@ -70,8 +74,8 @@ class Posterior:
     noise: Array
     scores: Array
     trace: Array
-    diagnostics: dict[str, float]
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: Diagnostics
+    notices: list[Notice] = field(default_factory=list)
     rhat: Array | None = None
     ess: Array | None = None
 
@@ -80,7 +84,7 @@ class Sampler(Protocol):
     """Draws from the posterior of a problem that is embedded in a torus."""
 
     def __call__(
-        self, problem: Problem, torus: Torus, settings: Settings, run: Runtime
+        self, problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime
     ) -> Posterior:
         """Sample and summarise."""
         ...
@@ -157,12 +161,13 @@ class Recorder:
         list(workers.map(convert, range(len(scores))))
         return scores
 
-    def warnings(self) -> list[str]:
-        """A sentence if the data pressed against the noise order in most draws."""
+    def notices(self) -> list[Notice]:
+        """A warning if the data pressed against the noise order in most draws."""
         if 2 * self._binding <= self.count:
             return []
-        return [
+        message = (
             "The noise order binds: the standard-resolution image looks noisier than the "
             "high-resolution one, so their noise variances were held about equal; "
             "--no-noise-order frees them."
-        ]
+        )
+        return [Notice(Code.NOISE_ORDER_BINDS, message)]

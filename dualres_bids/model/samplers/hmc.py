@@ -12,18 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.grids import Array
+from ...notices import Code, Notice
+from ...options.stages import HMC_BURNIN, HMC_CHAINS, HMC_NSAVE, ChainOptions
 from ..algebra.problem import Problem
 from ..algebra.solver import Solver
 from ..algebra.torus import Torus
-from .chains import KEPT_DRAWS, Posterior, Recorder, Runtime, Settings, interleave
+from .chains import KEPT_DRAWS, Diagnostics, Posterior, Recorder, Runtime, interleave
 from .diagnostics import ChainSums
 from .noise import NoiseModel
 from .start import ConditionalMean, conditional_mean, guess_noise, likeliest_noise
 from .stepsize import StepSize
 
-CHAINS = 4
-BURNIN = 60
-NSAVE = 350
 MAX_RHAT = 1.05
 #: Smooth modes that lie outside the mask feel no data, so the paper's mass makes them crawl and
 #: holds back the voxels at the edge. These set how much lighter the smooth modes are made.
@@ -129,10 +128,10 @@ class Hamiltonian:
         return after, Info(acceptance, self._model.binds(squares))
 
 
-def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> Posterior:
+def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime) -> Posterior:
     """Run the chains, and summarise ``settings.nsave`` draws of each."""
-    chains, length = settings.chains or CHAINS, settings.nsave or NSAVE
-    burnin = BURNIN if settings.burnin is None else settings.burnin
+    chains, length = settings.chains or HMC_CHAINS, settings.nsave or HMC_NSAVE
+    burnin = HMC_BURNIN if settings.burnin is None else settings.burnin
     steps = chains * (burnin + settings.thin * length)
     run.progress("Sampling", 0, steps)
     solver = Solver(problem, torus, guess_noise(problem))
@@ -161,11 +160,15 @@ def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> 
     mean, variance = (centre.mean.field + sums.mean()).astype(np.float32), sums.variance()
     rhat, ess, errors = sums.rhat(), sums.ess(), sums.squared_errors()
     acceptance, step_size, leapfrog = np.mean(moves, axis=0).tolist()
-    warnings = recorder.warnings()
+    notices = recorder.notices()
     if not rhat.max() <= MAX_RHAT:
-        warnings.append(
-            f"The chains have not converged: R-hat reaches {rhat.max():.3g} and exceeds {MAX_RHAT} "
-            f"at {np.count_nonzero(~(rhat <= MAX_RHAT))} voxels; raise --burnin and --nsave."
+        notices.append(
+            Notice(
+                Code.NOT_CONVERGED,
+                f"The chains have not converged: R-hat reaches {rhat.max():.3g} and exceeds "
+                f"{MAX_RHAT} at {np.count_nonzero(~(rhat <= MAX_RHAT))} voxels; raise --burnin "
+                "and --nsave.",
+            )
         )
     return Posterior(
         mean=mean,
@@ -173,20 +176,22 @@ def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> 
         noise=recorder.noise(),
         scores=recorder.scores(mean, variance, run.workers),
         trace=recorder.trace(),
-        diagnostics={
-            "Draws": recorder.count,
-            "Chains": chains,
-            "BurnIn": burnin,
-            "Acceptance": acceptance,
-            "StepSize": step_size,
-            "Leapfrog": leapfrog,
-            "MaxRhat": float(rhat.max()),
-            "MedianESS": float(np.median(ess)),
-            "MinESS": float(ess.min()),
-            "MeanError": float(np.sqrt(errors[0].mean())),
-            "SDRelativeError": float(np.sqrt((errors[1] / variance**2).mean()) / 2),
-        },
-        warnings=warnings,
+        diagnostics=Diagnostics(
+            draws=recorder.count,
+            chains=chains,
+            burn_in=burnin,
+            acceptance=acceptance,
+            step_size=step_size,
+            leapfrog=leapfrog,
+            max_rhat=float(rhat.max()),
+            median_ess=float(np.median(ess)),
+            min_ess=float(ess.min()),
+            mean_error=float(np.sqrt(errors[0].mean())),
+            sd_relative_error=float(np.sqrt((errors[1] / variance**2).mean()) / 2),
+            thin=settings.thin,
+            clipped_share=torus.clipped_share,
+        ),
+        notices=notices,
         rhat=rhat.astype(np.float32),
         ess=ess.astype(np.float32),
     )

@@ -1,10 +1,11 @@
 """How much memory a fit needs, from the sizes of its parts."""
 
 from ...geometry.grids import Array
+from ...options.stages import HMC_CHAINS, HMC_NSAVE, PATHWISE_CHAINS, SampleOptions
 from ..algebra.kriging import expected_neighbours
 from ..covariance.kernels import POWERED_EXPONENTIAL, Kernel
-from . import hmc, pathwise
-from .chains import KEPT_DRAWS, Settings
+from . import pathwise
+from .chains import KEPT_DRAWS
 
 _INTERPRETER = 130e6
 
@@ -22,16 +23,15 @@ def fit_bytes(
     voxels: float,
     torus: float,
     entries: float,
-    sampler: str,
-    settings: Settings,
+    settings: SampleOptions,
     threads: int,
 ) -> float:
     """Peak bytes for a field of ``voxels`` on a ``grid``, with ``entries`` stored weights."""
-    chains = (settings.chains or hmc.CHAINS) if sampler == "hmc" else 0
-    draws = chains * (settings.nsave or hmc.NSAVE) or settings.nsave or pathwise.MIN_DRAWS
+    chains = (settings.chains or HMC_CHAINS) if settings.sampler == "hmc" else 0
+    draws = chains * (settings.nsave or HMC_NSAVE) or settings.nsave or pathwise.MIN_DRAWS
     building = 20 * entries + 60e6 * threads
     shared = 9 * entries + 35 * torus + (100 + 6 * min(draws, KEPT_DRAWS)) * voxels
     per_thread = (45 if chains else 20) * torus + 70 * voxels
     per_chain = 10 * torus + 60 * voxels
-    sampling = shared + min(threads, chains or pathwise.CHAINS) * per_thread + chains * per_chain
+    sampling = shared + min(threads, chains or PATHWISE_CHAINS) * per_thread + chains * per_chain
     return _INTERPRETER + 15 * grid + max(building, sampling)

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.grids import Array, edge_voxels
+from ...notices import Code, Notice
+from ...options.stages import PATHWISE_CHAINS, ChainOptions
 from ..algebra.problem import Problem
 from ..algebra.solver import Solver
 from ..algebra.torus import Torus
-from .chains import Posterior, Recorder, Runtime, Settings, interleave
+from .chains import Diagnostics, Posterior, Recorder, Runtime, interleave
 from .control_variate import ControlVariate, VarianceSums
 from .noise import NoiseModel
 from .prior import draw_prior
@@ -27,7 +29,6 @@ from .start import (
     likeliest_noise,
 )
 
-CHAINS = 8
 #: Sampling stops when the standard deviation's relative error (rms) is below this, both over the
 #: field and over the voxels at the edge of the data. 1,000 plain draws would give 0.022.
 TARGET_ERROR = 0.02
@@ -74,11 +75,11 @@ class Pathwise:
         )
 
 
-def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> Posterior:
+def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime) -> Posterior:
     """Draw until the measured Monte Carlo error is small, or ``settings.nsave`` times."""
     run.progress("Sampling", 0, settings.nsave or MIN_DRAWS)
     solver = Solver(problem, torus, guess_noise(problem))
-    model, chains = NoiseModel.of(problem, settings.noise_order), settings.chains or CHAINS
+    model, chains = NoiseModel.of(problem, settings.noise_order), settings.chains or PATHWISE_CHAINS
     likeliest, rough = likeliest_noise(solver, model, settings.seed, run.workers)
     # Deviations do not depend on how well the centre is solved, so they need not wait for it.
     exact = run.workers.later(lambda: conditional_mean(solver, rough.noise))
@@ -113,16 +114,22 @@ def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> 
     mean = centre.mean.field + shift.field
     variance = np.maximum(sums.variance(shift.field), kernel.control.floor).astype(np.float32)
     overall, at_edge = errors()
-    warnings = recorder.warnings()
+    notices = recorder.notices()
     if failed := failed + (not shift.converged) + (not centre.mean.converged):
-        warnings.append(
-            f"{failed} linear solves did not converge, so the maps may be wrong; check the "
-            "covariance parameters and that the inputs are z maps."
+        notices.append(
+            Notice(
+                Code.SOLVER_FAILED,
+                f"{failed} linear solves did not converge, so the maps may be wrong; check the "
+                "covariance parameters and that the inputs are z maps.",
+            )
         )
     if max(overall, at_edge) > 2.5 * TARGET_ERROR:
-        warnings.append(
-            f"Sampling has not converged: after {sums.count} draws the standard deviation has a "
-            f"Monte Carlo error of {max(overall, at_edge):.0%}; raise or omit --nsave."
+        notices.append(
+            Notice(
+                Code.NOT_CONVERGED,
+                f"Sampling has not converged: after {sums.count} draws the standard deviation has "
+                f"a Monte Carlo error of {max(overall, at_edge):.0%}; raise or omit --nsave.",
+            )
         )
     # The mean has no sampling error but that of the noise variances at which it is solved.
     noise_error = (recorder.trace()[:, : len(noise)].std(axis=0) / noise).max() / sums.count**0.5
@@ -132,14 +139,16 @@ def sample(problem: Problem, torus: Torus, settings: Settings, run: Runtime) -> 
         noise=noise,
         scores=recorder.scores(mean, variance, run.workers),
         trace=recorder.trace(),
-        diagnostics={
-            "Draws": sums.count,
-            "Chains": chains,
-            "BurnIn": burnin,
-            "SolverIterations": iterations / sums.count,
-            "NoiseRelativeError": float(noise_error),
-            "SDRelativeError": overall,
-            "SDRelativeErrorAtEdge": at_edge,
-        },
-        warnings=warnings,
+        diagnostics=Diagnostics(
+            draws=sums.count,
+            chains=chains,
+            burn_in=burnin,
+            solver_iterations=iterations / sums.count,
+            noise_relative_error=float(noise_error),
+            sd_relative_error=overall,
+            sd_relative_error_at_edge=at_edge,
+            thin=settings.thin,
+            clipped_share=torus.clipped_share,
+        ),
+        notices=notices,
     )

@@ -1,0 +1,79 @@
+"""Warnings: each is a sentence for people, with a stable code and a severity for programs."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal
+
+#: Grave: do not use the map. Caution: check something first. Note: the map is not in question.
+Severity = Literal["grave", "caution", "note"]
+
+
+class Code(Enum):
+    """Every kind of warning, with its severity and meaning.
+
+    Programs see a member's name in lower case, with hyphens. A released name never changes.
+    """
+
+    NO_CLEAR_SIGNAL = "grave", "noise alone could give this map"
+    RUNS_DISAGREE = "grave", "two runs share no signal, so their alignment is unchecked"
+    MIRRORED = "grave", "a run matches another better when mirrored"
+    MISALIGNED = "grave", "two runs lie over one fine voxel apart"
+    OPPOSITE_RUNS = "grave", "averaged repeats have opposite signs"
+    DIFFERENT_CONTRASTS = "grave", "the FEAT directories name the contrast differently"
+    OTHER_SUBJECT = "grave", "a FEAT directory was made from another subject's data"
+    THRESHOLDED = "grave", "an input's values have one sign, or avoid zero"
+    NOT_Z_SCALE = "grave", "an input's spread is not that of a z map"
+    SOLVER_FAILED = "grave", "a linear solve did not converge"
+    COMPARISON_MODEL = "grave", "the std or naive model was fitted"
+
+    SMOOTHED = "caution", "an input was smoothed"
+    EXTREME_VALUE = "caution", "one extreme voxel may set the threshold"
+    DUPLICATE_RUN = "caution", "one recording may count twice"
+    RESOLUTIONS_SWAPPED = "caution", "the high-resolution image has the larger voxels"
+    RESAMPLED_RUNS = "caution", "the runs were resampled to one template grid"
+    RUN_LEFT_OUT = "caution", "a run of the task lacks the contrast, source or space of the others"
+    ALIGNED_BY_MAPS = "caution", "a run was registered by its z map, for want of a reference image"
+    TRANSFORMS_UNUSED = "caution", "only some runs have a transform, so none was used"
+    UNITS_ASSUMED = "caution", "a header's units are missing or impossible"
+    SFORM_SKEWED = "caution", "an sform that contradicts the voxel sizes was used"
+    FORMS_MIRRORED = "caution", "a header's sform and qform are mirror images"
+    NO_ORIENTATION = "caution", "a header has neither form"
+    EVENTS_INCOMPLETE = "caution", "events lack values, or lie outside the run"
+    CONFOUNDS_MISSING = "caution", "confounds are absent, and go unmodelled"
+    NOT_CONVERGED = "caution", "the sampler's Monte Carlo error is large"
+    KERNEL_TOO_WIDE = "caution", "the kernel had to be clipped to fit the image"
+    ANATOMY_UNUSED = "caution", "the anatomical image cannot be placed, or lies elsewhere"
+    ANATOMY_UNREGISTERED = "caution", "only scanner coordinates tie the runs to the anatomy"
+    OTHER_SESSION = "caution", "the anatomy or the lesion mask is from another session"
+    LESION_UNMEASURED = "caution", "under half of the lesion's surroundings have fine data"
+    UNCLASSIFIED = "caution", "a plain sentence that a workflow passed in as a note"
+
+    QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"
+    ONE_RESOLUTION = "note", "only one resolution was found"
+    NOISE_ORDER_BINDS = "note", "the coarser image looks the noisier one"
+    NO_TEMPLATE = "note", "TemplateFlow could not supply a template or atlas"
+
+    def __init__(self, severity: Severity, meaning: str) -> None:
+        self.severity, self.meaning = severity, meaning
+
+    @property
+    def label(self) -> str:
+        """The code as programs see it.
+
+        >>> Code.QFORM_USED.label
+        'qform-used'
+        """
+        return self.name.lower().replace("_", "-")
+
+    @classmethod
+    def labelled(cls, label: str) -> "Code":
+        """The inverse of `label`."""
+        return cls[label.upper().replace("-", "_")]
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One warning. Its ``message`` names the file, the cause and the remedy."""
+
+    code: Code
+    message: str

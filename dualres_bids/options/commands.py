@@ -1,0 +1,57 @@
+"""The stages' options, gathered as the workflow and the commands take them."""
+
+from dataclasses import dataclass
+
+from ..errors import ParameterError
+from .spec import option
+from .stages import (
+    CovarianceOptions,
+    FindingsOptions,
+    KernelOptions,
+    PlaceOptions,
+    PrepareOptions,
+    RuleOptions,
+    SampleOptions,
+    WeightsOptions,
+)
+
+
+@dataclass(frozen=True)
+class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, PrepareOptions):
+    """From the images to the decision: the options of `init_dualres_wf`."""
+
+    covariance: tuple[float, float, float] | None = option(
+        None,
+        "fix the kernel's variance, bandwidth and exponent",
+        unset="from the standard image",
+        metavar=("TAU2", "PSI", "NU"),
+        aliases=("--theta",),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.covariance is not None and len(self.covariance) != 3:
+            raise ParameterError("--covariance takes three numbers: variance, bandwidth, exponent.")
+        if self.covariance and self.exponent not in (None, self.covariance[2]):
+            raise ParameterError("--covariance already fixes the exponent; omit --exponent.")
+        self.for_covariance()
+
+    def for_covariance(self) -> CovarianceOptions:
+        """The options of the covariance stage, which takes the three parameters one by one."""
+        names = "variance", "bandwidth", "exponent"
+        fixed = dict(zip(names, self.covariance or (), strict=False))
+        return CovarianceOptions.of(vars(self) | fixed)
+
+
+@dataclass(frozen=True)
+class ConclusionOptions(FindingsOptions, PlaceOptions, RuleOptions):
+    """From a stored fit to the report: the options of ``dualres threshold``."""
+
+    report: bool = option(True, "write the HTML report")
+
+
+@dataclass(frozen=True)
+class FitOptions(ConclusionOptions, FusionOptions):
+    """The options that ``dualres fit`` and the BIDS-App share."""
+
+    compare: bool = option(False, "also score the models on held-out blocks of the fine image")

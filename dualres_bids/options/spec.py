@@ -1,0 +1,143 @@
+"""How an option is declared, and read back by the parsers, the Nipype specs and the manual."""
+
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache
+from types import NoneType, UnionType
+from typing import Literal, Self, TypeVar, Union, cast, get_args, get_origin
+
+from ..errors import ParameterError
+
+T = TypeVar("T")
+_BOUNDS = {
+    "least": (operator.ge, "at least"),
+    "above": (operator.gt, "above"),
+    "below": (operator.lt, "below"),
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    """One option.
+
+    A value is one of ``words``, or of the type ``kind``. With a ``count`` it is that many of them,
+    or any number for ``"+"``. ``unset`` says what a default of ``None`` means.
+    """
+
+    default: object
+    meaning: str
+    unset: str
+    metavar: str | tuple[str, ...] | None
+    aliases: tuple[str, ...]
+    bounds: Mapping[str, float]
+    name: str = ""
+    kind: type | None = None
+    words: tuple[str, ...] = ()
+    count: int | Literal["+"] | None = None
+
+    @property
+    def flag(self) -> str:
+        """Its name on the command line. A switch that is on by default starts with ``--no-``."""
+        return ("--no-" if self.default is True else "--") + self.name.replace("_", "-")
+
+    @property
+    def range(self) -> str:
+        """The numbers that it may be, in words."""
+        return " and ".join(f"{_BOUNDS[key][1]} {limit:g}" for key, limit in self.bounds.items())
+
+    @property
+    def help(self) -> str:
+        """Its meaning, range and default."""
+        default = f"{self.default:g}" if isinstance(self.default, float) else self.default
+        default = "" if self.kind is bool else self.unset if default is None else default
+        details = [self.range, "" if default == "" else f"default: {default}"]
+        return self.meaning + (f" ({'; '.join(filter(None, details))})" if any(details) else "")
+
+    def check(self, value: object) -> None:
+        """Refuse a value that is out of range."""
+        if value is None or self.count or self.kind not in (int, float, None):
+            return
+        if isinstance(value, str) or self.kind is None:
+            valid = value in self.words
+        else:
+            number = cast(float, value)
+            within = all(_BOUNDS[key][0](number, limit) for key, limit in self.bounds.items())
+            valid = within and math.isfinite(number)
+        if not valid:
+            numbers = [f"a number {self.range}".strip()] if self.kind else []
+            allowed = ", or ".join([*numbers, *self.words])
+            raise ParameterError(f"{self.flag} is {value!r}; give {allowed}.")
+
+
+def option(
+    default: T,
+    meaning: str,
+    *,
+    unset: str = "",
+    metavar: str | tuple[str, ...] | None = None,
+    aliases: tuple[str, ...] = (),
+    **bounds: float,
+) -> T:
+    """Declare a field of an `Options` class, whose annotation gives its type.
+
+    ``bounds`` are any of ``least``, ``above`` and ``below``.
+    """
+    declared = Option(default, meaning, unset, metavar, aliases, bounds)
+    return field(default=default, metadata={"option": declared})
+
+
+def _alternatives(annotation: object) -> Iterator[object]:
+    if get_origin(annotation) in (Union, UnionType):
+        yield from (each for each in get_args(annotation) if each is not NoneType)
+    else:
+        yield annotation
+
+
+def _with_type(declared: Option, annotation: object) -> Option:
+    for each in _alternatives(annotation):
+        origin, arguments = get_origin(each), get_args(each)
+        if origin is Literal:
+            declared = replace(declared, words=arguments)
+        elif origin is Sequence:
+            declared = replace(declared, kind=arguments[0], count="+")
+        elif origin is tuple:
+            declared = replace(declared, kind=arguments[0], count=len(arguments))
+        else:
+            declared = replace(declared, kind=cast(type, each))
+    return declared
+
+
+@dataclass(frozen=True)
+class Options:
+    """Options that belong together, checked when they are made."""
+
+    def __post_init__(self) -> None:
+        for name, declared in self.declared().items():
+            declared.check(getattr(self, name))
+
+    @classmethod
+    @cache
+    def declared(cls) -> dict[str, Option]:
+        """The options of this class, by name."""
+        return {
+            each.name: _with_type(replace(each.metadata["option"], name=each.name), each.type)
+            for each in fields(cls)
+            if "option" in each.metadata
+        }
+
+    @classmethod
+    def among(cls, values: Mapping[str, object]) -> dict[str, object]:
+        """Those of ``values`` that are fields of this class, and not ``None``."""
+        names = (each.name for each in fields(cls))
+        return {name: values[name] for name in names if values.get(name) is not None}
+
+    @classmethod
+    def of(cls, values: Mapping[str, object]) -> Self:
+        """This class's share of ``values``, with defaults for the rest."""
+        return cls(**cls.among(values))
+
+    def updated(self, values: Mapping[str, object]) -> Self:
+        """These options, overridden by their share of ``values``."""
+        return replace(self, **self.among(values))

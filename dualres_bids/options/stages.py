@@ -1,0 +1,212 @@
+"""The options of each stage. A field here is a flag, a Nipype input and a row of the manual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from ..errors import ParameterError
+from .spec import Options, option
+
+Xform = Literal["auto", "sform", "qform"]
+Family = Literal["powered-exponential", "rational-quadratic"]
+Model = Literal["dual", "high", "std", "naive"]
+SamplerName = Literal["pathwise", "hmc"]
+Hrf = Literal[
+    "spm", "spm + derivative", "spm + derivative + dispersion", "glover", "glover + derivative"
+]
+
+#: What stands in for an option that is left unset.
+EXPONENT = 1.0
+RADIUS_EDGES = 3
+PATHWISE_CHAINS = 8
+HMC_CHAINS, HMC_BURNIN, HMC_NSAVE = 4, 60, 350
+
+
+def check_kernel(family: str, **parameters: float | None) -> None:
+    """Refuse a ``variance``, ``bandwidth`` or ``exponent`` that gives no covariance."""
+    for name, value in parameters.items():
+        if value is not None and not 1e-12 <= value <= 1e12:
+            raise ParameterError(
+                f"The kernel's {name} is {value:g}; give a positive number "
+                "(between 1e-12 and 1e12)."
+            )
+    if family == "powered-exponential" and (exponent := parameters.get("exponent") or 0) > 2:
+        raise ParameterError(
+            f"The kernel's exponent is {exponent:g}; a powered exponential is a covariance only "
+            "for exponents above 0 and up to 2."
+        )
+
+
+@dataclass(frozen=True)
+class HeaderOptions(Options):
+    """How images are read."""
+
+    xform: Xform = option(
+        "auto",
+        "header geometry; auto takes the sform unless it is absent or contradicts the voxel sizes",
+    )
+
+
+@dataclass(frozen=True)
+class FirstLevelOptions(Options):
+    """The model of one BOLD run."""
+
+    hrf: Hrf = option("spm + derivative", "haemodynamic response")
+    high_pass: float = option(0.011, "cut-off of the cosine high pass", metavar="HZ", least=0)
+    confounds: Sequence[str] | None = option(
+        None,
+        "confound columns, with * as a wildcard, or none",
+        unset="the six of motion",
+        metavar="COLUMN",
+    )
+    noise_model: Literal["ar1", "ols"] = option("ar1", "temporal noise")
+
+
+@dataclass(frozen=True)
+class PrepareOptions(HeaderOptions):
+    """How the maps are brought together."""
+
+    align: bool = option(False, "register the runs rigidly by their reference images")
+    fill_holes: bool = option(True, "predict across enclosed holes in the fine image")
+
+
+@dataclass(frozen=True)
+class KernelOptions(Options):
+    """The form of the kernel."""
+
+    kernel: Family = option("powered-exponential", "covariance function")
+    exponent: float | Literal["free"] | None = option(
+        None, "fix the kernel's exponent, or estimate it", unset=f"{EXPONENT:g}", metavar="NUMBER"
+    )
+
+
+@dataclass(frozen=True)
+class CovarianceOptions(KernelOptions):
+    """The kernel's form, and which of its parameters are fixed."""
+
+    variance: float | None = option(
+        None, "fix the kernel's variance", unset="estimated", metavar="TAU2"
+    )
+    bandwidth: float | None = option(
+        None, "fix the kernel's bandwidth", unset="estimated", metavar="PSI"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_kernel(self.kernel, **self.fixed)
+
+    @property
+    def fixed(self) -> dict[str, float | None]:
+        """The kernel's parameters, with ``None`` for those to estimate."""
+        exponent = EXPONENT if self.exponent is None else self.exponent
+        return {
+            "variance": self.variance,
+            "bandwidth": self.bandwidth,
+            "exponent": None if exponent == "free" else float(exponent),
+        }
+
+
+@dataclass(frozen=True)
+class WeightsOptions(Options):
+    """How the coarse voxels see the fine ones."""
+
+    neighborhood: float | Literal["fwhm"] | None = option(
+        None,
+        "kriging radius",
+        unset=f"{RADIUS_EDGES} times the longest fine voxel edge",
+        metavar="MM",
+        above=0,
+    )
+
+
+@dataclass(frozen=True)
+class ChainOptions(Options):
+    """How long a sampler runs, and on which prior of the noise."""
+
+    seed: int = option(0, "random seed; it gives the same maps on any number of threads", least=0)
+    nsave: int | None = option(
+        None,
+        "draws to keep",
+        unset=f"until the Monte Carlo error is small; for hmc {HMC_NSAVE} of each chain",
+        least=2,
+    )
+    chains: int | None = option(
+        None, "chains", unset=f"{PATHWISE_CHAINS}; for hmc {HMC_CHAINS}", least=1
+    )
+    burnin: int | None = option(
+        None, "iterations to drop from each chain", unset=f"0; for hmc {HMC_BURNIN}", least=0
+    )
+    thin: int = option(1, "keep every Nth draw", least=1)
+    leapfrog: int | None = option(None, "hmc steps in an iteration", unset="tuned", least=1)
+    mhtarget: float = option(0.65, "hmc acceptance target", metavar="RATE", above=0, below=1)
+    noise_order: bool = option(True, "hold the fine image to be noisier than coarser ones")
+
+
+@dataclass(frozen=True)
+class SampleOptions(ChainOptions):
+    """Which posterior is sampled, and how."""
+
+    model: Model = option("dual", "fuse the images, or fit one of the paper's comparison models")
+    sampler: SamplerName = option("pathwise", "exact draws, or the paper's hmc")
+    samples: bool = option(False, "keep every draw on disk, as text")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Split R-hat needs two draws in each half of a chain.
+        if self.sampler == "hmc" and (self.nsave or HMC_NSAVE) < 4:
+            raise ParameterError(f"--nsave is {self.nsave}; for hmc give 4 or more.")
+
+
+@dataclass(frozen=True)
+class RuleOptions(Options):
+    """The decision rule."""
+
+    k1: float = option(7.0, "penalty of a missed voxel; higher marks more", least=0)
+    k2: float = option(1.0, "penalty of a false discovery", least=0)
+    t: float = option(1.0, "penalty of any discovery", least=0)
+    discoveries: int | None = option(None, "mark exactly this many voxels instead", least=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.t >= 1 + self.k1:
+            raise ParameterError(
+                f"With k1 = {self.k1:g} and t = {self.t:g} the threshold is 1 or more, so nothing "
+                "could be marked; keep t below k1 + 1."
+            )
+
+
+@dataclass(frozen=True)
+class PlaceOptions(Options):
+    """What the user knows of the patient's anatomy."""
+
+    lesion_mask: Path | None = option(None, "the lesion, in the anatomy's space", metavar="MASK")
+    laterality_mask: Path | None = option(
+        None, "region of the laterality index, on both sides", unset="whole brain", metavar="MASK"
+    )
+    midline: float | None = option(None, "x of the midline in mm", unset="estimated", metavar="X")
+
+
+@dataclass(frozen=True)
+class FindingsOptions(Options):
+    """The clinical tables and labels."""
+
+    effect: float = option(
+        1.5, "smallest effect of interest, for probabilities and labels", metavar="Z", above=0
+    )
+    lesion_margin: float = option(10.0, "what counts as near the lesion", metavar="MM", least=0)
+
+
+@dataclass(frozen=True)
+class ResourceOptions(Options):
+    """What a fit may use. These change no result."""
+
+    threads: int | None = option(None, "threads to use at most", unset="every usable core", least=1)
+    mem_gb: float | None = option(
+        None,
+        "memory to use at most; larger work is refused",
+        unset="all",
+        metavar="GB",
+        aliases=("--mem_gb",),
+        above=0,
+    )

@@ -1,0 +1,90 @@
+"""What a threshold makes of a fit. docs/outputs.md explains the summary's fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..clinical.clusters import Cluster
+from ..clinical.laterality import LateralityRow
+from ..clinical.lesion import CurvePoint
+from ..model.checks.holdout import HeldOutError
+from ..options.stages import RuleOptions
+from .context import MidlineInfo, Withheld
+from .fit import FitSummary
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decision:
+    """The least activation that ``rule`` marked, and how many voxels reach it."""
+
+    threshold: float
+    discoveries: int
+    rule: RuleOptions
+
+
+@dataclass(frozen=True)
+class Laterality(LateralityRow):
+    """The laterality index at the chosen threshold."""
+
+    region: str
+    midline: MidlineInfo
+
+
+@dataclass(frozen=True)
+class LesionFindings:
+    """The ``distance`` in mm of the nearest discovery, and how many lie within the margin."""
+
+    file: str
+    margin_measured: float
+    distance: float | None
+    discoveries_near: int
+
+
+@dataclass(frozen=True)
+class FirstLevel:
+    """The contrast's weights by condition, and the first-level model's options."""
+
+    contrast: Mapping[str, float]
+    options: Mapping[str, object]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The files that a fit was made from, as paths or URIs."""
+
+    sources: list[str]
+    anatomy: str | None = None
+    spatial_reference: str | None = None
+    first_level: FirstLevel | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary(Decision, FitSummary):
+    """A fit's summary. It gets its ``provenance`` when it is published."""
+
+    effect: float
+    lesion_margin: float
+    simultaneous_quantile: float
+    clusters: int
+    label_counts: dict[str, int]
+    laterality: Laterality | Withheld
+    lesion: LesionFindings | None
+    atlas: str | None
+    comparison: list[HeldOutError] | None
+    provenance: Provenance | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The summary and the tables, for the report. A table that does not apply is empty."""
+
+    summary: Summary
+    clusters: list[Cluster]
+    laterality: list[LateralityRow]
+    lesion_curve: list[CurvePoint]
+
+
+@dataclass(frozen=True)
+class Failures:
+    """What went wrong in a subject's latest run."""
+
+    failures: list[str]

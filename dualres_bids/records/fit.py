@@ -1,0 +1,84 @@
+"""A fit: the posterior, with all that a new threshold or report needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..clinical.field import Field
+from ..geometry.grids import Array
+from ..model.checks.pairs import PairAlignment
+from ..model.samplers.chains import Diagnostics
+from ..notices import Notice
+from ..options.stages import Model, SamplerName
+from .inputs import ImageInfo, KernelEstimate, Placement, Prepared
+
+NO_SIGNAL = "No clear signal"
+
+
+def map_title(name: str, clear_signal: bool) -> str:
+    """A map's header description, which carries the gravest warning wherever the file goes."""
+    return f"dualres {name}" + ("" if clear_signal else f" ({NO_SIGNAL})")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSummary:
+    """The part of the summary that no threshold changes. docs/outputs.md explains each field."""
+
+    model: Model
+    covariance: KernelEstimate
+    noise_variance: list[float]
+    noise_order: bool
+    neighborhood: float
+    sampler: SamplerName
+    seed: int
+    diagnostics: Diagnostics
+    voxels: int
+    predicted_voxels: int
+    peak_score: float
+    clear_signal: bool
+    images: list[ImageInfo]
+    placement: Placement
+    alignment: list[PairAlignment]
+    notices: list[Notice]
+    version: str
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Maps (n,) over the field's voxels; ``scores`` and ``trace`` are as in `Posterior`.
+
+    ``residuals`` has each fitted image's data less the mean, with NaN beyond the field's reach.
+    Only HMC gives ``rhat`` and ``ess``.
+    """
+
+    data: Prepared
+    summary: FitSummary
+    mean: Array
+    variance: Array
+    activation: Array
+    scores: Array
+    trace: Array
+    residuals: list[Array]
+    rhat: Array | None = None
+    ess: Array | None = None
+
+    @cached_property
+    def field(self) -> Field:
+        """The posterior as the clinical measures take it."""
+        return Field(
+            mask=self.data.field,
+            affine=self.data.fine.affine,
+            mean=self.mean,
+            sd=np.sqrt(self.variance),
+            activation=self.activation,
+            measured=self.data.fine.mask[self.data.field],
+            scores=self.scores,
+            calibrated=self.summary.model in ("dual", "high"),
+        )
+
+    def write_map(self, folder: Path, name: str, values: Array) -> Path:
+        """Save ``values`` (n,) as ``name``.nii.gz on the fine input's grid."""
+        title = map_title(name, self.summary.clear_signal)
+        return self.data.write_map(folder / f"{name}.nii.gz", values, title)

@@ -1,0 +1,151 @@
+"""What sampling starts from: the prepared images, their covariance and their weights."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import scipy.sparse
+
+from ..files import PathLike
+from ..geometry.grids import Array, Volume, unmask
+from ..images.nifti import Frame
+from ..model.checks.pairs import PairAlignment
+from ..model.covariance.kernels import Kernel
+from ..notices import Notice
+from ..options.stages import Xform
+
+
+@dataclass(frozen=True)
+class ImageInfo:
+    """One image of a fit: the average of ``files``, with ``voxels`` that have data."""
+
+    files: list[str]
+    voxel_size: list[float]
+    voxels: int
+    coarser: bool
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Whether given transforms, and our own registration, moved the images."""
+
+    transforms: bool
+    aligned: bool
+
+
+@dataclass(frozen=True)
+class FineHeader:
+    """What ties the fine image to its file.
+
+    ``forms`` are the header's affines (4, 4), of which ``xform`` chose one. ``motion`` (4, 4)
+    leads from there to the common space. ``doubt`` says why no other file can be placed beside the
+    image by its header alone, or is empty.
+    """
+
+    frame: Frame
+    forms: list[Array]
+    xform: Xform
+    motion: Array
+    doubt: str
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The images of one fit in a common space, the fine one first.
+
+    ``field`` marks the n voxels of the fine grid to fit. ``orientation_doubt`` says why left and
+    right cannot be told, or is empty.
+    """
+
+    volumes: list[Volume]
+    images: list[ImageInfo]
+    field: Array
+    header: FineHeader
+    placement: Placement
+    alignment: list[PairAlignment]
+    runs_agree: bool
+    orientation_doubt: str
+    notices: list[Notice]
+
+    @property
+    def fine(self) -> Volume:
+        """The high-resolution image."""
+        return self.volumes[0]
+
+    @property
+    def standard(self) -> int:
+        """Which image is the standard one: the first that is coarser, else the last."""
+        coarser = [image.coarser for image in self.images]
+        return coarser.index(True) if any(coarser) else len(coarser) - 1
+
+    def write_map(self, path: PathLike, values: Array, description: str) -> Path:
+        """Save ``values`` (n,) on the fine input's grid, with its header's forms."""
+        return self.header.frame.write(path, unmask(values, self.field), description)
+
+    def geometry_checksum(self) -> int:
+        """A checksum of where every voxel lies."""
+        parts = [self.field, *(p for v in self.volumes for p in (v.mask, v.affine.round(4) + 0.0))]
+        return zlib.crc32(b"".join(part.tobytes() for part in parts))
+
+
+@dataclass(frozen=True)
+class KernelEstimate:
+    """A kernel of the family ``kernel``, and which parameters were ``estimated`` from ``image``."""
+
+    kernel: str
+    variance: float
+    bandwidth: float
+    exponent: float
+    fwhm: float
+    estimated: list[str]
+    image: str
+
+    @property
+    def function(self) -> Kernel:
+        """The kernel itself."""
+        return Kernel(self.variance, self.bandwidth, self.exponent, self.kernel)
+
+
+@dataclass(frozen=True)
+class Covariance(KernelEstimate):
+    """The covariance stage's result, with the warnings about its images."""
+
+    notices: list[Notice]
+
+
+@dataclass(frozen=True)
+class WeightsKey:
+    """All that the weights depend on, so that those of other inputs are refused."""
+
+    geometry: int
+    kernel: str
+    bandwidth: float
+    exponent: float
+
+    @classmethod
+    def of(cls, data: Prepared, kernel: Kernel) -> "WeightsKey":
+        """The key of these inputs."""
+        return cls(data.geometry_checksum(), kernel.family, kernel.bandwidth, kernel.exponent)
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A matrix in SciPy's compressed row format."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+
+    def matrix(self, columns: int) -> scipy.sparse.csr_array:
+        """The matrix itself."""
+        parts = self.data, self.indices, self.indptr
+        return scipy.sparse.csr_array(parts, shape=(len(self.indptr) - 1, columns))
+
+
+@dataclass(frozen=True)
+class Weights:
+    """For each image but the first, the matrix (m, n) from the field to its m voxels."""
+
+    matrices: list[SparseRows]
+    radius: float
+    key: WeightsKey

@@ -1,0 +1,124 @@
+"""Records to files and back. Every stored file carries its format's version.
+
+A record without arrays is a JSON file. One with arrays is an .npz, without pickles: its member
+``meta`` is the record's JSON, in which ``{"Array": name}`` stands for another member.
+"""
+
+import io
+import json
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import DataError, DualresError
+from ..files import PathLike, require_file, write_bytes
+from ..geometry.grids import Array
+from ..text import read_json, to_json
+from .codec import Tree, decode, encode
+from .context import Context
+from .fit import Fit
+from .inputs import Prepared, Weights
+from .migrations import MIGRATIONS
+
+R = TypeVar("R")
+
+FORMAT_VERSION = 2
+#: The records that hold arrays, with the ``Kind`` that their files declare.
+_ARCHIVED: dict[type, str] = {
+    Prepared: "images",
+    Weights: "weights",
+    Fit: "fit",
+    Context: "context",
+}
+
+
+def _without_arrays(tree: Any, name: str, arrays: dict[str, Array]) -> Any:
+    """``tree`` with its arrays moved to ``arrays``. Masks are packed, a bit a voxel."""
+    if isinstance(tree, np.ndarray):
+        arrays[name] = np.packbits(tree) if tree.dtype == bool else tree
+        return {"Array": name} | ({"Bits": tree.shape} if tree.dtype == bool else {})
+    if isinstance(tree, dict):
+        return {k: _without_arrays(v, f"{name}.{k}".lstrip("."), arrays) for k, v in tree.items()}
+    if isinstance(tree, list):
+        return [_without_arrays(v, f"{name}.{k}", arrays) for k, v in enumerate(tree)]
+    return tree
+
+
+def _with_arrays(tree: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(tree, list):
+        return [_with_arrays(value, arrays) for value in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "Array" not in tree:
+        return {key: _with_arrays(value, arrays) for key, value in tree.items()}
+    array, shape = arrays[tree["Array"]], tree.get("Bits")
+    return (
+        np.unpackbits(array, count=math.prod(shape)).reshape(shape).view(bool) if shape else array
+    )
+
+
+def json_of(record: object) -> bytes:
+    """The file of a record without arrays, or of a sidecar's dictionary."""
+    return to_json({**encode(record), "FormatVersion": FORMAT_VERSION})
+
+
+def save(path: PathLike, record: object) -> Path:
+    """Write a record."""
+    if type(record) not in _ARCHIVED:
+        return write_bytes(path, json_of(record))
+    arrays: dict[str, Array] = {}
+    meta = _without_arrays(encode(record), "", arrays)
+    header = json.dumps({**meta, "FormatVersion": FORMAT_VERSION, "Kind": _ARCHIVED[type(record)]})
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, meta=np.frombuffer(header.encode(), np.uint8), **arrays)
+    return write_bytes(path, buffer.getbuffer())
+
+
+@contextmanager
+def _whole(path: PathLike, kind: type) -> Iterator[None]:
+    try:
+        yield
+    except DualresError:
+        raise
+    except (zipfile.BadZipFile, ValueError, LookupError, EOFError, OSError, TypeError):
+        name = _ARCHIVED.get(kind, kind.__name__.lower())
+        raise DataError(
+            f"{path}: not a whole {name} file; give the one that its stage wrote, or run the fit "
+            "again."
+        ) from None
+
+
+def _read_archive(path: PathLike) -> tuple[Tree, dict[str, Array]]:
+    with np.load(require_file(path), allow_pickle=False) as archive:
+        arrays = {name: archive[name] for name in archive.files}
+    return dict(json.loads(arrays.pop("meta").tobytes())), arrays
+
+
+def _check_version(tree: Tree, path: PathLike) -> None:
+    version = tree.get("FormatVersion")
+    if not isinstance(version, int) or version < 1:
+        raise DataError(f"{path}: dualres-bids did not write this file; give one that it did.")
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{path}: format {version} is newer than this release reads ({FORMAT_VERSION}); "
+            "upgrade dualres-bids."
+        )
+
+
+def load(path: PathLike, kind: type[R]) -> R:
+    """Read a record of this or any earlier format. A `Fit` also serves as its `Prepared` images."""
+    with _whole(path, kind):
+        tree, arrays = _read_archive(path) if kind in _ARCHIVED else (read_json(path), {})
+        _check_version(tree, path)
+        stored = Fit if kind is Prepared and tree["Kind"] == "fit" else kind
+        if kind in _ARCHIVED and tree["Kind"] != _ARCHIVED[stored]:
+            raise DataError(f"{path}: this holds {tree['Kind']}; give a {_ARCHIVED[kind]} file.")
+        tree = _with_arrays(tree, arrays) if arrays else tree
+        for version in range(tree["FormatVersion"], FORMAT_VERSION):
+            tree = MIGRATIONS[version](stored, tree, arrays)
+        return decode(tree if stored is kind else tree["Data"], kind)

@@ -1,0 +1,60 @@
+"""Gather finished fits and failures into each subject's page, and into the group's."""
+
+from pathlib import Path
+
+from ..errors import NothingMatchedError
+from ..files import publish, write_text
+from ..records.findings import Failures, Summary
+from ..records.store import load, save
+from ..reports import group, page
+from ..text import read_text, to_tsv
+
+
+def _failure_file(folder: Path) -> Path:
+    return folder.parent / "logs" / f"{folder.name}_failures.json"
+
+
+def record_failures(folder: Path, messages: list[str]) -> None:
+    """Keep what went wrong in a subject's latest run, for the pages to show."""
+    if messages:
+        save(_failure_file(folder), Failures(messages))
+    else:
+        _failure_file(folder).unlink(missing_ok=True)
+
+
+def _failures(folder: Path) -> list[str]:
+    path = _failure_file(folder)
+    return load(path, Failures).failures if path.exists() else []
+
+
+def write_subject_report(folder: Path) -> Path | None:
+    """Gather the sections in a subject's ``folder`` into the page beside it."""
+    sections = [read_text(path) for path in sorted(folder.glob("figures/sub-*_report.html"))]
+    target = folder.with_name(f"{folder.name}.html")
+    if not sections and not target.exists():
+        return None
+    return write_text(target, page.render_page(folder.name, sections, _failures(folder)))
+
+
+def write_group_report(output: Path, subjects: list[str]) -> Path:
+    """Write one table and one page of every finished fit in ``output``, and of every failure."""
+    paths = sorted(output.glob("sub-*/**/func/sub-*_summary.json"))
+    rows = [group.summary_row(path.name, load(path, Summary)) for path in paths]
+    if not rows:
+        raise NothingMatchedError(f"{output}: it holds no finished fit; run the participant level.")
+    for path in sorted(output.glob("logs/sub-*_failures.json")):
+        subject = path.name.removesuffix("_failures.json")
+        errors = [f"The latest run failed: {message}" for message in _failures(output / subject)]
+        rows.append(
+            group.Row(
+                participant_id=subject, status="failed", warning_count=len(errors), warnings=errors
+            )
+        )
+    rows.sort(key=lambda row: row.participant_id)
+    rows = [row for row in rows if not subjects or row.participant_id[4:] in subjects]
+    if not rows:
+        raise NothingMatchedError(f"{output}: it holds none of these subjects; check the labels.")
+    table, html = output / "group.tsv", output / "group.html"
+    flat = [vars(row) | {"warnings": " ".join(row.warnings)} for row in rows]
+    publish({table: to_tsv(list(flat[0]), flat), html: group.render_group(rows).encode()}, html)
+    return html

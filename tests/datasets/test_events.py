@@ -1,0 +1,72 @@
+"""Events, confounds and sidecars as people write them."""
+
+import numpy as np
+import pytest
+
+from dualres_bids.datasets.events import MOTION, read_confounds, read_events, read_timing
+from dualres_bids.datasets.selection import read_filters
+from dualres_bids.errors import DataError
+from tests.synthetic import write
+
+EVENTS = "onset\tduration\ttrial_type\n1.5\t0\tcafé\n9\t2\tb\n"
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
+def test_encodings_and_line_ends(tmp_path, encoding, ending):
+    def saved(text):
+        (tmp_path / "f").write_bytes(text.replace("\n", ending).encode(encoding))
+        return tmp_path / "f"
+
+    events = read_events(saved(EVENTS + "\t\t\n"))
+    assert (events.onsets, events.durations, events.conditions) == ([1.5, 9], [0, 2], ["café", "b"])
+    assert read_timing([saved('{\n"RepetitionTime": 2}\n')], "b") == (2, 0)
+    assert read_filters(saved('{"bold":\n{"run": "01"}}')) == {"bold": {"run": ["1"]}}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "word"),
+    [
+        ("1.5", "1,5", "line 2"),
+        ("\t", ";", "tabs"),
+        ("trial_type", "Trial Type", "trial_type"),
+        ("café", "B", "case"),
+        ("café", "\x1b[32mb", "control"),
+        ("\t2\t", "\t-2\t", "negative"),
+        ("\t2\tb", "\tb", "line 3"),
+        ("trial_type", "onset", "twice"),
+    ],
+)
+def test_doubtful_events_are_refused(tmp_path, old, new, word):
+    with pytest.raises(DataError, match=rf"e\.tsv.*{word}"):
+        read_events(write(tmp_path / "e.tsv", EVENTS.replace(old, new)))
+
+
+def test_missing_values_in_events_are_reported(tmp_path):
+    events = read_events(write(tmp_path / "e.tsv", EVENTS + "n/a\t1\tb\n4\tn/a\tb\n5\t1\tn/a\n"))
+    assert (events.onsets, events.durations) == ([1.5, 9, 4], [0, 2, 0])
+    assert [note.message[0] for note in events.notices] == ["2", "1"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['{"RepetitionTime": 2000}', '{"RepetitionTime": "2,0"}', '{"starttime": 1}', "{", "[]", "{}"],
+)
+def test_doubtful_sidecars_are_refused(tmp_path, text):
+    with pytest.raises(DataError):
+        read_timing([write(tmp_path / "b.json", text)], "b")
+
+
+def test_the_real_confounds(real_data):
+    path = real_data / "fmriprep/v21_desc-confounds_timeseries.tsv"
+    table = np.genfromtxt(path, names=True, delimiter="\t")
+    columns, steady, notes = read_confounds(
+        path, [*MOTION, "trans_*_derivative1", "rots_*"], len(table)
+    )
+    assert np.flatnonzero(~steady).tolist() == [0, 1, 2]
+    assert np.isfinite(columns).all()
+    assert ["rots_*" in note.message for note in notes] == [True]
+    assert columns.shape == (len(table), 9)
+    assert np.corrcoef(columns[steady, 5], table["rot_z"][steady])[0, 1] == pytest.approx(1)
+    with pytest.raises(DataError, match="rows for 9 volumes"):
+        read_confounds(path, MOTION, 9)

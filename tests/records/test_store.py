@@ -1,0 +1,143 @@
+"""Stored files of this and earlier formats. Those in stored/ are frozen: add, never regenerate."""
+
+import shutil
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dualres_bids import interfaces
+from dualres_bids.errors import DataError
+from dualres_bids.records import store
+from dualres_bids.records.context import Context
+from dualres_bids.records.findings import Decision, Findings, Summary
+from dualres_bids.records.fit import Fit
+from dualres_bids.records.inputs import Covariance, Prepared, Weights
+from dualres_bids.records.migrations import notice_from
+from tests import synthetic as syn
+
+STORED = Path(__file__).parent / "stored"
+APP = STORED / "format-1-app"
+STEM = "sub-01/func/sub-01_task-t_space-MNI152NLin6Asym_contrast-c_desc-dual"
+#: Whole files of format 1, and the record that each holds.
+FILES = {
+    STORED / "format-1/x_fit.npz": Fit,
+    STORED / "format-1/x_context.npz": Context,
+    APP / f"{STEM}_fit.npz": Fit,
+    APP / f"{STEM}_context.npz": Context,
+    APP / f"{STEM}_summary.json": Summary,
+    APP / "stages/data.npz": Prepared,
+    APP / "stages/covariance.json": Covariance,
+    APP / "stages/weights.npz": Weights,
+    APP / "stages/rule.json": Decision,
+    APP / "stages/findings.json": Findings,
+}
+
+
+def leaves(value):
+    """Every array and plain value in a record, in order."""
+    if is_dataclass(value):
+        value = [getattr(value, field.name) for field in fields(value)]
+    if isinstance(value, dict):
+        value = [*value.items()]
+    if isinstance(value, list | tuple):
+        return [leaf for item in value for leaf in leaves(item)]
+    return [(value.dtype, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value]
+
+
+def assert_keeps(new, old):
+    """Another machine's rounding aside, ``new`` has every key and value of ``old``."""
+    assert new["FormatVersion"] == store.FORMAT_VERSION
+    for key in old.keys() - {"FormatVersion"}:
+        if key in ("SimultaneousQuantile", "Laterality"):
+            assert leaves(new[key]) == pytest.approx(leaves(old[key]))
+        else:
+            assert new[key] == old[key], key
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name[-16:])
+def test_a_migrated_record_survives_saving(path, tmp_path):
+    record = store.load(path, FILES[path])
+    again = store.load(store.save(tmp_path / path.name, record), FILES[path])
+    assert leaves(again) == leaves(record)
+
+
+@pytest.mark.parametrize("path", [path for path in FILES if path.suffix == ".npz"])
+def test_migration_loses_no_array(path):
+    record = store.load(path, FILES[path])
+    data = getattr(record, "data", record)
+    kept = [leaf[2] for leaf in leaves(record) if isinstance(leaf, tuple)]
+    for volume in getattr(data, "volumes", []):
+        kept += [volume.values.tobytes(), np.array(volume.mask.shape).tobytes()]
+        kept += [np.packbits(mask).tobytes() for mask in (volume.mask, data.field)]
+    with np.load(path) as archive:
+        assert [name for name in archive.files if archive[name].tobytes() not in kept] == ["meta"]
+
+
+def test_a_released_fit_of_the_command_opens_whole(dualres, tmp_path):
+    old = syn.read(STORED / "format-1/x_summary.json")
+    dualres("threshold", STORED / "format-1/x", "--output", tmp_path / "x")
+    new = syn.read(tmp_path / "x_summary.json")
+    assert_keeps(new, old)
+    assert [each["Code"] for each in new["Notices"]] == ["noise-order-binds", "lesion-unmeasured"]
+    assert syn.values(tmp_path / "x_decision.nii.gz").sum() == old["Discoveries"] > 0
+    assert syn.values(tmp_path / "x_labels_anat.nii.gz").any()
+    assert "anatomical image" in (tmp_path / "x_report.html").read_text()
+
+
+def test_a_released_fit_of_the_app_opens_whole(dualres, bids_app, tmp_path):
+    out = shutil.copytree(APP, tmp_path / "out")
+    old = syn.read(APP / f"{STEM}_summary.json")
+    bids_app(tmp_path, out, "group")
+    assert syn.rows(out / "group.tsv")[0]["discoveries"] == str(old["Discoveries"])
+    dualres("threshold", out / f"{STEM}_fit.npz")
+    assert_keeps(syn.read(out / f"{STEM}_summary.json"), old)
+    for table in ("clusters", "laterality", "lesioncurve"):
+        new, frozen = (syn.rows(root / f"{STEM}_{table}.tsv") for root in (out, APP))
+        assert new == frozen
+    page = (out / "sub-01.html").read_text()
+    assert all(text in page for text in ("MNI152NLin6Asym template", "West", "Largest R-hat"))
+
+
+def test_released_stages_feed_todays_nodes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"data": "data.npz", "covariance": "covariance.json", "weights": "weights.npz"}
+    stages = {f"{key}_file": APP / "stages" / name for key, name in names.items()}
+    old = interfaces.SamplePosterior(nsave=4, **stages).run().outputs
+    mean = syn.values(old.mean)
+    del stages["weights_file"]
+    weights = interfaces.BuildWeights(neighborhood=5, **stages).run().outputs.weights_file
+    new = interfaces.SamplePosterior(nsave=4, weights_file=weights, **stages).run().outputs
+    assert np.abs(syn.values(new.mean) - mean).max() < 0.01 < mean.max()
+    files = {f"{key}_file": APP / f"{STEM}_{key}.npz" for key in ("fit", "context")}
+    page = interfaces.WriteReport(findings_file=APP / "stages/findings.json", **files).run()
+    assert "Laterality (region.nii)" in Path(page.outputs.report).read_text()
+
+
+def test_each_released_warning_gets_its_code():
+    rows = syn.rows(STORED / "format-1-warnings.tsv")
+    assert [notice_from(row["sentence"]).code.label for row in rows] == [r["code"] for r in rows]
+    assert notice_from("The patient coughed.").code.label == "unclassified"
+
+
+def test_a_newer_format_asks_for_an_upgrade(dualres, fit, pair, monkeypatch):
+    summary = fit(pair[1])
+    assert summary["FormatVersion"] == store.FORMAT_VERSION == 2
+    monkeypatch.setattr(store, "FORMAT_VERSION", 1)
+    assert "upgrade" in dualres("threshold", summary["prefix"], code=65).err
+
+
+@pytest.mark.parametrize(
+    ("source", "size", "kind", "words"),
+    [
+        ("data.npz", 5000, Prepared, "not a whole images file"),
+        ("weights.npz", None, Fit, "this holds weights"),
+        ("rule.json", None, Covariance, "not a whole covariance file"),
+        ("rule.json", None, Context, "not a whole context file"),
+    ],
+)
+def test_damaged_and_mistaken_files(tmp_path, source, size, kind, words):
+    (tmp_path / source).write_bytes((APP / "stages" / source).read_bytes()[:size])
+    with pytest.raises(DataError, match=f"{source}: {words}"):
+        store.load(tmp_path / source, kind)

@@ -1,0 +1,45 @@
+"""Codes and severities reach whoever reads the maps."""
+
+import nibabel as nib
+import pytest
+from nipype import Node, Workflow
+
+from dualres_bids.errors import ParameterError
+from dualres_bids.interfaces import PrepareImages, ReadFeat
+from dualres_bids.workflows import init_dualres_wf
+from tests import synthetic as syn
+
+
+def test_the_summary_and_the_report_tell_grave_from_harmless(dualres, tmp_path):
+    image = syn.zmap(syn.COARSE, signal=lambda points: 0)
+    header = image.header.copy()
+    header["sform_code"] = 0
+    path = syn.save(nib.Nifti1Image(image.dataobj, None, header), tmp_path / "z.nii")
+    dualres("fit", "--highres", path, "-o", tmp_path / "x")
+    summary = syn.read(tmp_path / "x_summary.json")
+    found = [(each["Code"], each["Severity"]) for each in summary["Notices"]]
+    assert found == [("no-clear-signal", "grave"), ("qform-used", "note")]
+    assert summary["Warnings"] == [each["Message"] for each in summary["Notices"]]
+    page = (tmp_path / "x_report.html").read_text()
+    assert "<b>Do not use this map:</b> No clear signal" in page
+    assert "<b>Note:</b> z.nii has no usable sform" in page
+
+
+@pytest.mark.parametrize("output", ["notices", "notes"])
+def test_codes_pass_between_nodes(pair, tmp_path, output):
+    folder = syn.write_feat(tmp_path / "a.feat", nib.load(pair[1]), smooth=5)
+    reader, fuse = Node(ReadFeat(feat_dir=folder, contrast=2), name="read"), init_dualres_wf()
+    workflow = Workflow("theirs", base_dir=str(tmp_path))
+    links = [("statistic", "inputnode.highres"), (output, "inputnode.notes")]
+    workflow.connect([(reader, fuse, links)])
+    (sampled,) = (node.result.outputs for node in workflow.run() if node.name == "sample")
+    assert [(each["Code"], each["Severity"]) for each in sampled.notices] == [
+        ("smoothed", "caution")
+    ]
+    assert sampled.warnings == [sampled.notices[0]["Message"]]
+
+
+def test_a_note_with_an_unknown_code(pair, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ParameterError, match="known Code"):
+        PrepareImages(highres=pair[1], notes=[{"Code": "mine", "Message": "Hm."}]).run()
