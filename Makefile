@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: setup demo test lint bench validate dist descriptor constraints
-.PHONY: test-container test-slurm test-install
+.PHONY: test-container test-slurm test-install check-wheels
 
 demo: setup
 	$(BIN)/dualres demo demo
@@ -50,5 +50,8 @@ descriptor: setup
 constraints:
 	$(PYTHON) -m venv --clear build/fresh
 	build/fresh/bin/python -m pip install --quiet --editable '.[dev]'
-	{ grep '^#' constraints.txt; build/fresh/bin/python -m pip freeze --exclude-editable; } > build/pins
-	mv build/pins constraints.txt
+	build/fresh/bin/python .ci/pins.py renew
+
+# Downloads every pin's wheel for Linux and macOS from the package index.
+check-wheels: setup
+	$(BIN)/python .ci/pins.py check
