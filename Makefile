@@ -2,14 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test lint bench validate dist descriptor constraints
+.PHONY: setup demo test lint bench validate dist docs constraints
 .PHONY: test-container test-slurm test-install check-wheels
 
 demo: setup
 	$(BIN)/dualres demo demo
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 setup: $(VENV)/installed
 	@$(BIN)/python -m compileall -q dualres_bids
@@ -44,7 +44,8 @@ test-install: setup
 dist: setup
 	$(BIN)/python -m build
 
-descriptor: setup
+docs: setup
+	$(BIN)/python -m dualres_bids.cli.manual docs/options.md docs/warnings.md
 	$(BIN)/python -m dualres_bids.cli.descriptor > docs/boutiques.json
 
 constraints:

@@ -1,13 +1,19 @@
+import gc
 import os
 import socket
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from filelock import FileLock
 from threadpoolctl import threadpool_limits
 
 from dualres_bids.cli import app, tools
 from tests import synthetic
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Nipype collects garbage before every job, and would walk all of pytest's objects.
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -68,10 +74,13 @@ def pair(tmp_path_factory):
 
 @pytest.fixture
 def fit(dualres, tmp_path):
-    """Fit images or files without a report; return the summary, with the prefix added."""
+    """Fit images or files without a report; return the summary, with the prefix added.
+
+    It takes few draws, which is enough for all but a test of the variance; that gives ``nsave``.
+    """
     prefixes = (tmp_path / "out" / f"fit{k}" for k in range(100))
 
-    def run(*images, options=()):
+    def run(*images, options=(), nsave=synthetic.FEW[1]):
         prefix = next(prefixes)
         paths = [
             each
@@ -80,7 +89,7 @@ def fit(dualres, tmp_path):
             for k, each in enumerate(images)
         ]
         others = ["--stdres", *paths[1:]] if paths[1:] else []
-        quick = ["--no-report", "--threads", 1]
+        quick = ["--no-report", "--threads", 1] + ["--nsave", nsave] * bool(nsave)
         dualres("fit", "--highres", paths[0], *others, "-o", prefix, *quick, *options)
         return {**synthetic.read(f"{prefix}_summary.json"), "prefix": prefix}
 
@@ -88,11 +97,25 @@ def fit(dualres, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    result = synthetic.spawn("dualres", "demo", folder)
-    assert result.returncode == 0, result.stderr
-    return folder
+def once(tmp_path_factory, worker_id):
+    """Run ``dualres`` into a named folder, unless one of pytest's other processes has."""
+    root = tmp_path_factory.getbasetemp()
+    root = root if worker_id == "master" else root.parent
+
+    def run(name, arguments):
+        with FileLock(root / f"{name}.lock"):
+            if not (root / f"{name}.done").exists():
+                result = synthetic.spawn("dualres", *arguments(root / name))
+                assert result.returncode == 0, result.stderr
+                (root / f"{name}.done").touch()
+        return root / name
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def demo(once):
+    return once("demo", lambda folder: ["demo", folder])
 
 
 @pytest.fixture(scope="session")
@@ -101,11 +124,8 @@ def patient(real_data):
 
 
 @pytest.fixture(scope="session")
-def patient_fit(patient, tmp_path_factory):
+def patient_fit(patient, once):
     """Patient 1 at the paper's kernel, with a report."""
-    prefix = tmp_path_factory.mktemp("patient") / "p1"
-    model = ["--covariance", 0.887, 0.135, 1, "--neighborhood", 6.9]
-    images = ["--highres", patient[0], "--stdres", patient[1]]
-    result = synthetic.spawn("dualres", "fit", *images, "--output", prefix, *model)
-    assert result.returncode == 0, result.stderr
-    return prefix
+    line = ["fit", "--highres", patient[0], "--stdres", patient[1]]
+    line += ["--covariance", 0.887, 0.135, 1, "--neighborhood", 6.9]
+    return once("patient", lambda folder: [*line, "--output", folder / "p1"]) / "p1"

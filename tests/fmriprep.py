@@ -5,7 +5,7 @@ from scipy import stats
 
 from tests import synthetic as syn
 
-QUICK = ("--no-report", "--nprocs", 1)
+QUICK = ("--no-report", "--nprocs", 1, *syn.FEW)
 MOTIONS = {"a": syn.rigid((3, 0, -5), (6, 2, -3)), "b": syn.rigid((-4, 5, 0), (-3, 5, 4))}
 GRIDS = {"a": syn.FINE, "b": syn.COARSE}
 TR, START, VOLUMES = 2.0, 0.9, 70

@@ -16,6 +16,8 @@ EXTENT = np.array([48.0, 54.0, 42.0])
 BLOB = (-9.0, 6.0, 2.0)
 #: About the truth's kernel, which images this small cannot estimate well.
 THETA = ("--covariance", 1.3, 0.12, 1)
+#: Enough draws for a standard deviation within about 3%, and so for a fit without warnings.
+FEW = ("--nsave", 8)
 MAP = "contrast-c_stat-z_statmap.nii.gz"
 
 
@@ -24,7 +26,8 @@ def truth(points):
     rng = np.random.default_rng(7)
     # Cauchy frequencies give an exponential covariance.
     frequencies = 0.15 * rng.normal(size=(3, 200)) / np.maximum(np.abs(rng.normal(size=200)), 0.2)
-    waves = np.cos(points @ frequencies + rng.uniform(0, 2 * np.pi, 200)).sum(axis=1)
+    phases = points @ frequencies + rng.uniform(0, 2 * np.pi, 200)
+    waves = np.cos(phases.astype(np.float32)).sum(axis=1, dtype=float)
     return waves / 10 + 5 * np.exp(-np.square(points - BLOB).sum(axis=1) / 60)
 
 

@@ -14,7 +14,8 @@ import pytest
 from dualres_bids.datasets.names import OUTPUTS, Names
 from tests import synthetic as syn
 
-QUICK = ("--no-report", "--nprocs", 1)
+SMALL = (*syn.THETA, *syn.FEW)
+QUICK = ("--no-report", "--nprocs", 1, *SMALL)
 
 
 def names(out, subject="01", model="dual"):
@@ -70,7 +71,9 @@ def test_the_app_equals_the_command_and_keeps_models_apart(bids_app, dualres, fi
     bids_app(root, out, "participant", "--participant-label", "01", "--model", "high", *QUICK)
     assert snapshot(root) == before
     assert not (out / "sub-02").exists()
-    summary = fit(*sorted(root.glob("sub-01/func/*"), reverse=True), options=["--compare"])
+    summary = fit(
+        *sorted(root.glob("sub-01/func/*"), reverse=True), options=["--compare", *syn.THETA]
+    )
     assert syn.read(names(out).path("summary"))["Comparison"] == summary["Comparison"]
     expected = syn.values(f"{summary['prefix']}_decision.nii.gz")
     assert np.array_equal(syn.values(names(out).path("decision")), expected)
@@ -90,7 +93,7 @@ def test_bad_subjects_do_not_stop_the_others(tmp_path, resources):
     cut = next(root.glob("sub-01/func/*lowres*"))
     cut.write_bytes(cut.read_bytes()[:9000])
     next(root.glob("sub-03/func/*")).write_bytes(b"")
-    result = syn.spawn("dualres-bids", root, out, "participant", *resources, cwd=tmp_path)
+    result = syn.spawn("dualres-bids", root, out, "participant", *resources, *SMALL, cwd=tmp_path)
     assert result.returncode == 65
     assert "Traceback" not in result.stdout + result.stderr
     assert f"sub-01: {cut}: the image is truncated" in result.stderr
@@ -130,7 +133,7 @@ def test_a_killed_run_resumes(bids_app, tmp_path):
 
 def test_an_old_result_never_hides_a_new_failure_or_new_data(bids_app, tmp_path):
     root, out = syn.write_maps(tmp_path / "in"), tmp_path / "out"
-    line = [root, out, "participant", "-w", tmp_path / "work", "--nprocs", 1]
+    line = [root, out, "participant", "-w", tmp_path / "work", "--nprocs", 1, *SMALL]
     bids_app(*line, "--no-report")
     before, fine = syn.values(names(out).path("mean")), next(root.rglob("*lowres*"))
     syn.save(syn.zmap(seed=9), fine)
@@ -174,5 +177,5 @@ def test_two_processes_share_an_output_folder(tmp_path):
 def test_plugin_files(bids_app, tmp_path, text, code):
     plugin = syn.write(tmp_path / "plugin.yml", text)
     line = [syn.write_maps(tmp_path / "in"), tmp_path / "out", "participant", "--no-report"]
-    result = bids_app(*line, "--use-plugin", plugin, code=code)
+    result = bids_app(*line, *SMALL, "--use-plugin", plugin, code=code)
     assert "plugin.yml" in result.err if code else names(tmp_path / "out").path("fit").exists()

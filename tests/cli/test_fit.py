@@ -25,7 +25,9 @@ def test_files_to_files_matches_dense_algebra(fit):
     extent = np.array([26.0, 24.0, 20.0])
     fine = syn.zmap((-2, 2, 2.2), degrees=(10, 0, 70), extent=extent)
     coarse = syn.zmap(syn.COARSE, degrees=(0, 25, 0), extent=extent)
-    summary = fit(fine, coarse, options=["--covariance", 1.5, 0.1, 1, "--neighborhood", 5])
+    summary = fit(
+        fine, coarse, options=["--covariance", 1.5, 0.1, 1, "--neighborhood", 5], nsave=None
+    )
     kernel, masks = Kernel(1.5, 0.1), [image.get_fdata() != 0 for image in (fine, coarse)]
     here, there = dense.points_of(masks[0], fine.affine), dense.points_of(masks[1], coarse.affine)
     mean, covariance, _ = dense.conditional(
@@ -65,7 +67,7 @@ def test_clean_data_give_no_warning_and_fusing_helps(fit, pair):
 
 
 def test_three_images_and_the_comparison(fit, pair):
-    summary = fit(*pair, syn.zmap((4, 4, 4)), options=["--compare"])
+    summary = fit(*pair, syn.zmap((4, 4, 4)), options=["--compare", *syn.THETA])
     assert len(summary["NoiseVariance"]) == 3
     errors = {row["method"]: row["mse"] for row in summary["Comparison"]}
     assert len(errors) == 6
@@ -80,7 +82,10 @@ def test_holes_are_predicted_flagged_and_never_inactive(fit, pair, tmp_path):
     bite &= image.get_fdata() != 0
     cut = syn.image_of(image.get_fdata() * ~(hole | bite), image.affine)
     omask = syn.save(syn.image_of(bite.astype(np.uint8), image.affine), tmp_path / "o.nii")
-    whole, filled = fit(*pair), fit(cut, pair[1], options=["--omask", omask])
+    whole, filled = (
+        fit(*pair, options=syn.THETA, nsave=None),
+        fit(cut, pair[1], options=["--omask", omask, *syn.THETA], nsave=None),
+    )
     assert np.array_equal(out(filled, "predicted"), hole | bite)
     assert np.abs(out(filled, "posterior_mean") - out(whole, "posterior_mean"))[hole].mean() < 0.5
     assert (out(filled, "posterior_variance") > out(whole, "posterior_variance"))[hole].all()
@@ -97,7 +102,7 @@ def test_one_slice(fit, pair):
 
 def test_hmc_with_samples_and_a_report(dualres, pair, tmp_path):
     prefix, chains = tmp_path / "x", ["--chains", 2, "--burnin", 5, "--nsave", 6]
-    line = ["fit", "--highres", pair[0], "--stdres", pair[1], "-o", prefix]
+    line = ["fit", "--highres", pair[0], "--stdres", pair[1], "-o", prefix, *syn.THETA]
     result = dualres(*line, "--sampler", "hmc", "--samples", *chains)
     assert "R-hat" in result.err
     assert "R-hat" in " ".join(syn.read(f"{prefix}_summary.json")["Warnings"])

@@ -51,5 +51,5 @@ def test_intervals_and_sets_against_dense_algebra():
     )
     (row,) = clusters.cluster_table(whole, np.ones(len(mean), bool))
     expected = stats.norm.interval(0.95, 0, covariance.mean() ** 0.5)[1]
-    assert row["mean_upper"] - row["mean"] == pytest.approx(expected, rel=0.15)
-    assert row["predicted_voxels"] == len(problem.holes)
+    assert row.mean_upper - row.mean == pytest.approx(expected, rel=0.15)
+    assert row.predicted_voxels == len(problem.holes)

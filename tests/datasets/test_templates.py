@@ -14,7 +14,10 @@ from tests import synthetic as syn
 def test_templates_come_from_a_local_cache_or_not_at_all(pair, tmp_path):
     def run(home):
         line = ["fit", "--highres", pair[1], "-o", tmp_path / "x", "--space", "MNI152NLin6Asym"]
-        result = syn.spawn("dualres", *line, env={**os.environ, "TEMPLATEFLOW_HOME": str(home)})
+        line += syn.FEW
+        # As in the container, a cache that exists is not topped up with every template's names.
+        settings = {"TEMPLATEFLOW_HOME": str(home), "TEMPLATEFLOW_AUTOUPDATE": "0"}
+        result = syn.spawn("dualres", *line, env=os.environ | settings)
         assert result.returncode == 0, result.stderr
         return result.stderr, (tmp_path / "x_report.html").read_text()
 

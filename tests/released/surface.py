@@ -67,8 +67,8 @@ def outputs(folder):
     ]
     anat = syn.save(syn.anatomy(), root / "sub-01/anat/sub-01_desc-preproc_T1w.nii.gz")
     lesion = syn.save(syn.anatomy().slicer[:9], folder / "lesion.nii")
-    common = ["--lesion-mask", lesion, "--midline", 0, "--nsave", 4]
-    hmc = ["--sampler", "hmc", "--burnin", 20, "--samples", "--compare"]
+    common = ["--lesion-mask", lesion, "--midline", 0, "--nsave", 4, *syn.THETA]
+    hmc = ["--sampler", "hmc", "--burnin", 2, "--samples", "--compare"]
     fit = ["fit", "--highres", images[0], "--stdres", images[1], "--anat", anat, *common]
     bids = [root, folder / "out/app", "participant", "--nprocs", 1, *common]
     for main, line in [

@@ -107,7 +107,7 @@ def test_noise_shows_no_overlay_and_names_stay_text(visit, dualres, bids_app, tm
     odd = syn.image_of(np.abs(image.get_fdata()), image.affine)
     syn.save(odd, tmp_path / f"in/sub-01/sub-01_task-{name}_contrast-{name}_stat-z_statmap.nii")
     for level in ("participant", "group"):
-        bids_app(tmp_path / "in", tmp_path / "out", level, "--nprocs", 1)
+        bids_app(tmp_path / "in", tmp_path / "out", level, "--nprocs", 1, *syn.FEW)
     for report in ("sub-01.html", "group.html"):
         assert name in visit(tmp_path / "out" / report).inner_text("div.warnings")
     assert f"\t'{name}\t" in (tmp_path / "out/group.tsv").read_text()

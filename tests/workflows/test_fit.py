@@ -29,7 +29,7 @@ def outer(pair, folder, **options):
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
 def test_the_workflow_equals_the_command_and_reruns_only_the_threshold(plugin, pair, fit, tmp_path):
     def run(**options):
-        outer(pair, tmp_path, seed=3, **options).run(plugin, {"n_procs": 2})
+        outer(pair, tmp_path, seed=3, nsave=8, **options).run(plugin, {"n_procs": 2})
         results = (tmp_path / "theirs/dualres_wf").glob("*/*.*z")
         return {p.parent.name: p.stat().st_mtime_ns for p in results if p.suffix != ".pklz"}
 
@@ -42,7 +42,7 @@ def test_the_workflow_equals_the_command_and_reruns_only_the_threshold(plugin, p
 
 
 def test_feat_directories_feed_the_workflow(pair, tmp_path):
-    workflow, fuse = Workflow("feat", base_dir=str(tmp_path)), init_dualres_wf()
+    workflow, fuse = Workflow("feat", base_dir=str(tmp_path)), init_dualres_wf(nsave=8)
     for path, field, contrast in zip(pair, ("highres", "stdres"), (2, "words"), strict=True):
         folder = syn.write_feat(tmp_path / f"{field}.feat", nib.load(path))
         reader = Node(ReadFeat(feat_dir=folder, contrast=contrast), name=field)
@@ -67,7 +67,7 @@ def test_relative_paths_and_changed_image_pairs(tmp_path, monkeypatch):
     nib.save(nib.Nifti1Pair(image.dataobj, image.affine), "z.hdr")
     for sign in (1, -1):
         Path("z.img").write_bytes((sign * image.dataobj).tobytes("F"))
-        workflow = init_dualres_wf()
+        workflow = init_dualres_wf(nsave=8)
         workflow.base_dir = str(tmp_path)
         workflow.inputs.inputnode.highres, workflow.inputs.inputnode.stdres = "z.hdr", None
         workflow.run()

@@ -26,6 +26,7 @@ def test_sge_jobs_carry_their_resources_and_interpreter(tmp_path):
         "--omp-nthreads",
         3,
         "--no-report",
+        *syn.FEW,
     ]
     environment = {**os.environ, "PATH": f"{tools}:{os.environ['PATH']}"}
     result = syn.spawn("dualres-bids", *line, env=environment, timeout=120)

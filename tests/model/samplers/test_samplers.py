@@ -52,8 +52,7 @@ def test_solver_with_other_kernels_and_one_slice(kernel, shape):
     assert rms(solution.field - case.exact(noise)[0]) < 0.004
 
 
-@pytest.mark.parametrize("sampler", ["pathwise", "hmc"])
-def test_uncertain_noise_is_integrated_over_with_a_binding_order(sampler):
+def test_uncertain_noise_is_integrated_over_with_a_binding_order():
     case = make_case(2, noise=(1.0, 1.6), shape=(7, 6, 5), seed=3)
     # Quadrature over log h and log(s / h) < 0, in which the prior is flat.
     grid = itertools.product(np.linspace(-0.5, 0.9, 15), -0.04 * (np.arange(14) + 0.5))
@@ -63,12 +62,13 @@ def test_uncertain_noise_is_integrated_over_with_a_binding_order(sampler):
     weight /= weight.sum()
     mean = weight @ means
     variance = weight @ (np.einsum("kii->ki", covariances) + (means - mean) ** 2)
-    result = fit_problem(case.problem, sampler, ChainOptions(seed=2, nsave=800), Runtime())
-    assert result.noise == pytest.approx(weight @ noises, rel=0.02)
-    assert rms(result.mean - mean) < 0.02
-    assert np.mean(result.variance / variance) == pytest.approx(1, abs=0.02)
-    assert (result.trace[:, 0] > result.trace[:, 1]).all()
-    assert "order binds" in result.notices[0].message
+    for sampler in ("pathwise", "hmc"):
+        result = fit_problem(case.problem, sampler, ChainOptions(seed=2, nsave=800), Runtime())
+        assert result.noise == pytest.approx(weight @ noises, rel=0.02)
+        assert rms(result.mean - mean) < 0.02
+        assert np.mean(result.variance / variance) == pytest.approx(1, abs=0.02)
+        assert (result.trace[:, 0] > result.trace[:, 1]).all()
+        assert "order binds" in result.notices[0].message
 
 
 @pytest.mark.parametrize("filter_noise", [(2.0, 1.0), (0.7, 5.0)])
