@@ -6,6 +6,8 @@ from typing import Literal
 
 #: Grave: do not use the map. Caution: check something first. Note: the map is not in question.
 Severity = Literal["grave", "caution", "note"]
+#: How pages and the terminal introduce a warning, the gravest first.
+HEADINGS: dict[Severity, str] = {"grave": "Do not use this map", "caution": "Check", "note": "Note"}
 
 
 class Code(Enum):
@@ -23,7 +25,9 @@ class Code(Enum):
     OTHER_SUBJECT = "grave", "a FEAT directory was made from another subject's data"
     THRESHOLDED = "grave", "an input's values have one sign, or avoid zero"
     NOT_Z_SCALE = "grave", "an input's spread is not that of a z map"
+    CHAINS_DISAGREE = "grave", "the chains of hmc are far from converged (R-hat above 1.5)"
     SOLVER_FAILED = "grave", "a linear solve did not converge"
+    RUN_FAILED = "grave", "the subject's latest run failed; only in the group's table and page"
     COMPARISON_MODEL = "grave", "the std or naive model was fitted"
 
     SMOOTHED = "caution", "an input was smoothed"
@@ -46,7 +50,7 @@ class Code(Enum):
     ANATOMY_UNREGISTERED = "caution", "only scanner coordinates tie the runs to the anatomy"
     OTHER_SESSION = "caution", "the anatomy or the lesion mask is from another session"
     LESION_UNMEASURED = "caution", "under half of the lesion's surroundings have fine data"
-    UNCLASSIFIED = "caution", "a plain sentence that a workflow passed in as a note"
+    UNCLASSIFIED = "caution", "a workflow passed in a sentence of its own as a note"
 
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"
     ONE_RESOLUTION = "note", "only one resolution was found"

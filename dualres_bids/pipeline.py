@@ -145,8 +145,8 @@ def run_threshold(prefix: Path, changes: Mapping[str, object], output: Path | No
     stored = find_fit(prefix)
     names = Names(output) if output else stored
     old = load(stored.path("summary"), Summary)
-    # New penalties replace a fixed count of discoveries.
-    rule = replace(old.rule, discoveries=None) if RuleOptions.among(changes) else old.rule
+    new_penalties = RuleOptions.among(changes).keys() & {"k1", "k2", "t"}
+    rule = replace(old.rule, discoveries=None) if new_penalties else old.rule
     options = ConclusionOptions(**vars(rule), effect=old.effect, lesion_margin=old.lesion_margin)
     options, place = options.updated(changes), Surroundings.of(changes)
     require_writable(names.prefix.parent)

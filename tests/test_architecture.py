@@ -9,7 +9,17 @@ import dualres_bids
 ROOT = Path(dualres_bids.__file__).parent
 LAYERS = [
     *("errors", "notices", "options", "files", "text", "workers", "resources", "geometry", "model"),
-    *("images", "simulation", "clinical", "datasets", "records", "reports", "steps", "pipeline"),
+    *(
+        "preprocess",
+        "images",
+        "simulation",
+        "clinical",
+        "datasets",
+        "records",
+        "reports",
+        "steps",
+        "pipeline",
+    ),
     *("interfaces", "workflows", "cli"),
 ]
 

@@ -15,7 +15,8 @@ def test_the_summary_and_the_report_tell_grave_from_harmless(dualres, tmp_path):
     header = image.header.copy()
     header["sform_code"] = 0
     path = syn.save(nib.Nifti1Image(image.dataobj, None, header), tmp_path / "z.nii")
-    dualres("fit", "--highres", path, "-o", tmp_path / "x")
+    printed = dualres("fit", "--highres", path, "-o", tmp_path / "x", *syn.FEW).err
+    assert "[grave: no-clear-signal]\n" in printed
     summary = syn.read(tmp_path / "x_summary.json")
     found = [(each["Code"], each["Severity"]) for each in summary["Notices"]]
     assert found == [("no-clear-signal", "grave"), ("qform-used", "note")]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..options.stages import FirstLevelOptions, ResourceOptions
+from ..options.stages import PATHWISE_CHAINS, FirstLevelOptions, ResourceOptions
 from .arguments import add_fit, add_options, number, path, positive
 from .runner import Parser
 
@@ -66,7 +66,12 @@ def build_parser() -> Parser:
     group = parser.add_argument_group("resources")
     add, count = group.add_argument, positive(int)
     add("--nprocs", "--n_cpus", type=count, metavar="N", help="cores in all (default: all usable)")
-    add("--omp-nthreads", type=count, metavar="N", help="cores of one fit (default: up to 8)")
+    add(
+        "--omp-nthreads",
+        type=count,
+        metavar="N",
+        help=f"cores of one fit (default: up to {PATHWISE_CHAINS})",
+    )
     add_options(group, ResourceOptions, "mem_gb")
     add("--work-dir", "-w", type=path, metavar="DIR", help="keep intermediate results, to resume")
     add("--plugin", choices=PLUGINS, help="Nipype plugin (default: Linear or MultiProc)")

@@ -21,7 +21,7 @@ from ..steps.prepare import Source, prepare_images
 from . import fit
 from .arguments import add_conclusion, add_options, number, path, positive
 from .runner import Parser
-from .terminal import progress_bars, show_result, show_warnings
+from .terminal import progress_bars, show_notices, show_result
 
 STUDIES = ("2d", "covariance", "calibration")
 
@@ -36,7 +36,7 @@ def covariance(args: argparse.Namespace) -> None:
     with scratch() as work:
         data = prepare_images([source], work / "data.npz", reading, notices=notices)
         kernel = load(estimate_covariance(data, work / "kernel.json", options), Covariance)
-    show_warnings(notice.message for notice in kernel.notices)
+    show_notices(kernel.notices)
     if args.output:
         save(args.output, kernel)
     print(json_of(kernel).decode(), end="")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..notices import Notice
 from ..records.findings import Summary
 from ..records.store import load
 from ..workers import Progress
@@ -42,10 +43,15 @@ def show_warnings(sentences: Iterable[str], about: str = "") -> None:
         print(f"warning: {about}{sentence}", file=sys.stderr)
 
 
+def show_notices(notices: Iterable[Notice], about: str = "") -> None:
+    """Print warnings to standard error, each followed by its severity and code."""
+    show_warnings((f"{n.message} [{n.code.severity}: {n.code.label}]" for n in notices), about)
+
+
 def show_result(summary_file: Path, name: str = "") -> None:
     """Print a fit's warnings and main figures."""
     summary, about = load(summary_file, Summary), f"{name}: " if name else ""
-    show_warnings((notice.message for notice in summary.notices), about)
+    show_notices(summary.notices, about)
     noise = ", ".join(f"{value:.3f}" for value in summary.noise_variance)
     print(
         f"{about}{summary.discoveries} discoveries at threshold {summary.threshold:.3f} "

@@ -39,7 +39,7 @@ class Atlas:
     labels: Array
 
 
-def _members(field: Field, marked: Array) -> list[Array]:
+def cluster_members(field: Field, marked: Array) -> list[Array]:
     """Indices of each cluster's voxels: those of one sign that touch, even at a corner."""
     mask = field.mask[bounding_box(field.mask)]
     members = []
@@ -63,7 +63,7 @@ def cluster_table(
     """
     quantile = special.stdtrit(len(field.scores), (1 + CREDIBILITY) / 2)
     rows = []
-    for number, group in enumerate(_members(field, marked), start=1):
+    for number, group in enumerate(cluster_members(field, marked), start=1):
         means = field.mean[group]
         peak, mean = group[np.abs(means).argmax()], float(means.mean())
         averages = field.scores[:, group].astype(np.float32) @ field.sd[group] / len(group)

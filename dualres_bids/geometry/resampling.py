@@ -1,10 +1,13 @@
 """A volume's values between, around and among its voxels."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, apply_affine, voxel_edges
+from .grids import Array, Volume, apply_affine, bounding_box, unmask, voxel_edges
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MAX_POINTS = 12_000
 
 
@@ -30,3 +33,9 @@ def smooth(volume: Volume, sigma: float, reach: float = 3) -> Array:
         for part in (volume.data, volume.mask)
     )
     return total / np.maximum(weight, 1e-30)
+
+
+def smooth_values(values: Array, mask: Array, affine: Array, fwhm: float) -> Array:
+    """``values`` (n,) at the voxels of ``mask``, averaged within it over ``fwhm`` mm."""
+    mask = mask[bounding_box(mask)]
+    return smooth(Volume(unmask(values, mask), mask, affine), fwhm / FWHM_PER_SIGMA)[mask]

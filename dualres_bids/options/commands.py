@@ -39,7 +39,9 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
     def for_covariance(self) -> CovarianceOptions:
         """The options of the covariance stage, which takes the three parameters one by one."""
         names = "variance", "bandwidth", "exponent"
-        fixed = dict(zip(names, self.covariance or (), strict=False))
+        fixed: dict[str, object] = dict(zip(names, self.covariance or (), strict=False))
+        if fixed and fixed["exponent"] is None:  # A None among the three is estimated.
+            fixed["exponent"] = "free"
         return CovarianceOptions.of(vars(self) | fixed)
 
 

@@ -66,8 +66,8 @@ class Option:
             within = all(_BOUNDS[key][0](number, limit) for key, limit in self.bounds.items())
             valid = within and math.isfinite(number)
         if not valid:
-            numbers = [f"a number {self.range}".strip()] if self.kind else []
-            allowed = ", or ".join([*numbers, *self.words])
+            numbers = "a number" + (f" that is {self.range}" if self.bounds else "")
+            allowed = " or ".join([numbers, *self.words] if self.kind else self.words)
             raise ParameterError(f"{self.flag} is {value!r}; give {allowed}.")
 
 

@@ -9,12 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..geometry.grids import Array
+from ..model.covariance.kernels import Kernel
 from ..notices import Code, Notice
 from .codec import Tree, encode, key_of
 from .context import Context
 from .findings import Findings
 from .fit import Fit
-from .inputs import Prepared, Weights
+from .inputs import Covariance, Prepared, Weights
 
 Arrays = dict[str, Array]
 
@@ -45,6 +46,7 @@ _FORMAT_1_WORDS = {
     " has neither an sform nor a qform": Code.NO_ORIENTATION,
     r"^The trial types of |^\d+ (rows|events) of ": Code.EVENTS_INCOMPLETE,
     " has no confounds table|^No column of |, which go unmodelled": Code.CONFOUNDS_MISSING,
+    r"^The chains have not converged: R-hat reaches (?!1 |1\.[0-4]|1\.5 )": Code.CHAINS_DISAGREE,
     "^(The chains have|Sampling has) not converged": Code.NOT_CONVERGED,
     " is too wide for this image": Code.KERNEL_TOO_WIDE,
     " is not used, because | does not cover the functional images": Code.ANATOMY_UNUSED,
@@ -151,6 +153,9 @@ def _from_format_1(kind: type, tree: Tree, arrays: Arrays) -> Tree:
         Context: _context,
         Findings: _findings,
     }
+    if kind is Covariance:  # Only the kernel's parameters were required.
+        kernel = Kernel(tree["Variance"], tree["Bandwidth"], tree["Exponent"], tree["Kernel"])
+        tree = {"FWHM": kernel.fwhm, "Estimated": [], "Image": ""} | tree
     return reshaped[kind](tree, arrays) if kind in reshaped else _coded(tree)
 
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from ..notices import HEADINGS, Notice
 from ..records.findings import Laterality, Summary
 from .page import render, render_page
 
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
-    """A fit, or a subject's failure. The fields are the columns of group.tsv."""
+    """A fit, or a subject's failure."""
 
     participant_id: str
     session: str | None = None
@@ -30,8 +31,17 @@ class Row:
     laterality: float | None = None
     laterality_of_map: float | None = None
     lesion_distance_mm: float | None = None
-    warning_count: int
-    warnings: list[str]
+    notices: list[Notice]
+
+    def cells(self) -> dict[str, object]:
+        """The row of group.tsv, by column."""
+        codes = [notice.code for notice in self.notices]
+        return {name: value for name, value in vars(self).items() if name != "notices"} | {
+            "warning_count": len(codes),
+            "warnings": " ".join(notice.message for notice in self.notices),
+            "severity": next((s for s in HEADINGS if any(c.severity == s for c in codes)), None),
+            "warning_codes": " ".join(dict.fromkeys(code.label for code in codes)),
+        }
 
 
 def summary_row(name: str, summary: Summary) -> Row:
@@ -63,8 +73,7 @@ def summary_row(name: str, summary: Summary) -> Row:
         laterality=side.median if side else None,
         laterality_of_map=side.index if side else None,
         lesion_distance_mm=lesion.distance if lesion else None,
-        warning_count=len(summary.notices),
-        warnings=[notice.message for notice in summary.notices],
+        notices=summary.notices,
     )
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import jinja2
 
 from .. import __version__
+from ..notices import HEADINGS
 
 
 def _number(value: float | None, digits: int = 2) -> str:
@@ -22,6 +23,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["n"] = _number
+    environment.globals["headings"] = HEADINGS
     return environment
 
 

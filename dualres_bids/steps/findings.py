@@ -47,7 +47,9 @@ def _laterality(
     if row.left_voxels + row.right_voxels < _FEWEST_LATERALISED or row.median is None:
         return rows, Withheld("too few activated voxels lie in the region at this threshold")
     name = region.file if region else "whole brain"
-    return rows, Laterality(**vars(row), region=name, midline=hemispheres.midline)
+    counts = row.threshold, row.left_voxels, row.right_voxels
+    indices = row.index, row.median, row.lower, row.upper
+    return rows, Laterality(*counts, *indices, region=name, midline=hemispheres.midline)
 
 
 def _near_lesion(
@@ -137,7 +139,9 @@ def derive_findings(
     counts = np.bincount(tissue, minlength=len(labels.LABELS)).tolist()
     summary = Summary(
         **vars(replace(fit.summary, notices=fit.summary.notices + context.notices)),
-        **vars(decision),
+        threshold=decision.threshold,
+        discoveries=decision.discoveries,
+        rule=decision.rule,
         effect=options.effect,
         lesion_margin=options.lesion_margin,
         simultaneous_quantile=quantile,

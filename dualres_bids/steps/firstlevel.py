@@ -15,20 +15,13 @@ from ..files import PathLike
 from ..geometry.grids import Array, unmask
 from ..images.headers import open_image, read_geometry
 from ..images.nifti import frame_of, read_image, read_mask, stored_volumes
-from ..images.statmaps import t_to_z
 from ..notices import Code, Notice
 from ..options.stages import FirstLevelOptions, HeaderOptions, Xform
+from ..preprocess.glm import fit_series, series_bytes
 from ..resources import require_memory, usable_cpus
 
 #: nilearn ignores events that start more seconds than this before the run.
 _EARLIEST = 24
-_VOXELS_AT_ONCE = 20_000
-
-
-def series_bytes(shape: Sequence[int]) -> float:
-    """The most memory that modelling a series of this shape takes."""
-    volumes = np.prod(shape[3:])
-    return float(4e8 + 4 * np.prod(shape, dtype=float) + 80 * _VOXELS_AT_ONCE * volumes)
 
 
 def _design(
@@ -95,9 +88,6 @@ def fit_first_level(
 
     Volumes that are not in steady state are left out.
     """
-    from nilearn.glm import compute_contrast
-    from nilearn.glm.first_level import run_glm
-
     image = open_image(bold_file, series=True)
     geometry = read_geometry(image, bold_file, xform)
     frame, name = frame_of(image, geometry)[0], Path(bold_file).name
@@ -137,16 +127,7 @@ def fit_first_level(
             )
         vectors = [_contrast(design, columns, each, events_file) for each in contrasts.values()]
         mask, series = _masked_series(image, bold_file, mask_file, xform, steady)
-        scores = np.zeros((len(vectors), series.shape[1]), np.float32)
-        varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
-        for part in np.split(varying, range(_VOXELS_AT_ONCE, len(varying), _VOXELS_AT_ONCE)):
-            if len(part):
-                fitted = run_glm(
-                    series[:, part].astype(float), design, noise_model=options.noise_model
-                )
-                for row, vector in zip(scores, vectors, strict=True):
-                    result = compute_contrast(*fitted, vector, stat_type="t")
-                    row[part] = t_to_z(result.stat(), result.dof)
+        scores, _ = fit_series(series, design, vectors, repetition, options.noise_model)
 
     stem = stem_of(Path(bold_file)).removesuffix("_bold").replace("_desc-preproc", "")
     paths = [Path(out_dir, f"{stem}_contrast-{label}_stat-z_statmap.nii.gz") for label in contrasts]

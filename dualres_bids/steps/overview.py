@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ..errors import NothingMatchedError
 from ..files import publish, write_text
+from ..notices import Code, Notice
 from ..records.findings import Failures, Summary
 from ..records.store import load, save
 from ..reports import group, page
@@ -44,17 +45,14 @@ def write_group_report(output: Path, subjects: list[str]) -> Path:
         raise NothingMatchedError(f"{output}: it holds no finished fit; run the participant level.")
     for path in sorted(output.glob("logs/sub-*_failures.json")):
         subject = path.name.removesuffix("_failures.json")
-        errors = [f"The latest run failed: {message}" for message in _failures(output / subject)]
-        rows.append(
-            group.Row(
-                participant_id=subject, status="failed", warning_count=len(errors), warnings=errors
-            )
-        )
+        failures = _failures(output / subject)
+        errors = [Notice(Code.RUN_FAILED, f"The latest run failed: {text}") for text in failures]
+        rows.append(group.Row(participant_id=subject, status="failed", notices=errors))
     rows.sort(key=lambda row: row.participant_id)
     rows = [row for row in rows if not subjects or row.participant_id[4:] in subjects]
     if not rows:
         raise NothingMatchedError(f"{output}: it holds none of these subjects; check the labels.")
     table, html = output / "group.tsv", output / "group.html"
-    flat = [vars(row) | {"warnings": " ".join(row.warnings)} for row in rows]
+    flat = [row.cells() for row in rows]
     publish({table: to_tsv(list(flat[0]), flat), html: group.render_group(rows).encode()}, html)
     return html

@@ -14,7 +14,7 @@ from ..model.covariance.kernels import Kernel
 from ..model.samplers.memory import fit_bytes, kept_neighbours
 from ..options.commands import FusionOptions
 from ..options.stages import RADIUS_EDGES
-from ..steps.firstlevel import series_bytes
+from ..preprocess.glm import series_bytes
 
 #: A mask is not known yet: assume a large brain, and a kernel that reaches this far.
 _BRAIN_MM3 = 1.9e6

@@ -104,6 +104,7 @@ def test_bad_subjects_do_not_stop_the_others(tmp_path, resources):
     with (out / "group.tsv").open() as stream:
         states = [row["status"] for row in csv.DictReader(stream, delimiter="\t")]
     assert states == ["failed", "fitted", "failed"]
+    assert [row["severity"] for row in syn.rows(out / "group.tsv")] == ["grave", "n/a", "grave"]
 
 
 def start(*arguments, **options):

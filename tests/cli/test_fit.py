@@ -200,7 +200,7 @@ def test_a_full_disk_keeps_the_earlier_result(fit, pair):
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "1"}
-    line = ["fit", "--highres", pair[0], "-o", prefix]
+    line = ["fit", "--highres", pair[0], "-o", prefix, *syn.FEW]
     result = syn.spawn("dualres", *line, preexec_fn=limit, env=environment)
     assert (result.returncode, "Traceback" in result.stderr) == (73, False)
     assert {path: path.read_bytes() for path in prefix.parent.iterdir()} == before

@@ -63,6 +63,6 @@ def test_missing_templates_are_downloaded_into_the_cache(tmp_path, monkeypatch):
 def test_templateflow_is_untouched_outside_template_spaces(pair, tmp_path):
     environment = {**os.environ, "TEMPLATEFLOW_HOME": str(tmp_path / "home")}
     result = syn.spawn(
-        "dualres", "fit", "--highres", pair[1], "-o", tmp_path / "x", env=environment
+        "dualres", "fit", "--highres", pair[1], "-o", tmp_path / "x", *syn.FEW, env=environment
     )
     assert (result.returncode, (tmp_path / "home").exists()) == (0, False)

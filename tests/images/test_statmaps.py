@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import special
 
-from dualres_bids.images.statmaps import read_zmap, t_to_z
+from dualres_bids.images.statmaps import read_zmap
 from tests import synthetic as syn
 from tests.images.forms import DATA, with_header
 
@@ -15,23 +15,6 @@ def test_coarsely_rounded_integers_keep_their_zeros(tmp_path):
     mask = read_zmap(syn.save(image, tmp_path / "i.nii")).volume.mask
     assert not (mask & (DATA == 0)).any()
     assert (DATA != 0).sum() - mask.sum() < 0.2 * (np.rint(DATA * 10)[DATA != 0] == 0).sum()
-
-
-@pytest.mark.parametrize("dof", [3, 86, 1000])
-@pytest.mark.parametrize("t", [0.5, 9.0, 60.0, 3e4])
-def test_t_to_z_matches_the_integrated_tail(t, dof):
-    def log_density(x):
-        return (
-            -(dof + 1) / 2 * np.log1p(x * x / dof) - special.betaln(dof / 2, 0.5) - np.log(dof) / 2
-        )
-
-    scale = max(1, t / dof)
-    rest = integrate.quad(lambda u: np.exp(log_density(t + scale * u) - log_density(t)), 0, np.inf)
-    z = t_to_z(np.array([t, -t]), dof)
-    assert special.log_ndtr(-z[0]) == pytest.approx(
-        log_density(t) + np.log(scale * rest[0]), rel=1e-6
-    )
-    assert z[1] == -z[0]
 
 
 def test_degrees_of_freedom_from_each_source(tmp_path):

@@ -51,11 +51,11 @@ def test_a_declaration_becomes_traits():
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("step_size", 0, "--step-size is 0; give a number above 0 and below 1."),
-        ("step_size", 1, "--step-size is 1; give a number above 0 and below 1."),
-        ("width", float("nan"), "--width is nan; give a number, or auto."),
-        ("width", "wide", "--width is 'wide'; give a number, or auto."),
-        ("shape", "cone", "--shape is 'cone'; give ball, or box."),
+        ("step_size", 0, "--step-size is 0; give a number that is above 0 and below 1."),
+        ("step_size", 1, "--step-size is 1; give a number that is above 0 and below 1."),
+        ("width", float("nan"), "--width is nan; give a number or auto."),
+        ("width", "wide", "--width is 'wide'; give a number or auto."),
+        ("shape", "cone", "--shape is 'cone'; give ball or box."),
     ],
 )
 def test_a_declaration_becomes_a_check(name, value, message):

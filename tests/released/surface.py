@@ -58,7 +58,7 @@ def _keys(tree, path=""):
 
 
 def outputs(folder):
-    """Each file of some fits that between them write everything, with its keys or columns."""
+    """Each file of some fits from z maps, with its keys or columns."""
     root, stem = folder / "in", "sub-01/func/sub-01_task-t"
     wide = {"extent": syn.EXTENT * (1.4, 1.2, 1.2)}
     images = [

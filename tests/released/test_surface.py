@@ -36,5 +36,6 @@ def test_the_workflows_keywords_reach_their_nodes():
         assert own.items() <= workflow.get_node(node).inputs.get().items()
     fixed = init_dualres_wf(covariance=[1.5, 0.1, 2], seed=None).inputs.covariance
     assert (fixed.variance, fixed.bandwidth, fixed.exponent) == (1.5, 0.1, 2)
+    assert init_dualres_wf(covariance=(1, 0.1, None)).inputs.covariance.exponent == "free"
     with pytest.raises(TypeError, match="k3"):
         init_dualres_wf(k3=1)

@@ -96,7 +96,7 @@ def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):
 def test_noise_shows_no_overlay_and_names_stay_text(visit, dualres, bids_app, tmp_path):
     name = "=cmd()<img src=x onerror=alert(1)>"
     path = syn.save(syn.zmap(syn.COARSE, signal=lambda p: 0), tmp_path / f"{name}.nii")
-    dualres("fit", "--highres", path, "-o", tmp_path / name)
+    dualres("fit", "--highres", path, "-o", tmp_path / name, *syn.FEW)
     page = visit(tmp_path / f"{name}_report.html")
     assert page.inner_text("h1") == name
     assert name in page.inner_text(".methods")

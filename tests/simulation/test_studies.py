@@ -47,7 +47,8 @@ def test_the_plane_has_the_papers_counts():
 
 @pytest.mark.parametrize(("study", "rows"), [("2d", 48), ("covariance", 6), ("calibration", 4)])
 def test_the_command(dualres, tmp_path, study, rows):
-    printed = dualres("simulate", study, "--replicates", 1, "-o", tmp_path).out
+    threads = ["--threads", 1] * (study != "covariance")
+    printed = dualres("simulate", study, "--replicates", 1, "-o", tmp_path, *threads).out
     with (tmp_path / f"{study}.tsv").open() as stream:
         table = list(csv.DictReader(stream, delimiter="\t"))
     assert len(table) == rows

@@ -63,32 +63,23 @@ class _Workspace:
         self.backward = [plan(*p, "FFTW_BACKWARD") for p in [*passes[::-1], (rod, self.result, 2)]]
 
 
-class Torus:
-    """A periodic grid of ``shape`` around the n voxels of ``mask``, with a kernel's eigenvalues.
+class Fourier:
+    """A periodic grid of ``shape`` around the n voxels of ``mask``.
 
     Spectra are float32 arrays in which real and imaginary parts alternate along the last axis,
     so that filters are plain elementwise products. Transforms are unnormalised.
     """
 
-    def __init__(self, mask: Array, affine: Array, kernel: Kernel, shape: tuple[int, ...]) -> None:
+    def __init__(self, mask: Array, shape: tuple[int, ...]) -> None:
         cropped = mask[bounding_box(mask)]
         # Axes of length 1 go first, so that the real transform halves a real axis.
-        order = sorted(range(3), key=lambda axis: shape[axis] > 1)
+        order = self._order = sorted(range(3), key=lambda axis: shape[axis] > 1)
         self.shape = tuple(shape[axis] for axis in order)
         self.size = math.prod(shape)
         cropped = cropped.transpose(order)
         self._box = cropped.shape
         self._index = np.ravel_multi_index(np.nonzero(cropped), (*self._box[:2], self.shape[2]))
         self._local = threading.local()
-
-        # Signed offsets, unlike a reflected half, are right on a sheared grid too.
-        signed = [np.fft.fftfreq(n, 1 / n).astype(np.float32) for n in self.shape]
-        base = kernel(offset_lengths(affine[:, [*order, 3]].astype(np.float32), signed))
-        eigenvalues = np.repeat(self.spectrum_of(base), 2, axis=2)
-        negative = np.minimum(eigenvalues, 0)
-        self.eigenvalues: Array = eigenvalues - negative
-        self.amplitudes: Array = np.sqrt(self.eigenvalues)
-        self.clipped_share = 0.0 - self.average(negative) / kernel.variance
 
     def _workspace(self) -> _Workspace:
         if not hasattr(self._local, "workspace"):
@@ -99,6 +90,13 @@ class Torus:
         """Real eigenvalues of the circulant matrix whose symmetric first row is ``base``."""
         transform = pyfftw.builders.rfftn(base, planner_effort="FFTW_ESTIMATE", threads=1)
         return transform().real
+
+    def gain_of(self, table: Array) -> Array:
+        """The filter of a covariance by voxel offset, with zero in the table's middle."""
+        table, base = table.transpose(self._order), np.zeros(self.shape, np.float32)
+        places = [(np.arange(m) - m // 2) % n for m, n in zip(table.shape, self.shape, strict=True)]
+        np.add.at(base, np.ix_(*places), table)
+        return np.repeat(self.spectrum_of(base), 2, axis=2)
 
     def squared_kernel(self, gain: Array) -> Array:
         """The filter whose kernel is the elementwise square of the kernel of ``gain``."""
@@ -119,8 +117,9 @@ class Torus:
 
     def white_spectrum(self, rng: np.random.Generator) -> Array:
         """A spectrum that `gather` turns into independent standard normal values."""
-        spectrum = standard_normal(rng, self.eigenvalues.size, (2 * self.size) ** -0.5)
-        spectrum = spectrum.reshape(self.eigenvalues.shape)
+        stored = (*self.shape[:2], 2 * (self.shape[2] // 2 + 1))
+        spectrum = standard_normal(rng, math.prod(stored), (2 * self.size) ** -0.5)
+        spectrum = spectrum.reshape(stored)
         values = spectrum.view(np.complex64)
         for k in {0, self.shape[2] // 2}:
             mirror = np.roll(values[::-1, ::-1, k], 1, axis=(0, 1)).conj()
@@ -150,6 +149,21 @@ class Torus:
         result = self.gather(self.transform(values), gain)
         result *= np.float32(1 / self.size)
         return result
+
+
+class Torus(Fourier):
+    """A periodic grid with a kernel's eigenvalues."""
+
+    def __init__(self, mask: Array, affine: Array, kernel: Kernel, shape: tuple[int, ...]) -> None:
+        super().__init__(mask, shape)
+        # Signed offsets, unlike a reflected half, are right on a sheared grid too.
+        signed = [np.fft.fftfreq(n, 1 / n).astype(np.float32) for n in self.shape]
+        base = kernel(offset_lengths(affine[:, [*self._order, 3]].astype(np.float32), signed))
+        eigenvalues = np.repeat(self.spectrum_of(base), 2, axis=2)
+        negative = np.minimum(eigenvalues, 0)
+        self.eigenvalues: Array = eigenvalues - negative
+        self.amplitudes: Array = np.sqrt(self.eigenvalues)
+        self.clipped_share = 0.0 - self.average(negative) / kernel.variance
 
 
 def standard_normal(rng: np.random.Generator, size: int, scale: float = 1.0) -> Array:

@@ -4,12 +4,12 @@ import numpy as np
 
 from ...geometry.grids import Volume
 from ...notices import Code, Notice
+from ..robust import MAD_TO_SD
 
 #: Neighbours differ less than this, relative to voxels two apart, only after smoothing. White
 #: noise gives 1, and a noise-free exponential field over 0.5.
 SMOOTH_RATIO = 0.6
 EXTREME = 40.0
-_MAD_TO_SD = 1.4826
 
 
 def _semivariance(volume: Volume, lag: int) -> float:
@@ -21,7 +21,7 @@ def _semivariance(volume: Volume, lag: int) -> float:
     pooled = np.abs(np.concatenate(differences))
     if len(pooled) < 200:
         return np.nan
-    return float(_MAD_TO_SD * np.median(pooled[:: 1 + len(pooled) // 100_000])) ** 2 / 2
+    return float(MAD_TO_SD * np.median(pooled[:: 1 + len(pooled) // 100_000])) ** 2 / 2
 
 
 def input_faults(volume: Volume, name: str) -> list[Notice]:

@@ -171,3 +171,17 @@ class Recorder:
             "--no-noise-order frees them."
         )
         return [Notice(Code.NOISE_ORDER_BINDS, message)]
+
+
+def sampling_notices(failed: int, draws: int, error: float, too_large: bool) -> list[Notice]:
+    """Warnings of ``failed`` solves, and of a standard deviation whose ``error`` is too large."""
+    unsolved = (
+        f"{failed} linear solves did not converge, so the maps may be wrong; check the covariance "
+        "parameters and that the inputs are z maps."
+    )
+    imprecise = (
+        f"Sampling has not converged: after {draws} draws the standard deviation has a Monte Carlo "
+        f"error of {error:.0%}; raise or omit --nsave."
+    )
+    notices = [Notice(Code.SOLVER_FAILED, unsolved)] if failed else []
+    return notices + [Notice(Code.NOT_CONVERGED, imprecise)] * too_large

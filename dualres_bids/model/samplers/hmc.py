@@ -23,7 +23,7 @@ from .noise import NoiseModel
 from .start import ConditionalMean, conditional_mean, guess_noise, likeliest_noise
 from .stepsize import StepSize
 
-MAX_RHAT = 1.05
+MAX_RHAT, GRAVE_RHAT = 1.05, 1.5
 #: Smooth modes that lie outside the mask feel no data, so the paper's mass makes them crawl and
 #: holds back the voxels at the edge. These set how much lighter the smooth modes are made.
 LIGHTENING = 0.25
@@ -164,7 +164,7 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     if not rhat.max() <= MAX_RHAT:
         notices.append(
             Notice(
-                Code.NOT_CONVERGED,
+                Code.NOT_CONVERGED if rhat.max() <= GRAVE_RHAT else Code.CHAINS_DISAGREE,
                 f"The chains have not converged: R-hat reaches {rhat.max():.3g} and exceeds "
                 f"{MAX_RHAT} at {np.count_nonzero(~(rhat <= MAX_RHAT))} voxels; raise --burnin "
                 "and --nsave.",

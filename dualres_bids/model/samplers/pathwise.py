@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.grids import Array, edge_voxels
-from ...notices import Code, Notice
 from ...options.stages import PATHWISE_CHAINS, ChainOptions
 from ..algebra.problem import Problem
 from ..algebra.solver import Solver
 from ..algebra.torus import Torus
-from .chains import Diagnostics, Posterior, Recorder, Runtime, interleave
+from .chains import Diagnostics, Posterior, Recorder, Runtime, interleave, sampling_notices
 from .control_variate import ControlVariate, VarianceSums
 from .noise import NoiseModel
 from .prior import draw_prior
@@ -114,23 +113,10 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     mean = centre.mean.field + shift.field
     variance = np.maximum(sums.variance(shift.field), kernel.control.floor).astype(np.float32)
     overall, at_edge = errors()
+    failed += (not shift.converged) + (not centre.mean.converged)
+    error = max(overall, at_edge)
     notices = recorder.notices()
-    if failed := failed + (not shift.converged) + (not centre.mean.converged):
-        notices.append(
-            Notice(
-                Code.SOLVER_FAILED,
-                f"{failed} linear solves did not converge, so the maps may be wrong; check the "
-                "covariance parameters and that the inputs are z maps.",
-            )
-        )
-    if max(overall, at_edge) > 2.5 * TARGET_ERROR:
-        notices.append(
-            Notice(
-                Code.NOT_CONVERGED,
-                f"Sampling has not converged: after {sums.count} draws the standard deviation has "
-                f"a Monte Carlo error of {max(overall, at_edge):.0%}; raise or omit --nsave.",
-            )
-        )
+    notices += sampling_notices(failed, sums.count, error, error > 2.5 * TARGET_ERROR)
     # The mean has no sampling error but that of the noise variances at which it is solved.
     noise_error = (recorder.trace()[:, : len(noise)].std(axis=0) / noise).max() / sums.count**0.5
     return Posterior(
