@@ -30,6 +30,7 @@ class Code(Enum):
     RUN_FAILED = "grave", "the subject's latest run failed; only in the group's table and page"
     COMPARISON_MODEL = "grave", "the std or naive model was fitted"
 
+    BELOW_THRESHOLD = "caution", "a credible response is unmarked, since a stronger one exists"
     SMOOTHED = "caution", "an input was smoothed"
     EXTREME_VALUE = "caution", "one extreme voxel may set the threshold"
     DUPLICATE_RUN = "caution", "one recording may count twice"
@@ -44,6 +45,7 @@ class Code(Enum):
     NO_ORIENTATION = "caution", "a header has neither form"
     EVENTS_INCOMPLETE = "caution", "events lack values, or lie outside the run"
     CONFOUNDS_MISSING = "caution", "confounds are absent, and go unmodelled"
+    NOISE_MAPS_UNUSED = "caution", "a run's noise maps do not resemble its z map"
     NOT_CONVERGED = "caution", "the sampler's Monte Carlo error is large"
     KERNEL_TOO_WIDE = "caution", "the kernel had to be clipped to fit the image"
     ANATOMY_UNUSED = "caution", "the anatomical image cannot be placed, or lies elsewhere"
@@ -54,6 +56,7 @@ class Code(Enum):
 
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"
     ONE_RESOLUTION = "note", "only one resolution was found"
+    NOISE_ASSUMED = "note", "a lone z map cannot show its noise, so cautious noise was taken"
     NOISE_ORDER_BINDS = "note", "the coarser image looks the noisier one"
     NO_TEMPLATE = "note", "TemplateFlow could not supply a template or atlas"
 

@@ -1,6 +1,6 @@
 """The stages in order, without a workflow engine: what ``dualres fit`` and ``threshold`` run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from .model.checks.holdout import HeldOutError
 from .notices import Notice
 from .options.commands import ConclusionOptions, FitOptions
 from .options.stages import RuleOptions
+from .records.context import Context
 from .records.findings import Provenance, Summary
 from .records.fit import Fit
 from .records.inputs import Covariance, Prepared
@@ -69,14 +70,20 @@ def run_fit(
     threads: int | None = None,
     mem_gb: float | None = None,
     progress: Progress = no_progress,
+    warn: Callable[[Sequence[Notice]], None] = lambda notices: None,
 ) -> Path:
-    """Fit, publish under ``prefix``, and return the summary's path."""
+    """Fit, publish under ``prefix``, and return the summary's path.
+
+    ``warn`` gets the warnings about the inputs before the slow stages.
+    """
     names = Names(prefix)
     place = Surroundings(
         anat=anat or sources[0].target, reference=sources[0].reference, space=space
     )
     place = place.updated(vars(options))
-    given = [path for s in sources for path in (s.path, s.mask, s.transform, s.reference)]
+    given = [
+        path for s in sources for path in (s.path, s.mask, s.transform, s.reference, s.noise_map)
+    ]
     inputs = [Path(path) for path in (*given, omask, *place.files) if path]
     outputs = {names.path(output).resolve() for output in OUTPUTS}
     if clash := outputs & {path.resolve() for path in inputs}:
@@ -92,6 +99,7 @@ def run_fit(
                 lambda: estimate_covariance(data, work / "kernel.json", options.for_covariance()),
             )
         _check_ahead(data, covariance, options, usable_cpus(threads), mem_gb)
+        warn([*load(covariance, Covariance).notices, *load(context, Context).notices])
         weights = work / "weights.npz"
         build_weights(
             data, covariance, weights, options, threads=threads, mem_gb=mem_gb, progress=progress
@@ -112,7 +120,7 @@ def _check_ahead(
     """Refuse now what would otherwise fail after the slow stages."""
     data, kernel = load(data_file, Prepared), load(covariance_file, Covariance).function
     radius = resolve_radius(data, kernel, options.neighborhood)
-    require_room(data, kernel, radius, options, threads, mem_gb)
+    require_room(data, kernel, radius, options.method_or("adaptive"), options, threads, mem_gb)
 
 
 def find_fit(prefix: Path) -> Names:

@@ -77,8 +77,9 @@ def add_conclusion(parser: argparse.ArgumentParser) -> None:
 
 def add_fit(parser: argparse.ArgumentParser) -> None:
     """The options of a fit."""
-    listed = SampleOptions.declared() | ConclusionOptions.declared()
+    sampling = [name for name in SampleOptions.declared() if name != "method"]
+    listed = [*sampling, *ConclusionOptions.declared()]
     others = [name for name in FitOptions.declared() if name not in listed]
     add_options(parser.add_argument_group("model"), FitOptions, *others)
-    add_options(parser.add_argument_group("sampling"), SampleOptions)
+    add_options(parser.add_argument_group("sampling"), SampleOptions, *sampling)
     add_conclusion(parser)

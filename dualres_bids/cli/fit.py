@@ -18,7 +18,7 @@ from ..options.stages import ResourceOptions
 from ..pipeline import run_fit
 from ..steps.prepare import Source
 from .arguments import add_fit, add_options, number, path
-from .terminal import progress_bars, show_result
+from .terminal import Warner, progress_bars, show_result
 
 
 def _or_none(text: str) -> Path | None:
@@ -64,6 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--href", type=path, metavar="IMG", help="BOLD reference image of --highres, for --align")
     add("--sref", type=_or_none, metavar="IMG", help="BOLD reference images, for --align", **each)
+    add("--hnoise", type=path, metavar="IMG", help="a series of z maps of made-up designs")
+    add("--snoise", type=_or_none, metavar="IMG", help="the same for the other runs", **each)
     add_fit(parser)
     add = parser.add_argument_group("other spellings of the authors' program").add_argument
     add("-L", dest="leapfrog", type=int, metavar="N", help="--leapfrog")
@@ -101,12 +103,12 @@ def sources_of(args: argparse.Namespace) -> tuple[list[Source], list[Notice]]:
         raise ParameterError(
             "--contrast chooses among a FEAT directory's maps; omit it for images."
         )
-    masks, transforms, references = (
-        _per_image(args, name) for name in ("mask", "transform", "ref")
+    masks, transforms, references, noise = (
+        _per_image(args, name) for name in ("mask", "transform", "ref", "noise")
     )
     target = args.anat if args.htransform else None
     sources = [
-        Source(place, masks[k], transforms[k], target, references[k], dofs[k])
+        Source(place, masks[k], transforms[k], target, references[k], dofs[k], noise_map=noise[k])
         for k, place in enumerate(paths)
     ]
     notices = [note for feat in feats.values() for note in feat.notices]
@@ -135,6 +137,7 @@ def fit(args: argparse.Namespace) -> None:
     """Fit, and print the result."""
     options, resources = FitOptions.of(vars(args)), ResourceOptions.of(vars(args))
     sources, notices = sources_of(args)
+    warn = Warner()
     with progress_bars() as progress:
         summary = run_fit(
             sources,
@@ -147,6 +150,7 @@ def fit(args: argparse.Namespace) -> None:
             threads=resources.threads,
             mem_gb=resources.mem_gb,
             progress=progress,
+            warn=warn,
         )
-    show_result(summary)
+    show_result(summary, warn)
     print(Names(args.output).path("report" if options.report else "summary"))

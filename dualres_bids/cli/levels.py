@@ -4,8 +4,8 @@ import argparse
 import sys
 import time
 import uuid
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,8 +19,10 @@ from ..errors import DatasetError, DualresError, NothingMatchedError, OutputErro
 from ..files import require_writable, scratch, writing
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, ResourceOptions
+from ..records.inputs import Prepared
+from ..records.store import load
 from ..steps.overview import record_failures, write_group_report, write_subject_report
-from .terminal import progress_bars, show_result, show_warnings
+from .terminal import Warner, progress_bars, show_result, show_warnings
 
 Errors = dict[str, list[DualresError]]
 
@@ -40,7 +42,7 @@ def run_level(args: argparse.Namespace) -> int:
         if plans:
             _execute(args, index, options, plans, failures)
         for subject in unplanned if is_own(args.output_dir) else ():
-            _conclude(subject, [], failures[subject], args.output_dir, options.model)
+            _conclude(subject, {}, failures[subject], args.output_dir, options.model)
     else:
         print("\n".join(job.describe() for jobs in plans.values() for job in jobs))
     return _summarise(list(dict.fromkeys([*plans, *failures])), failures, args.dry_run)
@@ -138,8 +140,14 @@ def _execute(
                 failures[subject] = [error]
         total = sum(not name.endswith("putnode") for name in workflow.list_node_names())
 
+        warners = {job.name: Warner(job.name) for jobs in plans.values() for job in jobs}
+        preparing = {f"{node_name(name)}.fit.prepare": warn for name, warn in warners.items()}
+
         def finished(node: str) -> None:
             done.add(node)
+            if warn := preparing.get(node.split(".", 2)[-1]):
+                with suppress(DualresError):  # The result repeats any that cannot be read yet.
+                    warn(load(work.joinpath(*node.split("."), "data.npz"), Prepared).notices)
             show("Fitting", len(done), total)
 
         crashes = (
@@ -152,7 +160,8 @@ def _execute(
 
     for subject, jobs in plans.items():
         start = f"{workflow.name}.{node_name(f'sub-{subject}')}."
-        published = [job for job in jobs if f"{start}{node_name(job.name)}.publish" in done]
+        names = [job.name for job in jobs if f"{start}{node_name(job.name)}.publish" in done]
+        published = {name: warners[name] for name in names}
         if len(published) < len(jobs) and subject not in failures:
             own = [error for node, error in errors.items() if node.startswith(start)]
             failures[subject] = (
@@ -165,11 +174,14 @@ def _execute(
 
 
 def _conclude(
-    subject: str, jobs: Sequence[Job], errors: list[DualresError], output: Path, model: str
+    subject: str,
+    published: Mapping[str, Warner],
+    errors: list[DualresError],
+    output: Path,
+    model: str,
 ) -> None:
-    for job in jobs:
-        names = Names.in_bids(output, job.name, model)
-        show_result(names.path("summary"), job.name)
+    for name, warn in published.items():
+        show_result(Names.in_bids(output, name, model).path("summary"), warn)
     record_failures(output / f"sub-{subject}", list(dict.fromkeys(map(str, errors))))
     if page := write_subject_report(output / f"sub-{subject}"):
         print(page)

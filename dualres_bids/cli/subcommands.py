@@ -21,7 +21,7 @@ from ..steps.prepare import Source, prepare_images
 from . import fit
 from .arguments import add_conclusion, add_options, number, path, positive
 from .runner import Parser
-from .terminal import progress_bars, show_notices, show_result
+from .terminal import Warner, progress_bars, show_result
 
 STUDIES = ("2d", "covariance", "calibration")
 
@@ -36,7 +36,7 @@ def covariance(args: argparse.Namespace) -> None:
     with scratch() as work:
         data = prepare_images([source], work / "data.npz", reading, notices=notices)
         kernel = load(estimate_covariance(data, work / "kernel.json", options), Covariance)
-    show_notices(kernel.notices)
+    Warner()(kernel.notices)
     if args.output:
         save(args.output, kernel)
     print(json_of(kernel).decode(), end="")
@@ -46,7 +46,7 @@ def covariance(args: argparse.Namespace) -> None:
 
 def threshold(args: argparse.Namespace) -> None:
     """Decide again from a stored fit."""
-    show_result(run_threshold(args.prefix, vars(args), args.output))
+    show_result(run_threshold(args.prefix, vars(args), args.output), Warner())
 
 
 def simulate(args: argparse.Namespace) -> None:
@@ -89,12 +89,12 @@ def build_parser() -> Parser:
 
     fit.add_arguments(command("fit", "fit the model, and write maps, tables and a report"))
 
-    sub = command("covariance", "estimate the kernel of one map by minimum contrast")
+    sub = command("covariance", "estimate the paper's kernel on one map, by minimum contrast")
     sub.add_argument("image", type=path, metavar="IMG", help="a z or t map, or a FEAT directory")
     sub.add_argument("--mask", type=path, help="its mask (default: non-zero voxels)")
     sub.add_argument("--contrast", metavar="NAME", help="the contrast in a FEAT directory")
     sub.add_argument("--dof", type=number, metavar="N", help="degrees of freedom of a t map")
-    add_options(sub, CovarianceOptions)
+    add_options(sub, CovarianceOptions, *(n for n in CovarianceOptions.declared() if n != "method"))
     add_options(sub, HeaderOptions)
     sub.add_argument("--output", "-o", type=path, metavar="JSON", help="also save the result")
     sub.set_defaults(handler=covariance)

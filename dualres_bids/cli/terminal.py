@@ -1,13 +1,13 @@
 """Progress bars and results on the terminal."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from tqdm import tqdm
 
-from ..notices import Notice
+from ..notices import HEADINGS, Notice
 from ..records.findings import Summary
 from ..records.store import load
 from ..workers import Progress
@@ -40,20 +40,32 @@ def progress_bars() -> Iterator[Progress]:
 def show_warnings(sentences: Iterable[str], about: str = "") -> None:
     """Print warnings to standard error."""
     for sentence in sentences:
-        print(f"warning: {about}{sentence}", file=sys.stderr)
+        tqdm.write(f"warning: {about}{sentence}", file=sys.stderr)
 
 
-def show_notices(notices: Iterable[Notice], about: str = "") -> None:
-    """Print warnings to standard error, each followed by its severity and code."""
-    show_warnings((f"{n.message} [{n.code.severity}: {n.code.label}]" for n in notices), about)
+class Warner:
+    """Prints each warning about one fit once, followed by its severity and code."""
+
+    def __init__(self, name: str = "") -> None:
+        self.about = f"{name}: " if name else ""
+        self._shown: set[Notice] = set()
+
+    def __call__(self, notices: Sequence[Notice]) -> None:
+        """Print those that are new."""
+        new = [notice for notice in notices if notice not in self._shown]
+        self._shown.update(new)
+        show_warnings((f"{n.message} [{n.code.severity}: {n.code.label}]" for n in new), self.about)
 
 
-def show_result(summary_file: Path, name: str = "") -> None:
-    """Print a fit's warnings and main figures."""
-    summary, about = load(summary_file, Summary), f"{name}: " if name else ""
-    show_notices(summary.notices, about)
+def show_result(summary_file: Path, warn: Warner) -> None:
+    """Print a fit's remaining warnings and main figures."""
+    summary = load(summary_file, Summary)
+    warn(summary.notices)
     noise = ", ".join(f"{value:.3f}" for value in summary.noise_variance)
+    grave = any(notice.code.severity == "grave" for notice in summary.notices)
     print(
-        f"{about}{summary.discoveries} discoveries at threshold {summary.threshold:.3f} "
+        f"{warn.about}{summary.discoveries} discoveries at threshold {summary.threshold:.3f} "
         f"(kernel FWHM {summary.covariance.fwhm:.1f} mm, noise variance {noise})"
+        + f". {HEADINGS['grave']}: see the warnings."
+        * grave
     )

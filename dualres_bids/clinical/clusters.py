@@ -61,7 +61,7 @@ def cluster_table(
     The interval is that of the field's average over the cluster's voxels. That average is
     normal; its spread comes from the draws, with Student's correction for their small number.
     """
-    quantile = special.stdtrit(len(field.scores), (1 + CREDIBILITY) / 2)
+    quantile = field.widening * special.stdtrit(len(field.scores), (1 + CREDIBILITY) / 2)
     rows = []
     for number, group in enumerate(cluster_members(field, marked), start=1):
         means = field.mean[group]

@@ -9,6 +9,9 @@ from ..geometry.grids import Array, apply_affine
 
 #: The level of every credible interval and set.
 CREDIBILITY = 0.95
+#: The adaptive posterior takes the local strength as known, and a region is chosen by the data that
+#: it is judged on. Unseen runs show that its interval must be this much wider for both.
+_WIDENING = 1.75
 
 
 @dataclass(frozen=True)
@@ -16,7 +19,7 @@ class Field:
     """Posterior summaries (n,) at the voxels of ``mask``, with standardised draws (b, n).
 
     ``measured`` is false where the fine image had no data, and ``calibrated`` for a comparison
-    model whose variances cannot be believed.
+    model whose variances cannot be believed. ``adaptive`` says that the prior followed the data.
     """
 
     mask: Array
@@ -27,6 +30,12 @@ class Field:
     measured: Array
     scores: Array
     calibrated: bool = True
+    adaptive: bool = False
+
+    @property
+    def widening(self) -> float:
+        """The factor on the posterior's intervals for clusters and laterality."""
+        return _WIDENING if self.adaptive else 1.0
 
     @cached_property
     def points(self) -> Array:

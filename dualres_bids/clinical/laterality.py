@@ -93,6 +93,10 @@ def laterality_table(
     ``index`` counts the voxels of the decision map. ``median``, ``lower`` and ``upper`` summarise
     the same count in each draw (and its mirror image about the mean), thresholded by the paper's
     ``m / max(m)``. Draws are noisier than the mean, so they lie nearer zero.
+
+    An adaptive posterior's ``m`` is small even at a strong peak, since its spread grows with the
+    response, and noise would fill the draws' counts. Its draws are thresholded by their height,
+    relative to the largest mean.
     """
     levels = np.array(thresholds)
 
@@ -103,9 +107,11 @@ def laterality_table(
 
     def drawn(row: Array) -> list[Array]:
         noise = row.astype(np.float32)
+        if field.adaptive:
+            return [counts((score + sign * noise) * relative) for sign in (1, -1)]
         return [counts(draw / np.abs(draw).max()) for draw in (score + noise, score - noise)]
 
-    score = field.mean / field.sd
+    score, relative = field.mean / field.sd, field.sd / max(field.mean.max(), 1e-6)
     draws = np.concatenate(list(workers.map(drawn, field.scores)))
     left, right = counts(field.activation * (field.mean > 0))
     tail = (1 - CREDIBILITY) / 2
@@ -115,8 +121,9 @@ def laterality_table(
         spread = [None] * 3
         if 2 * len(drawn_left) > len(draws):  # A draw with no voxels has no index.
             indices = (drawn_left - drawn_right) / (drawn_left + drawn_right)
-            spread = np.quantile(indices, [0.5, tail, 1 - tail]).tolist()
-        found = int(left[k] + right[k])
-        index = float(left[k] - right[k]) / found if found else None
+            found = np.quantile(indices, [0.5, tail, 1 - tail])
+            spread = (found + (field.widening - 1) * (found - found[0])).clip(-1, 1).tolist()
+        total = int(left[k] + right[k])
+        index = float(left[k] - right[k]) / total if total else None
         rows.append(LateralityRow(level, int(left[k]), int(right[k]), index, *spread))
     return rows

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from .grids import Array, Volume, apply_affine, lookup, voxel_edges
+from .grids import Array, Volume, apply_affine, lookup, unmask, voxel_edges
 from .registration import refine_motion
 from .resampling import interpolate, smooth, spread_voxels
 from .rigid import displacement, rigid_matrix
@@ -143,8 +143,14 @@ def _improves_match(fixed: Volume, moving: Volume, motion: Array) -> bool:
     places = points, apply_affine(motion, points)
     seen = [interpolate(fixed, p) * lookup(fixed.mask, fixed.affine, p) for p in places]
     before, after = ((x - x.mean()) / (x.std() + 1e-30) for x in seen)
-    noise = np.std(values - after * (after @ values) / len(values))
-    return bool((after - before) @ values > 3 * noise * np.linalg.norm(after - before))
+    rest = values - values.mean() - after * (after @ values) / len(values)
+    # Noise is correlated, so the change's chance level is what it gives at every other place.
+    shape = [scipy.fft.next_fast_len(n, real=True) for n in moving.mask.shape]
+    change, noise = (
+        scipy.fft.rfftn(unmask(part, moving.mask), shape) for part in (after - before, rest)
+    )
+    squares = np.square(scipy.fft.irfftn(change * noise.conj(), shape)).sum()
+    return bool((after - before) @ values > 3 * np.sqrt(squares / len(rest)))
 
 
 def resemblance(a: Volume, b: Volume) -> float:

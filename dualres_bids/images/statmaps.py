@@ -3,16 +3,19 @@
 import math
 import re
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from ..errors import DataError, ParameterError
 from ..files import PathLike
-from ..geometry.grids import Volume
+from ..geometry.grids import Array, Volume, same_grid
 from ..options.stages import HeaderOptions
 from ..preprocess.scores import t_to_z
-from .nifti import Image, read_image
+from .headers import open_image, read_geometry
+from .nifti import Image, read_image, stored_volumes
 
+_MOST_NOISE_MAPS = 24
 _T_INTENT, _Z_INTENT = 3, 5
 _OTHER_INTENTS = {2: "correlation", 4: "F", 6: "chi-squared", 22: "p-value", 23: "log p-value"}
 
@@ -61,3 +64,21 @@ def read_zmap(path: PathLike, xform: str = HeaderOptions.xform, dof: float | Non
     if degrees := dof or own_dof:
         volume = volume.filled(t_to_z(volume.values, degrees).astype(np.float32))
     return replace(image, volume=volume)
+
+
+def read_noise_maps(path: PathLike, owner: Image, mask: Array) -> Array:
+    """A series of z maps on the grid of ``owner``, at the voxels of ``mask`` (maps, voxels)."""
+    image = open_image(path, series=True)
+    geometry, grid = read_geometry(image, path, HeaderOptions.xform), owner.geometry
+    if not any(
+        same_grid(geometry.shape, own, grid.shape, form)
+        for own in (geometry.affine, *geometry.forms.values())
+        for form in (grid.affine, *grid.forms.values())
+    ):
+        raise DataError(
+            f"{path}: these noise maps lie on another grid than {owner.path} (shapes "
+            f"{geometry.shape} and {grid.shape}); give those of the same run."
+        )
+    volumes = islice(stored_volumes(image, path), _MOST_NOISE_MAPS)
+    maps = np.array([owner.frame.inward(volume)[mask] for volume in volumes])
+    return np.where(np.abs(maps) < 1e4, maps, 0)

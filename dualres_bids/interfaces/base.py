@@ -1,6 +1,7 @@
 """What the interfaces share."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -78,3 +79,9 @@ def notice_outputs(notices: Sequence[Notice], sentences: str) -> dict[str, objec
 def notices_trait() -> traits.List:
     """The output that holds warnings with their codes."""
     return traits.List(traits.Dict(), desc="the warnings, each with Code, Severity and Message")
+
+
+def log_notices(notices: Sequence[Notice]) -> None:
+    """Put warnings in Nipype's log."""
+    for notice in notices:
+        logging.getLogger("nipype.interface").warning(notice.message)

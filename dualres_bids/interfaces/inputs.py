@@ -16,10 +16,12 @@ from ..errors import ParameterError
 from ..notices import Notice
 from ..options.stages import FirstLevelOptions, HeaderOptions, PrepareOptions
 from ..records.codec import Tree, decode
+from ..records.inputs import Prepared
 from ..records.migrations import notice_from
+from ..records.store import load
 from ..steps import firstlevel
 from ..steps.prepare import Source, prepare_images
-from .base import InFile, InputSpec, Stage, notice_outputs, notices_trait
+from .base import InFile, InputSpec, Stage, log_notices, notice_outputs, notices_trait
 from .options import ResourceSpec, takes
 
 
@@ -43,6 +45,7 @@ class ImagesSpec(ResourceSpec):
     references = _per_image(InFile(), "BOLD reference images, for align")
     dofs = _per_image(traits.Float(), "degrees of freedom of t maps")
     groups = _per_image(traits.Str(), "labels of repeated runs, averaged if on one grid")
+    noise_maps = _per_image(InFile(), "series of z maps of made-up designs, from FitFirstLevel")
     notes = InputMultiObject(
         traits.Either(traits.Str(), traits.Dict()),
         desc="earlier warnings to carry into the summary, as sentences or as notices",
@@ -75,7 +78,9 @@ def _notice(note: str | Tree) -> Notice:
 
 def prepare_from(stage: Stage, highres: str, folder: Path) -> Path:
     """Run the first step on the inputs of an `ImagesSpec`."""
-    lists = stage._given("masks", "transforms", "targets", "references", "dofs", "groups")
+    lists = stage._given(
+        "masks", "transforms", "targets", "references", "dofs", "groups", "noise_maps"
+    )
     return prepare_images(
         _sources([highres, *filter(None, stage.inputs.stdres or [])], lists),
         folder / "data.npz",
@@ -92,6 +97,8 @@ class _PrepareIn(ImagesSpec):
 
 class _PrepareOut(TraitedSpec):
     data_file = File(exists=True, desc="the checked images in one space")
+    warnings = traits.List(traits.Str(), desc="about the inputs; SamplePosterior repeats them")
+    notices = notices_trait()
 
 
 class PrepareImages(Stage):
@@ -101,7 +108,10 @@ class PrepareImages(Stage):
     output_spec = _PrepareOut
 
     def _compute(self, folder: Path) -> Mapping[str, object]:
-        return {"data_file": prepare_from(self, self.inputs.highres, folder)}
+        path = prepare_from(self, self.inputs.highres, folder)
+        notices = load(path, Prepared).notices
+        log_notices(notices)
+        return {"data_file": path, **notice_outputs(notices, "warnings")}
 
 
 class _FeatIn(InputSpec):
@@ -154,6 +164,7 @@ class _FirstLevelIn(ResourceSpec):
 
 class _FirstLevelOut(TraitedSpec):
     zmaps = traits.List(File(exists=True), desc="a z map for each contrast, sorted by label")
+    noise_maps = traits.List(File(exists=True), desc="for each z map, a series of its noise alone")
     notes = traits.List(traits.Str(), desc="warnings")
     notices = notices_trait()
 
@@ -165,7 +176,7 @@ class FitFirstLevel(Stage):
     output_spec = _FirstLevelOut
 
     def _compute(self, folder: Path) -> Mapping[str, object]:
-        maps, notices = firstlevel.fit_first_level(
+        maps, noise, notices = firstlevel.fit_first_level(
             **self._given("bold_file", "events_file", "sidecars", "mask_file", "confounds_file"),
             **self._given("xform", "mem_gb"),
             options=self._options(FirstLevelOptions),
@@ -174,4 +185,5 @@ class FitFirstLevel(Stage):
             out_dir=folder,
             threads=self.inputs.num_threads,
         )
-        return {"zmaps": [str(path) for path in maps], **notice_outputs(notices, "notes")}
+        files = {"zmaps": list(map(str, maps)), "noise_maps": list(map(str, noise))}
+        return {**files, **notice_outputs(notices, "notes")}

@@ -1,6 +1,5 @@
 """Interfaces of the four stages of the method."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from ..steps.covariance import estimate_covariance
 from ..steps.sample import sample_posterior
 from ..steps.threshold import threshold_decision
 from ..steps.weights import build_weights
-from .base import InFile, InputSpec, Stage, notice_outputs, notices_trait
+from .base import InFile, InputSpec, Stage, log_notices, notice_outputs, notices_trait
 from .inputs import ImagesSpec, prepare_from
 from .options import takes
 
@@ -44,15 +43,15 @@ class _CovarianceIn(_DataIn):
 
 
 class _CovarianceOut(TraitedSpec):
-    covariance_file = File(exists=True, desc="the kernel, as JSON")
+    covariance_file = File(exists=True, desc="the estimates, as JSON")
     variance = traits.Float(desc="tau squared")
     bandwidth = traits.Float(desc="psi")
     exponent = traits.Float(desc="nu")
-    fwhm = traits.Float(desc="the kernel's width in mm")
+    fwhm = traits.Float(desc="the width of the paper's kernel in mm")
 
 
 class EstimateCovariance(_DataStage):
-    """Estimate the kernel by minimum contrast, from the standard image (or the only one)."""
+    """Estimate the paper's kernel, and with ``method="adaptive"`` each run's gain and noise."""
 
     input_spec = _CovarianceIn
     output_spec = _CovarianceOut
@@ -76,11 +75,11 @@ class _WeightsIn(_DataIn):
 
 
 class _WeightsOut(TraitedSpec):
-    weights_file = File(exists=True, desc="the sparse kriging weights")
+    weights_file = File(exists=True, desc="the sparse weights")
 
 
 class BuildWeights(_DataStage):
-    """Build the local-kriging weights from the fine grid to each other image."""
+    """Build the weights from the fine grid to each other image."""
 
     input_spec = _WeightsIn
     output_spec = _WeightsOut
@@ -132,8 +131,7 @@ class SamplePosterior(_DataStage):
         )
         fit_file = files.pop("fit")
         notices = load(fit_file, Fit).summary.notices
-        for notice in notices:
-            logging.getLogger("nipype.interface").warning(notice.message)
+        log_notices(notices)
         return {**files, "fit_file": fit_file, **notice_outputs(notices, "warnings")}
 
 

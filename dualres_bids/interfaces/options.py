@@ -16,6 +16,8 @@ Spec = TypeVar("Spec", bound=type[InputSpec])
 def _trait(option: Option, **metadata: object) -> traits.TraitType:
     kinds = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: InFile}
     metadata["desc"] = option.help
+    if option.kind is None and option.default is None:
+        return traits.Enum(*option.words, **metadata)
     if option.kind is None:
         return traits.Enum(option.default, option.words, usedefault=True, **metadata)
     kind = kinds[option.kind]

@@ -1,6 +1,8 @@
 """The stages' options, gathered as the workflow and the commands take them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 from ..errors import ParameterError
 from .spec import option
@@ -34,7 +36,23 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
             raise ParameterError("--covariance takes three numbers: variance, bandwidth, exponent.")
         if self.covariance and self.exponent not in (None, self.covariance[2]):
             raise ParameterError("--covariance already fixes the exponent; omit --exponent.")
+        used = [flag for flag, given in self.paper_flags().items() if given]
+        if used and self.method == "adaptive":
+            raise ParameterError(
+                f"{used[0]} belongs to the paper's model; omit it, or omit --method adaptive."
+            )
         self.for_covariance()
+
+    @classmethod
+    def of(cls, values: Mapping[str, object]) -> Self:
+        """As in `Options`, with the method settled. Even the default kernel's name selects one."""
+        options = super().of(values)
+        named = values.get("kernel") is not None
+        return replace(options, method=options.method_or("paper" if named else "adaptive"))
+
+    def paper_flags(self) -> dict[str, bool]:
+        """As in `MethodOptions`."""
+        return {"--covariance": self.covariance is not None} | super().paper_flags()
 
     def for_covariance(self) -> CovarianceOptions:
         """The options of the covariance stage, which takes the three parameters one by one."""
@@ -42,7 +60,7 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
         fixed: dict[str, object] = dict(zip(names, self.covariance or (), strict=False))
         if fixed and fixed["exponent"] is None:  # A None among the three is estimated.
             fixed["exponent"] = "free"
-        return CovarianceOptions.of(vars(self) | fixed)
+        return CovarianceOptions.of(vars(self) | fixed | {"method": self.method_or("adaptive")})
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from .spec import Options, option
 
 Xform = Literal["auto", "sform", "qform"]
 Family = Literal["powered-exponential", "rational-quadratic"]
+Method = Literal["adaptive", "paper"]
 Model = Literal["dual", "high", "std", "naive"]
 SamplerName = Literal["pathwise", "hmc"]
 Hrf = Literal[
@@ -72,13 +73,40 @@ class PrepareOptions(HeaderOptions):
 
 
 @dataclass(frozen=True)
-class KernelOptions(Options):
+class MethodOptions(Options):
+    """Which model is fitted. An option that only the paper's model has selects that one."""
+
+    method: Method | None = option(
+        None,
+        "the model of real noise, or the paper's",
+        unset="paper with any option of that model, else adaptive; a bare Nipype node follows "
+        "the one before it, and the first takes paper",
+    )
+
+    def paper_flags(self) -> dict[str, bool]:
+        """Each flag that only the paper's model has, and whether it is in use."""
+        return {}
+
+    def method_or(self, default: Method) -> Method:
+        """The method that these options ask for, or else ``default``."""
+        return "paper" if any(self.paper_flags().values()) else self.method or default
+
+
+@dataclass(frozen=True)
+class KernelOptions(MethodOptions):
     """The form of the kernel."""
 
     kernel: Family = option("powered-exponential", "covariance function")
     exponent: float | Literal["free"] | None = option(
         None, "fix the kernel's exponent, or estimate it", unset=f"{EXPONENT:g}", metavar="NUMBER"
     )
+
+    def paper_flags(self) -> dict[str, bool]:
+        """As in `MethodOptions`."""
+        return super().paper_flags() | {
+            "--kernel": self.kernel != KernelOptions.kernel,
+            "--exponent": self.exponent is not None,
+        }
 
 
 @dataclass(frozen=True)
@@ -96,6 +124,10 @@ class CovarianceOptions(KernelOptions):
         super().__post_init__()
         check_kernel(self.kernel, **self.fixed)
 
+    def paper_flags(self) -> dict[str, bool]:
+        """As in `MethodOptions`."""
+        return super().paper_flags() | {"--covariance": bool(self.variance or self.bandwidth)}
+
     @property
     def fixed(self) -> dict[str, float | None]:
         """The kernel's parameters, with ``None`` for those to estimate."""
@@ -108,7 +140,7 @@ class CovarianceOptions(KernelOptions):
 
 
 @dataclass(frozen=True)
-class WeightsOptions(Options):
+class WeightsOptions(MethodOptions):
     """How the coarse voxels see the fine ones."""
 
     neighborhood: float | Literal["fwhm"] | None = option(
@@ -118,6 +150,10 @@ class WeightsOptions(Options):
         metavar="MM",
         above=0,
     )
+
+    def paper_flags(self) -> dict[str, bool]:
+        """As in `MethodOptions`."""
+        return super().paper_flags() | {"--neighborhood": self.neighborhood is not None}
 
 
 @dataclass(frozen=True)
@@ -144,7 +180,7 @@ class ChainOptions(Options):
 
 
 @dataclass(frozen=True)
-class SampleOptions(ChainOptions):
+class SampleOptions(ChainOptions, MethodOptions):
     """Which posterior is sampled, and how."""
 
     model: Model = option("dual", "fuse the images, or fit one of the paper's comparison models")
@@ -156,6 +192,14 @@ class SampleOptions(ChainOptions):
         # Split R-hat needs two draws in each half of a chain.
         if self.sampler == "hmc" and (self.nsave or HMC_NSAVE) < 4:
             raise ParameterError(f"--nsave is {self.nsave}; for hmc give 4 or more.")
+
+    def paper_flags(self) -> dict[str, bool]:
+        """As in `MethodOptions`."""
+        return super().paper_flags() | {
+            "--no-noise-order": not self.noise_order,
+            "--sampler hmc": self.sampler == "hmc",
+            f"--model {self.model}": self.model in ("std", "naive"),
+        }
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,13 @@ from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn
 
 from ..geometry.grids import Volume, unmask
 from ..model.checks.holdout import HeldOutError
+from ..model.checks.pairs import PairAlignment
 from ..model.samplers.chains import Diagnostics
 from ..notices import Code, Notice
 from ..options.stages import RuleOptions
 from .context import Hemispheres, Withheld
 from .findings import Laterality, Provenance, Summary
+from .inputs import Covariance, ImageInfo
 
 R = TypeVar("R")
 #: JSON, in which a value may also be an array.
@@ -28,8 +30,8 @@ _ACRONYMS = ("fwhm", "sd", "ess")
 _RENAMED: dict[type, dict[str, str]] = {
     RuleOptions: {"k1": "k1", "k2": "k2", "t": "t", "discoveries": "FixedDiscoveries"}
 }
-#: These leave out the fields that are at their default.
-_SPARSE = (Diagnostics, Provenance, Summary)
+#: These leave out an optional field that is not set.
+_SPARSE = (Covariance, Diagnostics, ImageInfo, PairAlignment, Provenance, Summary)
 
 
 def key_of(name: str) -> str:
@@ -45,7 +47,8 @@ def _keys(kind: type) -> dict[str, Any]:
     renamed = _RENAMED.get(kind, {})
     return {
         each.name: cattrs.override(
-            rename=renamed.get(each.name, key_of(each.name)), omit_if_default=kind in _SPARSE
+            rename=renamed.get(each.name, key_of(each.name)),
+            omit_if_default=kind in _SPARSE and each.default is None,
         )
         for each in fields(kind)
     }

@@ -9,12 +9,12 @@ import numpy as np
 from ..clinical.field import Field
 from ..geometry.grids import Array
 from ..model.checks.pairs import PairAlignment
+from ..model.checks.signal import NO_SIGNAL
 from ..model.samplers.chains import Diagnostics
 from ..notices import Notice
-from ..options.stages import Model, SamplerName
+from ..options.stages import Method, Model, SamplerName
+from .adaptive import AdaptiveSummary
 from .inputs import ImageInfo, KernelEstimate, Placement, Prepared
-
-NO_SIGNAL = "No clear signal"
 
 
 def map_title(name: str, clear_signal: bool) -> str:
@@ -26,6 +26,7 @@ def map_title(name: str, clear_signal: bool) -> str:
 class FitSummary:
     """The part of the summary that no threshold changes. docs/outputs.md explains each field."""
 
+    method: Method = "paper"
     model: Model
     covariance: KernelEstimate
     noise_variance: list[float]
@@ -38,6 +39,8 @@ class FitSummary:
     predicted_voxels: int
     peak_score: float
     clear_signal: bool
+    signal_strength: float | None = None
+    adaptive: AdaptiveSummary | None = None
     images: list[ImageInfo]
     placement: Placement
     alignment: list[PairAlignment]
@@ -76,6 +79,7 @@ class Fit:
             measured=self.data.fine.mask[self.data.field],
             scores=self.scores,
             calibrated=self.summary.model in ("dual", "high"),
+            adaptive=self.summary.method == "adaptive",
         )
 
     def write_map(self, folder: Path, name: str, values: Array) -> Path:

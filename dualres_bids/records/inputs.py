@@ -1,28 +1,37 @@
 """What sampling starts from: the prepared images, their covariance and their weights."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import scipy.sparse
 
 from ..files import PathLike
 from ..geometry.grids import Array, Volume, unmask
 from ..images.nifti import Frame
+from ..model.adaptive.parameters import Parameters
+from ..model.adaptive.scans import Scans, scans_of
 from ..model.checks.pairs import PairAlignment
 from ..model.covariance.kernels import Kernel
+from ..model.repeats import NoiseSource
 from ..notices import Notice
-from ..options.stages import Xform
+from ..options.stages import Method, Xform
 
 
 @dataclass(frozen=True)
 class ImageInfo:
-    """One image of a fit: the average of ``files``, with ``voxels`` that have data."""
+    """One image of a fit: the average of ``files``, with ``voxels`` that have data.
+
+    ``measured_noise`` says what shows its noise apart from its signal, if anything does.
+    """
 
     files: list[str]
     voxel_size: list[float]
     voxels: int
     coarser: bool
+    measured_noise: NoiseSource | None = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,8 @@ class Prepared:
     """The images of one fit in a common space, the fine one first.
 
     ``field`` marks the n voxels of the fine grid to fit. ``orientation_doubt`` says why left and
-    right cannot be told, or is empty.
+    right cannot be told, or is empty. ``nulls`` has each image's maps (b, m) of its noise alone, or
+    ``None``. Format 1 had neither those nor the ``signal_strength``.
     """
 
     volumes: list[Volume]
@@ -66,6 +76,8 @@ class Prepared:
     runs_agree: bool
     orientation_doubt: str
     notices: list[Notice]
+    signal_strength: float | None = None
+    nulls: list[Array | None] | None = None
 
     @property
     def fine(self) -> Volume:
@@ -78,6 +90,13 @@ class Prepared:
         coarser = [image.coarser for image in self.images]
         return coarser.index(True) if any(coarser) else len(coarser) - 1
 
+    def scans(self, weights: Sequence[scipy.sparse.csr_array]) -> Scans:
+        """The images as the adaptive model takes them."""
+        given = self.nulls or [None] * len(self.volumes)
+        nulls = [None if maps is None else maps.astype(np.float32) for maps in given]
+        runs = [len(image.files) for image in self.images]
+        return scans_of(self.volumes, self.field, runs, nulls, weights)
+
     def write_map(self, path: PathLike, values: Array, description: str) -> Path:
         """Save ``values`` (n,) on the fine input's grid, with its header's forms."""
         return self.header.frame.write(path, unmask(values, self.field), description)
@@ -86,6 +105,12 @@ class Prepared:
         """A checksum of where every voxel lies."""
         parts = [self.field, *(p for v in self.volumes for p in (v.mask, v.affine.round(4) + 0.0))]
         return zlib.crc32(b"".join(part.tobytes() for part in parts))
+
+    def checksum(self) -> int:
+        """A checksum of the values too."""
+        parts = [*(volume.values for volume in self.volumes), *(self.nulls or ())]
+        content = b"".join(part.tobytes() for part in parts if part is not None)
+        return zlib.crc32(content, self.geometry_checksum())
 
 
 @dataclass(frozen=True)
@@ -107,10 +132,27 @@ class KernelEstimate:
 
 
 @dataclass(frozen=True)
+class AdaptiveCovariance:
+    """The adaptive model's ``parameters``, which hold only for the images of this ``checksum``."""
+
+    parameters: Parameters
+    checksum: int
+
+
+@dataclass(frozen=True)
 class Covariance(KernelEstimate):
-    """The covariance stage's result, with the warnings about its images."""
+    """The covariance stage's result, with the warnings about its images.
+
+    The paper's kernel is always there, since a later stage may still select that model.
+    """
 
     notices: list[Notice]
+    adaptive: AdaptiveCovariance | None = None
+
+    @property
+    def method(self) -> Method:
+        """The method that it was estimated for."""
+        return "adaptive" if self.adaptive else "paper"
 
 
 @dataclass(frozen=True)
@@ -149,3 +191,4 @@ class Weights:
     matrices: list[SparseRows]
     radius: float
     key: WeightsKey
+    method: Method = "paper"

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,7 +13,6 @@ from ..clinical.laterality import LateralityRow
 from ..clinical.lesion import CurvePoint
 from ..geometry.grids import Array, Volume
 from ..model.covariance.covariogram import empirical_covariogram
-from ..model.covariance.kernels import Kernel
 from ..records.findings import LesionFindings, Summary
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#767f8a"
@@ -51,15 +50,18 @@ def _covariogram(ax: Axes, volume: Volume, reach: float, colour: str, label: str
     ax.plot(x, y, ".", markersize=3.5, color=colour, label=label)
 
 
-def covariograms(source: Volume, kernel: Kernel, residuals: Sequence[tuple[str, Volume]]) -> str:
+def covariograms(
+    source: Volume,
+    kernel: Callable[[Array], Array],
+    fwhm: float,
+    residuals: Sequence[tuple[str, Volume]],
+) -> str:
     """The kernel on the data's covariogram, and what correlation the residuals keep."""
     figure, (fitted, left) = panels(2)
-    reach = float(np.clip(3.5 * kernel.fwhm, 15, 60))
+    reach = float(np.clip(3.5 * fwhm, 15, 60))
     _covariogram(fitted, source, reach, GREY, "data")
     distance = np.linspace(0, reach, 200)
-    fitted.plot(
-        distance, kernel(distance), color=ORANGE, label=f"kernel, FWHM {kernel.fwhm:.1f} mm"
-    )
+    fitted.plot(distance, kernel(distance), color=ORANGE, label=f"kernel, FWHM {fwhm:.1f} mm")
     name_axes(fitted, "Covariogram and kernel", "distance (mm)", "covariance")
     for (name, volume), colour in zip(residuals, (BLUE, ORANGE), strict=False):
         _covariogram(left, volume, 20, colour, name)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..clinical.clusters import Cluster
-from ..geometry.grids import Volume, voxel_volume
+from ..geometry.grids import Array, Volume, voxel_volume
+from ..model.adaptive.prior import shared_parts
 from ..records.context import Context, Hemispheres
 from ..records.findings import Findings
 from ..records.fit import Fit
@@ -35,14 +36,21 @@ def _figures(fit: Fit, findings: Findings) -> dict[str, str]:
             volume = data.volumes[k].filled(fit.residuals[k])
             residuals.insert(0, (name, volume.within(np.isfinite(volume.data))))
     source, noise = data.volumes[data.standard], summary.noise_variance
-    chains = summary.diagnostics.chains
-    made = {
-        "covariograms": figures.covariograms(source, summary.covariance.function, residuals),
-        "sampling": figures.sampling_checks(fit.trace, len(noise), chains, fit.rhat, fit.ess),
-    }
-    if field.calibrated:
-        variance = field.sd[field.measured] ** 2
-        made["residuals"] = figures.residual_checks(fit.residuals[0], variance, noise[0])
+    made, kernel = {}, summary.covariance
+    if adaptive := summary.adaptive:
+        source = data.fine
+
+        def prior(distance: Array) -> Array:
+            return kernel.variance * shared_parts(distance) @ adaptive.kernel_shares
+
+        made["covariograms"] = figures.covariograms(source, prior, kernel.fwhm, residuals)
+    else:
+        made["covariograms"] = figures.covariograms(source, kernel.function, kernel.fwhm, residuals)
+        chains = summary.diagnostics.chains
+        made["sampling"] = figures.sampling_checks(fit.trace, len(noise), chains, fit.rhat, fit.ess)
+        if field.calibrated:
+            variance = field.sd[field.measured] ** 2
+            made["residuals"] = figures.residual_checks(fit.residuals[0], variance, noise[0])
     if findings.laterality:
         made["laterality"] = figures.laterality_curve(findings.laterality, summary.threshold)
     if summary.lesion:
@@ -62,6 +70,7 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         clusters=clusters,
         figures=_figures(fit, findings),
         underlay=context.underlay.description if context.underlay else None,
+        widening=fit.field.widening,
         doubt=fit.data.orientation_doubt,
         sides=isinstance(context.hemispheres, Hemispheres),
         voxel_ml=voxel_volume(fit.field.affine) / 1000,

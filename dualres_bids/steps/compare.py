@@ -17,6 +17,8 @@ def compare_methods(
 ) -> list[HeldOutError]:
     """Each method's error on held-out blocks of the fine image."""
     inputs = load_inputs(data_file, covariance_file, weights_file)
-    kernel = inputs.covariance.function
+    kernel, adaptive = inputs.covariance.function, inputs.method == "adaptive"
+    scans = inputs.data.scans(inputs.averaging()) if adaptive else None
     with workers_for(threads) as workers:
-        return held_out_errors(inputs.images, kernel, options.seed, options.noise_order, workers)
+        images = inputs.images(workers)
+        return held_out_errors(images, kernel, options.seed, options.noise_order, workers, scans)

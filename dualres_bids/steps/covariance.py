@@ -1,14 +1,16 @@
-"""Estimate the kernel by minimum contrast."""
+"""Estimate the paper's kernel by minimum contrast, and the adaptive model's parameters."""
 
 from pathlib import Path
 
 from ..errors import DataError
 from ..files import PathLike
+from ..model.adaptive.parameters import estimate_parameters
 from ..model.covariance.covariogram import empirical_covariogram, minimum_contrast
 from ..options.stages import CovarianceOptions
-from ..records.inputs import Covariance, Prepared
+from ..records.inputs import AdaptiveCovariance, Covariance, Prepared
 from ..records.store import load, save
 from ..resources import workers_for
+from .weights import averaging_matrices
 
 
 def estimate_covariance(
@@ -23,6 +25,10 @@ def estimate_covariance(
             kernel = minimum_contrast(covariogram, options.kernel, **options.fixed)
         except DataError as error:
             raise DataError(f"{name}: {error}; give --covariance.") from None
+        adaptive = None
+        if options.method_or("paper") == "adaptive":
+            scans = data.scans(averaging_matrices(data))
+            adaptive = AdaptiveCovariance(estimate_parameters(scans), data.checksum())
     record = Covariance(
         kernel=kernel.family,
         variance=kernel.variance,
@@ -32,5 +38,6 @@ def estimate_covariance(
         estimated=[key.title() for key, value in options.fixed.items() if value is None],
         image=name,
         notices=data.notices,
+        adaptive=adaptive,
     )
     return save(out_file, record)

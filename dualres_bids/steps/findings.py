@@ -11,6 +11,7 @@ from ..clinical.clusters import Cluster, cluster_table
 from ..clinical.field import Field
 from ..clinical.laterality import LateralityRow, laterality_table
 from ..clinical.lesion import CurvePoint, discovery_curve
+from ..clinical.unmarked import unmarked_notices
 from ..errors import DataError
 from ..files import PathLike, write_bytes
 from ..geometry.grids import Array, unmask
@@ -137,8 +138,11 @@ def derive_findings(
     files |= {name: write_bytes(folder / f"{name}.tsv", table) for name, table in tables.items()}
 
     counts = np.bincount(tissue, minlength=len(labels.LABELS)).tolist()
+    notices = fit.summary.notices + context.notices
+    if fit.summary.clear_signal and field.calibrated and decision.rule.discoveries is None:
+        notices += unmarked_notices(field, marked, options.effect, decision.rule)
     summary = Summary(
-        **vars(replace(fit.summary, notices=fit.summary.notices + context.notices)),
+        **vars(replace(fit.summary, notices=notices)),
         threshold=decision.threshold,
         discoveries=decision.discoveries,
         rule=decision.rule,

@@ -83,10 +83,10 @@ def fit_first_level(
     xform: Xform = HeaderOptions.xform,
     threads: int | None = 1,
     mem_gb: float | None = None,
-) -> tuple[list[Path], list[Notice]]:
-    """Write a z map for each contrast (weights by condition), and return them with any warnings.
+) -> tuple[list[Path], list[Path], list[Notice]]:
+    """For each contrast (weights by condition), write a z map and a series of its noise maps.
 
-    Volumes that are not in steady state are left out.
+    Returns both, and any warnings. Volumes that are not in steady state are left out.
     """
     image = open_image(bold_file, series=True)
     geometry = read_geometry(image, bold_file, xform)
@@ -127,13 +127,16 @@ def fit_first_level(
             )
         vectors = [_contrast(design, columns, each, events_file) for each in contrasts.values()]
         mask, series = _masked_series(image, bold_file, mask_file, xform, steady)
-        scores, _ = fit_series(series, design, vectors, repetition, options.noise_model)
+        scores, nulls = fit_series(series, design, vectors, repetition, options.noise_model)
 
     stem = stem_of(Path(bold_file)).removesuffix("_bold").replace("_desc-preproc", "")
     paths = [Path(out_dir, f"{stem}_contrast-{label}_stat-z_statmap.nii.gz") for label in contrasts]
-    for path, row in zip(paths, scores, strict=True):
-        frame.write(path, frame.inward(unmask(row, mask)), "dualres first-level z")
-    return paths, notices + remarks
+    noise = [Path(out_dir, f"{stem}_contrast-{label}_noise.nii.gz") for label in contrasts]
+    for k, row in enumerate(scores):
+        frame.write(paths[k], frame.inward(unmask(row, mask)), "dualres first-level z")
+        maps = np.stack([unmask(each, mask) for each in nulls[k]], axis=3)
+        frame.write(noise[k], frame.inward(maps), "dualres z of made-up designs")
+    return paths, noise, notices + remarks
 
 
 def _masked_series(

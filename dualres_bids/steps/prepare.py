@@ -22,10 +22,12 @@ from ..geometry.registration import register
 from ..geometry.rigid import displacement
 from ..images.headers import peek
 from ..images.nifti import Image, read_image, read_mask
-from ..images.statmaps import read_zmap
+from ..images.statmaps import read_noise_maps, read_zmap
 from ..images.transforms import read_transform
-from ..model.checks.inputs import input_faults
+from ..model.checks.inputs import input_faults, noise_faults
 from ..model.checks.pairs import check_pairs, check_repeats, motion_from_maps
+from ..model.checks.signal import signal_notices
+from ..model.repeats import Average, average
 from ..notices import Notice
 from ..options.stages import PrepareOptions
 from ..records.inputs import FineHeader, ImageInfo, Placement, Prepared
@@ -41,7 +43,7 @@ class Source:
 
     ``transform`` leads to the common space; a FLIRT matrix was made against ``target``.
     ``reference`` is the run's anatomical-contrast image. Runs with the same ``group`` are averaged
-    where they share a grid.
+    where they share a grid. ``noise_map`` is a series of z maps of the run's noise alone.
     """
 
     path: PathLike
@@ -51,6 +53,7 @@ class Source:
     reference: PathLike | None = None
     dof: float | None = None
     group: str | None = None
+    noise_map: PathLike | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class _Run:
     image: Image
     volume: Volume
     brain: Array
+    nulls: Array | None = None
 
     @property
     def motion(self) -> Array:
@@ -87,7 +91,17 @@ def _read(source: Source, xform: str) -> _Run:
     if source.transform:
         target = peek(source.target, xform) if source.target else None
         volume = volume.moved(read_transform(source.transform, image.geometry, target))
-    return _Run(source, image, volume, brain)
+    nulls = read_noise_maps(source.noise_map, image, volume.mask) if source.noise_map else None
+    return _Run(source, image, volume, brain, nulls)
+
+
+def _without_odd_noise(run: _Run, notices: list[Notice]) -> _Run:
+    if run.nulls is None:
+        return run
+    names = run.image.path.name, Path(str(run.source.noise_map)).name
+    faults = noise_faults(run.volume.cropped(), run.nulls, *names)
+    notices += faults
+    return replace(run, nulls=None) if faults else run
 
 
 def _motion(run: _Run, to: _Run, xform: str, notices: list[Notice]) -> Array:
@@ -137,16 +151,6 @@ def _stacks(runs: list[_Run]) -> list[list[_Run]]:
     return stacks
 
 
-def _average(stack: list[_Run]) -> Volume:
-    """The mean map, where at least half of the runs have data. A sum would scale the signal."""
-    if len(stack) == 1:
-        return stack[0].volume
-    count = np.sum([run.volume.mask for run in stack], axis=0)
-    mean = np.sum([run.volume.data for run in stack], axis=0) / np.maximum(count, 1)
-    mask = 2 * count >= len(stack)
-    return Volume((mean * mask).astype(np.float32), mask, stack[0].volume.affine)
-
-
 def _with_holes_filled(mask: Array) -> Array:
     """``mask`` with its enclosed holes; in a single slice, those enclosed within the slice."""
     box = bounding_box(mask)
@@ -157,12 +161,14 @@ def _with_holes_filled(mask: Array) -> Array:
     return filled
 
 
-def _describe(stack: list[_Run], volume: Volume, fine: Volume) -> ImageInfo:
+def _describe(stack: list[_Run], image: Average, fine: Volume) -> ImageInfo:
+    volume = image.volume
     return ImageInfo(
         files=[run.image.path.name for run in stack],
         voxel_size=voxel_edges(stack[0].image.geometry.affine).round(3).tolist(),
         voxels=int(np.count_nonzero(volume.mask)),
         coarser=voxel_volume(volume.affine) > COARSER * voxel_volume(fine.affine),
+        measured_noise=image.noise_source,
     )
 
 
@@ -184,11 +190,13 @@ def prepare_images(
     xform, earlier = options.xform, list(notices)
     with workers_for(threads) as workers:
         runs = list(workers.map(lambda source: _read(source, xform), sources))
+        runs = [_without_odd_noise(run, earlier) for run in runs]
         first = runs[0]
         stacks = _stacks(runs)
         if options.align:
             stacks = _aligned_stacks(stacks, xform, earlier)
-        volumes = [_average(stack) for stack in stacks]
+        averages = [average([(run.volume, run.nulls) for run in stack]) for stack in stacks]
+        volumes = [each.volume for each in averages]
         fine = volumes[0]
         names = [stack[0].image.path.name for stack in stacks]
 
@@ -199,13 +207,15 @@ def prepare_images(
             whole = fine.mask | first.brain
             return faults, _with_holes_filled(whole) if options.fill_holes else fine.mask
 
-        findings, inspected = workers.both(lambda: check_pairs(volumes, names), inspect)
+        counts = [len(stack) for stack in stacks]
+        findings, inspected = workers.both(lambda: check_pairs(volumes, names, counts), inspect)
         check_repeats(findings, [[(r.image.path.name, r.volume) for r in s] for s in stacks])
     faults, field = inspected
     if omask:
         field = field | read_mask(omask, first.image.geometry, first.image.frame, first.source.path)
     earlier += [notice for run in runs for notice in run.image.geometry.notices]
     doubts = [run.image.geometry.doubt for run in runs] + [findings.doubt]
+    unclear = signal_notices(findings.signal_strength)
     header = FineHeader(
         frame=first.image.frame,
         forms=list(first.image.geometry.forms.values()),
@@ -216,13 +226,15 @@ def prepare_images(
     )
     prepared = Prepared(
         volumes=[fine, *(volume.cropped() for volume in volumes[1:])],
-        images=[_describe(*pair, fine) for pair in zip(stacks, volumes, strict=True)],
+        images=[_describe(*pair, fine) for pair in zip(stacks, averages, strict=True)],
         field=field,
         header=header,
         placement=Placement(any(source.transform for source in sources), options.align),
         alignment=findings.records,
         runs_agree=findings.agree,
         orientation_doubt=next((doubt for doubt in doubts if doubt), ""),
-        notices=list(dict.fromkeys(findings.notices + faults + earlier)),
+        notices=list(dict.fromkeys(unclear + findings.notices + faults + earlier)),
+        signal_strength=findings.signal_strength,
+        nulls=[each.nulls for each in averages],
     )
     return save(out_file, prepared)

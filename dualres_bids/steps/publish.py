@@ -12,7 +12,7 @@ from ..records.findings import Provenance, Summary
 from ..records.store import json_of, load
 from ..text import to_tsv
 
-_FIT_KEYS = ("Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
+_FIT_KEYS = ("Method", "Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
 #: What a new threshold rewrites; the other outputs belong to the fit.
 DECIDED = (
     *("decision", "probability", "labels", "labels_anat", "credible_sets", "clusters"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -12,23 +12,27 @@ from .. import __version__
 from ..errors import ParameterError
 from ..files import PathLike, writing
 from ..geometry.grids import Array, unmask
+from ..model.adaptive.parameters import estimate_parameters
+from ..model.adaptive.posterior import fit_adaptive
 from ..model.algebra.problem import Problem
-from ..model.checks.signal import CLEAR_PEAK, peak_score
+from ..model.checks.signal import peak_score, scored, signal_notices, signal_strength
 from ..model.decision import activation
 from ..model.paper import fit_problem, fit_standard
 from ..model.samplers.chains import DrawSink, Posterior, Runtime
 from ..notices import Code, Notice
 from ..options.stages import Model, SampleOptions
-from ..records.fit import NO_SIGNAL, Fit, FitSummary
+from ..records.adaptive import ASSUMED, AdaptiveSummary
+from ..records.fit import Fit, FitSummary
+from ..records.inputs import KernelEstimate, Prepared
 from ..records.store import save
 from ..resources import workers_for
 from ..workers import Progress, no_progress
-from .weights import Inputs, load_inputs, require_room
+from .weights import Inputs, Matrix, load_inputs, require_room
 
 
 @contextmanager
 def _draw_writer(
-    path: Path | None, inputs: Inputs, problem: Problem | None
+    path: Path | None, data: Prepared, prior_sd: float, problem: Problem | None
 ) -> Iterator[DrawSink | None]:
     """Stream draws as the authors' program does: a row each, of tab-separated text.
 
@@ -38,7 +42,6 @@ def _draw_writer(
     if path is None:
         yield None
         return
-    data = inputs.data
     numbers = unmask(np.arange(1, np.count_nonzero(data.field) + 1), data.field)
     order = data.header.frame.outward(numbers).ravel(order="F")
     order = order[order > 0] - 1
@@ -48,60 +51,112 @@ def _draw_writer(
         if problem:
             squares = problem.squares(*problem.residuals(draw))
             likelihood = -(squares / noise + problem.counts * np.log(2 * np.pi * noise)).sum() / 2
-        row = np.r_[draw[order], np.sqrt(noise), inputs.covariance.variance**0.5].tolist()
+        row = np.r_[draw[order], np.sqrt(noise), prior_sd].tolist()
         stream.write("%.6g\t" * len(row) % tuple(row) + f"{likelihood:.10g}\n")
 
     with writing(path), path.open("w") as stream:
         yield write
 
 
-def _residuals(inputs: Inputs, model: Model, mean: Array) -> list[Array]:
+@dataclass(frozen=True)
+class _Sampled:
+    """A posterior, with what differs between the methods.
+
+    ``weights`` lead from the field to each fitted coarse image, its gain included.
+    """
+
+    posterior: Posterior
+    covariance: KernelEstimate
+    weights: list[Matrix]
+    adaptive: AdaptiveSummary | None = None
+
+
+def _sample_paper(
+    inputs: Inputs, options: SampleOptions, run: Runtime, samples: Path | None
+) -> _Sampled:
+    data, kernel, images = inputs.data, inputs.covariance.function, inputs.images(run.workers)
+    problem = None if options.model == "std" else images.problem(options.model, kernel)
+    with _draw_writer(samples, data, kernel.variance**0.5, problem) as sink:
+        how = options.sampler, options, replace(run, sink=sink)
+        if problem:
+            posterior = fit_problem(problem, *how)
+        else:
+            standard, affine = data.volumes[data.standard], data.fine.affine
+            posterior = fit_standard(standard, data.field, affine, kernel, inputs.radius, *how)
+    weights = [image.weights for image in images.coarse if options.model == "dual"]
+    return _Sampled(posterior, inputs.covariance, weights)
+
+
+def _sample_adaptive(
+    inputs: Inputs, options: SampleOptions, run: Runtime, samples: Path | None
+) -> _Sampled:
+    data, stored, matrices = inputs.data, inputs.covariance.adaptive, inputs.averaging()
+    scans = data.scans(matrices)
+    if options.model == "high" and matrices:
+        scans, stored, matrices = replace(scans, images=scans.images[:1]), None, []
+    # Estimates from other images, such as a kernel that is reused, say nothing of these runs.
+    own = stored and stored.checksum == data.checksum()
+    parameters = stored.parameters if stored and own else estimate_parameters(scans)
+    with _draw_writer(samples, data, np.nan, None) as sink:
+        fitted = fit_adaptive(scans, parameters, options, replace(run, sink=sink))
+    summary = AdaptiveSummary.of(data.images, scans, parameters, fitted)
+    weights = [gain * each for gain, each in zip(parameters.gains[1:], matrices, strict=True)]
+    covariance = summary.as_kernel(float(fitted.strength.mean()), data.images[0].files[0])
+    return _Sampled(fitted.posterior, covariance, weights, summary)
+
+
+def _residuals(data: Prepared, sampled: _Sampled) -> list[Array]:
     """Each image's data less the posterior mean; NaN where the field does not reach."""
-    data = inputs.data
+    mean = sampled.posterior.mean
     residuals = [data.fine.values - mean[data.fine.mask[data.field]]]
-    for image in inputs.images.coarse if model == "dual" else ():
-        reached = np.diff(image.weights.indptr) > 0
-        residuals.append(np.where(reached, image.values - image.weights @ mean, np.nan))
+    for volume, weights in zip(data.volumes[1:], sampled.weights, strict=False):
+        reached = np.diff(weights.indptr) > 0
+        residuals.append(np.where(reached, volume.values - weights @ mean, np.nan))
     return residuals
 
 
-def _summary(inputs: Inputs, options: SampleOptions, posterior: Posterior) -> FitSummary:
-    data, model, notices = inputs.data, options.model, []
-    peak = peak_score(posterior.mean, posterior.variance)
-    if peak < CLEAR_PEAK:
-        notices.append(
-            Notice(
-                Code.NO_CLEAR_SIGNAL,
-                f"{NO_SIGNAL}: the strongest voxel is only {peak:.1f} posterior standard "
-                "deviations from zero. The decision rule is relative and marks voxels even in "
-                "pure noise, so do not read this map as activation.",
-            )
-        )
-    if model in ("std", "naive"):
-        notices.append(
-            Notice(
-                Code.COMPARISON_MODEL,
-                f"The {model} model serves only for comparison; its variances on the fine grid are "
-                "not calibrated, so no tissue is labelled inactive.",
-            )
-        )
+def _model_notices(data: Prepared, model: Model, adaptive: AdaptiveSummary | None) -> list[Notice]:
+    comparison = (
+        f"The {model} model serves only for comparison; its variances on the fine grid are not "
+        "calibrated, so no tissue is labelled inactive."
+    )
+    cautious = (
+        f"One z map cannot tell noise from signal, so all that is spread over "
+        f"{data.images[0].files[0]} was taken for noise, and a weak, broad response may be "
+        "missed; add a second run, or start from the BOLD series."
+    )
+    alone = adaptive is not None and adaptive.runs[0].noise_source == ASSUMED
+    notices = [Notice(Code.COMPARISON_MODEL, comparison)] * (model in ("std", "naive"))
+    return notices + [Notice(Code.NOISE_ASSUMED, cautious)] * alone
+
+
+def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSummary:
+    data, posterior, adaptive = inputs.data, sampled.posterior, sampled.adaptive
+    strength = data.signal_strength
+    if strength is None:
+        runs = zip(data.volumes, data.images, strict=True)
+        strength = signal_strength([scored(volume, len(image.files)) for volume, image in runs])
+    notices = signal_notices(strength) + _model_notices(data, options.model, adaptive)
     return FitSummary(
-        model=model,
-        covariance=inputs.covariance,
+        method="adaptive" if adaptive else "paper",
+        model=options.model,
+        covariance=sampled.covariance,
         noise_variance=posterior.noise.tolist(),
-        noise_order=options.noise_order,
-        neighborhood=inputs.radius,
+        noise_order=options.noise_order and not adaptive,
+        neighborhood=0.0 if adaptive else inputs.radius,
         sampler=options.sampler,
         seed=options.seed,
         diagnostics=posterior.diagnostics,
         voxels=len(posterior.mean),
         predicted_voxels=len(posterior.mean) - data.images[0].voxels,
-        peak_score=peak,
-        clear_signal=peak >= CLEAR_PEAK and data.runs_agree,
+        peak_score=peak_score(posterior.mean, posterior.variance),
+        clear_signal=strength >= 1,
+        signal_strength=strength,
+        adaptive=adaptive,
         images=data.images,
         placement=data.placement,
         alignment=data.alignment,
-        notices=notices + data.notices + posterior.notices,
+        notices=list(dict.fromkeys(notices + data.notices + posterior.notices)),
         version=__version__,
     )
 
@@ -133,36 +188,28 @@ def sample_posterior(
 ) -> dict[str, Path]:
     """Write the `Fit` and the posterior maps, and return them by output name."""
     inputs, folder = load_inputs(data_file, covariance_file, weights_file), Path(out_dir)
-    data, kernel, radius = inputs.data, inputs.covariance.function, inputs.radius
-    if not inputs.images.coarse:
+    data, kernel, method = inputs.data, inputs.covariance.function, options.method_or(inputs.method)
+    if len(data.images) == 1:
         if options.model in ("std", "naive"):
             raise ParameterError(
                 f"The {options.model} model needs a standard-resolution image; give one."
             )
         options = replace(options, model="high")
-    model, sampler = options.model, options.sampler
     files = {"samples": folder / "samples.dat"} if options.samples else {}
     with workers_for(threads) as workers:
-        require_room(data, kernel, radius, options, workers.threads, mem_gb)
-        problem = None if model == "std" else inputs.images.problem(model, kernel)
-        with _draw_writer(files.get("samples"), inputs, problem) as sink:
-            run = Runtime(workers, progress, sink)
-            if problem:
-                result = fit_problem(problem, sampler, options, run)
-            else:
-                standard, affine = data.volumes[data.standard], data.fine.affine
-                result = fit_standard(
-                    standard, data.field, affine, kernel, radius, sampler, options, run
-                )
+        require_room(data, kernel, inputs.radius, method, options, workers.threads, mem_gb)
+        sample = _sample_adaptive if method == "adaptive" else _sample_paper
+        sampled = sample(inputs, options, Runtime(workers, progress), files.get("samples"))
+        result = sampled.posterior
         fit = Fit(
             data=data,
-            summary=_summary(inputs, options, result),
+            summary=_summary(inputs, options, sampled),
             mean=result.mean,
             variance=result.variance,
             activation=activation(result.mean, result.variance, result.scores, workers),
             scores=result.scores,
             trace=result.trace,
-            residuals=_residuals(inputs, model, result.mean),
+            residuals=_residuals(data, sampled),
             rhat=result.rhat,
             ess=result.ess,
         )

@@ -6,10 +6,11 @@ from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import unmask
 from ..images.nifti import read_image
+from ..model.checks.signal import NO_SIGNAL
 from ..model.decision import decide, loss_threshold, strongest
 from ..options.stages import RuleOptions
 from ..records.findings import Decision
-from ..records.fit import NO_SIGNAL, map_title
+from ..records.fit import map_title
 from ..records.store import save
 
 

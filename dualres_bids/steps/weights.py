@@ -1,25 +1,31 @@
-"""Build the kriging weights from the field to each coarse image."""
+"""Build the weights through which each coarse image sees the field."""
 
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from ..errors import DataError, ParameterError
 from ..files import PathLike
-from ..geometry.grids import voxel_edges
+from ..geometry.grids import bounding_box, voxel_edges
+from ..model.adaptive.prior import REACH
+from ..model.algebra.averaging import averaging_weights
 from ..model.algebra.kriging import kriging_weights
 from ..model.algebra.problem import Coarse
-from ..model.algebra.torus import embedding_shape
+from ..model.algebra.torus import embedding_shape, padded_shape
 from ..model.covariance.kernels import Kernel
 from ..model.paper import Images
 from ..model.samplers import memory
-from ..options.stages import RADIUS_EDGES, SampleOptions, WeightsOptions
+from ..options.stages import RADIUS_EDGES, Method, SampleOptions, WeightsOptions
 from ..records.inputs import Covariance, Prepared, SparseRows, Weights, WeightsKey
 from ..records.store import load, save
 from ..resources import require_memory, workers_for
-from ..workers import Progress, no_progress
+from ..workers import Progress, Workers, no_progress
+
+Matrix: TypeAlias = scipy.sparse.csr_array
 
 
 def resolve_radius(data: Prepared, kernel: Kernel, neighborhood: float | str | None) -> float:
@@ -42,22 +48,61 @@ def require_room(
     data: Prepared,
     kernel: Kernel,
     radius: float,
+    method: Method,
     options: SampleOptions,
     threads: int,
     mem_gb: float | None,
 ) -> None:
     """Refuse a fit that would not fit in memory."""
-    fine = data.fine
-    kept = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)
-    needed = memory.fit_bytes(
-        grid=fine.mask.size,
-        voxels=int(np.count_nonzero(data.field)),
-        torus=math.prod(embedding_shape(data.field, fine.affine, kernel)),
-        entries=kept * sum(image.voxels for image in data.images[1:]),
-        settings=options,
-        threads=threads,
-    )
+    fine, voxels = data.fine, int(np.count_nonzero(data.field))
+    if method == "adaptive":
+        box = data.field[bounding_box(data.field)].shape
+        needed = memory.adaptive_bytes(
+            grid=fine.mask.size,
+            voxels=voxels,
+            torus=math.prod(padded_shape(box, fine.affine, REACH)),
+            images=len(data.images),
+            nsave=options.nsave,
+            threads=threads,
+        )
+    else:
+        kept = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)
+        needed = memory.fit_bytes(
+            grid=fine.mask.size,
+            voxels=voxels,
+            torus=math.prod(embedding_shape(data.field, fine.affine, kernel)),
+            entries=kept * sum(image.voxels for image in data.images[1:]),
+            settings=options,
+            threads=threads,
+        )
     require_memory(needed, mem_gb, f"Fitting {data.images[0].files[0]}")
+
+
+def _reaching(data: Prepared, matrices: list[Matrix], place: str, remedy: str) -> list[Matrix]:
+    for weights, image in zip(matrices, data.images[1:], strict=True):
+        if np.count_nonzero(np.diff(weights.indptr)) < 5:
+            raise DataError(
+                f"{image.files[0]}: fewer than 5 of its voxels lie {place} the fine image; "
+                f"{remedy} or leave it out."
+            )
+    return matrices
+
+
+def averaging_matrices(data: Prepared) -> list[Matrix]:
+    """The adaptive model's weights, for each image but the first."""
+    matrices = [averaging_weights(data.field, data.fine.affine, v) for v in data.volumes[1:]]
+    return _reaching(data, matrices, "in", "check its placement, give --method paper,")
+
+
+def _kriging_matrices(
+    data: Prepared, kernel: Kernel, radius: float, workers: Workers, progress: Progress
+) -> list[Matrix]:
+    grid = data.field, data.fine.affine
+    matrices = [
+        kriging_weights(*grid, volume.points, kernel, radius, workers=workers, progress=progress)
+        for volume in data.volumes[1:]
+    ]
+    return _reaching(data, matrices, f"within {radius:g} mm of", "raise --neighborhood")
 
 
 def build_weights(
@@ -71,38 +116,49 @@ def build_weights(
     progress: Progress = no_progress,
 ) -> Path:
     """Write the `Weights`: one sparse matrix for each image but the first."""
-    data, kernel = load(data_file, Prepared), load(covariance_file, Covariance).function
+    data, covariance = load(data_file, Prepared), load(covariance_file, Covariance)
+    kernel, method = covariance.function, options.method_or(covariance.method)
     radius = resolve_radius(data, kernel, options.neighborhood)
-    matrices = []
     with workers_for(threads) as workers:
-        require_room(data, kernel, radius, SampleOptions(nsave=2), workers.threads, mem_gb)
-        for volume, image in zip(data.volumes[1:], data.images[1:], strict=True):
-            weights = kriging_weights(
-                data.field,
-                data.fine.affine,
-                volume.points,
-                kernel,
-                radius,
-                workers=workers,
-                progress=progress,
-            )
-            if np.count_nonzero(np.diff(weights.indptr)) < 5:
-                raise DataError(
-                    f"{image.files[0]}: fewer than 5 of its voxels lie within {radius:g} mm of "
-                    "the fine image; raise --neighborhood or leave it out."
-                )
-            matrices.append(SparseRows(weights.data, weights.indices, weights.indptr))
-    return save(out_file, Weights(matrices, radius, WeightsKey.of(data, kernel)))
+        require_room(data, kernel, radius, method, SampleOptions(nsave=2), workers.threads, mem_gb)
+        if method == "adaptive":
+            matrices = averaging_matrices(data)
+        else:
+            matrices = _kriging_matrices(data, kernel, radius, workers, progress)
+    rows = [SparseRows(each.data, each.indices, each.indptr) for each in matrices]
+    return save(out_file, Weights(rows, radius, WeightsKey.of(data, kernel), method))
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Everything that sampling needs, checked to belong together."""
+    """Everything that sampling needs, checked to belong together.
+
+    The ``matrices`` are those of ``method``. The other method's are made when they are asked for.
+    """
 
     data: Prepared
     covariance: Covariance
     radius: float
-    images: Images
+    method: Method
+    matrices: list[Matrix]
+
+    def averaging(self) -> list[Matrix]:
+        """The adaptive model's weights."""
+        return self.matrices if self.method == "adaptive" else averaging_matrices(self.data)
+
+    def images(self, workers: Workers) -> Images:
+        """The images for the paper's model."""
+        data, matrices = self.data, self.matrices
+        if self.method != "paper":
+            kernel = self.covariance.function
+            matrices = _kriging_matrices(data, kernel, self.radius, workers, no_progress)
+        coarse = [
+            Coarse(volume.values, weights, len(image.files), image.coarser)
+            for volume, image, weights in zip(
+                data.volumes[1:], data.images[1:], matrices, strict=True
+            )
+        ]
+        return Images(data.fine, data.field, coarse, len(data.images[0].files))
 
 
 def load_inputs(data_file: PathLike, covariance_file: PathLike, weights_file: PathLike) -> Inputs:
@@ -114,11 +170,5 @@ def load_inputs(data_file: PathLike, covariance_file: PathLike, weights_file: Pa
             f"{weights_file}: these weights belong to other images, masks or another kernel; "
             "build them from the same inputs."
         )
-    size = int(np.count_nonzero(data.field))
-    others = zip(data.volumes[1:], data.images[1:], weights.matrices, strict=True)
-    coarse = [
-        Coarse(volume.values, rows.matrix(size), len(image.files), image.coarser)
-        for volume, image, rows in others
-    ]
-    images = Images(data.fine, data.field, coarse, len(data.images[0].files))
-    return Inputs(data, covariance, weights.radius, images)
+    matrices = [rows.matrix(int(np.count_nonzero(data.field))) for rows in weights.matrices]
+    return Inputs(data, covariance, weights.radius, weights.method, matrices)

@@ -22,7 +22,7 @@ from ..options.stages import (
 
 _INPUTS = (
     *("highres", "stdres", "masks", "omask", "transforms", "targets", "references", "dofs"),
-    *("groups", "notes"),
+    *("groups", "noise_maps", "notes"),
 )
 _OUTPUTS = {
     "prepare": ("data_file",),
@@ -58,7 +58,7 @@ def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **option
     ------
     highres, stdres, masks
         The fine z map; any other maps; and optionally a mask for each, the fine one first.
-    omask, transforms, targets, references, dofs, groups, notes
+    omask, transforms, targets, references, dofs, groups, noise_maps, notes
         Optional, as in `PrepareImages`.
 
     Outputs
@@ -80,7 +80,8 @@ rule_file
     if unknown := options.keys() - FusionOptions.declared().keys():
         raise TypeError(f"init_dualres_wf() got an unexpected keyword argument {min(unknown)!r}")
     chosen = FusionOptions.of(options)
-    values = vars(chosen)
+    # The later nodes follow the covariance node, so an option set on any of them still selects.
+    values = vars(chosen) | {"method": None}
     interfaces = {
         "prepare": PrepareImages(**PrepareOptions.among(values)),
         "covariance": EstimateCovariance(**CovarianceOptions.among(vars(chosen.for_covariance()))),

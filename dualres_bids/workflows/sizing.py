@@ -9,10 +9,11 @@ from ..datasets.pairing import Job
 from ..datasets.runs import Run
 from ..geometry.grids import voxel_edges, voxel_volume
 from ..images.headers import open_image
+from ..model.adaptive.prior import REACH
 from ..model.algebra.torus import padded_shape
 from ..model.covariance.kernels import Kernel
-from ..model.samplers.memory import fit_bytes, kept_neighbours
-from ..options.commands import FusionOptions
+from ..model.samplers.memory import adaptive_bytes, fit_bytes, kept_neighbours
+from ..options.commands import FitOptions
 from ..options.stages import RADIUS_EDGES
 from ..preprocess.glm import series_bytes
 
@@ -48,7 +49,7 @@ def size_first_level(node: Node, run: Run, allowance: Allowance) -> None:
     _assign(node, series_bytes(open_image(run.path, series=True).shape), 1, allowance)
 
 
-def size_job(workflow: Workflow, job: Job, options: FusionOptions, allowance: Allowance) -> None:
+def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allowance) -> None:
     """Size every node of a job's workflow."""
     grids = [each.geometry for each in job.runs]
     voxels = [min(math.prod(g.shape), _BRAIN_MM3 / voxel_volume(g.affine)) for g in grids]
@@ -67,6 +68,16 @@ def size_job(workflow: Workflow, job: Job, options: FusionOptions, allowance: Al
         settings=options,
         threads=allowance.threads,
     )
+    if options.method == "adaptive":
+        own = adaptive_bytes(
+            grid=math.prod(fine.shape),
+            voxels=voxels[0],
+            torus=math.prod(padded_shape(fine.shape, fine.affine, REACH)),
+            images=len(images),
+            nsave=options.nsave,
+            threads=allowance.threads,
+        )
+        fit = own + fit * options.compare
     light = 2e8 + 40 * sum(math.prod(g.shape) for g in grids) + 500 * voxels[0]
     anatomy = (
         40 * math.prod(open_image(job.anatomy.image, True).shape[:3]) if job.anatomy.image else 0

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nipype import Merge, Node, Select, Workflow
+from nipype import Merge, Node, Workflow
 
 from ..datasets.derivatives import bids_uri
 from ..datasets.names import Names, stem_of
@@ -153,8 +153,8 @@ def _first_level_node(run: Run, contrasts: dict[str, dict[str, float]], recipe: 
     return node
 
 
-def _head(maps: list[str]) -> str:
-    return maps[0]
+def _pick(maps: list[str], place: int) -> str:
+    return maps[place]
 
 
 def _tail(maps: list[str]) -> list[str]:
@@ -175,17 +175,18 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
             continue
         local = {"run_without_submitting": True}
         maps = Node(Merge(len(runs)), name=f"{own.name}_maps", **local)
+        noise = Node(Merge(len(runs)), name=f"{own.name}_noise", **local)
         notes = Node(Merge(len(runs) + 1), name=f"{own.name}_notes", **local)
         notes.inputs.in1 = list(map(encode, job.notices))
         for k, run in enumerate(runs, start=1):
             if run.path not in models:
                 models[run.path] = _first_level_node(run, contrasts[run.path], recipe)
             place = sorted(contrasts[run.path]).index(job.entities["contrast"])
-            pick = Node(Select(index=[place]), name=f"{own.name}_pick{k}", **local)
-            workflow.connect(models[run.path], "zmaps", pick, "inlist")
-            workflow.connect(pick, "out", maps, f"in{k}")
+            for field, merge in (("zmaps", maps), ("noise_maps", noise)):
+                workflow.connect(models[run.path], (field, _pick, place), merge, f"in{k}")
             workflow.connect(models[run.path], "notices", notes, f"in{k + 1}")
-        workflow.connect(maps, ("out", _head), own, "fit.inputnode.highres")
+        workflow.connect(noise, "out", own, "fit.inputnode.noise_maps")
+        workflow.connect(maps, ("out", _pick, 0), own, "fit.inputnode.highres")
         workflow.connect(maps, ("out", _tail), own, "fit.inputnode.stdres")
         workflow.connect(maps, "out", own, "publish.zmaps")
         workflow.connect(notes, "out", own, "fit.inputnode.notes")

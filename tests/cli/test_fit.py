@@ -75,6 +75,12 @@ def test_three_images_and_the_comparison(fit, pair):
     assert 1.8 < errors["Dual"] < errors["High"] < errors["Gaussian 4 mm"]
 
 
+def test_the_adaptive_model_leads_its_comparison(fit, pair):
+    rows = fit(*pair, options=["--compare"])["Comparison"]
+    assert [row["method"] for row in rows[:3]] == ["Adaptive", "Dual", "High"]
+    assert 1.8 < rows[0]["mse"] < rows[-1]["mse"]
+
+
 def test_holes_are_predicted_flagged_and_never_inactive(fit, pair, tmp_path):
     image = nib.load(pair[0])
     hole, bite = np.zeros((2, *image.shape), bool)

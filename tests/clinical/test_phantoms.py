@@ -29,14 +29,16 @@ def head(flip, degrees, edge, function):
     return syn.image_of((function(points) * inside).reshape(shape).astype(np.float32), affine)
 
 
-@pytest.mark.parametrize("storage", STORAGE)
-def test_phantoms(storage, fit, dualres, tmp_path):
+@pytest.mark.parametrize(
+    ("storage", "method"), [*((each, "paper") for each in STORAGE), ("oblique", "adaptive")]
+)
+def test_phantoms(storage, method, fit, dualres, tmp_path):
     rng = np.random.default_rng(0)
     z = head(*STORAGE[storage], 4, lambda p: balls(p) + rng.normal(size=len(p)))
     lesion = head(-1, (0, 10, 0), 2, lambda p: np.linalg.norm(p - LESION, axis=1) < 8)
     options = ["--lesion-mask", syn.save(lesion, tmp_path / "lesion.nii"), "--k1", 4]
     options += ["--anat", syn.save(head(1, (0, 0, 0), 3, lambda p: 100), tmp_path / "t1.nii")]
-    summary = fit(z, options=[*options, "--lesion-margin", 20])
+    summary = fit(z, options=[*options, "--lesion-margin", 20, "--method", method])
     prefix = summary["prefix"]
     big, small = syn.rows(f"{prefix}_clusters.tsv")
     for row, centre, size in ((big, LEFT, 17), (small, RIGHT, 11)):

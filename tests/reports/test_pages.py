@@ -79,7 +79,10 @@ def test_the_demos_report(visit, demo, dualres, tmp_path):
     page.click(".clusters tbody tr:has-text('deactivated')")
     assert "mean -" in page.inner_text(".probe")
     assert "not a medical device" in page.inner_text("header")
-    assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 5
+    assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 3
+    assert page.locator(".runs tbody tr").count() == 2
+    assert "of the tissue that responds in one run" in page.inner_text(".agreement")
+    assert "too narrow" not in page.inner_text(".facts")
     assert visit(demo / "out/group.html").locator("tbody tr").count() == 2
 
 
@@ -87,6 +90,8 @@ def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):
     report = patient_fit.with_name("p1_report.html")
     page = visit(report)
     assert page.locator(".side").count() == 0
+    assert "intervals are too narrow" in page.inner_text(".facts")
+    assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 3
     assert "L/R marks are withheld" in page.inner_text(".facts")
     assert page.locator("h3").first.inner_text() == "Warnings"
     assert report.stat().st_size < 10e6

@@ -18,7 +18,7 @@ def test_the_first_level_model_is_least_squares_at_the_right_times(tmp_path):
     )
     sidecars = [raw / "task-t_bold.json", bold.with_suffix(".json")]
     options = FirstLevelOptions("spm", 0, ["trans_*", "framewise_displacement"], "ols")
-    (path,), _ = fit_first_level(
+    (path,), _, _ = fit_first_level(
         bold, events, sidecars, {"c": {"task": 1}}, tmp_path, options, confounds_file=confounds
     )
     inside = syn.values(path) != 0
@@ -50,6 +50,9 @@ def test_the_real_localizer(bids_app, real_data, tmp_path):
     assert syn.values(only(out, "*decision_mask.nii.gz"))[25, 9, 5] == 1
     assert "Only one resolution" in result.err
     assert "smoothed" not in result.err
+    (run,) = syn.read(only(out, "*summary.json"))["Adaptive"]["Runs"]
+    assert run["NoiseSource"] == "made-up designs"
+    assert min(run["NoiseCorrelation"]) > 0.1
 
 
 @pytest.mark.parametrize("scales", [(1000, 1), (1, 1000)])

@@ -42,7 +42,7 @@ def test_the_lesion_follows_xform_and_needs_data_around_it(fit, dualres, tmp_pat
         "--discoveries",
         20,
     ]
-    summary = fit(two_forms(syn.zmap(syn.COARSE)), options=options)
+    summary = fit(two_forms(syn.zmap(syn.COARSE)), options=[*options, "--method", "paper"])
     assert (summary["Lesion"]["Distance"], summary["Warnings"]) == (0, [])
     result = dualres(
         "threshold", summary["prefix"], "--lesion-mask", lesion((0, 0, 35)), "--no-report"

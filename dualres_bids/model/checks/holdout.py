@@ -10,6 +10,8 @@ from ...errors import ParameterError
 from ...geometry.grids import Array, unmask, voxel_edges
 from ...geometry.resampling import smooth
 from ...workers import SERIAL, Workers
+from ..adaptive.posterior import adaptive_mean
+from ..adaptive.scans import Scans, fine_scan
 from ..algebra.solver import Solver
 from ..algebra.torus import Torus, embed
 from ..covariance.kernels import Kernel
@@ -35,11 +37,17 @@ class HeldOutError(TypedDict):
 
 
 def held_out_errors(
-    images: Images, kernel: Kernel, seed: int, order: bool = True, workers: Workers = SERIAL
+    images: Images,
+    kernel: Kernel,
+    seed: int,
+    order: bool = True,
+    workers: Workers = SERIAL,
+    scans: Scans | None = None,
 ) -> list[HeldOutError]:
     """One row a method: its squared error, and how far that exceeds the first method's.
 
-    The standard error of the excess treats blocks as independent.
+    With ``scans``, the adaptive model comes first. The standard error of the excess treats blocks
+    as independent.
     """
     fine = images.fine
     sides = np.maximum(np.rint(BLOCK_MM / voxel_edges(fine.affine)), 1).astype(int)
@@ -54,7 +62,13 @@ def held_out_errors(
     def predict(number: int) -> dict[str, Array]:
         hidden = fold[block] == number
         seen = replace(images, fine=fine.within(~fine.filled(hidden).data))
-        found = _predictions(seen, kernel, torus, seed, order)
+        found = list(_predictions(seen, kernel, torus, seed, order))
+        if scans:
+            whole, *others = scans.images
+            nulls = None if whole.nulls is None else whole.nulls[:, ~hidden]
+            rest = [fine_scan(seen.fine, scans.field, whole.runs, nulls), *others]
+            mean = adaptive_mean(replace(scans, images=rest))
+            found.insert(0, ("Adaptive", unmask(mean, scans.field)))
         return {name: volume[fine.mask] * hidden for name, volume in found}
 
     folds = list(workers.map(predict, range(FOLDS)))

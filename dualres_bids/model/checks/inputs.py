@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...geometry.grids import Volume
+from ...geometry.grids import Array, Volume
 from ...notices import Code, Notice
 from ..robust import MAD_TO_SD
 
@@ -69,3 +69,17 @@ def input_faults(volume: Volume, name: str) -> list[Notice]:
             )
         )
     return faults
+
+
+def noise_faults(volume: Volume, maps: Array, name: str, noise_name: str) -> list[Notice]:
+    """A warning if ``maps`` (b, m) cannot be the noise of the z map in the file ``name``."""
+    noise = np.median([_semivariance(volume.filled(each), 1) for each in maps[:3]])
+    own = _semivariance(volume, 1)
+    if np.mean(maps != 0) >= 0.9 and not (noise < own / 3 or noise > 2 * own):
+        return []
+    message = (
+        f"{noise_name} is not used, since it does not look like the noise of {name}: it covers "
+        "less, or differs in scale or smoothness. Give z maps of made-up designs, from the same "
+        "run and analysis."
+    )
+    return [Notice(Code.NOISE_MAPS_UNUSED, message)]

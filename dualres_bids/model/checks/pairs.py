@@ -8,13 +8,18 @@ import numpy as np
 from ...errors import DataError
 from ...geometry.alignment import Alignment, compare, overlap, resemblance
 from ...geometry.grids import COARSER, Array, Volume, voxel_edges, voxel_volume
+from ...geometry.rigid import rigid_matrix
 from ...notices import Code, Notice
+from .focal import focal_shift
+from .signal import Scored, agreement, joint_strength, scored, signal_strength
 
 MIN_OVERLAP = 0.1
 #: Independent runs do not correlate this well unless they are nearly free of noise.
 SAME_DATA = 0.97
 #: Runs this far apart may as well be mirrored.
 LOST_MM = 15.0
+#: A small response counts as displaced from this many standard errors on.
+_ERRORS = 2.0
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class PairAlignment:
     """How the image in ``file`` lies on the fine one. Only a shared signal reveals its motion.
 
     ``offset`` is the rms displacement in mm, ``translation`` that of the centre, and ``rotation``
-    in degrees.
+    in degrees. ``agreement`` is the share of either run's response that the other shows too.
     """
 
     file: str
@@ -33,6 +38,7 @@ class PairAlignment:
     offset_error: float | None
     translation: list[float] | None
     rotation: float | None
+    agreement: float | None = None
 
 
 @dataclass
@@ -43,6 +49,7 @@ class PairFindings:
     notices: list[Notice] = field(default_factory=list)
     doubt: str = ""
     agree: bool = True
+    signal_strength: float = 0.0
 
     def judge(self, found: Alignment, name: str, other: str, voxel: float) -> None:
         """Warn if the image ``name`` is mirrored, or over a ``voxel`` away from ``other``."""
@@ -79,10 +86,26 @@ def _require_overlap(fine: Volume, other: Volume, name: str) -> float:
     return shared
 
 
+def _compared(fine: Volume, other: Volume, fine_run: Scored, other_run: Scored) -> Alignment:
+    """Compare over the whole brain, and if that finds no displacement, by the response alone."""
+    found = compare(fine, other)
+    if found.mirrored or found.displaced:
+        return found
+    if not (focal := focal_shift(fine_run.score, other_run.score)):
+        return found
+    shift, error = focal
+    offset = float(np.linalg.norm(shift))
+    displaced = offset > _ERRORS * error
+    if found.agree and found.error <= error and not displaced:
+        return found
+    motion = rigid_matrix(np.r_[shift, 0, 0, 0], np.zeros(3))
+    return Alignment(found.correlation, True, False, motion, offset, error, displaced)
+
+
 def motion_from_maps(fine: Volume, other: Volume, name: str, notices: list[Notice]) -> Array:
     """The motion that aligns two maps by their own signal, with a note that this was done."""
     _require_overlap(fine, other, name)
-    found = compare(fine, other)
+    found = _compared(fine, other, scored(fine), scored(other))
     if found.displaced:
         notices.append(
             Notice(
@@ -94,14 +117,15 @@ def motion_from_maps(fine: Volume, other: Volume, name: str, notices: list[Notic
     return found.motion if found.displaced else np.eye(4)
 
 
-def check_pairs(volumes: list[Volume], names: list[str]) -> PairFindings:
-    """Compare every other image with the first."""
+def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> PairFindings:
+    """Compare every other image with the first. Each is the average of ``counts`` runs."""
     fine, findings = volumes[0], PairFindings()
     agreements = []
-    for other, name in zip(volumes[1:], names[1:], strict=True):
+    runs = [scored(*each) for each in zip(volumes, counts, strict=True)]
+    for other, name, run in zip(volumes[1:], names[1:], runs[1:], strict=True):
         shared = _require_overlap(fine, other, name)
-        found = compare(fine, other)
-        agreements.append(found.agree or found.mirrored)
+        found = _compared(fine, other, runs[0], run)
+        agreements.append(found.agree or found.mirrored or joint_strength(runs[0], run) >= 1)
         centre = other.points.mean(axis=0)
         shift = (found.motion @ np.r_[centre, 1])[:3] - centre
         findings.records.append(
@@ -114,6 +138,7 @@ def check_pairs(volumes: list[Volume], names: list[str]) -> PairFindings:
                 offset_error=found.error if found.agree else None,
                 translation=shift.tolist() if found.agree else None,
                 rotation=found.degrees if found.agree else None,
+                agreement=agreement(runs[0], run),
             )
         )
         findings.judge(found, name, names[0], voxel_edges(fine.affine).mean())
@@ -135,6 +160,7 @@ def check_pairs(volumes: list[Volume], names: list[str]) -> PairFindings:
                 )
             )
     findings.agree = any(agreements) or not agreements
+    findings.signal_strength = signal_strength(runs)
     return findings
 
 
@@ -143,7 +169,7 @@ def check_repeats(findings: PairFindings, stacks: list[list[tuple[str, Volume]]]
     voxel = voxel_edges(stacks[0][0][1].affine).mean()
     for (first_name, first), *repeats in stacks:
         for name, volume in repeats:
-            found = compare(first, volume)
+            found = _compared(first, volume, scored(first), scored(volume))
             findings.judge(found, name, first_name, voxel)
             if found.correlation < -0.15:
                 findings.notices.append(

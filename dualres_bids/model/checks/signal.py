@@ -1,13 +1,113 @@
-"""Whether a fit holds a clear signal."""
+"""Whether the runs hold a response that real noise does not give (docs/method.md, "Signal").
+
+Real noise is correlated, so a model's own posterior can be sure of a blob that is noise. The test
+therefore uses the data alone. It smooths each run, and measures the peaks against that run's own
+background. One run must stand out far; two need less, if they stand out in the same place.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from ...geometry.grids import Array
+from ...geometry.grids import Array, Volume, lookup, voxel_edges, voxel_volume
+from ...geometry.resampling import FWHM_PER_SIGMA, interpolate
+from ...notices import Code, Notice
+from ..robust import robust_spread
 
-#: A peak below this many posterior standard deviations is what noise alone can give.
-CLEAR_PEAK = 4.0
+NO_SIGNAL = "No clear signal"
+_FWHM = 6.0
+#: The scores that a response needs: in a lone run; in each of two; and in one that confirms a run
+#: which would pass alone.
+ALONE, IN_BOTH, CONFIRMS = 7.0, 4.6, 3.0
+#: Two maps whose finest detail correlates by the second of these share their noise, as when both
+#: come from one series, and count as one. Up to the first they count as two.
+_SHARED_NOISE = 0.4, 0.7
+#: For the agreement, tissue responds from the first score on, and is seen again from the second.
+_RESPONDS, _SEEN = 4.0, 2.0
+_LEAST_ML = 0.2
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A run's smoothed map over its background's spread, and the ``detail`` smoothed away."""
+
+    score: Volume
+    detail: Volume
+
+
+def scored(volume: Volume, runs: int = 1) -> Scored:
+    """Score a z map that is the average of ``runs``."""
+    volume = volume.cropped()
+    sigma = _FWHM / FWHM_PER_SIGMA / voxel_edges(volume.affine) * (np.array(volume.mask.shape) > 1)
+    centred = (volume.values - np.median(volume.values)) * runs**0.5
+
+    def blurred(values: Array, width: Array) -> Array:
+        data = volume.filled(values.astype(np.float32)).data
+        return ndimage.gaussian_filter(data, width, mode="constant")[volume.mask]
+
+    # A voxel at the edge averages fewer others. This divisor keeps its noise at the common level.
+    smooth = blurred(centred, sigma) / np.sqrt(blurred(np.ones(len(centred)), sigma / 2**0.5))
+    spread = robust_spread(smooth)
+    # A response that fills the image widens the background. But smoothing leaves little of a z
+    # map's noise: a variance of about 0.25, or more if the voxels are large or already smooth.
+    removed = robust_spread(centred) ** 2 - spread**2
+    noise = 0.25 * max(1, removed / 3) + 1.5 * max(0, 1 - removed)
+    return Scored(volume.filled(smooth / min(spread, noise**0.5)), volume.filled(centred - smooth))
+
+
+def _side_by_side(fine: Volume, other: Volume) -> tuple[Array, Array]:
+    """Both maps' values at those voxels of ``other`` that lie in ``fine``."""
+    points = other.points
+    inside = lookup(fine.mask, fine.affine, points)
+    return interpolate(fine, points[inside]), other.values[inside]
+
+
+def joint_strength(fine: Scored, other: Scored) -> float:
+    """The strongest response in both runs, as a multiple of what a clear one needs."""
+    a, b = _side_by_side(fine.detail, other.detail)
+    alike = float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-30))
+    both, confirms = (np.interp(alike, _SHARED_NOISE, (n, ALONE)) for n in (IN_BOTH, CONFIRMS))
+    best = 0.0
+    for x, y in itertools.permutations((fine.score, other.score)):
+        a, b = _side_by_side(x, y)
+        low, high = np.sort(np.abs([a, b]), axis=0) * (a * b > 0)
+        strength = np.maximum(low / both, np.minimum(high / ALONE, low / confirms))
+        best = max(best, float(strength.max(initial=0)))
+    return best
+
+
+def signal_strength(runs: Sequence[Scored]) -> float:
+    """The strongest response, as a multiple of what a clear one needs. From 1 on it is clear."""
+    fine, *others = runs
+    if not others:
+        return float(np.abs(fine.score.values).max()) / ALONE
+    return max(joint_strength(fine, other) for other in others)
+
+
+def agreement(fine: Scored, other: Scored) -> float | None:
+    """Of the tissue that responds in either run, the share that also shows in the other."""
+    a, b = _side_by_side(other.score, fine.score)
+    responds = np.maximum(np.abs(a), np.abs(b)) >= _RESPONDS
+    if responds.sum() * voxel_volume(fine.score.affine) < 1000 * _LEAST_ML:
+        return None
+    seen = (a * b > 0) & (np.minimum(np.abs(a), np.abs(b)) >= _SEEN)
+    return float(seen[responds].mean())
 
 
 def peak_score(mean: Array, variance: Array) -> float:
     """The largest posterior mean, in posterior standard deviations."""
     return float(np.abs(mean / np.sqrt(variance)).max())
+
+
+def signal_notices(strength: float) -> list[Notice]:
+    """The warning, if a response of this ``strength`` is not clear."""
+    message = (
+        f"{NO_SIGNAL}: the strongest response reaches only {math.floor(100 * strength)}% of the "
+        "height that sets it apart from real noise. The decision rule is relative and marks voxels "
+        "even in pure noise, so do not read this map as activation."
+    )
+    return [Notice(Code.NO_CLEAR_SIGNAL, message)] * (strength < 1)

@@ -2,6 +2,7 @@
 
 from ...geometry.grids import Array
 from ...options.stages import HMC_CHAINS, HMC_NSAVE, PATHWISE_CHAINS, SampleOptions
+from ..adaptive.posterior import draws_for
 from ..algebra.kriging import expected_neighbours
 from ..covariance.kernels import POWERED_EXPONENTIAL, Kernel
 from . import pathwise
@@ -35,3 +36,13 @@ def fit_bytes(
     per_chain = 10 * torus + 60 * voxels
     sampling = shared + min(threads, chains or PATHWISE_CHAINS) * per_thread + chains * per_chain
     return _INTERPRETER + 15 * grid + max(building, sampling)
+
+
+def adaptive_bytes(
+    *, grid: float, voxels: float, torus: float, images: int, nsave: int | None, threads: int
+) -> float:
+    """Peak bytes of the adaptive model, for so many ``images`` of a field of ``voxels``."""
+    kept = min(nsave or draws_for(int(voxels)), KEPT_DRAWS)
+    shared = (15 + 10 * images) * torus + (250 + 100 * images + 6 * kept) * voxels
+    per_thread = (25 + 10 * images) * torus + 100 * voxels
+    return _INTERPRETER + 15 * grid + shared + threads * per_thread

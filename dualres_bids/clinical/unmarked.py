@@ -1,0 +1,44 @@
+"""Credible responses that the decision rule leaves out.
+
+The rule is relative to the strongest voxel, so one very strong region raises the bar for the rest.
+"""
+
+import math
+
+import numpy as np
+
+from ..geometry.grids import Array, voxel_volume
+from ..notices import Code, Notice
+from ..options.stages import RuleOptions
+from .clusters import cluster_members
+from .field import CREDIBILITY, Field
+from .labels import exceedance
+
+_LEAST_ML, _LEAST_VOXELS = 0.1, 3
+
+
+def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
+    """A warning if a region lies beyond ``effect`` with 95% probability, and none of it is marked.
+
+    It names the k1 that would mark at least half of each such region.
+    """
+    beyond = np.maximum(exceedance(field, effect), 1 - exceedance(field, -effect)) >= CREDIBILITY
+    ml = voxel_volume(field.affine) / 1000
+    missed = [
+        group
+        for group in cluster_members(field, beyond)
+        if len(group) >= max(_LEAST_VOXELS, _LEAST_ML / ml) and not marked[group].any()
+    ]
+    if not missed:
+        return []
+    level = min(float(np.sort(field.activation[group])[len(group) // 2]) for group in missed)
+    k1 = math.ceil((1 + rule.k2 + rule.t) / level - 2 - rule.k2)
+    largest = missed[0]
+    x, y, z = field.points[largest[np.abs(field.mean[largest]).argmax()]]
+    others = f", and {len(missed) - 1} smaller," * (len(missed) > 1)
+    message = (
+        f"A credible response of {len(largest) * ml:.1f} ml at ({x:.0f}, {y:.0f}, {z:.0f}) mm"
+        f"{others} lies below the threshold, because a stronger response raised it; --k1 {k1} "
+        f"would include {'them' if others else 'it'}."
+    )
+    return [Notice(Code.BELOW_THRESHOLD, message)]

@@ -1,0 +1,20 @@
+"""The maps of made-up designs."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from dualres_bids.preprocess.glm import fit_series, made_up_designs
+
+
+def test_a_null_map_is_the_z_of_one_more_regressor_and_ignores_the_task():
+    rng = np.random.default_rng(0)
+    design = np.c_[np.arange(120) // 10 % 2, np.linspace(-1, 1, 120), np.ones(120)]
+    series, contrast = rng.normal(size=(120, 300)) + 3 * design[:, :1], np.eye(3)[0]
+    (z,), (nulls,) = fit_series(series, design, [contrast], 2.0, "ols")
+    wider = np.c_[made_up_designs(design, contrast, 2.0, 0)[:, 4], design]
+    beta, squares, *_ = np.linalg.lstsq(wider, series)
+    t = beta[0] / np.sqrt(squares / 116 * np.linalg.inv(wider.T @ wider)[0, 0])
+    assert nulls[4] == pytest.approx(stats.norm.isf(stats.t.sf(t, 116)), abs=1e-4)
+    assert z.min() > 8
+    assert (nulls.mean(), nulls.std()) == pytest.approx((0, 1), abs=0.06)
