@@ -24,12 +24,13 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# These two need DUALRES_TEST_DATA. PEER is the path of the authors' dualgpmf.
+# These two need the real data of docs/architecture.md. PEER is the path of the authors' dualgpmf,
+# METHOD is adaptive or paper, and PART is real or paper.
 bench: setup
-	$(BIN)/python -m tests.benchmarks $(if $(PEER),--peer $(PEER))
+	$(BIN)/python -m tests.benchmarks $(METHOD) $(if $(PEER),--peer $(PEER))
 
 validate: setup
-	$(BIN)/python -m tests.validation
+	$(BIN)/python -m tests.validation $(PART)
 
 # The first two need root, and the packages named in docs/containers.md.
 test-container: setup

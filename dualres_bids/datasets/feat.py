@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..errors import DataError, MissingInputError, ParameterError
 from ..files import PathLike, require_file
+from ..model.checks.inputs import SMOOTHING_EFFECT
 from ..notices import Code, Notice
 from .contrasts import same_name
 
@@ -98,8 +99,8 @@ def read_feat(folder: PathLike, contrast: str | None = None) -> FeatRun:
         notices.append(
             Notice(
                 Code.SMOOTHED,
-                f"{folder.name} was smoothed by FEAT ({smoothing} mm), so its noise will pass for "
-                "activation and the map will be overconfident; run FEAT again without smoothing.",
+                f"{folder.name} was smoothed by FEAT ({smoothing} mm){SMOOTHING_EFFECT}; run FEAT "
+                "again without smoothing.",
             )
         )
     matrix, anat = folder / "reg" / "example_func2highres.mat", _image(folder / "reg" / "highres")

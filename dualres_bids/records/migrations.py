@@ -32,7 +32,7 @@ _FORMAT_1_WORDS = {
     " does not look like a map on the z scale ": Code.NOT_Z_SCALE,
     " linear solves did not converge": Code.SOLVER_FAILED,
     " model serves only for comparison": Code.COMPARISON_MODEL,
-    ", so its noise will pass for activation ": Code.SMOOTHED,
+    ", so its noise will pass for activation |, so the map is blurred ": Code.SMOOTHED,
     ", which is extreme on the z scale": Code.EXTREME_VALUE,
     " looks like a copy of |^Some runs differ in neither ": Code.DUPLICATE_RUN,
     " was given as the high-resolution image, but ": Code.RESOLUTIONS_SWAPPED,

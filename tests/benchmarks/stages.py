@@ -18,6 +18,7 @@ from dualres_bids.steps.prepare import Source, prepare_images
 from dualres_bids.steps.sample import sample_posterior
 from dualres_bids.steps.threshold import threshold_decision
 from dualres_bids.steps.weights import build_weights, load_inputs
+from dualres_bids.workers import SERIAL
 
 from .timing import seconds
 
@@ -27,7 +28,7 @@ def time_stages(highres, stdres, folder):
     data, kernel, weights, context = (
         folder / name for name in ("d.npz", "k.json", "w.npz", "c.npz")
     )
-    fit, options = folder / "fit.npz", FitOptions()
+    fit, options = folder / "fit.npz", FitOptions(method="paper")
 
     def conclude():
         locate_anatomy(data, context, Surroundings())
@@ -47,7 +48,11 @@ def time_stages(highres, stdres, folder):
     }
     times = {name: seconds(task, 3) for name, task in tasks.items()}
     inputs = load_inputs(data, kernel, weights)
-    return times, inputs.images.problem("dual", inputs.covariance.function), load(fit, Fit).summary
+    return (
+        times,
+        inputs.images(SERIAL).problem("dual", inputs.covariance.function),
+        load(fit, Fit).summary,
+    )
 
 
 def lower_limits(problem, summary, pair):

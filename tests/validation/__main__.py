@@ -1,5 +1,6 @@
-"""Regenerate the tables and figures of docs/validation.md, and check the claims made there."""
+"""Regenerate the tables and figures of docs/validation.md and reproduction.md; check the claims."""
 
+import argparse
 import csv
 import os
 import re
@@ -8,15 +9,20 @@ import sys
 import tempfile
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from dualres_bids.cli.studies import run_study
 
-from .patient import Patient
+from .cases import Library
+from .guards import Guards
+from .patient import Patient, held_out
+from .unseen import Unseen
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-def replace_table(name, text):
-    page = DOCS / "validation.md"
+def replace_table(page, name, text):
+    page = DOCS / f"{page}.md"
     pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
     content, found = re.subn(pattern, lambda m: m[1] + text + m[2], page.read_text(), flags=re.S)
     assert found == 1, name
@@ -47,22 +53,50 @@ def broken_claims(folder):
             yield f"ranks are not uniform for {row['case']}"
 
 
+def real_runs(data, more, folder):
+    library = Library(data, more, folder)
+    guards, unseen = Guards(library), Unseen(library)
+    for table in (guards.signal, guards.alignment, unseen.prediction, unseen.decision):
+        replace_table("validation", table.__name__, table())
+    for table in (unseen.intervals, unseen.labels, unseen.weak):
+        replace_table("validation", table.__name__, table())
+    table, gain = held_out(data, folder)
+    replace_table("validation", "held-out", table)
+    short = ["Not met: 1.15 times the paper's R² on hidden blocks"] * (gain < 1.15)
+    return guards.missed + unseen.missed + short
+
+
+def the_paper(data, folder):
+    patient = Patient(data, folder)
+    replace_table("reproduction", "patient", patient.comparison())
+    replace_table("reproduction", "radius", patient.radius())
+    table, figure = patient.dropout()
+    replace_table("reproduction", "dropout", table)
+    (DOCS / "images" / "dropout.png").write_bytes(figure)
+    for study in ("covariance", "calibration", "2d"):
+        replace_table("reproduction", study, run_study(study, folder))
+        shutil.copyfile(folder / f"{study}.png", DOCS / "images" / f"{study}.png")
+    return list(broken_claims(folder))
+
+
 def main():
-    if not os.environ.get("DUALRES_TEST_DATA"):
-        sys.exit("Set DUALRES_TEST_DATA to the folder that holds patient01.")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        patient = Patient(Path(os.environ["DUALRES_TEST_DATA"]).resolve(), folder)
-        replace_table("patient", patient.comparison())
-        replace_table("radius", patient.radius())
-        table, figure = patient.dropout()
-        replace_table("dropout", table)
-        (DOCS / "images" / "dropout.png").write_bytes(figure)
-        replace_table("held-out", patient.held_out())
-        for study in ("covariance", "calibration", "2d"):
-            replace_table(study, run_study(study, folder))
-            shutil.copyfile(folder / f"{study}.png", DOCS / "images" / f"{study}.png")
-        return "\n".join(broken_claims(folder)) or 0
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=("real", "paper"), help="default: both")
+    parser.add_argument("--cache", type=Path, help="keep the realigned runs and their maps here")
+    args = parser.parse_args()
+
+    def folder_of(variable):
+        if not os.environ.get(variable):
+            parser.error(f"set {variable}, as docs/architecture.md describes")
+        return Path(os.environ[variable]).resolve()
+
+    data, missed = folder_of("DUALRES_TEST_DATA"), []
+    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+        if args.part != "paper":
+            missed += real_runs(data, folder_of("DUALRES_MORE_DATA"), args.cache or Path(name))
+        if args.part != "real":
+            missed += the_paper(data, Path(name))
+    return "\n".join(missed) or 0
 
 
 if __name__ == "__main__":

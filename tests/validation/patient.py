@@ -26,9 +26,13 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def images_of(data):
+    return [data / f"patient01/patient01_{k}res_zstat.nii.gz" for k in ("high", "std")]
+
+
 class Patient:
     def __init__(self, data, folder):
-        self.images = [data / f"patient01/patient01_{k}res_zstat.nii.gz" for k in ("high", "std")]
+        self.images = images_of(data)
         self.folder, self.count = folder, 0
         self.fits = {m: self.fit(replace(PAPER, model=m)) for m in ("dual", "high", "std", "naive")}
 
@@ -36,7 +40,7 @@ class Patient:
         self.count += 1
         prefix = self.folder / f"fit{self.count}"
         sources = [Source(path) for path in images or self.images]
-        self.summary_file = run_fit(sources, prefix, replace(options, report=False), **extra)
+        run_fit(sources, prefix, replace(options, report=False), **extra)
         return load(f"{prefix}_fit.npz", Fit)
 
     def comparison(self):
@@ -158,18 +162,20 @@ class Patient:
         )
         return markdown(rows) + note, png(figure)
 
-    def held_out(self):
-        self.fit(FitOptions(compare=True))
-        rows = load(self.summary_file, Summary).comparison
-        return markdown(
-            [
-                {
-                    "method": row["method"],
-                    "squared error": f"{row['mse']:.3f}",
-                    "R²": f"{row['r_squared']:.3f}",
-                    "excess over Dual": f"{row['excess_mse']:.3f} ± {row['excess_se']:.3f}"
-                    * (k > 0),
-                }
-                for k, row in enumerate(rows)
-            ]
-        )
+
+def held_out(data, folder):
+    """The table of hidden blocks, and the adaptive model's R² over that of the paper's."""
+    sources, options = map(Source, images_of(data)), FitOptions(compare=True, report=False)
+    summary = load(run_fit(list(sources), folder / "held", options), Summary)
+    assert summary.clear_signal
+    rows = summary.comparison
+    table = [
+        {
+            "method": row["method"],
+            "squared error": f"{row['mse']:.3f}",
+            "R²": f"{row['r_squared']:.4f}",
+            "excess over Adaptive": f"{row['excess_mse']:.3f} ± {row['excess_se']:.3f}" * (k > 0),
+        }
+        for k, row in enumerate(rows)
+    ]
+    return markdown(table), rows[0]["r_squared"] / rows[1]["r_squared"]

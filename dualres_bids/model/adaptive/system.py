@@ -1,7 +1,7 @@
 """The posterior mean given the parameters, by preconditioned conjugate gradients.
 
 With all images stacked as y = B (a f) + e, the mean is ``a K a B' C^-1 y``: equation (M1) of
-docs/method.md, in which the error e now holds the noise and each run's own change. C, the data's
+docs/paper-method.md, in which the error e now holds the noise and each run's own change. C, the data's
 covariance, is only ever multiplied, by FFTs on the fine grid and on each image's own.
 
 The preconditioner treats each image alone and as if the strength were the same everywhere, which an

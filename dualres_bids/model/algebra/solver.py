@@ -1,6 +1,6 @@
 """The conditional mean of the field given data, by preconditioned conjugate gradients.
 
-The mean is K times a solve with the data's covariance (equation (M1) of docs/method.md). That
+The mean is K times a solve with the data's covariance (equation (M1) of docs/paper-method.md). That
 matrix has 200,000 rows, so it is only ever multiplied, by FFT. Two things keep the iterations few.
 
 First, the coarse data are replaced by ``y_s - W y_h``. The covariance of the data is then

@@ -10,6 +10,10 @@ from ..robust import MAD_TO_SD
 #: noise gives 1, and a noise-free exponential field over 0.5.
 SMOOTH_RATIO = 0.6
 EXTREME = 40.0
+SMOOTHING_EFFECT = (
+    ", so the map is blurred and responses look wider than they are. The adaptive method's "
+    "intervals hold for that blurred response, but the paper's are overconfident"
+)
 
 
 def _semivariance(volume: Volume, lag: int) -> float:
@@ -63,9 +67,8 @@ def input_faults(volume: Volume, name: str) -> list[Notice]:
         faults.append(
             Notice(
                 Code.SMOOTHED,
-                f"{name} looks smoothed (neighbouring voxels hardly differ), so its noise will "
-                "pass for activation and the map will be overconfident; repeat the analysis "
-                "without smoothing.",
+                f"{name} looks smoothed (neighbouring voxels hardly differ){SMOOTHING_EFFECT}; "
+                "repeat the analysis without smoothing.",
             )
         )
     return faults
@@ -75,7 +78,8 @@ def noise_faults(volume: Volume, maps: Array, name: str, noise_name: str) -> lis
     """A warning if ``maps`` (b, m) cannot be the noise of the z map in the file ``name``."""
     noise = np.median([_semivariance(volume.filled(each), 1) for each in maps[:3]])
     own = _semivariance(volume, 1)
-    if np.mean(maps != 0) >= 0.9 and not (noise < own / 3 or noise > 2 * own):
+    # A strong response has detail of its own: real noise maps hold as little as a quarter of it.
+    if np.mean(maps != 0) >= 0.9 and not (noise < own / 10 or noise > 2 * own):
         return []
     message = (
         f"{noise_name} is not used, since it does not look like the noise of {name}: it covers "

@@ -62,7 +62,7 @@ class PairFindings:
                     "both headers' orientation before using any result.",
                 )
             )
-        elif found.displaced and found.offset > voxel:
+        elif found.displaced and found.offset - found.error / 2 > voxel:
             if found.offset > LOST_MM:
                 self.doubt = self.doubt or f"{name} lies far from {other}"
             self.notices.append(

@@ -3,7 +3,7 @@
 The plain variance of 40 draws is off by 22%. But away from the mask's edge the posterior is nearly
 stationary, and a stationary field's variance is one FFT. So each draw gets a stationary twin, made
 of the same random numbers, and only the small difference between the two is averaged. This is
-equation (M3) of docs/method.md:
+equation (M3) of docs/paper-method.md:
 
 A draw's deviation from the mean is ``e = Q^-1 b``, where Q is the posterior precision and b has
 covariance Q. Pass the same b through a stationary filter G close to ``Q^-1``. Then the twin
