@@ -10,6 +10,7 @@ from dualres_bids.images.statmaps import read_zmap
 from dualres_bids.model.adaptive.parameters import estimate_parameters
 from dualres_bids.model.adaptive.posterior import adapted_system
 from dualres_bids.model.adaptive.prior import shared_parts
+from dualres_bids.model.robust import robust_spread
 from dualres_bids.steps.weights import averaging_matrices
 
 from .accuracy import check_voxels
@@ -20,12 +21,11 @@ QUICK = "--no-report", "--threads", 2
 
 
 def write_smoothed(path, fwhm, folder):
-    """The map as smoothed data give it: white noise keeps its variance."""
+    """The map smoothed, with the spread that it had: z is relative to the smoothed noise."""
     volume = read_zmap(path).volume
-    white = volume.filled(np.random.default_rng(0).normal(size=len(volume.values)))
-    z, noise = (smooth(v, fwhm / FWHM_PER_SIGMA)[volume.mask] for v in (volume, white))
-    # Real noise is correlated, so that only about half of the white noise's gain is had.
-    image = nib.Nifti1Image(volume.filled(z / (2 * noise.std())).data, volume.affine)
+    z = smooth(volume, fwhm / FWHM_PER_SIGMA)[volume.mask]
+    z *= robust_spread(volume.values) / robust_spread(z)
+    image = nib.Nifti1Image(volume.filled(z).data, volume.affine)
     nib.save(image, folder / f"smooth-{path.name}")
     return folder / f"smooth-{path.name}"
 

@@ -14,14 +14,15 @@ from .strength import first_strength, strength_from
 from .system import Solved, System
 from .variance import pooled_variance
 
-_ROUGH_TOLERANCE, _DRAW_TOLERANCE, _MEAN_TOLERANCE = 1e-2, 2e-2, 1e-3
-_MIN_DRAWS, _MAX_DRAWS = 40, 400
+_ROUGH_TOLERANCE, _DRAW_TOLERANCE, _MEAN_TOLERANCE = 1e-2, 2.5e-2, 2e-3
+#: The draws for images of so many voxels.
+_DRAWS = {600: 400, 6000: 130, 60_000: 40, 400_000: 40, 1_500_000: 24}
 _WARNED_ERROR = 0.05
 
 
 def draws_for(voxels: int) -> int:
     """Enough draws for the variance. A small image has few voxels to pool them over."""
-    return int(np.clip(10_000 / voxels**0.5, _MIN_DRAWS, _MAX_DRAWS))
+    return round(np.interp(np.log(voxels), np.log(list(_DRAWS)), list(_DRAWS.values())))
 
 
 def adapted_system(scans: Scans, parameters: Parameters) -> tuple[System, Array]:

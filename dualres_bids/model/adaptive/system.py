@@ -1,11 +1,12 @@
 """The posterior mean given the parameters, by preconditioned conjugate gradients.
 
-With all images stacked as y = B (a f) + e, the mean is ``a K a B' C^-1 y``: equation (M1) of
-docs/paper-method.md, in which the error e now holds the noise and each run's own change. C, the data's
-covariance, is only ever multiplied, by FFTs on the fine grid and on each image's own.
+With all images stacked as y = B (a f) + e, the mean is ``a K a B' C^-1 y``. That is equation (M1)
+of docs/paper-method.md, in which the error e now holds the noise and each run's own change. C, the
+data's covariance, is only ever multiplied, by FFTs on the fine grid and on each image's own.
 
 The preconditioner treats each image alone and as if the strength were the same everywhere, which an
 FFT can invert. Scaling each voxel before and after makes up for most of the strength's variation.
+At the mask's edge it gets the correction of `Solver.prepare`, which saves up to half of the work.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,9 @@ from .parameters import Parameters
 from .prior import REACH, lag_distances, run_covariance, shared_parts
 from .scans import Scan, Scans, fourier_around
 
-_MAX_ITERATIONS = 300
+#: How much of the edge's leak is closed, and until which iteration. With smooth noise, too much
+#: leaves the preconditioner indefinite; the solve then goes on with the next.
+_EDGE_SHARES = (0.88, 30), (0.6, 60), (0.0, 300)
 #: A small torus is enough for a preconditioner.
 _PRECONDITIONER_MARGIN = 10.0
 
@@ -40,15 +43,16 @@ class _Image:
         signal = shared + run_covariance(scan.distances) / scan.runs
         self.small_signal = self.small.gain_of(gain**2 * signal).clip(0)
 
-    def preconditioner(self, strength: Array) -> Callable[[Array], Array]:
-        """An approximate inverse of this image's block of C."""
+    def preconditioner(self, strength: Array) -> tuple[Callable[[Array], Array], Array]:
+        """An approximate inverse of this image's block of C, and its leak at each voxel."""
         own = self.weights @ strength / np.float32(self.gain)
         inverse = 1 / (self.small_noise + np.exp(np.log(own).mean()) * self.small_signal)
         noise, signal = (
             self.small.average(p * inverse) for p in (self.small_noise, self.small_signal)
         )
         scale = (noise + signal * own) ** -0.5
-        return lambda residual: scale * self.small.filter(scale * residual, inverse)
+        leak = scale**2 * (self.small.filter(np.ones_like(scale), inverse) - inverse.flat[0])
+        return lambda residual: scale * self.small.filter(scale * residual, inverse), leak
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,11 @@ class System:
         """Take the prior variance (n,)."""
         strength = strength.astype(np.float32)
         self._scale = np.sqrt(strength)
-        self._blocks = [image.preconditioner(strength) for image in self._images]
+        parts = [image.preconditioner(strength) for image in self._images]
+        self._blocks = [block for block, _ in parts]
+        self._leak = np.concatenate([leak for _, leak in parts])
+        emphasis = np.concatenate([image.weights @ strength for image in self._images]) ** 3
+        self._emphasis = emphasis / emphasis.mean()
 
     def _multiply(self, x: Array) -> tuple[Array, Array]:
         """C times ``x``, and the load (n,) that ``x`` puts on f."""
@@ -94,9 +102,16 @@ class System:
             products.append(image.weights @ field + image.fourier.filter(part, image.noise))
         return np.concatenate(products), reduce(np.add, loads)
 
-    def _precondition(self, residual: Array) -> Array:
+    def _precondition(self, residual: Array, edge: float) -> tuple[Array, float]:
+        """The preconditioned residual, and its squared norm without the edge's correction.
+
+        Strong tissue converges last, but is too small a part to show in that norm. So the norm is
+        raised to one that weighs such tissue most.
+        """
         parts = zip(self._blocks, np.split(residual, self._cuts), strict=True)
-        return np.concatenate([block(part) for block, part in parts])
+        plain = np.concatenate([block(part) for block, part in parts])
+        norm = max(float(residual @ plain), float((residual * self._emphasis) @ plain))
+        return plain - np.float32(edge) * self._leak * residual, norm
 
     def solve(self, data: Sequence[Array], tolerance: float) -> Solved:
         """The mean of the field given each image's ``data``.
@@ -105,20 +120,23 @@ class System:
         relative to that.
         """
         residual, load = np.concatenate(data), np.zeros_like(self._scale)
-        direction = self._precondition(residual)
-        size, goal, iterations = float(residual @ direction), tolerance**2 * len(residual), 0
-        while size > goal and iterations < _MAX_ITERATIONS:
-            product, change = self._multiply(direction)
-            step = np.float32(size / float(direction @ product))
-            load += step * change
-            residual -= step * product
-            preconditioned = self._precondition(residual)
-            size, previous = float(residual @ preconditioned), size
-            direction = preconditioned + np.float32(size / previous) * direction
-            iterations += 1
-        return Solved(
-            self._scale * self._fourier.filter(load, self._shared), iterations, size <= goal
-        )
+        goal, iterations = tolerance**2 * len(residual), 0
+        for edge, limit in _EDGE_SHARES:
+            direction, norm = self._precondition(residual, edge)
+            size = float(residual @ direction)
+            while norm > goal and size > 0 and iterations < limit:
+                product, change = self._multiply(direction)
+                step = np.float32(size / float(direction @ product))
+                load += step * change
+                residual -= step * product
+                preconditioned, norm = self._precondition(residual, edge)
+                size, previous = float(residual @ preconditioned), size
+                direction = preconditioned + np.float32(size / previous) * direction
+                iterations += 1
+            if norm <= goal:
+                break
+        field = self._scale * self._fourier.filter(load, self._shared)
+        return Solved(field, iterations, norm <= goal)
 
     def draw_prior(self, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """A field (n,) from the prior, and the images that it would give."""

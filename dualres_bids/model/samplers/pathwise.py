@@ -2,8 +2,8 @@
 
 Draw a field and noise from the prior, and make the data that they would give. That field, plus the
 conditional mean of the real data less the made data, is a draw from the posterior (equation (M2)
-of docs/paper-method.md). So a draw costs one linear solve, and does not depend on the one before it but
-through the noise variances.
+of docs/paper-method.md). So a draw costs one linear solve, and does not depend on the one
+before it but through the noise variances.
 """
 
 from dataclasses import dataclass
