@@ -31,6 +31,7 @@ class Code(Enum):
     COMPARISON_MODEL = "grave", "the std or naive model was fitted"
 
     BELOW_THRESHOLD = "caution", "a credible response is unmarked, since a stronger one exists"
+    RUNS_UNEQUAL = "caution", "the fine run responds far more weakly than another"
     SMOOTHED = "caution", "an input was smoothed"
     EXTREME_VALUE = "caution", "one extreme voxel may set the threshold"
     DUPLICATE_RUN = "caution", "one recording may count twice"

@@ -18,8 +18,8 @@ _WIDENING = 1.75
 class Field:
     """Posterior summaries (n,) at the voxels of ``mask``, with standardised draws (b, n).
 
-    ``measured`` is false where the fine image had no data, and ``calibrated`` for a comparison
-    model whose variances cannot be believed. ``adaptive`` says that the prior followed the data.
+    ``measured`` is false where the fine image had no data, and ``calibrated`` where the variances
+    or the scale cannot be believed. ``adaptive`` says that the prior followed the data.
     """
 
     mask: Array

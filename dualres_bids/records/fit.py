@@ -11,7 +11,7 @@ from ..geometry.grids import Array
 from ..model.checks.pairs import PairAlignment
 from ..model.checks.signal import NO_SIGNAL
 from ..model.samplers.chains import Diagnostics
-from ..notices import Notice
+from ..notices import Code, Notice
 from ..options.stages import Method, Model, SamplerName
 from .adaptive import AdaptiveSummary
 from .inputs import ImageInfo, KernelEstimate, Placement, Prepared
@@ -70,6 +70,7 @@ class Fit:
     @cached_property
     def field(self) -> Field:
         """The posterior as the clinical measures take it."""
+        codes = {notice.code for notice in self.summary.notices}
         return Field(
             mask=self.data.field,
             affine=self.data.fine.affine,
@@ -78,7 +79,7 @@ class Fit:
             activation=self.activation,
             measured=self.data.fine.mask[self.data.field],
             scores=self.scores,
-            calibrated=self.summary.model in ("dual", "high"),
+            calibrated=not {Code.COMPARISON_MODEL, Code.RUNS_UNEQUAL} & codes,
             adaptive=self.summary.method == "adaptive",
         )
 

@@ -70,6 +70,7 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         clusters=clusters,
         figures=_figures(fit, findings),
         underlay=context.underlay.description if context.underlay else None,
+        calibrated=fit.field.calibrated,
         widening=fit.field.widening,
         doubt=fit.data.orientation_doubt,
         sides=isinstance(context.hemispheres, Hemispheres),

@@ -29,6 +29,9 @@ from ..resources import workers_for
 from ..workers import Progress, no_progress
 from .weights import Inputs, Matrix, load_inputs, require_room
 
+#: Good runs of one task differ by less than this in the size of their response.
+_MOST_RATIO = 2.5
+
 
 @contextmanager
 def _draw_writer(
@@ -102,7 +105,16 @@ def _sample_adaptive(
     summary = AdaptiveSummary.of(data.images, scans, parameters, fitted)
     weights = [gain * each for gain, each in zip(parameters.gains[1:], matrices, strict=True)]
     covariance = summary.as_kernel(float(fitted.strength.mean()), data.images[0].files[0])
-    return _Sampled(fitted.posterior, covariance, weights, summary)
+    notices = fitted.posterior.notices + [
+        Notice(
+            Code.RUNS_UNEQUAL,
+            f"{run.file} responds {ratio:.1f} times as strongly as {summary.runs[0].file}. The map "
+            "is on the weaker run's scale, so no tissue is labelled inactive; check that run.",
+        )
+        for run, ratio in zip(summary.runs, parameters.ratios, strict=True)
+        if ratio > _MOST_RATIO
+    ]
+    return _Sampled(replace(fitted.posterior, notices=notices), covariance, weights, summary)
 
 
 def _residuals(data: Prepared, sampled: _Sampled) -> list[Array]:
@@ -123,7 +135,7 @@ def _model_notices(data: Prepared, model: Model, adaptive: AdaptiveSummary | Non
     cautious = (
         f"One z map cannot tell noise from signal, so all that is spread over "
         f"{data.images[0].files[0]} was taken for noise, and a weak, broad response may be "
-        "missed; add a second run, or start from the BOLD series."
+        "missed or labelled inactive; add a second run, or start from the BOLD series."
     )
     alone = adaptive is not None and adaptive.runs[0].noise_source == ASSUMED
     notices = [Notice(Code.COMPARISON_MODEL, comparison)] * (model in ("std", "naive"))

@@ -53,3 +53,20 @@ def test_one_small_response_in_real_noise_is_clear_and_shows_a_shift(fit, run, s
     assert (summary["ClearSignal"], codes(summary)) == (True, expected)
     assert summary["Alignment"][0]["Offset"] == pytest.approx(shift, abs=2)
     assert summary["Alignment"][0]["Correlation"] < 0.2
+
+
+@pytest.mark.parametrize("names", [("null2", "all"), ("all", "null2")])
+def test_a_failed_run_beside_a_good_one_is_named(fit, run, names):
+    summary = fit(run(names[0], 1), run(names[1], 2, "coarse"))
+    assert codes(summary)[:2] == ["no-clear-signal", "runs-disagree"]
+    assert "Only all_run-" in summary["Warnings"][1]
+    assert summary["LabelCounts"]["inactive"] == 0
+
+
+@pytest.mark.parametrize("gone", [np.s_[:, :12], np.s_[:, :, 20:], np.s_[:, :, :16]])
+def test_a_response_that_goes_on_beyond_the_fine_run_is_no_shift(fit, run, gone):
+    image = nib.load(run("living", 1))
+    data = image.get_fdata()
+    data[gone] = 0
+    found = codes(fit(syn.image_of(data, image.affine), run("living", 2, "coarse")))
+    assert "misaligned" not in found

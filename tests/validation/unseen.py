@@ -53,6 +53,7 @@ class Unseen:
     def __init__(self, library):
         self.library, self.missed = library, []
         self.nine = list(library.nine())
+        self.alone = fields(library.lone())
         self.fits = {
             PAPER: fields(self.nine, "paper"),
             ADAPTIVE: fields(self.nine),
@@ -119,11 +120,18 @@ class Unseen:
         ready = self.library.ready
         last = [Case(c, [ready(c, 2, "fine"), ready(c, 3, "coarse")]) for c in CONTRASTS]
         rows = []
-        for name, method in ((PAPER, "paper"), (ADAPTIVE, "adaptive")):
-            fits, extra = self.fits[name], fields(last, method)
+        groups = {
+            PAPER: (self.fits[PAPER], fields(last, "paper")),
+            "adaptive, from one z map": (
+                self.alone,
+                fields([replace(c, maps=c.maps[:1]) for c in last]),
+            ),
+            ADAPTIVE: (self.fits[ADAPTIVE], fields(last)),
+        }
+        for name, (fits, extra) in groups.items():
             pairs = [(fits[k], fits[k + 1]) for k in (0, 3, 6)]
             pairs += zip(fits[2::3], extra, strict=True)
-            inactive, marked, beyond = [], [], []
+            inactive, marked, beyond, strong = [], [], [], []
             for own, other in pairs + [pair[::-1] for pair in pairs]:
                 quiet = tissue_labels(own, own.activation >= THRESHOLD, EFFECT, True) == INACTIVE
                 inactive.append(quiet.mean())
@@ -131,6 +139,7 @@ class Unseen:
             for own, case in zip(fits, self.nine, strict=True):
                 quiet = tissue_labels(own, own.activation >= THRESHOLD, EFFECT, True) == INACTIVE
                 beyond.extend(case.truth[quiet] ** 2 - case.error[quiet] ** 2)
+                strong.extend(quiet[np.abs(case.truth) > 4])
             sides = [[_sides_agree(*pair, axis) for pair in pairs] for axis in range(3)]
             rows.append(
                 {
@@ -138,6 +147,7 @@ class Unseen:
                     "labelled inactive": f"{np.mean(inactive):.0%}",
                     "of that, marked by the unseen runs": f"{np.mean(marked):.2%}",
                     "its unseen response, rms z": f"{np.mean(beyond) ** 0.5:.2f}",
+                    "unseen z over 4 that is called inactive": f"{np.mean(strong):.1%}",
                     "laterality intervals that hold": share(sides[0]),
                     "the same for the two other planes": share(sides[1] + sides[2]),
                 }
@@ -150,7 +160,8 @@ class Unseen:
         rows = []
         for name, title in WEAK.items():
             cases = list(getattr(self.library, name)())
-            fits, smooth = fields(cases), best_smoothing(cases)
+            fits = self.alone if name == "lone" else fields(cases)
+            smooth = best_smoothing(cases)
             own = mean_scores([field.mean for field in fits], cases)
             self.require((own > smooth).all(), f"better than smoothing on {title}")
             rows.append(

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...geometry.grids import Array, bounding_box
+from ..algebra.torus import Fourier
 from .moments import Moments, moments
 from .prior import REACH, spherical
 from .scans import Scan
@@ -20,8 +21,11 @@ _TAIL_RANGES = 0.4 * REACH, 0.65 * REACH, REACH
 #: No frequency is taken to have less than this share of the noise's variance. Smoothing empties the
 #: high ones, which would otherwise pass for exact data and stall the solver.
 _LEAST_POWER = 0.15
+_LEAST_VARIANCE = 0.01
 #: At no frequency is more than this share of a map's covariance given to the signal.
 _MOST_REMOVED = 0.9
+#: A z map's noise has at most this variance at the two longer ranges; more is a broad response.
+_MOST_BROAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,31 @@ def _regular(found: Moments) -> Noise:
     return Noise(near.tolist(), tail.tolist())
 
 
+def _without_broad_response(found: Moments) -> Moments:
+    tails = _tails(np.maximum(found.distances, _FREE[0]))  # Such a response has no cusp at zero.
+    broad = found.fit(tails, _FREE[0]) * (0, 1, 1)
+    excess = 1 - _MOST_BROAD / max(broad.sum(), _MOST_BROAD)
+    shared = found.table[found.distances > 0].max(initial=0)
+    return replace(found, table=found.table - excess * np.minimum(tails @ broad, shared))
+
+
+def _valid(noise: Noise, scan: Scan, fourier: Fourier) -> Noise:
+    """``noise``, moved towards its tails plus white noise until no frequency is too weak."""
+    variance = max(noise.variance, _LEAST_VARIANCE / scan.runs)
+    near, floor = np.array(noise.near), _LEAST_POWER * variance
+    tail = np.array(noise.tail) * min(1, (variance - 2 * floor) / max(sum(noise.tail), 1e-30))
+    white = np.zeros_like(near)
+    white.flat[white.size // 2] = variance - tail.sum()
+    own, safe = (
+        fourier.gain_of(each.table(scan.distances))
+        for each in (noise, Noise(white.tolist(), tail.tolist()))
+    )
+    lacking = own < floor
+    kept = ((safe - floor)[lacking] / np.maximum(safe - own, 1e-30)[lacking]).min(initial=1).clip(0)
+    pairs = (near, white), (np.array(noise.tail), tail)
+    return Noise(*((kept * a + (1 - kept) * b).tolist() for a, b in pairs))
+
+
 def estimate_noise(scan: Scan, quiet: Array, signal: Array) -> Noise:
     """The noise of the null maps, or else of the image itself where it is ``quiet`` (m,).
 
@@ -83,8 +112,5 @@ def estimate_noise(scan: Scan, quiet: Array, signal: Array) -> Noise:
             room = np.quantile(power / np.maximum(fourier.gain_of(signal), 1e-9), 0.001)
             removed = np.clip(_MOST_REMOVED * room, 0, 1) * signal
             found = replace(found, table=found.table - removed)
-    noise = _regular(found)
-    lack = _LEAST_POWER * noise.variance - fourier.gain_of(noise.table(scan.distances)).min()
-    near = np.array(noise.near)
-    near.flat[near.size // 2] += max(float(lack), 0)
-    return replace(noise, near=near.tolist())
+        found = _without_broad_response(found)
+    return _valid(_regular(found), scan, fourier)

@@ -42,6 +42,11 @@ class Parameters:
     shares: list[float]
     background: float | None
 
+    @property
+    def ratios(self) -> list[float]:
+        """The size of each image's response over the fine one's, before it is shrunk to a gain."""
+        return [gain ** (1 / _GAIN_POWER) for gain in self.gains]
+
 
 def _both(fine: Scan, other: Scan) -> tuple[Array, Array]:
     """The fine image as the other would see it, and the other, where it covers fine data."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...geometry.grids import Array, Volume
 from ...notices import Code, Notice
-from ..robust import MAD_TO_SD
+from ..robust import MAD_TO_SD, robust_spread
 
 #: Neighbours differ less than this, relative to voxels two apart, only after smoothing. White
 #: noise gives 1, and a noise-free exponential field over 0.5.
@@ -78,12 +78,16 @@ def noise_faults(volume: Volume, maps: Array, name: str, noise_name: str) -> lis
     """A warning if ``maps`` (b, m) cannot be the noise of the z map in the file ``name``."""
     noise = np.median([_semivariance(volume.filled(each), 1) for each in maps[:3]])
     own = _semivariance(volume, 1)
+    spread = np.median([robust_spread(each) for each in maps])
     # A strong response has detail of its own: real noise maps hold as little as a quarter of it.
-    if np.mean(maps != 0) >= 0.9 and not (noise < own / 10 or noise > 2 * own):
+    alike = (
+        np.mean(maps != 0) >= 0.9 and spread >= 0.75 and not (noise < own / 10 or noise > 2 * own)
+    )
+    if alike and np.median(np.abs(np.corrcoef(volume.values, maps)[0, 1:])) < 0.8:
         return []
     message = (
         f"{noise_name} is not used, since it does not look like the noise of {name}: it covers "
-        "less, or differs in scale or smoothness. Give z maps of made-up designs, from the same "
-        "run and analysis."
+        "less, differs in scale or smoothness, or holds the same response. Give z maps of made-up "
+        "designs, from the same run and analysis."
     )
     return [Notice(Code.NOISE_MAPS_UNUSED, message)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...errors import DataError
-from ...geometry.alignment import Alignment, compare, overlap, resemblance
+from ...geometry.alignment import STRONG, Alignment, compare, overlap, resemblance
 from ...geometry.grids import COARSER, Array, Volume, voxel_edges, voxel_volume
 from ...geometry.rigid import rigid_matrix
 from ...notices import Code, Notice
@@ -89,7 +89,7 @@ def _require_overlap(fine: Volume, other: Volume, name: str) -> float:
 def _compared(fine: Volume, other: Volume, fine_run: Scored, other_run: Scored) -> Alignment:
     """Compare over the whole brain, and if that finds no displacement, by the response alone."""
     found = compare(fine, other)
-    if found.mirrored or found.displaced:
+    if found.mirrored or found.displaced or (found.agree and found.correlation > STRONG):
         return found
     if not (focal := focal_shift(fine_run.score, other_run.score)):
         return found
@@ -125,7 +125,10 @@ def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> P
     for other, name, run in zip(volumes[1:], names[1:], runs[1:], strict=True):
         shared = _require_overlap(fine, other, name)
         found = _compared(fine, other, runs[0], run)
-        agreements.append(found.agree or found.mirrored or joint_strength(runs[0], run) >= 1)
+        joint = joint_strength(runs[0], run) >= 1
+        clear = [n for n, r in ((names[0], runs[0]), (name, run)) if signal_strength([r]) >= 1]
+        one_failed = len(clear) == 1 and not (joint or found.mirrored or found.displaced)
+        agreements.append((found.agree or found.mirrored or joint) and not one_failed)
         centre = other.points.mean(axis=0)
         shift = (found.motion @ np.r_[centre, 1])[:3] - centre
         findings.records.append(
@@ -148,7 +151,9 @@ def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> P
                     Code.RUNS_DISAGREE,
                     f"{name} and {names[0]} share no clear signal (correlation "
                     f"{found.correlation:.2f}), so their alignment could not be checked; the task "
-                    "may have failed, or the runs may be far apart.",
+                    "may have failed, or the runs may be far apart."
+                    + "".join(f" Only {each} responds; fit it alone." for each in clear)
+                    * one_failed,
                 )
             )
         if voxel_volume(fine.affine) > COARSER * voxel_volume(other.affine):

@@ -20,9 +20,11 @@ from ..robust import robust_spread
 
 NO_SIGNAL = "No clear signal"
 _FWHM = 6.0
-#: The scores that a response needs: in a lone run; in each of two; and in one that confirms a run
-#: which would pass alone.
-ALONE, IN_BOTH, CONFIRMS = 7.0, 4.6, 3.0
+#: The scores that a response needs in a lone run, and in each of two.
+ALONE, IN_BOTH = 7.0, 4.6
+#: Where one run would pass alone, the other's average score confirms it from the first of these on.
+#: Below the second, that run has failed, and a peak that they share is its noise.
+_CONFIRMS, _FAILED = 2.5, 1.5
 #: Two maps whose finest detail correlates by the second of these share their noise, as when both
 #: come from one series, and count as one. Up to the first they count as two.
 _SHARED_NOISE = 0.4, 0.7
@@ -70,14 +72,19 @@ def joint_strength(fine: Scored, other: Scored) -> float:
     """The strongest response in both runs, as a multiple of what a clear one needs."""
     a, b = _side_by_side(fine.detail, other.detail)
     alike = float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-30))
-    both, confirms = (np.interp(alike, _SHARED_NOISE, (n, ALONE)) for n in (IN_BOTH, CONFIRMS))
-    best = 0.0
+    both, confirms = (np.interp(alike, _SHARED_NOISE, (n, ALONE)) for n in (IN_BOTH, _CONFIRMS))
+    best, most = 0.0, math.inf
     for x, y in itertools.permutations((fine.score, other.score)):
-        a, b = _side_by_side(x, y)
-        low, high = np.sort(np.abs([a, b]), axis=0) * (a * b > 0)
-        strength = np.maximum(low / both, np.minimum(high / ALONE, low / confirms))
-        best = max(best, float(strength.max(initial=0)))
-    return best
+        seen, own = _side_by_side(x, y)
+        seen, own = seen * np.sign(own), np.abs(own)
+        best = max(best, np.minimum(seen, own).max(initial=0) / both)
+        if (strong := own >= ALONE).any():
+            echo = max(float(np.average(seen[strong], weights=own[strong] - _RESPONDS)), 0)
+            best, most = (
+                max(best, min(own.max() / ALONE, echo / confirms)),
+                min(most, echo / _FAILED),
+            )
+    return float(min(best, most if most < 1 else math.inf))
 
 
 def signal_strength(runs: Sequence[Scored]) -> float:

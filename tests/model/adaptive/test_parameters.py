@@ -47,7 +47,13 @@ def test_a_lone_map_says_that_its_noise_is_assumed_unless_it_was_measured(fit, t
     assert (summary["NoiseVariance"], summary["Warnings"]) == (pytest.approx([1.44], rel=0.15), [])
 
 
-@pytest.mark.parametrize("change", [lambda z: 0 * z, lambda z: 9 * z, lambda z: z * (z > 0)])
+@pytest.mark.parametrize(
+    "change",
+    [
+        *(lambda z: 0 * z, lambda z: z / 2, lambda z: 9 * z, lambda z: z * (z > 0)),
+        lambda z: noisy(4, 0).get_fdata()[..., None],
+    ],
+)
 def test_maps_that_are_not_this_noise_are_set_aside(fit, tmp_path, change):
     image = noisy(4, 5, gain=0, maps=2)
     maps = syn.save(syn.image_of(change(image.get_fdata()), image.affine), tmp_path / "n.nii")
@@ -68,3 +74,15 @@ def test_the_differences_of_averaged_repeats_show_their_noise(bids_app, tmp_path
     summary = syn.read(next((tmp_path / "out").rglob("*summary.json")))
     check_noise(summary["Adaptive"]["Runs"][0], "repeats")
     assert summary["NoiseVariance"] == pytest.approx([1.44 / 3], rel=0.15)
+
+
+def test_a_broad_response_is_not_taken_for_noise(fit):
+    summary = fit(syn.zmap(signal=lambda p: 6 * np.exp(-np.square(p - syn.BLOB).sum(axis=1) / 300)))
+    assert 1.8 < summary["NoiseVariance"][0] < 3.2
+    assert syn.values(f"{summary['prefix']}_posterior_mean.nii.gz").max() > 4
+
+
+def test_a_far_weaker_fine_run_labels_nothing_inactive(fit):
+    summary = fit(noisy(3, 0, gain=0.7), noisy(4, 1, gain=3.5))
+    assert "runs-unequal" in [each["Code"] for each in summary["Notices"]]
+    assert (summary["ClearSignal"], summary["LabelCounts"]["inactive"]) == (True, 0)
