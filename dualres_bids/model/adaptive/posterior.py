@@ -16,7 +16,7 @@ from .variance import pooled_variance
 
 _ROUGH_TOLERANCE, _DRAW_TOLERANCE, _MEAN_TOLERANCE = 1e-2, 2.5e-2, 2e-3
 #: The draws for images of so many voxels.
-_DRAWS = {600: 400, 6000: 130, 60_000: 40, 400_000: 40, 1_500_000: 24}
+_DRAWS = {600: 400, 6000: 130, 60_000: 40, 150_000: 30, 1_500_000: 24}
 _WARNED_ERROR = 0.05
 
 
