@@ -76,8 +76,8 @@ def read_noise_maps(path: PathLike, owner: Image, mask: Array) -> Array:
         for form in (grid.affine, *grid.forms.values())
     ):
         raise DataError(
-            f"{path}: these noise maps lie on another grid than {owner.path} (shapes "
-            f"{geometry.shape} and {grid.shape}); give those of the same run."
+            f"{path}: these noise maps lie on another grid than {owner.path}, or have another axis "
+            "order; give those of the same run, stored as it is."
         )
     volumes = islice(stored_volumes(image, path), _MOST_NOISE_MAPS)
     maps = np.array([owner.frame.inward(volume)[mask] for volume in volumes])
