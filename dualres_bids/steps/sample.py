@@ -1,7 +1,5 @@
 """Sample the posterior, and store the fit and its maps."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,18 +8,18 @@ import numpy as np
 
 from .. import __version__
 from ..errors import ParameterError
-from ..files import PathLike, writing
+from ..files import PathLike
 from ..geometry.grids import Array, unmask
 from ..model.adaptive.parameters import estimate_parameters
 from ..model.adaptive.posterior import fit_adaptive
-from ..model.algebra.problem import Problem
 from ..model.checks.signal import peak_score, scored, signal_notices, signal_strength
 from ..model.decision import activation
 from ..model.paper import fit_problem, fit_standard
-from ..model.samplers.chains import DrawSink, Posterior, Runtime
+from ..model.samplers.chains import Posterior, Runtime
 from ..notices import Code, Notice
 from ..options.stages import Model, SampleOptions
 from ..records.adaptive import ASSUMED, AdaptiveSummary
+from ..records.draws import draw_writer
 from ..records.fit import Fit, FitSummary
 from ..records.inputs import KernelEstimate, Prepared
 from ..records.store import save
@@ -31,34 +29,6 @@ from .weights import Inputs, Matrix, load_inputs, require_room
 
 #: Good runs of one task differ by less than this in the size of their response.
 _MOST_RATIO = 2.5
-
-
-@contextmanager
-def _draw_writer(
-    path: Path | None, data: Prepared, prior_sd: float, problem: Problem | None
-) -> Iterator[DrawSink | None]:
-    """Stream draws as the authors' program does: a row each, of tab-separated text.
-
-    A row has the field in the file's voxel order, each noise standard deviation, the prior's,
-    and the log likelihood.
-    """
-    if path is None:
-        yield None
-        return
-    numbers = unmask(np.arange(1, np.count_nonzero(data.field) + 1), data.field)
-    order = data.header.frame.outward(numbers).ravel(order="F")
-    order = order[order > 0] - 1
-
-    def write(draw: Array, noise: Array) -> None:
-        likelihood = np.nan
-        if problem:
-            squares = problem.squares(*problem.residuals(draw))
-            likelihood = -(squares / noise + problem.counts * np.log(2 * np.pi * noise)).sum() / 2
-        row = np.r_[draw[order], np.sqrt(noise), prior_sd].tolist()
-        stream.write("%.6g\t" * len(row) % tuple(row) + f"{likelihood:.10g}\n")
-
-    with writing(path), path.open("w") as stream:
-        yield write
 
 
 @dataclass(frozen=True)
@@ -79,7 +49,7 @@ def _sample_paper(
 ) -> _Sampled:
     data, kernel, images = inputs.data, inputs.covariance.function, inputs.images(run.workers)
     problem = None if options.model == "std" else images.problem(options.model, kernel)
-    with _draw_writer(samples, data, kernel.variance**0.5, problem) as sink:
+    with draw_writer(samples, data, kernel.variance**0.5, problem) as sink:
         how = options.sampler, options, replace(run, sink=sink)
         if problem:
             posterior = fit_problem(problem, *how)
@@ -100,7 +70,7 @@ def _sample_adaptive(
     # Estimates from other images, such as a kernel that is reused, say nothing of these runs.
     own = stored and stored.checksum == data.checksum()
     parameters = stored.parameters if stored and own else estimate_parameters(scans)
-    with _draw_writer(samples, data, np.nan, None) as sink:
+    with draw_writer(samples, data, np.nan, None) as sink:
         fitted = fit_adaptive(scans, parameters, options, replace(run, sink=sink))
     summary = AdaptiveSummary.of(data.images, scans, parameters, fitted)
     weights = [gain * each for gain, each in zip(parameters.gains[1:], matrices, strict=True)]
