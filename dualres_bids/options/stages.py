@@ -164,7 +164,7 @@ class ChainOptions(Options):
     nsave: int | None = option(
         None,
         "draws to keep",
-        unset=f"until the Monte Carlo error is small; for hmc {HMC_NSAVE} of each chain",
+        unset=f"enough for a small Monte Carlo error; for hmc {HMC_NSAVE} of each chain",
         least=2,
     )
     chains: int | None = option(

@@ -70,7 +70,7 @@ class Fit:
     @cached_property
     def field(self) -> Field:
         """The posterior as the clinical measures take it."""
-        codes = {notice.code for notice in self.summary.notices}
+        unequal = any(notice.code is Code.RUNS_UNEQUAL for notice in self.summary.notices)
         return Field(
             mask=self.data.field,
             affine=self.data.fine.affine,
@@ -79,7 +79,7 @@ class Fit:
             activation=self.activation,
             measured=self.data.fine.mask[self.data.field],
             scores=self.scores,
-            calibrated=not {Code.COMPARISON_MODEL, Code.RUNS_UNEQUAL} & codes,
+            calibrated=self.summary.model in ("dual", "high") and not unequal,
             adaptive=self.summary.method == "adaptive",
         )
 

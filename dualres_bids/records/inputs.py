@@ -73,7 +73,6 @@ class Prepared:
     header: FineHeader
     placement: Placement
     alignment: list[PairAlignment]
-    runs_agree: bool
     orientation_doubt: str
     notices: list[Notice]
     signal_strength: float | None = None

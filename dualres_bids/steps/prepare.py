@@ -231,7 +231,6 @@ def prepare_images(
         header=header,
         placement=Placement(any(source.transform for source in sources), options.align),
         alignment=findings.records,
-        runs_agree=findings.agree,
         orientation_doubt=next((doubt for doubt in doubts if doubt), ""),
         notices=list(dict.fromkeys(unclear + findings.notices + faults + earlier)),
         signal_strength=findings.signal_strength,

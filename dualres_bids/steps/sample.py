@@ -115,7 +115,7 @@ def _model_notices(data: Prepared, model: Model, adaptive: AdaptiveSummary | Non
 def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSummary:
     data, posterior, adaptive = inputs.data, sampled.posterior, sampled.adaptive
     strength = data.signal_strength
-    if strength is None:
+    if strength is None:  # Images that were prepared in format 1.
         runs = zip(data.volumes, data.images, strict=True)
         strength = signal_strength([scored(volume, len(image.files)) for volume, image in runs])
     notices = signal_notices(strength) + _model_notices(data, options.model, adaptive)

@@ -29,7 +29,6 @@ RUNS = {
     "philips-1": ("philips", 1.0, 5, "pyneal-tutorial/Philips_demo/scanner/*/0001/*.par"),
     "philips-2": ("philips", 2.0, 2, "pyneal-tutorial/Philips_demo/scanner/*/0002/*.par"),
 }
-NAMES = tuple(RUNS)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import ParameterError
 from ...geometry.grids import Array, unmask, voxel_edges
-from ...geometry.resampling import smooth
+from ...geometry.resampling import FWHM_PER_SIGMA, smooth
 from ...workers import SERIAL, Workers
 from ..adaptive.posterior import adaptive_mean
 from ..adaptive.scans import Scans, fine_scan
@@ -102,4 +102,4 @@ def _predictions(
         noise, _ = likeliest_noise(solver, NoiseModel.of(problem, order), seed, SERIAL)
         yield model.capitalize(), unmask(conditional_mean(solver, noise).mean.field, images.field)
     for fwhm in SMOOTHING_MM:
-        yield f"Gaussian {fwhm} mm", smooth(images.fine, fwhm / np.sqrt(8 * np.log(2)), reach=8)
+        yield f"Gaussian {fwhm} mm", smooth(images.fine, fwhm / FWHM_PER_SIGMA, reach=8)

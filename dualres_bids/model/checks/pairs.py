@@ -1,6 +1,7 @@
 """Checks between the images of a fit: their overlap, alignment, order and independence."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,7 +49,6 @@ class PairFindings:
     records: list[PairAlignment] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     doubt: str = ""
-    agree: bool = True
     signal_strength: float = 0.0
 
     def judge(self, found: Alignment, name: str, other: str, voxel: float) -> None:
@@ -117,18 +117,29 @@ def motion_from_maps(fine: Volume, other: Volume, name: str, notices: list[Notic
     return found.motion if found.displaced else np.eye(4)
 
 
+def _disagreement(found: Alignment, names: Sequence[str], runs: Sequence[Scored]) -> list[Notice]:
+    """A warning if two runs share no signal, or if only one of them has any."""
+    if found.mirrored or found.displaced or joint_strength(*runs) >= 1:
+        return []
+    clear = [name for name, run in zip(names, runs, strict=True) if signal_strength([run]) >= 1]
+    remedy = f" Only {clear[0]} responds; fit it alone." if len(clear) == 1 else ""
+    if found.agree and not remedy:
+        return []
+    message = (
+        f"{names[1]} and {names[0]} share no clear signal (correlation {found.correlation:.2f}), "
+        "so their alignment could not be checked; the task may have failed, or the runs may be "
+        f"far apart.{remedy}"
+    )
+    return [Notice(Code.RUNS_DISAGREE, message)]
+
+
 def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> PairFindings:
     """Compare every other image with the first. Each is the average of ``counts`` runs."""
     fine, findings = volumes[0], PairFindings()
-    agreements = []
     runs = [scored(*each) for each in zip(volumes, counts, strict=True)]
     for other, name, run in zip(volumes[1:], names[1:], runs[1:], strict=True):
         shared = _require_overlap(fine, other, name)
         found = _compared(fine, other, runs[0], run)
-        joint = joint_strength(runs[0], run) >= 1
-        clear = [n for n, r in ((names[0], runs[0]), (name, run)) if signal_strength([r]) >= 1]
-        one_failed = len(clear) == 1 and not (joint or found.mirrored or found.displaced)
-        agreements.append((found.agree or found.mirrored or joint) and not one_failed)
         centre = other.points.mean(axis=0)
         shift = (found.motion @ np.r_[centre, 1])[:3] - centre
         findings.records.append(
@@ -145,17 +156,7 @@ def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> P
             )
         )
         findings.judge(found, name, names[0], voxel_edges(fine.affine).mean())
-        if not agreements[-1]:
-            findings.notices.append(
-                Notice(
-                    Code.RUNS_DISAGREE,
-                    f"{name} and {names[0]} share no clear signal (correlation "
-                    f"{found.correlation:.2f}), so their alignment could not be checked; the task "
-                    "may have failed, or the runs may be far apart."
-                    + "".join(f" Only {each} responds; fit it alone." for each in clear)
-                    * one_failed,
-                )
-            )
+        findings.notices += _disagreement(found, (names[0], name), (runs[0], run))
         if voxel_volume(fine.affine) > COARSER * voxel_volume(other.affine):
             findings.notices.append(
                 Notice(
@@ -164,7 +165,6 @@ def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> P
                     "voxels; swap them for maps on the finer grid.",
                 )
             )
-    findings.agree = any(agreements) or not agreements
     findings.signal_strength = signal_strength(runs)
     return findings
 
