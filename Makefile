@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test lint bench validate dist docs constraints
+.PHONY: setup demo test lint bench validate dist docs site constraints
 .PHONY: test-container test-slurm test-install check-wheels
 
 demo: setup
@@ -20,6 +20,9 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	@# niimath has no wheel for Python 3.14, but the one for 3.13 holds the same program.
 	$(BIN)/python -c 'import niimath' 2>/dev/null || $(BIN)/python -m pip install --quiet --no-deps \
 	  --python-version 3.13 --target $(VENV)/lib/python3*/site-packages $$(grep -o '^niimath[^;]*' constraints.txt)
+	@# Nor has pyjpegls, which highdicom requires but the export does not use.
+	$(BIN)/python -c 'import highdicom' 2>/dev/null || $(BIN)/python -m pip install --quiet --no-deps \
+	  $$(grep -o '^highdicom[^;]*' constraints.txt)
 	touch $@
 
 lint: setup
@@ -51,6 +54,10 @@ dist: setup
 docs: setup
 	$(BIN)/python -m dualres_bids.cli.manual docs/options.md docs/warnings.md
 	$(BIN)/python -m dualres_bids.cli.descriptor > docs/boutiques.json
+
+# Fails on a broken link. The manual is then in build/site.
+site: setup
+	$(BIN)/mkdocs build
 
 constraints:
 	$(PYTHON) -m venv --clear build/fresh

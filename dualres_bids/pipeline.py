@@ -1,12 +1,14 @@
-"""The stages in order, without a workflow engine: what ``dualres fit`` and ``threshold`` run."""
+"""The stages in order, without a workflow engine: ``dualres fit``, ``threshold`` and ``export``."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from .datasets.names import OUTPUTS, Names
-from .errors import MissingInputError, OutputError
+from .datasets.names import OUTPUTS, Names, find_fit
+from .errors import OutputError, ParameterError
 from .files import PathLike, require_writable, scratch
 from .model.checks.holdout import HeldOutError
 from .notices import Notice
@@ -16,6 +18,7 @@ from .records.context import Context
 from .records.findings import Provenance, Summary
 from .records.fit import Fit
 from .records.inputs import Covariance, Prepared
+from .records.results import Result, stored_result
 from .records.store import load
 from .resources import usable_cpus, workers_for
 from .steps.compare import compare_methods
@@ -30,6 +33,9 @@ from .steps.threshold import threshold_decision
 from .steps.weights import build_weights, require_room, resolve_radius
 from .workers import Progress, no_progress
 
+if TYPE_CHECKING:
+    from .steps.export import Export
+
 
 def _conclude(
     files: dict[str, Path],
@@ -38,6 +44,7 @@ def _conclude(
     options: ConclusionOptions,
     comparison: list[HeldOutError] | None,
     threads: int | None,
+    title: str | None,
 ) -> dict[str, Path]:
     """From a fit and its context to the decision, the tables and the report."""
     fit, context = files["fit"], files["context"]
@@ -49,13 +56,15 @@ def _conclude(
     if options.report:
         from .steps.report import write_report
 
-        new["report"] = write_report(
+        new |= write_report(
             fit,
             context,
             new["findings"],
-            work / "report.html",
+            work,
             title=names.prefix.name,
             whole_page=names.model is None,
+            task=title,
+            stored_as=names.path("fit"),
         )
     return {**new, "context": context}
 
@@ -68,6 +77,7 @@ def run_fit(
     omask: PathLike | None = None,
     anat: PathLike | None = None,
     space: str | None = None,
+    title: str | None = None,
     notices: Sequence[Notice] = (),
     threads: int | None = None,
     mem_gb: float | None = None,
@@ -112,8 +122,9 @@ def run_fit(
         )
         files["context"] = context
         comparison = compare_methods(*stages, options, threads=threads) if options.compare else None
-        files |= _conclude(files, work, names, options, comparison, threads)
-        return publish_fit(files, names, Provenance([str(path.absolute()) for path in inputs]))
+        files |= _conclude(files, work, names, options, comparison, threads, title)
+        origin = Provenance([str(path.absolute()) for path in inputs], title=title)
+        return publish_fit(files, names, origin)
 
 
 def _check_ahead(
@@ -125,24 +136,13 @@ def _check_ahead(
     require_room(data, kernel, radius, options.method_or("adaptive"), options, threads, mem_gb)
 
 
-def find_fit(prefix: Path) -> Names:
-    """The stored fit that ``prefix`` names, from ``dualres fit`` or from the BIDS-App."""
-    start, _, model = prefix.name.removesuffix("_fit.npz").partition("_desc-")
-    candidates = [Names(prefix.with_name(prefix.name.removesuffix("_fit.npz")))]
-    if prefix.absolute().parent.name == "func" and start.startswith("sub-"):
-        candidates.insert(0, Names(prefix.absolute().with_name(start), model or "dual"))
-    for names in candidates:
-        if names.path("fit").exists():
-            return names
-    raise MissingInputError(
-        f"{candidates[0].path('fit')}: no such stored fit; give the prefix that `dualres fit` got "
-        "as --output, or the path of a _fit.npz file."
-    )
-
-
 def _amended(old: Provenance, place: Surroundings, before: Context) -> Provenance:
     """The provenance with the files that a new threshold brought in, less the masks it dropped."""
-    masks = (place.lesion_mask, before.lesion), (place.laterality_mask, before.region)
+    masks = [
+        (place.lesion_mask, before.lesion),
+        (place.laterality_mask, before.region),
+        (place.parcellation, before.parcellation),
+    ]
     dropped = [mask.file for given, mask in masks if given and mask]
     kept = [each for each in old.sources if unquote(each).rpartition("/")[2] not in dropped]
     sources = list(dict.fromkeys([*kept, *(path.as_uri() for path in place.files)]))
@@ -150,7 +150,12 @@ def _amended(old: Provenance, place: Surroundings, before: Context) -> Provenanc
     return replace(old, sources=sources, anatomy=anatomy)
 
 
-def run_threshold(prefix: Path, changes: Mapping[str, object], output: Path | None = None) -> Path:
+def run_threshold(
+    prefix: Path,
+    changes: Mapping[str, object],
+    output: Path | None = None,
+    title: str | None = None,
+) -> Path:
     """Decide again from a stored fit, and return the summary's path.
 
     ``changes`` has options and surroundings by name. What it does not name stays as it was.
@@ -171,13 +176,14 @@ def run_threshold(prefix: Path, changes: Mapping[str, object], output: Path | No
             files["context"] = locate_anatomy(
                 files["fit"], work / "context.npz", place, earlier=files["context"]
             )
-        new = _conclude(files, work, names, options, old.comparison, None)
-        if names != stored:
-            kept = [key for key in OUTPUTS if key not in DECIDED and stored.path(key).exists()]
-            new |= {key: stored.path(key) for key in kept}
         origin = _amended(
             old.provenance or Provenance([]), place, load(stored.path("context"), Context)
         )
+        origin = replace(origin, title=title or origin.title)
+        new = _conclude(files, work, names, options, old.comparison, None, origin.title)
+        if names != stored:
+            kept = [key for key in OUTPUTS if key not in DECIDED and stored.path(key).exists()]
+            new |= {key: stored.path(key) for key in kept}
         summary = publish_fit(new, names, origin)
     if names.model:
         from .steps.overview import write_group_report, write_subject_report
@@ -186,3 +192,26 @@ def run_threshold(prefix: Path, changes: Mapping[str, object], output: Path | No
         if (names.subject_folder.parent / "group.tsv").exists():
             write_group_report(names.subject_folder.parent, [])
     return summary
+
+
+def run_export(
+    prefixes: Sequence[Path],
+    source: Path,
+    output: Path,
+    check_placement: bool = True,
+    missing: Sequence[str] | None = None,
+) -> "Export":
+    """Export stored fits on the DICOM series in ``source``; see `export_dicom`."""
+    from .steps.export import export_dicom  # pydicom is slow to import.
+
+    seen: set[Path] = set()
+
+    def read(prefix: Path) -> Result:
+        names = find_fit(prefix)
+        if (path := names.path("fit").resolve()) in seen:
+            raise ParameterError(f"{prefix}: this fit is named twice; name each once.")
+        seen.add(path)
+        return stored_result(names, len(seen) - 1)
+
+    readers = [partial(read, prefix) for prefix in prefixes]
+    return export_dicom(readers, source, output, check_placement=check_placement, missing=missing)

@@ -4,12 +4,14 @@ import socket
 from pathlib import Path
 from types import SimpleNamespace
 
+import nibabel as nib
 import pytest
 from filelock import FileLock
 from threadpoolctl import threadpool_limits
 
 from dualres_bids.cli import app, tools
-from tests import synthetic
+from tests import dicom, synthetic
+from tests.patient import write_patient
 
 
 def pytest_collection_finish():
@@ -98,14 +100,14 @@ def fit(dualres, tmp_path):
 
 @pytest.fixture(scope="session")
 def once(tmp_path_factory, worker_id):
-    """Run ``dualres`` into a named folder, unless one of pytest's other processes has."""
+    """Run a command into a named folder, unless one of pytest's other processes has."""
     root = tmp_path_factory.getbasetemp()
     root = root if worker_id == "master" else root.parent
 
-    def run(name, arguments):
+    def run(name, arguments, program="dualres"):
         with FileLock(root / f"{name}.lock"):
             if not (root / f"{name}.done").exists():
-                result = synthetic.spawn("dualres", *arguments(root / name))
+                result = synthetic.spawn(program, *arguments(root / name))
                 assert result.returncode == 0, result.stderr
                 (root / f"{name}.done").touch()
         return root / name
@@ -129,3 +131,37 @@ def patient_fit(patient, once):
     line = ["fit", "--highres", patient[0], "--stdres", patient[1]]
     line += ["--covariance", 0.887, 0.135, 1, "--neighborhood", 6.9]
     return once("patient", lambda folder: [*line, "--output", folder / "p1"]) / "p1"
+
+
+@pytest.fixture(scope="session")
+def marker_fit(once, tmp_path_factory):
+    """A stored fit without an anatomy, which responds on the left."""
+    path = synthetic.save(dicom.marker_map(), tmp_path_factory.mktemp("marker") / "z.nii")
+    line = ["fit", "--highres", path, "--no-report", *synthetic.FEW]
+    return once("marker", lambda folder: [*line, "--output", folder / "x"]) / "x"
+
+
+@pytest.fixture
+def on_source(dualres, marker_fit, tmp_path):
+    """Copy that fit onto dcm2niix's image of a DICOM series, which ``alter`` may first change."""
+
+    def run(source, *options, alter=lambda image: image):
+        anat, prefix = tmp_path / "anat" / "t1w.nii", tmp_path / "fits" / "marker"
+        image = alter(nib.load(dicom.converted(source, anat), mmap=False))
+        altered = synthetic.save(image, anat.with_name("used.nii"))
+        anat.unlink()
+        dualres("threshold", marker_fit, "--anat", altered, "-o", prefix, "--no-report", *options)
+        return prefix
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def three_tasks(once, tmp_path_factory):
+    """The app's output for the patient of tests/patient.py. Copy it before you change it."""
+
+    def line(folder):
+        maps = write_patient(tmp_path_factory.mktemp("maps"))
+        return [maps, folder, "participant", "--nprocs", 1, *synthetic.FEW]
+
+    return once("three-tasks", line, "dualres-bids")

@@ -21,7 +21,8 @@ def build_parser() -> Parser:
         prog="dualres-bids",
         description="Fuse each subject's high- and standard-resolution fMRI, and mark the tissue "
         "to spare. Research software, not a medical device.",
-        epilog="In --lesion-mask and --laterality-mask, {subject} stands for the subject's label.",
+        epilog="In the path of a mask, --parcellation or --dicom, {subject} stands for the "
+        "subject's label.",
     )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add = parser.add_argument
@@ -67,6 +68,13 @@ def build_parser() -> Parser:
 
     add_options(parser.add_argument_group("first-level model"), FirstLevelOptions)
     add_fit(parser)
+
+    parser.add_argument_group("export").add_argument(
+        "--dicom",
+        type=path,
+        metavar="T1W_FOLDER",
+        help="the T1w image as DICOM; the results are then exported to OUTPUT_DIR/dicom/sub-X",
+    )
 
     group = parser.add_argument_group("resources")
     add, count = group.add_argument, positive(int)

@@ -81,6 +81,14 @@ def add_options(group: Group, options: type[Options], *names: str) -> None:
         group.add_argument(option.flag, *option.aliases, dest=name, **_argument(option))
 
 
+def add_title(parser: argparse.ArgumentParser) -> None:
+    """The name of one fit in plain words."""
+    text = "what the report and the DICOM export call the task (default: by the fit's name)"
+    parser.add_argument(
+        "--title", type=lambda text: " ".join(text.split()), metavar="WORDS", help=text
+    )
+
+
 def add_conclusion(parser: argparse.ArgumentParser) -> None:
     """The options that a stored fit can be given anew."""
     add_options(parser.add_argument_group("decision and derivatives"), ConclusionOptions)

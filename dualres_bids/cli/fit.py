@@ -18,7 +18,7 @@ from ..options.commands import FitOptions
 from ..options.stages import ResourceOptions
 from ..pipeline import run_fit
 from ..steps.prepare import Source
-from .arguments import add_fit, add_options, degrees_of_freedom, path
+from .arguments import add_fit, add_options, add_title, degrees_of_freedom, path
 from .terminal import Warner, progress_bars, show_result
 
 
@@ -74,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sref", type=_or_none, metavar="IMG", help="BOLD reference images, for --align", **each)
     add("--hnoise", type=path, metavar="IMG", help="a series of z maps of made-up designs")
     add("--snoise", type=_or_none, metavar="IMG", help="the same for the other runs", **each)
+    add_title(parser)
     add_fit(parser)
     add = parser.add_argument_group("other spellings of the authors' program").add_argument
     add("-L", dest="leapfrog", type=int, metavar="N", help="--leapfrog")
@@ -154,6 +155,7 @@ def fit(args: argparse.Namespace) -> None:
             omask=args.omask,
             anat=args.anat,
             space=args.space,
+            title=args.title,
             notices=notices,
             threads=resources.threads,
             mem_gb=resources.mem_gb,

@@ -12,14 +12,23 @@ from pathlib import Path
 from ..datasets.contrasts import Contrast
 from ..datasets.derivatives import check_output, describe_dataset, is_own
 from ..datasets.index import Index
-from ..datasets.names import Names
+from ..datasets.names import Names, export_folder, fits_of, for_subject
 from ..datasets.pairing import Plan, plan_subject
 from ..datasets.raw import own_fmriprep
 from ..datasets.selection import Selection, read_filters
-from ..errors import DatasetError, DualresError, NothingMatchedError, OutputError, ParameterError
+from ..errors import (
+    DatasetError,
+    DualresError,
+    MissingInputError,
+    NothingMatchedError,
+    OutputError,
+    ParameterError,
+)
 from ..files import require_writable, scratch, writing
+from ..images.spaces import is_template
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, ResourceOptions
+from ..pipeline import run_export
 from ..records.findings import Failures
 from ..records.inputs import Prepared
 from ..records.store import load
@@ -39,6 +48,10 @@ def run_level(args: argparse.Namespace) -> int:
         print(f"Using fMRIPrep's output in {folder}.", file=sys.stderr)
     index = Index([args.bids_dir, *args.derivatives, *found], args.participant_label)
     plans = _plan(args, index, options)
+    for subject, plan in plans.items() if args.dicom else ():
+        if not (source := for_subject(args.dicom, subject)).exists() and plan.jobs:
+            absent = MissingInputError(f"{source}: no such folder; check --dicom.")
+            plan.errors, plan.jobs = [*plan.errors, absent], []
     ready = {subject: plan for subject, plan in plans.items() if plan.jobs}
     _mention_unused(args, index, ready)
     if not args.dry_run:
@@ -65,12 +78,15 @@ def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[s
             f"{args.bids_dir}: it holds no subject (sub-*); give the top folder of a BIDS dataset "
             "or derivative."
         )
-    one_mask = isinstance(args.lesion_mask, Path) and "{subject}" not in str(args.lesion_mask)
-    if one_mask and len(subjects) > 1:
-        raise ParameterError(
-            f"One --lesion-mask cannot serve {len(subjects)} subjects; put {{subject}} in its "
-            "path, or choose one subject with --participant-label."
-        )
+    personal = {"--lesion-mask": args.lesion_mask, "--dicom": args.dicom}
+    if not is_template(args.space):
+        personal["--parcellation"] = args.parcellation
+    for flag, own in personal.items():
+        if isinstance(own, Path) and "{subject}" not in str(own) and len(subjects) > 1:
+            raise ParameterError(
+                f"One {flag} cannot serve {len(subjects)} subjects; put {{subject}} in its "
+                "path, or choose one subject with --participant-label."
+            )
     contrasts = [Contrast.parse(text) for text in args.contrast]
     if len({contrast.name.lower() for contrast in contrasts}) < len(set(contrasts)):
         raise ParameterError("Two --contrast options have the same name; name them apart.")
@@ -171,10 +187,29 @@ def _execute(
         if len(published) < len(plan.jobs):
             own = [error for node, error in errors.items() if node.startswith(start)]
             plan.errors += own or list(errors.values())[:1] or [DualresError("A step was lost.")]
+        if args.dicom and published:
+            _export(subject, plan, for_subject(args.dicom, subject), output, options)
         try:
             _conclude(subject, published, plan, output, options.model)
         except OutputError as error:
             plan.errors.append(error)
+
+
+def _export(subject: str, plan: Plan, source: Path, output: Path, options: FitOptions) -> None:
+    """Export all of the subject's fits that may be, and add the others to its errors."""
+    folder = output / f"sub-{subject}"
+    fits = [names.path("fit") for names in fits_of(folder) if names.model == options.model]
+    missing = [f"The latest run failed in part: {error}" for error in plan.errors]
+    try:
+        done = run_export(fits, source, export_folder(folder), options.check_placement, missing)
+    except DualresError as error:
+        plan.errors.append(error)
+        if export_folder(folder).exists():
+            show_warnings([f"dicom/{folder.name} still has an earlier result."], f"{folder.name}: ")
+        return
+    plan.errors += done.refused
+    show_warnings(done.warnings, f"{folder.name}: ")
+    print(f"{folder.name}: {len(done.files)} DICOM files in dicom/{folder.name}")
 
 
 def _conclude(

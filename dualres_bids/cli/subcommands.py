@@ -4,24 +4,26 @@ import argparse
 import sys
 
 from .. import __version__
+from ..datasets.names import export_folder, find_fit
 from ..datasets.results import is_analysis, read_analysis
 from ..files import require_writable, scratch
 from ..options.stages import (
     ChainOptions,
     CovarianceOptions,
     HeaderOptions,
+    PlacementOptions,
     PrepareOptions,
     ResourceOptions,
 )
-from ..pipeline import run_threshold
+from ..pipeline import run_export, run_threshold
 from ..records.inputs import Covariance
 from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
 from ..steps.prepare import Source, prepare_images
 from . import fit
-from .arguments import add_conclusion, add_options, degrees_of_freedom, path, positive
+from .arguments import add_conclusion, add_options, add_title, degrees_of_freedom, path, positive
 from .runner import Parser
-from .terminal import Warner, progress_bars, show_result
+from .terminal import Warner, progress_bars, show_result, show_warnings
 
 STUDIES = ("2d", "covariance", "calibration")
 
@@ -46,7 +48,18 @@ def covariance(args: argparse.Namespace) -> None:
 
 def threshold(args: argparse.Namespace) -> None:
     """Decide again from a stored fit."""
-    show_result(run_threshold(args.prefix, vars(args), args.output), Warner())
+    show_result(run_threshold(args.prefix, vars(args), args.output, args.title), Warner())
+    names = None if args.output else find_fit(args.prefix)
+    if names and names.model and (folder := export_folder(names.subject_folder)).exists():
+        show_warnings([f"{folder} still has the earlier result; run `dualres export` again."])
+
+
+def export(args: argparse.Namespace) -> None:
+    """Export stored fits as DICOM."""
+    checked = PlacementOptions.of(vars(args)).check_placement
+    done = run_export(args.fits, args.dicom, args.output, checked)
+    show_warnings(done.warnings)
+    print("\n".join([*done.listing, f"{len(done.files)} files were written. Nothing was sent."]))
 
 
 def simulate(args: argparse.Namespace) -> None:
@@ -69,10 +82,13 @@ def simulate(args: argparse.Namespace) -> None:
 
 def demo(args: argparse.Namespace) -> int:
     """Simulate a dataset, and run the BIDS-App on it."""
-    from ..simulation.demo import write_dataset
+    from ..simulation.demo import write_dataset, write_scanner_files
     from .app_parser import build_parser as app_parser
     from .levels import run_level
 
+    if args.scanner:
+        print(write_scanner_files(args.folder))
+        return 0
     folders = [str(write_dataset(args.folder / "bids")), str(args.folder / "out")]
     code = run_level(app_parser().parse_args([*folders, "participant"]))
     return code or run_level(app_parser().parse_args([*folders, "group"]))
@@ -109,8 +125,33 @@ def build_parser() -> Parser:
     sub.add_argument("prefix", type=path, metavar="PREFIX", help="a fit's prefix, or its _fit.npz")
     sub.add_argument("--output", "-o", type=fit.prefix, metavar="PREFIX", help="write a copy here")
     sub.add_argument("--anat", type=path, metavar="IMG", help="anatomical image in the fit's space")
+    add_title(sub)
     add_conclusion(sub)
     sub.set_defaults(handler=threshold)
+
+    sub = command("export", "write stored fits as DICOM, in the study of their T1w image")
+    sub.epilog = (
+        "It changes no source file, and sends nothing. Research software, not a medical device."
+    )
+    add = sub.add_argument
+    add("fits", type=path, nargs="+", metavar="FIT", help="a fit's prefix, or its _fit.npz")
+    add(
+        "--dicom",
+        type=path,
+        required=True,
+        metavar="T1W_FOLDER",
+        help="the series that the fits' T1w image was converted from",
+    )
+    add(
+        "--output",
+        "-o",
+        type=path,
+        required=True,
+        metavar="DIR",
+        help="a new or empty folder, or an earlier export of this study",
+    )
+    add_options(sub, PlacementOptions)
+    sub.set_defaults(handler=export)
 
     sub = command("simulate", "run a simulation study, and print it beside the paper's figures")
     sub.add_argument("study", nargs="?", choices=STUDIES, default="2d", help="default: 2d")
@@ -126,5 +167,8 @@ def build_parser() -> Parser:
 
     sub = command("demo", "simulate a small BIDS dataset and run the BIDS-App on it")
     sub.add_argument("folder", type=path, metavar="DIR", help="gets the folders bids and out")
+    sub.add_argument(
+        "--scanner", action="store_true", help="only write one patient's DICOM files to DIR"
+    )
     sub.set_defaults(handler=demo)
     return parser

@@ -14,8 +14,8 @@ NAME = "dualres-bids"
 # Statistic maps and the contrast entity are a draft of BIDS (BEP041), and reports are outside it.
 # Masks and label maps, which BIDS does have, are also written under a name without that entity.
 _IGNORED = ("*_contrast-*", "*.html", "figures", "logs", "group.tsv")
-# Nor has it names for these, which follow fMRIPrep's.
-_IGNORED_TOO = ("*_boldref.*", "*_timeseries.*", "*_xfm.*")
+# Nor has it names for these, of which the first three follow fMRIPrep's.
+_IGNORED_TOO = ("*_boldref.*", "*_timeseries.*", "*_xfm.*", "*.pdf", "dicom")
 _README = f"""\
 Derivatives of {NAME}: high- and standard-resolution fMRI maps fused by a Gaussian-process model.
 Open a subject's HTML report first, and read its warnings. Each map has a JSON sidecar.

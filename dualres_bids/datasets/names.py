@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..errors import MissingInputError
 from ..files import PathLike
 
 #: Each output's ending under a prefix and in BIDS, and what it holds. ``{d}`` is the model, and
@@ -51,6 +52,7 @@ OUTPUTS = {
     ),
     "clusters": ("clusters.tsv", "desc-{d}_clusters.tsv", "Clusters of discoveries"),
     "laterality": ("laterality.tsv", "desc-{d}_laterality.tsv", "Laterality over thresholds"),
+    "regions": ("regions.tsv", "desc-{d}_regions.tsv", "Laterality by region, over thresholds"),
     "lesion_curve": (
         "lesion_curve.tsv",
         "desc-{d}_lesioncurve.tsv",
@@ -60,6 +62,7 @@ OUTPUTS = {
     "fit": ("fit.npz", "desc-{d}_fit.npz", ""),
     "context": ("context.npz", "desc-{d}_context.npz", ""),
     "report": ("report.html", "desc-{d}_report.html", ""),
+    "pdf": ("report.pdf", "desc-{d}_report.pdf", ""),
     "summary": ("summary.json", "desc-{d}_summary.json", ""),
 }
 
@@ -121,6 +124,40 @@ class Names:
             start for start in starts if without_space(start) == own and start != self.prefix.name
         ]
         return [Names(self.prefix.with_name(start), self.model) for start in others if self.model]
+
+
+def find_fit(prefix: Path) -> Names:
+    """The stored fit that ``prefix`` names, from ``dualres fit`` or from the BIDS-App."""
+    start, _, model = prefix.name.removesuffix("_fit.npz").partition("_desc-")
+    candidates = [Names(prefix.with_name(prefix.name.removesuffix("_fit.npz")))]
+    if prefix.absolute().parent.name == "func" and start.startswith("sub-"):
+        candidates.insert(0, Names(prefix.absolute().with_name(start), model or "dual"))
+    for names in candidates:
+        if names.path("fit").exists():
+            return names
+    raise MissingInputError(
+        f"{candidates[0].path('fit')}: no such stored fit; give the prefix that `dualres fit` got "
+        "as --output, or the path of a _fit.npz file."
+    )
+
+
+def fits_of(subject_folder: Path) -> list[Names]:
+    """The finished fits in a subject's folder."""
+    summaries = sorted(subject_folder.glob("**/func/sub-*_desc-*_summary.json"))
+    parts = (
+        (path, path.name.removesuffix("_summary.json").rpartition("_desc-")) for path in summaries
+    )
+    return [Names(path.with_name(start), model) for path, (start, _, model) in parts]
+
+
+def export_folder(subject_folder: Path) -> Path:
+    """Where the app puts a subject's DICOM objects."""
+    return subject_folder.parent / "dicom" / subject_folder.name
+
+
+def for_subject(path: Path, subject: str) -> Path:
+    """A path that the user gave, with the label in the place of ``{subject}``."""
+    return Path(str(path).replace("{subject}", subject))
 
 
 def without_space(name: str) -> str:

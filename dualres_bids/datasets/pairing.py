@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from ..errors import DualresError, ParameterError
 from ..geometry.grids import COARSER, voxel_edges, voxel_volume
@@ -14,8 +15,10 @@ from .anatomy import Anatomy, find_anatomy, other_session
 from .gathering import gather_runs, nothing_found
 from .index import ENTITIES, IDENTITY, Entry, Index
 from .lesions import FoundLesion, find_lesion
+from .parcellations import find_parcellation
 from .runs import Run
 from .selection import Selection
+from .titles import task_name
 
 TRANSFORMS_UNUSED = Notice(
     Code.TRANSFORMS_UNUSED,
@@ -51,6 +54,8 @@ class Job:
     lesion: FoundLesion
     align: bool
     notices: Sequence[Notice]
+    parcellation: Path | None = None
+    task_name: str | None = None
 
     @property
     def name(self) -> str:
@@ -69,6 +74,7 @@ class Job:
         if self.runs[0].run.raw:
             lines.append("  these runs are raw, and will be realigned and registered")
         extras = {"anatomy": self.anatomy.image, "lesion": self.lesion.mask}
+        extras["regions"] = self.parcellation
         lines += [f"  {role:29} {path}" for role, path in extras.items() if path]
         return "\n".join(lines + [f"  note: {note.message}" for note in self.notices])
 
@@ -214,7 +220,8 @@ def _job(
     keys = ("sub", "ses", "task", "space") if one_session else ("sub", "task", "space")
     entities = {key: value for key in keys if (value := first.entry.get(key))}
     entities["contrast"] = contrast
-    return Job(entities, runs, anatomy, lesion, bool(apart), list(dict.fromkeys(notices)))
+    beside = find_parcellation(index, first, anatomy), task_name(index, first.entry)
+    return Job(entities, runs, anatomy, lesion, bool(apart), list(dict.fromkeys(notices)), *beside)
 
 
 def plan_subject(

@@ -65,3 +65,9 @@ def flattened(volume: Volume, tissue: Array, sigma: float) -> Volume:
         level, 1 / step, output_shape=tissue.shape, order=1, mode="nearest"
     )
     return Volume(volume.data / level, volume.mask, volume.affine)
+
+
+def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array) -> Array:
+    """Labels on the grid ``shape`` and ``target``, by nearest neighbour and zero beyond them."""
+    matrix = np.linalg.inv(affine) @ target
+    return ndimage.affine_transform(data, matrix, output_shape=shape, order=0, mode="grid-constant")

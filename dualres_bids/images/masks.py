@@ -57,13 +57,15 @@ def _brain(volume: Volume) -> Array:
     return marked(volume) if fractions or plateau > 0.5 else volume.mask
 
 
-def on_grid(mask: Image, shape: tuple[int, ...], forms: Iterable[Array]) -> Array | None:
-    """An image's mask in the stored axis order of a grid, or ``None`` if it lies on another.
+def on_grid(
+    mask: Image, shape: tuple[int, ...], forms: Iterable[Array], data: bool = False
+) -> Array | None:
+    """An image's mask, or its ``data``, in the stored axis order of a grid; ``None`` on another.
 
     The mask may be stored in any axis order. It fits if any of its forms matches any of the
     grid's, since tools copy one or the other.
     """
-    stored = mask.frame.outward(mask.volume.mask)
+    stored = mask.frame.outward(mask.volume.data if data else mask.volume.mask)
     for target in forms:
         for own in mask.geometry.forms.values():
             turn = axis_order(np.linalg.inv(target) @ own)
@@ -77,7 +79,23 @@ def on_grid(mask: Image, shape: tuple[int, ...], forms: Iterable[Array]) -> Arra
 def read_region(path: PathLike, xform: str) -> Image:
     """Read a lesion or another drawn region, on any grid."""
     image = read_beside(path, xform)
-    return replace(image, volume=image.volume.within(marked(image.volume)))
+    region = image.volume.mask & marked(image.volume)
+    return replace(image, volume=Volume(region, region, image.volume.affine))
+
+
+def read_labels(path: PathLike, xform: str) -> Image:
+    """Read an image of whole-numbered labels, on any grid."""
+    image = read_beside(path, xform)
+    labels = np.rint(image.volume.data)
+    if (
+        np.abs(labels - image.volume.data).max() > 1e-3
+        or not 0 <= labels.min() <= labels.max() < 2**31
+    ):
+        raise DataError(
+            f"{path}: its values are not labels, which are whole numbers from 0; if it was "
+            "resampled, do that again by nearest neighbour."
+        )
+    return replace(image, volume=Volume(labels.astype(np.int32), labels > 0, image.volume.affine))
 
 
 def read_mask(path: PathLike, geometry: Geometry, frame: Frame, owner: PathLike) -> Array:

@@ -1,6 +1,7 @@
 """Nipype interfaces, each a thin wrapper of one stage."""
 
 from .clinical import ClinicalDerivatives, CollectQuality, LocateAnatomy, WriteReport
+from .export import ExportDicom
 from .inputs import FitFirstLevel, PrepareImages, ReadFeat
 from .model import BuildWeights, EstimateCovariance, SamplePosterior, ThresholdDecision
 from .raw import CorrectMotion, EstimateReference, MaskBrain, RegisterRuns
@@ -12,6 +13,7 @@ __all__ = [
     "CorrectMotion",
     "EstimateCovariance",
     "EstimateReference",
+    "ExportDicom",
     "FitFirstLevel",
     "LocateAnatomy",
     "MaskBrain",

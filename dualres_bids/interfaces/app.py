@@ -20,6 +20,7 @@ from .options import ResourceSpec, takes
 
 class _LocateFoundIn(LocateSpec):
     lesion_found = traits.Bool(desc="a lesion mask that cannot be used gives only a warning")
+    parcellation_found = traits.Bool(desc="the same for the parcellation")
     space_named = traits.Bool(desc="false if the user did not choose the space")
 
 

@@ -76,6 +76,7 @@ class _ClinicalIn(ResourceSpec):
 class _ClinicalOut(TraitedSpec):
     clusters = File(exists=True, desc="the cluster table")
     laterality = File(desc="the laterality table, unless withheld")
+    regions = File(desc="the laterality of each region over thresholds, unless withheld")
     lesion_curve = File(desc="discoveries near the lesion, if there is one")
     probability = File(exists=True, desc="the probability that the mean exceeds effect")
     credible_sets = File(exists=True, desc="simultaneous credible sets of that region")
@@ -111,14 +112,15 @@ class _ReportIn(InputSpec):
 
 class _ReportOut(TraitedSpec):
     report = File(exists=True, desc="the HTML report")
+    pdf = File(desc="its summary and slices as a PDF, with a whole page")
 
 
 class WriteReport(Stage):
-    """Write the self-contained HTML report."""
+    """Write the self-contained HTML report, and the PDF."""
 
     input_spec = _ReportIn
     output_spec = _ReportOut
 
     def _compute(self, folder: Path) -> Mapping[str, object]:
         given = self._given(*self.inputs.copyable_trait_names())
-        return {"report": write_report(out_file=folder / "report.html", **given)}
+        return write_report(out_dir=folder, **given)

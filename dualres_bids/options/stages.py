@@ -75,7 +75,14 @@ class FirstLevelOptions(Options):
 
 
 @dataclass(frozen=True)
-class PrepareOptions(HeaderOptions):
+class PlacementOptions(Options):
+    """Whether the maps must be shown to lie on the anatomy."""
+
+    check_placement: bool = option(True, "check that the runs lie on the anatomical image's brain")
+
+
+@dataclass(frozen=True)
+class PrepareOptions(PlacementOptions, HeaderOptions):
     """How the maps are brought together."""
 
     align: bool = option(False, "register the runs rigidly by their reference images")
@@ -85,7 +92,6 @@ class PrepareOptions(HeaderOptions):
         "what a bare 4 x 4 matrix is; world maps the reference's RAS mm to the run's, "
         "world-forward the reverse, and auto takes FLIRT's unless only another suits the anatomy",
     )
-    check_placement: bool = option(True, "check that the runs lie on the anatomical image's brain")
 
 
 @dataclass(frozen=True)
@@ -245,6 +251,12 @@ class PlaceOptions(Options):
     )
     laterality_mask: Path | Literal["none"] | None = option(
         None, "region of the laterality index, on both sides", unset="whole brain", metavar="MASK"
+    )
+    parcellation: Path | Literal["none"] | None = option(
+        None,
+        "label image for laterality by region, in the anatomy's space",
+        unset="fMRIPrep's aparcaseg, or a template's atlas",
+        metavar="LABELS",
     )
     midline: float | Literal["none"] | None = option(
         None, "x of the midline in mm", unset="estimated", metavar="X"

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..clinical.clusters import Atlas
+from ..clinical.parcellation import Parcellation, parcellation_of
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array
 from ..images.nifti import Frame
 from ..notices import Notice
 from .quality import Registration, RunReport
+
+WHOLE_BRAIN = "whole brain"
 
 
 @dataclass(frozen=True)
@@ -94,9 +99,30 @@ class Context:
     registration: Registration | None = None
     runs: list[RunReport] = field(default_factory=list)
     doubted: Underlay | None = None
+    parcellation: Parcellation | None = None
 
     @property
     def sides(self) -> Hemispheres | Withheld:
         """The hemispheres, unless the placement puts them in doubt."""
         doubt = self.misplacement
         return Withheld(doubt.reason) if doubt and doubt.sides else self.hemispheres
+
+    def is_oriented(self, orientation_doubt: str) -> bool:
+        """Whether left and right are known: from the midline, or from the registered anatomy."""
+        registered = self.anatomy and not self.misplacement and not orientation_doubt
+        return bool(registered) or isinstance(self.sides, Hemispheres)
+
+    @property
+    def regions(self) -> dict[str, Array]:
+        """The sides (n,) within each region that has a laterality, the whole first."""
+        found, midline = {}, self.sides.sides if isinstance(self.sides, Hemispheres) else None
+        if midline is not None:
+            whole = self.region.file if self.region else WHOLE_BRAIN
+            found[whole] = midline * self.region.inside if self.region else midline
+        parts = self.parcellation
+        if not parts and self.atlas:
+            parts = parcellation_of(self.atlas.name, self.atlas.labels, self.atlas.names, True)
+        if parts and (midline is not None or parts.sides.any()):
+            sides = np.where(parts.sides, parts.sides, 0 if midline is None else midline)
+            found |= {name: sides * (parts.regions == k) for k, name in enumerate(parts.names, 1)}
+        return found

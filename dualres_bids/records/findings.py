@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ..clinical.clusters import Cluster
 from ..clinical.laterality import LateralityRow
 from ..clinical.lesion import CurvePoint
+from ..clinical.sides import Side
 from ..model.checks.holdout import HeldOutError
 from ..options.stages import RuleOptions
 from ..preprocess.quality import RunQuality
@@ -51,12 +52,13 @@ class FirstLevel:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The files that a fit was made from, as paths or URIs."""
+    """The files that a fit was made from, as paths or URIs, and its ``title`` in plain words."""
 
     sources: list[str]
     anatomy: str | None = None
     spatial_reference: str | None = None
     first_level: FirstLevel | None = None
+    title: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +77,7 @@ class Summary(Decision, FitSummary):
     provenance: Provenance | None = None
     quality: list[RunQuality] | None = None
     registration: Registration | None = None
+    sides: list[Side] | None = None
 
 
 @dataclass(frozen=True)

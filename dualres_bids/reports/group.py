@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..notices import HEADINGS, Notice
 from ..records.findings import Laterality, Summary
-from .page import render, render_page
+from .page import render
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,4 +79,4 @@ def summary_row(name: str, summary: Summary) -> Row:
 
 def render_group(rows: list[Row]) -> str:
     """The group page."""
-    return render_page("All subjects", [render("group.html", rows=rows)])
+    return render("group.html", title="All subjects", rows=rows)

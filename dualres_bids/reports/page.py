@@ -1,12 +1,12 @@
-"""The frame of every page, and the template engine."""
+"""The template engine."""
 
-from collections.abc import Sequence
 from functools import cache
 
 import jinja2
 
 from .. import __version__
 from ..notices import HEADINGS
+from .briefing import RESEARCH
 
 
 def _number(value: float | None, digits: int = 2) -> str:
@@ -23,17 +23,10 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["n"] = _number
-    environment.globals["headings"] = HEADINGS
+    environment.globals |= {"headings": HEADINGS, "research": RESEARCH}
     return environment
 
 
 def render(template: str, **values: object) -> str:
     """Fill a template. All values are escaped."""
     return _environment().get_template(template).render(version=__version__, **values)
-
-
-def render_page(
-    title: str, sections: Sequence[str], failures: Sequence[str] = (), skipped: Sequence[str] = ()
-) -> str:
-    """A whole page around rendered ``sections``."""
-    return render("page.html", title=title, sections=sections, failures=failures, skipped=skipped)

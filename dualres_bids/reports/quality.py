@@ -93,10 +93,11 @@ def outline(anatomy: Underlay, reference: Underlay, brain: Volume, sides: bool) 
 
     for row, image in zip(grid, images, strict=True):
         for ax, plane, (axis, _) in zip(row, planes, _SLICES, strict=True):
-            for x, mark in ((0.03, "L"), (0.91, "R")) * (sides and axis != 0):
+            for x, mark in ((0.03, "R"), (0.91, "L")) * (sides and axis != 0):
                 ax.text(x, 0.92, mark, color="w", weight="bold", transform=ax.transAxes)
             ax.imshow(sampled(image, plane), cmap="gray", vmin=0, vmax=255, origin="lower")
             if (line := sampled(edge, plane)).max() > 0.5:
                 ax.contour(line, [0.5], colors="#ff5040", linewidths=0.8)
             ax.set_axis_off()
+            ax.xaxis.set_inverted(sides)  # Radiological, as the page opens.
     return as_uri(figure, "jpeg")

@@ -8,7 +8,7 @@ from ..clinical.clusters import Cluster
 from ..geometry.coregistration import TRUSTED
 from ..geometry.grids import Array, Volume, voxel_volume
 from ..model.adaptive.prior import shared_parts
-from ..records.context import Context, Hemispheres
+from ..records.context import Context
 from ..records.findings import Findings
 from ..records.fit import Fit
 from . import figures, quality
@@ -65,9 +65,8 @@ def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
     )
     if anatomy and run:
         brain = Volume(data.field, data.field, data.fine.affine)
-        made["outline"] = quality.outline(
-            anatomy, run, brain, isinstance(context.sides, Hemispheres)
-        )
+        sides = context.is_oriented(data.orientation_doubt)
+        made["outline"] = quality.outline(anatomy, run, brain, sides)
     return made
 
 
@@ -87,6 +86,6 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         calibrated=fit.field.calibrated,
         widening=fit.field.widening,
         doubt=fit.data.orientation_doubt,
-        sides=isinstance(context.sides, Hemispheres),
+        sides=context.is_oriented(fit.data.orientation_doubt),
         voxel_ml=voxel_volume(fit.field.affine) / 1000,
     )

@@ -1,4 +1,4 @@
-"""The volumes that the page's slice viewer draws from."""
+"""The volumes that the viewer of one fit's section draws from."""
 
 import base64
 import gzip
@@ -7,17 +7,19 @@ import numpy as np
 
 from ..clinical.clusters import Cluster
 from ..clinical.labels import INACTIVE, tissue_labels
-from ..geometry.grids import Array, Volume, apply_affine, unmask, voxel_edges
+from ..geometry.grids import Array, Volume, apply_affine, unmask
 from ..records.codec import encode
 from ..records.context import Context
 from ..records.findings import Summary
 from ..records.fit import Fit
+from .scene import view_of
 
 #: Bits of the status volume.
 _MEASURED, _PREDICTED, _INACTIVE, _NEGATIVE = 1, 2, 4, 8
 
 
-def _packed(data: Array, affine: Array, view: Array, **extra: float) -> dict[str, object]:
+def packed(data: Array, affine: Array, view: Array, **extra: float) -> dict[str, object]:
+    """A volume as the page's scripts unpack it."""
     raw = np.ascontiguousarray(data, "<f4" if data.dtype.kind == "f" else np.uint8).tobytes()
     return {
         "shape": data.shape,
@@ -32,7 +34,7 @@ def _grey(volume: Volume, view: Array, low: float, high: float) -> dict[str, obj
     """Levels 1 to 255 between ``low`` and ``high``, with 0 for no data."""
     volume = volume.cropped()
     levels = 1 + np.rint(254 * np.clip((volume.data - low) / (high - low), 0, 1))
-    return _packed((levels * volume.mask).astype(np.uint8), volume.affine, view, low=low, high=high)
+    return packed((levels * volume.mask).astype(np.uint8), volume.affine, view, low=low, high=high)
 
 
 def viewer_data(
@@ -43,9 +45,8 @@ def viewer_data(
     Slices follow the world's axes, or the fine image's own when those have no anatomical meaning.
     Activations keep all their bits, so that the page counts exactly as the decision rule does.
     """
-    field, fine, view = fit.field, fit.data.fine, np.eye(4)
-    if fit.data.orientation_doubt:
-        view = np.diag([*voxel_edges(field.affine), 1.0]) @ np.linalg.inv(field.affine)
+    field, fine = fit.field, fit.data.fine
+    view = view_of(field.affine, fit.data.orientation_doubt)
     points = apply_affine(view, field.points)
     nothing = np.zeros(len(points), bool)
     quiet = tissue_labels(field, nothing, summary.effect, summary.clear_signal) == INACTIVE
@@ -59,8 +60,8 @@ def viewer_data(
     z_limit = max(limit, 3 * float(fine.values.std()))
     affine = on_field(status).affine
     volumes = {
-        "status": _packed(on_field(status).data, affine, view),
-        "activation": _packed(on_field(field.activation).data, affine, view),
+        "status": packed(on_field(status).data, affine, view),
+        "activation": packed(on_field(field.activation).data, affine, view),
         "mean": _grey(on_field(field.mean), view, -z_limit, z_limit),
         "sd": _grey(on_field(field.sd), view, 0.0, float(field.sd.max())),
         "fine": _grey(fine, view, -z_limit, z_limit),
@@ -68,9 +69,9 @@ def viewer_data(
     if fit.data.standard:
         volumes["standard"] = _grey(fit.data.volumes[fit.data.standard], view, -z_limit, z_limit)
     if context.underlay:
-        volumes["underlay"] = _packed(context.underlay.data, context.underlay.affine, view)
+        volumes["underlay"] = packed(context.underlay.data, context.underlay.affine, view)
     if context.lesion:
-        volumes["lesion"] = _packed(context.lesion.mask, context.lesion.affine, view)
+        volumes["lesion"] = packed(context.lesion.mask, context.lesion.affine, view)
     peaks = np.array([(row.peak_x, row.peak_y, row.peak_z) for row in clusters]).reshape(-1, 3)
     return {
         "volumes": volumes,

@@ -1,5 +1,6 @@
-"""A small simulated raw dataset: two patients who each read sentences in two runs."""
+"""Simulated data to try the product on: a raw dataset, or one patient's files from the scanner."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ from .. import __version__
 from ..errors import OutputError
 from ..files import write_bytes, write_text, writing
 from ..text import read_json, to_json
-from .head import Head
-from .scanner import Protocol, save_image, wandering
+from .head import HAND, Head, draw_activity
+from .scanner import REPETITION, Protocol, save_image, wandering
 
 NAME = "dualres-bids demo (simulated)"
 _PROTOCOLS = {
@@ -36,7 +37,7 @@ def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
 
 
 def write_dataset(root: Path, seed: int = 0) -> Path:
-    """Write the dataset. The first patient's left side dominates, and the second one's right."""
+    """Write two patients who read sentences in two runs: one with the left side, one the right."""
     described = root / "dataset_description.json"
     if any(root.glob("*")) and not (
         described.exists() and read_json(described).get("Name") == NAME
@@ -55,3 +56,28 @@ def write_dataset(root: Path, seed: int = 0) -> Path:
             root / f"sub-{number:02d}", number == 1, np.random.default_rng([seed, number])
         )
     return root
+
+
+def write_scanner_files(folder: Path, seed: int = 0) -> Path:
+    """Write a patient's T1w image and two tasks as DICOM, and a lesion mask as someone drew it."""
+    from .dicom import visit, write_series  # pydicom is slow to import.
+
+    if any(folder.glob("*")):
+        raise OutputError(f"{folder}: it holds other files; choose a new folder for the demo.")
+    rng, shared = np.random.default_rng([seed, 1]), visit("Simulated^Patient", "DEMO")
+    head = Head.draw(rng)
+    tasks = {"reading": head, "hand": replace(head, activity=draw_activity(rng, np.ones(3), HAND))}
+    series = {"t1w": (head.t1w.data, head.t1w.affine)}
+    for task, doing in tasks.items():
+        for acq, protocol in _PROTOCOLS.items():
+            positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
+            series[f"{task}_{acq}"] = protocol.record(doing, positions, rng)
+    for number, (name, (data, affine)) in enumerate(series.items(), start=1):
+        # Scanners store axial slices with the nose at the top, and the patient's left on the right.
+        turn = np.diag([-1.0, -1, 1, 1])
+        turn[:2, 3] = np.array(data.shape[:2]) - 1
+        timing = {"RepetitionTime": 1000 * REPETITION} if data.ndim > 3 else {}
+        own = {"SeriesNumber": number, "ProtocolName": name, **timing}
+        write_series(folder / name, shared, data[::-1, ::-1], affine @ turn, **own)
+    save_image(folder / "lesion.nii.gz", head.lesion.astype(np.uint8), head.t1w.affine)
+    return folder

@@ -11,8 +11,10 @@ from .fields import centred_grid, radius, random_volume
 
 EXTENT = (156.0, 190.0, 140.0)
 BRAIN = (66.0, 84.0, 58.0)
-#: Centre, width and height of each response, for a patient whose left side dominates.
-RESPONSES = [
+#: The centre, width and height of each response.
+Responses = list[tuple[tuple[float, float, float], tuple[float, float, float], float]]
+#: Those to reading, for a patient whose left side dominates; and those to moving the right hand.
+RESPONSES: Responses = [
     ((-46, 26, 10), (9, 11, 9), 5.0),
     ((-52, -30, 6), (8, 15, 8), 5.5),
     ((-40, -4, 34), (7, 7, 7), 4.0),
@@ -20,6 +22,7 @@ RESPONSES = [
     ((50, -28, 6), (6, 8, 6), 3.5),
     ((0, -50, 24), (9, 9, 8), -3.5),
 ]
+HAND: Responses = [((-36, -20, 38), (8, 8, 9), 6.0), ((-7, -6, 44), (4, 7, 6), 3.5)]
 LESION = ((-42.0, -2.0, 4.0), (12.0, 13.0, 11.0))
 #: Brightness in the T1w image and in a BOLD run. The lesion's core has bled, and gives no signal.
 _TISSUES = {
@@ -48,11 +51,12 @@ def _tissues(rng: np.random.Generator, points: Array, lesion: Array, edge: float
     return np.select(regions, range(len(regions)), len(regions))
 
 
-def _activity(rng: np.random.Generator, side: Array) -> Volume:
+def draw_activity(rng: np.random.Generator, side: Array, responses: Responses) -> Volume:
+    """The ``responses`` in a faint random field. ``side`` (3,) mirrors them."""
     affine, points = centred_grid(EXTENT, (3.0, 3.0, 3.0))
     everywhere = np.ones(points.shape[:3], bool)
     field = random_volume(rng, everywhere, affine, Kernel.from_fwhm(0.1, 9.0, 1.0))
-    for centre, width, height in RESPONSES:
+    for centre, width, height in responses:
         field += height * np.exp(-(radius(points * side, centre, width) ** 2) / 2)
     return Volume(field, everywhere, affine)
 
@@ -77,4 +81,6 @@ class Head:
         t1w = ndimage.gaussian_filter(t1w, 0.5) + rng.normal(0, 3, t1w.shape)
         head = tissues > 0
         image = Volume((np.clip(t1w, 1, 255) * head).astype(np.uint8), head, affine)
-        return cls(image, lesion < 1, Volume(bold, head, affine), _activity(rng, side))
+        return cls(
+            image, lesion < 1, Volume(bold, head, affine), draw_activity(rng, side, RESPONSES)
+        )

@@ -15,7 +15,7 @@ from ..text import to_json, to_tsv
 from .fields import centred_grid
 from .head import EXTENT, Head
 
-_REPETITION, _BLOCK_SECONDS = 2.0, 16.0
+REPETITION, _BLOCK_SECONDS = 2.0, 16.0
 #: The share by which the signal rises for each unit of the head's activity.
 _RISE = 0.007
 
@@ -24,7 +24,7 @@ def save_image(path: Path, data: Array, affine: Array) -> None:
     """Write an image or a series in the scanner's space."""
     image = nib.Nifti1Image(data, affine)
     image.set_qform(affine, "scanner")
-    image.header.set_zooms((*voxel_edges(affine), _REPETITION)[: data.ndim])
+    image.header.set_zooms((*voxel_edges(affine), REPETITION)[: data.ndim])
     image.header.set_xyzt_units("mm", "sec")
     write_bytes(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
 
@@ -48,12 +48,12 @@ class Protocol:
     @property
     def onsets(self) -> Array:
         """When the blocks start."""
-        return np.arange(_BLOCK_SECONDS, (self.volumes - 4) * _REPETITION, 2 * _BLOCK_SECONDS)
+        return np.arange(_BLOCK_SECONDS, (self.volumes - 4) * REPETITION, 2 * _BLOCK_SECONDS)
 
     @property
     def blocks(self) -> Array:
         """Whether the task is on in each volume."""
-        since = _REPETITION * np.arange(self.volumes)[:, None] - self.onsets
+        since = REPETITION * np.arange(self.volumes)[:, None] - self.onsets
         return ((since >= 0) & (since < _BLOCK_SECONDS)).any(axis=1)
 
     def _response(self, times: Array) -> Array:
@@ -64,14 +64,16 @@ class Protocol:
         since = times[..., None] - self.onsets
         return (rise(since) - rise(since - _BLOCK_SECONDS)).sum(axis=-1)
 
-    def write(
-        self, stem: Path, head: Head, positions: Array, rng: np.random.Generator, condition: str
-    ) -> None:
-        """Write the series, sidecar and events of a head at ``positions`` (volumes, 6)."""
+    @property
+    def slice_times(self) -> Array:
+        """When each slice is taken within its volume."""
+        count = centred_grid(self.extent, self.edges)[1].shape[2]
+        return (REPETITION * np.argsort(np.r_[0:count:2, 1:count:2]) / count).round(4)
+
+    def record(self, head: Head, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The series of a head at ``positions`` (volumes, 6), and its affine."""
         affine, points = centred_grid(self.extent, self.edges)
-        shape = points.shape[:3]
-        order = np.r_[0 : shape[2] : 2, 1 : shape[2] : 2]
-        slice_times = (_REPETITION * np.argsort(order) / shape[2]).round(4)
+        shape, slice_times = points.shape[:3], self.slice_times
         blur = 0.35 * np.array(self.edges) / voxel_edges(head.bold.affine)
         tissue = Volume(
             ndimage.gaussian_filter(head.bold.data, blur), head.bold.mask, head.bold.affine
@@ -87,12 +89,18 @@ class Protocol:
         series = np.empty((*shape, self.volumes), np.int16, "F")
         for k, position in enumerate(positions):
             level = (1 + 0.25 ** (k + 1) * 1.6 * (k < 2)) * shading
-            signal = level * (1 + rise * self._response(k * _REPETITION + slice_times))
+            signal = level * (1 + rise * self._response(k * REPETITION + slice_times))
             noise = rng.standard_normal(shape, np.float32) * (750 / self.snr)
             series[..., k] = np.abs(signal * seen(tissue, position) + noise)
-        save_image(Path(f"{stem}_bold.nii.gz"), series, affine)
+        return series, affine
+
+    def write(
+        self, stem: Path, head: Head, positions: Array, rng: np.random.Generator, condition: str
+    ) -> None:
+        """Write that series with its sidecar and events."""
+        save_image(Path(f"{stem}_bold.nii.gz"), *self.record(head, positions, rng))
         task = stem.name.partition("task-")[2].partition("_")[0]
-        sidecar = {"RepetitionTime": _REPETITION, "SliceTiming": slice_times.tolist()}
+        sidecar = {"RepetitionTime": REPETITION, "SliceTiming": self.slice_times.tolist()}
         write_bytes(Path(f"{stem}_bold.json"), to_json({"TaskName": task, **sidecar}))
         columns = ["onset", "duration", "trial_type"]
         rows = [(onset, _BLOCK_SECONDS, condition) for onset in self.onsets.tolist()]

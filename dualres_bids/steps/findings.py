@@ -1,26 +1,28 @@
 """Derive the clinical tables and maps, and the summary of the whole fit."""
 
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from ..clinical import labels
 from ..clinical.clusters import Cluster, cluster_table
 from ..clinical.field import Field
 from ..clinical.laterality import LateralityRow, laterality_table
 from ..clinical.lesion import CurvePoint, discovery_curve, margin_points
+from ..clinical.sides import FEWEST_VOXELS, THRESHOLDS, RegionRow, region_rows, side_of
 from ..clinical.unmarked import unmarked_notices
 from ..errors import DataError
 from ..files import PathLike, write_bytes
 from ..geometry.grids import Array, lookup, unmask
+from ..geometry.resampling import nearest_on
 from ..images.masks import read_mask_on
 from ..model.checks.holdout import HeldOutError
 from ..notices import Code
 from ..options.stages import FindingsOptions
 from ..preprocess.quality import SIGNAL_LOSS, Check, RunQuality
-from ..records.context import AnatomyGrid, Context, Lesion, Withheld
+from ..records.context import WHOLE_BRAIN, AnatomyGrid, Context, Lesion, Withheld
 from ..records.findings import Decision, Findings, Laterality, LesionFindings, Summary
 from ..records.fit import Fit
 from ..records.quality import RunTraces
@@ -28,9 +30,6 @@ from ..records.store import load, save
 from ..resources import workers_for
 from ..text import records_to_tsv
 from ..workers import Workers
-
-_FEWEST_LATERALISED = 10
-_THRESHOLDS = [level / 20 for level in range(3, 17)]
 
 
 def _laterality(
@@ -45,12 +44,12 @@ def _laterality(
     sides = hemispheres.sides * region.inside if region else hemispheres.sides
     if not ((sides < 0).any() and (sides > 0).any()):
         return [], Withheld("the region does not reach into both hemispheres")
-    levels = sorted({*_THRESHOLDS, threshold})
+    levels = sorted({*THRESHOLDS, threshold})
     rows = laterality_table(fit.field, sides, levels, workers)
     row = rows[levels.index(threshold)]
-    if row.left_voxels + row.right_voxels < _FEWEST_LATERALISED or row.median is None:
+    if row.left_voxels + row.right_voxels < FEWEST_VOXELS or row.median is None:
         return rows, Withheld("too few activated voxels lie in the region at this threshold")
-    name = region.file if region else "whole brain"
+    name = region.file if region else WHOLE_BRAIN
     counts = row.threshold, row.left_voxels, row.right_voxels
     indices = row.index, row.median, row.lower, row.upper
     return rows, Laterality(*counts, *indices, region=name, midline=hemispheres.midline)
@@ -84,14 +83,7 @@ def _with_signal_loss(run: RunTraces, lesion: Lesion | None) -> RunQuality:
 
 
 def _on_anatomy(field: Field, anatomy: AnatomyGrid, values: Array, path: Path) -> Path:
-    """Resample labels to the anatomical grid by nearest neighbour, which keeps them integers."""
-    resampled = ndimage.affine_transform(
-        unmask(values, field.mask),
-        np.linalg.inv(field.affine) @ anatomy.affine,
-        output_shape=anatomy.shape,
-        order=0,
-        mode="grid-constant",
-    )
+    resampled = nearest_on(unmask(values, field.mask), field.affine, anatomy.shape, anatomy.affine)
     return anatomy.frame.write(path, resampled.astype(np.int16), "dualres labels")
 
 
@@ -148,6 +140,10 @@ def derive_findings(
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
     if sides:
         tables["laterality"] = records_to_tsv(LateralityRow, sides)
+    regions = context.regions if fit.summary.clear_signal else {}
+    if regions:
+        rows = (region_rows(name, field, own, decision.threshold) for name, own in regions.items())
+        tables["regions"] = records_to_tsv(RegionRow, chain.from_iterable(rows))
     if curve:
         tables["lesion_curve"] = records_to_tsv(CurvePoint, curve)
     files |= {name: write_bytes(folder / f"{name}.tsv", table) for name, table in tables.items()}
@@ -174,6 +170,7 @@ def derive_findings(
         comparison=comparison,
         quality=quality or None,
         registration=context.registration,
+        sides=[side_of(name, field, own, decision.threshold) for name, own in regions.items()],
     )
     files["summary"] = save(folder / "summary.json", summary)
     files["findings"] = save(folder / "findings.json", Findings(summary, clusters, sides, curve))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..clinical.clusters import Atlas
 from ..clinical.laterality import Midline, find_midline
+from ..clinical.sides import is_lopsided
 from ..clinical.underlay import covers, underlay_of
 from ..datasets.templates import Templates
 from ..errors import DataError
@@ -42,7 +43,7 @@ from ..records.inputs import Prepared
 from ..records.quality import Registration
 from ..records.store import load, save
 from ..resources import workers_for
-from .regions import with_lesion, with_region
+from .regions import with_lesion, with_parcellation, with_region
 from .site import Site, Surroundings, description_of, renoticed
 
 #: Another anatomical image may replace the one that raw runs were registered to within this.
@@ -155,7 +156,7 @@ def _hemispheres(site: Site, space: str | None, given: Surroundings) -> Hemisphe
     if isinstance(plane, str):
         return Withheld(plane)
     sides = plane.sides(site.points)
-    if 3 * min((sides < 0).sum(), (sides > 0).sum()) <= (sides != 0).sum():
+    if is_lopsided(sides):
         return Withheld("the images cover one hemisphere far more than the other")
     return Hemispheres(MidlineInfo(plane.normal.tolist(), plane.offset, source), sides)
 
@@ -242,4 +243,6 @@ def locate_anatomy(
             context = with_lesion(context, site, given.lesion_mask, given)
         if given.laterality_mask:
             context = with_region(context, site, given.laterality_mask)
+        if given.parcellation:
+            context = with_parcellation(context, site, given.parcellation, given.parcellation_found)
     return save(out_file, context)

@@ -2,12 +2,16 @@
 
 from pathlib import Path
 
-from ..errors import NothingMatchedError
-from ..files import publish, write_text
+from ..datasets.names import fits_of
+from ..datasets.titles import title_of
+from ..errors import DualresError, NothingMatchedError
+from ..files import publish
 from ..notices import Code, Notice
 from ..records.findings import Failures, Summary
+from ..records.results import stored_result
 from ..records.store import load, save
-from ..reports import group, page
+from ..reports import group
+from ..resources import workers_for
 from ..text import read_text, to_tsv
 
 
@@ -29,15 +33,34 @@ def _failures(folder: Path) -> Failures:
 
 
 def write_subject_report(folder: Path) -> Path | None:
-    """Gather the sections in a subject's ``folder`` into the page beside it."""
-    sections = [read_text(path) for path in sorted(folder.glob("figures/sub-*_report.html"))]
+    """Gather the fits in a subject's ``folder`` into the page and the PDF beside it."""
     target = folder.with_name(f"{folder.name}.html")
-    if not sections and not target.exists():
+    if not any(folder.glob("figures/sub-*_report.html")) and not target.exists():
         return None
-    record = _failures(folder)
-    return write_text(
-        target, page.render_page(folder.name, sections, record.failures, record.skipped)
+    from ..reports.patient import render_patient
+    from ..reports.pdf import render_pdf  # ReportLab is slow to import.
+
+    record, results, sections = _failures(folder), [], {}
+    failures = list(record.failures)
+    for place, names in enumerate(fits_of(folder)):
+        title = title_of(names.prefix.name)
+        try:
+            results.append(stored_result(names, place))
+            title = results[-1].title
+        except DualresError as error:
+            failures.append(f"{title} is missing from the table and the pictures. {error}")
+        if names.path("report").exists():
+            sections[place] = title, read_text(names.path("report"))
+    with workers_for(1):
+        page = render_patient(
+            folder.name, results, sections, folder.parent, failures, record.skipped
+        )
+        pdf = render_pdf(folder.name, results, failures)
+    publish(
+        {folder.with_name(f"{folder.name}.pdf"): pdf, target: page.encode("utf-8", "replace")},
+        target,
     )
+    return target
 
 
 def write_group_report(output: Path, subjects: list[str]) -> Path:

@@ -1,13 +1,24 @@
-"""Put the lesion and the region of laterality in a fit's space, or say why not."""
+"""Put the lesion and the regions of laterality in a fit's space, or say why not."""
 
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..clinical.lesion import lesion_distance, margin_points
+from ..clinical.parcellation import (
+    MOST_REGIONS,
+    Parcellation,
+    freesurfer_names,
+    nearest_cortex,
+    parcellation_of,
+)
+from ..datasets.parcellations import read_label_names
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Volume, lookup, same_grid
-from ..images.masks import on_grid, read_region
+from ..images.masks import on_grid, read_labels, read_region
+from ..images.nifti import Image
 from ..images.spaces import (
     mask_doubt,
     space_in,
@@ -25,16 +36,15 @@ _MAX_LESION_GAP_MM = 40
 _MIN_MARGIN_MEASURED = 0.5
 
 
-def _placed_mask(
-    context: Context, site: Site, role: str, path: PathLike, transform: PathLike | None = None
+def _placed(
+    context: Context, site: Site, role: str, image: Image, transform: PathLike | None = None
 ) -> tuple[Volume | None, list[Notice]]:
     """A mask on the fine input's grid or anywhere in the common space, unless it lies elsewhere."""
-    data = site.data
-    image = read_region(path, data.header.xform)
+    data, path = site.data, image.path
     mask, frame, name = image.volume, data.header.frame, image.path.name
     if not mask.mask.any():
         raise DataError(f"{path}: the mask is empty; give one that marks the region, or none.")
-    fitted = on_grid(image, frame.outward(data.field).shape, data.header.forms)
+    fitted = on_grid(image, frame.outward(data.field).shape, data.header.forms, data=True)
     grid = site.anatomy.volume if site.anatomy and is_shown(context, site.anatomy) else None
     on_anatomy = grid is not None and same_grid(
         grid.mask.shape, grid.affine, mask.mask.shape, mask.affine
@@ -48,7 +58,7 @@ def _placed_mask(
         (motion,) = read_transform(transform, image.geometry, None).values()
         mask = mask.moved(motion)
     elif fitted is not None:
-        mask = Volume(frame.inward(fitted), frame.inward(fitted), data.fine.affine)
+        mask = Volume(frame.inward(fitted), frame.inward(fitted) > 0, data.fine.affine)
     elif fault := image.geometry.doubt or data.header.doubt:
         raise DataError(
             f"{path}: the mask cannot be placed, because {fault}; resample it onto the "
@@ -65,7 +75,9 @@ def _placed_mask(
 def _lesion(
     context: Context, site: Site, path: PathLike, transform: PathLike | None
 ) -> tuple[Lesion | None, list[Notice]]:
-    mask, notices = _placed_mask(context, site, "lesion", path, transform)
+    mask, notices = _placed(
+        context, site, "lesion", read_region(path, site.data.header.xform), transform
+    )
     if not mask:
         return None, notices
     distance = lesion_distance(site.points, mask.mask, mask.affine)
@@ -101,7 +113,8 @@ def with_lesion(context: Context, site: Site, path: PathLike, given: Surrounding
 
 def with_region(context: Context, site: Site, path: PathLike) -> Context:
     """The same for the region of the laterality index."""
-    mask, notices = (None, []) if path == "none" else _placed_mask(context, site, "region", path)
+    image = None if path == "none" else read_region(path, site.data.header.xform)
+    mask, notices = _placed(context, site, "region", image) if image else (None, [])
     region = Region(Path(path).name, lookup(mask.mask, mask.affine, site.points)) if mask else None
     if region and not region.inside.any():
         raise DataError(
@@ -110,3 +123,56 @@ def with_region(context: Context, site: Site, path: PathLike) -> Context:
         )
     outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED]
     return renoticed(replace(context, region=region), outdated, *notices, about="The region ")
+
+
+def _parcellation(
+    context: Context, site: Site, path: Path
+) -> tuple[Parcellation | None, list[Notice]]:
+    image = read_labels(path, site.data.header.xform)
+    if doubt := site.data.orientation_doubt or (
+        context.misplacement and context.misplacement.reason
+    ):
+        text = f"The parcellation {path.name} is not used, because {doubt}."
+        return None, [Notice(Code.MASK_UNUSED, text)]
+    volume, notices = _placed(context, site, "parcellation", image)
+    if not volume:
+        return None, notices
+    values = np.unique(volume.values)
+    if names := freesurfer_names(values):
+        found = parcellation_of(path.name, nearest_cortex(volume, site.points), names, atlas=True)
+    else:
+        labels = lookup(volume.data, volume.affine, site.points)
+        found = parcellation_of(path.name, labels, read_label_names(path, values))
+    if not found:
+        raise DataError(
+            f"{path}: it has over {MOST_REGIONS} regions, and they are neither FreeSurfer's nor "
+            "Harvard-Oxford's; give an image of only the regions that you want."
+        )
+    if not found.regions.any():
+        raise DataError(
+            f"{path}: its regions hold no analysed voxel, so it is probably in another space; give "
+            "it in the space of the anatomical image."
+        )
+    left, right = (site.points[found.sides == side, 0] for side in (-1, 1))
+    if len(left) and len(right) and left.mean() > right.mean():
+        raise DataError(
+            f"{path}: its left labels lie to the right of its right ones, so it or the maps are "
+            "mirrored; check both headers, and the names of the labels."
+        )
+    return found, notices
+
+
+def with_parcellation(context: Context, site: Site, path: PathLike, found: bool) -> Context:
+    """The same for the label image. One that the app ``found`` gives a warning, not an error."""
+    parcellation: Parcellation | None = None
+    notices: list[Notice] = []
+    try:
+        if path != "none":
+            parcellation, notices = _parcellation(context, site, Path(path))
+    except DualresError as error:
+        if not found:
+            raise
+        notices = [Notice(Code.MASK_UNUSED, f"The parcellation is not used. {error}")]
+    context = replace(context, parcellation=parcellation)
+    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED]
+    return renoticed(context, outdated, *notices, about="The parcellation ")

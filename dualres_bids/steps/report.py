@@ -1,13 +1,14 @@
 """Write a fit's report."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from ..files import PathLike, write_text
+from ..files import PathLike, write_bytes, write_text
 from ..records.context import Context
 from ..records.findings import Findings
 from ..records.fit import Fit
+from ..records.results import Result
 from ..records.store import load
-from ..reports import page
 from ..resources import workers_for
 
 
@@ -15,16 +16,35 @@ def write_report(
     fit_file: PathLike,
     context_file: PathLike,
     findings_file: PathLike,
-    out_file: PathLike,
+    out_dir: Path,
     *,
     title: str,
     whole_page: bool = True,
-) -> Path:
-    """Write a fit's report, as a page or as a section for its subject's page."""
-    from ..reports.section import render_section  # Matplotlib is slow to import.
+    task: str | None = None,
+    stored_as: Path | None = None,
+) -> dict[str, Path]:
+    """Write a section for a subject's page; or a whole page as ``report``, and its ``pdf``.
+
+    ``task`` is the fit's name in plain words. The fit will be ``stored_as`` a file beside the page.
+    """
+    # Matplotlib and ReportLab are slow to import.
+    from ..reports.section import render_section
 
     fit, context = load(fit_file, Fit), load(context_file, Context)
     findings = load(findings_file, Findings)
     with workers_for(1):
         section = render_section(title, fit, context, findings)
-    return write_text(out_file, page.render_page(title, [section]) if whole_page else section)
+        if not whole_page:
+            return {"report": write_text(out_dir / "report.html", section)}
+        from ..reports.patient import render_patient
+        from ..reports.pdf import render_pdf
+
+        result = replace(
+            Result.of(task or title, fit, context, findings.summary), fit_file=stored_as
+        )
+        folder = stored_as and stored_as.parent
+        page = render_patient(title, [result], {0: (result.title, section)}, folder)
+        return {
+            "report": write_text(out_dir / "report.html", page),
+            "pdf": write_bytes(out_dir / "report.pdf", render_pdf(title, [result])),
+        }

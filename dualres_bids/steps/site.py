@@ -23,7 +23,7 @@ from ..records.inputs import Prepared
 class Surroundings(PlaceOptions):
     """What to place a fit among; the fields are the inputs of `LocateAnatomy`.
 
-    Only the app sets the last two: it found the lesion mask, or the user named no space.
+    Only the app sets the last three: it found those files, or the user named no space.
     """
 
     anat: PathLike | None = None
@@ -33,12 +33,13 @@ class Surroundings(PlaceOptions):
     lesion_transform: PathLike | None = None
     registration_file: PathLike | None = None
     lesion_found: bool = False
+    parcellation_found: bool = False
     space_named: bool = True
 
     @property
     def files(self) -> list[Path]:
         """The files that are named."""
-        given = self.reference, self.anat, self.lesion_mask, self.laterality_mask
+        given = self.reference, self.anat, self.lesion_mask, self.laterality_mask, self.parcellation
         return [Path(path) for path in given if path and path != "none"]
 
 

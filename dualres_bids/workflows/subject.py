@@ -8,9 +8,10 @@ from nipype import Node, Workflow
 
 from ..datasets.confounds import MOTION, OUTLIERS
 from ..datasets.derivatives import bids_uri
-from ..datasets.names import Names, stem_of
+from ..datasets.names import Names, for_subject, stem_of
 from ..datasets.pairing import Job, Sized
 from ..datasets.runs import Run
+from ..datasets.titles import title_of
 from ..images.spaces import is_native, is_template
 from ..images.statistics import IS_Z
 from ..interfaces import ClinicalDerivatives, CollectQuality, FitFirstLevel, WriteReport
@@ -27,7 +28,7 @@ from .sizing import Allowance, size_first_level, size_job
 _SAMPLED = ("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples")
 _DERIVED = (
     *("clusters", "laterality", "lesion_curve", "probability", "credible_sets", "labels"),
-    *("labels_anat", "summary"),
+    *("labels_anat", "regions", "summary"),
 )
 
 
@@ -58,6 +59,7 @@ def _provenance(job: Job, recipe: Recipe) -> Provenance:
     runs = [each.run for each in job.runs]
     used = [p for r in runs for p in (r.path, r.mask, r.transform, r.events, r.confounds) if p]
     used += [path for path in (job.anatomy.image, job.lesion.mask) if path]
+    used += [job.parcellation] if job.parcellation and not recipe.options.parcellation else []
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
     space, own = runs[0].space, bids_uri(runs[0].path, recipe.links)
     model = FirstLevel(runs[0].weights, _model_options(runs[0], recipe))
@@ -70,6 +72,7 @@ def _provenance(job: Job, recipe: Recipe) -> Provenance:
         if is_native(space)
         else anatomy or own,
         first_level=model if runs[0].events else None,
+        title=title_of(job.name, job.task_name),
     )
 
 
@@ -83,12 +86,14 @@ def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
         lesion_mask=job.lesion.mask,
         lesion_transform=job.lesion.transform,
         lesion_found=bool(job.lesion.mask),
+        parcellation=job.parcellation,
+        parcellation_found=not recipe.options.parcellation,
         space_named=recipe.space_named,
     )
     given = PlaceOptions.among(vars(recipe.options))
     for name, value in given.items():
         if isinstance(value, Path):
-            given[name] = Path(str(value).replace("{subject}", job.entities["sub"]))
+            given[name] = for_subject(value, job.entities["sub"])
     return found.updated(given)
 
 

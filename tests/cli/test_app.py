@@ -125,7 +125,11 @@ def test_bad_subjects_do_not_stop_the_others(tmp_path, resources):
     assert "Traceback" not in result.stdout + result.stderr
     assert f"sub-01: {cut}: the image is truncated" in result.stderr
     assert "1 of 3 subjects finished" in result.stdout
-    assert sorted(path.name for path in out.glob("sub-*")) == ["sub-02", "sub-02.html"]
+    assert sorted(path.name for path in out.glob("sub-*")) == [
+        "sub-02",
+        "sub-02.html",
+        "sub-02.pdf",
+    ]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
     assert syn.spawn("dualres-bids", root, out, "group").returncode == 0
     with (out / "group.tsv").open() as stream:

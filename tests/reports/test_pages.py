@@ -1,15 +1,10 @@
-"""The reports in a real browser."""
-
-import shutil
+"""Each fit's checks in a real browser."""
 
 import nibabel as nib
 import numpy as np
-import pytest
-from playwright.sync_api import sync_playwright
 
 from tests import synthetic as syn
 
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 #: The mean column, as a share of the width, of the pixels in the activation's colours.
 WARM = """canvas => {
   const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
@@ -22,35 +17,6 @@ WARM = """canvas => {
 }"""
 
 
-@pytest.fixture
-def visit():
-    """Open a page; afterwards, fail on any console error or request that it made."""
-    path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not path:
-        pytest.skip("no Chromium on PATH")
-    faults = []
-    with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=[*OFFLINE, "--disable-quic"])
-
-        def open_page(file):
-            page = browser.new_page()
-            page.on("console", lambda message: faults.append(message.text))
-            page.on("pageerror", lambda error: faults.append(error))
-            page.on(
-                "request",
-                lambda r: r.url.startswith(("data:", file.as_uri())) or faults.append(r.url),
-            )
-            page.goto(file.as_uri())
-            page.locator("section.fit:not([data-ready])").wait_for(state="detached")
-            return page
-
-        yield open_page
-        browser.close()
-    assert faults == []
-
-
 def count(page):
     return int(page.inner_text(".count").replace(",", ""))
 
@@ -59,22 +25,23 @@ def check_slider(page, dualres, prefix, tmp_path):
     areas = []
     for k1 in (3.5, 7, 12):
         page.fill("input.k1", str(k1))
+        assert page.inner_text(".voxels") == page.inner_text(".count")
         dualres("threshold", prefix, "--k1", k1, "-o", tmp_path / "t", "--no-report")
         assert count(page) == syn.values(tmp_path / "t_decision.nii.gz").sum()
-        assert page.is_visible(".changed") == (k1 != 7)
-        areas.append(page.eval_on_selector("[data-axis='2'] canvas", WARM)[0])
+        assert page.is_visible(".fit .changed") == (k1 != 7)
+        areas.append(page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0])
     assert areas[0] < areas[1] < areas[2]
 
 
 def test_the_demos_report(visit, demo, dualres, tmp_path):
     for subject, on_left in (("02", False), ("01", True)):
         page = visit(demo / f"out/sub-{subject}.html")
-        assert (page.eval_on_selector("[data-axis='2'] canvas", WARM)[1] < 0.5) == on_left
-        assert page.inner_text("[data-axis='2'] .side.left") == "L"
+        assert (page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[1] < 0.5) == on_left
+        assert page.inner_text(".fit [data-axis='2'] .side.left") == "L"
     check_slider(page, dualres, next(demo.glob("out/sub-01/func/*_fit.npz")), tmp_path)
     page.click(".reset")
-    page.fill("[data-axis='2'] input", "-55")
-    assert page.eval_on_selector("[data-axis='2'] canvas", WARM)[0] == 0
+    page.fill(".fit [data-axis='2'] input", "-55")
+    assert page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0] == 0
     assert "no data" in page.inner_text(".probe")
     page.click(".clusters tbody tr:has-text('deactivated')")
     assert "mean -" in page.inner_text(".probe")
@@ -95,7 +62,8 @@ def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):
     assert "intervals are too narrow" in page.inner_text(".facts")
     assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 3
     assert "L/R marks are withheld" in page.inner_text(".facts")
-    assert page.locator("h3").first.inner_text() == "Warnings"
+    assert "Left and right are not known" in page.inner_text(".scene .legend")
+    assert page.inner_text(".hemisphere b") == "Not given"
     assert report.stat().st_size < 10e6
     check_slider(page, dualres, patient_fit, tmp_path)
 
@@ -107,8 +75,8 @@ def test_noise_shows_no_overlay_and_names_stay_text(visit, dualres, bids_app, tm
     page = visit(tmp_path / f"{name}_report.html")
     assert page.inner_text("h1") == name
     assert name in page.inner_text(".methods")
-    assert page.is_visible(".stamp")
-    assert page.eval_on_selector("[data-axis='2'] canvas", WARM)[0] == 0
+    assert page.is_visible(".fit .stamp")
+    assert page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0] == 0
 
     image = nib.load(path)
     odd = syn.image_of(np.abs(image.get_fdata()), image.affine)

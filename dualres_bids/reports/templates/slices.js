@@ -106,3 +106,45 @@ function paintMap(canvas, fit, plane, name) {
     return mix([245, 245, 245], grey[p] < 128 ? [24, 80, 200] : [200, 30, 20], Math.abs(grey[p] - 128) / 127);
   });
 }
+
+const pixelSize = (box) => Math.max(...box.high.map((high, a) => high - box.low[a])) / 420;
+const millimetres = (value) => String(Math.round(value)).replace("-", "−");
+
+// Three planes through the cursor. `draw` paints one, and `caption` words its place.
+function showPlanes(figures, box, cursor, step, draw, caption) {
+  figures.forEach((figure, axis) => {
+    const plane = makePlane(box, axis, cursor[axis], step);
+    const context = draw(figure.querySelector("canvas"), plane);
+    const x = (cursor[plane.across] - box.low[plane.across]) / step;
+    const y = (box.high[plane.up] - cursor[plane.up]) / step;
+    context.fillStyle = "rgba(255, 255, 255, 0.8)";
+    for (const offset of [-22, 8]) {
+      context.fillRect(x + offset, y, 14, 1);
+      context.fillRect(x, y + offset, 1, 14);
+    }
+    figure.style.flex = `${plane.width} 1 0`;
+    figure.querySelector("input").value = cursor[axis];
+    figure.querySelector("output").value = caption(axis);
+  });
+}
+
+// Move the cursor by the sliders and the pointer. An offset is in a canvas's own, unmirrored pixels.
+function followPointer(figures, box, cursor, step, moved) {
+  figures.forEach((figure, axis) => {
+    const slider = figure.querySelector("input"), canvas = figure.querySelector("canvas");
+    Object.assign(slider, { min: box.low[axis], max: box.high[axis] });
+    slider.addEventListener("input", () => {
+      cursor[axis] = Number(slider.value);
+      moved();
+    });
+    const point = (event) => {
+      if (!event.buttons) return;
+      const [across, up] = PLANE[axis], scale = (step * canvas.width) / canvas.clientWidth;
+      cursor[across] = box.low[across] + event.offsetX * scale;
+      cursor[up] = box.high[up] - event.offsetY * scale;
+      moved();
+    };
+    canvas.addEventListener("pointerdown", point);
+    canvas.addEventListener("pointermove", point);
+  });
+}

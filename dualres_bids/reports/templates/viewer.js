@@ -6,25 +6,12 @@ async function startViewer(section) {
   const fit = JSON.parse(one("script").textContent);
   await Promise.all(Object.values(fit.volumes).map(unpack));
   const cursor = [...fit.start], slices = all(".slices figure");
-  const step = Math.max(...fit.high.map((high, a) => high - fit.low[a])) / 420;
-  const millimetres = (value) => String(Math.round(value)).replace("-", "−");
+  const step = pixelSize(fit);
   let threshold = fit.threshold;
 
   function drawSlices() {
-    slices.forEach((figure, axis) => {
-      const plane = makePlane(fit, axis, cursor[axis], step);
-      const context = paintOverlay(figure.querySelector("canvas"), fit, plane, threshold, one(".mode").value);
-      const x = (cursor[plane.across] - fit.low[plane.across]) / step;
-      const y = (fit.high[plane.up] - cursor[plane.up]) / step;
-      context.fillStyle = "rgba(255, 255, 255, 0.8)";
-      for (const offset of [-22, 8]) {
-        context.fillRect(x + offset, y, 14, 1);
-        context.fillRect(x, y + offset, 1, 14);
-      }
-      figure.style.flex = `${plane.width} 1 0`;
-      figure.querySelector("input").value = cursor[axis];
-      figure.querySelector("output").value = millimetres(cursor[axis]);
-    });
+    const draw = (canvas, plane) => paintOverlay(canvas, fit, plane, threshold, one(".mode").value);
+    showPlanes(slices, fit, cursor, step, draw, (axis) => millimetres(cursor[axis]));
   }
 
   function moveCursor() {
@@ -69,23 +56,7 @@ async function startViewer(section) {
   one("input.k1").addEventListener("input", (event) => setPenalty(Number(event.target.value)));
   one(".reset").addEventListener("click", () => setPenalty());
   one(".mode").addEventListener("change", drawOverlays);
-  slices.forEach((figure, axis) => {
-    const slider = figure.querySelector("input"), canvas = figure.querySelector("canvas");
-    Object.assign(slider, { min: fit.low[axis], max: fit.high[axis] });
-    slider.addEventListener("input", () => {
-      cursor[axis] = Number(slider.value);
-      moveCursor();
-    });
-    const point = (event) => {
-      if (!event.buttons) return;
-      const [across, up] = PLANE[axis], scale = (step * canvas.width) / canvas.clientWidth;
-      cursor[across] = fit.low[across] + event.offsetX * scale;
-      cursor[up] = fit.high[up] - event.offsetY * scale;
-      moveCursor();
-    };
-    canvas.addEventListener("pointerdown", point);
-    canvas.addEventListener("pointermove", point);
-  });
+  followPointer(slices, fit, cursor, step, moveCursor);
   all(".clusters tbody tr").forEach((row, n) => {
     const visit = () => {
       cursor.splice(0, 3, ...fit.peaks[n]);
@@ -99,14 +70,3 @@ async function startViewer(section) {
   moveCursor();
   section.dataset.ready = "true";
 }
-
-const fits = [...document.querySelectorAll("section.fit")];
-fits.forEach((section, n) => {
-  section.id = `fit-${n + 1}`;
-  const warnings = section.querySelectorAll("div.warnings li").length;
-  const link = Object.assign(document.createElement("a"), { href: `#${section.id}` });
-  link.textContent = section.querySelector("h2").textContent + (warnings ? ` (warnings: ${warnings})` : "");
-  document.querySelector("nav").append(link);
-  startViewer(section);
-});
-document.querySelector("nav").hidden = fits.length < 2;

@@ -1,0 +1,101 @@
+"""The DICOM images in a folder, and the one series that they must belong to."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import pydicom
+from pydicom import Dataset
+
+from ...errors import DataError, DualresError, MissingInputError
+from ...files import require_file
+from .privacy import Identifiers
+
+#: The first two bytes of a file without the usual preamble: the number of its first group.
+_BARE_STARTS = (b"\x08\x00", b"\x02\x00")
+_ALIKE = ("PatientID", "StudyInstanceUID", "FrameOfReferenceUID")
+
+
+def files_in(folder: Path) -> Iterator[Path]:
+    """All files below ``folder``, but for hidden ones."""
+    for parent, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
+
+
+def read_header(path: Path) -> Dataset | None:
+    """A file's attributes, or ``None`` if it is not DICOM. Its pixels are read on demand."""
+    if path.exists() and not path.stat().st_size:
+        return None
+    with require_file(path).open("rb") as stream:
+        start = stream.read(132)
+    if start[128:] != b"DICM" and not start.startswith(_BARE_STARTS):
+        return None
+    try:
+        header = pydicom.dcmread(path, defer_size=4096, force=True)
+        header.get("PatientName")
+    except Exception:  # pydicom has no one kind of error for a damaged file.
+        raise DataError(f"{path}: this DICOM file is damaged; copy the series again.") from None
+    if "TransferSyntaxUID" not in header.file_meta:
+        implicit, explicit = pydicom.uid.ImplicitVRLittleEndian, pydicom.uid.ExplicitVRLittleEndian
+        header.file_meta.TransferSyntaxUID = implicit if header.original_encoding[0] else explicit
+    return header
+
+
+def _images(folder: Path, known: Identifiers) -> list[Dataset]:
+    """A fault waits until all are read, since the others tell what to hide in its message."""
+    images, faults = [], []
+    for path in files_in(folder):
+        try:
+            header = read_header(path)
+        except DualresError as error:
+            faults.append(error)
+            continue
+        if header:
+            known.learn(header)
+            images += [header] * ("Rows" in header)
+    if faults:
+        raise faults[0]
+    return images
+
+
+def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
+    """The images of the folder's only series, each once."""
+    if not folder.exists():
+        raise MissingInputError(f"{folder}: no such folder; give that of the T1w image as DICOM.")
+    if folder.is_dir():
+        images = _images(folder, known)
+    else:  # An enhanced series is one file.
+        images = [header] if (header := read_header(folder)) and "Rows" in header else []
+        known.learn(header or Dataset())
+    if not images:
+        raise DataError(
+            f"{folder}: it holds no DICOM image; give the folder with the T1w series as the "
+            "scanner wrote it, unpacked."
+        )
+    series = Counter(
+        (each.get("SeriesInstanceUID"), str(each.get("SeriesNumber"))) for each in images
+    )
+    if len(series) > 1:
+        listing = [f"number {n} with {count} files" for (_, n), count in series.most_common(6)]
+        raise DataError(
+            f"{folder}: it mixes {len(series)} series ({', '.join(listing)}); give a folder with "
+            "only the T1w series."
+        )
+    for key in _ALIKE:
+        if len({str(each.get(key)) for each in images}) > 1:
+            raise DataError(
+                f"{folder}: it mixes series, since its files differ in their {key}; give a folder "
+                "with only the T1w series."
+            )
+    if images[0].get("Modality", "MR") != "MR":
+        raise DataError(f"{folder}: this series is not of an MR scanner; give the T1w series.")
+    for key in ("StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID"):
+        if not all(each.get(key) for each in images):
+            raise DataError(
+                f"{folder}: its files lack their {key}, so nothing can be added to their study; "
+                "give the series as the scanner wrote it, or anonymise it without removing UIDs."
+            )
+    places = ((each.SOPInstanceUID, str(each.get("ImagePositionPatient"))) for each in images)
+    return list(dict(zip(places, images, strict=True)).values())

@@ -1,0 +1,72 @@
+"""Keeping a patient's identifiers out of messages. Scanners put them in the names of files."""
+
+import logging
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pydicom import Dataset
+
+from ...errors import DualresError
+
+_NUMBERS = ("PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
+_LIBRARIES = ("pydicom", "highdicom")
+
+
+def _pattern(word: str) -> str:
+    """A word as a file's name may spell it: Müller as Muller, Mueller or M_ller too."""
+    spelled = "".join(
+        re.escape(c) if c.isascii() and c.isalnum() else "[^/]{0,2}?" if c.isalpha() else r"[\W_]?"
+        for c in word
+    )
+    if 2 * sum(letter.isascii() for letter in word) < len(word):  # Another script.
+        return re.escape(word)
+    # A short word would be found within many others.
+    return spelled if len(word) > 3 else rf"(?<![^\W\d_]){spelled}(?![^\W\d_])"
+
+
+class Identifiers:
+    """The names and numbers of the patients whose headers were seen."""
+
+    def __init__(self) -> None:
+        self._words: set[str] = set()
+
+    def learn(self, header: Dataset) -> None:
+        """Note those of one file."""
+        name = unicodedata.normalize("NFC", str(header.get("PatientName") or ""))
+        parts = [*re.split(r"[\^=,\s]+", name), *re.findall(r"[^\W_]{4,}", name)]
+        numbers = (str(header.get(key) or "").strip() for key in _NUMBERS)
+        self._words |= {w for w in parts if len(w) > 1} | {w for w in numbers if len(w) > 2}
+
+    def hidden(self, text: str) -> str:
+        """``text`` with stars in their place."""
+        patterns = map(_pattern, sorted(self._words, key=len, reverse=True))
+        text = unicodedata.normalize("NFC", text)
+        return re.sub("|".join(patterns), "***", text, flags=re.I) if self._words else text
+
+    def hidden_in(self, error: DualresError) -> DualresError:
+        """The error with stars in the path that it starts with."""
+        path, colon, rest = str(error).partition(": ")
+        return type(error)(self.hidden(path) + colon + rest)
+
+
+@contextmanager
+def discreetly() -> Iterator[Identifiers]:
+    """Hide the identifiers in any error, and silence the libraries.
+
+    Their warnings quote the values that they dislike, such as the patient's name.
+    """
+    known, levels = Identifiers(), {name: logging.getLogger(name).level for name in _LIBRARIES}
+    try:
+        for name in _LIBRARIES:
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield known
+    except DualresError as error:
+        raise known.hidden_in(error) from None
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)

@@ -1,0 +1,112 @@
+"""The Segmentation object."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+from pydicom import Dataset, uid
+from pydicom.dataset import FileMetaDataset
+
+from ... import __version__
+from ...errors import MissingInputError
+from ...geometry.grids import Array
+from .series import Slice
+from .study import MAKER, Label, Study, decimals, fitted, item, new_uid, reference_to
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A named ``mask`` on the source's voxels. A ``lesion`` was drawn by someone, not computed."""
+
+    name: str
+    description: str
+    colour: tuple[int, int, int]
+    mask: Array
+    lesion: bool = False
+
+
+def require_highdicom() -> ModuleType:
+    """One of highdicom's requirements has no wheel for Python 3.14, and we do not need that one."""
+    try:
+        import highdicom
+    except ImportError:
+        line = shlex.join([sys.executable, "-m", "pip", "install", "--no-deps", "highdicom"])
+        raise MissingInputError(f"The export needs highdicom; run `{line}`.") from None
+    return highdicom
+
+
+def _stand_in(study: Study, source: Slice) -> Dataset:
+    """A valid classic header for any slice, since highdicom trips over anonymised ones."""
+    made = item(
+        SOPClassUID=uid.MRImageStorage,
+        SOPInstanceUID=new_uid(),
+        SeriesInstanceUID=source.header.SeriesInstanceUID,
+        Modality="MR",
+        Rows=source.header.Rows,
+        Columns=source.header.Columns,
+        ImagePositionPatient=decimals(source.position),
+        ImageOrientationPatient=decimals(study.source.slices[0].orientation),
+        PixelSpacing=decimals(study.source.slices[0].spacing),
+        SliceThickness=decimals([study.source.distance]),
+        SpacingBetweenSlices=decimals([study.source.distance]),
+        LossyImageCompression="01" if source.header.get("LossyImageCompression") == "01" else "00",
+    )
+    made.update(study.belonging())
+    made.update(study.frame_of_reference())
+    made.file_meta = FileMetaDataset()
+    made.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    return made
+
+
+def _described(number: int, segment: Segment) -> Dataset:
+    from pydicom.sr.codedict import codes  # Slow to import.
+
+    highdicom, terms = require_highdicom(), codes.SCT
+    method = highdicom.AlgorithmIdentificationSequence(
+        MAKER, codes.DCM.NeighborhoodAnalysis, __version__
+    )
+    kind = (
+        (terms.MorphologicallyAbnormalStructure, terms.Lesion, "MANUAL")
+        if segment.lesion
+        else (terms.AnatomicalStructure, terms.Brain, "AUTOMATIC", method)
+    )
+    colour = highdicom.color.CIELabColor.from_rgb(*segment.colour)
+    made = highdicom.seg.SegmentDescription(
+        number, fitted(segment.name, 64), *kind, display_color=colour
+    )
+    made.SegmentDescription = fitted(segment.description, 1024)
+    return made
+
+
+def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dataset:
+    """A binary Segmentation, in which segments may overlap."""
+    stand_ins = [_stand_in(study, each) for each in study.source.slices]
+    made = require_highdicom().seg.Segmentation(
+        stand_ins,
+        np.stack([segment.mask for segment in segments], axis=-1),
+        "BINARY",
+        [_described(number, segment) for number, segment in enumerate(segments, start=1)],
+        series_instance_uid=label.uid,
+        series_number=label.number,
+        sop_instance_uid=new_uid(),
+        instance_number=1,
+        manufacturer=MAKER,
+        manufacturer_model_name=MAKER,
+        software_versions=__version__,
+        device_serial_number="none",
+        content_label="FMRI_RESEARCH",
+        content_description=fitted(label.name, 64),
+    )
+    made.update(study.belonging())
+    made.update(study.marks(label))
+    real = {s.SOPInstanceUID: each for s, each in zip(stand_ins, study.source.slices, strict=True)}
+    for groups in made.PerFrameFunctionalGroupsSequence:
+        reference = groups.DerivationImageSequence[0].SourceImageSequence[0]
+        if source := real.get(reference.ReferencedSOPInstanceUID):  # Frames may share the item.
+            reference.update(reference_to(source.header, source.frame))
+    made.SourceImageSequence = study.sources()
+    made.ReferencedSeriesSequence[0].ReferencedInstanceSequence = study.sources()
+    return made

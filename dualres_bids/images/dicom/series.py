@@ -1,0 +1,178 @@
+"""A classic or enhanced series as one volume, with the place of each slice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydicom import Dataset
+from pydicom.pixels import pixel_array
+
+from ...errors import DataError
+from ...geometry.grids import LPS, Array
+from .folders import one_series
+from .privacy import Identifiers
+
+#: Slices may lie off an even stack by this share of their distance.
+_EVEN = 0.1
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A file, or its ``frame`` counted from 1. Its vectors are as in DICOM, in LPS millimetres.
+
+    ``spacing`` is that between rows and then between columns. ``rescale`` is a slope and an
+    intercept.
+    """
+
+    header: Dataset
+    frame: int | None
+    position: Array
+    orientation: Array
+    spacing: Array
+    rescale: Array
+
+
+@dataclass(frozen=True)
+class Series:
+    """The ``slices`` in order, and their ``pixels`` (slices, rows, columns) on one scale."""
+
+    folder: Path
+    slices: list[Slice]
+    pixels: Array
+
+    @property
+    def header(self) -> Dataset:
+        """The attributes that the files share."""
+        return self.slices[0].header
+
+    @property
+    def affine(self) -> Array:
+        """From the indices of ``pixels`` to RAS millimetres."""
+        first, last, matrix = self.slices[0], self.slices[-1], np.eye(4)
+        matrix[:3, 0] = (last.position - first.position) / (len(self.slices) - 1)
+        matrix[:3, 1] = first.orientation[3:] * first.spacing[0]
+        matrix[:3, 2] = first.orientation[:3] * first.spacing[1]
+        matrix[:3, 3] = first.position
+        return LPS @ matrix
+
+    @property
+    def distance(self) -> float:
+        """That between slices."""
+        return float(np.linalg.norm(self.affine[:3, 0]))
+
+
+def _attribute(header: Dataset, frame: int | None, group: str, key: str) -> object:
+    """An enhanced file keeps it for each frame, or for all; a classic one has it at the top."""
+    own = header.PerFrameFunctionalGroupsSequence[frame - 1 : frame] if frame else []
+    for groups in (*own, *(header.get("SharedFunctionalGroupsSequence") or ())):
+        if groups.get(group) and groups[group][0].get(key) is not None:
+            return groups[group][0].get(key)
+    return header.get(key)
+
+
+def _numbers(
+    header: Dataset, frame: int | None, group: str, key: str, count: int, default: float = np.nan
+) -> Array:
+    try:
+        value = _attribute(header, frame, group, key)
+        numbers = np.array(default if value in (None, "") else value, float).reshape(count)
+    except (ValueError, TypeError):
+        numbers = np.array(np.nan)
+    if not np.isfinite(numbers).all():
+        raise DataError(
+            f"{header.filename}: it has no valid {key}, so its slices cannot be placed; give the "
+            "series as the scanner wrote it."
+        )
+    return numbers
+
+
+def _slices(header: Dataset) -> Iterator[Slice]:
+    count = len(header.get("PerFrameFunctionalGroupsSequence") or ())
+    if max(count, 1) != int(header.get("NumberOfFrames") or 1):
+        raise DataError(
+            f"{header.filename}: it does not give the place of each of its frames; give the series "
+            "as the scanner wrote it."
+        )
+    for frame in range(1, count + 1) if count else [None]:
+        scale = (
+            _numbers(header, frame, "PixelValueTransformationSequence", key, 1, default)[0]
+            for key, default in (("RescaleSlope", 1), ("RescaleIntercept", 0))
+        )
+        yield Slice(
+            header,
+            frame,
+            _numbers(header, frame, "PlanePositionSequence", "ImagePositionPatient", 3),
+            _numbers(header, frame, "PlaneOrientationSequence", "ImageOrientationPatient", 6),
+            _numbers(header, frame, "PixelMeasuresSequence", "PixelSpacing", 2),
+            np.fromiter(scale, np.float32),
+        )
+
+
+def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
+    """The slices by their places, in the direction of the scanner's own numbers."""
+    first, axes = slices[0], slices[0].orientation.reshape(2, 3)
+    if not np.allclose(axes @ axes.T, np.eye(2), atol=0.01) or first.spacing.min() <= 0:
+        raise DataError(
+            f"{first.header.filename}: its orientation or pixel spacing is impossible; give the "
+            "series as the scanner wrote it."
+        )
+    for each in slices:
+        if (
+            any(each.header.get(key) != first.header.get(key) for key in ("Rows", "Columns"))
+            or not np.allclose(each.orientation, first.orientation, atol=1e-3)
+            or not np.allclose(each.spacing, first.spacing, atol=1e-3)
+        ):
+            raise DataError(
+                f"{folder}: it mixes images of different sizes or orientations; give a folder with "
+                "only the slices of the T1w volume."
+            )
+    normal = np.cross(*axes)
+    ordered = sorted(slices, key=lambda each: each.position @ normal)
+    positions = np.array([each.position for each in ordered])
+    gaps = np.diff(positions @ normal)
+    if not len(gaps):
+        raise DataError(f"{folder}: it lacks slices, and holds only one; give the whole series.")
+    if gaps.min() < 0.01:
+        raise DataError(
+            f"{folder}: it mixes several images of each place, such as echoes or phase; give a "
+            "folder with only the volume that was converted to the T1w image."
+        )
+    if missing := int((np.rint(gaps / gaps.min()) - 1).sum()):
+        raise DataError(
+            f"{folder}: it lacks slices, {missing} by the gaps between the {len(slices)} that it "
+            "has; copy the whole series again."
+        )
+    even = np.linspace(positions[0], positions[-1], len(positions))
+    if np.linalg.norm(positions - even, axis=1).max() > _EVEN * gaps.min():
+        raise DataError(f"{folder}: its slices are not evenly spaced; give a 3D T1w series.")
+    start, end = (
+        (s.header.get("InstanceNumber") or 0, s.frame or 0) for s in (ordered[0], ordered[-1])
+    )
+    return ordered[::-1] if start > end else ordered
+
+
+def _frames(header: Dataset) -> Array:
+    """A file's stored values (frames, rows, columns)."""
+    if header.get("PhotometricInterpretation") != "MONOCHROME2":
+        raise DataError(f"{header.filename}: it is not a grey MR image; give the T1w series.")
+    try:
+        return pixel_array(header).reshape(-1, header.Rows, header.Columns)
+    except Exception:  # Each decoder has errors of its own.
+        raise DataError(
+            f"{header.filename}: its pixels ({header.file_meta.TransferSyntaxUID.name}) are "
+            "damaged or cannot be decoded; copy the series again, without compression."
+        ) from None
+
+
+def read_series(folder: Path, known: Identifiers) -> Series:
+    """The one volume in ``folder``. ``known`` learns whose it is."""
+    headers = one_series(folder, known)
+    slices = _stacked(folder, [each for header in headers for each in _slices(header)])
+    frames = {id(header): _frames(header) for header in headers}
+    pixels = [
+        frames[id(each.header)][(each.frame or 1) - 1].astype(np.float32) * each.rescale[0]
+        + each.rescale[1]
+        for each in slices
+    ]
+    return Series(folder, slices, np.stack(pixels))

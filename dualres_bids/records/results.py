@@ -1,0 +1,113 @@
+"""A finished fit as the patient's page, the PDF and the export show it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..clinical.field import Field
+from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA, UNCERTAIN
+from ..clinical.sides import Side, side_of
+from ..clinical.underlay import Underlay
+from ..datasets.names import Names, fits_of
+from ..datasets.titles import title_of
+from ..errors import DataError
+from ..files import PathLike
+from ..geometry.grids import Array
+from ..model.decision import decide, strongest
+from ..notices import Notice
+from .context import Context
+from .findings import Summary
+from .fit import Fit
+from .store import load
+
+_NO_ANATOMY = "the high-resolution z map, as no anatomical image was available"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One contrast, without its draws. ``place`` among the patient's fits gives it its colour.
+
+    ``backdrop`` is the image to show it on. ``fit_file`` is what ``dualres threshold`` would take.
+    """
+
+    title: str
+    field: Field
+    context: Context
+    summary: Summary
+    orientation_doubt: str
+    backdrop: Underlay
+    place: int = 0
+    fit_file: Path | None = None
+
+    @classmethod
+    def of(cls, title: str, fit: Fit, context: Context, summary: Summary) -> "Result":
+        """The result of records that belong together."""
+        fine, backdrop = fit.data.fine, context.underlay
+        if not backdrop:
+            grey = np.clip(110 + 30 * fine.data / fine.values.std(), 1, 255) * fine.mask
+            backdrop = Underlay(_NO_ANATOMY, grey.astype(np.uint8), fine.affine)
+        field = replace(fit.field, scores=fit.scores[:0].copy())
+        return cls(title, field, context, summary, fit.data.orientation_doubt, backdrop)
+
+    @cached_property
+    def marked(self) -> Array:
+        """The discoveries (n,) at the saved threshold."""
+        count, activation = self.summary.rule.discoveries, self.field.activation
+        return (
+            strongest(activation, count)[0] if count else decide(activation, self.summary.threshold)
+        )
+
+    @cached_property
+    def shown(self) -> Array:
+        """Tissue labels (n,) for pictures: unmarked tissue is uncertain, or lacks fine data."""
+        rest = np.where(self.field.measured, UNCERTAIN, NO_DATA)
+        signs = np.where(self.field.mean >= 0, ACTIVATED, DEACTIVATED)
+        return np.where(self.marked, signs, rest).astype(np.uint8)
+
+    @cached_property
+    def sides(self) -> list[Side]:
+        """As in the summary, which earlier releases wrote without them."""
+        regions = self.context.regions if self.summary.clear_signal else {}
+        level = self.summary.threshold
+        return [side_of(name, self.field, own, level) for name, own in regions.items()]
+
+    @property
+    def grave(self) -> list[Notice]:
+        """The reasons not to use the map."""
+        return [notice for notice in self.summary.notices if notice.code.severity == "grave"]
+
+    @property
+    def usable(self) -> bool:
+        """Whether there is no such reason."""
+        return self.summary.clear_signal and not self.grave
+
+    @property
+    def oriented(self) -> bool:
+        """Whether left and right are known."""
+        return self.context.is_oriented(self.orientation_doubt)
+
+
+def read_result(
+    fit_file: PathLike, context_file: PathLike, summary_file: PathLike, title: str
+) -> Result:
+    """The result of three stored records. A title that was stored with them comes first."""
+    fit, context = load(fit_file, Fit), load(context_file, Context)
+    summary = load(summary_file, Summary)
+    if context.geometry != fit.data.geometry_checksum():
+        raise DataError(f"{context_file}: it belongs to other images; give that of the same fit.")
+    if summary.peak_score != fit.summary.peak_score:
+        raise DataError(f"{summary_file}: it belongs to another fit; give that of the same one.")
+    title = (summary.provenance and summary.provenance.title) or title
+    return Result.of(title, fit, context, summary)
+
+
+def stored_result(names: Names, place: int) -> Result:
+    """A published fit. One of the app keeps the place that it has on its subject's page."""
+    title = title_of(names.prefix.name) if names.model else names.prefix.name
+    result = read_result(names.path("fit"), names.path("context"), names.path("summary"), title)
+    if names.model and names in (siblings := fits_of(names.subject_folder)):
+        place = siblings.index(names)
+    title = result.title + f" ({names.model} model)" * (names.model not in (None, "dual"))
+    return replace(result, title=title, place=place, fit_file=names.path("fit"))

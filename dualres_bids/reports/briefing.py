@@ -1,0 +1,241 @@
+"""A patient's results in plain words. The page, the PDF and the DICOM export all use these."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from ..clinical.clusters import cluster_members
+from ..clinical.labels import ACTIVATED, DEACTIVATED
+from ..clinical.sides import Side
+from ..datasets.titles import words_of
+from ..geometry.grids import voxel_volume
+from ..notices import HEADINGS, Severity
+from ..records.context import WHOLE_BRAIN, Withheld
+from ..records.results import Result
+
+Colour = tuple[int, int, int]
+Verdict = Literal["good", "fair", "poor"]
+
+RESEARCH = (
+    "Research software, not a medical device. Confirm every finding by other means before it "
+    "guides surgery."
+)
+UNCOUPLING = (
+    "Near a lesion, absent activation may be neurovascular uncoupling: the tissue works, but its "
+    "vessels do not respond. That can also make a task seem to lie on the other side."
+)
+BY_REGION = (
+    "The mean over thresholds names the side, from ±0.2 on. “Probably” means that the response is "
+    "small, or that the side changes with the threshold."
+)
+UNMARKED = "Uncoloured tissue is not thereby safe."
+#: Bright on grey, and none near the lesion's green.
+_COLOURS: list[Colour] = [
+    (255, 72, 40), (255, 214, 0), (0, 190, 255), (255, 96, 224),
+    (140, 110, 255), (255, 150, 60), (30, 90, 255), (190, 20, 90),
+]  # fmt: skip
+LESION_COLOUR: Colour = (40, 255, 100)
+_SIDES = {"left": "left", "right": "right", "both": "both sides"}
+_HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
+
+
+def colour_of(result: Result) -> Colour:
+    """A task's colour, which is the same wherever it is shown."""
+    return _COLOURS[result.place % len(_COLOURS)]
+
+
+def in_hex(colour: Colour) -> str:
+    """A colour for HTML and PDF.
+
+    >>> in_hex((255, 72, 40))
+    '#ff4828'
+    """
+    return f"#{bytes(colour).hex()}"
+
+
+def threshold_of(result: Result) -> str:
+    """The rule in a few characters: k1, and whatever else departs from the usual."""
+    rule = result.summary.rule
+    if rule.discoveries:
+        return f"top {rule.discoveries} voxels"
+    others = [
+        f", {name}={value:g}" for name, value in (("k2", rule.k2), ("t", rule.t)) if value != 1
+    ]
+    return f"k1={rule.k1:g}" + "".join(others)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An answer, and the small print below it."""
+
+    text: str
+    details: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class SideRow:
+    """A region's laterality as the cells of a table."""
+
+    region: str
+    side: str
+    index: str
+    mean: str
+    spread: str
+
+
+@dataclass(frozen=True)
+class Row:
+    """One task of the opening table."""
+
+    colour: str
+    verdict: Verdict
+    task: Cell
+    worked: Cell
+    side: Cell
+    lesion: Cell
+    regions: list[SideRow]
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """The ``rows``, and by severity each warning with the tasks that it is about."""
+
+    rows: list[Row]
+    warnings: dict[Severity, list[tuple[str, str]]]
+    footnotes: list[str]
+
+
+def _signed(index: float | None) -> str:
+    return "" if index is None else f"{round(index, 2) + 0.0:+.2f}".replace("-", "−")
+
+
+def _side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
+    return "probably " * (not side.firm) + words[side.side] if side.side else side.withheld
+
+
+def _task(result: Result) -> Cell:
+    model = result.summary.provenance and result.summary.provenance.first_level
+    if not model:
+        return Cell(result.title)
+    more, less = (
+        ", ".join(words_of(name) for name, weight in model.contrast.items() if sign * weight > 0)
+        for sign in (1, -1)
+    )
+    return Cell(result.title, [f"{more or 'baseline'} against {less or 'baseline'}"])
+
+
+def _worked(result: Result) -> tuple[Verdict, Cell]:
+    summary = result.summary
+    if not summary.clear_signal:
+        return "poor", Cell("No", ["no clear signal; do not use this map"])
+    if result.grave:
+        return "poor", Cell("Do not use", [result.grave[0].code.meaning])
+    ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
+    detail = f"{ml:.1f} ml activated at {threshold_of(result)}"
+    if any(notice.code.severity == "caution" for notice in summary.notices):
+        return "fair", Cell("Yes, but check", [detail, "see the warnings below"])
+    return "good", Cell("Yes", [detail])
+
+
+def _side(result: Result) -> Cell:
+    if not result.usable:
+        return Cell("Not given")
+    regions, sides = result.sides, result.context.sides
+    if isinstance(sides, Withheld):
+        text, details = "Not given", [sides.withheld]
+    else:
+        whole, *regions = regions
+        text = _side_words(whole, _HEMISPHERES).capitalize() if whole.side else "Not given"
+        within = WHOLE_BRAIN if whole.region == WHOLE_BRAIN else f"within {whole.region}"
+        details = [f"{within}: {f'index {_signed(whole.mean)}' if whole.side else whole.withheld}"]
+    return Cell(text, details + [f"{r.region}: {_side_words(r)}" for r in regions if r.side])
+
+
+def distance_words(distance: float) -> str:
+    """A distance from the lesion, rounded down.
+
+    >>> distance_words(0), distance_words(0.6), distance_words(4.9)
+    ('inside the lesion', 'under 1 mm', '4 mm')
+    """
+    if distance < 1:
+        return "under 1 mm" if distance else "inside the lesion"
+    return f"{math.floor(distance)} mm"
+
+
+def _lesion(result: Result) -> Cell:
+    lesion, margin = result.context.lesion, result.summary.lesion_margin
+    if not result.usable:
+        return Cell("Not given")
+    if not lesion:
+        return Cell("Not measured", ["no lesion mask was used"])
+    on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
+    ml = (on <= margin).sum() * voxel_volume(result.field.affine) / 1000
+    details = [f"{ml:.2f} ml activated within {margin:g} mm"] * bool(ml)
+    # One stray voxel can set the distance, so that of the main response stands beside it.
+    for largest in cluster_members(result.field, result.shown == ACTIVATED)[:1]:
+        if (main := float(lesion.distance[largest].min())) >= on.min() + 2:
+            details.append(f"largest activated area: {distance_words(main)}")
+    if len(off) and math.floor(off.min()) < min(on.min(initial=margin), margin):
+        details.append(f"deactivated tissue: {distance_words(off.min())}")
+    details += [f"only {lesion.margin_measured:.0%} of its surroundings have data"] * (
+        lesion.margin_measured < 0.9
+    )
+    return Cell(distance_words(on.min()).capitalize() if len(on) else "No activation", details)
+
+
+def _row(result: Result) -> Row:
+    regions = [
+        SideRow(
+            side.region,
+            _side_words(side),
+            _signed(side.index),
+            _signed(side.mean),
+            f"{_signed(side.least)} to {_signed(side.most)}" if side.side else "",
+        )
+        for side in result.sides
+        if result.usable
+    ]
+    verdict, worked = _worked(result)
+    cells = _task(result), worked, _side(result), _lesion(result)
+    return Row(in_hex(colour_of(result)), verdict, *cells, regions)
+
+
+def brief(results: Sequence[Result]) -> Briefing:
+    """The opening screen. A warning that several tasks share stands once."""
+    about: dict[tuple[Severity, str], list[str]] = {}
+    for result in results:
+        for notice in dict.fromkeys(result.summary.notices):
+            about.setdefault((notice.code.severity, notice.message), []).append(result.title)
+    warnings: dict[Severity, list[tuple[str, str]]] = {severity: [] for severity in HEADINGS}
+    for (severity, message), titles in about.items():
+        every = len(titles) == len(results) > 1
+        warnings[severity].append(("All tasks" if every else "; ".join(titles), message))
+    footnotes = [
+        "The side is that of this task’s activation: the index is +1 for all left and −1 for all "
+        "right. It tells language dominance only for a language task."
+    ]
+    if any(result.context.lesion for result in results):
+        footnotes.append(
+            "The distance is to the nearest activated voxel, between centres. The gap between the "
+            "edges is up to a voxel smaller."
+        )
+    if any(result.summary.method == "paper" for result in results):
+        footnotes.append("The paper’s model was used, which is overconfident on real scans.")
+    return Briefing(list(map(_row, results)), warnings, footnotes)
+
+
+def account(results: Sequence[Result], *remarks: str) -> str:
+    """The thresholds and every caveat as lines of text, the most important first."""
+    thresholds = [
+        f"{each.title}: {each.summary.method} method, {threshold_of(each)}, threshold "
+        f"{each.summary.threshold:.3f}."
+        for each in results
+    ]
+    caveats = [
+        f"{HEADINGS[severity]}{f' ({tasks})' * (len(results) > 1)}: {message}"
+        for severity, own in brief(results).warnings.items()
+        for tasks, message in own
+    ]
+    start = "Derived from functional MRI, for research only; not a medical device."
+    return "\n".join([start, *thresholds, *remarks, *caveats, UNMARKED, UNCOUPLING])

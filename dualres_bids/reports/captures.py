@@ -1,0 +1,116 @@
+"""The colour pictures of the source's slices, with their legend, for a PACS."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ..geometry.grids import Array, apply_affine, voxel_edges
+from ..notices import Code
+from . import briefing
+from .pictures import font_file, overlay, side_words
+from .scene import Scene
+
+#: Pictures are enlarged to about this many pixels, so that their text can be read.
+_PIXELS, _LINE, _LETTER = 512, 15, 6.6
+_WHITE, _WARNING = (255, 255, 255), (255, 170, 150)
+
+
+def _legend(scene: Scene, incomplete: bool) -> Iterator[tuple[str, briefing.Colour]]:
+    for result in scene.results:
+        yield f"■ {result.title} ({briefing.threshold_of(result)})", briefing.colour_of(result)
+    if scene.lesions:
+        yield "□ Lesion. Beside it, activation may be falsely absent.", briefing.LESION_COLOUR
+    yield "Solid: activated. Dotted: deactivated. Hatched: no data for some task.", _WHITE
+    codes = {notice.code for result in scene.results for notice in result.summary.notices}
+    distorted = codes & {Code.DISTORTION_UNCORRECTED, Code.FIELD_MAPS_UNUSED}
+    warned = incomplete or any(code.severity == "caution" for code in codes)
+    caveats = ["RESEARCH ONLY.", briefing.UNMARKED]
+    caveats += ["Distortion is not corrected."] * bool(distorted)
+    yield " ".join(caveats + ["Read the warnings in the report."] * warned), _WARNING
+
+
+@dataclass(frozen=True)
+class Captures:
+    """Volumes (slices, rows, columns) on the grid ``affine``. ``labels`` has one for each result.
+
+    ``letters`` name the left and right edges, and the top and bottom ones. An ``incomplete``
+    export lacks a task or a part of one.
+    """
+
+    scene: Scene
+    affine: Array
+    grey: Array
+    labels: Sequence[Array]
+    lesions: Sequence[Array]
+    letters: tuple[str, str]
+    incomplete: bool
+
+    @cached_property
+    def _white(self) -> float:
+        """The grey level that is shown as white: a little above the brain's, not the scalp's."""
+        return 1.25 * float(np.percentile(self.grey[self.labels[0] > 0], 99))
+
+    @cached_property
+    def spacing(self) -> float:
+        """The edge of the pictures' square pixels."""
+        edges = voxel_edges(self.affine)[1:]
+        widest = (edges * self.grey.shape[1:]).max() / edges.min()
+        return float(edges.min() / max(round(_PIXELS / widest), 1))
+
+    def _enlarged(self, plane: Array, smooth: bool = False) -> Array:
+        scale = self.spacing / voxel_edges(self.affine)[:0:-1]
+        width, height = np.rint(plane.shape[::-1] / scale).astype(int).tolist()
+        method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
+        matrix = scale[0], 0, 0, 0, scale[1], 0
+        image = Image.fromarray(plane.astype(np.uint8))
+        return np.asarray(image.transform((width, height), Image.Transform.AFFINE, matrix, method))
+
+    def _footer(self, width: int) -> Array:
+        columns = int(width / _LETTER) - 1
+        lines = [
+            (part, ink)
+            for text, ink in _legend(self.scene, self.incomplete)
+            for part in textwrap.wrap(text, columns)
+        ]
+        image, font = (
+            Image.new("RGB", (width, _LINE * len(lines) + 8)),
+            ImageFont.truetype(font_file(), 12),
+        )
+        for number, (text, ink) in enumerate(lines):
+            ImageDraw.Draw(image).text((4, 4 + number * _LINE), text, ink, font)
+        return np.asarray(image)
+
+    def __iter__(self) -> Iterator[Array]:
+        """Each slice's picture (h, w, 3). The legend lies below, and hides no anatomy."""
+        colours = list(map(briefing.colour_of, self.scene.results))
+        bold, plain = ImageFont.truetype(font_file(True), 16), ImageFont.truetype(font_file(), 12)
+        height, width = self._enlarged(self.grey[0]).shape
+        footer, (across, down) = self._footer(width), self.letters
+        marks = [
+            ((4, height / 2), across[0], "lm", bold),
+            ((width - 4, height / 2), across[1], "rm", bold),
+            ((width / 2, 4), down[0], "mt", bold),
+            ((width / 2, height - 4), down[1], "mb", bold),
+        ]
+        for k, grey in enumerate(self.grey):
+            layers = list(
+                zip(colours, (self._enlarged(each[k]) for each in self.labels), strict=True)
+            )
+            lesions = [self._enlarged(each[k]) > 0 for each in self.lesions]
+            shades = self._enlarged(np.minimum(grey * (255 / self._white), 255), smooth=True)
+            image = Image.fromarray(overlay(shades, layers, lesions))
+            own = [] if "L" in across + down else [((4, 4), self._side(k), "lt", plain)]
+            for place, text, anchor, font in (*marks, *own):
+                ImageDraw.Draw(image).text(
+                    place, text, _WHITE, font, anchor, stroke_width=1, stroke_fill=0
+                )
+            yield np.concatenate([np.asarray(image), footer])
+
+    def _side(self, k: int) -> str:
+        """A sagittal slice has no edge that tells its side, so it is said in words."""
+        voxel = apply_affine(np.linalg.inv(self.affine), np.mean(self.scene.box, axis=0))
+        return side_words(self.scene, apply_affine(self.affine, np.r_[k, voxel[1:]]))

@@ -1,0 +1,99 @@
+"""The patient's page: the opening screen, the viewer of all tasks, and each fit's checks."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..geometry.grids import Array, Volume, unmask, voxel_volume
+from ..model.decision import loss_threshold
+from ..records.codec import encode
+from ..records.results import Result
+from . import briefing
+from .page import render
+from .scene import Scene, scenes_of
+from .viewer import packed
+
+#: The first release wrote this into its sections. The page now has a switch for it.
+_FIXED_CONVENTION = "The patient’s left is on the left."
+
+
+def _nearest_by_threshold(result: Result, signed: Array) -> list[tuple[float, str]]:
+    """From the lesion outwards, each activation that beats all nearer ones, with its distance."""
+    if not result.context.lesion:
+        return []
+    distance = result.context.lesion.distance
+    order = np.argsort(distance, kind="stable")
+    best = np.maximum.accumulate(np.maximum(signed[order], 0))
+    steps = order[np.diff(best, prepend=0) > 0]
+    return [(float(signed[k]), briefing.distance_words(distance[k])) for k in steps]
+
+
+def _task(scene: Scene, result: Result, folder: Path | None) -> dict[str, object]:
+    """Activations keep all their bits, so that the page counts exactly as the rule does."""
+    field, summary, rule = result.field, result.summary, result.summary.rule
+    least, most = max(min(2, int(rule.k1)), math.floor(rule.t)), max(30, int(rule.k1) + 1)
+    lowest = min(summary.threshold, loss_threshold(most, rule.k2, rule.t))
+    signed = np.copysign(field.activation, field.mean + 0.0) * (field.activation >= 0.99 * lowest)
+    activation, measured = (
+        Volume(unmask(values, field.mask), field.mask, field.affine).cropped()
+        for values in (signed + np.float32(0), field.measured)
+    )
+    return {
+        "title": result.title,
+        "place": result.place,
+        "colour": briefing.colour_of(result),
+        "usable": result.usable,
+        "activation": packed(activation.data, activation.affine, scene.view),
+        "measured": packed(measured.data, measured.affine, scene.view),
+        "rule": encode(rule),
+        "range": [least, most],
+        "threshold": summary.threshold,
+        "ml": voxel_volume(field.affine) / 1000,
+        "peak": scene.peak(result).tolist(),
+        "nearest": _nearest_by_threshold(result, signed),
+        "file": os.path.relpath(result.fit_file, folder) if result.fit_file and folder else None,
+    }
+
+
+def _viewer(scene: Scene, folder: Path | None) -> dict[str, object]:
+    midline = scene.midline
+    return {
+        "description": scene.backdrop.description,
+        "oriented": scene.oriented,
+        "anatomical": not scene.results[0].orientation_doubt,
+        "backdrop": packed(scene.backdrop.data, scene.backdrop.affine, scene.view),
+        "lesions": [packed(each.mask, each.affine, scene.view) for each in scene.lesions],
+        "low": scene.box[0].tolist(),
+        "high": scene.box[1].tolist(),
+        "start": scene.centre.tolist(),
+        "heights": scene.heights.tolist(),
+        "midline": [*midline.normal.tolist(), midline.offset] if midline else None,
+        "tasks": [_task(scene, result, folder) for result in scene.results],
+    }
+
+
+def render_patient(
+    title: str,
+    results: Sequence[Result],
+    sections: Mapping[int, tuple[str, str]],
+    folder: Path | None,
+    failures: Sequence[str] = (),
+    skipped: Sequence[str] = (),
+) -> str:
+    """The page, as it will lie in ``folder``. ``sections`` has titles and HTML by a fit's place."""
+    return render(
+        "patient.html",
+        title=title,
+        brief=briefing.brief(results),
+        words=briefing,
+        viewers=[_viewer(scene, folder) for scene in scenes_of(results)],
+        sections={
+            place: (name, html.replace(_FIXED_CONVENTION, ""))
+            for place, (name, html) in sections.items()
+        },
+        failures=failures,
+        skipped=skipped,
+    )

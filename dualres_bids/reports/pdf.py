@@ -1,0 +1,198 @@
+"""The patient's summary and slices as a PDF."""
+
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from xml.sax.saxutils import escape
+
+from reportlab.lib import colors
+from reportlab.lib.pagesizes import A4
+from reportlab.lib.styles import ParagraphStyle
+from reportlab.pdfbase import pdfmetrics
+from reportlab.pdfbase.ttfonts import TTFont
+from reportlab.pdfgen.canvas import Canvas
+from reportlab.platypus import (
+    Flowable,
+    KeepTogether,
+    Paragraph,
+    SimpleDocTemplate,
+    Spacer,
+    Table,
+)
+
+from .. import __version__
+from ..notices import HEADINGS, Severity
+from ..records.results import Result
+from . import briefing
+from .briefing import Briefing, Cell
+from .pdf_slices import BOLD, FONT, montage, three_planes
+from .pictures import font_file
+from .scene import Scene, scenes_of
+
+_MARGIN = 36
+#: ReportLab keeps 6 points free inside the margins.
+_WIDTH = A4[0] - 2 * _MARGIN - 12
+_GREY, _RED = "#515b68", "#a31810"
+_VERDICTS = {"good": "#1d6b3a", "fair": "#8a5a00", "poor": _RED}
+_BODY = ParagraphStyle("body", fontName=FONT, fontSize=8.5, leading=11.5, spaceAfter=3)
+_SMALL = ParagraphStyle("small", _BODY, fontSize=7.5, leading=9.5, textColor=_GREY, spaceAfter=0)
+_ANSWER = ParagraphStyle("answer", _BODY, fontName=BOLD, fontSize=10, leading=12.5, spaceAfter=1)
+_HEADING = ParagraphStyle("heading", _ANSWER, spaceBefore=10, spaceAfter=4)
+_RULES = [
+    ("VALIGN", (0, 0), (-1, -1), "TOP"),
+    ("LINEBELOW", (0, 0), (-1, -1), 0.4, "#dde2e8"),
+    ("LINEBELOW", (0, 0), (-1, 0), 0.6, colors.black),
+]
+
+
+@cache
+def _letters() -> set[int]:
+    """Load the font, and say which letters it has."""
+    fonts = [TTFont(name, font_file(name == BOLD)) for name in (FONT, BOLD)]
+    for font in fonts:
+        pdfmetrics.registerFont(font)
+    pdfmetrics.registerFontFamily(FONT, normal=FONT, bold=BOLD)
+    return set(fonts[1].face.charToGlyph)
+
+
+def _plain(text: str) -> str:
+    """``text`` with a question mark for each letter that the font lacks."""
+    return "".join(
+        letter if ord(letter) in _letters() else "?" for letter in " ".join(text.split())
+    )
+
+
+def _text(text: str, style: ParagraphStyle = _BODY, lead: str = "", colour: str = "") -> Paragraph:
+    markup = f"<b>{escape(_plain(lead))}</b> " * bool(lead) + escape(_plain(text))
+    return Paragraph(f'<font color="{colour}">{markup}</font>' if colour else markup, style)
+
+
+def _box(heading: str, lines: Iterable[tuple[str, str]], ink: str, paper: str) -> list[Flowable]:
+    rows = [[_text(text, lead=lead and f"{lead}:")] for lead, text in lines]
+    style = [("BACKGROUND", (0, 0), (-1, -1), paper), ("LINEBEFORE", (0, 0), (0, -1), 3, ink)]
+    table = Table(
+        [[_text(heading, _ANSWER, colour=ink)], *rows], [_WIDTH], style=style, splitInRow=1
+    )
+    return [table, Spacer(0, 6)] * bool(rows)
+
+
+def _tasks(brief: Briefing) -> Table:
+    def cell(cell: Cell, colour: str = "") -> list[Paragraph]:
+        return [_text(cell.text, _ANSWER, colour=colour), *(_text(d, _SMALL) for d in cell.details)]
+
+    header = [
+        _text(h, _SMALL) for h in ("", "Task", "Did it work?", "Side", "Distance to the lesion")
+    ]
+    rows = [
+        [
+            "",
+            cell(row.task),
+            cell(row.worked, _VERDICTS[row.verdict]),
+            cell(row.side),
+            cell(row.lesion),
+        ]
+        for row in brief.rows
+    ]
+    swatches = [("BACKGROUND", (0, k), (0, k), row.colour) for k, row in enumerate(brief.rows, 1)]
+    widths = [_WIDTH * share for share in (0.025, 0.225, 0.2, 0.28, 0.27)]
+    return Table([header, *rows], widths, style=[*_RULES, *swatches], repeatRows=1, spaceAfter=6)
+
+
+def _legend(scene: Scene, results: Sequence[Result]) -> Paragraph:
+    keys = [
+        (briefing.colour_of(each), "■", f"{each.title} ({briefing.threshold_of(each)})")
+        for each in results
+    ]
+    keys += [((0, 170, 60), "□", "lesion")] * bool(scene.lesions)
+    marks = (
+        f'<font color="{briefing.in_hex(ink)}" size="10">{sign}</font>&nbsp;{escape(_plain(name))}'
+        for ink, sign, name in keys
+    )
+    return Paragraph(" &nbsp; ".join(marks), ParagraphStyle("legend", _BODY, spaceBefore=3))
+
+
+def _how_to_read(scene: Scene) -> Paragraph:
+    radiological = "Radiological convention: the patient’s left is on the right."
+    return _text(
+        "Solid colour is activated, and striped where tasks overlap. Dotted colour is deactivated. "
+        f"Hatched grey has no data for some task. Shown on {scene.backdrop.description}.",
+        _SMALL,
+        lead=radiological if scene.oriented else "Left and right are not known.",
+    )
+
+
+def _overview(scene: Scene) -> Flowable:
+    where = "the lesion" if scene.lesions else f"the peak of {scene.usable[0].title}"
+    picture = three_planes(scene, scene.usable, scene.centre, _WIDTH)
+    heading = _text(f"Through {where}", _HEADING)
+    return KeepTogether([heading, picture, _legend(scene, scene.usable), _how_to_read(scene)])
+
+
+def _slices(scene: Scene) -> Iterator[Flowable]:
+    heading = _text("All tasks, from below upwards" if scene.oriented else "All tasks", _HEADING)
+    legend = _legend(scene, scene.usable), _how_to_read(scene)
+    yield KeepTogether([heading, *montage(scene, _WIDTH), *legend])
+    for result in scene.usable if len(scene.usable) > 1 or scene.lesions else ():
+        picture = three_planes(scene, [result], scene.peak(result), _WIDTH)
+        heading = _text(f"{result.title}, through its peak", _HEADING)
+        yield KeepTogether([heading, picture, _legend(scene, [result])])
+
+
+def _regions(brief: Briefing) -> list[Flowable]:
+    header = "Task", "Region", "Side", "Saved index", "Mean", "Range"
+    rows = [
+        (row.task.text * (each is row.regions[0]), *vars(each).values())
+        for row in brief.rows
+        for each in row.regions
+    ]
+    cells = [[_text(text, _SMALL, colour="black") for text in line] for line in (header, *rows)]
+    widths = [_WIDTH * share for share in (0.22, 0.22, 0.2, 0.11, 0.08, 0.17)]
+    table = Table(cells, widths, style=_RULES, repeatRows=1, spaceAfter=3)
+    parts = [_text("Side by region", _HEADING), table, _text(briefing.BY_REGION, _SMALL)]
+    return [KeepTogether(parts)] * bool(rows)
+
+
+def render_pdf(title: str, results: Sequence[Result], left_out: Sequence[str] = ()) -> bytes:
+    """The PDF, with ``title`` on every page. ``left_out`` says which tasks it lacks."""
+    brief = briefing.brief(results)
+    scenes = [scene for scene in scenes_of(results) if scene.usable]
+    _letters()
+
+    def warnings(severity: Severity, ink: str, paper: str) -> list[Flowable]:
+        return _box(HEADINGS[severity], brief.warnings[severity], ink, paper)
+
+    story = [
+        *_box("Missing or out of date", (("", each) for each in left_out), _RED, "#fbe4e1"),
+        *warnings("grave", _RED, "#fbe4e1"),
+        _tasks(brief),
+        _text(briefing.UNCOUPLING, lead=briefing.UNMARKED),
+        *warnings("caution", "#8a5a00", "#fff4dc"),
+        *map(_overview, scenes),
+        _text("Notes", _HEADING),
+        *(_text(text, _SMALL, f"{tasks}:") for tasks, text in brief.warnings["note"]),
+        *(_text(text, _SMALL) for text in brief.footnotes),
+        *(part for scene in scenes for part in _slices(scene)),
+        *_regions(brief),
+    ]
+
+    def frame(canvas: Canvas, document: SimpleDocTemplate) -> None:
+        left, top, heading = _MARGIN + 6, A4[1] - _MARGIN, _plain(f"Functional MRI: {title}")
+        canvas.saveState()
+        canvas.setFont(BOLD, min(13, _WIDTH / pdfmetrics.stringWidth(heading, BOLD, 1)))
+        canvas.drawString(left, top - 6, heading)
+        canvas.setFont(FONT, 7.5)
+        canvas.drawString(left, 24, f"dualres-bids {__version__}")
+        canvas.drawRightString(left + _WIDTH, 24, f"Page {document.page}")
+        canvas.setFont(BOLD, 7.5)
+        canvas.setFillColor(_RED)
+        canvas.drawString(left, top - 19, briefing.RESEARCH)
+        canvas.restoreState()
+
+    buffer = io.BytesIO()
+    margins = dict.fromkeys(("leftMargin", "rightMargin", "bottomMargin"), _MARGIN)
+    about = {"title": "Functional MRI", "author": "dualres-bids", "subject": briefing.RESEARCH}
+    document = SimpleDocTemplate(
+        buffer, pagesize=A4, topMargin=_MARGIN + 22, invariant=True, **margins, **about
+    )
+    document.build(story, onFirstPage=frame, onLaterPages=frame)
+    return buffer.getvalue()

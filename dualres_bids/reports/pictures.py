@@ -1,0 +1,82 @@
+"""Slices with the tasks laid over them, as arrays of RGB. scene.js paints the page's alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA
+from ..geometry.grids import Array, apply_affine, lookup, unmask
+from ..records.results import Result
+from .briefing import LESION_COLOUR, Colour, colour_of
+from .scene import Scene
+
+#: For each slicing axis, the axes that run across and upwards.
+PLANE = ((1, 2), (0, 2), (0, 1))
+
+
+def font_file(bold: bool = False) -> str:
+    """A font with the Latin, Greek and Cyrillic letters, which comes with Matplotlib."""
+    from matplotlib import get_data_path  # Slow to import.
+
+    return f"{get_data_path()}/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf"
+
+
+def _taking_turns(masks: Array, turn: Array) -> Array:
+    """For each pixel, one of the ``masks`` (k, h, w) that have it: another with each ``turn``."""
+    wanted = 1 + turn % np.maximum(masks.sum(axis=0), 1)
+    return masks & (masks.cumsum(axis=0) == wanted)
+
+
+def overlay(grey: Array, layers: Sequence[tuple[Colour, Array]], lesions: Sequence[Array]) -> Array:
+    """A picture (h, w, 3) of ``grey`` (h, w), with each layer's labels and each lesion's outline.
+
+    Activated tissue is solid, in stripes where tasks overlap. Deactivated tissue is dotted. Where a
+    task has no data, the anatomy is hatched.
+    """
+    y, x = np.ix_(*map(range, grey.shape))
+    labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
+    hatch = np.where((x + y) % 6 < 2, 0.3, 0.75)
+    base = np.where((labels == NO_DATA).any(axis=0), grey * hatch, grey).astype(np.uint8)
+    picture = np.repeat(base[..., None], 3, axis=2)
+    dots = _taking_turns((labels == DEACTIVATED) & (x % 3 < 2) & (y % 3 < 2), x // 3)
+    for (colour, _), own in zip(layers, dots, strict=True):
+        picture[own] = 0.4 * grey[own, None] + 0.6 * np.array(colour)
+    for (colour, _), own in zip(
+        layers, _taking_turns(labels == ACTIVATED, (x + y) // 6), strict=True
+    ):
+        picture[own] = colour
+    for lesion in lesions:
+        picture[lesion & ~ndimage.binary_erosion(lesion, iterations=2)] = LESION_COLOUR
+    return picture
+
+
+def slice_of(
+    scene: Scene, results: Sequence[Result], axis: int, place: float, pixels: int
+) -> Array:
+    """The slice at ``place`` on ``axis``: radiological, if the sides are known."""
+    (low, high), (across, up) = scene.box, PLANE[axis]
+    step = (high - low).max() / pixels
+    columns = np.arange(low[across], high[across], step)[:: -1 if scene.oriented else 1]
+    rows = np.arange(high[up], low[up], -step)
+    plane = np.full((len(rows), len(columns), 3), place)
+    plane[..., across], plane[..., up] = columns, rows[:, None]
+    points = apply_affine(np.linalg.inv(scene.view), plane.reshape(-1, 3))
+
+    def cut(data: Array, affine: Array) -> Array:
+        return lookup(data, affine, points).reshape(plane.shape[:2])
+
+    voxels = apply_affine(np.linalg.inv(scene.backdrop.affine), points).T
+    grey = ndimage.map_coordinates(scene.backdrop.data, voxels, order=1, mode="grid-constant")
+    layers = [(colour_of(r), cut(unmask(r.shown, r.field.mask), r.field.affine)) for r in results]
+    lesions = [cut(each.mask, each.affine) for each in scene.lesions]
+    return overlay(grey.reshape(plane.shape[:2]), layers, lesions)
+
+
+def side_words(scene: Scene, point: Array) -> str:
+    """Where a point lies from the midline, if that is known."""
+    if not scene.midline:
+        return ""
+    right = float(point @ scene.midline.normal) - scene.midline.offset
+    side = "right" if right > 0 else "left"
+    return "midline" if abs(right) < 3 else f"{abs(right):.0f} mm {side} of the midline"

@@ -1,0 +1,86 @@
+"""Simulated images as a scanner writes them: classic files of one slice, or one enhanced file."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from pydicom import Dataset, uid
+from pydicom.dataset import FileMetaDataset
+
+from ..files import write_bytes
+from ..geometry.grids import LPS, Array, apply_affine, voxel_edges
+from ..images.dicom.study import decimals, encoded, item, new_uid
+
+
+def visit(name: str, number: str) -> Dataset:
+    """What all series of one patient's visit share."""
+    return item(
+        PatientName=name,
+        PatientID=number,
+        StudyInstanceUID=new_uid(),
+        FrameOfReferenceUID=new_uid(),
+        StudyDate="20000101",
+        StudyTime="120000",
+        Modality="MR",
+        Manufacturer="dualres demo",
+        PatientPosition="HFS",
+    )
+
+
+def _file(shared: Dataset, kind: uid.UID, number: int, pixels: Array) -> Dataset:
+    made = item(SOPClassUID=kind, SOPInstanceUID=new_uid(), InstanceNumber=number)
+    made.update(shared)
+    made.file_meta = FileMetaDataset()
+    made.set_pixel_data(
+        np.ascontiguousarray(pixels, "<u2"), "MONOCHROME2", 16, generate_instance_uid=False
+    )
+    return made
+
+
+def series_of(shared: Dataset, data: Array, affine: Array, enhanced: bool) -> Iterator[Dataset]:
+    """The files of ``data`` (columns, rows, slices). An ``enhanced`` one may also have volumes."""
+    place, edges, count = LPS @ affine, voxel_edges(affine), data.shape[2]
+    direction = item(ImageOrientationPatient=decimals((place[:3, :2] / edges[:2]).T.ravel()))
+    measures = item(
+        PixelSpacing=decimals(edges[1::-1]),
+        SliceThickness=decimals(edges[2:]),
+        SpacingBetweenSlices=decimals(edges[2:]),
+    )
+    positions = [
+        item(ImagePositionPatient=decimals(apply_affine(place, np.array([0, 0, k]))))
+        for k in range(count)
+    ]
+    if not enhanced:
+        for k, position in enumerate(positions):
+            made = _file(shared, uid.MRImageStorage, k + 1, data[..., k].T)
+            for part in (direction, measures, position):
+                made.update(part)
+            yield made
+        return
+    made = _file(shared, uid.EnhancedMRImageStorage, 1, data.T.reshape(-1, *data.shape[1::-1]))
+    made.SharedFunctionalGroupsSequence = [
+        item(PlaneOrientationSequence=[direction], PixelMeasuresSequence=[measures])
+    ]
+    made.PerFrameFunctionalGroupsSequence = [
+        item(
+            FrameContentSequence=[
+                item(
+                    StackID="1",
+                    InStackPositionNumber=k + 1,
+                    TemporalPositionIndex=t + 1,
+                    DimensionIndexValues=[1, k + 1, t + 1],
+                )
+            ],
+            PlanePositionSequence=[positions[k]],
+        )
+        for t, k in np.ndindex(data[0, 0].size // count, count)
+    ]
+    yield made
+
+
+def write_series(folder: Path, shared: Dataset, data: Array, affine: Array, **own: object) -> None:
+    """Write a new series with attributes of its ``own``. One with volumes is enhanced."""
+    series = item(SeriesInstanceUID=new_uid(), ImageType=["ORIGINAL", "PRIMARY", "M"], **own)
+    series.update(shared)
+    for number, made in enumerate(series_of(series, data, affine, data.ndim > 3), start=1):
+        write_bytes(folder / f"{number:04d}.dcm", encoded(made))

@@ -1,0 +1,93 @@
+"""Whether a fit may be laid on a DICOM series, and how its voxels get there."""
+
+import numpy as np
+
+from ..clinical.underlay import Underlay
+from ..errors import DataError
+from ..geometry.grids import Array, Volume, apply_affine
+from ..geometry.resampling import nearest_on
+from ..geometry.sameness import SAME_DETAIL, corners, detail_likeness, shared_lattice
+from ..images.dicom.series import Series
+from ..notices import Code
+from ..records.context import AnatomyGrid
+from ..records.results import Result
+
+_OTHER_IMAGE = "this series is not the image that the fit was registered to"
+_RIGHT_SERIES = "give the series that the fit's T1w image was converted from"
+
+
+def trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
+    """The grid of the fit's anatomy, unless something speaks against using the map there.
+
+    The causes are given by their codes, since a warning's own words may name the patient's files.
+    """
+    context, codes = result.context, [notice.code for notice in result.summary.notices]
+    grave = [
+        f"{code.meaning} [{code.label}]"
+        for code in dict.fromkeys(codes)
+        if code.severity == "grave"
+    ]
+    reasons, read = f" ({'; '.join(grave)})" * bool(grave), "read the warnings in its report"
+    if not result.summary.clear_signal:
+        cause = f"it has no clear signal{reasons}; leave this task out, or repeat it"
+    elif result.orientation_doubt:
+        cause = f"its orientation is in doubt, so left and right may be exchanged; {read}"
+    elif context.misplacement:
+        cause = f"its registration to the anatomy is in doubt{reasons}; {read}"
+    elif grave:
+        cause = f"it has a grave warning{reasons}; {read}"
+    elif not context.anatomy:
+        cause = (
+            "it has no registration to the patient's own T1w image; fit it in the patient's space "
+            "with that image, or add a registered one with `dualres threshold --anat`"
+        )
+    elif check_placement and Code.PLACEMENT_UNCHECKED in codes:
+        cause = (
+            "its registration to the anatomy was not checked; if the report shows that it is "
+            "right, export with --no-check-placement"
+        )
+    else:
+        return context.anatomy
+    raise DataError(f"{result.fit_file}: this map is not exported, because {cause}.")
+
+
+def likeness_in(stored: Underlay, brain: Array, grid: Array, data: Array, affine: Array) -> float:
+    """How alike a fit's picture of its anatomy and ``data`` are, in the ``brain`` on ``grid``."""
+    inside = nearest_on(brain.view(np.uint8), grid, stored.data.shape, stored.affine) > 0
+    picture = Volume(stored.data, inside & (stored.data < 255), stored.affine)
+    return detail_likeness(picture, data, affine)
+
+
+def lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
+    """From the voxels of the fit's anatomy to those of the series, if the two are one image.
+
+    The anatomy may be cropped, defaced, stripped of its skull or corrected for shading.
+    """
+    lattice = shared_lattice(anatomy.shape, anatomy.affine, series.affine)
+    if lattice is None:
+        raise DataError(
+            f"{series.folder}: {_OTHER_IMAGE}, since their voxels lie in different places; "
+            f"{_RIGHT_SERIES}. That image must not have been resampled."
+        )
+    ends = apply_affine(lattice, corners(anatomy.shape))
+    beyond = np.maximum(-ends.min(axis=0), 0) + np.maximum(
+        ends.max(axis=0) + 1 - series.pixels.shape, 0
+    )
+    if beyond[1:].any():
+        raise DataError(
+            f"{series.folder}: {_OTHER_IMAGE}, since that one is larger; {_RIGHT_SERIES}."
+        )
+    if beyond[0]:
+        raise DataError(
+            f"{series.folder}: it lacks slices, {beyond[0]:.0f} at the ends of the fit's T1w "
+            "image; copy the whole series again."
+        )
+    field = result.field
+    likeness = likeness_in(result.backdrop, field.mask, field.affine, series.pixels, series.affine)
+    if likeness < SAME_DETAIL:
+        raise DataError(
+            f"{series.folder}: {_OTHER_IMAGE}, since their content differs (likeness "
+            f"{likeness:.2f}, where a copy has at least {SAME_DETAIL}), so it may be another scan "
+            f"or another person; {_RIGHT_SERIES}."
+        )
+    return lattice

@@ -1,0 +1,210 @@
+"""What ``dualres export`` writes, as other people's programs read it."""
+
+import io
+import itertools
+import json
+import os
+import socket
+import subprocess
+import tarfile
+import time
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pydicom
+import pytest
+from pypdf import PdfReader
+
+from tests import dicom
+from tests import synthetic as syn
+
+LPS = np.array([-1, -1, 1])
+RED = (255, 72, 40)
+
+
+def one_of_each(export):
+    return [min(folder.iterdir()) for folder in export.iterdir()]
+
+
+def assert_marker_is_left(export, centre=(0, 0, 0)):
+    """DICOM's x grows towards the patient's left."""
+    expected = LPS * np.add(centre, dicom.MARKER)
+    grey = dicom.places_of(export / "mr-1", lambda pixels: pixels == 4095)
+    rows = pydicom.dcmread(export / "captures/0001.dcm").Rows
+
+    def red(pixels):
+        found = (pixels == RED).all(axis=-1)
+        found[rows - legend :] = False
+        return found
+
+    blank = pydicom.dcmread(export / "captures/0001.dcm").pixel_array
+    legend = rows - np.flatnonzero((blank == RED).all(axis=-1).any(axis=1))[0] + 6
+    colour = dicom.places_of(export / "captures", red)
+    assert np.linalg.norm(np.median(grey, axis=0) - expected) < 3
+    assert np.abs(colour.mean(axis=0) - grey.mean(axis=0)).max() < 0.15
+
+
+FORMS = itertools.product(dicom.AXES, ["forwards", "backwards"], ["classic", "enhanced"])
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(("number", "form"), list(enumerate(FORMS)), ids=str)
+def test_a_marker_on_the_left_stays_on_the_left(
+    dualres, on_source, tmp_path, number, form, compressed
+):
+    plane, order, kind = form
+    head = dicom.small_head(plane, order == "backwards")
+    source = dicom.write_source(tmp_path / "t1", *head, enhanced=kind == "enhanced")
+    fit = on_source(source)
+    if compressed:  # Each codec meets each kind of file.
+        dicom.compress(source, list(dicom.CODECS)[(number + number // 4) % 4])
+    export = tmp_path / "export"
+    dualres("export", fit, "--dicom", source, "-o", export)
+    assert_marker_is_left(export)
+    dicom.assert_is_navigation_map(export, f"{fit}_labels_anat.nii.gz")
+    assert dicom.errors_in(one_of_each(export)) == []
+    origin = pydicom.dcmread(min(source.iterdir()))
+    first = pydicom.dcmread(export / "mr-1/0001.dcm")
+    assert np.allclose(first.ImagePositionPatient, LPS * head[1][:3, 3], atol=1e-4)
+    assert first.SourceImageSequence[0].get("ReferencedFrameNumber") == (
+        1 if kind == "enhanced" else None
+    )
+    for made in map(pydicom.dcmread, one_of_each(export)):
+        assert made.StudyInstanceUID == origin.StudyInstanceUID
+        assert made.Modality == "DOC" or made.FrameOfReferenceUID == origin.FrameOfReferenceUID
+
+
+@pytest.mark.parametrize(
+    "pattern", ["GE_demo/scanner/p1/e123/s1923/*", "Siemens_demo/*/data/*_000017_*"]
+)
+def test_the_same_on_real_series(dualres, fit, tmp_path, pattern):
+    paths = list(Path(os.environ.get("DUALRES_MORE_DATA", "")).glob(f"pyneal-tutorial/{pattern}"))
+    if not paths:
+        pytest.skip("DUALRES_MORE_DATA has no pyneal-tutorial")
+    (source := tmp_path / "t1").mkdir()
+    for path in paths:
+        (source / path.name).symlink_to(path.resolve())
+    t1w = dicom.converted(source, tmp_path / "t1w.nii")
+    image = nib.load(t1w)
+    centre = nib.affines.apply_affine(
+        image.affine, np.argwhere(image.get_fdata() > 200).mean(axis=0)
+    )
+    prefix = fit(dicom.marker_map(centre), options=["--anat", t1w, "--title", "marker"])["prefix"]
+    dualres("export", prefix, "--dicom", source, "-o", tmp_path / "export")
+    assert_marker_is_left(tmp_path / "export", centre)
+    dicom.assert_is_navigation_map(tmp_path / "export", f"{prefix}_labels_anat.nii.gz")
+    assert dicom.errors_in((tmp_path / "export").glob("*/*")) == []
+
+
+def text_of(export):
+    report = pydicom.dcmread(export / "report/0001.dcm")
+    pages = PdfReader(
+        io.BytesIO(report.EncapsulatedDocument[: report.EncapsulatedDocumentLength])
+    ).pages
+    return " ".join(" ".join(page.extract_text() for page in pages).split())
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "title"),
+    [
+        ("Würfel^Tête", "ISO_IR 100", "Récit"),
+        ("Würfel^Tête", "ISO_IR 100", "Čtení"),
+        ("Tvář^Głowa", "ISO_IR 101", "Reading"),
+        ("Фантом^Шар", "ISO_IR 144", "Чтение " * 12),
+        ("Mô^Phỏng", "ISO_IR 192", "a<b & c\\d"),
+    ],
+)
+def test_names_with_accents_survive(dualres, on_source, tmp_path, name, encoding, title):
+    source, export = dicom.write_source(tmp_path / "t1", *dicom.small_head()), tmp_path / "export"
+    for path in source.iterdir():
+        dataset = pydicom.dcmread(path)
+        dataset.SpecificCharacterSet, dataset.PatientName = encoding, name
+        dataset.save_as(path)
+    dualres("export", on_source(source, "--title", title), "--dicom", source, "-o", export)
+    for path in one_of_each(export):
+        assert f"[{name}]" in dicom.run("dcmdump", "+U8", "+P", "PatientName", path)
+    assert title[:5] in dicom.run(
+        "dcmdump", "+U8", "+P", "SeriesDescription", export / "mr-1/0001.dcm"
+    )
+    assert name.replace("^", ", ") in text_of(export)
+    assert title.strip() in text_of(export)
+    assert dicom.errors_in(one_of_each(export)) == []
+
+
+@pytest.mark.filterwarnings("ignore:Invalid value")
+def test_an_anonymised_source_still_gives_valid_objects(dualres, on_source, tmp_path):
+    def anonymise(dataset):
+        del dataset.PatientName, dataset.PatientID, dataset.StudyTime, dataset.FrameOfReferenceUID
+        dataset.PatientBirthDate, dataset.PatientSex, dataset.StudyDate = (
+            "ANONYMOUS",
+            "U",
+            "00000000",
+        )
+
+    source = dicom.write_source(tmp_path / "t1", *dicom.small_head(), change=anonymise)
+    printed = dualres("export", on_source(source), "--dicom", source, "-o", tmp_path / "export").err
+    assert "no frame of reference" in printed
+    made = one_of_each(tmp_path / "export")
+    assert dicom.errors_in(made) == []
+    assert len({pydicom.dcmread(path).get("FrameOfReferenceUID") for path in made} - {None}) == 1
+
+
+@pytest.fixture
+def orthanc(tmp_path):
+    """A real Orthanc's DICOM port, and a function that asks it over HTTP."""
+    with socket.socket() as a, socket.socket() as b:
+        for each in (a, b):
+            each.bind(("127.0.0.1", 0))
+        port, http = (each.getsockname()[1] for each in (a, b))
+    store = str(tmp_path / "orthanc")
+    settings = {"DicomPort": port, "HttpPort": http, "RemoteAccessAllowed": False}
+    settings |= {"StorageDirectory": store, "IndexDirectory": store, "SyncStorageArea": False}
+    line = [dicom.tool("Orthanc"), syn.write(tmp_path / "orthanc.json", settings)]
+
+    def ask(path):
+        with urllib.request.urlopen(f"http://127.0.0.1:{http}/{path}") as answer:
+            return json.load(answer)
+
+    with subprocess.Popen(line, stderr=subprocess.DEVNULL) as server:
+        try:
+            for _ in range(300):
+                with suppress(OSError):
+                    ask("system")
+                    break
+                time.sleep(0.1)
+            yield port, ask
+        finally:
+            server.kill()
+
+
+def test_real_runs_from_raw_bold_to_a_pacs(bids_app, real_data, orthanc, tmp_path, monkeypatch):
+    with tarfile.open(real_data / "repeats/sourcedata/T1w_dicom.tar.xz") as archive:
+        archive.extractall(tmp_path / "01", filter="data")
+    source, out = tmp_path / "01/T1w", tmp_path / "out"
+    contrast = "pictures=living + non_living - 2 * gaussian"
+    line = [real_data / "repeats", out, "participant", "--contrast", contrast, "--nprocs", 1]
+    bids_app(*line, "--dicom", tmp_path / "{subject}", *syn.FEW)
+    export, (navigation,) = out / "dicom/sub-01", out.rglob("*_contrast-*navigation_dseg.nii.gz")
+    files = sorted(export.glob("*/*"))
+    assert len(files) == 2 * 176 + 2
+    assert dicom.errors_in(files) == []
+    dicom.assert_is_navigation_map(export, navigation, title="Objects: pictures")
+    for made in map(pydicom.dcmread, one_of_each(export)):
+        assert (made.ContentQualification, made.SeriesDescription[:8]) == ("RESEARCH", "RESEARCH")
+        assert made.Modality == "DOC" or made.ImageType[0] == "DERIVED"
+        for words in ("k1=7, threshold 0.300", "Distortion was not corrected", "uncoupling"):
+            assert words in made.ImageComments
+    assert "Distortion was not corrected" in text_of(export)
+
+    port, ask = orthanc
+    monkeypatch.setenv("TCP_NODELAY", "1")
+    dicom.run("storescu", "-R", "+sd", "+r", "127.0.0.1", port, source, export)
+    (study,) = ask("studies?expand")
+    assert study["MainDicomTags"]["StudyInstanceUID"] == made.StudyInstanceUID
+    listed = [
+        (each["MainDicomTags"]["Modality"], len(each["Instances"])) for each in ask("series?expand")
+    ]
+    assert sorted(listed) == [("DOC", 1), *[("MR", 176)] * 3, ("SEG", 1)]

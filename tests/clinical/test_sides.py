@@ -1,0 +1,52 @@
+"""The side of a response over thresholds, against counts that are known."""
+
+import numpy as np
+import pytest
+
+from dualres_bids.clinical.field import Field
+from dualres_bids.clinical.sides import side_of
+
+
+def side(left, right, edge=3.0, threshold=0.3, room=(400, 400)):
+    """``left`` and ``right`` give how many voxels have each activation; negative is deactivated."""
+    halves = [np.repeat(list(own), list(own.values())) for own in (left, right)]
+    signed = np.concatenate(
+        [np.pad(own, (0, n - len(own))) for own, n in zip(halves, room, strict=True)]
+    )
+    ones = np.ones(len(signed), bool)
+    affine = np.diag([edge, edge, edge, 1])
+    field = Field(ones.reshape(-1, 1, 1), affine, signed, ones, np.abs(signed), ones, ones[None])
+    return side_of("r", field, np.repeat([-1, 1], room), threshold)
+
+
+def test_the_mean_over_thresholds():
+    # From 0.15 to 0.40 the index is 60/100, and from 0.45 to 0.60 it is 1. Above, 9 voxels are few.
+    found = side({0.61: 71, 0.9: 9}, {0.41: 20, -0.9: 50})
+    assert found.mean == pytest.approx((6 * 0.6 + 4 * 1) / 10)
+    assert (found.side, found.firm, found.index, found.least, found.most) == (
+        "left",
+        True,
+        0.6,
+        0.6,
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "edge", "expected"),
+    [
+        ({0.9: 50}, {0.9: 60}, 3, ("both", True)),
+        ({0.1: 1}, {0.9: 60}, 3, ("right", True)),
+        ({0.1: 1}, {0.9: 60}, 2, ("right", False)),  # Under half a millilitre.
+        ({0.9: 60}, {0.31: 60}, 3, ("left", False)),  # Both sides at the saved threshold.
+        ({0.9: 60}, {0.16: 300}, 3, ("left", False)),  # The other side at the lowest.
+        ({0.9: 9, 0.2: 100}, {-0.9: 60}, 3, (None, False)),
+    ],
+)
+def test_when_a_side_is_firm(left, right, edge, expected):
+    found = side(left, right, edge)
+    assert (found.side, found.firm) == expected
+
+
+def test_a_region_that_the_data_cover_on_one_side_has_none():
+    assert "cover" in side({0.9: 100}, {0.9: 10}, room=(400, 150)).withheld

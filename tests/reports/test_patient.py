@@ -1,0 +1,178 @@
+"""The patient's page in a real browser, and the PDF."""
+
+import io
+import shlex
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+from pypdf import PdfReader
+
+from tests import patient
+from tests import synthetic as syn
+from tests.fmriprep import only
+
+COLOURS = {"hand": (255, 72, 40), "listen": (255, 214, 0), "verbs": (0, 190, 255)}
+AXIAL = ".scene [data-axis='2']"
+QUICK = "participant", "--nprocs", 1, *syn.FEW
+
+
+def columns_of(image, task, within=12):
+    """Where a task's colour is in a picture, as shares of the width."""
+    pixels = np.asarray(image.convert("RGB"), int)
+    return np.nonzero(np.abs(pixels - COLOURS[task]).max(axis=-1) < within)[1] / image.width
+
+
+def seen(page, task, picture=f"{AXIAL} .picture"):
+    """The same on the screen."""
+    return columns_of(Image.open(io.BytesIO(page.locator(picture).screenshot())), task)
+
+
+def letter_on_the_left(page, picture=f"{AXIAL} .picture"):
+    marks = page.locator(f"{picture} .side").all()
+    return min(marks, key=lambda mark: mark.bounding_box()["x"]).inner_text()
+
+
+def table(page):
+    return [
+        row.locator("td > b").all_inner_texts() for row in page.locator(".tasks tbody tr").all()
+    ]
+
+
+def nearest_mm(out, task):
+    """From the written maps, by brute force."""
+    labels, lesion = (
+        nib.load(only(out, f"*task-{task}*contrast*labels_dseg.nii.gz")),
+        patient.head(),
+    )
+    marked = nib.affines.apply_affine(labels.affine, np.argwhere(labels.get_fdata() == 1))
+    inside = nib.affines.apply_affine(lesion.t1w.affine, np.argwhere(lesion.lesion))
+    return np.linalg.norm(marked[:, None] - inside, axis=-1).min()
+
+
+def test_the_opening_screen(visit, three_tasks):
+    page = visit(three_tasks / "sub-01.html")
+    rows = table(page)
+    assert [row[:3] for row in rows] == [
+        ["Finger tapping: left hand", "Yes", "Right hemisphere"],
+        ["Listening: speech", "Yes", "Both hemispheres"],
+        ["Verb generation: verbs", "Yes", "Left hemisphere"],
+    ]
+    assert rows[0][3] == f"{int(nearest_mm(three_tasks, 'hand'))} mm"
+    assert "frontal language areas: left" in page.locator(".hemisphere").last.inner_text()
+    assert "sensorimotor cortex: right" in page.locator(".hemisphere").first.inner_text()
+    assert "neurovascular uncoupling" in page.inner_text(".opening")
+    assert "Only one resolution" not in page.inner_text("body")
+    page.click(".notes summary")
+    assert page.inner_text(".opening").count("Only one resolution") == 1
+    box = page.locator(".uncoupling").bounding_box()
+    assert box["y"] + box["height"] < 720
+
+
+def test_each_task_has_its_colour_and_switch_in_either_convention(visit, three_tasks):
+    page = visit(three_tasks / "sub-01.html")
+    assert page.locator(".scene").count() == 1
+    page.fill(f"{AXIAL} input", "8")
+    page.click(".checks summary >> nth=2")
+    for convention, letter, half in (("radiological", "R", 1), ("neurological", "L", 0)):
+        page.select_option(".convention", convention)
+        assert letter_on_the_left(page) == letter
+        assert letter_on_the_left(page, ".checks[open] [data-axis='2']") == letter
+        assert np.median(seen(page, "verbs")) // 0.5 == half
+        # A click on the screen's left moves the cursor to the side that is marked there.
+        page.click(f"{AXIAL} canvas", position={"x": 40, "y": 150})
+        side = page.inner_text(".scene [data-axis='0'] output")
+        assert {"L": "left", "R": "right"}[letter] in side
+    assert len(seen(page, "listen")) > 300
+    page.uncheck(".layers .shown >> nth=1")
+    assert (len(seen(page, "listen")), len(seen(page, "hand"))) == (0, 0)
+    page.click(".layers .peak >> nth=0")
+    assert np.median(seen(page, "hand")) > 0.5
+
+
+def test_the_pages_command_saves_the_counts_that_it_shows(visit, dualres, three_tasks, tmp_path):
+    out = shutil.copytree(three_tasks, tmp_path / "the team's #1 copy")
+    page = visit(out / "sub-01.html")
+    assert not page.is_visible(".unsaved")
+    for k, k1 in enumerate((3.5, 12, 30)):
+        page.fill(f".layers .penalty >> nth={k}", str(k1))
+    counts, nearest = (page.locator(name).all_inner_texts() for name in (".voxels", ".nearest"))
+    lines = page.inner_text(".unsaved pre").splitlines()
+    for line, count in zip(lines, counts, strict=True):
+        assert dualres(*shlex.split(line)[1:]).out.split()[0] == count.replace(",", "")
+    page.click(".layers .saved >> nth=0")
+    assert page.inner_text(".unsaved pre").splitlines() == lines[1:]
+    page = visit(out / "sub-01.html")
+    assert page.locator(".layers .rule").all_inner_texts() == ["k1 = 3.5", "k1 = 12", "k1 = 30"]
+    assert page.locator(".voxels").all_inner_texts() == counts
+    assert [row[3].lower() for row in table(page)] == [
+        n.removesuffix(" from the lesion") for n in nearest
+    ]
+
+
+def test_the_pdf_has_the_same_summary_and_slices(visit, three_tasks):
+    pages = PdfReader(three_tasks / "sub-01.pdf").pages
+    first = " ".join(pages[0].extract_text().split())
+    assert 2 <= len(pages) <= 5
+    for row in table(visit(three_tasks / "sub-01.html")):
+        assert all(text in first for text in row)
+    assert "neurovascular uncoupling" in first
+    assert "left is on the right" in first
+    assert all("not a medical device" in page.extract_text() for page in pages)
+    montage = [each.image for each in pages[1].images]
+    assert len(montage) >= 20
+    for task, half in (("verbs", 1), ("hand", 0)):
+        columns = np.concatenate([columns_of(image, task, 40) for image in montage[:20]])
+        assert np.median(columns) // 0.5 == half
+
+
+def test_a_failed_task_is_named_first_and_not_drawn(visit, bids_app, three_tasks, tmp_path):
+    out = shutil.copytree(three_tasks, tmp_path / "out")
+    failed = {"listen": ("Listening", "speech", [])}
+    bids_app(patient.write_patient(tmp_path / "maps", failed), out, *QUICK)
+    page = visit(out / "sub-01.html")
+    assert page.inner_text(".opening > :first-child").startswith("Do not use this map")
+    assert table(page)[1] == ["Listening: speech", "No", "Not given", "Not given"]
+    assert (len(seen(page, "listen")), page.is_visible(".scene .stamp")) == (0, False)
+    page.check(".layers .shown >> nth=1")
+    assert page.inner_text(".scene .stamp") == "Do not plan with: Listening: speech"
+    text = " ".join(page.extract_text() for page in PdfReader(out / "sub-01.pdf").pages)
+    assert "Do not use this map" in text
+    assert "Listening: speech (k1=7)" not in text
+
+
+def test_tasks_on_another_anatomy_get_a_viewer_of_their_own(visit, bids_app, three_tasks, tmp_path):
+    out = shutil.copytree(three_tasks, tmp_path / "out")
+    maps = patient.write_patient(tmp_path / "maps", {"toes": patient.TASKS["hand"]})
+    other = patient.head(5).t1w
+    syn.save(syn.image_of(other.data, other.affine), only(maps, "*_T1w.nii.gz"))
+    bids_app(maps, out, *QUICK)
+    scenes = visit(out / "sub-01.html").locator(".scene").all()
+    assert [scene.locator(".layers tr").count() for scene in scenes] == [3, 1]
+
+
+def test_slabs_are_shown_on_all_of_their_anatomy(visit, bids_app, tmp_path):
+    maps = patient.write_patient(
+        tmp_path / "maps", {k: patient.TASKS[k] for k in ("hand", "verbs")}
+    )
+    for task, slab in (("hand", np.s_[21:]), ("verbs", np.s_[12:21])):
+        path = only(maps, f"sub*task-{task}*")
+        syn.save(nib.load(path).slicer[..., slab], path)
+    bids_app(maps, tmp_path / "out", *QUICK)
+    page = visit(tmp_path / "out/sub-01.html")
+    page.fill(f"{AXIAL} input", "-10")
+    picture = Image.open(io.BytesIO(page.locator(f"{AXIAL} canvas").screenshot())).convert("L")
+    assert (page.locator(".scene").count(), np.median(picture) > 40) == (1, True)
+
+
+@pytest.mark.parametrize("lost", ["fit.npz", "context.npz"])
+def test_a_fit_that_cannot_be_read_is_named(visit, dualres, three_tasks, tmp_path, lost):
+    out = shutil.copytree(three_tasks, tmp_path / "out")
+    only(out, f"*task-hand*_{lost}").unlink()
+    dualres("threshold", only(out, "*task-verbs*_fit.npz"), "--title", "Naming")
+    page = visit(out / "sub-01.html")
+    assert "Hand: left hand is missing" in page.inner_text(".grave")
+    assert [row[0] for row in table(page)] == ["Listening: speech", "Naming"]
+    assert page.locator(".checks").count() == 3
