@@ -54,7 +54,17 @@ def test_the_container_recipes_parse_and_agree():
 def test_the_docs_name_only_options_that_exist():
     parsers = manual.commands().values()
     known = {flag for parser in parsers for flag in parser._option_string_actions}
-    for page in ("usage", "inputs", "outputs", "method", "warnings", "raw", "quality"):
+    for page in (
+        "usage",
+        "inputs",
+        "outputs",
+        "method",
+        "warnings",
+        "raw",
+        "quality",
+        "index",
+        "laterality",
+    ):
         assert set(re.findall(r"`(--[a-z][\w-]*)", (ROOT / f"docs/{page}.md").read_text())) <= known
 
 

@@ -3,9 +3,11 @@
 import json
 import os
 import shutil
+import tarfile
 
 import pytest
 
+from tests import dicom
 from tests import synthetic as syn
 
 from . import images
@@ -89,7 +91,12 @@ def test_real_raw_runs(inside, real_data):
     call, source, output = inside
     if not (source / "repeats").exists():
         shutil.copytree(real_data / "repeats/sub-01", source / "repeats/sub-01")
-    call("dualres-bids", "/media/repeats", "/mnt/out", "participant", "--contrast", "living")
+        with tarfile.open(real_data / "repeats/sourcedata/T1w_dicom.tar.xz") as archive:
+            archive.extractall(source / "dicom", filter="data")
+        dicom.compress(source / "dicom/T1w", "1.2.840.10008.1.2.4.70")
+    line = ["participant", "--contrast", "living", "--dicom", "/media/dicom"]
+    call("dualres-bids", "/media/repeats", "/mnt/out", *line)
+    assert len(list(output.glob("out/dicom/sub-01/*/*.dcm"))) == 2 * 176 + 2
     summary = syn.read(next(output.rglob("*summary.json")))
     assert summary["ClearSignal"]
     assert len(summary["Quality"]) == 4

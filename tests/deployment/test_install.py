@@ -19,4 +19,4 @@ def test_a_new_environment_runs_the_demo(source, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     run(tmp_path / "env/bin/pip", "install", package, cwd=tmp_path)
     assert "2 of 2" in run(tmp_path / "env/bin/dualres", "demo", "demo", cwd=tmp_path)
-    assert "startViewer" in (tmp_path / "demo/out/sub-01.html").read_text()
+    assert "startScene" in (tmp_path / "demo/out/sub-01.html").read_text()

@@ -18,6 +18,7 @@ from .guards import Guards
 from .patient import Patient, held_out
 from .raw import Raw
 from .registration import Registrations
+from .sides import sides
 from .unseen import Unseen
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -62,6 +63,7 @@ def real_runs(data, more, folder):
         replace_table("validation", table.__name__, table())
     for table in (unseen.intervals, unseen.labels, unseen.weak):
         replace_table("validation", table.__name__, table())
+    replace_table("validation", "sides", sides(library))
     table, gain = held_out(data, folder)
     replace_table("validation", "held-out", table)
     short = ["Not met: 1.15 times the paper's R² on hidden blocks"] * (gain < 1.15)
@@ -71,7 +73,13 @@ def real_runs(data, more, folder):
 def raw_runs(data, more, folder):
     library = Library(data, more, folder)
     raw, images = Raw(library), Registrations(library)
-    for table in (raw.from_raw, images.registration, images.strangers, images.placement):
+    for table in (
+        raw.from_raw,
+        images.registration,
+        images.strangers,
+        images.placement,
+        images.copies,
+    ):
         replace_table("validation", table.__name__, table())
     return raw.missed + images.missed
 

@@ -6,18 +6,24 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import ndimage
 
+from dualres_bids.clinical.underlay import underlay_of
 from dualres_bids.geometry.brain import brain_mask
 from dualres_bids.geometry.coregistration import Anatomy
 from dualres_bids.geometry.grids import Volume, apply_affine
 from dualres_bids.geometry.placement import Head
+from dualres_bids.geometry.resampling import nearest_on
 from dualres_bids.geometry.rigid import displacement, rigid_matrix
+from dualres_bids.geometry.sameness import SAME_DETAIL
 from dualres_bids.reports.studies import markdown
 from dualres_bids.resources import usable_cpus
+from dualres_bids.steps.eligibility import likeness_in
 
 from . import bold
 
 OWN = ("repeats-1", "ge", "siemens-3mm", "siemens-2mm")
-STARTS, SHIFTS = 20, (6, 10, 15, 20, 30)
+STARTS, SHIFTS, COPIES = 20, (6, 10, 15, 20, 30), 4
+#: This is no copy, but the map would lie rightly on it. It has no target.
+NOISIER = "given new noise of 3%"
 
 
 _TASKS = []
@@ -55,6 +61,30 @@ def _with_lesion(run, anatomy, motion):
 
 def _masked(data, affine):
     return Volume(data, brain_mask(Volume(data, data != 0, affine)), affine)
+
+
+def _versions(image, brain, stranger):
+    """The fit's image and the series. The first `COPIES` of them are the same scan."""
+    data = image.data.astype(np.float32)
+    inside = nearest_on(brain.mask.view(np.uint8), brain.affine, data.shape, image.affine) > 0
+    i, j, k = np.ix_(*(np.linspace(-1, 1, n, dtype=np.float32) for n in data.shape))
+    shift = stranger.points[::99].mean(axis=0) - image.points[::99].mean(axis=0)
+    other = nearest_on(stranger.data, _shift(-shift) @ stranger.affine, data.shape, image.affine)
+    noise = np.random.default_rng(0).normal(0, 0.03 * np.median(data[inside]), data.shape)
+    return {
+        "unchanged": (data, data),
+        "defaced, into the brain": (data * (j - k < 0.5), data),
+        "without the skull": (data * inside, data),
+        "shaded by ±40%": (data * (1 + 0.4 * i * np.cos(j + k)), data),
+        "moved by half a voxel on each axis": (
+            data,
+            ndimage.shift(data, 0.5, order=3) * (data > 0),
+        ),
+        "moved by one slice": (data, np.roll(data, 1, axis=2)),
+        "mirrored": (data, data[::-1]),
+        "of another person": (data, other),
+        NOISIER: (data, data + noise * (data > 0)),
+    }
 
 
 class Registrations:
@@ -149,6 +179,26 @@ class Registrations:
                 verdict = head.judge(Volume(own, own, affine), reference, [np.eye(4)], True)
                 failed.append((reference is not None, shift, bool(verdict.error)))
         return failed
+
+    def copies(self):
+        """The export's test of content, between each T1w image and others on its grid."""
+        names, found = ("repeats-1", "ge", "siemens-2mm"), {}
+        for name, stranger in zip(names, ("ge", "repeats-1", "repeats-1"), strict=True):
+            image, brain = self.t1w(name), self.mean(name).moved(self.answers[name].motion)
+            for kind, (own, theirs) in _versions(image, brain, self.t1w(stranger)).items():
+                stored = underlay_of("", Volume(own, own != 0, image.affine), brain.points)
+                likeness = likeness_in(stored, brain.mask, brain.affine, theirs, image.affine)
+                found.setdefault(kind, []).append(likeness)
+        rows = []
+        for number, (kind, values) in enumerate(found.items()):
+            accepted = sum(value >= SAME_DETAIL for value in values)
+            if kind != NOISIER and accepted != len(values) * (number < COPIES):
+                self.missed.append(f"Not met: the export's verdict on an image that is {kind}")
+            likeness = ", ".join(f"{value:.2f}" for value in values)
+            rows.append(
+                {"one of the two is": kind, "likeness": likeness, "accepted": f"{accepted} of 3"}
+            )
+        return markdown(rows)
 
     def placement(self):
         assert self.answers

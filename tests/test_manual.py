@@ -1,0 +1,48 @@
+"""The manual's worked example, as it is written, and the links that its site does not check."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pydicom
+
+from tests import dicom
+from tests import synthetic as syn
+from tests.fmriprep import only
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_worked_example(tmp_path):
+    """The installation is marked as bash, and left out."""
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/index.md").read_text(), re.DOTALL)
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(
+        ["bash", "-ec", "".join(blocks)],
+        cwd=tmp_path,
+        env=os.environ | path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    hand, reading = (
+        syn.read(only(tmp_path, f"*task-{t}*_summary.json")) for t in ("hand", "reading")
+    )
+    assert [each["Sides"][0]["Side"] for each in (hand, reading)] == ["left", "left"]
+    assert (reading["Lesion"]["Distance"], hand["Rule"]["k1"]) == (0, 5)
+    first = pydicom.dcmread(tmp_path / "export/mr-1/0001.dcm")
+    assert first.SeriesDescription == "RESEARCH fMRI Finger tapping: right hand k1=5"
+    navigation = only(tmp_path, "*task-reading*contrast*navigation_dseg.nii.gz")
+    dicom.assert_is_navigation_map(tmp_path / "export", navigation, 2, "Silent reading: sentences")
+
+
+def test_the_readmes_links():
+    links = re.findall(r"\]\((docs/[^)#]+)#?([^)]*)\)", (ROOT / "README.md").read_text())
+    assert {path.name for path in ROOT.glob("docs/*.md")} <= {Path(file).name for file, _ in links}
+    for file, anchor in links:
+        assert (ROOT / file).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", (ROOT / file).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
