@@ -78,6 +78,10 @@ class Code(Enum):
     ANATOMY_UNREGISTERED = "caution", "only scanner coordinates tie the runs to the anatomy"
     OTHER_SESSION = "caution", "the anatomy or the lesion mask is from another session"
     LESION_UNMEASURED = "caution", "under half of the lesion's surroundings have fine data"
+    PLACEMENT_ROUGH = "caution", "only its outline shows that an exported map lies on the anatomy"
+    EXPORT_INCOMPLETE = "caution", "an exported map reaches beyond the image, or has no activation"
+    OUTDATED = "caution", "a later run failed to replace the map; only on the page and in an export"
+    NO_FRAME_OF_REFERENCE = "caution", "the series of an export has no frame of reference"
     UNCLASSIFIED = "caution", "a workflow passed in a sentence of its own as a note"
 
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"

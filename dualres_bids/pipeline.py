@@ -18,7 +18,7 @@ from .records.context import Context
 from .records.findings import Provenance, Summary
 from .records.fit import Fit
 from .records.inputs import Covariance, Prepared
-from .records.results import Result, stored_result
+from .records.results import Result
 from .records.store import load
 from .resources import usable_cpus, workers_for
 from .steps.compare import compare_methods
@@ -195,23 +195,20 @@ def run_threshold(
 
 
 def run_export(
-    prefixes: Sequence[Path],
-    source: Path,
-    output: Path,
-    check_placement: bool = True,
-    missing: Sequence[str] | None = None,
+    prefixes: Sequence[Path], source: Path, output: Path, check_placement: bool
 ) -> "Export":
-    """Export stored fits on the DICOM series in ``source``; see `export_dicom`."""
+    """Export stored fits on the DICOM series in ``source``."""
     from .steps.export import export_dicom  # pydicom is slow to import.
 
-    seen: set[Path] = set()
+    readers = [partial(exportable, prefixes, k) for k in range(len(prefixes))]
+    return export_dicom(readers, source, output, check_placement=check_placement)
 
-    def read(prefix: Path) -> Result:
-        names = find_fit(prefix)
-        if (path := names.path("fit").resolve()) in seen:
-            raise ParameterError(f"{prefix}: this fit is named twice; name each once.")
-        seen.add(path)
-        return stored_result(names, len(seen) - 1)
 
-    readers = [partial(read, prefix) for prefix in prefixes]
-    return export_dicom(readers, source, output, check_placement=check_placement, missing=missing)
+def exportable(prefixes: Sequence[Path], k: int) -> Result:
+    """The k-th of the stored fits that are to be exported."""
+    from .steps.overview import current_result
+
+    names = find_fit(prefixes[k])
+    if names.path("fit").resolve() in (find_fit(p).path("fit").resolve() for p in prefixes[:k]):
+        raise ParameterError(f"{prefixes[k]}: this fit is named twice; name each once.")
+    return current_result(names, k)

@@ -38,11 +38,11 @@ def aparcaseg():
     anatomy = head().t1w
     points = np.moveaxis(np.indices(anatomy.data.shape), 0, -1) @ anatomy.affine[:3, :3].T
     points = points + anatomy.affine[:3, 3]
-    labels = np.where(points[..., 0] < 0, 2, 41) * (radius(points, (0, 0, 0), BRAIN) < 1)
+    labels, brain = np.where(points[..., 0] < 0, 2, 41), radius(points, (0, 0, 0), BRAIN) < 1
     for number, centre in PARTS.items():
         for start, side in ((1000, -1), (2000, 1)):
             labels[radius(points * (side, 1, 1), centre, (14, 14, 14)) < 1] = start + number
-    return syn.image_of(labels.astype(np.int16), anatomy.affine)
+    return syn.image_of((labels * brain).astype(np.int16), anatomy.affine)
 
 
 def write_patient(root, tasks=TASKS, edge=4.0):

@@ -4,7 +4,6 @@ import argparse
 import sys
 import time
 import uuid
-from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +11,13 @@ from pathlib import Path
 from ..datasets.contrasts import Contrast
 from ..datasets.derivatives import check_output, describe_dataset, is_own
 from ..datasets.index import Index
-from ..datasets.names import Names, export_folder, fits_of, for_subject
+from ..datasets.names import for_subject
 from ..datasets.pairing import Plan, plan_subject
 from ..datasets.raw import own_fmriprep
 from ..datasets.selection import Selection, read_filters
 from ..errors import (
     DatasetError,
     DualresError,
-    MissingInputError,
     NothingMatchedError,
     OutputError,
     ParameterError,
@@ -28,12 +26,12 @@ from ..files import require_writable, scratch, writing
 from ..images.spaces import is_template
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, ResourceOptions
-from ..pipeline import run_export
-from ..records.findings import Failures
 from ..records.inputs import Prepared
 from ..records.store import load
-from ..steps.overview import record_failures, write_group_report, write_subject_report
-from .terminal import Warner, progress_bars, show_result, show_warnings
+from ..steps.overview import write_group_report
+from .concluding import conclude
+from .exporting import check_ahead
+from .terminal import Warner, progress_bars, show_warnings
 
 
 def run_level(args: argparse.Namespace) -> int:
@@ -49,9 +47,8 @@ def run_level(args: argparse.Namespace) -> int:
     index = Index([args.bids_dir, *args.derivatives, *found], args.participant_label)
     plans = _plan(args, index, options)
     for subject, plan in plans.items() if args.dicom else ():
-        if not (source := for_subject(args.dicom, subject)).exists() and plan.jobs:
-            absent = MissingInputError(f"{source}: no such folder; check --dicom.")
-            plan.errors, plan.jobs = [*plan.errors, absent], []
+        if plan.jobs:
+            check_ahead(plan, for_subject(args.dicom, subject))
     ready = {subject: plan for subject, plan in plans.items() if plan.jobs}
     _mention_unused(args, index, ready)
     if not args.dry_run:
@@ -59,7 +56,7 @@ def run_level(args: argparse.Namespace) -> int:
             _execute(args, index, options, ready)
         for subject in set(index.subjects) & plans.keys() - ready.keys():
             if is_own(args.output_dir):
-                _conclude(subject, {}, plans[subject], args.output_dir, options.model)
+                conclude(subject, {}, plans[subject], args, options)
     else:
         print("\n".join(job.describe() for plan in ready.values() for job in plan.jobs))
     return _summarise(plans, args.dry_run)
@@ -187,44 +184,10 @@ def _execute(
         if len(published) < len(plan.jobs):
             own = [error for node, error in errors.items() if node.startswith(start)]
             plan.errors += own or list(errors.values())[:1] or [DualresError("A step was lost.")]
-        if args.dicom and published:
-            _export(subject, plan, for_subject(args.dicom, subject), output, options)
         try:
-            _conclude(subject, published, plan, output, options.model)
+            conclude(subject, published, plan, args, options)
         except OutputError as error:
             plan.errors.append(error)
-
-
-def _export(subject: str, plan: Plan, source: Path, output: Path, options: FitOptions) -> None:
-    """Export all of the subject's fits that may be, and add the others to its errors."""
-    folder = output / f"sub-{subject}"
-    fits = [names.path("fit") for names in fits_of(folder) if names.model == options.model]
-    missing = [f"The latest run failed in part: {error}" for error in plan.errors]
-    try:
-        done = run_export(fits, source, export_folder(folder), options.check_placement, missing)
-    except DualresError as error:
-        plan.errors.append(error)
-        if export_folder(folder).exists():
-            show_warnings([f"dicom/{folder.name} still has an earlier result."], f"{folder.name}: ")
-        return
-    plan.errors += done.refused
-    show_warnings(done.warnings, f"{folder.name}: ")
-    print(f"{folder.name}: {len(done.files)} DICOM files in dicom/{folder.name}")
-
-
-def _conclude(
-    subject: str,
-    published: Mapping[str, Warner],
-    plan: Plan,
-    output: Path,
-    model: str,
-) -> None:
-    for name, warn in published.items():
-        show_result(Names.in_bids(output, name, model).path("summary"), warn)
-    texts = (list(dict.fromkeys(map(str, each))) for each in (plan.errors, plan.strays))
-    record_failures(output / f"sub-{subject}", Failures(*texts))
-    if page := write_subject_report(output / f"sub-{subject}"):
-        print(page)
 
 
 def _summarise(plans: dict[str, Plan], dry_run: bool) -> int:

@@ -4,26 +4,25 @@ import argparse
 import sys
 
 from .. import __version__
-from ..datasets.names import export_folder, find_fit
+from ..datasets.names import find_fit
 from ..datasets.results import is_analysis, read_analysis
 from ..files import require_writable, scratch
 from ..options.stages import (
     ChainOptions,
     CovarianceOptions,
     HeaderOptions,
-    PlacementOptions,
     PrepareOptions,
     ResourceOptions,
 )
-from ..pipeline import run_export, run_threshold
+from ..pipeline import run_threshold
 from ..records.inputs import Covariance
 from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
 from ..steps.prepare import Source, prepare_images
-from . import fit
+from . import exporting, fit
 from .arguments import add_conclusion, add_options, add_title, degrees_of_freedom, path, positive
 from .runner import Parser
-from .terminal import Warner, progress_bars, show_result, show_warnings
+from .terminal import Warner, progress_bars, show_result
 
 STUDIES = ("2d", "covariance", "calibration")
 
@@ -50,16 +49,8 @@ def threshold(args: argparse.Namespace) -> None:
     """Decide again from a stored fit."""
     show_result(run_threshold(args.prefix, vars(args), args.output, args.title), Warner())
     names = None if args.output else find_fit(args.prefix)
-    if names and names.model and (folder := export_folder(names.subject_folder)).exists():
-        show_warnings([f"{folder} still has the earlier result; run `dualres export` again."])
-
-
-def export(args: argparse.Namespace) -> None:
-    """Export stored fits as DICOM."""
-    checked = PlacementOptions.of(vars(args)).check_placement
-    done = run_export(args.fits, args.dicom, args.output, checked)
-    show_warnings(done.warnings)
-    print("\n".join([*done.listing, f"{len(done.files)} files were written. Nothing was sent."]))
+    if names and names.model:
+        exporting.mention_earlier_export(names.subject_folder)
 
 
 def simulate(args: argparse.Namespace) -> None:
@@ -129,29 +120,9 @@ def build_parser() -> Parser:
     add_conclusion(sub)
     sub.set_defaults(handler=threshold)
 
-    sub = command("export", "write stored fits as DICOM, in the study of their T1w image")
-    sub.epilog = (
-        "It changes no source file, and sends nothing. Research software, not a medical device."
+    exporting.add_arguments(
+        command("export", "write stored fits as DICOM, in their T1w image's study")
     )
-    add = sub.add_argument
-    add("fits", type=path, nargs="+", metavar="FIT", help="a fit's prefix, or its _fit.npz")
-    add(
-        "--dicom",
-        type=path,
-        required=True,
-        metavar="T1W_FOLDER",
-        help="the series that the fits' T1w image was converted from",
-    )
-    add(
-        "--output",
-        "-o",
-        type=path,
-        required=True,
-        metavar="DIR",
-        help="a new or empty folder, or an earlier export of this study",
-    )
-    add_options(sub, PlacementOptions)
-    sub.set_defaults(handler=export)
 
     sub = command("simulate", "run a simulation study, and print it beside the paper's figures")
     sub.add_argument("study", nargs="?", choices=STUDIES, default="2d", help="default: 2d")

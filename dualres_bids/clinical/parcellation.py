@@ -1,6 +1,7 @@
 """From the labels of an atlas to the regions whose laterality is reported."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -44,12 +45,16 @@ _RIBBON_REACH_MM = 3.0
 
 @dataclass(frozen=True)
 class Parcellation:
-    """``regions`` (n,) counts ``names`` from 1. ``sides`` (n,) is 0 where a label names no side."""
+    """``regions`` (n,) counts ``names`` from 1. ``sides`` (n,) is 0 where a label names no side.
+
+    ``covered`` has the share of each region that has data, if that is known.
+    """
 
     file: str
     names: list[str]
     regions: Array
     sides: Array
+    covered: list[float] | None = None
 
 
 def freesurfer_names(values: Array) -> dict[int, str] | None:
@@ -82,6 +87,7 @@ def split_side(name: str) -> tuple[str, int]:
     >>> split_side("ctx-lh-precentral"), split_side("RightBroca"), split_side("Angular Gyrus")
     (('ctx precentral', -1), ('Broca', 1), ('Angular Gyrus', 0))
     """
+    name = unicodedata.normalize("NFC", name)
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     sides = {_SIDES[word.lower()] for word in words if word.lower() in _SIDES}
     rest = " ".join(word for word in words if word.lower() not in _SIDES)

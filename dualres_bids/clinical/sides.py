@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..geometry.grids import Array, voxel_volume
+from ..geometry.grids import Array, bounding_box, voxel_edges, voxel_volume
 from .field import Field
 
 Word = Literal["left", "right", "both"]
@@ -13,10 +13,33 @@ Word = Literal["left", "right", "both"]
 THRESHOLDS = [level / 20 for level in range(3, 17)]
 #: An index from fewer voxels is not used.
 FEWEST_VOXELS = 10
+#: A region responds if it has that many at this threshold. Noise alone fills the lower ones.
+RESPONDING = 0.45
 #: An index beyond this names one side.
 ONE_SIDED = 0.2
-#: The side of a smaller response is less often repeated by other runs.
+#: A smaller response gets no firm side.
 FIRM_ML = 1.5
+#: Data that are thinner than this do not hold a whole brain.
+_SLAB_MM = 90.0
+#: The shares of a region that must have data for it to get a side, and a firm one.
+_SOME, _MOST = 0.5, 0.8
+#: A side with this many times the other's voxels may be named for its size alone.
+_LARGER = 1.25
+#: "Both sides" is firm if this share of the thresholds says so.
+_STEADY = 0.8
+
+
+@dataclass(frozen=True)
+class Area:
+    """A region, whose ``sides`` (n,) are 0 outside it.
+
+    ``covered`` is its share with data, if known. The lesion touches the ``lesioned`` sides.
+    """
+
+    name: str
+    sides: Array
+    covered: float | None = None
+    lesioned: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,8 +57,8 @@ class RegionRow:
 class Side:
     """A region's ``index`` at the saved threshold, and its ``mean`` and range over all thresholds.
 
-    The mean gives the ``side``. That is ``firm`` if the saved threshold agrees, no threshold gives
-    the opposite side, and the response is not small. Without a side, ``withheld`` says why.
+    The mean gives the ``side``. One that is not ``firm`` has a ``doubt``. Without a side,
+    ``withheld`` says why.
     """
 
     region: str
@@ -45,6 +68,7 @@ class Side:
     mean: float | None = None
     least: float | None = None
     most: float | None = None
+    doubt: str = ""
     withheld: str = ""
 
 
@@ -62,28 +86,69 @@ def is_lopsided(sides: Array) -> bool:
     return bool(3 * min((sides < 0).sum(), (sides > 0).sum()) <= (sides != 0).sum())
 
 
-def region_rows(region: str, field: Field, sides: Array, threshold: float) -> list[RegionRow]:
-    """The counts at `THRESHOLDS` and at ``threshold``. ``sides`` (n,) is 0 outside the region."""
-    left, right = (field.activation[(sides == k) & (field.mean > 0)].astype(float) for k in (-1, 1))
+def is_slab(field: Field) -> bool:
+    """Whether the data are too thin to hold a whole brain."""
+    counts = [span.stop - span.start for span in bounding_box(field.mask)]
+    return bool((voxel_edges(field.affine) * counts).min() < _SLAB_MM)
+
+
+def region_rows(area: Area, field: Field, threshold: float) -> list[RegionRow]:
+    """The counts at `THRESHOLDS` and at ``threshold``."""
+    left, right = (
+        field.activation[(area.sides == k) & (field.mean > 0)].astype(float) for k in (-1, 1)
+    )
     rows = []
     for level in sorted({*THRESHOLDS, threshold}):
         a, b = int((left >= level).sum()), int((right >= level).sum())
-        rows.append(RegionRow(region, level, a, b, (a - b) / (a + b) if a + b else None))
+        rows.append(RegionRow(area.name, level, a, b, (a - b) / (a + b) if a + b else None))
     return rows
 
 
-def side_of(region: str, field: Field, sides: Array, threshold: float) -> Side:
+def _unfit(area: Area) -> str:
+    """Why a region's index would not mean what it says, if so."""
+    if not area.sides.any() or (area.covered is not None and area.covered < _SOME):
+        return "too little of it has data"
+    if not area.sides.min() < 0 < area.sides.max():
+        return "it lies on one side only"
+    return "it is far larger on one side" * is_lopsided(area.sides)
+
+
+def _doubt(area: Area, field: Field, side: Word, saved: RegionRow, rows: list[RegionRow]) -> str:
+    """The first reason not to be firm about ``side``."""
+    words = [word_for(row.index or 0.0) for row in rows]
+    steady = (
+        words.count(side) >= _STEADY * len(words)
+        if side == "both"
+        else not {"left", "right"} <= set(words)
+    )
+    named = {"left": -1, "right": 1, "both": 0}[side]
+    own, other = ((area.sides == k).sum() for k in (named, -named))
+    ml = (saved.left_voxels + saved.right_voxels) * voxel_volume(field.affine) / 1000
+    # A lesion can silence its own side, but cannot make that side seem to respond.
+    silenced = set(area.lesioned) - {named}
+    partial = is_slab(field) if area.covered is None else area.covered < _MOST
+    reasons = {
+        "only part of it was scanned": partial,
+        "the lesion may hide a response": bool(silenced),
+        "it is larger on that side": own > _LARGER * other,
+        "the side changes with the threshold": not steady or word_for(saved.index or 0.0) != side,
+        "the response is small": ml < FIRM_ML,
+    }
+    return next((reason for reason, applies in reasons.items() if applies), "")
+
+
+def side_of(area: Area, field: Field, threshold: float) -> Side:
     """A region's summary over thresholds."""
-    if is_lopsided(sides):
-        return Side(region, withheld="the data do not cover it alike on both sides")
-    rows = {row.threshold: row for row in region_rows(region, field, sides, threshold)}
-    counts = {level: row.left_voxels + row.right_voxels for level, row in rows.items()}
-    indices = [rows[level].index or 0.0 for level in THRESHOLDS if counts[level] >= FEWEST_VOXELS]
-    if counts[threshold] < FEWEST_VOXELS or not indices:
-        return Side(region, withheld="too little activation")
-    index, mean = rows[threshold].index or 0.0, float(np.mean(indices))
-    side = word_for(mean)
-    reversed_somewhere = side != "both" and word_for(-mean) in map(word_for, indices)
-    large = counts[threshold] * voxel_volume(field.affine) >= 1000 * FIRM_ML
-    firm = large and word_for(index) == side and not reversed_somewhere
-    return Side(region, side, firm, index, mean, min(indices), max(indices))
+    if reason := _unfit(area):
+        return Side(area.name, withheld=reason)
+    rows = region_rows(area, field, threshold)
+    enough = {r.threshold: r for r in rows if r.left_voxels + r.right_voxels >= FEWEST_VOXELS}
+    if not {threshold, RESPONDING} <= enough.keys():
+        return Side(area.name, withheld="too little activation")
+    rows = [enough[level] for level in THRESHOLDS if level in enough]
+    indices, saved = [row.index or 0.0 for row in rows], enough[threshold]
+    mean = float(np.mean(indices))
+    doubt = _doubt(area, field, word_for(mean), saved, rows)
+    return Side(
+        area.name, word_for(mean), not doubt, saved.index, mean, min(indices), max(indices), doubt
+    )

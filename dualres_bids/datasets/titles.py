@@ -36,7 +36,10 @@ def title_of(name: str, task: str | None = None) -> str:
     'Motor: left hand (session pre)'
     """
     found = dict(part.split("-", 1) for part in name.split("_") if "-" in part)
-    parts = [words_of(task or found.get("task", "")), words_of(found.get("contrast", ""))]
+    parts = [
+        " ".join((task or "").split()) or words_of(found.get("task", "")),
+        words_of(found.get("contrast", "")),
+    ]
     if parts[0] and parts[1].lower() in ("task", parts[0].lower()):
         parts.pop()
     title = ": ".join(filter(None, parts)) or name

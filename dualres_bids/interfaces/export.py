@@ -8,10 +8,10 @@ from pathlib import Path
 
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
-from ..datasets.names import find_fit
 from ..errors import ParameterError
 from ..options.stages import PlacementOptions
-from ..records.results import Result, read_result, stored_result
+from ..pipeline import exportable
+from ..records.results import Result, read_result
 from .base import InFile, InputSpec, Stage
 from .options import takes
 
@@ -37,7 +37,7 @@ class _ExportIn(InputSpec):
 class _ExportOut(TraitedSpec):
     out_dir = Directory(exists=True, desc="the folder, which holds nothing but the objects")
     files = traits.List(File(exists=True), desc="every object")
-    warnings = traits.List(traits.Str(), desc="what the export lacks")
+    warnings = traits.List(traits.Str(), desc="the export's own warnings")
 
 
 class ExportDicom(Stage):
@@ -61,7 +61,7 @@ class ExportDicom(Stage):
                 result = read_result(fits[k], *files, f"Task {k + 1}")
                 result = replace(result, place=k, fit_file=Path(fits[k]))
             else:
-                result = stored_result(find_fit(Path(fits[k])), k)
+                result = exportable(list(map(Path, fits)), k)
             return replace(result, title=lists["titles"][k]) if "titles" in lists else result
 
         out_dir = Path(self.inputs.out_dir or folder / "dicom")

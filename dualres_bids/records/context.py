@@ -6,6 +6,7 @@ import numpy as np
 
 from ..clinical.clusters import Atlas
 from ..clinical.parcellation import Parcellation, parcellation_of
+from ..clinical.sides import Area
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array
 from ..images.nifti import Frame
@@ -13,6 +14,8 @@ from ..notices import Notice
 from .quality import Registration, RunReport
 
 WHOLE_BRAIN = "whole brain"
+#: A lesion this near to a region touches it.
+_TOUCH_MM = 3.0
 
 
 @dataclass(frozen=True)
@@ -113,16 +116,24 @@ class Context:
         return bool(registered) or isinstance(self.sides, Hemispheres)
 
     @property
-    def regions(self) -> dict[str, Array]:
-        """The sides (n,) within each region that has a laterality, the whole first."""
-        found, midline = {}, self.sides.sides if isinstance(self.sides, Hemispheres) else None
+    def areas(self) -> list[Area]:
+        """Each region that has a laterality, the whole first."""
+        midline = self.sides.sides if isinstance(self.sides, Hemispheres) else None
+
+        def area(name: str, sides: Array, covered: float | None = None) -> Area:
+            touched = sides[self.lesion.distance <= _TOUCH_MM] if self.lesion else sides[:0]
+            return Area(name, sides, covered, tuple(side for side in (-1, 1) if side in touched))
+
+        found, region, parts = [], self.region, self.parcellation
         if midline is not None:
-            whole = self.region.file if self.region else WHOLE_BRAIN
-            found[whole] = midline * self.region.inside if self.region else midline
-        parts = self.parcellation
+            found.append(
+                area(region.file, midline * region.inside) if region else Area(WHOLE_BRAIN, midline)
+            )
         if not parts and self.atlas:
             parts = parcellation_of(self.atlas.name, self.atlas.labels, self.atlas.names, True)
         if parts and (midline is not None or parts.sides.any()):
             sides = np.where(parts.sides, parts.sides, 0 if midline is None else midline)
-            found |= {name: sides * (parts.regions == k) for k, name in enumerate(parts.names, 1)}
+            for k, name in enumerate(parts.names):
+                covered = parts.covered[k] if parts.covered else None
+                found.append(area(name, sides * (parts.regions == k + 1), covered))
         return found

@@ -92,7 +92,11 @@ class Findings:
 
 @dataclass(frozen=True)
 class Failures:
-    """What went wrong in a subject's latest run, and which strays it ``skipped``."""
+    """What went wrong in a subject's latest run, and which strays it ``skipped``.
+
+    ``outdated`` names the fit files that a failed run should have replaced, until one does.
+    """
 
     failures: list[str]
     skipped: list[str] = field(default_factory=list)
+    outdated: list[str] = field(default_factory=list)

@@ -1,5 +1,6 @@
 """A finished fit as the patient's page, the PDF and the export show it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -51,6 +52,10 @@ class Result:
         field = replace(fit.field, scores=fit.scores[:0].copy())
         return cls(title, field, context, summary, fit.data.orientation_doubt, backdrop)
 
+    def warned(self, notices: list[Notice]) -> "Result":
+        """The result with more warnings, which come first."""
+        return replace(self, summary=replace(self.summary, notices=notices + self.summary.notices))
+
     @cached_property
     def marked(self) -> Array:
         """The discoveries (n,) at the saved threshold."""
@@ -69,9 +74,8 @@ class Result:
     @cached_property
     def sides(self) -> list[Side]:
         """As in the summary, which earlier releases wrote without them."""
-        regions = self.context.regions if self.summary.clear_signal else {}
-        level = self.summary.threshold
-        return [side_of(name, self.field, own, level) for name, own in regions.items()]
+        areas = self.context.areas if self.summary.clear_signal else []
+        return [side_of(area, self.field, self.summary.threshold) for area in areas]
 
     @property
     def grave(self) -> list[Notice]:
@@ -82,6 +86,12 @@ class Result:
     def usable(self) -> bool:
         """Whether there is no such reason."""
         return self.summary.clear_signal and not self.grave
+
+    @property
+    def roughly_placed(self) -> bool:
+        """Whether only the outline of the map bore out its place on the patient's anatomy."""
+        context = self.context
+        return bool(context.anatomy and not context.registration and not context.reference)
 
     @property
     def oriented(self) -> bool:
@@ -111,3 +121,14 @@ def stored_result(names: Names, place: int) -> Result:
         place = siblings.index(names)
     title = result.title + f" ({names.model} model)" * (names.model not in (None, "dual"))
     return replace(result, title=title, place=place, fit_file=names.path("fit"))
+
+
+def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> list[Result]:
+    """The results with colours of their own, and with titles that differ ``as_shown``."""
+    if len({result.place for result in results}) < len(results):
+        results = [replace(result, place=place) for place, result in enumerate(results)]
+    shown = [as_shown(result.title) for result in results]
+    return [
+        replace(result, title=result.title + f" ({k + 1})" * (shown.count(shown[k]) > 1))
+        for k, result in enumerate(results)
+    ]

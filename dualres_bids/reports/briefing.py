@@ -1,18 +1,20 @@
 """A patient's results in plain words. The page, the PDF and the DICOM export all use these."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from ..clinical.clusters import cluster_members
 from ..clinical.labels import ACTIVATED, DEACTIVATED
-from ..clinical.sides import Side
+from ..clinical.sides import Side, is_slab
 from ..datasets.titles import words_of
 from ..geometry.grids import voxel_volume
-from ..notices import HEADINGS, Severity
-from ..records.context import WHOLE_BRAIN, Withheld
+from ..notices import HEADINGS, Code, Severity
+from ..records.context import WHOLE_BRAIN, Lesion, Withheld
 from ..records.results import Result
+from .scene import scenes_of
 
 Colour = tuple[int, int, int]
 Verdict = Literal["good", "fair", "poor"]
@@ -26,8 +28,8 @@ UNCOUPLING = (
     "vessels do not respond. That can also make a task seem to lie on the other side."
 )
 BY_REGION = (
-    "The mean over thresholds names the side, from ±0.2 on. “Probably” means that the response is "
-    "small, or that the side changes with the threshold."
+    "The index is +1 for all left, and −1 for all right. Its mean over thresholds names the side, "
+    "from ±0.2 on. A region gets none unless it has a distinct response."
 )
 UNMARKED = "Uncoloured tissue is not thereby safe."
 #: Bright on grey, and none near the lesion's green.
@@ -35,6 +37,8 @@ _COLOURS: list[Colour] = [
     (255, 72, 40), (255, 214, 0), (0, 190, 255), (255, 96, 224),
     (140, 110, 255), (255, 150, 60), (30, 90, 255), (190, 20, 90),
 ]  # fmt: skip
+#: With less of a lesion's surroundings scanned, a distance is only an upper bound.
+_MOSTLY_SCANNED = 0.5
 LESION_COLOUR: Colour = (40, 255, 100)
 _SIDES = {"left": "left", "right": "right", "both": "both sides"}
 _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
@@ -132,10 +136,16 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
     if result.grave:
         return "poor", Cell("Do not use", [result.grave[0].code.meaning])
     ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
-    detail = f"{ml:.1f} ml activated at {threshold_of(result)}"
+    detail = f"{ml:.1f} ml activated ({threshold_of(result)})"
+    if any(notice.code is Code.OUTDATED for notice in summary.notices):
+        return "fair", Cell("Earlier result", ["the latest run failed", detail])
     if any(notice.code.severity == "caution" for notice in summary.notices):
         return "fair", Cell("Yes, but check", [detail, "see the warnings below"])
     return "good", Cell("Yes", [detail])
+
+
+def _region_name(side: Side, result: Result) -> str:
+    return "scanned slab" if side.region == WHOLE_BRAIN and is_slab(result.field) else side.region
 
 
 def _side(result: Result) -> Cell:
@@ -143,52 +153,51 @@ def _side(result: Result) -> Cell:
         return Cell("Not given")
     regions, sides = result.sides, result.context.sides
     if isinstance(sides, Withheld):
-        text, details = "Not given", [sides.withheld]
+        unknown = "the scan’s files do not tell left from right"
+        text, details = "Not given", [unknown if result.orientation_doubt else sides.withheld]
     else:
         whole, *regions = regions
         text = _side_words(whole, _HEMISPHERES).capitalize() if whole.side else "Not given"
-        within = WHOLE_BRAIN if whole.region == WHOLE_BRAIN else f"within {whole.region}"
-        details = [f"{within}: {f'index {_signed(whole.mean)}' if whole.side else whole.withheld}"]
+        about = f"mean index {_signed(whole.mean)}" if whole.side else whole.withheld
+        details = [f"{_region_name(whole, result)}: {about}"]
+        details += [whole.doubt.replace("part of it", "part of the brain")] * bool(whole.doubt)
     return Cell(text, details + [f"{r.region}: {_side_words(r)}" for r in regions if r.side])
 
 
-def distance_words(distance: float) -> str:
-    """A distance from the lesion, rounded down.
-
-    >>> distance_words(0), distance_words(0.6), distance_words(4.9)
-    ('inside the lesion', 'under 1 mm', '4 mm')
-    """
+def distance_words(distance: float, lesion: Lesion) -> str:
+    """A distance from the lesion, rounded down. Unscanned tissue beside it may be nearer."""
     if distance < 1:
         return "under 1 mm" if distance else "inside the lesion"
-    return f"{math.floor(distance)} mm"
+    return f"{math.floor(distance)} mm" + " or less" * (lesion.margin_measured < _MOSTLY_SCANNED)
 
 
-def _lesion(result: Result) -> Cell:
+def _lesion(result: Result, name_it: bool) -> Cell:
     lesion, margin = result.context.lesion, result.summary.lesion_margin
     if not result.usable:
         return Cell("Not given")
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
-    ml = (on <= margin).sum() * voxel_volume(result.field.affine) / 1000
-    details = [f"{ml:.2f} ml activated within {margin:g} mm"] * bool(ml)
+    details = [f"from {lesion.file}"] * name_it
+    if (unseen := 1 - lesion.margin_measured) > 0.1:
+        details.append(f"{unseen:.0%} of its surroundings have no data")
+    if ml := (on <= margin).sum() * voxel_volume(result.field.affine) / 1000:
+        details.append(f"{ml:.2f} ml activated within {margin:g} mm")
     # One stray voxel can set the distance, so that of the main response stands beside it.
     for largest in cluster_members(result.field, result.shown == ACTIVATED)[:1]:
         if (main := float(lesion.distance[largest].min())) >= on.min() + 2:
-            details.append(f"largest activated area: {distance_words(main)}")
-    if len(off) and math.floor(off.min()) < min(on.min(initial=margin), margin):
-        details.append(f"deactivated tissue: {distance_words(off.min())}")
-    details += [f"only {lesion.margin_measured:.0%} of its surroundings have data"] * (
-        lesion.margin_measured < 0.9
-    )
-    return Cell(distance_words(on.min()).capitalize() if len(on) else "No activation", details)
+            details.append(f"largest activated area: {distance_words(main, lesion)}")
+    if len(off) and math.floor(off.min()) < on.min(initial=margin):
+        details.append(f"deactivated tissue: {distance_words(off.min(), lesion)}")
+    nearest = distance_words(on.min(), lesion).capitalize() if len(on) else "No activation"
+    return Cell(nearest, details)
 
 
-def _row(result: Result) -> Row:
+def _row(result: Result, name_lesion: bool) -> Row:
     regions = [
         SideRow(
-            side.region,
-            _side_words(side),
+            _region_name(side, result),
+            _side_words(side) + f" ({side.doubt})" * bool(side.doubt),
             _signed(side.index),
             _signed(side.mean),
             f"{_signed(side.least)} to {_signed(side.most)}" if side.side else "",
@@ -197,20 +206,38 @@ def _row(result: Result) -> Row:
         if result.usable
     ]
     verdict, worked = _worked(result)
-    cells = _task(result), worked, _side(result), _lesion(result)
+    cells = _task(result), worked, _side(result), _lesion(result, name_lesion)
     return Row(in_hex(colour_of(result)), verdict, *cells, regions)
 
 
-def brief(results: Sequence[Result]) -> Briefing:
-    """The opening screen. A warning that several tasks share stands once."""
-    about: dict[tuple[Severity, str], list[str]] = {}
-    for result in results:
-        for notice in dict.fromkeys(result.summary.notices):
-            about.setdefault((notice.code.severity, notice.message), []).append(result.title)
+def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]]:
+    """A warning that several tasks share stands once, and so does a note that many files get."""
+    notices = [(result.title, each) for result in results for each in result.summary.notices]
+    wordings = Counter(each.code for each in {notice for _, notice in notices})
+    about: dict[tuple[Severity, str], dict[str, None]] = {}
+    for title, notice in notices:
+        code, message = notice.code, notice.message
+        if code.severity == "note" and wordings[code] > 2:
+            message = f"{code.meaning[0].upper()}{code.meaning[1:]}."
+        about.setdefault((code.severity, message), {})[title] = None
     warnings: dict[Severity, list[tuple[str, str]]] = {severity: [] for severity in HEADINGS}
     for (severity, message), titles in about.items():
         every = len(titles) == len(results) > 1
         warnings[severity].append(("All tasks" if every else "; ".join(titles), message))
+    return warnings
+
+
+def brief(results: Sequence[Result]) -> Briefing:
+    """The opening screen."""
+    warnings = _warnings(results)
+    unlike = [
+        scene
+        for scene in scenes_of(results)
+        if len(scene.lesions) > all(result.context.lesion for result in scene.results)
+    ]
+    for scene in unlike:
+        text = "These do not share one lesion mask; give each the same --lesion-mask."
+        warnings["caution"].append(("; ".join(result.title for result in scene.results), text))
     footnotes = [
         "The side is that of this task’s activation: the index is +1 for all left and −1 for all "
         "right. It tells language dominance only for a language task."
@@ -220,9 +247,13 @@ def brief(results: Sequence[Result]) -> Briefing:
             "The distance is to the nearest activated voxel, between centres. The gap between the "
             "edges is up to a voxel smaller."
         )
+    if any(result.roughly_placed for result in results):
+        footnotes.append(
+            "A map without its BOLD runs is checked against the anatomy only by its outline."
+        )
     if any(result.summary.method == "paper" for result in results):
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
-    return Briefing(list(map(_row, results)), warnings, footnotes)
+    return Briefing([_row(result, bool(unlike)) for result in results], warnings, footnotes)
 
 
 def account(results: Sequence[Result], *remarks: str) -> str:

@@ -24,7 +24,7 @@ def _legend(scene: Scene, incomplete: bool) -> Iterator[tuple[str, briefing.Colo
         yield f"■ {result.title} ({briefing.threshold_of(result)})", briefing.colour_of(result)
     if scene.lesions:
         yield "□ Lesion. Beside it, activation may be falsely absent.", briefing.LESION_COLOUR
-    yield "Solid: activated. Dotted: deactivated. Hatched: no data for some task.", _WHITE
+    yield "Solid or striped colour: activated. Dotted: deactivated. Hatched grey: no data.", _WHITE
     codes = {notice.code for result in scene.results for notice in result.summary.notices}
     distorted = codes & {Code.DISTORTION_UNCORRECTED, Code.FIELD_MAPS_UNUSED}
     warned = incomplete or any(code.severity == "caution" for code in codes)

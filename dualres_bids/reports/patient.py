@@ -22,13 +22,13 @@ _FIXED_CONVENTION = "The patient’s left is on the left."
 
 def _nearest_by_threshold(result: Result, signed: Array) -> list[tuple[float, str]]:
     """From the lesion outwards, each activation that beats all nearer ones, with its distance."""
-    if not result.context.lesion:
+    if not (lesion := result.context.lesion):
         return []
-    distance = result.context.lesion.distance
+    distance = lesion.distance
     order = np.argsort(distance, kind="stable")
     best = np.maximum.accumulate(np.maximum(signed[order], 0))
     steps = order[np.diff(best, prepend=0) > 0]
-    return [(float(signed[k]), briefing.distance_words(distance[k])) for k in steps]
+    return [(float(signed[k]), briefing.distance_words(distance[k], lesion)) for k in steps]
 
 
 def _task(scene: Scene, result: Result, folder: Path | None) -> dict[str, object]:
@@ -89,6 +89,7 @@ def render_patient(
         title=title,
         brief=briefing.brief(results),
         words=briefing,
+        oriented={result.place for result in results if result.oriented},
         viewers=[_viewer(scene, folder) for scene in scenes_of(results)],
         sections={
             place: (name, html.replace(_FIXED_CONVENTION, ""))

@@ -12,6 +12,7 @@ from ..clinical.underlay import Underlay
 from ..geometry.grids import Array, apply_affine, lookup, same_grid, voxel_edges
 from ..geometry.resampling import nearest_on
 from ..geometry.sameness import corners
+from ..images.spaces import is_native
 from ..records.context import Hemispheres, Lesion
 from ..records.results import Result
 
@@ -41,7 +42,9 @@ def _share_a_space(a: Result, b: Result) -> bool:
     if a.backdrop.description != b.backdrop.description or a.oriented != b.oriented:
         return False
     if not a.context.underlay or a.orientation_doubt or b.orientation_doubt:
-        return a.context.geometry == b.context.geometry
+        named = a.context.space == b.context.space and not is_native(a.context.space)
+        alike = same_grid(a.field.mask.shape, a.field.affine, b.field.mask.shape, b.field.affine)
+        return a.context.geometry == b.context.geometry or (named and alike)
     own, other = _overlap(a.backdrop, b.backdrop)
     if len(own) > 100 and own.std() * other.std() > 0:
         return bool(np.corrcoef(own, other)[0, 1] > _SAME_PICTURE)
@@ -114,7 +117,9 @@ class Scene:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The least and the greatest corner of the pictures."""
-        points = apply_affine(self.view, np.concatenate([r.field.points for r in self.results]))
+        lesions = (apply_affine(each.affine, np.argwhere(each.mask)) for each in self.lesions)
+        points = np.concatenate([*(result.field.points for result in self.results), *lesions])
+        points = apply_affine(self.view, points)
         return points.min(axis=0) - _MARGIN_MM, points.max(axis=0) + _MARGIN_MM
 
     def peak(self, result: Result) -> Array:
@@ -134,7 +139,7 @@ class Scene:
 
     @cached_property
     def heights(self) -> Array:
-        """The places of the axial slices, spread evenly over the data."""
+        """The places of the axial slices, spread evenly over the box."""
         low, high = self.box[0][2] + _MARGIN_MM, self.box[1][2] - _MARGIN_MM
         return np.linspace(low, high, 2 * MONTAGE_SLICES + 5)[3:-2:2]
 

@@ -1,22 +1,35 @@
 """Whether a fit may be laid on a DICOM series, and how its voxels get there."""
 
+import math
+
 import numpy as np
 
+from ..clinical.labels import ACTIVATED
 from ..clinical.underlay import Underlay
 from ..errors import DataError
-from ..geometry.grids import Array, Volume, apply_affine
+from ..geometry.grids import Array, Volume, apply_affine, lookup
 from ..geometry.resampling import nearest_on
 from ..geometry.sameness import SAME_DETAIL, corners, detail_likeness, shared_lattice
 from ..images.dicom.series import Series
-from ..notices import Code
+from ..notices import Code, Notice
 from ..records.context import AnatomyGrid
 from ..records.results import Result
+from ..reports.dicom import Placed
 
+#: The warnings that only an export gives.
+EXPORT_CODES = (
+    Code.PLACEMENT_ROUGH,
+    Code.EXPORT_INCOMPLETE,
+    Code.NO_FRAME_OF_REFERENCE,
+    Code.OUTDATED,
+)
+#: Defacing may take this share of the brain from the series.
+_MOST_LOST = 0.05
 _OTHER_IMAGE = "this series is not the image that the fit was registered to"
 _RIGHT_SERIES = "give the series that the fit's T1w image was converted from"
 
 
-def trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
+def _trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
     """The grid of the fit's anatomy, unless something speaks against using the map there.
 
     The causes are given by their codes, since a warning's own words may name the patient's files.
@@ -58,7 +71,7 @@ def likeness_in(stored: Underlay, brain: Array, grid: Array, data: Array, affine
     return detail_likeness(picture, data, affine)
 
 
-def lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
+def _lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
     """From the voxels of the fit's anatomy to those of the series, if the two are one image.
 
     The anatomy may be cropped, defaced, stripped of its skull or corrected for shading.
@@ -87,7 +100,51 @@ def lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
     if likeness < SAME_DETAIL:
         raise DataError(
             f"{series.folder}: {_OTHER_IMAGE}, since their content differs (likeness "
-            f"{likeness:.2f}, where a copy has at least {SAME_DETAIL}), so it may be another scan "
-            f"or another person; {_RIGHT_SERIES}."
+            f"{math.floor(100 * likeness) / 100}, where a copy has at least {SAME_DETAIL}), so it "
+            f"may be another scan or another person; {_RIGHT_SERIES}."
+        )
+    seen = field.points[lookup(result.backdrop.data, result.backdrop.affine, field.points) > 0]
+    if (lost := np.mean(lookup(series.pixels, series.affine, seen) == 0)) > _MOST_LOST:
+        raise DataError(
+            f"{series.folder}: it is blank in {lost:.0%} of the brain that the fit's T1w image "
+            "shows; copy the whole series again."
         )
     return lattice
+
+
+def _caveats(series: Series, anatomy: AnatomyGrid, result: Result) -> list[Notice]:
+    """What whoever navigates by this result must know, beyond its own warnings."""
+    inside = lookup(np.ones(anatomy.shape, bool), anatomy.affine, result.field.points)
+    found = [
+        (
+            result.roughly_placed,
+            Code.PLACEMENT_ROUGH,
+            "The map was registered elsewhere, and only its outline could be checked. A shift of "
+            "15 mm or a mirror image can pass that check; compare the map with the anatomy.",
+        ),
+        (
+            not inside[result.marked].all(),
+            Code.EXPORT_INCOMPLETE,
+            "Some marked tissue lies beyond the T1w image, and is missing from the export.",
+        ),
+        (
+            not inside[result.shown == ACTIVATED].any(),
+            Code.EXPORT_INCOMPLETE,
+            "The map has no activated voxel, and so gets no MR series.",
+        ),
+        (
+            not series.header.get("FrameOfReferenceUID"),
+            Code.NO_FRAME_OF_REFERENCE,
+            "The T1w series has no frame of reference, so viewers may not link the map to it.",
+        ),
+    ]
+    return [Notice(code, message) for applies, code, message in found if applies]
+
+
+def place_on(series: Series, result: Result, check_placement: bool) -> Placed:
+    """The result on the series, with the export's own warnings; or a refusal."""
+    anatomy = _trusted_anatomy(result, check_placement)
+    lattice = _lattice_to(series, anatomy, result)
+    return Placed(
+        result.warned(_caveats(series, anatomy, result)), anatomy, lattice, series.pixels.shape
+    )

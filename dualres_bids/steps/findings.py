@@ -1,7 +1,6 @@
 """Derive the clinical tables and maps, and the summary of the whole fit."""
 
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -140,10 +139,10 @@ def derive_findings(
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
     if sides:
         tables["laterality"] = records_to_tsv(LateralityRow, sides)
-    regions = context.regions if fit.summary.clear_signal else {}
-    if regions:
-        rows = (region_rows(name, field, own, decision.threshold) for name, own in regions.items())
-        tables["regions"] = records_to_tsv(RegionRow, chain.from_iterable(rows))
+    areas = context.areas if fit.summary.clear_signal else []
+    if areas:
+        rows = (row for area in areas for row in region_rows(area, field, decision.threshold))
+        tables["regions"] = records_to_tsv(RegionRow, rows)
     if curve:
         tables["lesion_curve"] = records_to_tsv(CurvePoint, curve)
     files |= {name: write_bytes(folder / f"{name}.tsv", table) for name, table in tables.items()}
@@ -170,7 +169,7 @@ def derive_findings(
         comparison=comparison,
         quality=quality or None,
         registration=context.registration,
-        sides=[side_of(name, field, own, decision.threshold) for name, own in regions.items()],
+        sides=[side_of(area, field, decision.threshold) for area in areas],
     )
     files["summary"] = save(folder / "summary.json", summary)
     files["findings"] = save(folder / "findings.json", Findings(summary, clusters, sides, curve))

@@ -35,6 +35,7 @@ from ..records.context import (
     AnatomyGrid,
     Context,
     Hemispheres,
+    Lesion,
     MidlineInfo,
     Misplacement,
     Withheld,
@@ -44,7 +45,7 @@ from ..records.quality import Registration
 from ..records.store import load, save
 from ..resources import workers_for
 from .regions import with_lesion, with_parcellation, with_region
-from .site import Site, Surroundings, description_of, renoticed
+from .site import Site, Surroundings, description_of, is_shown, renoticed
 
 #: Another anatomical image may replace the one that raw runs were registered to within this.
 _SAME_PLACE_MM = 2.0
@@ -213,6 +214,15 @@ def _beside_anatomy(context: Context, site: Site, image: Image, registered: bool
     return context
 
 
+def _out_to_lesion(context: Context, lesion: Lesion, site: Site, anatomy: Image) -> Context:
+    """Show the anatomy around a lesion that lies beyond a slab too."""
+    own = apply_affine(lesion.affine, np.argwhere(lesion.mask))
+    if ((own >= site.points.min(axis=0)) & (own <= site.points.max(axis=0))).all():
+        return context
+    points = np.concatenate([site.points, own])
+    return replace(context, underlay=underlay_of(description_of(anatomy), anatomy.volume, points))
+
+
 def locate_anatomy(
     data_file: PathLike, out_file: PathLike, given: Surroundings, *, earlier: PathLike | None = None
 ) -> Path:
@@ -241,6 +251,8 @@ def locate_anatomy(
             context = _with_template(context, points, given.space)
         if given.lesion_mask:
             context = with_lesion(context, site, given.lesion_mask, given)
+        if anatomy and context.lesion and is_shown(context, anatomy):
+            context = _out_to_lesion(context, context.lesion, site, anatomy)
         if given.laterality_mask:
             context = with_region(context, site, given.laterality_mask)
         if given.parcellation:

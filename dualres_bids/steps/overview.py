@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..datasets.names import fits_of
+from ..datasets.names import Names, fits_of
 from ..datasets.titles import title_of
 from ..errors import DualresError, NothingMatchedError
 from ..files import publish
 from ..notices import Code, Notice
 from ..records.findings import Failures, Summary
-from ..records.results import stored_result
+from ..records.results import Result, stored_result, told_apart
 from ..records.store import load, save
 from ..reports import group
 from ..resources import workers_for
@@ -21,15 +21,25 @@ def _failure_file(folder: Path) -> Path:
 
 def record_failures(folder: Path, record: Failures) -> None:
     """Keep what went wrong in a subject's latest run, for the pages to show."""
-    if record.failures or record.skipped:
+    if record.failures or record.skipped or record.outdated:
         save(_failure_file(folder), record)
     else:
         _failure_file(folder).unlink(missing_ok=True)
 
 
-def _failures(folder: Path) -> Failures:
+def failures_of(folder: Path) -> Failures:
+    """What `record_failures` kept."""
     path = _failure_file(folder)
     return load(path, Failures) if path.exists() else Failures([])
+
+
+def current_result(names: Names, place: int) -> Result:
+    """A published fit, with a warning if a later run of the app failed to replace it."""
+    result = stored_result(names, place)
+    if not (names.model and names.path("fit").name in failures_of(names.subject_folder).outdated):
+        return result
+    text = "This map is from an earlier run, since a later one failed; mend that, and fit it again."
+    return result.warned([Notice(Code.OUTDATED, text)])
 
 
 def write_subject_report(folder: Path) -> Path | None:
@@ -40,22 +50,23 @@ def write_subject_report(folder: Path) -> Path | None:
     from ..reports.patient import render_patient
     from ..reports.pdf import render_pdf  # ReportLab is slow to import.
 
-    record, results, sections = _failures(folder), [], {}
+    record, results, sections = failures_of(folder), [], {}
     failures = list(record.failures)
     for place, names in enumerate(fits_of(folder)):
         title = title_of(names.prefix.name)
         try:
-            results.append(stored_result(names, place))
+            results.append(current_result(names, place))
             title = results[-1].title
         except DualresError as error:
             failures.append(f"{title} is missing from the table and the pictures. {error}")
         if names.path("report").exists():
             sections[place] = title, read_text(names.path("report"))
+    results, skipped = told_apart(results), [f"Skipped: {each}" for each in record.skipped]
     with workers_for(1):
         page = render_patient(
             folder.name, results, sections, folder.parent, failures, record.skipped
         )
-        pdf = render_pdf(folder.name, results, failures)
+        pdf = render_pdf(folder.name, results, [*failures, *skipped])
     publish(
         {folder.with_name(f"{folder.name}.pdf"): pdf, target: page.encode("utf-8", "replace")},
         target,
@@ -71,7 +82,7 @@ def write_group_report(output: Path, subjects: list[str]) -> Path:
         raise NothingMatchedError(f"{output}: it holds no finished fit; run the participant level.")
     for path in sorted(output.glob("logs/sub-*_failures.json")):
         subject = path.name.removesuffix("_failures.json")
-        failures = _failures(output / subject).failures
+        failures = failures_of(output / subject).failures
         errors = [Notice(Code.RUN_FAILED, f"The latest run failed: {text}") for text in failures]
         rows += [group.Row(participant_id=subject, status="failed", notices=errors)] * bool(errors)
     rows.sort(key=lambda row: row.participant_id)

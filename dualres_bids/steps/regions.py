@@ -17,6 +17,7 @@ from ..datasets.parcellations import read_label_names
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Volume, lookup, same_grid
+from ..geometry.resampling import spread_voxels
 from ..images.masks import on_grid, read_labels, read_region
 from ..images.nifti import Image
 from ..images.spaces import (
@@ -138,11 +139,14 @@ def _parcellation(
     if not volume:
         return None, notices
     values = np.unique(volume.values)
-    if names := freesurfer_names(values):
-        found = parcellation_of(path.name, nearest_cortex(volume, site.points), names, atlas=True)
-    else:
-        labels = lookup(volume.data, volume.affine, site.points)
-        found = parcellation_of(path.name, labels, read_label_names(path, values))
+    known = freesurfer_names(values)
+    names = known or read_label_names(path, values)
+    labels = (
+        nearest_cortex(volume, site.points)
+        if known
+        else lookup(volume.data, volume.affine, site.points)
+    )
+    found = parcellation_of(path.name, labels, names, atlas=bool(known))
     if not found:
         raise DataError(
             f"{path}: it has over {MOST_REGIONS} regions, and they are neither FreeSurfer's nor "
@@ -153,13 +157,22 @@ def _parcellation(
             f"{path}: its regions hold no analysed voxel, so it is probably in another space; give "
             "it in the space of the anatomical image."
         )
-    left, right = (site.points[found.sides == side, 0] for side in (-1, 1))
-    if len(left) and len(right) and left.mean() > right.mean():
-        raise DataError(
-            f"{path}: its left labels lie to the right of its right ones, so it or the maps are "
-            "mirrored; check both headers, and the names of the labels."
+    for number, name in enumerate(found.names, start=1):
+        left, right = (
+            site.points[(found.sides == k) & (found.regions == number), 0] for k in (-1, 1)
         )
-    return found, notices
+        if len(left) and len(right) and left.mean() > right.mean():
+            raise DataError(
+                f"{path}: the left label of {name} lies to the right of the right one, so the "
+                "names or the images are mirrored; check the names of the labels, and both headers."
+            )
+    points, own = spread_voxels(volume.within(np.isin(volume.data, list(names))))
+    measured = lookup(site.data.fine.mask, site.data.fine.affine, points)
+    whole = parcellation_of("", own, names, atlas=bool(known)) or found
+    parts = (measured[whole.regions == k + 1] for k in range(len(found.names)))
+    return replace(
+        found, covered=[float(part.sum() / max(len(part), 1)) for part in parts]
+    ), notices
 
 
 def with_parcellation(context: Context, site: Site, path: PathLike, found: bool) -> Context:

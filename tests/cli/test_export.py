@@ -115,14 +115,19 @@ def text_of(export):
         ("Tvář^Głowa", "ISO_IR 101", "Reading"),
         ("Фантом^Шар", "ISO_IR 144", "Чтение " * 12),
         ("Mô^Phỏng", "ISO_IR 192", "a<b & c\\d"),
+        ("Würfel^Tête", None, "In Latin-1, but declared as UTF-8"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Failed to decode")
 def test_names_with_accents_survive(dualres, on_source, tmp_path, name, encoding, title):
     source, export = dicom.write_source(tmp_path / "t1", *dicom.small_head()), tmp_path / "export"
     for path in source.iterdir():
         dataset = pydicom.dcmread(path)
-        dataset.SpecificCharacterSet, dataset.PatientName = encoding, name
+        dataset.SpecificCharacterSet = encoding or "ISO_IR 100"
+        dataset.PatientName = name
         dataset.save_as(path)
+        if not encoding:
+            path.write_bytes(path.read_bytes().replace(b"ISO_IR 100", b"ISO_IR 192"))
     dualres("export", on_source(source, "--title", title), "--dicom", source, "-o", export)
     for path in one_of_each(export):
         assert f"[{name}]" in dicom.run("dcmdump", "+U8", "+P", "PatientName", path)

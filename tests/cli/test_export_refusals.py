@@ -79,6 +79,7 @@ OTHERS = {
     "mirrored": (lambda d, a: (d[..., ::-1], a), "content differs"),
     "rolled by a voxel": (lambda d, a: (np.roll(d, 1, axis=0), a), "content differs"),
     "blank": (lambda d, a: (0 * d, a), "content differs"),
+    "half blank": (lambda d, a: (d * (np.arange(24) < 15), a), "it is blank in"),
     "moved": (_shifted, "voxels lie in different places"),
     "another plane": (lambda d, a: dicom.small_head("axial"), "voxels lie in different places"),
     "narrower": (lambda d, a: (d[:-2], a), "that one is larger"),
@@ -119,7 +120,7 @@ def test_a_copy_of_the_image_is_accepted(dualres, on_source, source, tmp_path, a
 
 def test_the_source_may_be_the_defaced_one(dualres, on_source, source, tmp_path):
     data, affine = dicom.small_head("sagittal")
-    data[:16, 26:] = 0
+    data[:13, 28:] = 0
     defaced = dicom.write_source(tmp_path / "defaced", data, affine)
     assert (
         "mr-1" in dualres("export", on_source(source), "--dicom", defaced, "-o", tmp_path / "x").out
@@ -152,13 +153,43 @@ def test_only_an_earlier_export_of_the_study_is_replaced(dualres, on_source, sou
         (twin, export, "export of another study"),
         (source, source / "export", "lies in the folder of the source"),
         (source, prefix.parent, "holds other files"),
+        (source, tmp_path, "or holds it"),
+        (source, syn.write(tmp_path / "used/.old/1.dcm", "x").parents[1], "holds other files"),
     ]:
         assert words in dualres("export", prefix, "--dicom", folder, "-o", output, code=73).err
+    printed = dualres("export", prefix, "--dicom", export / "mr-1", "-o", export, code=65).err
+    assert "is an earlier export" in printed
+    assert "still has the earlier export" in printed
     assert contents(export) == kept
 
 
+def test_caveats_and_long_titles_reach_the_series_for_navigation(
+    dualres, on_source, source, tmp_path
+):
+    prefix, title = (
+        on_source(source, alter=lambda image: nib.as_closest_canonical(image).slicer[8:]),
+        "Self-paced sequential finger-to-thumb opposition",
+    )
+    titles = [
+        f"{title}: left hand",
+        f"{title}: right hand",
+        f"{title[:20]}x{title[20:]}: right hand",
+    ]
+    for k, text in enumerate(titles):
+        dualres("threshold", prefix, "-o", tmp_path / f"f{k}", "--title", text, "--no-report")
+    line = [*(tmp_path / f"f{k}" for k in range(3)), "--dicom", source, "-o", tmp_path / "export"]
+    printed = dualres("export", *line).err
+    made = [pydicom.dcmread(tmp_path / f"export/mr-{k}/0001.dcm") for k in (1, 2, 3)]
+    endings = [each.SeriesDescription.rpartition(": ")[2] for each in made]
+    assert endings == ["left hand k1=7", "right hand (2) k1=7", "right hand (3) k1=7"]
+    for words in ("only its outline could be checked", "beyond the T1w image"):
+        assert all(
+            words in text for text in (printed, made[0].ImageComments, text_of(tmp_path / "export"))
+        )
+
+
 def test_no_identifier_is_printed_or_put_in_a_name(dualres, on_source, tmp_path):
-    folder = tmp_path / "Dummy_Sphere_19610203"
+    folder = tmp_path / "Dummy: Sphere_03.02.1961"
     who = {"PatientName": "Dummy Sphere", "PatientID": "X77123", "PatientBirthDate": "19610203"}
     source = dicom.write_source(folder, *dicom.small_head(), **who)
     dualres("threshold", on_source(source), "-o", tmp_path / "X77123", "--no-report")
@@ -173,9 +204,10 @@ def test_no_identifier_is_printed_or_put_in_a_name(dualres, on_source, tmp_path)
     first = min(source.iterdir())
     first.with_name("DUMMY.IMA").write_bytes(first.read_bytes()[:3000])
     first.unlink()
+    texts.append(dualres("export", "x", "--dicom", f"{source}2", "-o", "y", code=66).err)
     texts.append(printed(65))
-    assert "/***_***_***/***.IMA: its pixels" in texts[-1]
-    assert not [w for w in ("dummy", "sphere", "x77123", "19610203") if w in "".join(texts).lower()]
+    assert "/***: ***_***/***.IMA: its pixels" in texts[-1]
+    assert not [w for w in ("dummy", "sphere", "x77123", "1961") if w in "".join(texts).lower()]
 
 
 def test_a_task_that_only_deactivates_has_no_mr_series(dualres, fit, on_source, source, tmp_path):
@@ -211,6 +243,10 @@ def test_the_app_exports_what_it_may_and_names_the_rest(bids_app, dualres, tmp_p
     assert np.abs(np.subtract(shown, (0, 190, 255))).max() < 30
     (stored,) = out.rglob("*task-hand*_fit.npz")
     assert "run `dualres export` again" in dualres("threshold", stored, "--k1", 5).err
+    printed = bids_app(*line, source, "--task", "verbs").err
+    assert "Hand: left hand is left out, since an earlier run made it" in printed
+    assert [path.name for path in export.glob("mr-*")] == ["mr-1"]
+    assert "still has an earlier result" in bids_app(*line[:-1], "--task", "verbs").err
     syn.save(patient.task_map([]), maps / f"sub-02/func/sub-02_task-t_{syn.MAP}")
     assert "One --dicom cannot serve 2 subjects" in bids_app(*line, source, code=64).err
 

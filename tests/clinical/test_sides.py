@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from dualres_bids.clinical.field import Field
-from dualres_bids.clinical.sides import side_of
+from dualres_bids.clinical.sides import Area, side_of
 
 
-def side(left, right, edge=3.0, threshold=0.3, room=(400, 400)):
+def side(left, right, edge=3.0, threshold=0.3, room=(400, 400), covered=1.0, lesioned=()):
     """``left`` and ``right`` give how many voxels have each activation; negative is deactivated."""
     halves = [np.repeat(list(own), list(own.values())) for own in (left, right)]
     signed = np.concatenate(
@@ -16,7 +16,7 @@ def side(left, right, edge=3.0, threshold=0.3, room=(400, 400)):
     ones = np.ones(len(signed), bool)
     affine = np.diag([edge, edge, edge, 1])
     field = Field(ones.reshape(-1, 1, 1), affine, signed, ones, np.abs(signed), ones, ones[None])
-    return side_of("r", field, np.repeat([-1, 1], room), threshold)
+    return side_of(Area("r", np.repeat([-1, 1], room), covered, lesioned), field, threshold)
 
 
 def test_the_mean_over_thresholds():
@@ -40,6 +40,8 @@ def test_the_mean_over_thresholds():
         ({0.1: 1}, {0.9: 60}, 2, ("right", False)),  # Under half a millilitre.
         ({0.9: 60}, {0.31: 60}, 3, ("left", False)),  # Both sides at the saved threshold.
         ({0.9: 60}, {0.16: 300}, 3, ("left", False)),  # The other side at the lowest.
+        ({0.9: 60, 0.56: 10}, {0.9: 20, 0.56: 70}, 3, ("both", False)),  # Left from 0.6 on.
+        ({0.44: 90}, {0.2: 60}, 3, (None, False)),  # As noise beside a response elsewhere.
         ({0.9: 9, 0.2: 100}, {-0.9: 60}, 3, (None, False)),
     ],
 )
@@ -48,5 +50,20 @@ def test_when_a_side_is_firm(left, right, edge, expected):
     assert (found.side, found.firm) == expected
 
 
-def test_a_region_that_the_data_cover_on_one_side_has_none():
-    assert "cover" in side({0.9: 100}, {0.9: 10}, room=(400, 150)).withheld
+@pytest.mark.parametrize(
+    ("region", "side_named", "words"),
+    [
+        ({"room": (400, 150)}, None, "far larger on one side"),
+        ({"room": (400, 300)}, "left", "larger on that side"),
+        ({"room": (300, 400)}, "left", ""),
+        ({"covered": 0.4}, None, "too little of it has data"),
+        ({"covered": 0.7}, "left", "only part of it"),
+        ({"covered": None}, "left", "only part of it"),  # The field is a slab.
+        ({"lesioned": (1,)}, "left", "lesion may hide"),
+        ({"lesioned": (-1,)}, "left", ""),
+    ],
+)
+def test_what_is_known_of_the_region(region, side_named, words):
+    found = side({0.9: 180}, {0.9: 100}, **region)
+    assert (found.side, found.firm) == (side_named, not words)
+    assert words in found.withheld + found.doubt

@@ -1,6 +1,7 @@
 """The patient's page in a real browser, and the PDF."""
 
 import io
+import re
 import shlex
 import shutil
 
@@ -10,7 +11,7 @@ import pytest
 from PIL import Image
 from pypdf import PdfReader
 
-from tests import patient
+from tests import dicom, patient
 from tests import synthetic as syn
 from tests.fmriprep import only
 
@@ -165,6 +166,40 @@ def test_slabs_are_shown_on_all_of_their_anatomy(visit, bids_app, tmp_path):
     page.fill(f"{AXIAL} input", "-10")
     picture = Image.open(io.BytesIO(page.locator(f"{AXIAL} canvas").screenshot())).convert("L")
     assert (page.locator(".scene").count(), np.median(picture) > 40) == (1, True)
+    assert re.fullmatch(r"Probably right hemisphere \d+ mm or less", " ".join(table(page)[0][2:]))
+    assert "scanned slab" in page.inner_text(".hemisphere")
+    assert "whole brain" not in page.inner_text(".regions")
+
+
+def test_tasks_with_different_lesions_say_so(visit, dualres, three_tasks, tmp_path):
+    out = shutil.copytree(three_tasks, tmp_path / "out")
+    other = syn.image_of(patient.head().lesion[::-1].astype("u1"), patient.t1w().affine)
+    fit = only(out, "*task-verbs*_fit.npz")
+    for mask in (syn.save(other, tmp_path / "other.nii"), "none"):
+        dualres("threshold", fit, "--lesion-mask", mask)
+        page = visit(out / "sub-01.html")
+        assert "do not share one lesion mask" in page.inner_text(".cautions")
+        assert "from sub-01_label-lesion_mask" in page.inner_text(".distance")
+
+
+def test_a_map_that_a_failed_run_left_stays_marked(visit, bids_app, dualres, three_tasks, tmp_path):
+    out, maps = (
+        shutil.copytree(three_tasks, tmp_path / "out"),
+        patient.write_patient(tmp_path / "maps"),
+    )
+    whole = (broken := only(maps, "sub*task-verbs*")).read_bytes()
+    broken.write_bytes(whole[:500])
+
+    def answers(*tasks, code=0):
+        bids_app(maps, out, *QUICK, "--task", *tasks, code=code)
+        return [row[1] for row in table(visit(out / "sub-01.html"))]
+
+    assert answers("verbs", code=65) == answers("hand") == ["Yes", "Yes", "Earlier result"]
+    source = dicom.write_source(tmp_path / "t1", patient.t1w().get_fdata(), patient.t1w().affine)
+    line = [only(out, "*task-verbs*_fit.npz"), "--dicom", source, "-o", tmp_path / "export"]
+    assert "from an earlier run" in dualres("export", *line).err
+    broken.write_bytes(whole)
+    assert answers("verbs") == ["Yes"] * 3
 
 
 @pytest.mark.parametrize("lost", ["fit.npz", "context.npz"])

@@ -86,6 +86,14 @@ def test_label_images_that_cannot_be_used(again, change, table, words):
     assert words in again(change(own_labels()), table, code=65)
 
 
+def test_one_swapped_pair_among_right_ones(again):
+    parts = patient.aparcaseg().get_fdata()
+    labels = np.select([parts == n for n in (1018, 2018, 1030, 2030, 1024, 2024)], range(1, 7))
+    names = ["right a", "left a", "left b", "right b", "left c", "right c"]
+    table = "index\tname\n" + "".join(f"{k}\t{name}\n" for k, name in enumerate(names, 1))
+    assert "left label of a lies to the right" in again(labels.astype("i2"), table, code=65)
+
+
 def test_one_of_another_space_is_left_out(again):
     sides, printed = again(own_labels(), name="x_space-MNI152NLin6Asym_dseg")
     assert (list(sides), "The parcellation x_space" in printed) == (["whole brain"], True)

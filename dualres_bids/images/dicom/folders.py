@@ -12,15 +12,21 @@ from ...errors import DataError, DualresError, MissingInputError
 from ...files import require_file
 from .privacy import Identifiers
 
+#: The manufacturer's model name of what we write.
+MAKER = "dualres-bids"
 #: The first two bytes of a file without the usual preamble: the number of its first group.
 _BARE_STARTS = (b"\x08\x00", b"\x02\x00")
-_ALIKE = ("PatientID", "StudyInstanceUID", "FrameOfReferenceUID")
+_ALIKE = ("PatientName", "PatientID", "StudyInstanceUID", "FrameOfReferenceUID")
 
 
-def files_in(folder: Path) -> Iterator[Path]:
+def _files_in(folder: Path) -> Iterator[Path]:
     """All files below ``folder``, but for hidden ones."""
-    for parent, folders, names in os.walk(folder):
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
+    seen = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        seen.add(Path(parent).resolve())
+        folders[:] = sorted(
+            n for n in folders if n[0] != "." and Path(parent, n).resolve() not in seen
+        )
         yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
 
 
@@ -34,7 +40,9 @@ def read_header(path: Path) -> Dataset | None:
         return None
     try:
         header = pydicom.dcmread(path, defer_size=4096, force=True)
-        header.get("PatientName")
+        name = header.get_item("PatientName")
+        if name and "\ufffd" in str(header.PatientName):  # It is not in the declared encoding.
+            header.PatientName = bytes(name.value or b"").decode("latin-1").strip()
     except Exception:  # pydicom has no one kind of error for a damaged file.
         raise DataError(f"{path}: this DICOM file is damaged; copy the series again.") from None
     if "TransferSyntaxUID" not in header.file_meta:
@@ -46,7 +54,7 @@ def read_header(path: Path) -> Dataset | None:
 def _images(folder: Path, known: Identifiers) -> list[Dataset]:
     """A fault waits until all are read, since the others tell what to hide in its message."""
     images, faults = [], []
-    for path in files_in(folder):
+    for path in _files_in(folder):
         try:
             header = read_header(path)
         except DualresError as error:
@@ -63,7 +71,7 @@ def _images(folder: Path, known: Identifiers) -> list[Dataset]:
 def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
     """The images of the folder's only series, each once."""
     if not folder.exists():
-        raise MissingInputError(f"{folder}: no such folder; give that of the T1w image as DICOM.")
+        raise MissingInputError(f"{folder}: no such folder; check the path.")
     if folder.is_dir():
         images = _images(folder, known)
     else:  # An enhanced series is one file.
@@ -89,8 +97,12 @@ def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
                 f"{folder}: it mixes series, since its files differ in their {key}; give a folder "
                 "with only the T1w series."
             )
-    if images[0].get("Modality", "MR") != "MR":
+    if (images[0].get("Modality") or "MR") != "MR":
         raise DataError(f"{folder}: this series is not of an MR scanner; give the T1w series.")
+    if images[0].get("ManufacturerModelName") == MAKER:
+        raise DataError(
+            f"{folder}: this series is an earlier export; give the scanner's own T1w series."
+        )
     for key in ("StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID"):
         if not all(each.get(key) for each in images):
             raise DataError(

@@ -32,12 +32,16 @@ class Identifiers:
 
     def __init__(self) -> None:
         self._words: set[str] = set()
+        self._learned = False
 
     def learn(self, header: Dataset) -> None:
         """Note those of one file."""
         name = unicodedata.normalize("NFC", str(header.get("PatientName") or ""))
         parts = [*re.split(r"[\^=,\s]+", name), *re.findall(r"[^\W_]{4,}", name)]
         numbers = (str(header.get(key) or "").strip() for key in _NUMBERS)
+        self._learned |= bool(header)
+        if born := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", str(header.get("PatientBirthDate"))):
+            self._words |= {born.expand(order) for order in (r"\1-\2-\3", r"\3-\2-\1", r"\2-\3-\1")}
         self._words |= {w for w in parts if len(w) > 1} | {w for w in numbers if len(w) > 2}
 
     def hidden(self, text: str) -> str:
@@ -47,8 +51,13 @@ class Identifiers:
         return re.sub("|".join(patterns), "***", text, flags=re.I) if self._words else text
 
     def hidden_in(self, error: DualresError) -> DualresError:
-        """The error with stars in the path that it starts with."""
-        path, colon, rest = str(error).partition(": ")
+        """The error with stars in the path that it starts with.
+
+        Until a header is read, any part of that path may be a name, so it is not given at all.
+        """
+        path, colon, rest = str(error).rpartition(": ")
+        if colon and not self._learned:
+            return type(error)(f"The T1w series (--dicom): {rest}")
         return type(error)(self.hidden(path) + colon + rest)
 
 

@@ -13,8 +13,9 @@ from pydicom.dataset import FileMetaDataset
 from ... import __version__
 from ...errors import MissingInputError
 from ...geometry.grids import Array
+from .folders import MAKER
 from .series import Slice
-from .study import MAKER, Label, Study, decimals, fitted, item, new_uid, reference_to
+from .study import Label, Study, decimals, fitted, item, new_uid, reference_to
 
 
 @dataclass(frozen=True)

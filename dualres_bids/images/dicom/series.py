@@ -1,6 +1,7 @@
 """A classic or enhanced series as one volume, with the place of each slice."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -109,6 +110,13 @@ def _slices(header: Dataset) -> Iterator[Slice]:
         )
 
 
+def _number(each: Slice) -> tuple[int, int]:
+    """Where the scanner counted a slice, as far as its header tells."""
+    with suppress(ValueError, TypeError):
+        return int(each.header.get("InstanceNumber")), each.frame or 0
+    return 0, each.frame or 0
+
+
 def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
     """The slices by their places, in the direction of the scanner's own numbers."""
     first, axes = slices[0], slices[0].orientation.reshape(2, 3)
@@ -146,10 +154,7 @@ def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
     even = np.linspace(positions[0], positions[-1], len(positions))
     if np.linalg.norm(positions - even, axis=1).max() > _EVEN * gaps.min():
         raise DataError(f"{folder}: its slices are not evenly spaced; give a 3D T1w series.")
-    start, end = (
-        (s.header.get("InstanceNumber") or 0, s.frame or 0) for s in (ordered[0], ordered[-1])
-    )
-    return ordered[::-1] if start > end else ordered
+    return ordered[::-1] if _number(ordered[0]) > _number(ordered[-1]) else ordered
 
 
 def _frames(header: Dataset) -> Array:

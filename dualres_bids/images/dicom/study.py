@@ -9,13 +9,14 @@ from datetime import datetime
 from pydicom import Dataset, config
 from pydicom.datadict import dictionary_VR
 from pydicom.dataset import FileMetaDataset
+from pydicom.multival import MultiValue
 from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import DA, TM, DSfloat, validate_value
 
 from ... import __version__
+from .folders import MAKER
 from .series import Series
 
-MAKER = "dualres-bids"
 #: These must be present, if only empty. Anonymisers remove them, or put words in their place.
 _REQUIRED = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"),
@@ -41,6 +42,19 @@ def fitted(text: str, size: int) -> str:
     return (raw if len(raw) <= size else raw[: size - 3] + b"...").decode("utf-8", "ignore")
 
 
+def shortened(name: str, size: int) -> str:
+    """A name on one line of ``size`` bytes. It keeps its end, which may tell left from right.
+
+    >>> shortened("Sequential finger opposition: left hand", 27)
+    'Sequentia...tion: left hand'
+    """
+    raw = fitted(" ".join(name.split()), 10_000).encode()
+    if len(raw) > size:
+        start = (size - 3) * 2 // 5
+        raw = raw[:start] + b"..." + raw[start + 3 - size :]
+    return raw.decode("utf-8", "ignore")
+
+
 def decimals(values: Iterable[float]) -> list[DSfloat]:
     """Numbers in the 16 characters that DICOM allows."""
     return [DSfloat(round(float(value), 9), auto_format=True) for value in values]
@@ -50,7 +64,8 @@ def valid_value(header: Dataset, key: str) -> str:
     """An attribute of the source as text, or nothing if it is absent or not of its kind."""
     kind = dictionary_VR(key)
     with contextlib.suppress(ValueError, TypeError):
-        value = str(header.get(key) or "")
+        stored = header.get(key) or ""
+        value = "\\".join(map(str, stored)) if isinstance(stored, MultiValue) else str(stored)
         if kind not in _TEXT:
             validate_value(kind, value, config.RAISE)
             {"DA": DA, "TM": TM}.get(kind, str)(value)

@@ -87,15 +87,18 @@ async function startScene(section) {
       task.k1 = k1;
       task.level = saved ? task.threshold : (1 + k2 + t) / (2 + k1 + k2);
       task.shown = part(".shown").checked;
-      let count = 0;
-      for (const value of task.activation.data) count += Math.abs(value) >= task.level;
+      let count = 0, activated = 0;
+      for (const value of task.activation.data) {
+        count += Math.abs(value) >= task.level;
+        activated += value >= task.level;
+      }
       if (saved && fixed) count = fixed;
       part(".penalty").value = k1 ?? (fixed ? (1 + k2 + t) / task.level - 2 - k2 : savedK1);
       part(".rule").value = saved && fixed ? "fixed count" : `k1 = ${k1 ?? savedK1}`;
       part(".voxels").value = count.toLocaleString("en-US");
-      part(".ml").value = (count * task.ml).toFixed(1);
+      part(".ml").value = (activated * task.ml).toFixed(1);
       const nearest = task.usable && task.nearest.find(([activation]) => activation >= task.level);
-      if (part(".nearest")) part(".nearest").value = nearest ? nearest[1].replace(/mm$/, "mm from the lesion") : "";
+      if (part(".nearest")) part(".nearest").value = nearest ? nearest[1].replace(/mm.*/, "$& from the lesion") : "";
     }
     const follow = tieToChecks(task, (k1) => { choose(k1); drawAll(); });
     const change = (k1) => { choose(k1); drawAll(); follow(); };

@@ -55,7 +55,9 @@ def test_a_scale_for_each_slice_gives_one_volume(tmp_path, enhanced):
 
 def test_what_a_disc_or_a_copy_adds_is_passed_over(folder):
     whole, (first, second, *_) = read(folder), in_order(folder)
+    edit(first, Modality="", InstanceNumber=None)
     (folder / "more").mkdir()
+    (folder / "more/loop").symlink_to(folder)
     shutil.copy(first, folder / "more/again")
     state = pydicom.dcmread(first)
     del state.Rows, state.PixelData
