@@ -47,6 +47,7 @@ class Code(Enum):
     TRANSFORMS_UNUSED = "caution", "only some runs have a transform, or FEAT's is unusable"
     TRANSFORM_GUESSED = "caution", "a bare matrix suits the anatomy only as a world matrix"
     PLACEMENT_UNCHECKED = "caution", "--no-check-placement was given"
+    REFERENCE_UNMATCHED = "caution", "a run's reference image does not register to the anatomy"
     SPACES_DIFFER = "caution", "the runs come from different spaces or anatomical images"
     SPACE_ASSUMED = "caution", "nothing shows that a mask and the maps share a template's space"
     MASK_UNUSED = "caution", "a lesion or region is not used, for the reason given"
@@ -80,7 +81,7 @@ class Code(Enum):
     LESION_UNMEASURED = "caution", "under half of the lesion's surroundings have fine data"
     PLACEMENT_ROUGH = "caution", "only its outline shows that an exported map lies on the anatomy"
     EXPORT_INCOMPLETE = "caution", "an exported map reaches beyond the image, or has no activation"
-    OUTDATED = "caution", "a later run failed to replace the map; only on the page and in an export"
+    OUTDATED = "caution", "a later run did not renew the map; only on the page and in an export"
     NO_FRAME_OF_REFERENCE = "caution", "the series of an export has no frame of reference"
     UNCLASSIFIED = "caution", "a workflow passed in a sentence of its own as a note"
 

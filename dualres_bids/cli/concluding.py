@@ -2,27 +2,59 @@
 
 import argparse
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 
-from ..datasets.contrasts import Contrast, same_name
+from ..datasets.contrasts import same_name
 from ..datasets.index import entities_in
 from ..datasets.names import Names, fits_of, for_subject
 from ..datasets.pairing import Plan
+from ..datasets.selection import Selection
+from ..errors import DualresError
+from ..images.spaces import same_space
 from ..options.commands import FitOptions
-from ..records.findings import Failures
+from ..records.findings import Failures, Summary
+from ..records.store import load
 from ..steps.overview import failures_of, record_failures, write_subject_report
 from .exporting import export_subject, mention_earlier_export
 from .terminal import Warner, show_result
 
 
-def _was_asked_for(names: Names, args: argparse.Namespace) -> bool:
-    """Whether this run's selection takes in a stored fit."""
+def _was_asked_for(names: Names, selection: Selection) -> bool:
+    """Whether a run with this selection should have renewed a stored fit."""
     own = entities_in(names.prefix.name)
-    contrasts = [Contrast.parse(text).name for text in args.contrast]
-    return (
-        own.get("task") in (args.task or [own.get("task")])
-        and own.get("ses") in (None, *(args.session_label or [own.get("ses")]))
-        and (not contrasts or any(same_name(name, own["contrast"]) for name in contrasts))
-    )
+    space, contrast = (selection.space or "").partition(":")[0], own.get("contrast", "")
+    if not (selection.takes_in(own) and selection.wants(contrast)):
+        return False
+    if space and not same_space(space, own.get("space", "native")):
+        return False
+    with suppress(DualresError):
+        origin = load(names.path("summary"), Summary).provenance
+        if origin and origin.first_level and not selection.contrasts:  # Only conditions are fitted.
+            return any(same_name(name, contrast) for name in origin.first_level.contrast)
+    return True
+
+
+def _carried_over(
+    folder: Path, fresh: list[Names], selection: Selection | None, model: str
+) -> Failures:
+    """The earlier failures that this run did not go over, and the fits that are now outdated."""
+    before = failures_of(folder)
+    outdated = [
+        names.path("fit").name
+        for names in fits_of(folder)
+        if names not in fresh
+        and (
+            names.path("fit").name in before.outdated
+            or (selection and names.model == model and _was_asked_for(names, selection))
+        )
+    ]
+    kept = [
+        text
+        for text in before.failures
+        if not (selection and selection.takes_in(entities_in(text)))
+    ]
+    return Failures(kept, outdated=outdated)
 
 
 def conclude(
@@ -38,20 +70,15 @@ def conclude(
     fresh = [Names.in_bids(output, name, options.model) for name in published]
     for names, warn in zip(fresh, published.values(), strict=True):
         show_result(names.path("summary"), warn)
-    before = failures_of(folder).outdated
-    outdated = [
-        names.path("fit").name
-        for names in fits_of(folder)
-        if names not in fresh
-        and (
-            names.path("fit").name in before
-            or (plan.errors and names.model == options.model and _was_asked_for(names, args))
-        )
-    ]
+    old = _carried_over(folder, fresh, plan.selection, options.model)
+
+    def failures() -> list[str]:
+        return list(dict.fromkeys([*old.failures, *map(str, plan.errors)]))
+
     source = args.dicom and for_subject(args.dicom, subject)
-    if not (source and fresh and export_subject(folder, fresh, plan, source, options)):
+    if not (source and fresh and export_subject(folder, fresh, plan, source, options, failures())):
         mention_earlier_export(folder)
-    errors, strays = (list(dict.fromkeys(map(str, each))) for each in (plan.errors, plan.strays))
-    record_failures(folder, Failures(errors, strays, outdated))
+    strays = list(dict.fromkeys(map(str, plan.strays)))
+    record_failures(folder, Failures(failures(), strays, old.outdated))
     if page := write_subject_report(folder):
         print(page)

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from ..datasets.names import Names, export_folder, fits_of
 from ..datasets.pairing import Plan
-from ..datasets.titles import title_of
 from ..errors import DualresError, OutputError
 from ..options.commands import FitOptions
 from ..options.stages import PlacementOptions
 from ..pipeline import run_export
-from ..records.results import stored_result
+from ..records.results import stored_result, stored_title
 from .arguments import add_options, path
 from .terminal import show_warnings
 
@@ -51,11 +50,16 @@ def check_ahead(plan: Plan, source: Path) -> None:
     try:
         check_source(source)
     except DualresError as error:
-        plan.errors, plan.jobs = [*plan.errors, error], []
+        plan.errors, plan.jobs, plan.selection = [*plan.errors, error], [], None
 
 
 def export_subject(
-    folder: Path, fits: list[Names], plan: Plan, source: Path, options: FitOptions
+    folder: Path,
+    fits: list[Names],
+    plan: Plan,
+    source: Path,
+    options: FitOptions,
+    failures: list[str],
 ) -> bool:
     """Export the ``fits`` that this run made, and say whether any was. Refusals join the errors.
 
@@ -64,19 +68,16 @@ def export_subject(
     from ..steps.export import export_dicom
 
     fits = sorted(fits, key=lambda names: names.path("summary"))
-    others = (
-        names for names in fits_of(folder) if names not in fits and names.model == options.model
-    )
-    older = [
-        f"{title_of(n.prefix.name)} is left out, since an earlier run made it." for n in others
-    ]
+    made = {names.prefix for names in fits}
+    others = {stored_title(names): None for names in fits_of(folder) if names.prefix not in made}
+    older = [f"{title} is left out, since an earlier run made it." for title in others]
     try:
         done = export_dicom(
             [partial(stored_result, names, place) for place, names in enumerate(fits)],
             source,
             export_folder(folder),
             check_placement=options.check_placement,
-            missing=[*older, *(f"The latest run failed in part: {error}" for error in plan.errors)],
+            missing=[*older, *(f"The latest run failed in part: {error}" for error in failures)],
             partly=True,
         )
     except DualresError as error:

@@ -98,6 +98,7 @@ def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[s
             if subject in index.subjects
             else Plan(errors=[NothingMatchedError(absent)])
         )
+        plans[subject].selection = selection
     return plans
 
 

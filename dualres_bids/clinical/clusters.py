@@ -32,11 +32,15 @@ class Cluster:
 
 @dataclass(frozen=True)
 class Atlas:
-    """An atlas's ``labels`` (n,) at the field's voxels, and what each is called."""
+    """An atlas's ``labels`` (n,) at the field's voxels, and what each is called.
+
+    ``covered`` has the share with data of each region of laterality that it gives.
+    """
 
     name: str
     names: dict[int, str]
     labels: Array
+    covered: list[float] | None = None
 
 
 def cluster_members(field: Field, marked: Array) -> list[Array]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grids import Array, Volume, apply_affine, lookup
+from ..geometry.resampling import spread_voxels
 
 #: Each region's parts: FreeSurfer's, with their numbers in a hemisphere, and Harvard-Oxford's.
 _REGIONS: dict[str, tuple[dict[int, str], list[str]]] = {
@@ -112,3 +113,11 @@ def parcellation_of(
             regions[labels == value] = 1 + found.index(region)
             sides[labels == value] = parts[value][1]
     return Parcellation(file, found, regions, sides) if found else None
+
+
+def coverage(labels: Volume, names: Mapping[int, str], atlas: bool, data: Volume) -> list[float]:
+    """The share of each of an image's regions in which there are ``data``."""
+    points, own = spread_voxels(labels.within(np.isin(labels.data, list(names))))
+    found, measured = parcellation_of("", own, names, atlas), lookup(data.mask, data.affine, points)
+    parts = [measured[found.regions == k + 1] for k in range(len(found.names))] if found else []
+    return [float(part.sum() / max(len(part), 1)) for part in parts]

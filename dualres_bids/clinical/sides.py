@@ -34,12 +34,14 @@ class Area:
     """A region, whose ``sides`` (n,) are 0 outside it.
 
     ``covered`` is its share with data, if known. The lesion touches the ``lesioned`` sides.
+    For the whole brain, ``parts_covered`` has the shares of the regions in it.
     """
 
     name: str
     sides: Array
     covered: float | None = None
     lesioned: tuple[int, ...] = ()
+    parts_covered: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def _doubt(area: Area, field: Field, side: Word, saved: RegionRow, rows: list[Re
     silenced = set(area.lesioned) - {named}
     partial = is_slab(field) if area.covered is None else area.covered < _MOST
     reasons = {
-        "only part of it was scanned": partial,
+        "only part of it was scanned": partial or min(area.parts_covered, default=1) < _SOME,
         "the lesion may hide a response": bool(silenced),
         "it is larger on that side": own > _LARGER * other,
         "the side changes with the threshold": not steady or word_for(saved.index or 0.0) != side,

@@ -81,11 +81,15 @@ class Job:
 
 @dataclass
 class Plan:
-    """A subject's fits, the ``strays`` that had nothing to fit, and the tasks that failed."""
+    """A subject's fits, the ``strays`` that had nothing to fit, and the tasks that failed.
+
+    ``selection`` is what the run sets out to fit, if anything.
+    """
 
     jobs: list[Job] = field(default_factory=list)
     strays: list[DualresError] = field(default_factory=list)
     errors: list[DualresError] = field(default_factory=list)
+    selection: Selection | None = None
 
 
 def _sized(runs: Sequence[Run], xform: str) -> list[Sized]:

@@ -76,6 +76,15 @@ class Selection:
         """Whether a contrast of this name is selected."""
         return not self.contrasts or any(same_name(contrast, each.name) for each in self.contrasts)
 
+    def takes_in(self, entities: Mapping[str, str]) -> bool:
+        """Whether a task and session are selected. Either may be unknown."""
+        rules = {**self.filters.get("bold", {}), **self.filters.get("statmap", {})}
+        return all(
+            not values or "*" in values or entities.get(key) in (None, *values)
+            for key, given in (("task", self.tasks), ("ses", self.sessions))
+            for values in (given, rules.get(key))
+        )
+
     def admits(self, entry: Entry) -> bool:
         """Whether a functional run is selected."""
         wanted = {"ses": self.sessions, "task": self.tasks}

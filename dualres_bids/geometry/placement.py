@@ -42,12 +42,14 @@ Score = Callable[[Array], float]
 class Verdict:
     """Which of the motions suits the anatomy, and if even that one is wrong, by how many mm.
 
-    ``checked`` is false if the run had nothing to show an error by.
+    ``checked`` is false if the run had nothing to show an error by. It is ``confirmed`` if its
+    reference image, and not only its outline, was matched to the anatomy.
     """
 
     choice: int
     error: float | None
     checked: bool
+    confirmed: bool = False
 
 
 def _levels(values: Array, low: float, high: float) -> Array:
@@ -169,9 +171,8 @@ class Head:
             if found.trusted:
                 errors = [away(found.motion, each) for each in motions]
                 choice = 0 if errors[0] <= min(errors) + 1 else int(np.argmin(errors))
-                return Verdict(
-                    choice, errors[choice] if errors[choice] > TOLERANCE_MM else None, True
-                )
+                error = errors[choice] if errors[choice] > TOLERANCE_MM else None
+                return Verdict(choice, error, True, confirmed=True)
         containment = self._containment(brain, motion)
         if not masked or containment(motion) >= 1 - _SPILL:
             return Verdict(choice, None, masked)

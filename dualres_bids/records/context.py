@@ -1,6 +1,6 @@
 """What surrounds a fit in the patient. Arrays (n,) are over the field's voxels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,11 +20,15 @@ _TOUCH_MM = 3.0
 
 @dataclass(frozen=True)
 class AnatomyGrid:
-    """The grid of a registered anatomical image, for the navigation map."""
+    """The grid of a registered anatomical image, for the navigation map.
+
+    The maps' place on it is ``confirmed`` if a BOLD image of theirs was registered to it here.
+    """
 
     frame: Frame
     shape: tuple[int, ...]
     affine: Array
+    confirmed: bool = False
 
 
 @dataclass(frozen=True)
@@ -125,15 +129,18 @@ class Context:
             return Area(name, sides, covered, tuple(side for side in (-1, 1) if side in touched))
 
         found, region, parts = [], self.region, self.parcellation
-        if midline is not None:
-            found.append(
-                area(region.file, midline * region.inside) if region else Area(WHOLE_BRAIN, midline)
-            )
-        if not parts and self.atlas:
-            parts = parcellation_of(self.atlas.name, self.atlas.labels, self.atlas.names, True)
+        if not parts and (atlas := self.atlas):
+            parts = parcellation_of(atlas.name, atlas.labels, atlas.names, True)
+            parts = parts and replace(parts, covered=atlas.covered)
+        shares = parts.covered if parts else None
+        if midline is not None and region:
+            found.append(area(region.file, midline * region.inside))
+        elif midline is not None:
+            found.append(Area(WHOLE_BRAIN, midline, parts_covered=tuple(shares or ())))
         if parts and (midline is not None or parts.sides.any()):
             sides = np.where(parts.sides, parts.sides, 0 if midline is None else midline)
             for k, name in enumerate(parts.names):
-                covered = parts.covered[k] if parts.covered else None
-                found.append(area(name, sides * (parts.regions == k + 1), covered))
+                found.append(
+                    area(name, sides * (parts.regions == k + 1), shares[k] if shares else None)
+                )
         return found

@@ -94,7 +94,7 @@ class Findings:
 class Failures:
     """What went wrong in a subject's latest run, and which strays it ``skipped``.
 
-    ``outdated`` names the fit files that a failed run should have replaced, until one does.
+    ``outdated`` names the fit files that a run should have replaced, until one does.
     """
 
     failures: list[str]

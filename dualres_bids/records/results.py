@@ -1,6 +1,7 @@
 """A finished fit as the patient's page, the PDF and the export show it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,7 @@ from ..clinical.sides import Side, side_of
 from ..clinical.underlay import Underlay
 from ..datasets.names import Names, fits_of
 from ..datasets.titles import title_of
-from ..errors import DataError
+from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Array
 from ..model.decision import decide, strongest
@@ -90,8 +91,7 @@ class Result:
     @property
     def roughly_placed(self) -> bool:
         """Whether only the outline of the map bore out its place on the patient's anatomy."""
-        context = self.context
-        return bool(context.anatomy and not context.registration and not context.reference)
+        return bool(self.context.anatomy and not self.context.anatomy.confirmed)
 
     @property
     def oriented(self) -> bool:
@@ -113,6 +113,15 @@ def read_result(
     return Result.of(title, fit, context, summary)
 
 
+def stored_title(names: Names) -> str:
+    """What a fit of the app is called, even if its files cannot be read."""
+    with suppress(DualresError):
+        origin = load(names.path("summary"), Summary).provenance
+        if origin and origin.title:
+            return origin.title
+    return title_of(names.prefix.name)
+
+
 def stored_result(names: Names, place: int) -> Result:
     """A published fit. One of the app keeps the place that it has on its subject's page."""
     title = title_of(names.prefix.name) if names.model else names.prefix.name
@@ -124,9 +133,7 @@ def stored_result(names: Names, place: int) -> Result:
 
 
 def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> list[Result]:
-    """The results with colours of their own, and with titles that differ ``as_shown``."""
-    if len({result.place for result in results}) < len(results):
-        results = [replace(result, place=place) for place, result in enumerate(results)]
+    """The results with titles that differ ``as_shown``."""
     shown = [as_shown(result.title) for result in results]
     return [
         replace(result, title=result.title + f" ({k + 1})" * (shown.count(shown[k]) > 1))

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..clinical.clusters import cluster_members
@@ -36,6 +36,7 @@ UNMARKED = "Uncoloured tissue is not thereby safe."
 _COLOURS: list[Colour] = [
     (255, 72, 40), (255, 214, 0), (0, 190, 255), (255, 96, 224),
     (140, 110, 255), (255, 150, 60), (30, 90, 255), (190, 20, 90),
+    (150, 95, 20), (255, 180, 190), (0, 125, 135), (100, 20, 180),
 ]  # fmt: skip
 #: With less of a lesion's surroundings scanned, a distance is only an upper bound.
 _MOSTLY_SCANNED = 0.5
@@ -47,6 +48,13 @@ _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": 
 def colour_of(result: Result) -> Colour:
     """A task's colour, which is the same wherever it is shown."""
     return _COLOURS[result.place % len(_COLOURS)]
+
+
+def in_own_colours(results: list[Result]) -> list[Result]:
+    """Some of a patient's results: in the colours of the page, unless two would share one."""
+    if len(set(map(colour_of, results))) == len(results):
+        return results
+    return [replace(result, place=place) for place, result in enumerate(results)]
 
 
 def in_hex(colour: Colour) -> str:
@@ -138,7 +146,7 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
     ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
     detail = f"{ml:.1f} ml activated ({threshold_of(result)})"
     if any(notice.code is Code.OUTDATED for notice in summary.notices):
-        return "fair", Cell("Earlier result", ["the latest run failed", detail])
+        return "fair", Cell("Earlier result", ["the latest run did not renew it", detail])
     if any(notice.code.severity == "caution" for notice in summary.notices):
         return "fair", Cell("Yes, but check", [detail, "see the warnings below"])
     return "good", Cell("Yes", [detail])
@@ -238,6 +246,11 @@ def brief(results: Sequence[Result]) -> Briefing:
     for scene in unlike:
         text = "These do not share one lesion mask; give each the same --lesion-mask."
         warnings["caution"].append(("; ".join(result.title for result in scene.results), text))
+    colours = Counter(map(colour_of, results))
+    if twins := [result.title for result in results if colours[colour_of(result)] > 1]:
+        warnings["caution"].append(
+            ("; ".join(twins), "There are so many tasks that colours repeat.")
+        )
     footnotes = [
         "The side is that of this task’s activation: the index is +1 for all left and −1 for all "
         "right. It tells language dominance only for a language task."
@@ -248,9 +261,7 @@ def brief(results: Sequence[Result]) -> Briefing:
             "edges is up to a voxel smaller."
         )
     if any(result.roughly_placed for result in results):
-        footnotes.append(
-            "A map without its BOLD runs is checked against the anatomy only by its outline."
-        )
+        footnotes.append("Some maps could be checked against the anatomy only by their outline.")
     if any(result.summary.method == "paper" for result in results):
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
     return Briefing([_row(result, bool(unlike)) for result in results], warnings, footnotes)

@@ -95,7 +95,14 @@ def _tasks(brief: Briefing) -> Table:
     ]
     swatches = [("BACKGROUND", (0, k), (0, k), row.colour) for k, row in enumerate(brief.rows, 1)]
     widths = [_WIDTH * share for share in (0.025, 0.225, 0.2, 0.28, 0.27)]
-    return Table([header, *rows], widths, style=[*_RULES, *swatches], repeatRows=1, spaceAfter=6)
+    return Table(
+        [header, *rows],
+        widths,
+        style=[*_RULES, *swatches],
+        repeatRows=1,
+        splitInRow=1,
+        spaceAfter=6,
+    )
 
 
 def _legend(scene: Scene, results: Sequence[Result]) -> Paragraph:
@@ -147,7 +154,7 @@ def _regions(brief: Briefing) -> list[Flowable]:
     ]
     cells = [[_text(text, _SMALL, colour="black") for text in line] for line in (header, *rows)]
     widths = [_WIDTH * share for share in (0.22, 0.22, 0.2, 0.11, 0.08, 0.17)]
-    table = Table(cells, widths, style=_RULES, repeatRows=1, spaceAfter=3)
+    table = Table(cells, widths, style=_RULES, repeatRows=1, splitInRow=1, spaceAfter=3)
     parts = [_text("Side by region", _HEADING), table, _text(briefing.BY_REGION, _SMALL)]
     return [KeepTogether(parts)] * bool(rows)
 

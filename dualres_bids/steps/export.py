@@ -12,6 +12,7 @@ from ..images.dicom.segmentation import require_highdicom
 from ..images.dicom.series import Series, read_series
 from ..images.dicom.study import encoded
 from ..records.results import Result, told_apart
+from ..reports.briefing import in_own_colours
 from ..reports.dicom import Placed, derived_series, short_title
 from ..resources import workers_for
 from .eligibility import EXPORT_CODES, place_on
@@ -69,13 +70,13 @@ def export_dicom(
         require_highdicom()
         series, missing = read_series(source, known), list(missing)
         placed, refused = [], []
-        for result in told_apart([read() for read in readers], short_title):
+        for result in told_apart(in_own_colours([read() for read in readers]), short_title):
             try:
                 placed.append(place_on(series, result, check_placement))
             except DualresError as error:
                 if not partly:
                     raise
-                refused.append(error)
+                refused.append(type(error)(f"{result.title}, {error}"))
                 missing.append(f"{result.title} is left out: {str(error).rpartition(': ')[2]}")
         if not placed:
             raise refused[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..clinical.clusters import Atlas
 from ..clinical.laterality import Midline, find_midline
+from ..clinical.parcellation import coverage
 from ..clinical.sides import is_lopsided
 from ..clinical.underlay import covers, underlay_of
 from ..datasets.templates import Templates
@@ -14,7 +15,7 @@ from ..errors import DataError
 from ..files import PathLike
 from ..geometry.brain import brain_mask
 from ..geometry.coregistration import Anatomy
-from ..geometry.grids import Array, Volume, apply_affine, lookup
+from ..geometry.grids import Volume, apply_affine, lookup
 from ..geometry.placement import Head
 from ..geometry.rigid import displacement
 from ..images.nifti import Image, read_beside
@@ -51,7 +52,12 @@ from .site import Site, Surroundings, description_of, is_shown, renoticed
 _SAME_PLACE_MM = 2.0
 _REFERENCE = "the BOLD reference image"
 _FIT_AGAIN = "fit again with the right anatomical image"
-_ABOUT_ANATOMY = (Code.ANATOMY_UNUSED, Code.ANATOMY_UNREGISTERED, Code.MISPLACED)
+_ABOUT_ANATOMY = (
+    Code.ANATOMY_UNUSED,
+    Code.ANATOMY_UNREGISTERED,
+    Code.MISPLACED,
+    Code.REFERENCE_UNMATCHED,
+)
 
 
 def _stored_reference(context: Context) -> Volume | None:
@@ -60,21 +66,25 @@ def _stored_reference(context: Context) -> Volume | None:
     return Volume(image.data.astype(np.float32), image.data > 0, image.affine) if image else None
 
 
-def _misplacement(context: Context, site: Site, image: Image) -> str:
+def _misplacement(context: Context, site: Site, image: Image) -> tuple[str, bool]:
+    """Why the maps do not lie on the image, if so; and whether a registration bore that out."""
     fine = site.data.fine
     if context.registration and site.reference:
         brain = replace(site.reference, mask=brain_mask(site.reference))
         found = Anatomy(image.volume).register(brain, [np.eye(4)])
         if not found.trusted:
-            return "the runs cannot be registered to it, so it may be of another person or mirrored"
+            cause = "it may be of another person or mirrored"
+            return f"the runs cannot be registered to it, so {cause}", False
         error = displacement(fine, found.motion)
-        return f"the maps lie {error:.0f} mm from where it has the brain" * (error > _SAME_PLACE_MM)
+        reason = f"the maps lie {error:.0f} mm from where it has the brain"
+        return reason * (error > _SAME_PLACE_MM), True
     verdict = Head(image.volume).judge(
         fine, site.reference, [np.eye(4)], not lacks_brain_mask(fine)
     )
     if not verdict.error:
-        return ""
-    return f"the maps lie about {verdict.error:.0f} mm from where {image.path.name} has the brain"
+        return "", verdict.confirmed
+    where = f"where {image.path.name} has the brain"
+    return f"the maps lie about {verdict.error:.0f} mm from {where}", verdict.confirmed
 
 
 def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) -> Context:
@@ -100,10 +110,10 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
         )
     registered = registered and same_space(own or PATIENT, fit if is_native(fit) else None)
     covered = covers(image.volume, site.points)
-    reason = (
+    reason, confirmed = (
         _misplacement(context, site, image)
         if data.check_placement and (site.stored or not context.registration)
-        else ""
+        else ("", bool(context.registration))
     )
     if reason and site.stored and covered:
         remedy = _FIT_AGAIN if context.registration else "register it to the maps"
@@ -138,8 +148,14 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
         )
         notices.append(Notice(Code.ANATOMY_UNREGISTERED, text))
     elif is_anatomical(context.space) or is_native(context.space):
-        grid = AnatomyGrid(image.frame, image.volume.mask.shape, image.volume.affine)
+        grid = AnatomyGrid(image.frame, image.volume.mask.shape, image.volume.affine, confirmed)
         context = replace(context, anatomy=grid)
+        if site.reference and data.check_placement and not confirmed:
+            text = (
+                f"The BOLD reference image could not be matched to {name}, so one of them may be "
+                "mirrored or of another person; compare the two in the report."
+            )
+            notices.append(Notice(Code.REFERENCE_UNMATCHED, text))
     if not data.check_placement:
         text = f"The placement of the maps on {name} was not checked; look at it in the report."
         notices.append(Notice(Code.PLACEMENT_UNCHECKED, text))
@@ -162,8 +178,8 @@ def _hemispheres(site: Site, space: str | None, given: Surroundings) -> Hemisphe
     return Hemispheres(MidlineInfo(plane.normal.tolist(), plane.offset, source), sides)
 
 
-def _with_template(context: Context, points: Array, space: str) -> Context:
-    templates, missing = Templates(space), []
+def _with_template(context: Context, site: Site, space: str) -> Context:
+    templates, missing, points = Templates(space), [], site.points
     if not context.underlay:
         if (anatomy := templates.anatomy()) and covers(anatomy, points):
             description = f"the {space} template (not this patient's anatomy)"
@@ -173,7 +189,8 @@ def _with_template(context: Context, points: Array, space: str) -> Context:
     if atlas := templates.atlas():
         name, image, names = atlas
         labels = np.rint(lookup(image.data, image.affine, points)).astype(np.int16)
-        context = replace(context, atlas=Atlas(name, names, labels))
+        covered = coverage(replace(image, data=np.rint(image.data)), names, True, site.data.fine)
+        context = replace(context, atlas=Atlas(name, names, labels, covered))
     else:
         missing.append("atlas")
     text = (
@@ -248,7 +265,7 @@ def locate_anatomy(
             underlay = underlay_of(_REFERENCE, site.reference, points)
             context = replace(context, underlay=underlay)
         if given.space and is_template(given.space) and not context.misplacement:
-            context = _with_template(context, points, given.space)
+            context = _with_template(context, site, given.space)
         if given.lesion_mask:
             context = with_lesion(context, site, given.lesion_mask, given)
         if anatomy and context.lesion and is_shown(context, anatomy):

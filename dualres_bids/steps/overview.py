@@ -3,12 +3,11 @@
 from pathlib import Path
 
 from ..datasets.names import Names, fits_of
-from ..datasets.titles import title_of
 from ..errors import DualresError, NothingMatchedError
 from ..files import publish
 from ..notices import Code, Notice
 from ..records.findings import Failures, Summary
-from ..records.results import Result, stored_result, told_apart
+from ..records.results import Result, stored_result, stored_title, told_apart
 from ..records.store import load, save
 from ..reports import group
 from ..resources import workers_for
@@ -34,11 +33,14 @@ def failures_of(folder: Path) -> Failures:
 
 
 def current_result(names: Names, place: int) -> Result:
-    """A published fit, with a warning if a later run of the app failed to replace it."""
+    """A published fit, with a warning if a later run of the app did not renew it."""
     result = stored_result(names, place)
     if not (names.model and names.path("fit").name in failures_of(names.subject_folder).outdated):
         return result
-    text = "This map is from an earlier run, since a later one failed; mend that, and fit it again."
+    text = (
+        "This map is from an earlier run, and a later one failed on it or no longer found its "
+        "input; fit it again, or delete its files."
+    )
     return result.warned([Notice(Code.OUTDATED, text)])
 
 
@@ -53,7 +55,7 @@ def write_subject_report(folder: Path) -> Path | None:
     record, results, sections = failures_of(folder), [], {}
     failures = list(record.failures)
     for place, names in enumerate(fits_of(folder)):
-        title = title_of(names.prefix.name)
+        title = stored_title(names)
         try:
             results.append(current_result(names, place))
             title = results[-1].title

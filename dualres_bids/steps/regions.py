@@ -9,6 +9,7 @@ from ..clinical.lesion import lesion_distance, margin_points
 from ..clinical.parcellation import (
     MOST_REGIONS,
     Parcellation,
+    coverage,
     freesurfer_names,
     nearest_cortex,
     parcellation_of,
@@ -17,7 +18,6 @@ from ..datasets.parcellations import read_label_names
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Volume, lookup, same_grid
-from ..geometry.resampling import spread_voxels
 from ..images.masks import on_grid, read_labels, read_region
 from ..images.nifti import Image
 from ..images.spaces import (
@@ -89,8 +89,9 @@ def _lesion(
         )
     cropped, fine = mask.cropped(1), site.data.fine
     measured = float(lookup(fine.mask, fine.affine, margin_points(mask.mask, mask.affine)).mean())
+    share = f"Only {measured:.0%}" if measured >= 0.005 else "None"
     text = (
-        f"Only {measured:.0%} of the lesion's surroundings have high-resolution data, so a lack of "
+        f"{share} of the lesion's surroundings have high-resolution data, so a lack of "
         "discoveries near it does not mean a lack of activation."
     )
     notices += [Notice(Code.LESION_UNMEASURED, text)] * (measured < _MIN_MARGIN_MEASURED)
@@ -166,13 +167,7 @@ def _parcellation(
                 f"{path}: the left label of {name} lies to the right of the right one, so the "
                 "names or the images are mirrored; check the names of the labels, and both headers."
             )
-    points, own = spread_voxels(volume.within(np.isin(volume.data, list(names))))
-    measured = lookup(site.data.fine.mask, site.data.fine.affine, points)
-    whole = parcellation_of("", own, names, atlas=bool(known)) or found
-    parts = (measured[whole.regions == k + 1] for k in range(len(found.names)))
-    return replace(
-        found, covered=[float(part.sum() / max(len(part), 1)) for part in parts]
-    ), notices
+    return replace(found, covered=coverage(volume, names, bool(known), site.data.fine)), notices
 
 
 def with_parcellation(context: Context, site: Site, path: PathLike, found: bool) -> Context:

@@ -244,7 +244,7 @@ def test_the_app_exports_what_it_may_and_names_the_rest(bids_app, dualres, tmp_p
     (stored,) = out.rglob("*task-hand*_fit.npz")
     assert "run `dualres export` again" in dualres("threshold", stored, "--k1", 5).err
     printed = bids_app(*line, source, "--task", "verbs").err
-    assert "Hand: left hand is left out, since an earlier run made it" in printed
+    assert "Finger tapping: left hand is left out, since an earlier run made it" in printed
     assert [path.name for path in export.glob("mr-*")] == ["mr-1"]
     assert "still has an earlier result" in bids_app(*line[:-1], "--task", "verbs").err
     syn.save(patient.task_map([]), maps / f"sub-02/func/sub-02_task-t_{syn.MAP}")
@@ -260,3 +260,18 @@ def test_a_released_fit_can_be_exported(dualres, tmp_path):
     dualres("threshold", STORED / "format-1/x", "-o", tmp_path / "x", "--no-report")
     marked = dicom.places_of(export / "mr-1", lambda pixels: pixels == 4095)
     assert len(marked) == (syn.values(tmp_path / "x_labels_anat.nii.gz") == 1).sum() > 0
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_only_a_reference_that_matches_confirms_the_place(dualres, fit, tmp_path, mirrored):
+    anatomy, bold = patient.t1w(), patient.head().bold
+    reference = syn.image_of(bold.data[:: -1 if mirrored else 1], bold.affine)
+    files = {"--anat": anatomy, "--href": reference}
+    options = [
+        x for k, image in files.items() for x in (k, syn.save(image, tmp_path / f"{k[2:]}.nii"))
+    ]
+    summary = fit(patient.task_map(patient.TASKS["verbs"][2]), options=options)
+    assert ("reference-unmatched" in syn.codes(summary)) == mirrored
+    source = dicom.write_source(tmp_path / "t1", anatomy.get_fdata(), anatomy.affine)
+    printed = dualres("export", summary["prefix"], "--dicom", source, "-o", tmp_path / "x").err
+    assert ("only its outline" in printed) == mirrored

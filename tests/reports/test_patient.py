@@ -195,11 +195,29 @@ def test_a_map_that_a_failed_run_left_stays_marked(visit, bids_app, dualres, thr
         return [row[1] for row in table(visit(out / "sub-01.html"))]
 
     assert answers("verbs", code=65) == answers("hand") == ["Yes", "Yes", "Earlier result"]
+    assert broken.name in visit(out / "sub-01.html").inner_text(".grave")
     source = dicom.write_source(tmp_path / "t1", patient.t1w().get_fdata(), patient.t1w().affine)
     line = [only(out, "*task-verbs*_fit.npz"), "--dicom", source, "-o", tmp_path / "export"]
     assert "from an earlier run" in dualres("export", *line).err
     broken.write_bytes(whole)
     assert answers("verbs") == ["Yes"] * 3
+    assert answers("verbs", "--dicom", tmp_path / "mistyped", code=66) == ["Yes"] * 3
+    broken.rename(broken.with_name(broken.name.replace("contrast-verbs", "contrast-words")))
+    assert answers("verbs") == ["Yes", "Yes", "Earlier result", "Yes"]
+
+
+def test_a_title_of_any_length(dualres, three_tasks, tmp_path):
+    dualres(
+        "threshold",
+        only(three_tasks, "*task-verbs*_fit.npz"),
+        "-o",
+        tmp_path / "x",
+        "--title",
+        "long " * 400,
+    )
+    assert "Left hemisphere" in "".join(
+        " ".join(p.extract_text().split()) for p in PdfReader(tmp_path / "x_report.pdf").pages
+    )
 
 
 @pytest.mark.parametrize("lost", ["fit.npz", "context.npz"])
@@ -208,6 +226,6 @@ def test_a_fit_that_cannot_be_read_is_named(visit, dualres, three_tasks, tmp_pat
     only(out, f"*task-hand*_{lost}").unlink()
     dualres("threshold", only(out, "*task-verbs*_fit.npz"), "--title", "Naming")
     page = visit(out / "sub-01.html")
-    assert "Hand: left hand is missing" in page.inner_text(".grave")
+    assert "Finger tapping: left hand is missing" in page.inner_text(".grave")
     assert [row[0] for row in table(page)] == ["Listening: speech", "Naming"]
     assert page.locator(".checks").count() == 3

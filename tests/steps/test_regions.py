@@ -134,3 +134,21 @@ def test_white_matter_takes_the_nearest_cortex_within_reach():
         0,
         1011,
     ]
+
+
+def test_a_templates_atlas_gives_regions_and_their_coverage(fit, tmp_path, monkeypatch):
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
+    monkeypatch.setenv("TEMPLATEFLOW_AUTOUPDATE", "0")
+    stem, parts = tmp_path / "tpl-MNI152NLin6Asym/tpl-MNI152NLin6Asym", patient.aparcaseg()
+    labels = np.select([parts.get_fdata() % 1000 == n for n in (18, 24)], [1, 2]).astype("i2")
+    syn.save(
+        syn.image_of(labels, parts.affine),
+        stem.with_name(f"{stem.name}_res-01_atlas-HOCPA_desc-th25_dseg.nii.gz"),
+    )
+    table = "index\tname\n1\tInferior Frontal Gyrus, pars opercularis\n2\tPrecentral Gyrus\n"
+    syn.write(stem.with_name(f"{stem.name}_atlas-HOCPA_dseg.tsv"), table)
+    image = patient.task_map(patient.TASKS["verbs"][2]).slicer[..., :24]  # Up to z = 32 mm.
+    whole, frontal, motor = fit(image, options=["--space", "MNI152NLin6Asym"])["Sides"]
+    assert (frontal["Region"], frontal["Side"], frontal["Firm"]) == (FRONTAL, "left", True)
+    assert motor["Withheld"] == "too little of it has data"
+    assert (whole["Side"], whole["Doubt"]) == ("left", "only part of it was scanned")
