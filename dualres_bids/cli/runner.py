@@ -44,11 +44,18 @@ def _prepare_environment() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Keep the garbage collector off the libraries' objects, now and at exit: it saves 0.2 s."""
+    """Keep the garbage collector off the libraries' objects, now and at exit: it saves 0.2 s.
+
+    nibabel would also load pydicom and its decoders, which only the export needs. Until the
+    imports are done, it is told that there is none.
+    """
     gc.disable()
+    hidden = sys.modules.setdefault("pydicom", None) is None  # type: ignore[arg-type]
     try:
         yield
     finally:
+        if hidden:
+            del sys.modules["pydicom"]
         if not gc.get_freeze_count():
             gc.freeze()
         gc.enable()

@@ -6,6 +6,7 @@ import json
 import os
 import socket
 import subprocess
+import sys
 import tarfile
 import time
 import urllib.request
@@ -213,3 +214,10 @@ def test_real_runs_from_raw_bold_to_a_pacs(bids_app, real_data, orthanc, tmp_pat
         (each["MainDicomTags"]["Modality"], len(each["Instances"])) for each in ask("series?expand")
     ]
     assert sorted(listed) == [("DOC", 1), *[("MR", 176)] * 3, ("SEG", 1)]
+
+
+def test_other_commands_do_not_load_the_dicom_libraries(marker_fit, tmp_path):
+    line = ["threshold", str(marker_fit), "-o", str(tmp_path / "x"), "--no-report"]
+    code = f"import sys; from dualres_bids.cli.tools import main; main({line}); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert {"nibabel", "pydicom", "gdcm"} & set(loaded) == {"nibabel"}
