@@ -91,7 +91,8 @@ class Result:
     @property
     def roughly_placed(self) -> bool:
         """Whether only the outline of the map bore out its place on the patient's anatomy."""
-        return bool(self.context.anatomy and not self.context.anatomy.confirmed)
+        anatomy = self.context.anatomy
+        return bool(anatomy and not anatomy.confirmed and not self.context.registration)
 
     @property
     def oriented(self) -> bool:

@@ -204,6 +204,7 @@ def test_real_runs_from_raw_bold_to_a_pacs(bids_app, real_data, orthanc, tmp_pat
         for words in ("k1=7, threshold 0.300", "Distortion was not corrected", "uncoupling"):
             assert words in made.ImageComments
     assert "Distortion was not corrected" in text_of(export)
+    assert "outline" not in text_of(export)
 
     port, ask = orthanc
     monkeypatch.setenv("TCP_NODELAY", "1")
