@@ -130,7 +130,7 @@ def _doubt(area: Area, field: Field, side: Word, saved: RegionRow, rows: list[Re
     silenced = set(area.lesioned) - {named}
     partial = is_slab(field) if area.covered is None else area.covered < _MOST
     reasons = {
-        "only part of it was scanned": partial or min(area.parts_covered, default=1) < _SOME,
+        "the scan covers only a part": partial or min(area.parts_covered, default=1) < _SOME,
         "the lesion may hide a response": bool(silenced),
         "it is larger on that side": own > _LARGER * other,
         "the side changes with the threshold": not steady or word_for(saved.index or 0.0) != side,

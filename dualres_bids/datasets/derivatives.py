@@ -13,9 +13,11 @@ from .index import description
 NAME = "dualres-bids"
 # Statistic maps and the contrast entity are a draft of BIDS (BEP041), and reports are outside it.
 # Masks and label maps, which BIDS does have, are also written under a name without that entity.
-_IGNORED = ("*_contrast-*", "*.html", "figures", "logs", "group.tsv")
-# Nor has it names for these, of which the first three follow fMRIPrep's.
-_IGNORED_TOO = ("*_boldref.*", "*_timeseries.*", "*_xfm.*", "*.pdf", "dicom")
+# Nor has it names for the preprocessing's files, which follow fMRIPrep's.
+_IGNORED = (
+    *("*_contrast-*", "*.html", "figures", "logs", "group.tsv"),
+    *("*_boldref.*", "*_timeseries.*", "*_xfm.*", "*.pdf", "dicom"),
+)
 _README = f"""\
 Derivatives of {NAME}: high- and standard-resolution fMRI maps fused by a Gaussian-process model.
 Open a subject's HTML report first, and read its warnings. Each map has a JSON sidecar.
@@ -65,7 +67,7 @@ def describe_dataset(output: Path, inputs: Sequence[Path]) -> dict[Path, str]:
     write_bytes(output / "dataset_description.json", to_json(content))
     ignore = output / ".bidsignore"
     lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
-    if missing := [line for line in (*_IGNORED, *_IGNORED_TOO) if line not in lines]:
+    if missing := [line for line in _IGNORED if line not in lines]:
         write_text(ignore, "\n".join([*lines, *missing, ""]))
     if not (output / "README").exists():
         write_text(output / "README", _README)

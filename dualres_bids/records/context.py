@@ -41,6 +41,11 @@ class Lesion:
     affine: Array
     distance: Array
 
+    @property
+    def mostly_unmeasured(self) -> bool:
+        """Whether activation beside it would probably have gone unseen."""
+        return self.margin_measured < 0.5
+
 
 @dataclass(frozen=True)
 class MidlineInfo:

@@ -14,7 +14,7 @@ from ..geometry.grids import voxel_volume
 from ..notices import HEADINGS, Code, Severity
 from ..records.context import WHOLE_BRAIN, Lesion, Withheld
 from ..records.results import Result
-from .scene import scenes_of
+from .scene import Scene, scenes_of
 
 Colour = tuple[int, int, int]
 Verdict = Literal["good", "fair", "poor"]
@@ -38,8 +38,6 @@ _COLOURS: list[Colour] = [
     (140, 110, 255), (255, 150, 60), (30, 90, 255), (190, 20, 90),
     (150, 95, 20), (255, 180, 190), (0, 125, 135), (100, 20, 180),
 ]  # fmt: skip
-#: With less of a lesion's surroundings scanned, a distance is only an upper bound.
-_MOSTLY_SCANNED = 0.5
 LESION_COLOUR: Colour = (40, 255, 100)
 _SIDES = {"left": "left", "right": "right", "both": "both sides"}
 _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
@@ -168,7 +166,7 @@ def _side(result: Result) -> Cell:
         text = _side_words(whole, _HEMISPHERES).capitalize() if whole.side else "Not given"
         about = f"mean index {_signed(whole.mean)}" if whole.side else whole.withheld
         details = [f"{_region_name(whole, result)}: {about}"]
-        details += [whole.doubt.replace("part of it", "part of the brain")] * bool(whole.doubt)
+        details += [whole.doubt] * bool(whole.doubt)
     return Cell(text, details + [f"{r.region}: {_side_words(r)}" for r in regions if r.side])
 
 
@@ -176,7 +174,7 @@ def distance_words(distance: float, lesion: Lesion) -> str:
     """A distance from the lesion, rounded down. Unscanned tissue beside it may be nearer."""
     if distance < 1:
         return "under 1 mm" if distance else "inside the lesion"
-    return f"{math.floor(distance)} mm" + " or less" * (lesion.margin_measured < _MOSTLY_SCANNED)
+    return f"{math.floor(distance)} mm" + " or less" * lesion.mostly_unmeasured
 
 
 def _lesion(result: Result, name_it: bool) -> Cell:
@@ -218,6 +216,15 @@ def _row(result: Result, name_lesion: bool) -> Row:
     return Row(in_hex(colour_of(result)), verdict, *cells, regions)
 
 
+def _with_unlike_lesions(results: Sequence[Result]) -> list[Scene]:
+    """The scenes that have several lesion masks, or one that some task lacks."""
+    return [
+        scene
+        for scene in scenes_of(results)
+        if scene.lesions[1:] or (scene.lesions and not all(r.context.lesion for r in scene.results))
+    ]
+
+
 def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]]:
     """A warning that several tasks share stands once, and so does a note that many files get."""
     notices = [(result.title, each) for result in results for each in result.summary.notices]
@@ -232,18 +239,7 @@ def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]
     for (severity, message), titles in about.items():
         every = len(titles) == len(results) > 1
         warnings[severity].append(("All tasks" if every else "; ".join(titles), message))
-    return warnings
-
-
-def brief(results: Sequence[Result]) -> Briefing:
-    """The opening screen."""
-    warnings = _warnings(results)
-    unlike = [
-        scene
-        for scene in scenes_of(results)
-        if len(scene.lesions) > all(result.context.lesion for result in scene.results)
-    ]
-    for scene in unlike:
+    for scene in _with_unlike_lesions(results):
         text = "These do not share one lesion mask; give each the same --lesion-mask."
         warnings["caution"].append(("; ".join(result.title for result in scene.results), text))
     colours = Counter(map(colour_of, results))
@@ -251,6 +247,11 @@ def brief(results: Sequence[Result]) -> Briefing:
         warnings["caution"].append(
             ("; ".join(twins), "There are so many tasks that colours repeat.")
         )
+    return warnings
+
+
+def brief(results: Sequence[Result]) -> Briefing:
+    """The opening screen."""
     footnotes = [
         "The side is that of this task’s activation: the index is +1 for all left and −1 for all "
         "right. It tells language dominance only for a language task."
@@ -264,7 +265,8 @@ def brief(results: Sequence[Result]) -> Briefing:
         footnotes.append("Some maps could be checked against the anatomy only by their outline.")
     if any(result.summary.method == "paper" for result in results):
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
-    return Briefing([_row(result, bool(unlike)) for result in results], warnings, footnotes)
+    unlike = bool(_with_unlike_lesions(results))
+    return Briefing([_row(result, unlike) for result in results], _warnings(results), footnotes)
 
 
 def account(results: Sequence[Result], *remarks: str) -> str:
@@ -276,7 +278,7 @@ def account(results: Sequence[Result], *remarks: str) -> str:
     ]
     caveats = [
         f"{HEADINGS[severity]}{f' ({tasks})' * (len(results) > 1)}: {message}"
-        for severity, own in brief(results).warnings.items()
+        for severity, own in _warnings(results).items()
         for tasks, message in own
     ]
     start = "Derived from functional MRI, for research only; not a medical device."

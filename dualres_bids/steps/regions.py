@@ -1,7 +1,10 @@
 """Put the lesion and the regions of laterality in a fit's space, or say why not."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -34,7 +37,7 @@ from ..records.context import (
 from .site import Site, Surroundings, is_shown, renoticed
 
 _MAX_LESION_GAP_MM = 40
-_MIN_MARGIN_MEASURED = 0.5
+T = TypeVar("T")
 
 
 def _placed(
@@ -94,37 +97,54 @@ def _lesion(
         f"{share} of the lesion's surroundings have high-resolution data, so a lack of "
         "discoveries near it does not mean a lack of activation."
     )
-    notices += [Notice(Code.LESION_UNMEASURED, text)] * (measured < _MIN_MARGIN_MEASURED)
-    return Lesion(Path(path).name, measured, cropped.mask, cropped.affine, distance), notices
+    lesion = Lesion(Path(path).name, measured, cropped.mask, cropped.affine, distance)
+    return lesion, notices + [Notice(Code.LESION_UNMEASURED, text)] * lesion.mostly_unmeasured
+
+
+def _renewed(
+    context: Context,
+    role: str,
+    path: PathLike,
+    read: Callable[[], tuple[T | None, list[Notice]]],
+    found: bool = False,
+) -> tuple[Context, T | None]:
+    """The context with the warnings about a new file, and what ``read`` makes of that.
+
+    The word none stands for no file. One that the app ``found`` gives a warning, not an error.
+    """
+    try:
+        value, notices = (None, []) if path == "none" else read()
+    except DualresError as error:
+        if not found:
+            raise
+        value, notices = None, [Notice(Code.MASK_UNUSED, f"The {role} is not used. {error}")]
+    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED]
+    return renoticed(context, outdated, *notices, about=f"The {role} "), value
 
 
 def with_lesion(context: Context, site: Site, path: PathLike, given: Surroundings) -> Context:
     """The context with this lesion, or with none if ``path`` is that word."""
-    lesion: Lesion | None = None
-    notices: list[Notice] = []
-    try:
-        if path != "none":
-            lesion, notices = _lesion(context, site, path, given.lesion_transform)
-    except DualresError as error:
-        if not given.lesion_found:
-            raise
-        notices = [Notice(Code.MASK_UNUSED, f"The lesion is not used. {error}")]
-    context = renoticed(replace(context, lesion=lesion), [Code.LESION_UNMEASURED])
-    return renoticed(context, [Code.MASK_UNUSED, Code.SPACE_ASSUMED], *notices, about="The lesion ")
+    context = renoticed(context, [Code.LESION_UNMEASURED])
+    read = partial(_lesion, context, site, path, given.lesion_transform)
+    context, lesion = _renewed(context, "lesion", path, read, given.lesion_found)
+    return replace(context, lesion=lesion)
 
 
-def with_region(context: Context, site: Site, path: PathLike) -> Context:
-    """The same for the region of the laterality index."""
-    image = None if path == "none" else read_region(path, site.data.header.xform)
-    mask, notices = _placed(context, site, "region", image) if image else (None, [])
+def _region(context: Context, site: Site, path: PathLike) -> tuple[Region | None, list[Notice]]:
+    mask, notices = _placed(context, site, "region", read_region(path, site.data.header.xform))
     region = Region(Path(path).name, lookup(mask.mask, mask.affine, site.points)) if mask else None
     if region and not region.inside.any():
         raise DataError(
             f"{path}: the region holds no analysed voxel, so it is probably in another space; give "
             "it in the space of the anatomical image."
         )
-    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED]
-    return renoticed(replace(context, region=region), outdated, *notices, about="The region ")
+    return region, notices
+
+
+def with_region(context: Context, site: Site, path: PathLike) -> Context:
+    """The same for the region of the laterality index."""
+    context, region = _renewed(context, "region", path, partial(_region, context, site, path))
+    return replace(context, region=region)
 
 
 def _parcellation(
@@ -171,16 +191,7 @@ def _parcellation(
 
 
 def with_parcellation(context: Context, site: Site, path: PathLike, found: bool) -> Context:
-    """The same for the label image. One that the app ``found`` gives a warning, not an error."""
-    parcellation: Parcellation | None = None
-    notices: list[Notice] = []
-    try:
-        if path != "none":
-            parcellation, notices = _parcellation(context, site, Path(path))
-    except DualresError as error:
-        if not found:
-            raise
-        notices = [Notice(Code.MASK_UNUSED, f"The parcellation is not used. {error}")]
-    context = replace(context, parcellation=parcellation)
-    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED]
-    return renoticed(context, outdated, *notices, about="The parcellation ")
+    """The same for the label image."""
+    read = partial(_parcellation, context, site, Path(path))
+    context, parcellation = _renewed(context, "parcellation", path, read, found)
+    return replace(context, parcellation=parcellation)

@@ -57,8 +57,8 @@ def test_when_a_side_is_firm(left, right, edge, expected):
         ({"room": (400, 300)}, "left", "larger on that side"),
         ({"room": (300, 400)}, "left", ""),
         ({"covered": 0.4}, None, "too little of it has data"),
-        ({"covered": 0.7}, "left", "only part of it"),
-        ({"covered": None}, "left", "only part of it"),  # The field is a slab.
+        ({"covered": 0.7}, "left", "covers only a part"),
+        ({"covered": None}, "left", "covers only a part"),  # The field is a slab.
         ({"lesioned": (1,)}, "left", "lesion may hide"),
         ({"lesioned": (-1,)}, "left", ""),
     ],

@@ -151,4 +151,4 @@ def test_a_templates_atlas_gives_regions_and_their_coverage(fit, tmp_path, monke
     whole, frontal, motor = fit(image, options=["--space", "MNI152NLin6Asym"])["Sides"]
     assert (frontal["Region"], frontal["Side"], frontal["Firm"]) == (FRONTAL, "left", True)
     assert motor["Withheld"] == "too little of it has data"
-    assert (whole["Side"], whole["Doubt"]) == ("left", "only part of it was scanned")
+    assert (whole["Side"], whole["Doubt"]) == ("left", "the scan covers only a part")
