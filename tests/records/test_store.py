@@ -1,5 +1,6 @@
 """Stored files of this and earlier formats. Those in stored/ are frozen: add, never regenerate."""
 
+import json
 import shutil
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -15,12 +16,14 @@ from dualres_bids.records.findings import Decision, Findings, Summary
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.inputs import Covariance, Prepared, Weights
 from dualres_bids.records.migrations import notice_from
+from dualres_bids.records.quality import Registration, RunRecord
 from tests import synthetic as syn
 
 STORED = Path(__file__).parent / "stored"
 APP = STORED / "format-1-app"
 STEM = "sub-01/func/sub-01_task-t_space-MNI152NLin6Asym_contrast-c_desc-dual"
-#: Whole files of format 1, and the record that each holds.
+APP_2, STEM_2 = STORED / "format-2-app", "sub-01/func/sub-01_task-t_contrast-words_desc-dual"
+#: Whole files of the released formats, and the record that each holds.
 FILES = {
     STORED / "format-1/x_fit.npz": Fit,
     STORED / "format-1/x_context.npz": Context,
@@ -32,6 +35,21 @@ FILES = {
     APP / "stages/weights.npz": Weights,
     APP / "stages/rule.json": Decision,
     APP / "stages/findings.json": Findings,
+}
+FILES_2 = {
+    STORED / "format-2/x_fit.npz": Fit,
+    STORED / "format-2/x_context.npz": Context,
+    STORED / "format-2/x_summary.json": Summary,
+    APP_2 / f"{STEM_2}_fit.npz": Fit,
+    APP_2 / f"{STEM_2}_context.npz": Context,
+    APP_2 / f"{STEM_2}_summary.json": Summary,
+    APP_2 / "stages/data.npz": Prepared,
+    APP_2 / "stages/covariance.json": Covariance,
+    APP_2 / "stages/weights.npz": Weights,
+    APP_2 / "stages/rule.json": Decision,
+    APP_2 / "stages/findings.json": Findings,
+    APP_2 / "stages/registration.json": Registration,
+    APP_2 / "stages/run.npz": RunRecord,
 }
 
 
@@ -46,14 +64,46 @@ def leaves(value):
     return [(value.dtype, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value]
 
 
-def assert_keeps(new, old):
-    """Another machine's rounding aside, ``new`` has every key and value of ``old``."""
+def assert_keeps(new, old, where=""):
+    """Another machine's rounding aside, the tree ``new`` has every key and value of ``old``."""
+    if isinstance(old, dict):
+        for key in old.keys() - {"FormatVersion"}:
+            assert_keeps(new[key], old[key], f"{where}.{key}")
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_keeps(*pair, where)
+    else:
+        assert new == (pytest.approx(old) if isinstance(old, float) else old), where
+
+
+def contents(path):
+    """A stored file's JSON, and its arrays."""
+    if path.suffix == ".json":
+        return syn.read(path), {}
+    with np.load(path) as archive:
+        arrays = {name: archive[name].tobytes() for name in archive.files}
+    return json.loads(arrays.pop("meta")), arrays
+
+
+@pytest.mark.parametrize("path", FILES_2, ids=lambda path: path.name[-16:])
+def test_format_2_loses_no_value(path, tmp_path):
+    old, old_arrays = contents(path)
+    new, arrays = contents(store.save(tmp_path / path.name, store.load(path, FILES_2[path])))
     assert new["FormatVersion"] == store.FORMAT_VERSION
-    for key in old.keys() - {"FormatVersion"}:
-        if key in ("SimultaneousQuantile", "Laterality"):
-            assert leaves(new[key]) == pytest.approx(leaves(old[key]))
-        else:
-            assert new[key] == old[key], key
+    assert_keeps(new, old)
+    assert old_arrays.items() <= arrays.items()
+
+
+@pytest.mark.parametrize("stem", ["format-2/x", f"format-2-app/{STEM_2}"])
+def test_a_fit_of_format_2_gives_its_tables_again(stem, dualres, tmp_path):
+    folder = stem.partition("/")[0]
+    shutil.copytree(STORED / folder, tmp_path / folder)
+    dualres("threshold", tmp_path / f"{stem}_fit.npz", "--no-report")
+    assert_keeps(*(syn.read(root / f"{stem}_summary.json") for root in (tmp_path, STORED)))
+    tables = sorted(STORED.glob(f"{stem}_*.tsv"))
+    assert len(tables) == 4
+    for table in tables:
+        assert_keeps(syn.rows(tmp_path / table.relative_to(STORED)), syn.rows(table))
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.name[-16:])
@@ -113,6 +163,18 @@ def test_released_stages_feed_todays_nodes(tmp_path, monkeypatch):
     files = {f"{key}_file": APP / f"{STEM}_{key}.npz" for key in ("fit", "context")}
     page = interfaces.WriteReport(findings_file=APP / "stages/findings.json", **files).run()
     assert "Laterality (region.nii)" in Path(page.outputs.report).read_text()
+
+
+def test_stages_of_format_2_feed_todays_nodes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"data": "data.npz", "covariance": "covariance.json", "weights": "weights.npz"}
+    stages = {f"{key}_file": APP_2 / "stages" / name for key, name in names.items()}
+    new = interfaces.SamplePosterior(nsave=4, **stages).run().outputs
+    old = store.load(APP_2 / f"{STEM_2}_fit.npz", Fit)
+    assert np.corrcoef(store.load(new.fit_file, Fit).mean, old.mean)[0, 1] > 0.99
+    files = {f"{key}_file": APP_2 / f"{STEM_2}_{key}.npz" for key in ("fit", "context")}
+    page = interfaces.WriteReport(findings_file=APP_2 / "stages/findings.json", **files).run()
+    assert "Laterality (whole brain)" in Path(page.outputs.report).read_text()
 
 
 def test_each_released_warning_gets_its_code():

@@ -8,10 +8,11 @@ from dualres_bids.workflows import init_dualres_wf
 from tests import synthetic as syn
 from tests.released.surface import surface
 
-#: The keywords of commit 4166613, each with a value that is not its default.
+#: The keywords of the releases, each with a value that is not its default.
 KEYWORDS = {
-    "prepare": {"xform": "qform", "align": True, "fill_holes": False},
-    "covariance": {"kernel": "rational-quadratic", "exponent": "free"},
+    "prepare": {"xform": "qform", "align": True, "fill_holes": False}
+    | {"check_placement": False, "transform_format": "world"},
+    "covariance": {"kernel": "rational-quadratic", "exponent": "free", "method": "paper"},
     "weights": {"neighborhood": "fwhm"},
     "sample": {"model": "high", "sampler": "hmc", "chains": 2, "burnin": 3, "nsave": 5, "thin": 2}
     | {"leapfrog": 7, "mhtarget": 0.8, "samples": True, "noise_order": False, "seed": 4},
