@@ -36,6 +36,10 @@ class Code(Enum):
     COMPARISON_MODEL = "grave", "the std or naive model was fitted"
 
     BELOW_THRESHOLD = "caution", "a credible response is unmarked, since a stronger one exists"
+    NO_FIRM_AREA = (
+        "caution",
+        "the signal is clear, but no activated area is firm enough to mark",
+    )
     RUNS_UNEQUAL = "caution", "the fine run responds far more weakly than another"
     SMOOTHED = "caution", "an input was smoothed"
     EXTREME_VALUE = "caution", "one extreme voxel may set the threshold"

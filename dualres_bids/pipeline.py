@@ -16,7 +16,6 @@ from .options.commands import ConclusionOptions, FitOptions
 from .options.stages import RuleOptions
 from .records.context import Context
 from .records.findings import Provenance, Summary
-from .records.fit import Fit
 from .records.inputs import Covariance, Prepared
 from .records.results import Result
 from .records.store import load
@@ -29,7 +28,7 @@ from .steps.prepare import Source, prepare_images
 from .steps.publish import DECIDED, publish_fit
 from .steps.sample import sample_posterior
 from .steps.site import Surroundings
-from .steps.threshold import threshold_decision
+from .steps.threshold import threshold_fit
 from .steps.weights import build_weights, require_room, resolve_radius
 from .workers import Progress, no_progress
 
@@ -48,7 +47,7 @@ def _conclude(
 ) -> dict[str, Path]:
     """From a fit and its context to the decision, the tables and the report."""
     fit, context = files["fit"], files["context"]
-    new = threshold_decision(files["activation"], work, options)
+    new = threshold_fit(fit, work, options)
     decided = new["decision"], new["rule"]
     new |= derive_findings(
         fit, context, *decided, work, options, comparison=comparison, threads=threads
@@ -170,8 +169,6 @@ def run_threshold(
     require_writable(names.prefix.parent)
     with scratch() as work:
         files = {key: stored.path(key) for key in ("fit", "context")}
-        fit = load(files["fit"], Fit)
-        files["activation"] = fit.write_map(work, "activation", fit.activation)
         if Surroundings.among(changes):
             files["context"] = locate_anatomy(
                 files["fit"], work / "context.npz", place, earlier=files["context"]

@@ -141,6 +141,8 @@ def to_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> byte
     """
 
     def cell(value: object) -> str:
+        if isinstance(value, list):
+            value = ", ".join(value)
         if value is None or value == "" or (isinstance(value, float) and not math.isfinite(value)):
             return "n/a"
         if isinstance(value, str):

@@ -1,5 +1,6 @@
 """Connected groups of discoveries."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,10 +10,17 @@ from scipy import ndimage, special
 from ..geometry.grids import Array, bounding_box, unmask, voxel_volume
 from .field import CREDIBILITY, Field
 
+#: A run shows a cluster if its own score there averages this much.
+_SHOWS = 2.0
+
 
 @dataclass(frozen=True)
 class Cluster:
-    """A row of the cluster table. The peak is in millimetres, and the means on the z scale."""
+    """A row of the cluster table. Places are in millimetres, and the means on the z scale.
+
+    The centre is that of the voxels at half of the peak or more. The runs that ``shown_by`` and
+    ``not_shown_by`` leave out have no data there. Earlier formats had none of these.
+    """
 
     cluster: int
     sign: Literal["positive", "negative"]
@@ -28,6 +36,27 @@ class Cluster:
     predicted_voxels: int
     lesion_distance_mm: float | None
     atlas_label: str | None
+    centre_x: float | None = None
+    centre_y: float | None = None
+    centre_z: float | None = None
+    shown_by: list[str] | None = None
+    not_shown_by: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class RunScore:
+    """One run's ``score`` (n,) at the field's voxels, of which it has ``seen`` some."""
+
+    name: str
+    score: Array
+    seen: Array
+
+    def shows(self, group: Array, sign: float) -> bool | None:
+        """Whether the run alone has a response of that sign there, if it covers half of it."""
+        covered = group[self.seen[group]]
+        if 2 * len(covered) < len(group):
+            return None
+        return bool(sign * self.score[covered].mean() >= _SHOWS)
 
 
 @dataclass(frozen=True)
@@ -59,6 +88,7 @@ def cluster_table(
     marked: Array,
     lesion_distance: Array | None = None,
     atlas: Atlas | None = None,
+    runs: Sequence[RunScore] = (),
 ) -> list[Cluster]:
     """One row a cluster, the largest first.
 
@@ -73,6 +103,9 @@ def cluster_table(
         averages = field.scores[:, group].astype(np.float32) @ field.sd[group] / len(group)
         half_width = float(quantile * np.sqrt(np.square(averages, dtype=float).mean()))
         x, y, z = field.points[peak].round(2).tolist()
+        upper = np.abs(means) >= abs(field.mean[peak]) / 2
+        centre = field.points[group[upper]].mean(axis=0).round(2).tolist()
+        shown = [(run.name, run.shows(group, np.sign(mean))) for run in runs]
         rows.append(
             Cluster(
                 cluster=number,
@@ -91,6 +124,11 @@ def cluster_table(
                     None if lesion_distance is None else float(lesion_distance[group].min())
                 ),
                 atlas_label=atlas.names.get(int(atlas.labels[peak])) if atlas else None,
+                centre_x=centre[0],
+                centre_y=centre[1],
+                centre_z=centre[2],
+                shown_by=[name for name, shows in shown if shows],
+                not_shown_by=[name for name, shows in shown if shows is False],
             )
         )
     return rows

@@ -20,6 +20,9 @@ class Field:
 
     ``measured`` is false where the fine image had no data, and ``calibrated`` where the variances
     or the scale cannot be believed. ``adaptive`` says that the prior followed the data.
+
+    A rule marks the voxels whose ``activation`` reaches its threshold. Under the areas rule that is
+    their support, and there are ``possible`` voxels too.
     """
 
     mask: Array
@@ -31,6 +34,11 @@ class Field:
     scores: Array
     calibrated: bool = True
     adaptive: bool = False
+    possible: Array | None = None
+
+    def second_tier(self, marked: Array) -> Array:
+        """The voxels (n,) that are possible, and not ``marked``."""
+        return np.zeros_like(marked) if self.possible is None else self.possible & ~marked
 
     @property
     def widening(self) -> float:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ..geometry.grids import Array, bounding_box, voxel_edges, voxel_volume
+from ..model.areas import USUAL
 from .field import Field
 
 Word = Literal["left", "right", "both"]
@@ -13,7 +14,8 @@ Word = Literal["left", "right", "both"]
 THRESHOLDS = [level / 20 for level in range(3, 17)]
 #: An index from fewer voxels is not used.
 FEWEST_VOXELS = 10
-#: A region responds if it has that many at this threshold. Noise alone fills the lower ones.
+#: A region responds if it has that many at this threshold of the relative rule. Noise alone fills
+#: the lower ones. Under the areas rule it does not fill the usual one.
 RESPONDING = 0.45
 #: An index beyond this names one side.
 ONE_SIDED = 0.2
@@ -145,7 +147,8 @@ def side_of(area: Area, field: Field, threshold: float) -> Side:
         return Side(area.name, withheld=reason)
     rows = region_rows(area, field, threshold)
     enough = {r.threshold: r for r in rows if r.left_voxels + r.right_voxels >= FEWEST_VOXELS}
-    if not {threshold, RESPONDING} <= enough.keys():
+    responding = RESPONDING if field.possible is None else USUAL
+    if not {threshold, responding} <= enough.keys():
         return Side(area.name, withheld="too little activation")
     rows = [enough[level] for level in THRESHOLDS if level in enough]
     indices, saved = [row.index or 0.0 for row in rows], enough[threshold]

@@ -1,6 +1,7 @@
-"""Credible responses that the decision rule leaves out.
+"""Responses that a decision rule leaves out.
 
-The rule is relative to the strongest voxel, so one very strong region raises the bar for the rest.
+Under the relative rule, one very strong region raises the bar for the rest. The areas rule calls
+what it leaves out possible, but may find no area at all in a weak or diffuse response.
 """
 
 import math
@@ -18,6 +19,24 @@ _LEAST_ML, _LEAST_VOXELS = 0.1, 3
 
 
 def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
+    """The warnings about a clear signal that the penalties of ``rule`` leave unmarked."""
+    if rule.rule == "areas":
+        return _no_firm_area(field, marked)
+    return _below_threshold(field, marked, effect, rule) if field.calibrated else []
+
+
+def _no_firm_area(field: Field, marked: Array) -> list[Notice]:
+    if (marked & (field.mean >= 0)).any():
+        return []
+    message = (
+        "The runs respond to the task, but no activated area is firm enough to be marked. This "
+        "does not show that tissue is safe; look at the possible tissue, raise --k1, or repeat the "
+        "task."
+    )
+    return [Notice(Code.NO_FIRM_AREA, message)]
+
+
+def _below_threshold(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
     """A warning if a region lies beyond ``effect`` with 95% probability, and none of it is marked.
 
     It names the k1 that would mark at least half of each such region.

@@ -34,6 +34,16 @@ OUTPUTS = {
     "rhat": ("rhat.nii.gz", "stat-rhat_desc-{d}_statmap.nii.gz", "Split R-hat"),
     "ess": ("ess.nii.gz", "stat-ess_desc-{d}_statmap.nii.gz", "Effective sample size"),
     "decision": ("decision.nii.gz", "desc-{decision}_mask.nii.gz", "Discoveries of either sign"),
+    "possible": (
+        "possible.nii.gz",
+        "desc-{possible}_mask.nii.gz",
+        "Voxels of either sign that may respond, but are no discoveries",
+    ),
+    "support": (
+        "support.nii.gz",
+        "stat-support_desc-{d}_statmap.nii.gz",
+        "The threshold up to which the areas rule marks each voxel",
+    ),
     "predicted": (
         "predicted.nii.gz",
         "desc-{predicted}_mask.nii.gz",

@@ -18,7 +18,7 @@ from ..records.inputs import Covariance
 from ..records.store import load
 from ..steps.covariance import estimate_covariance
 from ..steps.sample import sample_posterior
-from ..steps.threshold import threshold_decision
+from ..steps.threshold import threshold_fit, threshold_map
 from ..steps.weights import build_weights
 from .base import InFile, InputSpec, Stage, log_notices, notice_outputs, notices_trait
 from .inputs import ImagesSpec, prepare_from
@@ -137,24 +137,31 @@ class SamplePosterior(_DataStage):
 
 @takes(RuleOptions)
 class _ThresholdIn(InputSpec):
-    activation = InFile(mandatory=True, desc="from SamplePosterior")
+    fit_file = InFile(desc="from SamplePosterior; it comes before activation")
+    activation = InFile(desc="from SamplePosterior; it allows only the relative rule")
 
 
 class _ThresholdOut(TraitedSpec):
     decision = File(exists=True, desc="the mask of discoveries")
     rule_file = File(exists=True, desc="the rule, as JSON")
-    threshold = traits.Float(desc="the least activation that is marked")
+    threshold = traits.Float(desc="the least activation, or support, that is marked")
     discoveries = traits.Int(desc="the number of marked voxels")
 
 
 class ThresholdDecision(Stage):
-    """Apply the paper's decision rule."""
+    """Mark the tissue to spare: by the fit's own rule, or by the paper's from ``activation``."""
 
     input_spec = _ThresholdIn
     output_spec = _ThresholdOut
 
     def _compute(self, folder: Path) -> Mapping[str, object]:
-        files = threshold_decision(self.inputs.activation, folder, self._options(RuleOptions))
+        given, rule = self._given("fit_file", "activation"), self._options(RuleOptions)
+        if "fit_file" in given:
+            files = threshold_fit(given["fit_file"], folder, rule)
+        elif "activation" in given:
+            files = threshold_map(given["activation"], folder, rule)
+        else:
+            raise ParameterError("ThresholdDecision has no input; set fit_file or activation.")
         decision = load(files["rule"], Decision)
         counts = {"threshold": decision.threshold, "discoveries": decision.discoveries}
         return {"decision": files["decision"], "rule_file": files["rule"], **counts}

@@ -1,4 +1,4 @@
-"""The paper's decision rule (its equations 8 and 9)."""
+"""The paper's decision rule (its equations 8 and 9), whose threshold the areas rule shares."""
 
 import math
 
@@ -7,6 +7,7 @@ from scipy.special import erf
 
 from ..errors import ParameterError
 from ..geometry.grids import Array
+from ..options.stages import RuleOptions
 from ..workers import SERIAL, Workers
 
 
@@ -61,3 +62,11 @@ def strongest(values: Array, count: int) -> tuple[Array, float]:
     marked = np.zeros(len(values), bool)
     marked[chosen] = True
     return marked, float(values[chosen[-1]])
+
+
+def apply_rule(values: Array, rule: RuleOptions) -> tuple[Array, float]:
+    """The marks (n,) and their threshold: that of the loss, or that of a fixed count."""
+    if rule.discoveries:
+        return strongest(values, rule.discoveries)
+    threshold = loss_threshold(rule.k1, rule.k2, rule.t)
+    return decide(values, threshold), threshold

@@ -12,6 +12,7 @@ Xform = Literal["auto", "sform", "qform"]
 Family = Literal["powered-exponential", "rational-quadratic"]
 Method = Literal["adaptive", "paper"]
 Model = Literal["dual", "high", "std", "naive"]
+Rule = Literal["areas", "relative"]
 SamplerName = Literal["pathwise", "hmc"]
 Hrf = Literal[
     "spm", "spm + derivative", "spm + derivative + dispersion", "glover", "glover + derivative"
@@ -228,6 +229,13 @@ class SampleOptions(ChainOptions, MethodOptions):
 class RuleOptions(Options):
     """The decision rule."""
 
+    rule: Rule | None = option(
+        None,
+        "mark the areas that stand out, or by the paper's rule all that is strong relative to the "
+        "strongest voxel",
+        unset="areas for the adaptive method; relative for the paper's, and for a Nipype node "
+        "that is given only the activation map",
+    )
     k1: float = option(7.0, "penalty of a missed voxel; higher marks more", least=0)
     k2: float = option(1.0, "penalty of a false discovery", least=0)
     t: float = option(1.0, "penalty of any discovery", least=0)

@@ -28,7 +28,13 @@ Tree = dict[str, Any]
 
 _ACRONYMS = ("fwhm", "sd", "ess", "snr")
 _RENAMED: dict[type, dict[str, str]] = {
-    RuleOptions: {"k1": "k1", "k2": "k2", "t": "t", "discoveries": "FixedDiscoveries"}
+    RuleOptions: {
+        "rule": "Name",
+        "k1": "k1",
+        "k2": "k2",
+        "t": "t",
+        "discoveries": "FixedDiscoveries",
+    }
 }
 #: These leave out an optional field that is not set.
 _SPARSE = (Covariance, Diagnostics, ImageInfo, PairAlignment, Provenance, Summary)

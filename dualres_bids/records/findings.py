@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ..clinical.clusters import Cluster
 from ..clinical.laterality import LateralityRow
-from ..clinical.lesion import CurvePoint
+from ..clinical.lesion import CurvePoint, DistanceRange
 from ..clinical.sides import Side
 from ..model.checks.holdout import HeldOutError
 from ..options.stages import RuleOptions
@@ -17,7 +17,7 @@ from .quality import Registration
 
 @dataclass(frozen=True, kw_only=True)
 class Decision:
-    """The least activation that ``rule`` marked, and how many voxels reach it."""
+    """The least activation, or support, that ``rule`` marked, and how many voxels reach it."""
 
     threshold: float
     discoveries: int
@@ -34,12 +34,16 @@ class Laterality(LateralityRow):
 
 @dataclass(frozen=True)
 class LesionFindings:
-    """The ``distance`` in mm of the nearest discovery, and how many lie within the margin."""
+    """The ``distance`` in mm of the nearest discovery, and how many lie within the margin.
+
+    Only the areas rule gives a ``range``.
+    """
 
     file: str
     margin_measured: float
     distance: float | None
     discoveries_near: int
+    range: DistanceRange | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,7 @@ class Summary(Decision, FitSummary):
     quality: list[RunQuality] | None = None
     registration: Registration | None = None
     sides: list[Side] | None = None
+    areas: list[Cluster] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,20 @@
 """A fit: the posterior, with all that a new threshold or report needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from ..clinical.clusters import RunScore
 from ..clinical.field import Field
 from ..geometry.grids import Array
+from ..model.areas import Evidence, Marks, at_points, find_areas, gather_evidence
 from ..model.checks.pairs import PairAlignment
-from ..model.checks.signal import NO_SIGNAL
+from ..model.checks.signal import NO_SIGNAL, scored
 from ..model.samplers.chains import Diagnostics
 from ..notices import Code, Notice
-from ..options.stages import Method, Model, SamplerName
+from ..options.stages import Method, Model, Rule, SamplerName
 from .adaptive import AdaptiveSummary
 from .inputs import ImageInfo, KernelEstimate, Placement, Prepared
 
@@ -53,7 +55,8 @@ class Fit:
     """Maps (n,) over the field's voxels; ``scores`` and ``trace`` are as in `Posterior`.
 
     ``residuals`` has each fitted image's data less the mean, with NaN beyond the field's reach.
-    Only HMC gives ``rhat`` and ``ess``.
+    Only HMC gives ``rhat`` and ``ess``. The ``marks`` of the areas rule are kept if it is the
+    `usual_rule`, so that a later release shows what was decided.
     """
 
     data: Prepared
@@ -66,10 +69,11 @@ class Fit:
     residuals: list[Array]
     rhat: Array | None = None
     ess: Array | None = None
+    marks: Marks | None = None
 
     @cached_property
     def field(self) -> Field:
-        """The posterior as the clinical measures take it."""
+        """The posterior as the clinical measures take it, under the relative rule."""
         unequal = any(notice.code is Code.RUNS_UNEQUAL for notice in self.summary.notices)
         return Field(
             mask=self.data.field,
@@ -82,6 +86,40 @@ class Fit:
             calibrated=self.summary.model in ("dual", "high") and not unequal,
             adaptive=self.summary.method == "adaptive",
         )
+
+    @property
+    def usual_rule(self) -> Rule:
+        """The rule that holds unless another is asked for."""
+        return "areas" if self.summary.method == "adaptive" else "relative"
+
+    @property
+    def fitted_images(self) -> range:
+        """Which of the images the posterior rests on."""
+        return range(1 if self.summary.model == "high" else len(self.data.images))
+
+    @property
+    def evidence(self) -> Evidence:
+        """What the areas rule decides by."""
+        data = self.data
+        images = [(data.volumes[k], len(data.images[k].files)) for k in self.fitted_images]
+        return gather_evidence(images, data.field, self.mean, self.field.sd)
+
+    @property
+    def run_scores(self) -> list[RunScore]:
+        """What each fitted run shows by itself."""
+        runs = (run for k in self.fitted_images for run in self.data.runs_of(k))
+        points = self.field.points
+        return [RunScore(name, *at_points(scored(v, n).score, points)) for name, v, n in runs]
+
+    @cached_property
+    def _areas(self) -> Marks:
+        return self.marks or find_areas(self.evidence)
+
+    def under(self, rule: Rule | None) -> Field:
+        """The `field` as ``rule`` ranks its voxels."""
+        if (rule or self.usual_rule) == "relative":
+            return self.field
+        return replace(self.field, activation=self._areas.support, possible=self._areas.possible)
 
     def write_map(self, folder: Path, name: str, values: Array) -> Path:
         """Save ``values`` (n,) as ``name``.nii.gz on the fine input's grid."""

@@ -66,7 +66,8 @@ class Prepared:
     right cannot be told, or is empty. ``nulls`` has each image's maps (b, m) of its noise alone, or
     ``None``. ``space`` is the common space as far as the files show it. ``misplaced`` says why
     nothing can be measured against the anatomy, or is empty. ``motions`` lead each given run to the
-    common space. Format 1 had none of the fields that have a default.
+    common space. ``repeats`` has the maps (r, m) that an image is the average of, or ``None``.
+    Format 1 had none of the fields that have a default.
     """
 
     volumes: list[Volume]
@@ -83,6 +84,7 @@ class Prepared:
     misplaced: str = ""
     check_placement: bool = True
     motions: list[Array] | None = None
+    repeats: list[Array | None] | None = None
 
     @property
     def fine(self) -> Volume:
@@ -94,6 +96,17 @@ class Prepared:
         """Which image is the standard one: the first that is coarser, else the last."""
         coarser = [image.coarser for image in self.images]
         return coarser.index(True) if any(coarser) else len(coarser) - 1
+
+    def runs_of(self, k: int) -> list[tuple[str, Volume, int]]:
+        """The k-th image's runs, each with its name and the number of runs that it stands for.
+
+        That is one, unless an earlier format kept only their average.
+        """
+        volume, names = self.volumes[k], self.images[k].files
+        if (maps := self.repeats[k] if self.repeats else None) is None:
+            return [(" + ".join(names), volume, len(names))]
+        own = (volume.filled(values.astype(np.float32)) for values in maps)
+        return [(n, run.within(run.data != 0), 1) for n, run in zip(names, own, strict=True)]
 
     def scans(self, weights: Sequence[scipy.sparse.csr_array]) -> Scans:
         """The images as the adaptive model takes them."""

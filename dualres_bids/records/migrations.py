@@ -1,6 +1,7 @@
 """From each earlier format's tree to the next one's.
 
 Format 1 kept an archive's arrays beside its JSON under fixed names, and warnings as bare sentences.
+Format 2 had one decision rule, and did not name it.
 """
 
 import re
@@ -13,7 +14,7 @@ from ..model.covariance.kernels import Kernel
 from ..notices import Code, Notice
 from .codec import Tree, encode, key_of
 from .context import Context
-from .findings import Findings
+from .findings import Decision, Findings
 from .fit import Fit
 from .inputs import Covariance, Prepared, Weights
 
@@ -159,5 +160,16 @@ def _from_format_1(kind: type, tree: Tree, arrays: Arrays) -> Tree:
     return reshaped[kind](tree, arrays) if kind in reshaped else _coded(tree)
 
 
+def _from_format_2(kind: type, tree: Tree, arrays: Arrays) -> Tree:
+    if kind is Findings:
+        return tree | {"Summary": _from_format_2(Decision, tree["Summary"], arrays)}
+    if issubclass(kind, Decision):
+        return tree | {"Rule": tree["Rule"] | {"Name": "relative"}}
+    return tree
+
+
 #: By the version that each reads. It gets the kind of record, its tree, and the archive's members.
-MIGRATIONS: dict[int, Callable[[type, Tree, Arrays], Tree]] = {1: _from_format_1}
+MIGRATIONS: dict[int, Callable[[type, Tree, Arrays], Tree]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+}

@@ -17,13 +17,15 @@ from ..datasets.titles import title_of
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Array
-from ..model.decision import decide, strongest
-from ..notices import Notice
+from ..model.decision import apply_rule
+from ..notices import Code, Notice
 from .context import Context
 from .findings import Summary
 from .fit import Fit
 from .store import load
 
+#: The grave warnings that a weak response gives by itself.
+_OF_THE_SIGNAL = Code.NO_CLEAR_SIGNAL, Code.RUNS_DISAGREE
 _NO_ANATOMY = "the high-resolution z map, as no anatomical image was available"
 
 
@@ -50,7 +52,7 @@ class Result:
         if not backdrop:
             grey = np.clip(110 + 30 * fine.data / fine.values.std(), 1, 255) * fine.mask
             backdrop = Underlay(_NO_ANATOMY, grey.astype(np.uint8), fine.affine)
-        field = replace(fit.field, scores=fit.scores[:0].copy())
+        field = replace(fit.under(summary.rule.rule), scores=fit.scores[:0].copy())
         return cls(title, field, context, summary, fit.data.orientation_doubt, backdrop)
 
     def warned(self, notices: list[Notice]) -> "Result":
@@ -60,10 +62,7 @@ class Result:
     @cached_property
     def marked(self) -> Array:
         """The discoveries (n,) at the saved threshold."""
-        count, activation = self.summary.rule.discoveries, self.field.activation
-        return (
-            strongest(activation, count)[0] if count else decide(activation, self.summary.threshold)
-        )
+        return apply_rule(self.field.activation, self.summary.rule)[0]
 
     @cached_property
     def shown(self) -> Array:
@@ -87,6 +86,11 @@ class Result:
     def usable(self) -> bool:
         """Whether there is no such reason."""
         return self.summary.clear_signal and not self.grave
+
+    @property
+    def placed(self) -> bool:
+        """Whether its voxels lie where they seem to, even if the response is not clear."""
+        return all(notice.code in _OF_THE_SIGNAL for notice in self.grave)
 
     @property
     def roughly_placed(self) -> bool:

@@ -28,7 +28,7 @@ from .quality import RunRecord
 
 R = TypeVar("R")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: The records that hold arrays, with the ``Kind`` that their files declare.
 _ARCHIVED: dict[type, str] = {
     Prepared: "images",

@@ -1,19 +1,20 @@
 """A patient's results in plain words. The page, the PDF and the DICOM export all use these."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from ..clinical.clusters import cluster_members
-from ..clinical.labels import ACTIVATED, DEACTIVATED
+from ..clinical.labels import ACTIVATED
 from ..clinical.sides import Side, is_slab
 from ..datasets.titles import words_of
 from ..geometry.grids import voxel_volume
 from ..notices import HEADINGS, Code, Severity
-from ..records.context import WHOLE_BRAIN, Lesion, Withheld
+from ..records.context import WHOLE_BRAIN, Withheld
 from ..records.results import Result
+from .areas import AreaRow, area_rows
+from .cells import Cell
+from .distances import lesion_cell
 from .scene import Scene, scenes_of
 
 Colour = tuple[int, int, int]
@@ -76,14 +77,6 @@ def threshold_of(result: Result) -> str:
 
 
 @dataclass(frozen=True)
-class Cell:
-    """An answer, and the small print below it."""
-
-    text: str
-    details: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
 class SideRow:
     """A region's laterality as the cells of a table."""
 
@@ -105,6 +98,7 @@ class Row:
     side: Cell
     lesion: Cell
     regions: list[SideRow]
+    areas: list[AreaRow]
 
 
 @dataclass(frozen=True)
@@ -170,35 +164,6 @@ def _side(result: Result) -> Cell:
     return Cell(text, details + [f"{r.region}: {_side_words(r)}" for r in regions if r.side])
 
 
-def distance_words(distance: float, lesion: Lesion) -> str:
-    """A distance from the lesion, rounded down. Unscanned tissue beside it may be nearer."""
-    if distance < 1:
-        return "under 1 mm" if distance else "inside the lesion"
-    return f"{math.floor(distance)} mm" + " or less" * lesion.mostly_unmeasured
-
-
-def _lesion(result: Result, name_it: bool) -> Cell:
-    lesion, margin = result.context.lesion, result.summary.lesion_margin
-    if not result.usable:
-        return Cell("Not given")
-    if not lesion:
-        return Cell("Not measured", ["no lesion mask was used"])
-    on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
-    details = [f"from {lesion.file}"] * name_it
-    if (unseen := 1 - lesion.margin_measured) > 0.1:
-        details.append(f"{unseen:.0%} of its surroundings have no data")
-    if ml := (on <= margin).sum() * voxel_volume(result.field.affine) / 1000:
-        details.append(f"{ml:.2f} ml activated within {margin:g} mm")
-    # One stray voxel can set the distance, so that of the main response stands beside it.
-    for largest in cluster_members(result.field, result.shown == ACTIVATED)[:1]:
-        if (main := float(lesion.distance[largest].min())) >= on.min() + 2:
-            details.append(f"largest activated area: {distance_words(main, lesion)}")
-    if len(off) and math.floor(off.min()) < on.min(initial=margin):
-        details.append(f"deactivated tissue: {distance_words(off.min(), lesion)}")
-    nearest = distance_words(on.min(), lesion).capitalize() if len(on) else "No activation"
-    return Cell(nearest, details)
-
-
 def _row(result: Result, name_lesion: bool) -> Row:
     regions = [
         SideRow(
@@ -212,8 +177,8 @@ def _row(result: Result, name_lesion: bool) -> Row:
         if result.usable
     ]
     verdict, worked = _worked(result)
-    cells = _task(result), worked, _side(result), _lesion(result, name_lesion)
-    return Row(in_hex(colour_of(result)), verdict, *cells, regions)
+    cells = _task(result), worked, _side(result), lesion_cell(result, name_lesion)
+    return Row(in_hex(colour_of(result)), verdict, *cells, regions, area_rows(result))
 
 
 def _with_unlike_lesions(results: Sequence[Result]) -> list[Scene]:
@@ -261,6 +226,15 @@ def brief(results: Sequence[Result]) -> Briefing:
             "The distance is to the nearest activated voxel, between centres. The gap between the "
             "edges is up to a voxel smaller."
         )
+    if any(result.summary.lesion and result.summary.lesion.range for result in results):
+        footnotes.append(
+            "In tests on a few healthy people, a second scan’s distance lay in the range about "
+            "nine times in ten. Possible tissue has some evidence, but too little to be marked."
+        )
+    if any(result.summary.rule.rule == "relative" for result in results):
+        footnotes.append(
+            "The relative rule was used, which also marks noise; distrust small, scattered spots."
+        )
     if any(result.roughly_placed for result in results):
         footnotes.append("Some maps could be checked against the anatomy only by their outline.")
     if any(result.summary.method == "paper" for result in results):
@@ -272,8 +246,8 @@ def brief(results: Sequence[Result]) -> Briefing:
 def account(results: Sequence[Result], *remarks: str) -> str:
     """The thresholds and every caveat as lines of text, the most important first."""
     thresholds = [
-        f"{each.title}: {each.summary.method} method, {threshold_of(each)}, threshold "
-        f"{each.summary.threshold:.3f}."
+        f"{each.title}: {each.summary.method} method, {each.summary.rule.rule} rule, "
+        f"{threshold_of(each)}, threshold {each.summary.threshold:.3f}."
         for each in results
     ]
     caveats = [

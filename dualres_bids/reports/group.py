@@ -31,16 +31,19 @@ class Row:
     laterality: float | None = None
     laterality_of_map: float | None = None
     lesion_distance_mm: float | None = None
+    rule: str | None = None
     notices: list[Notice]
 
     def cells(self) -> dict[str, object]:
         """The row of group.tsv, by column."""
         codes = [notice.code for notice in self.notices]
-        return {name: value for name, value in vars(self).items() if name != "notices"} | {
+        # The columns keep their released places, so later ones come last.
+        return {k: value for k, value in vars(self).items() if k not in ("notices", "rule")} | {
             "warning_count": len(codes),
             "warnings": " ".join(notice.message for notice in self.notices),
             "severity": next((s for s in HEADINGS if any(c.severity == s for c in codes)), None),
             "warning_codes": " ".join(dict.fromkeys(code.label for code in codes)),
+            "rule": self.rule,
         }
 
 
@@ -73,6 +76,7 @@ def summary_row(name: str, summary: Summary) -> Row:
         laterality=side.median if side else None,
         laterality_of_map=side.index if side else None,
         lesion_distance_mm=lesion.distance if lesion else None,
+        rule=summary.rule.rule,
         notices=summary.notices,
     )
 

@@ -11,7 +11,8 @@ from ..geometry.grids import Array, Volume, unmask, voxel_volume
 from ..model.decision import loss_threshold
 from ..records.codec import encode
 from ..records.results import Result
-from . import briefing
+from . import areas, briefing
+from .distances import distance_words
 from .page import render
 from .scene import Scene, scenes_of
 from .viewer import packed
@@ -28,7 +29,7 @@ def _nearest_by_threshold(result: Result, signed: Array) -> list[tuple[float, st
     order = np.argsort(distance, kind="stable")
     best = np.maximum.accumulate(np.maximum(signed[order], 0))
     steps = order[np.diff(best, prepend=0) > 0]
-    return [(float(signed[k]), briefing.distance_words(distance[k], lesion)) for k in steps]
+    return [(float(signed[k]), distance_words(distance[k], lesion)) for k in steps]
 
 
 def _task(scene: Scene, result: Result, folder: Path | None) -> dict[str, object]:
@@ -37,9 +38,12 @@ def _task(scene: Scene, result: Result, folder: Path | None) -> dict[str, object
     least, most = max(min(2, int(rule.k1)), math.floor(rule.t)), max(30, int(rule.k1) + 1)
     lowest = min(summary.threshold, loss_threshold(most, rule.k2, rule.t))
     signed = np.copysign(field.activation, field.mean + 0.0) * (field.activation >= 0.99 * lowest)
-    activation, measured = (
+    # Bit 1 is fine data, and bits 2 and 4 possible tissue of either sign.
+    possible = field.second_tier(np.zeros_like(field.measured))
+    status = field.measured + possible * np.where(field.mean >= 0, 2, 4)
+    activation, state = (
         Volume(unmask(values, field.mask), field.mask, field.affine).cropped()
-        for values in (signed + np.float32(0), field.measured)
+        for values in (signed + np.float32(0), status)
     )
     return {
         "title": result.title,
@@ -47,7 +51,8 @@ def _task(scene: Scene, result: Result, folder: Path | None) -> dict[str, object
         "colour": briefing.colour_of(result),
         "usable": result.usable,
         "activation": packed(activation.data, activation.affine, scene.view),
-        "measured": packed(measured.data, measured.affine, scene.view),
+        "status": packed(state.data, state.affine, scene.view),
+        "tiers": field.possible is not None,
         "rule": encode(rule),
         "range": [least, most],
         "threshold": summary.threshold,
@@ -89,6 +94,7 @@ def render_patient(
         title=title,
         brief=briefing.brief(results),
         words=briefing,
+        areas=areas,
         oriented={result.place for result in results if result.oriented},
         viewers=[_viewer(scene, folder) for scene in scenes_of(results)],
         sections={

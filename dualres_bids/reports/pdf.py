@@ -1,8 +1,10 @@
 """The patient's summary and slices as a PDF."""
 
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import astuple
 from functools import cache
+from typing import Any
 from xml.sax.saxutils import escape
 
 from reportlab.lib import colors
@@ -23,8 +25,9 @@ from reportlab.platypus import (
 from .. import __version__
 from ..notices import HEADINGS, Severity
 from ..records.results import Result
-from . import briefing
-from .briefing import Briefing, Cell
+from . import areas, briefing
+from .briefing import Briefing
+from .cells import Cell
 from .pdf_slices import BOLD, FONT, montage, three_planes
 from .pictures import font_file
 from .scene import Scene, scenes_of
@@ -78,7 +81,11 @@ def _box(heading: str, lines: Iterable[tuple[str, str]], ink: str, paper: str) -
 
 def _tasks(brief: Briefing) -> Table:
     def cell(cell: Cell, colour: str = "") -> list[Paragraph]:
-        return [_text(cell.text, _ANSWER, colour=colour), *(_text(d, _SMALL) for d in cell.details)]
+        return [
+            _text(cell.text, _ANSWER, colour=colour),
+            *(_text(line, _SMALL) for line in cell.details),
+            *(_text("", _SMALL, lead=line, colour=_VERDICTS["fair"]) for line in cell.alerts),
+        ]
 
     header = [
         _text(h, _SMALL) for h in ("", "Task", "Did it work?", "Side", "Distance to the lesion")
@@ -145,18 +152,31 @@ def _slices(scene: Scene) -> Iterator[Flowable]:
         yield KeepTogether([heading, picture, _legend(scene, [result])])
 
 
-def _regions(brief: Briefing) -> list[Flowable]:
-    header = "Task", "Region", "Side", "Saved index", "Mean", "Range"
+def _by_task(
+    heading: str, shares: Mapping[str, float], tasks: Iterable[tuple[str, Sequence[Any]]], note: str
+) -> list[Flowable]:
+    """A table of each task's rows. ``shares`` has each column's name and part of the width."""
     rows = [
-        (row.task.text * (each is row.regions[0]), *vars(each).values())
-        for row in brief.rows
-        for each in row.regions
+        ("" if k else title, *astuple(row)) for title, own in tasks for k, row in enumerate(own)
     ]
-    cells = [[_text(text, _SMALL, colour="black") for text in line] for line in (header, *rows)]
-    widths = [_WIDTH * share for share in (0.22, 0.22, 0.2, 0.11, 0.08, 0.17)]
+    if not rows:
+        return []
+    cells = [[_text(text, _SMALL, colour="black") for text in line] for line in (shares, *rows)]
+    widths = [_WIDTH * share for share in shares.values()]
     table = Table(cells, widths, style=_RULES, repeatRows=1, splitInRow=1, spaceAfter=3)
-    parts = [_text("Side by region", _HEADING), table, _text(briefing.BY_REGION, _SMALL)]
-    return [KeepTogether(parts)] * bool(rows)
+    return [KeepTogether([_text(heading, _HEADING), table, _text(note, _SMALL)])]
+
+
+def _areas(brief: Briefing) -> list[Flowable]:
+    widths = 0.17, 0.14, 0.09, 0.14, 0.2, 0.12, 0.14
+    shares = dict(zip(("Task", *areas.HEADER), widths, strict=True))
+    return _by_task("Areas", shares, ((r.task.text, r.areas) for r in brief.rows), areas.ABOUT)
+
+
+def _regions(brief: Briefing) -> list[Flowable]:
+    shares = {"Task": 0.22, "Region": 0.22, "Side": 0.2, "Saved index": 0.11, "Mean": 0.08}
+    tasks = ((row.task.text, row.regions) for row in brief.rows)
+    return _by_task("Side by region", shares | {"Range": 0.17}, tasks, briefing.BY_REGION)
 
 
 def render_pdf(title: str, results: Sequence[Result], left_out: Sequence[str] = ()) -> bytes:
@@ -175,6 +195,7 @@ def render_pdf(title: str, results: Sequence[Result], left_out: Sequence[str] = 
         _text(briefing.UNCOUPLING, lead=briefing.UNMARKED),
         *warnings("caution", "#8a5a00", "#fff4dc"),
         *map(_overview, scenes),
+        *_areas(brief),
         _text("Notes", _HEADING),
         *(_text(text, _SMALL, f"{tasks}:") for tasks, text in brief.warnings["note"]),
         *(_text(text, _SMALL) for text in brief.footnotes),

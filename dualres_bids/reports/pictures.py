@@ -8,6 +8,7 @@ from scipy import ndimage
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA
 from ..geometry.grids import Array, apply_affine, lookup, unmask
 from ..records.results import Result
+from .areas import midline_words
 from .briefing import LESION_COLOUR, Colour, colour_of
 from .scene import Scene
 
@@ -77,6 +78,4 @@ def side_words(scene: Scene, point: Array) -> str:
     """Where a point lies from the midline, if that is known."""
     if not scene.midline:
         return ""
-    right = float(point @ scene.midline.normal) - scene.midline.offset
-    side = "right" if right > 0 else "left"
-    return "midline" if abs(right) < 3 else f"{abs(right):.0f} mm {side} of the midline"
+    return midline_words(float(point @ scene.midline.normal) - scene.midline.offset)

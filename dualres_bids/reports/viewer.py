@@ -45,7 +45,7 @@ def viewer_data(
     Slices follow the world's axes, or the fine image's own when those have no anatomical meaning.
     Activations keep all their bits, so that the page counts exactly as the decision rule does.
     """
-    field, fine = fit.field, fit.data.fine
+    field, fine = fit.under(summary.rule.rule), fit.data.fine
     view = view_of(field.affine, fit.data.orientation_doubt)
     points = apply_affine(view, field.points)
     nothing = np.zeros(len(points), bool)
@@ -77,7 +77,7 @@ def viewer_data(
         "volumes": volumes,
         "low": (points.min(axis=0) - 10).tolist(),
         "high": (points.max(axis=0) + 10).tolist(),
-        "start": points[field.activation.argmax()].tolist(),
+        "start": points[fit.activation.argmax()].tolist(),
         "peaks": apply_affine(view, peaks).tolist(),
         "limit": limit,
         "rule": encode(summary.rule),

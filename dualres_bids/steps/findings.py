@@ -9,7 +9,7 @@ from ..clinical import labels
 from ..clinical.clusters import Cluster, cluster_table
 from ..clinical.field import Field
 from ..clinical.laterality import LateralityRow, laterality_table
-from ..clinical.lesion import CurvePoint, discovery_curve, margin_points
+from ..clinical.lesion import CurvePoint, discovery_curve, distance_range, margin_points
 from ..clinical.sides import FEWEST_VOXELS, THRESHOLDS, RegionRow, region_rows, side_of
 from ..clinical.unmarked import unmarked_notices
 from ..errors import DataError
@@ -32,19 +32,19 @@ from ..workers import Workers
 
 
 def _laterality(
-    fit: Fit, context: Context, threshold: float, workers: Workers
+    field: Field, clear_signal: bool, context: Context, threshold: float, workers: Workers
 ) -> tuple[list[LateralityRow], Laterality | Withheld]:
     """The table over thresholds, and the summary's entry at the chosen one."""
     hemispheres, region = context.sides, context.region
     if isinstance(hemispheres, Withheld):
         return [], hemispheres
-    if not fit.summary.clear_signal:
+    if not clear_signal:
         return [], Withheld("the data hold no clear signal")
     sides = hemispheres.sides * region.inside if region else hemispheres.sides
     if not ((sides < 0).any() and (sides > 0).any()):
         return [], Withheld("the region does not reach into both hemispheres")
     levels = sorted({*THRESHOLDS, threshold})
-    rows = laterality_table(fit.field, sides, levels, workers)
+    rows = laterality_table(field, sides, levels, workers)
     row = rows[levels.index(threshold)]
     if row.left_voxels + row.right_voxels < FEWEST_VOXELS or row.median is None:
         return rows, Withheld("too few activated voxels lie in the region at this threshold")
@@ -55,17 +55,19 @@ def _laterality(
 
 
 def _near_lesion(
-    fit: Fit, lesion: Lesion | None, marked: Array, margin: float
+    field: Field, lesion: Lesion | None, marked: Array, margin: float
 ) -> tuple[list[CurvePoint], LesionFindings | None]:
     """The curve over thresholds, and the summary's entry at the chosen one."""
     if not lesion:
         return [], None
     near = lesion.distance <= margin
-    return discovery_curve(fit.activation, near), LesionFindings(
+    ranged = field.possible is not None
+    return discovery_curve(field.activation, near), LesionFindings(
         file=lesion.file,
         margin_measured=lesion.margin_measured,
         distance=float(lesion.distance[marked].min()) if marked.any() else None,
         discoveries_near=int((marked & near).sum()),
+        range=distance_range(field, marked, lesion.distance) if ranged else None,
     )
 
 
@@ -86,11 +88,11 @@ def _on_anatomy(field: Field, anatomy: AnatomyGrid, values: Array, path: Path) -
     return anatomy.frame.write(path, resampled.astype(np.int16), "dualres labels")
 
 
-def _marked(fit: Fit, decision_file: PathLike, threshold: float) -> Array:
+def _marked(fit: Fit, field: Field, decision_file: PathLike, threshold: float) -> Array:
     """The decision (n,), checked to be this fit's at this threshold."""
     marked = read_mask_on(decision_file, fit.data.header.frame, fit.data.field.shape)
     marked = marked[fit.data.field]
-    below, above = (fit.activation[part].astype(float) for part in (~marked, marked))
+    below, above = (field.activation[part].astype(float) for part in (~marked, marked))
     if not below.max(initial=0) <= threshold <= above.min(initial=1):
         raise DataError(f"{decision_file}: it belongs to another fit or rule; threshold this fit.")
     return marked
@@ -109,11 +111,12 @@ def derive_findings(
 ) -> dict[str, Path]:
     """Write the tables, the label maps, the `Summary` and the `Findings`; return them by name."""
     fit, context = load(fit_file, Fit), load(context_file, Context)
-    decision, field, folder = load(rule_file, Decision), fit.field, Path(out_dir)
-    marked = _marked(fit, decision_file, decision.threshold)
+    decision, folder, clear = load(rule_file, Decision), Path(out_dir), fit.summary.clear_signal
+    field, by_areas = fit.under(decision.rule.rule), decision.rule.rule == "areas"
+    marked = _marked(fit, field, decision_file, decision.threshold)
     if context.geometry != fit.data.geometry_checksum():
         raise DataError(f"{context_file}: it belongs to other images; locate this fit's again.")
-    tissue = labels.tissue_labels(field, marked, options.effect, fit.summary.clear_signal)
+    tissue = labels.tissue_labels(field, marked, options.effect, clear)
     quantile = labels.simultaneous_quantile(field.scores)
 
     def write_maps() -> dict[str, Path]:
@@ -122,6 +125,8 @@ def derive_findings(
             "credible_sets": labels.credible_sets(field, options.effect, quantile),
             "labels": tissue,
         }
+        if by_areas:
+            maps |= {"possible": field.second_tier(marked), "support": field.activation}
         files = {name: fit.write_map(folder, name, values) for name, values in maps.items()}
         if context.anatomy:
             path = folder / "labels_anat.nii.gz"
@@ -131,15 +136,16 @@ def derive_findings(
     distance = context.lesion.distance if context.lesion else None
     with workers_for(threads) as workers:
         clusters, files = workers.both(
-            lambda: cluster_table(field, marked, distance, context.atlas), write_maps
+            lambda: cluster_table(field, marked, distance, context.atlas, fit.run_scores),
+            write_maps,
         )
-        sides, laterality = _laterality(fit, context, decision.threshold, workers)
-    curve, lesion = _near_lesion(fit, context.lesion, marked, options.lesion_margin)
+        sides, laterality = _laterality(field, clear, context, decision.threshold, workers)
+    curve, lesion = _near_lesion(field, context.lesion, marked, options.lesion_margin)
 
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
     if sides:
         tables["laterality"] = records_to_tsv(LateralityRow, sides)
-    areas = context.areas if fit.summary.clear_signal else []
+    areas = context.areas if clear else []
     if areas:
         rows = (row for area in areas for row in region_rows(area, field, decision.threshold))
         tables["regions"] = records_to_tsv(RegionRow, rows)
@@ -151,7 +157,7 @@ def derive_findings(
     notices = fit.summary.notices + context.notices
     quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
     notices += [n for each in quality for n in each.notices if n.code is Code.SIGNAL_LOSS]
-    if fit.summary.clear_signal and field.calibrated and decision.rule.discoveries is None:
+    if clear and decision.rule.discoveries is None:
         notices += unmarked_notices(field, marked, options.effect, decision.rule)
     summary = Summary(
         **vars(replace(fit.summary, notices=notices)),
@@ -170,6 +176,7 @@ def derive_findings(
         quality=quality or None,
         registration=context.registration,
         sides=[side_of(area, field, decision.threshold) for area in areas],
+        areas=clusters if by_areas else None,
     )
     files["summary"] = save(folder / "summary.json", summary)
     files["findings"] = save(folder / "findings.json", Findings(summary, clusters, sides, curve))

@@ -258,5 +258,6 @@ def prepare_images(
         misplaced=placed.fault,
         check_placement=options.check_placement,
         motions=[motions[id(source)] for source in sources],
+        repeats=[each.repeats for each in averages],
     )
     return save(out_file, prepared)

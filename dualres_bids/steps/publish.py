@@ -19,7 +19,17 @@ _FIT_KEYS = ("Method", "Model", "Covariance", "NoiseVariance", "Neighborhood", "
 #: What a new threshold rewrites; the other outputs belong to the fit.
 DECIDED = (
     *("decision", "probability", "labels", "labels_anat", "credible_sets", "clusters"),
-    *("laterality", "regions", "lesion_curve", "context", "report", "pdf", "summary"),
+    *(
+        "possible",
+        "support",
+        "laterality",
+        "regions",
+        "lesion_curve",
+        "context",
+        "report",
+        "pdf",
+        "summary",
+    ),
 )
 #: The sidecars of what the preprocessing of a raw run leaves, by its suffix.
 _PREPROCESSED: dict[str, dict[str, object]] = {

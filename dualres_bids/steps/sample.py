@@ -12,6 +12,7 @@ from ..files import PathLike
 from ..geometry.grids import Array, unmask
 from ..model.adaptive.parameters import estimate_parameters
 from ..model.adaptive.posterior import fit_adaptive
+from ..model.areas import find_areas
 from ..model.checks.signal import peak_score, scored, signal_notices, signal_strength
 from ..model.decision import activation
 from ..model.paper import fit_problem, fit_standard
@@ -198,6 +199,8 @@ def sample_posterior(
             rhat=result.rhat,
             ess=result.ess,
         )
+        if fit.usual_rule == "areas":
+            fit = replace(fit, marks=find_areas(fit.evidence))
         writers = {"fit": partial(save, folder / "fit.npz", fit)}
         for name, values in _maps(fit).items():
             writers[name] = partial(fit.write_map, folder, name, values)

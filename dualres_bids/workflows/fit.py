@@ -116,7 +116,7 @@ rule_file
                 for k in ("weights", "sample")
             ),
             (nodes["weights"], nodes["sample"], same("weights_file")),
-            (nodes["sample"], nodes["threshold"], same("activation")),
+            (nodes["sample"], nodes["threshold"], same("fit_file")),
             *((nodes[key], outputnode, same(*own)) for key, own in _OUTPUTS.items()),
         ]
     )

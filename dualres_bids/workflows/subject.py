@@ -28,7 +28,7 @@ from .sizing import Allowance, size_first_level, size_job
 _SAMPLED = ("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples")
 _DERIVED = (
     *("clusters", "laterality", "lesion_curve", "probability", "credible_sets", "labels"),
-    *("labels_anat", "regions", "summary"),
+    *("labels_anat", "regions", "possible", "support", "summary"),
 )
 
 

@@ -145,7 +145,7 @@ def test_a_released_fit_of_the_app_opens_whole(dualres, bids_app, tmp_path):
     assert_keeps(syn.read(out / f"{STEM}_summary.json"), old)
     for table in ("clusters", "laterality", "lesioncurve"):
         new, frozen = (syn.rows(root / f"{STEM}_{table}.tsv") for root in (out, APP))
-        assert new == frozen
+        assert_keeps(new, frozen)
     page = (out / "sub-01.html").read_text()
     assert all(text in page for text in ("MNI152NLin6Asym template", "West", "Largest R-hat"))
 
@@ -185,7 +185,7 @@ def test_each_released_warning_gets_its_code():
 
 def test_a_newer_format_asks_for_an_upgrade(dualres, fit, pair, monkeypatch):
     summary = fit(pair[1])
-    assert summary["FormatVersion"] == store.FORMAT_VERSION == 2
+    assert summary["FormatVersion"] == store.FORMAT_VERSION == 3
     monkeypatch.setattr(store, "FORMAT_VERSION", 1)
     assert "upgrade" in dualres("threshold", summary["prefix"], code=65).err
 

@@ -1,4 +1,4 @@
-"""Regenerate the tables and figures of docs/validation.md and reproduction.md; check the claims."""
+"""Regenerate the tables and figures of the manual's validation pages, and check the claims."""
 
 import argparse
 import csv
@@ -15,7 +15,8 @@ from dualres_bids.cli.studies import run_study
 
 from .cases import Library
 from .guards import Guards
-from .patient import Patient, held_out
+from .marks import Marks
+from .patient import Patient, both_rules, held_out
 from .raw import Raw
 from .registration import Registrations
 from .sides import sides
@@ -70,6 +71,15 @@ def real_runs(data, more, folder):
     return guards.missed + unseen.missed + short
 
 
+def the_marks(data, more, folder):
+    marks = Marks(Library(data, more, folder))
+    tables = marks.marks, marks.deactivation, marks.distance, marks.sharpness, marks.controls
+    for table in (*tables, marks.bars_chosen):
+        replace_table("marks", table.__name__, table())
+    replace_table("marks", "rules", both_rules(data, folder))
+    return marks.missed
+
+
 def raw_runs(data, more, folder):
     library = Library(data, more, folder)
     raw, images = Raw(library), Registrations(library)
@@ -99,8 +109,9 @@ def the_paper(data, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=("real", "raw", "paper"), help="default: all")
-    parser.add_argument("--cache", type=Path, help="keep the realigned runs and their maps here")
+    studies = {"real": real_runs, "marks": the_marks, "raw": raw_runs}
+    parser.add_argument("part", nargs="?", choices=(*studies, "paper"), help="default: all")
+    parser.add_argument("--cache", type=Path, help="keep the runs, their maps and the fits here")
     args = parser.parse_args()
 
     def folder_of(variable):
@@ -110,7 +121,7 @@ def main():
 
     data, missed = folder_of("DUALRES_TEST_DATA"), []
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
-        for part, study in {"real": real_runs, "raw": raw_runs}.items():
+        for part, study in studies.items():
             if args.part in (None, part):
                 missed += study(data, folder_of("DUALRES_MORE_DATA"), args.cache or Path(name))
         if args.part in (None, "paper"):

@@ -1,6 +1,7 @@
 """Real BOLD runs of several people, realigned and masked, for validation.
 
-`more_folder` holds the trees of OpenNFT/pyOpenNFT and jeffmacinnes/pyneal-tutorial, by those names.
+`more_folder` holds the trees of OpenNFT/pyOpenNFT, jeffmacinnes/pyneal-tutorial and
+neuroimagem-pucrs/rtfmri_demo, by those names.
 """
 
 import subprocess
@@ -28,7 +29,10 @@ RUNS = {
     "siemens-2mm": ("pyneal", 0.8, 8, "pyneal-tutorial/Siemens_demo/scanner/data/*_000015_*"),
     "philips-1": ("philips", 1.0, 5, "pyneal-tutorial/Philips_demo/scanner/*/0001/*.par"),
     "philips-2": ("philips", 2.0, 2, "pyneal-tutorial/Philips_demo/scanner/*/0002/*.par"),
+    "hands": ("hands", 2.0, 3, "rtfmri_demo/Demo_codes/data/without_movement/*"),
 }
+#: When each hand's blocks of 15 s start. The left hand's were inferred from the run itself.
+HANDS = {"right": (6, 36, 66, 96, 186, 216), "left": (36, 66, 126, 156, 186, 246)}
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,10 @@ def _events(name, data):
     if name == "opennft":
         onsets = 29.55 + 39.4 * np.arange(7)
         return pd.DataFrame({"onset": onsets, "duration": 19.7, "trial_type": "regulate"})
+    if name == "hands":
+        _, tr, unsteady, _ = RUNS[name]
+        rows = [(at - unsteady * tr, 15.0, hand) for hand, own in HANDS.items() for at in own]
+        return pd.DataFrame(rows, columns=["onset", "duration", "trial_type"])
     if name.startswith(("repeats", "localizer")):
         table = pd.read_table(Path(data, RUNS[name][3] + "events.tsv"))
         return table[["onset", "duration", "trial_type"]]
@@ -108,7 +116,8 @@ def _read(name, data, more):
 def _read_dicom(files):
     with tempfile.TemporaryDirectory() as folder:
         for file in files:
-            Path(folder, file.name).symlink_to(file.resolve())
+            # One slice of the GE motor session has other dates, and would count as its own series.
+            Path(folder, file.name).write_bytes(file.read_bytes().replace(b"19990101", b"20150101"))
         command = [dcm2niix.bin, "-g", "i", "-z", "n", "-f", "bold", folder]
         subprocess.run(command, check=True, capture_output=True)
         image = nib.load(Path(folder, "bold.nii"), mmap=False)

@@ -22,12 +22,17 @@ from dualres_bids.images.statmaps import read_zmap
 from dualres_bids.preprocess.glm import fit_series
 from tests.validation import bold
 
-PAIRS = ((1, 2), (3, 4), (4, 1))
+PAIRS, OTHER_PAIRS = ((1, 2), (3, 4), (4, 1)), ((2, 3), (3, 1), (2, 4))
 CONTRASTS = {
     "all": {"living": 1, "non_living": 1, "gaussian": 1},
     "objects": {"living": 1, "non_living": 1, "gaussian": -2},
     "living": {"living": 1, "non_living": -1},
 }
+LOCALIZER = (
+    {"face": 1, "house": -1},
+    {"scene": 1, "house": 1, "body": -1, "face": -1},
+    {"body": 1, "object": 1, "scramble": -2},
+)
 #: The Philips runs hold a motor task whose timing is not documented; these onsets fit it.
 PHILIPS = {"philips-1": 16, "philips-2": 17}
 #: The runs in which made-up designs are fitted.
@@ -79,6 +84,10 @@ class Library:
     def __init__(self, data, more, folder):
         self.data, self.more, self.cache = data, more, folder
         self.run = lru_cache(2)(self._run)
+
+    @staticmethod
+    def person(run):
+        return bold.RUNS[run][0]
 
     def _run(self, name):
         run = bold.load(name, self.data, self.more, self.cache)
@@ -136,8 +145,8 @@ class Library:
         volume = read(name)
         return Map(volume, np.array([read(f"null{k}").data[volume.mask] for k in range(6)]))
 
-    def nine(self):
-        for name, pair in itertools.product(CONTRASTS, PAIRS):
+    def nine(self, pairs=PAIRS):
+        for name, pair in itertools.product(CONTRASTS, pairs):
             maps = [self.ready(name, *each) for each in zip(pair, ("fine", "coarse"), strict=True)]
             others = sorted({1, 2, 3, 4} - set(pair))
             a, b = (self.ready(name, k, "fine").volume.data[maps[0].volume.mask] for k in others)
@@ -192,11 +201,7 @@ class Library:
 
     def localizer(self):
         """Each half of the run alone, against the other. A half has one block of each kind."""
-        for weights in (
-            {"face": 1, "house": -1},
-            {"scene": 1, "house": 1, "body": -1, "face": -1},
-            {"body": 1, "object": 1, "scramble": -2},
-        ):
+        for weights in LOCALIZER:
             yield from self._halves("localizer", weights)
 
     def opennft(self):
@@ -254,7 +259,7 @@ class Library:
             fine = self.ready(f"null{k}", run, "fine")
             coarse = self.ready(f"null{(k + 1) % 6}", run % 4 + 1, "coarse")
             yield from (Case("repeats", [fine]), Case("repeats", [fine, coarse]))
-        for name in (*NULL_RUNS[2:], *RESTING):
+        for name in (*NULL_RUNS[2:], "hands", *RESTING):
             for seed, paired in itertools.product(range(6), (False, True)):
                 if not (paired and name in RESTING):  # These are too short to halve.
-                    yield Case(bold.RUNS[name][0], self.null(name, seed, paired))
+                    yield Case(self.person(name), self.null(name, seed, paired))

@@ -1,14 +1,18 @@
 """Cases through the same stages as ``dualres fit``, from files to the stored fit."""
 
+import hashlib
 import multiprocessing
+import shutil
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
+from dualres_bids import model
 from dualres_bids.geometry.grids import unmask
 from dualres_bids.options.commands import FitOptions
 from dualres_bids.pipeline import run_fit
@@ -23,8 +27,15 @@ def _save(path, data, affine):
     return path
 
 
-def _fit(case, method, measured):
-    with tempfile.TemporaryDirectory() as name:
+def _stored_fit(case, cache, method, measured):
+    """A case's fit. It is kept in ``cache`` for as long as the model's code stays the same."""
+    code = sorted(Path(model.__file__).parent.glob("*/*.py"))
+    parts = [f"{method} {measured}".encode(), *(path.read_bytes() for path in code)]
+    parts += [a.tobytes() for each in case.maps for a in (each.volume.data, each.volume.affine)]
+    path = cache / f"{hashlib.sha256(b''.join(parts)).hexdigest()[:24]}_fit.npz"
+    if path.exists():
+        return load(path, Fit)
+    with tempfile.TemporaryDirectory(dir=cache) as name:
         folder, sources = Path(name), []
         for k, each in enumerate(case.maps):
             volume, noise = each.volume, None
@@ -35,14 +46,27 @@ def _fit(case, method, measured):
             sources.append(Source(_save(folder / f"{k}.nii", data, volume.affine), noise_map=noise))
         options = FitOptions(method=method, fill_holes=False, report=False)
         run_fit(sources, folder / "x", options, threads=1)
-        fit = load(folder / "x_fit.npz", Fit)
-    # The product turns the axes towards RAS; the truth is in the case's own order.
-    field, numbers = fit.field, unmask(np.arange(len(fit.mean)), fit.data.field)
+        return load(shutil.move(folder / "x_fit.npz", path), Fit)
+
+
+def _as_in_case(record, names, fit, case):
+    """The product turns the axes towards RAS; the truth is in the case's own order."""
     fine = case.maps[0].volume
-    order = fit.data.header.frame.outward(numbers)[fine.mask]
-    maps = {key: getattr(field, key)[..., order] for key in ("mean", "sd", "activation", "scores")}
-    own = {"mask": fine.mask, "affine": fine.affine, "measured": field.measured}
-    return type(field)(**own, **maps, adaptive=field.adaptive)
+    order = fit.data.header.frame.outward(unmask(np.arange(len(fit.mean)), fit.data.field))
+    maps = {name: getattr(record, name) for name in names}
+    maps = {name: each[..., order[fine.mask]] for name, each in maps.items() if each is not None}
+    return replace(record, mask=fine.mask, affine=fine.affine, **maps)
+
+
+def _field(case, rule, **how):
+    fit = _stored_fit(case, **how)
+    field = replace(fit, marks=None).under(rule or fit.usual_rule)
+    return _as_in_case(field, ("mean", "sd", "activation", "scores", "possible"), fit, case)
+
+
+def _evidence(case, **how):
+    fit = _stored_fit(case, **how)
+    return _as_in_case(fit.evidence, ("mean", "sd", "score"), fit, case)
 
 
 def in_parallel(task, items):
@@ -51,6 +75,13 @@ def in_parallel(task, items):
         return list(pool.map(task, items))
 
 
-def fields(cases, method="adaptive", measured=False):
+def fields(library, cases, method="adaptive", measured=False, rule=None):
     """Each case's posterior. With ``measured``, the fit is given the null maps."""
-    return in_parallel(partial(_fit, method=method, measured=measured), cases)
+    how = {"cache": library.cache, "method": method, "measured": measured}
+    return in_parallel(partial(_field, rule=rule, **how), cases)
+
+
+def evidence(library, cases, measured=False):
+    """What the areas rule is given in each case."""
+    how = {"cache": library.cache, "method": "adaptive", "measured": measured}
+    return in_parallel(partial(_evidence, **how), cases)

@@ -1,13 +1,17 @@
 """Patient 1 beside the paper, through the same steps as ``dualres fit``."""
 
+import itertools
 from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 
-from dualres_bids.geometry.grids import Volume, unmask
+from dualres_bids.clinical.clusters import cluster_members
+from dualres_bids.geometry.grids import Volume, unmask, voxel_volume
 from dualres_bids.model.covariance.covariogram import empirical_covariogram, minimum_contrast
+from dualres_bids.model.decision import apply_rule
 from dualres_bids.options.commands import FitOptions
+from dualres_bids.options.stages import RuleOptions
 from dualres_bids.pipeline import run_fit
 from dualres_bids.records.findings import Summary
 from dualres_bids.records.fit import Fit
@@ -179,3 +183,21 @@ def held_out(data, folder):
         for k, row in enumerate(rows)
     ]
     return markdown(table), rows[0]["r_squared"] / rows[1]["r_squared"]
+
+
+def both_rules(data, folder):
+    """The default fit of patient 1 under each rule."""
+    prefix, rows = folder / "rules", []
+    run_fit(list(map(Source, images_of(data))), prefix, FitOptions(report=False))
+    fit = load(f"{prefix}_fit.npz", Fit)
+    ml = voxel_volume(fit.field.affine) / 1000
+    for rule, k1 in itertools.product(("areas", "relative"), (7, 12)):
+        field = fit.under(rule)
+        marked = apply_rule(field.activation, RuleOptions(k1=k1))[0]
+        row = {"rule": rule, "k1": k1}
+        for word, own in {"activated": field.mean > 0, "deactivated": field.mean < 0}.items():
+            row[f"{word} clusters"] = len(cluster_members(field, marked & own))
+            row[f"{word} ml"] = f"{(marked & own).sum() * ml:.1f}"
+        possible = f"{field.second_tier(marked).sum() * ml:.1f}"
+        rows.append(row | {"possible ml": possible if rule == "areas" else ""})
+    return markdown(rows)

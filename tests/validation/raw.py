@@ -75,7 +75,7 @@ class Raw:
         first = nib.load(f"{self._source(1)}_bold.nii.gz")
         syn.save(syn.image_of(first.get_fdata(dtype="f4").mean(axis=3), first.affine), self.frame)
         frame, own = read_image(self.frame).volume, in_parallel(self._own_maps, (1, 2, 3, 4))
-        cases = zip(self.library.nine(), fields(self.library.nine()), strict=True)
+        cases = zip(self.library.nine(), fields(self.library, self.library.nine()), strict=True)
         folders, scores = {pair: self._fitted(pair) for pair in PAIRS}, {}
         for name in CONTRASTS:
             for pair, folder in folders.items():

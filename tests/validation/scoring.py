@@ -9,6 +9,7 @@ from scipy import ndimage
 from dualres_bids.clinical.clusters import cluster_members, cluster_table
 from dualres_bids.geometry.grids import lookup, unmask
 from dualres_bids.geometry.resampling import smooth
+from dualres_bids.model.robust import robust_spread
 
 TOP_VOXELS = 500
 WIDTHS = (0, 2, 3, 4, 5, 6, 8, 10, 12)
@@ -80,3 +81,20 @@ def cluster_intervals(field, marked, case):
             half = np.hypot(row.mean_upper - row.mean, 1.96 * own**0.5)
             held.append(abs(case.truth[group].mean() / g - row.mean) <= half)
     return held
+
+
+def score(maps):
+    """The maps smoothed by 6 mm, less the median, over the robust spread."""
+    values = smoothed(maps, 6)
+    return (values - np.median(values)) / robust_spread(values)
+
+
+def parts(marked, mask):
+    """The number (n,) of each marked voxel's connected part, in which corners touch; else 0."""
+    return ndimage.label(unmask(marked, mask), np.ones((3, 3, 3)))[0][mask]
+
+
+def practice(maps, sign=1):
+    """What a clinic would mark (n,): parts of ten voxels or more, where the score is over 4."""
+    numbers = parts(sign * score(maps) > 4, maps[0].volume.mask)
+    return (numbers > 0) & (np.bincount(numbers)[numbers] >= 10)

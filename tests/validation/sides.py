@@ -25,7 +25,8 @@ def _regions(points, axis):
 def sides(library):
     ready, runs = library.ready, ((1, 2), (3, 4), (4, 1), (2, 3))
     fits = fields(
-        [Case(c, [ready(c, a, "fine"), ready(c, b, "coarse")]) for c in CONTRASTS for a, b in runs]
+        library,
+        [Case(c, [ready(c, a, "fine"), ready(c, b, "coarse")]) for c in CONTRASTS for a, b in runs],
     )
     pairs = []
     for both, axis in itertools.product(zip(fits[::2], fits[1::2], strict=True), range(3)):

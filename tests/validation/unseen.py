@@ -12,7 +12,7 @@ from dualres_bids.clinical.laterality import Midline, laterality_table
 from dualres_bids.reports.studies import markdown
 
 from . import scoring
-from .cases import CONTRASTS, Case
+from .cases import CONTRASTS, OTHER_PAIRS, Case
 from .fits import fields
 
 THRESHOLD, EFFECT = 0.3, 1.5
@@ -53,11 +53,11 @@ class Unseen:
     def __init__(self, library):
         self.library, self.missed = library, []
         self.nine = list(library.nine())
-        self.alone = fields(library.lone())
+        self.alone = fields(self.library, library.lone())
         self.fits = {
-            PAPER: fields(self.nine, "paper"),
-            ADAPTIVE: fields(self.nine),
-            MEASURED: fields(self.nine, measured=True),
+            PAPER: fields(self.library, self.nine, "paper"),
+            ADAPTIVE: fields(self.library, self.nine),
+            MEASURED: fields(self.library, self.nine, measured=True),
         }
 
     def require(self, met, claim):
@@ -74,8 +74,9 @@ class Unseen:
 
     def decision(self):
         rows, scores = [], []
+        relative = fields(self.library, self.nine, rule="relative")
         for k, case in enumerate(self.nine):
-            own, paper = self.fits[ADAPTIVE][k], self.fits[PAPER][k]
+            own, paper = relative[k], self.fits[PAPER][k]
             count = np.count_nonzero(own.activation >= THRESHOLD)
             smooth = [scoring.smoothed(case.maps, width) for width in scoring.WIDTHS[:6]]
             rankings = [np.sign(f.mean) * f.activation for f in (own, paper)]
@@ -96,14 +97,18 @@ class Unseen:
 
     def intervals(self):
         groups = {name: (fits, self.nine) for name, fits in self.fits.items()}
+        others = list(self.library.nine(OTHER_PAIRS))
+        for name, measured in {ADAPTIVE: False, MEASURED: True}.items():
+            fits = fields(self.library, others, measured=measured)
+            groups[f"{name}, the other pairings"] = fits, others
         for fwhm in (5, 8):
             cases = list(self.library.smoothed(fwhm))
-            groups[f"adaptive, smoothed by {fwhm} mm"] = fields(cases), cases
+            groups[f"adaptive, smoothed by {fwhm} mm"] = fields(self.library, cases), cases
         rows = []
         for name, (fits, cases) in groups.items():
             ratio, held = honesty(fits, cases)
             plain = honesty([replace(field, adaptive=False) for field in fits], cases)[1]
-            if name in (ADAPTIVE, MEASURED):
+            if name.startswith((ADAPTIVE, MEASURED)):
                 self.require(0.67 <= ratio <= 1.5 and held.mean() >= 0.8, f"intervals, {name}")
             rows.append(
                 {
@@ -121,12 +126,12 @@ class Unseen:
         last = [Case(c, [ready(c, 2, "fine"), ready(c, 3, "coarse")]) for c in CONTRASTS]
         rows = []
         groups = {
-            PAPER: (self.fits[PAPER], fields(last, "paper")),
+            PAPER: (self.fits[PAPER], fields(self.library, last, "paper")),
             "adaptive, from one z map": (
                 self.alone,
-                fields([replace(c, maps=c.maps[:1]) for c in last]),
+                fields(self.library, [replace(c, maps=c.maps[:1]) for c in last]),
             ),
-            ADAPTIVE: (self.fits[ADAPTIVE], fields(last)),
+            ADAPTIVE: (self.fits[ADAPTIVE], fields(self.library, last)),
         }
         for name, (fits, extra) in groups.items():
             pairs = [(fits[k], fits[k + 1]) for k in (0, 3, 6)]
@@ -160,7 +165,7 @@ class Unseen:
         rows = []
         for name, title in WEAK.items():
             cases = list(getattr(self.library, name)())
-            fits = self.alone if name == "lone" else fields(cases)
+            fits = self.alone if name == "lone" else fields(self.library, cases)
             smooth = best_smoothing(cases)
             own = mean_scores([field.mean for field in fits], cases)
             self.require((own > smooth).all(), f"better than smoothing on {title}")

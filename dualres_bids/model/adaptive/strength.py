@@ -25,7 +25,7 @@ _MULTIPLE = 1.3
 _BEND = 3.0
 #: What is added everywhere: shares of the brain's mean square and of the runs' shared background,
 #: or for a single image, which cannot show that background, a typical value.
-_OF_MEAN, _OF_BACKGROUND, _WITHOUT_BACKGROUND = 0.15, 0.2, 0.05
+_OF_MEAN, _OF_BACKGROUND, _WITHOUT_BACKGROUND = 0.07, 0.2, 0.05
 #: The first guess is this share of the smoothed maps' square, which still holds noise.
 _FIRST_MULTIPLE = 0.8
 #: The average strength is at least this multiple of the background, which leaves out the peaks.

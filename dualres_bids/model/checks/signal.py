@@ -114,7 +114,7 @@ def signal_notices(strength: float) -> list[Notice]:
     """The warning, if a response of this ``strength`` is not clear."""
     message = (
         f"{NO_SIGNAL}: the strongest response reaches only {math.floor(100 * strength)}% of the "
-        "height that sets it apart from real noise. The decision rule is relative and marks voxels "
-        "even in pure noise, so do not read this map as activation."
+        "height that sets it apart from real noise. What is marked may be noise, and what is not "
+        "may still work, so do not read this map as activation."
     )
     return [Notice(Code.NO_CLEAR_SIGNAL, message)] * (strength < 1)

@@ -1,13 +1,14 @@
 // The viewer of all tasks, and the command that saves their thresholds.
 
-const LESION = [40, 255, 100];
+const LESION = [40, 255, 100], POSSIBLE_ON = 2, POSSIBLE_OFF = 4;
 
-// All tasks that are switched on. reports/pictures.py paints the PDF and the captures alike.
-function paintTasks(canvas, scene, plane, negative) {
+// All tasks that are switched on. reports/pictures.py paints the PDF and the captures alike,
+// but for the possible tissue.
+function paintTasks(canvas, scene, plane, negative, possible) {
   const width = plane.width, grey = cut(scene.backdrop, plane, true);
   const lesions = scene.lesions.map((volume) => cut(volume, plane));
   const layers = scene.tasks.filter((task) => task.shown).map((task) => (
-    { task, values: cut(task.activation, plane), measured: cut(task.measured, plane) }));
+    { task, values: cut(task.activation, plane), status: cut(task.status, plane) }));
   return paint(canvas, plane, (p) => {
     const x = p % width, y = (p - x) / width, base = [grey[p], grey[p], grey[p]];
     if (lesions.some((l) => l[p] && !(l[p - 2] && l[p + 2] && l[p - 2 * width] && l[p + 2 * width]))) return LESION;
@@ -15,7 +16,11 @@ function paintTasks(canvas, scene, plane, negative) {
     if (on.length) return on[Math.floor((x + y) / 6) % on.length].task.colour;
     const off = negative && x % 3 < 2 && y % 3 < 2 && layers.filter(({ task, values }) => -values[p] >= task.level);
     if (off.length) return mix(base, off[Math.floor(x / 3) % off.length].task.colour, 0.6);
-    if (layers.every(({ measured }) => measured[p])) return base;
+    const maybe = possible && layers.find(({ status }) => status[p] & POSSIBLE_ON);
+    if (maybe) return mix(base, maybe.task.colour, 0.4);
+    const maybeOff = possible && negative && x % 3 < 1 && y % 3 < 2 && layers.find(({ status }) => status[p] & POSSIBLE_OFF);
+    if (maybeOff) return mix(base, maybeOff.task.colour, 0.5);
+    if (layers.every(({ status }) => status[p] & MEASURED)) return base;
     return mix(base, [0, 0, 0], (x + y) % 6 < 2 ? 0.7 : 0.25);
   });
 }
@@ -50,10 +55,10 @@ async function startScene(section) {
   const one = (selector) => section.querySelector(selector);
   const all = (selector) => [...section.querySelectorAll(selector)];
   const scene = JSON.parse(one("script").textContent), cursor = [...scene.start];
-  const volumes = [scene.backdrop, ...scene.lesions, ...scene.tasks.flatMap((t) => [t.activation, t.measured])];
+  const volumes = [scene.backdrop, ...scene.lesions, ...scene.tasks.flatMap((t) => [t.activation, t.status])];
   await Promise.all(volumes.map(unpack));
   const step = pixelSize(scene), slices = all(".slices figure");
-  const draw = (canvas, plane) => paintTasks(canvas, scene, plane, one(".negative").checked);
+  const draw = (canvas, plane) => paintTasks(canvas, scene, plane, one(".negative").checked, one(".possible")?.checked);
 
   function place(axis) {
     if (axis || !scene.midline) return `: ${millimetres(cursor[axis])} mm`;
@@ -109,6 +114,7 @@ async function startScene(section) {
     choose();
   });
   one(".negative").addEventListener("change", drawAll);
+  one(".possible")?.addEventListener("change", drawAll);
   one(".axial").addEventListener("toggle", drawAll);
   followPointer(slices, scene, cursor, step, drawSlices);
   drawAll();

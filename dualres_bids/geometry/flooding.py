@@ -1,0 +1,64 @@
+"""Which voxels hang together at which height, for all heights at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from .grids import Array, bounding_box, unmask
+
+#: Of the ways down to a voxel, which are all as low as itself, the steepest wins by this much.
+_STEEPNESS = 1e-9
+
+
+def touching(mask: Array) -> Array:
+    """The pairs (2, p) of the voxels of ``mask`` that touch, even at a corner, by their numbers."""
+    if not mask.any():
+        return np.zeros((2, 0), np.int32)
+    mask = np.pad(mask[bounding_box(mask)], 1)
+    places = np.flatnonzero(mask)
+    numbers = unmask(np.arange(1, len(places) + 1, dtype=np.int32), mask).ravel()
+    strides = np.array([mask[0].size, mask.shape[2], 1])
+    steps = (np.argwhere(np.ones((3, 3, 3))) - 1) @ strides
+    others = numbers[places[:, None] + steps[steps > 0]]
+    return np.stack([np.nonzero(others)[0].astype(np.int32), others[others > 0] - 1])
+
+
+@dataclass(frozen=True)
+class Flood:
+    """For each voxel, the ``level`` that reaches it and the ``source`` that this comes from.
+
+    Where none does, the level is zero and the voxel is its own source.
+    """
+
+    level: Array
+    source: Array
+
+
+def flood(pairs: Array, height: Array, offered: Array) -> Flood:
+    """Spread what each voxel has ``offered`` (n,) along ``pairs``, never above ``height`` (n,).
+
+    A voxel's level is the greatest at which it is joined, through voxels at least that high, to one
+    that offers as much. All such paths lie in one maximum spanning tree, whose root stands for the
+    offers. Heights are positive.
+
+    >>> line = np.array([[0, 1, 2], [1, 2, 3]])
+    >>> flood(line, np.array([5.0, 1, 3, 4]), np.array([2.0, 0, 0, 9]))
+    Flood(level=array([2., 1., 3., 4.]), source=array([0, 2, 3, 3]))
+    """
+    from scipy.sparse import csgraph  # Slow to import.
+
+    root, offered = len(height), np.minimum(offered, height)
+    ends, sources = height[pairs].astype(float), np.flatnonzero(offered > 0)
+    weights = np.r_[ends.min(axis=0) + _STEEPNESS * ends.max(axis=0), offered[sources]]
+    links = np.c_[pairs, [sources, np.full_like(sources, root)]].astype(np.int32)
+    graph = scipy.sparse.csr_array((-weights, tuple(links)), shape=(root + 1, root + 1))
+    tree = csgraph.minimum_spanning_tree(graph)
+    parent = csgraph.breadth_first_order(tree, root, directed=False)[1][:root]
+    level = np.where(parent == root, offered, np.where(parent < 0, 0, height))
+    source = np.where((parent == root) | (parent < 0), np.arange(root), parent)
+    while True:  # Each round doubles the steps that have been taken towards the root.
+        level = np.minimum(level, level[source])
+        if (source[source] == source).all():
+            return Flood(level, source)
+        source = source[source]
