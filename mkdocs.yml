@@ -32,6 +32,7 @@ nav:
       - method.md
       - paper-method.md
       - validation.md
+      - marks.md
       - reproduction.md
       - performance.md
   - Contributing: architecture.md

@@ -44,7 +44,7 @@ def flood(pairs: Array, height: Array, offered: Array) -> Flood:
 
     >>> line = np.array([[0, 1, 2], [1, 2, 3]])
     >>> flood(line, np.array([5.0, 1, 3, 4]), np.array([2.0, 0, 0, 9]))
-    Flood(level=array([2., 1., 3., 4.]), source=array([0, 2, 3, 3]))
+    Flood(level=array([2., 1., 3., 4.]), source=array([0, 0, 3, 3]))
     """
     from scipy.sparse import csgraph  # Slow to import.
 

@@ -117,11 +117,17 @@ def test_the_node_follows_the_fit_but_a_bare_map_is_relative(three_areas, tmp_pa
         interfaces.ThresholdDecision(activation=activation, rule="areas").run()
 
 
-def test_noise_has_no_marks_but_by_the_papers_method(fit):
+def test_noise_has_no_marks(fit):
     assert fit(run(0, []))["Discoveries"] == 0
-    paper = fit(run(0, [], 4.5), options=["--method", "paper"])
-    assert paper["Rule"]["Name"] == "relative"
-    assert paper["Discoveries"] > 0
+    assert fit(run(0, []), options=["--rule", "relative"])["Discoveries"] > 0
+
+
+def test_the_papers_method_keeps_its_rule(fit, pair):
+    summary = fit(pair[1], options=["--method", "paper"])
+    prefix = summary["prefix"]
+    marked = syn.values(f"{prefix}_posterior_activation.nii.gz") >= 0.3
+    assert summary["Rule"]["Name"] == "relative"
+    assert (syn.values(f"{prefix}_decision.nii.gz") == marked).all()
 
 
 def test_a_clear_signal_without_an_area_is_no_plain_yes(fit):

@@ -229,3 +229,20 @@ def test_a_fit_that_cannot_be_read_is_named(visit, dualres, three_tasks, tmp_pat
     assert "Finger tapping: left hand is missing" in page.inner_text(".grave")
     assert [row[0] for row in table(page)] == ["Listening: speech", "Naming"]
     assert page.locator(".checks").count() == 3
+
+
+def test_possible_tissue_is_drawn_only_on_request(visit, three_tasks):
+    page = visit(three_tasks / "sub-01.html")
+    page.click(".layers .peak >> nth=0")
+
+    def picture():
+        shot = page.locator(f"{AXIAL} .picture").screenshot()
+        return np.asarray(Image.open(io.BytesIO(shot)).convert("RGB"), int)
+
+    before, solid = picture(), len(seen(page, "hand"))
+    page.check("input.possible")
+    tinted = (picture() != before).any(axis=-1)
+    assert tinted.any()
+    assert (np.ptp(before[tinted], axis=-1) < 12).mean() > 0.5  # They were grey.
+    assert len(seen(page, "hand")) == pytest.approx(solid, rel=0.05)
+    assert page.locator(".areas tbody tr").count() == 6
