@@ -38,7 +38,7 @@ class Code(Enum):
     BELOW_THRESHOLD = "caution", "a credible response is unmarked, since a stronger one exists"
     NO_FIRM_AREA = (
         "caution",
-        "the signal is clear, but no activated area is firm enough to mark",
+        "the signal is clear, but no firm area of activation is marked",
     )
     RUNS_UNEQUAL = "caution", "the fine run responds far more weakly than another"
     SMOOTHED = "caution", "an input was smoothed"

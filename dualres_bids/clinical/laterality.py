@@ -7,6 +7,7 @@ import nlopt
 import numpy as np
 
 from ..geometry.grids import Array, apply_affine, lookup
+from ..model.areas import rescaled
 from ..workers import SERIAL, Workers
 from .field import CREDIBILITY, Field
 
@@ -96,7 +97,8 @@ def laterality_table(
 
     An adaptive posterior's ``m`` is small even at a strong peak, since its spread grows with the
     response, and noise would fill the draws' counts. Its draws are thresholded by their height,
-    relative to the largest mean.
+    relative to the largest mean. Under the areas rule, a draw scales each voxel's margin as it does
+    the mean.
     """
     levels = np.array(thresholds)
 
@@ -107,6 +109,10 @@ def laterality_table(
 
     def drawn(row: Array) -> list[Array]:
         noise = row.astype(np.float32)
+        if field.possible is not None:
+            change = noise / np.maximum(score, 1e-3)
+            support = field.activation * (field.mean > 0)
+            return [counts(rescaled(support, (1 + sign * change).clip(0))) for sign in (1, -1)]
         if field.adaptive:
             return [counts((score + sign * noise) * relative) for sign in (1, -1)]
         return [counts(draw / np.abs(draw).max()) for draw in (score + noise, score - noise)]

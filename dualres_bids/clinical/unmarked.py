@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..geometry.grids import Array, voxel_volume
+from ..model.areas import USUAL
 from ..notices import Code, Notice
 from ..options.stages import RuleOptions
 from .clusters import cluster_members
@@ -19,19 +20,22 @@ _LEAST_ML, _LEAST_VOXELS = 0.1, 3
 
 
 def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
-    """The warnings about a clear signal that the penalties of ``rule`` leave unmarked."""
+    """The warnings about a clear signal that ``rule`` leaves unmarked."""
     if rule.rule == "areas":
-        return _no_firm_area(field, marked)
-    return _below_threshold(field, marked, effect, rule) if field.calibrated else []
+        return no_firm_area(field, marked)
+    if not field.calibrated or rule.discoveries:
+        return []
+    return _below_threshold(field, marked, effect, rule)
 
 
-def _no_firm_area(field: Field, marked: Array) -> list[Notice]:
-    if (marked & (field.mean >= 0)).any():
+def no_firm_area(field: Field, marked: Array) -> list[Notice]:
+    """A warning unless some of the activated marks would also stand at the usual threshold."""
+    if (marked & (field.mean >= 0) & (field.activation >= USUAL)).any():
         return []
     message = (
-        "The runs respond to the task, but no activated area is firm enough to be marked. This "
-        "does not show that tissue is safe; look at the possible tissue, raise --k1, or repeat the "
-        "task."
+        "The runs respond to the task, but no firm area of activation is marked. Any that a high "
+        "k1 adds may be noise, and unmarked tissue may still work; look at the possible tissue on "
+        "the web page, or repeat the task."
     )
     return [Notice(Code.NO_FIRM_AREA, message)]
 

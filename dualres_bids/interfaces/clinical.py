@@ -80,8 +80,6 @@ class _ClinicalOut(TraitedSpec):
     lesion_curve = File(desc="discoveries near the lesion, if there is one")
     probability = File(exists=True, desc="the probability that the mean exceeds effect")
     credible_sets = File(exists=True, desc="simultaneous credible sets of that region")
-    possible = File(desc="under the areas rule, the mask of possible tissue")
-    support = File(desc="under the areas rule, the threshold up to which each voxel is marked")
     labels = File(exists=True, desc="the tissue labels")
     labels_anat = File(desc="the tissue labels on the anatomical grid")
     summary = File(exists=True, desc="the fit's summary")

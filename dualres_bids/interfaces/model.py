@@ -18,7 +18,7 @@ from ..records.inputs import Covariance
 from ..records.store import load
 from ..steps.covariance import estimate_covariance
 from ..steps.sample import sample_posterior
-from ..steps.threshold import threshold_fit, threshold_map
+from ..steps.threshold import decision_notices, threshold_fit, threshold_map
 from ..steps.weights import build_weights
 from .base import InFile, InputSpec, Stage, log_notices, notice_outputs, notices_trait
 from .inputs import ImagesSpec, prepare_from
@@ -143,6 +143,10 @@ class _ThresholdIn(InputSpec):
 
 class _ThresholdOut(TraitedSpec):
     decision = File(exists=True, desc="the mask of discoveries")
+    possible = File(desc="under the areas rule, the mask of possible tissue")
+    support = File(desc="under the areas rule, the threshold up to which each voxel is marked")
+    warnings = traits.List(traits.Str(), desc="with fit_file, those of the fit and the decision")
+    notices = notices_trait()
     rule_file = File(exists=True, desc="the rule, as JSON")
     threshold = traits.Float(desc="the least activation, or support, that is marked")
     discoveries = traits.Int(desc="the number of marked voxels")
@@ -162,6 +166,8 @@ class ThresholdDecision(Stage):
             files = threshold_map(given["activation"], folder, rule)
         else:
             raise ParameterError("ThresholdDecision has no input; set fit_file or activation.")
-        decision = load(files["rule"], Decision)
+        rule_file = files.pop("rule")
+        decision = load(rule_file, Decision)
+        notices = decision_notices(given["fit_file"], decision.rule) if "fit_file" in given else []
         counts = {"threshold": decision.threshold, "discoveries": decision.discoveries}
-        return {"decision": files["decision"], "rule_file": files["rule"], **counts}
+        return {**files, "rule_file": rule_file, **counts, **notice_outputs(notices, "warnings")}

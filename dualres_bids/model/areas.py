@@ -51,10 +51,10 @@ class Bars:
     """
 
     first: float = 5.3
-    height: float = 2.45
-    later: float = 4.5
-    floor: float = 0.35
-    spreads: float = 1.8
+    height: float = 2.15
+    later: float = 4.8
+    floor: float = 0.2
+    spreads: float = 2.1
     share: float = 0.15
     possible: float = 3.8
 
@@ -156,6 +156,12 @@ def support_of(margin: Array) -> Array:
     """
     odds = USUAL / (1 - USUAL) * margin**_ROOT
     return odds / (1 + odds)
+
+
+def rescaled(support: Array, factor: Array) -> Array:
+    """The support that voxels would have, if their margins were ``factor`` times as large."""
+    raised = support * factor**_ROOT
+    return raised / (raised + 1 - support)
 
 
 @dataclass(frozen=True)

@@ -18,14 +18,12 @@ from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Array
 from ..model.decision import apply_rule
-from ..notices import Code, Notice
+from ..notices import Notice
 from .context import Context
 from .findings import Summary
 from .fit import Fit
 from .store import load
 
-#: The grave warnings that a weak response gives by itself.
-_OF_THE_SIGNAL = Code.NO_CLEAR_SIGNAL, Code.RUNS_DISAGREE
 _NO_ANATOMY = "the high-resolution z map, as no anatomical image was available"
 
 
@@ -86,11 +84,6 @@ class Result:
     def usable(self) -> bool:
         """Whether there is no such reason."""
         return self.summary.clear_signal and not self.grave
-
-    @property
-    def placed(self) -> bool:
-        """Whether its voxels lie where they seem to, even if the response is not clear."""
-        return all(notice.code in _OF_THE_SIGNAL for notice in self.grave)
 
     @property
     def roughly_placed(self) -> bool:

@@ -9,12 +9,13 @@ import numpy as np
 from ..clinical.clusters import Cluster
 from ..records.context import Hemispheres
 from ..records.results import Result
-from .distances import distance_words
+from .distances import distance_words, place_words
 
 HEADER = "Area", "Volume", "Centre x, y, z (mm)", "Place", "To the lesion", "Runs that show it"
 ABOUT = (
-    "The centre is that of the tissue at half of the area’s own peak or more. An area that only "
-    "one run shows is less certain."
+    "The centre is that of the tissue at half of the area’s own peak or more. Coordinates are the "
+    "image’s own, so x = 0 need not be the midline. An area that only one run shows is less "
+    "certain."
 )
 #: Beyond so many areas, only those within the lesion's margin are listed.
 _LONGEST = 10
@@ -71,9 +72,9 @@ def _row(area: Cluster, result: Result) -> AreaRow:
     if isinstance(sides, Hemispheres):
         place.append(midline_words(centre @ sides.midline.normal - sides.midline.offset))
     return AreaRow(
-        area=f"{area.cluster}, {'activated' if area.sign == 'positive' else 'deactivated'}",
+        area="activated" if area.sign == "positive" else "deactivated",
         volume=f"{area.volume_mm3 / 1000:.{1 if area.volume_mm3 >= 100 else 2}f} ml",
-        centre=", ".join(str(round(value)) for value in centre).replace("-", "−"),
+        centre=place_words(centre),
         place=", ".join(filter(None, place)),
         lesion=distance_words(distance, lesion) if lesion and distance is not None else "",
         runs=runs_words(area),
@@ -93,5 +94,5 @@ def area_rows(result: Result) -> list[AreaRow]:
     ]
     rows = [_row(area, result) for area in listed]
     if more := len(areas) - len(listed):
-        rows.append(AreaRow(f"and {more} more"))
+        rows.append(AreaRow(f"{more} more", place="see the cluster file"))
     return rows

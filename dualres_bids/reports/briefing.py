@@ -226,7 +226,10 @@ def brief(results: Sequence[Result]) -> Briefing:
             "The distance is to the nearest activated voxel, between centres. The gap between the "
             "edges is up to a voxel smaller."
         )
-    if any(result.summary.lesion and result.summary.lesion.range for result in results):
+    by_areas = [r for r in results if r.usable and r.summary.rule.rule == "areas"]
+    if any(result.summary.method == "paper" for result in by_areas):
+        footnotes.append("The areas rule and its range have not been tested on the paper’s model.")
+    elif any(result.context.lesion for result in by_areas):
         footnotes.append(
             "In tests on a few healthy people, a second scan’s distance lay in the range about "
             "nine times in ten. Possible tissue has some evidence, but too little to be marked."

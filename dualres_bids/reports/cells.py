@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Cell:
-    """An answer, and the small print below it. The ``alerts`` are more than small print."""
+    """An answer, with ``alerts`` that belong to it, and the small print below them."""
 
     text: str
     details: Sequence[str] = ()

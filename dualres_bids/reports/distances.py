@@ -2,13 +2,20 @@
 
 import math
 
+import numpy as np
+
 from ..clinical.clusters import cluster_members
 from ..clinical.labels import ACTIVATED, DEACTIVATED
 from ..clinical.lesion import DistanceRange
-from ..geometry.grids import voxel_volume
+from ..geometry.grids import Array, voxel_volume
 from ..records.context import Lesion
 from ..records.results import Result
 from .cells import Cell
+
+
+def place_words(point: Array) -> str:
+    """A point's coordinates, in whole millimetres."""
+    return ", ".join(str(round(value)) for value in point).replace("-", "−")
 
 
 def distance_words(distance: float, lesion: Lesion) -> str:
@@ -18,40 +25,45 @@ def distance_words(distance: float, lesion: Lesion) -> str:
     return f"{math.floor(distance)} mm" + " or less" * lesion.mostly_unmeasured
 
 
-def _range_words(span: DistanceRange, lesion: Lesion) -> str:
-    """What another scan would give. Unscanned tissue beside the lesion leaves no lower bound."""
-    least = 0 if lesion.mostly_unmeasured else math.floor(span.least or 0)
-    if span.most is not None:
-        return f"another scan: {least} to {math.ceil(span.most)} mm"
-    return f"another scan: {least} mm or more, or no activation"
-
-
-def _possible_near(result: Result) -> list[str]:
-    """A line for each sign's possible tissue within the lesion's margin."""
-    lesion, lines = result.context.lesion, []
-    if not lesion or not result.placed:
+def _range_words(span: DistanceRange) -> list[str]:
+    """What another scan would give, if any tissue is activated or possibly so."""
+    if span.least is None:
         return []
-    field, margin = result.field, result.summary.lesion_margin
-    near = field.second_tier(result.marked) & (lesion.distance <= margin)
-    for word, own in {"activation": field.mean >= 0, "deactivation": field.mean < 0}.items():
-        if len(distances := lesion.distance[near & own]):
-            ml = len(distances) * voxel_volume(field.affine) / 1000
-            where = distance_words(distances.min(), lesion)
-            lines.append(f"possible {word}: {where} ({ml:.2f} ml within {margin:g} mm)")
-    return lines
+    if span.most is None:
+        return [f"if repeated, it could be as near as {math.floor(span.least)} mm, or absent"]
+    return [f"if repeated, expect {math.floor(span.least)} to {math.ceil(span.most)} mm"]
+
+
+def _possible_near(result: Result, sign: int) -> list[str]:
+    """A line for one sign's possible tissue within the lesion's margin, if there is any.
+
+    An unusable map has no distances, and its marks are no more than possible either.
+    """
+    lesion, field, margin = result.context.lesion, result.field, result.summary.lesion_margin
+    if not lesion or field.possible is None:
+        return []
+    tissue = field.second_tier(result.marked) if result.usable else field.possible | result.marked
+    near = np.flatnonzero(tissue & (sign * field.mean > 0) & (lesion.distance <= margin))
+    if not len(near):
+        return []
+    name = "possible activation" if sign > 0 else "possible deactivation"
+    if not result.usable:
+        return [f"{name} within {margin:g} mm"]
+    nearest = near[lesion.distance[near].argmin()]
+    ml = len(near) * voxel_volume(field.affine) / 1000
+    where = distance_words(lesion.distance[nearest], lesion), place_words(field.points[nearest])
+    return [f"{name}: {where[0]}, at {where[1]} ({ml:.2f} ml within {margin:g} mm)"]
 
 
 def lesion_cell(result: Result, name_it: bool) -> Cell:
     """The opening table's answer. ``name_it`` says which mask was used."""
     lesion, margin = result.context.lesion, result.summary.lesion_margin
     if not result.usable:
-        return Cell("Not given", alerts=_possible_near(result))
+        return Cell("Not given", _possible_near(result, -1), _possible_near(result, 1))
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
-    span = result.summary.lesion and result.summary.lesion.range
-    details = [_range_words(span, lesion)] if span and span.least is not None else []
-    details += [f"from {lesion.file}"] * name_it
+    details = [f"from {lesion.file}"] * name_it
     if (unseen := 1 - lesion.margin_measured) > 0.1:
         details.append(f"{unseen:.0%} of its surroundings have no data")
     if ml := (on <= margin).sum() * voxel_volume(result.field.affine) / 1000:
@@ -63,4 +75,6 @@ def lesion_cell(result: Result, name_it: bool) -> Cell:
     if len(off) and math.floor(off.min()) < on.min(initial=margin):
         details.append(f"deactivated tissue: {distance_words(off.min(), lesion)}")
     nearest = distance_words(on.min(), lesion).capitalize() if len(on) else "No activation"
-    return Cell(nearest, details, _possible_near(result))
+    span = result.summary.lesion and result.summary.lesion.range
+    alerts = (_range_words(span) if span else []) + _possible_near(result, 1)
+    return Cell(nearest, details + _possible_near(result, -1), alerts)

@@ -1,7 +1,8 @@
 """The overview of all subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
+from ..clinical.lesion import DistanceRange
 from ..notices import HEADINGS, Notice
 from ..records.findings import Laterality, Summary
 from .page import render
@@ -32,18 +33,24 @@ class Row:
     laterality_of_map: float | None = None
     lesion_distance_mm: float | None = None
     rule: str | None = None
+    span: DistanceRange | None = None
     notices: list[Notice]
 
     def cells(self) -> dict[str, object]:
         """The row of group.tsv, by column."""
         codes = [notice.code for notice in self.notices]
         # The columns keep their released places, so later ones come last.
-        return {k: value for k, value in vars(self).items() if k not in ("notices", "rule")} | {
+        first = {k: v for k, v in vars(self).items() if k not in ("notices", "rule", "span")}
+        return first | {
             "warning_count": len(codes),
             "warnings": " ".join(notice.message for notice in self.notices),
             "severity": next((s for s in HEADINGS if any(c.severity == s for c in codes)), None),
             "warning_codes": " ".join(dict.fromkeys(code.label for code in codes)),
             "rule": self.rule,
+            **{
+                f"lesion_{f.name}_mm": getattr(self.span, f.name, None)
+                for f in fields(DistanceRange)
+            },
         }
 
 
@@ -77,6 +84,7 @@ def summary_row(name: str, summary: Summary) -> Row:
         laterality_of_map=side.index if side else None,
         lesion_distance_mm=lesion.distance if lesion else None,
         rule=summary.rule.rule,
+        span=lesion.range if lesion else None,
         notices=summary.notices,
     )
 

@@ -83,8 +83,8 @@ def _tasks(brief: Briefing) -> Table:
     def cell(cell: Cell, colour: str = "") -> list[Paragraph]:
         return [
             _text(cell.text, _ANSWER, colour=colour),
-            *(_text(line, _SMALL) for line in cell.details),
             *(_text("", _SMALL, lead=line, colour=_VERDICTS["fair"]) for line in cell.alerts),
+            *(_text(line, _SMALL) for line in cell.details),
         ]
 
     header = [

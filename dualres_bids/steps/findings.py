@@ -61,13 +61,15 @@ def _near_lesion(
     if not lesion:
         return [], None
     near = lesion.distance <= margin
-    ranged = field.possible is not None
+    span = None if field.possible is None else distance_range(field, marked, lesion.distance)
+    if span and lesion.mostly_unmeasured:  # Activation may lie anywhere in what was not scanned.
+        span = replace(span, least=0.0)
     return discovery_curve(field.activation, near), LesionFindings(
         file=lesion.file,
         margin_measured=lesion.margin_measured,
         distance=float(lesion.distance[marked].min()) if marked.any() else None,
         discoveries_near=int((marked & near).sum()),
-        range=distance_range(field, marked, lesion.distance) if ranged else None,
+        range=span,
     )
 
 
@@ -125,8 +127,6 @@ def derive_findings(
             "credible_sets": labels.credible_sets(field, options.effect, quantile),
             "labels": tissue,
         }
-        if by_areas:
-            maps |= {"possible": field.second_tier(marked), "support": field.activation}
         files = {name: fit.write_map(folder, name, values) for name, values in maps.items()}
         if context.anatomy:
             path = folder / "labels_anat.nii.gz"
@@ -145,9 +145,9 @@ def derive_findings(
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
     if sides:
         tables["laterality"] = records_to_tsv(LateralityRow, sides)
-    areas = context.areas if clear else []
-    if areas:
-        rows = (row for area in areas for row in region_rows(area, field, decision.threshold))
+    regions = context.areas if clear else []
+    if regions:
+        rows = (row for area in regions for row in region_rows(area, field, decision.threshold))
         tables["regions"] = records_to_tsv(RegionRow, rows)
     if curve:
         tables["lesion_curve"] = records_to_tsv(CurvePoint, curve)
@@ -157,7 +157,7 @@ def derive_findings(
     notices = fit.summary.notices + context.notices
     quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
     notices += [n for each in quality for n in each.notices if n.code is Code.SIGNAL_LOSS]
-    if clear and decision.rule.discoveries is None:
+    if clear:
         notices += unmarked_notices(field, marked, options.effect, decision.rule)
     summary = Summary(
         **vars(replace(fit.summary, notices=notices)),
@@ -175,7 +175,7 @@ def derive_findings(
         comparison=comparison,
         quality=quality or None,
         registration=context.registration,
-        sides=[side_of(area, field, decision.threshold) for area in areas],
+        sides=[side_of(area, field, decision.threshold) for area in regions],
         areas=clusters if by_areas else None,
     )
     files["summary"] = save(folder / "summary.json", summary)

@@ -18,18 +18,8 @@ from ..text import to_tsv
 _FIT_KEYS = ("Method", "Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
 #: What a new threshold rewrites; the other outputs belong to the fit.
 DECIDED = (
-    *("decision", "probability", "labels", "labels_anat", "credible_sets", "clusters"),
-    *(
-        "possible",
-        "support",
-        "laterality",
-        "regions",
-        "lesion_curve",
-        "context",
-        "report",
-        "pdf",
-        "summary",
-    ),
+    *("decision", "possible", "support", "probability", "labels", "labels_anat", "credible_sets"),
+    *("clusters", "laterality", "regions", "lesion_curve", "context", "report", "pdf", "summary"),
 )
 #: The sidecars of what the preprocessing of a raw run leaves, by its suffix.
 _PREPROCESSED: dict[str, dict[str, object]] = {

@@ -31,9 +31,9 @@ _OUTPUTS = {
     "weights": ("weights_file",),
     "sample": (
         *("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples"),
-        *("fit_file", "warnings", "notices"),
+        "fit_file",
     ),
-    "threshold": ("decision", "rule_file"),
+    "threshold": ("decision", "possible", "support", "rule_file", "warnings", "notices"),
 }
 
 
@@ -71,6 +71,8 @@ def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **option
     -------
     mean, variance, activation, decision
         Maps on the grid of ``highres``.
+    possible, support
+        Under the areas rule, the second tier, and the map that was thresholded.
     warnings, notices
         Sentences that must reach whoever reads the maps, and the same with codes and severities.
     residual, predicted, rhat, ess, samples, data_file, covariance_file, weights_file, fit_file, \

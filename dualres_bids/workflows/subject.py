@@ -26,9 +26,10 @@ from .raw import Output, Preprocessing, merged
 from .sizing import Allowance, size_first_level, size_job
 
 _SAMPLED = ("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples")
+_DECIDED = ("decision", "possible", "support")
 _DERIVED = (
     *("clusters", "laterality", "lesion_curve", "probability", "credible_sets", "labels"),
-    *("labels_anat", "regions", "possible", "support", "summary"),
+    *("labels_anat", "regions", "summary"),
 )
 
 
@@ -137,7 +138,7 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
             (fit, locate, outputs("data_file")),
             (fit, clinical, outputs("fit_file", "rule_file", decision="decision_file")),
             (context, clinical, same("context_file")),
-            (fit, publish, outputs(*_SAMPLED, "decision", fit_file="fit")),
+            (fit, publish, outputs(*_SAMPLED, *_DECIDED, fit_file="fit")),
             (context, publish, [("context_file", "context")]),
             (clinical, publish, same(*_DERIVED)),
         ]

@@ -70,7 +70,7 @@ class Benchmark:
         return min(by_yardstick, self.peer["iteration"]) if self.peer else by_yardstick
 
     def check_dice(self):
-        a, b = (self.stored(name).field.activation >= 0.3 for name in ("seed0", "seed1"))
+        a, b = (self.stored(name).under(None).activation >= 0.3 for name in ("seed0", "seed1"))
         dice = 2 * (a & b).sum() / (a.sum() + b.sum())
         self.check("Dice of two seeds at k1 = 7", dice, "≥", 0.95)
 

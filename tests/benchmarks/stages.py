@@ -17,7 +17,7 @@ from dualres_bids.steps.locate import locate_anatomy
 from dualres_bids.steps.prepare import Source, prepare_images
 from dualres_bids.steps.sample import sample_posterior
 from dualres_bids.steps.site import Surroundings
-from dualres_bids.steps.threshold import threshold_decision
+from dualres_bids.steps.threshold import threshold_fit
 from dualres_bids.steps.weights import build_weights, load_inputs
 from dualres_bids.workers import SERIAL
 
@@ -33,7 +33,7 @@ def time_stages(highres, stdres, folder):
 
     def conclude():
         locate_anatomy(data, context, Surroundings())
-        files = threshold_decision(folder / "activation.nii.gz", folder, options)
+        files = threshold_fit(fit, folder, options)
         derive_findings(fit, context, files["decision"], files["rule"], folder, options, threads=2)
 
     start = [shutil.which("dualres", path=sys.prefix + "/bin"), "--version"]

@@ -39,13 +39,12 @@ def test_both_methods_write_the_same_files_and_keys(fit, pair):
     paper, adaptive = (
         fit(*pair, options=["--method", m, "--samples"]) for m in ("paper", "adaptive")
     )
-    assert adaptive.keys() - paper.keys() == {"Adaptive"}
+    assert adaptive.keys() - paper.keys() == {"Adaptive", "Areas"}
     for part in (lambda s: s, lambda s: s["Covariance"], lambda s: s["Diagnostics"]):
         assert part(paper).keys() <= part(adaptive).keys()
     files = paper["prefix"].parent
-    assert [p.name[4:] for p in sorted(files.glob("fit0_*"))] == [
-        p.name[4:] for p in sorted(files.glob("fit1_*"))
-    ]
+    first, second = ({path.name[5:] for path in files.glob(f"fit{k}_*")} for k in (0, 1))
+    assert second == first | {"possible.nii.gz", "support.nii.gz"}
     assert np.loadtxt(files / "fit1_samples.dat").shape == (8, adaptive["Voxels"] + 4)
 
 

@@ -9,7 +9,11 @@ import pytest
 from pypdf import PdfReader
 
 from dualres_bids import interfaces
+from dualres_bids.datasets.names import find_fit
 from dualres_bids.errors import ParameterError
+from dualres_bids.notices import Code, Notice
+from dualres_bids.records.results import stored_result
+from dualres_bids.reports.briefing import brief
 from tests import synthetic as syn
 from tests.patient import response
 
@@ -75,7 +79,9 @@ def test_possible_tissue_is_named_beside_the_lesion_and_never_activated(three_ar
     pdf = " ".join(PdfReader(f"{three_areas}_report.pdf").pages[0].extract_text().split())
     for text in (page, pdf):
         assert f"possible activation: {int(span['Possible'])} mm" in text
-        assert f"another scan: {int(span['Least'])} to {int(np.ceil(span['Most']))} mm" in text
+        assert (
+            f"if repeated, expect {int(span['Least'])} to {int(np.ceil(span['Most']))} mm" in text
+        )
 
 
 def test_a_stored_fit_keeps_its_rule_until_it_is_given_another(three_areas, dualres, tmp_path):
@@ -103,7 +109,7 @@ def test_a_released_fit_can_be_given_the_areas_rule(dualres, tmp_path):
     before = syn.read(summary)["Clusters"]
     dualres("threshold", fit, "--rule", "areas")
     assert 0 < len(syn.read(summary)["Areas"]) < before / 3
-    assert "another scan: " in (out / "sub-01.html").read_text()
+    assert "if repeated, expect " in (out / "sub-01.html").read_text()
 
 
 def test_the_node_follows_the_fit_but_a_bare_map_is_relative(three_areas, tmp_path, monkeypatch):
@@ -130,11 +136,21 @@ def test_the_papers_method_keeps_its_rule(fit, pair):
     assert (syn.values(f"{prefix}_decision.nii.gz") == marked).all()
 
 
-def test_a_clear_signal_without_an_area_is_no_plain_yes(fit):
-    summary = fit(run(0, [(STRONG, 6, -8)]))
+@pytest.mark.parametrize("options", [(), ("--k1", 30), ("--discoveries", 50)])
+def test_a_clear_signal_without_an_area_is_no_plain_yes(fit, options, tmp_path, monkeypatch):
+    summary = fit(run(0, [(STRONG, 6, -8)]), options=options)
     assert summary["ClearSignal"]
-    assert [area["Sign"] for area in summary["Areas"]] == ["negative"]
+    assert summary["Areas"][0]["Sign"] == "negative"
     assert "no-firm-area" in syn.codes(summary)
+    monkeypatch.chdir(tmp_path)
+    node = interfaces.ThresholdDecision(fit_file=f"{summary['prefix']}_fit.npz").run()
+    assert "no-firm-area" in syn.codes({"Notices": node.outputs.notices})
+
+
+def test_an_unusable_map_still_names_what_lies_beside_the_lesion(three_areas):
+    result = stored_result(find_fit(three_areas), 0).warned([Notice(Code.TASK_MOTION, "Moved.")])
+    cell = brief([result]).rows[0].lesion
+    assert (cell.text, cell.alerts) == ("Not given", ["possible activation within 10 mm"])
 
 
 def test_averaged_repeats_show_an_area_one_by_one(bids_app, tmp_path):

@@ -14,6 +14,8 @@ from . import scoring
 MEASURES = "Dice", "confirmed", "found", "contradicted", "clusters", "ml"
 #: Whether more of each of the first four is better.
 BETTER = np.array([1, 1, 1, -1])
+#: What they must be on the first deal of the repeated runs.
+TARGETS = 0.74, 0.9, 0.85, 0.1
 LESION_RADIUS = 10.0
 
 

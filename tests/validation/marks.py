@@ -8,16 +8,15 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from dualres_bids.clinical.field import Field
 from dualres_bids.clinical.lesion import SLACK_MM, range_tissue
-from dualres_bids.model.areas import USUAL, Bars, find_areas
+from dualres_bids.model.areas import Bars
 from dualres_bids.reports.studies import markdown
 
-from . import planted, scoring, visits
-from .agreement import BETTER, MEASURES, Judge, average
+from . import scoring, visits
+from .agreement import BETTER, MEASURES, TARGETS, Judge, average
+from .controls import Controls, field_of, marks_of
 from .fits import evidence, fields
 from .tuning import Tuning, with_possible
-from .unseen import share
 
 LEFT_OUT, SHIPPED = "areas, person left out", "areas, as shipped"
 #: The groups of the targets.
@@ -53,20 +52,6 @@ def _trials(library):
             yield Trial(pair.person, names, Judge(pair), own[both], relative[both])
 
 
-def _field(own, bars):
-    marks = find_areas(own, bars)
-    maps = own.mean, own.sd, marks.support, np.ones(len(own.mean), bool), np.empty((0, 0))
-    return Field(own.mask, own.affine, *maps, possible=marks.possible)
-
-
-def _marked(field, sign=1):
-    return (field.activation >= USUAL) & (sign * field.mean > 0)
-
-
-def _near(field, centre, radius):
-    return np.linalg.norm(field.points - centre, axis=1) <= radius
-
-
 def _cells(values):
     forms = "{:.2f}", "{:.0%}", "{:.0%}", "{:.0%}", "{:.1f}", "{:.1f}"
     cells = zip(MEASURES, forms, values, strict=True)
@@ -77,21 +62,22 @@ class Marks:
     def __init__(self, library):
         self.library, self.missed = library, []
         self.trials = list(_trials(library))
-        nulls = list(library.nulls())
-        self.nulls = list(zip((case.name for case in nulls), evidence(library, nulls), strict=True))
-        weak = list(planted.beside_strong(library))
-        self.weak = list(zip(weak, evidence(library, [each.case for each in weak]), strict=True))
-        tuning = Tuning(self.trials, self.nulls)
+        self._controls = Controls(library)
+        tuning = Tuning(
+            self.trials, self._controls.nulls, [TARGET in t.groups for t in self.trials]
+        )
         self.chosen = {
             person: with_possible(
                 tuning.best_without(person),
-                lambda bars, person=person: np.mean(self._weak_found(lambda _: bars, person)),
+                lambda bars, person=person: np.mean(
+                    self._controls.weak_found(lambda _: bars, without=person)
+                ),
             )
-            for person in [*dict(self.nulls), "nobody"]
+            for person in [*dict(self._controls.nulls), "nobody"]
         }
         self.bars = {LEFT_OUT: self.chosen.get, SHIPPED: lambda person: Bars()}
         self.fields = {
-            rule: [[_field(each, bars(t.person)) for each in t.evidence] for t in self.trials]
+            rule: [[field_of(each, bars(t.person)) for each in t.evidence] for t in self.trials]
             for rule, bars in self.bars.items()
         }
         self.fields["relative"] = [trial.relative for trial in self.trials]
@@ -109,7 +95,7 @@ class Marks:
         def marks(k):
             if rule == "practice":
                 return self.trials[k].judge.practice(sign)
-            return [_marked(field, sign) for field in self.fields[rule][k]]
+            return [marks_of(field, sign) for field in self.fields[rule][k]]
 
         return average([self.trials[k].judge.measures(marks(k), sign) for k in members])
 
@@ -126,7 +112,7 @@ class Marks:
             for rule, values in found.items():
                 rows.append({"visits": group if rule == rules[0] else "", "rule": rule})
                 rows[-1] |= _cells(values)
-            goal = (0.74, 0.9, 0.85, 0.1) if group == TARGET else found["practice"][:4]
+            goal = TARGETS if group == TARGET else found["practice"][:4]
             for rule in self.bars if main else ():
                 own = found[rule]
                 self.require(own[5] <= 2 * found["practice"][5], f"the volume on {group} ({rule})")
@@ -148,97 +134,32 @@ class Marks:
     def sharpness(self):
         """The other visit's unsmoothed z in the marks, and in as many voxels of a smoothed map."""
         rows, members, widths = [], self._members(), (3, 4, 6, 8)
-        for group in (TARGET, OTHERS):
+        for group, rule in itertools.product((TARGET, OTHERS), self.bars):
             found = []
             for k in members[group]:
                 both = self.trials[k].judge.visits.both
-                for field, own, other in zip(
-                    self.fields[LEFT_OUT][k], both, both[::-1], strict=True
-                ):
-                    if (marked := _marked(field)).any():
+                for field, own, other in zip(self.fields[rule][k], both, both[::-1], strict=True):
+                    if (marked := marks_of(field)).any():
                         truth = scoring.smoothed(other.judges, 0)
                         ranks = (np.argsort(-scoring.smoothed(own.case.maps, w)) for w in widths)
                         tops = (truth[rank[: marked.sum()]].mean() for rank in ranks)
                         found.append([truth[marked].mean(), *tops])
             own, *smooth = np.mean(found, axis=0)
-            self.require(own > max(smooth), f"a higher unsmoothed z than smoothing's on {group}")
+            self.require(own > max(smooth), f"more z than smoothing's on {group} ({rule})")
             cells = {f"smoothing, {w} mm": f"{z:.2f}" for w, z in zip(widths, smooth, strict=True)}
-            rows.append({"visits": group, "the marks": f"{own:.2f}", **cells})
+            rows.append({"visits": group, "rule": rule, "the marks": f"{own:.2f}", **cells})
         return markdown(rows)
 
-    def _weak_found(self, bars, without=None, possible=True):
-        """For each weak blob, whether it is marked, or ``possible``, within 4 mm of its centre."""
-        found = []
-        for each, own in self.weak:
-            if each.case.name != without:
-                field = _field(own, bars(each.case.name))
-                seen = _marked(field) | (possible & field.possible & (field.mean > 0))
-                found += [seen[_near(field, centre, 4)].any() for centre in each.centres]
-        return found
-
-    def _twins(self):
-        """For each pair of blobs and each rule, whether both are marked, and whether apart."""
-        cases, found = list(planted.twins(self.library)), []
-        for each, own in zip(cases, evidence(self.library, [c.case for c in cases]), strict=True):
-            field = _field(own, self.chosen["pyneal"])
-            marks = _marked(field), scoring.practice(each.case.maps)
-            for two in each.centres:
-                nears = [_near(field, centre, 2.5) for centre in two]
-                parts = [scoring.parts(marked, field.mask) for marked in marks]
-                sets = [[set(numbers[near]) - {0} for near in nears] for numbers in parts]
-                found.append([[bool(a and b), bool(a and b and not a & b)] for a, b in sets])
-        return np.array(found)
-
-    def _growth(self):
-        """Each area's volume from four runs over that from one, or the inverse if that is more."""
-        factors = {LEFT_OUT: [], "practice": []}
-        for cases in visits.one_and_four(self.library):
-            own = [_field(each, self.chosen["repeats"]) for each in evidence(self.library, cases)]
-            marks = map(_marked, own), (scoring.practice(case.maps) for case in cases)
-            for rule, (four, *ones) in zip(factors, marks, strict=True):
-                for one in ones:
-                    numbers = scoring.parts(four | one, own[0].mask)
-                    small, large = np.sort([np.bincount(numbers, m)[1:] for m in (one, four)], 0)
-                    factors[rule].extend(large[small > 0] / small[small > 0])
-        return [np.median(each) for each in factors.values()]
-
     def controls(self):
-        quiet = [(find_areas(e, self.chosen[who]).support < USUAL).all() for who, e in self.nulls]
-        silent = [
-            not any(scoring.practice(case.maps, sign).any() for sign in (1, -1))
-            for case in self.library.nulls()
-        ]
-        weak, marked = (self._weak_found(self.chosen.get, possible=p) for p in (True, False))
-        practised = [
-            scoring.practice(each.case.maps)[_near(each.case.maps[0].volume, centre, 4)].any()
-            for each, _ in self.weak
-            for centre in each.centres
-        ]
-        twins, growth = self._twins(), self._growth()
-        self.require(np.mean(quiet) >= 0.95, "95% of null fits without marks")
-        self.require(np.mean(weak) >= 0.9, "90% of weak blobs marked or possible")
-        self.require(twins[:, 0, 1].sum() > twins[:, 1, 1].sum(), "more twins apart than practice")
-        self.require(growth[0] <= 1.5, "a volume that holds from one run to four")
-        rows = [
-            ("null fits without marks", share(quiet), share(silent)),
-            ("weak blobs that are marked", share(marked), share(practised)),
-            ("weak blobs that are marked or possible", share(weak), ""),
-            ("twins that are both marked", *map(share, twins[..., 0].T)),
-            ("twins that are both marked, and apart", *map(share, twins[..., 1].T)),
-            (
-                "an area's volume from one run and four, median factor",
-                *(f"{g:.2f}" for g in growth),
-            ),
-        ]
-        return markdown([dict(zip(("", LEFT_OUT, "practice"), row, strict=True)) for row in rows])
+        return self._controls.table(self.bars, self.require)
 
     def _ranges(self, k):
         """For each visit of a trial: what holds, the width, the open share, and the alerts."""
         judge, both = self.trials[k].judge, self.fields[LEFT_OUT][k]
-        nearest = [judge.distances(_marked(field)) for field in both]
+        nearest = [judge.distances(marks_of(field)) for field in both]
         places = np.minimum(*nearest) < 20
         for field, other in zip(both, nearest[::-1], strict=True) if places.any() else ():
-            widest, core = map(judge.distances, range_tissue(field, _marked(field)))
+            widest, core = map(judge.distances, range_tissue(field, marks_of(field)))
             least, most = np.maximum(widest - SLACK_MM, 0)[places], core[places] + SLACK_MM
             held = (least <= other[places]) & (other[places] <= most)
             widths = (most - least)[np.isfinite(most)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dualres_bids.model.areas import Bars, margin_of_sign, margins
 
-from .agreement import BETTER, average
+from .agreement import BETTER, TARGETS, average
 from .fits import in_parallel
 
 #: What decides whether a sign has areas; and what decides which, and how far they reach.
@@ -60,9 +60,13 @@ def _has_marks(evidence):
 
 
 class Tuning:
-    """``nulls`` has a person and the evidence of each null fit."""
+    """``nulls`` has a person and the evidence of each null fit.
 
-    def __init__(self, trials, nulls):
+    ``targeted`` says which of the trials the `TARGETS` are set on.
+    """
+
+    def __init__(self, trials, nulls, targeted):
+        self.targeted = np.array(targeted)
         self.people = np.array([trial.person for trial in trials])
         self.practice = np.array([t.judge.measures(t.judge.practice()) for t in trials])
         self.measures = np.array(in_parallel(_measures, trials))
@@ -70,7 +74,7 @@ class Tuning:
         self.marked_nulls = np.array(in_parallel(_has_marks, [each for _, each in nulls]))
 
     def best_without(self, person):
-        """The bars that do best against practice on everyone else.
+        """The bars that do best against practice on everyone else, and meet their targets.
 
         The whole runs and the pieces of runs count alike, as they do in the targets.
         """
@@ -82,6 +86,9 @@ class Tuning:
                 own, practice = average(self.measures[chosen]), average(self.practice[chosen])
                 merit += np.minimum((own - practice)[:, :4] * BETTER, ENOUGH).sum(axis=1)
                 merit[own[:, 5] > 2 * practice[5]] = -np.inf
+        if (chosen := self.targeted & (self.people != person)).any():
+            short = (average(self.measures[chosen])[:, :4] - TARGETS) * BETTER < 0
+            merit[short.any(axis=1)] = -np.inf
         return CANDIDATES[np.nanargmax(merit)]
 
 

@@ -92,4 +92,4 @@ def one_and_four(library):
     for contrast in CONTRASTS:
         fine = [library.ready(contrast, run, "fine") for run in (1, 2, 3, 4)]
         four = fine[:2] + [library.ready(contrast, run, "coarse") for run in (3, 4)]
-        yield [Case(contrast, four), *(Case(contrast, [each]) for each in fine)]
+        yield [Case("repeats", four), *(Case("repeats", [each]) for each in fine)]

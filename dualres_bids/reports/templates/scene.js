@@ -103,7 +103,7 @@ async function startScene(section) {
       part(".voxels").value = count.toLocaleString("en-US");
       part(".ml").value = (activated * task.ml).toFixed(1);
       const nearest = task.usable && task.nearest.find(([activation]) => activation >= task.level);
-      if (part(".nearest")) part(".nearest").value = nearest ? nearest[1].replace(/mm.*/, "$& from the lesion") : "";
+      if (part(".nearest")) part(".nearest").value = nearest ? nearest[1].replace(/mm.*/, "$& from the lesion") : task.usable && !activated ? "no activation" : "";
     }
     const follow = tieToChecks(task, (k1) => { choose(k1); drawAll(); });
     const change = (k1) => { choose(k1); drawAll(); follow(); };
