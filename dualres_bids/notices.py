@@ -42,7 +42,7 @@ class Code(Enum):
     )
     RUNS_UNEQUAL = "caution", "the fine run responds far more weakly than another"
     SMOOTHED = "caution", "an input was smoothed"
-    EXTREME_VALUE = "caution", "one extreme voxel may set the threshold"
+    EXTREME_VALUE = "caution", "an extreme voxel may be an artefact"
     DUPLICATE_RUN = "caution", "one recording may count twice"
     RESOLUTIONS_SWAPPED = "caution", "the high-resolution image has the larger voxels"
     RESAMPLED_RUNS = "caution", "the runs were resampled to one template grid"

@@ -53,8 +53,8 @@ class Bars:
     first: float = 5.3
     height: float = 2.15
     later: float = 4.8
-    floor: float = 0.2
-    spreads: float = 2.1
+    floor: float = 0.35
+    spreads: float = 1.8
     share: float = 0.15
     possible: float = 3.8
 

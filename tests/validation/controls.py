@@ -13,6 +13,8 @@ from . import planted, scoring, visits
 from .fits import evidence
 from .unseen import share
 
+MOST_GROWTH = 1.5
+
 
 def field_of(own, bars):
     marks = find_areas(own, bars)
@@ -84,6 +86,9 @@ class Controls:
                 factors.extend(large[small > 0] / small[small > 0])
         return np.median(factors)
 
+    def steady(self, bars):
+        return self._growth(lambda _, own: marks_of(field_of(own, bars))) <= MOST_GROWTH
+
     def _column(self, marks):
         """The figures of ``marks(case, evidence, sign)``."""
         both, apart = self._twins_found(marks)
@@ -116,7 +121,7 @@ class Controls:
                 apart > practice["twins that are both marked, and apart"].mean(),
                 f"more twins apart than with practice ({rule})",
             )
-            require(growth <= 1.5, f"a volume that holds from one run to four ({rule})")
+            require(growth <= MOST_GROWTH, f"a volume that holds from one run to four ({rule})")
         columns["practice"] = practice
 
         def cell(value):

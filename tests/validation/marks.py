@@ -63,9 +63,8 @@ class Marks:
         self.library, self.missed = library, []
         self.trials = list(_trials(library))
         self._controls = Controls(library)
-        tuning = Tuning(
-            self.trials, self._controls.nulls, [TARGET in t.groups for t in self.trials]
-        )
+        targeted = [TARGET in trial.groups for trial in self.trials]
+        tuning = Tuning(self.trials, self._controls.nulls, targeted, self._controls.steady)
         self.chosen = {
             person: with_possible(
                 tuning.best_without(person),

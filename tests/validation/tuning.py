@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -62,11 +63,12 @@ def _has_marks(evidence):
 class Tuning:
     """``nulls`` has a person and the evidence of each null fit.
 
-    ``targeted`` says which of the trials the `TARGETS` are set on.
+    ``targeted`` says which of the trials the `TARGETS` are set on. ``steady(bars)`` says whether
+    that person's areas keep their volume from one run to four.
     """
 
-    def __init__(self, trials, nulls, targeted):
-        self.targeted = np.array(targeted)
+    def __init__(self, trials, nulls, targeted, steady):
+        self.targeted, self.steady = np.array(targeted), cache(steady)
         self.people = np.array([trial.person for trial in trials])
         self.practice = np.array([t.judge.measures(t.judge.practice()) for t in trials])
         self.measures = np.array(in_parallel(_measures, trials))
@@ -86,10 +88,12 @@ class Tuning:
                 own, practice = average(self.measures[chosen]), average(self.practice[chosen])
                 merit += np.minimum((own - practice)[:, :4] * BETTER, ENOUGH).sum(axis=1)
                 merit[own[:, 5] > 2 * practice[5]] = -np.inf
-        if (chosen := self.targeted & (self.people != person)).any():
-            short = (average(self.measures[chosen])[:, :4] - TARGETS) * BETTER < 0
-            merit[short.any(axis=1)] = -np.inf
-        return CANDIDATES[np.nanargmax(merit)]
+        if not (chosen := self.targeted & (self.people != person)).any():
+            return CANDIDATES[np.nanargmax(merit)]
+        short = (average(self.measures[chosen])[:, :4] - TARGETS) * BETTER < 0
+        merit[short.any(axis=1)] = -np.inf
+        ranked = (CANDIDATES[k] for k in np.argsort(-merit, kind="stable") if np.isfinite(merit[k]))
+        return next(filter(self.steady, ranked))
 
 
 def with_possible(bars, finds):

@@ -75,8 +75,8 @@ def input_faults(volume: Volume, name: str, noise: Array | None = None) -> list[
         faults.append(
             Notice(
                 Code.EXTREME_VALUE,
-                f"{name} reaches {size.max():.3g}, which is extreme on the z scale; the decision "
-                "is relative to the strongest voxel, so mask out any artefact.",
+                f"{name} reaches {size.max():.3g}, which is extreme on the z scale. An artefact "
+                "would be marked, and under the relative rule it hides the rest, so mask it out.",
             )
         )
     if lacks_brain_mask(volume):
