@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from .datasets.names import OUTPUTS, Names, find_fit
+from .datasets.layout.names import OUTPUTS, Names, find_fit
 from .errors import OutputError, ParameterError
 from .files import PathLike, require_writable, scratch
 from .model.checks.holdout import HeldOutError

@@ -50,7 +50,7 @@ def test_geometry_and_the_model_touch_no_files():
 
 
 def test_any_stands_only_where_json_argparse_or_nipype_force_it():
-    json = {"text.py", "datasets/index.py", "records/codec.py", "records/store.py"}
+    json = {"text.py", "datasets/layout/index.py", "records/codec.py", "records/store.py"}
     for path in ROOT.rglob("*.py"):
         name = path.relative_to(ROOT).as_posix()
         if "typing.Any" in imports(path):

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from ..datasets.contrasts import same_name
-from ..datasets.index import entities_in
-from ..datasets.names import Names, fits_of, for_subject
+from ..datasets.design.contrasts import same_name
+from ..datasets.layout.index import entities_in
+from ..datasets.layout.names import Names, fits_of, for_subject
+from ..datasets.layout.selection import Selection
 from ..datasets.pairing import Plan
-from ..datasets.selection import Selection
 from ..errors import DualresError
 from ..images.spaces import same_space
 from ..options.commands import FitOptions

@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from ..datasets.names import Names, export_folder, fits_of
+from ..datasets.layout.names import Names, export_folder, fits_of
 from ..datasets.pairing import Plan
 from ..errors import DualresError, OutputError
 from ..options.commands import FitOptions

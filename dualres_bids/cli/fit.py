@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..datasets.contrasts import same_name
-from ..datasets.names import Names
+from ..datasets.analyses.results import is_analysis, read_analysis
+from ..datasets.design.contrasts import same_name
+from ..datasets.layout.names import Names
 from ..datasets.pairing import TRANSFORMS_UNUSED
-from ..datasets.results import is_analysis, read_analysis
 from ..errors import ParameterError
 from ..images.formats import open_image
 from ..model.covariance.kernels import RATIONAL_QUADRATIC

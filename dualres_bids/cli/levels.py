@@ -8,13 +8,13 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..datasets.contrasts import Contrast
-from ..datasets.derivatives import check_output, describe_dataset, is_own
-from ..datasets.index import Index
-from ..datasets.names import for_subject
+from ..datasets.design.contrasts import Contrast
+from ..datasets.layout.derivatives import check_output, describe_dataset, is_own
+from ..datasets.layout.index import Index
+from ..datasets.layout.names import for_subject
+from ..datasets.layout.selection import Selection, read_filters
 from ..datasets.pairing import Plan, plan_subject
-from ..datasets.raw import own_fmriprep
-from ..datasets.selection import Selection, read_filters
+from ..datasets.sources.raw import own_fmriprep
 from ..errors import (
     DatasetError,
     DualresError,

@@ -4,8 +4,8 @@ import argparse
 import sys
 
 from .. import __version__
-from ..datasets.names import find_fit
-from ..datasets.results import is_analysis, read_analysis
+from ..datasets.analyses.results import is_analysis, read_analysis
+from ..datasets.layout.names import find_fit
 from ..files import require_writable, scratch
 from ..options.stages import (
     ChainOptions,

@@ -11,14 +11,14 @@ from ..images.headers import Geometry, peek
 from ..images.spaces import is_native, is_template
 from ..notices import Code, Notice
 from ..options.stages import HeaderOptions
-from .anatomy import Anatomy, find_anatomy, other_session
-from .gathering import gather_runs, nothing_found
-from .index import ENTITIES, IDENTITY, Entry, Index
-from .lesions import FoundLesion, find_lesion
-from .parcellations import find_parcellation
-from .runs import Run
-from .selection import Selection
-from .titles import task_name
+from .layout.index import ENTITIES, IDENTITY, Entry, Index
+from .layout.selection import Selection
+from .layout.titles import task_name
+from .sources.gathering import gather_runs, nothing_found
+from .sources.runs import Run
+from .surroundings.anatomy import Anatomy, find_anatomy, other_session
+from .surroundings.lesions import FoundLesion, find_lesion
+from .surroundings.parcellations import find_parcellation
 
 TRANSFORMS_UNUSED = Notice(
     Code.TRANSFORMS_UNUSED,

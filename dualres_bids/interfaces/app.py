@@ -7,7 +7,7 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
-from ..datasets.names import OUTPUTS, Names
+from ..datasets.layout.names import OUTPUTS, Names
 from ..options.stages import ChainOptions
 from ..records.codec import decode
 from ..records.findings import Provenance

@@ -11,7 +11,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from ..datasets.results import read_analysis
+from ..datasets.analyses.results import read_analysis
 from ..errors import ParameterError
 from ..images.statistics import IS_Z
 from ..notices import Notice

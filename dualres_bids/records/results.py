@@ -12,8 +12,8 @@ from ..clinical.field import Field
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA, UNCERTAIN
 from ..clinical.sides import Side, side_of
 from ..clinical.underlay import Underlay
-from ..datasets.names import Names, fits_of
-from ..datasets.titles import title_of
+from ..datasets.layout.names import Names, fits_of
+from ..datasets.layout.titles import title_of
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Array

@@ -7,7 +7,7 @@ from typing import Literal
 
 from ..clinical.labels import ACTIVATED
 from ..clinical.sides import Side, is_slab
-from ..datasets.titles import words_of
+from ..datasets.layout.titles import words_of
 from ..geometry.grids import voxel_volume
 from ..notices import HEADINGS, Code, Severity
 from ..records.context import WHOLE_BRAIN, Withheld

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..clinical.clusters import Cluster
-from ..geometry.coregistration import TRUSTED
 from ..geometry.grids import Array, Volume, voxel_volume
+from ..geometry.register_to_anatomy import TRUSTED
 from ..model.adaptive.prior import shared_parts
 from ..records.context import Context
 from ..records.findings import Findings

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..datasets.confounds import MOTION, read_confounds, read_motion
-from ..datasets.designs import read_design
-from ..datasets.names import run_stem
+from ..datasets.design.confounds import MOTION, read_confounds, read_motion
+from ..datasets.design.designs import read_design
+from ..datasets.layout.names import run_stem
 from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import Array, Volume, apply_affine, unmask

@@ -10,16 +10,16 @@ from ..clinical.laterality import Midline, find_midline
 from ..clinical.parcellation import coverage
 from ..clinical.sides import is_lopsided
 from ..clinical.underlay import covers, underlay_of
-from ..datasets.templates import Templates
+from ..datasets.surroundings.templates import Templates
 from ..errors import DataError
 from ..files import PathLike
 from ..geometry.brain import brain_mask
-from ..geometry.coregistration import Anatomy
 from ..geometry.grids import Volume, apply_affine, lookup
-from ..geometry.placement import Head
+from ..geometry.inside_head import Head
+from ..geometry.register_to_anatomy import Anatomy
 from ..geometry.rigid import displacement
+from ..images.apply_transforms import withholding
 from ..images.nifti import Image, read_beside
-from ..images.placing import withholding
 from ..images.spaces import (
     PATIENT,
     in_words,

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..datasets.confounds import confounds_table
-from ..datasets.designs import LEAST_VOLUMES, require_volumes
-from ..datasets.names import run_stem
-from ..datasets.timing import read_slice_times, read_times
+from ..datasets.design.confounds import confounds_table
+from ..datasets.design.designs import LEAST_VOLUMES, require_volumes
+from ..datasets.design.timing import read_slice_times, read_times
+from ..datasets.layout.names import run_stem
 from ..errors import DataError, ParameterError
 from ..files import PathLike, scratch, write_bytes, writing
 from ..geometry.grids import Array, same_grid, voxel_edges

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..datasets.names import Names, fits_of
+from ..datasets.layout.names import Names, fits_of
 from ..errors import DualresError, NothingMatchedError
 from ..files import publish
 from ..notices import Code, Notice

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..datasets.analysis import Analysis
+from ..datasets.analyses.analysis import Analysis
 from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import (
@@ -19,11 +19,11 @@ from ..geometry.grids import (
     voxel_edges,
     voxel_volume,
 )
-from ..geometry.registration import register
+from ..geometry.register_alike import register
 from ..geometry.rigid import displacement
+from ..images.apply_transforms import Unplaced, place_runs
 from ..images.masks import read_mask
 from ..images.nifti import Image, read_image
-from ..images.placing import Unplaced, place_runs
 from ..images.statmaps import read_noise_maps, read_zmap
 from ..model.checks.inputs import input_faults, noise_faults
 from ..model.checks.pairs import check_pairs, check_repeats, motion_from_maps

@@ -7,8 +7,8 @@ from itertools import permutations
 from pathlib import Path
 
 from ..clinical.labels import CREDIBLE_SETS, LABELS
-from ..datasets.index import entities_in
-from ..datasets.names import OUTPUTS, Names, run_stem, sidecar, stem_of
+from ..datasets.layout.index import entities_in
+from ..datasets.layout.names import OUTPUTS, Names, run_stem, sidecar, stem_of
 from ..files import PathLike, publish
 from ..records.codec import encode
 from ..records.findings import Provenance, Summary

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..datasets.designs import require_volumes
-from ..datasets.names import run_stem
+from ..datasets.design.designs import require_volumes
+from ..datasets.layout.names import run_stem
 from ..errors import DataError
 from ..files import PathLike, scratch
 from ..geometry.brain import brain_mask

@@ -17,7 +17,7 @@ from ..clinical.parcellation import (
     nearest_cortex,
     parcellation_of,
 )
-from ..datasets.parcellations import read_label_names
+from ..datasets.surroundings.parcellations import read_label_names
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Volume, lookup, same_grid

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..datasets.names import run_stem
+from ..datasets.layout.names import run_stem
 from ..errors import DataError, ParameterError
 from ..files import PathLike, write_text
-from ..geometry.coregistration import Anatomy, Coregistration
 from ..geometry.grids import Volume, voxel_volume
+from ..geometry.register_to_anatomy import Anatomy, Coregistration
 from ..geometry.rigid import displacement
+from ..images.apply_transforms import withholding
 from ..images.itk import text_of
 from ..images.masks import read_mask
 from ..images.nifti import read_beside
-from ..images.placing import withholding
 from ..notices import Code, Notice
 from ..options.stages import PrepareOptions
 from ..records.quality import Registration

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from nipype import Merge, Node, Workflow
 
-from ..datasets.names import run_stem
+from ..datasets.layout.names import run_stem
 from ..datasets.pairing import Job, Sized
 from ..geometry.grids import same_grid
 from ..interfaces import CorrectMotion, EstimateReference, MaskBrain, RegisterRuns

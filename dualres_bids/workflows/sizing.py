@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from nipype import Node, Workflow
 
 from ..datasets.pairing import Job
-from ..datasets.runs import Run
+from ..datasets.sources.runs import Run
 from ..geometry.grids import voxel_edges, voxel_volume
 from ..images.formats import open_image
 from ..model.adaptive.prior import REACH

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from nipype import Node, Workflow
 
-from ..datasets.confounds import MOTION, OUTLIERS
-from ..datasets.derivatives import bids_uri
-from ..datasets.names import Names, for_subject, stem_of
+from ..datasets.design.confounds import MOTION, OUTLIERS
+from ..datasets.layout.derivatives import bids_uri
+from ..datasets.layout.names import Names, for_subject, stem_of
+from ..datasets.layout.titles import title_of
 from ..datasets.pairing import Job, Sized
-from ..datasets.runs import Run
-from ..datasets.titles import title_of
+from ..datasets.sources.runs import Run
 from ..images.spaces import is_native, is_template
 from ..images.statistics import IS_Z
 from ..interfaces import ClinicalDerivatives, CollectQuality, FitFirstLevel, WriteReport

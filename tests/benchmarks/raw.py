@@ -8,7 +8,7 @@ import niimath
 import numpy as np
 from scipy import ndimage
 
-from dualres_bids.datasets.confounds import read_motion
+from dualres_bids.datasets.design.confounds import read_motion
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.rigid import rigid_matrix
 from dualres_bids.simulation.head import Head

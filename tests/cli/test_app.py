@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pytest
 
-from dualres_bids.datasets.names import OUTPUTS, Names
+from dualres_bids.datasets.layout.names import OUTPUTS, Names
 from dualres_bids.simulation import demo as demo_dataset
 from tests import synthetic as syn
 

@@ -9,7 +9,7 @@ import pytest
 from pypdf import PdfReader
 
 from dualres_bids import interfaces
-from dualres_bids.datasets.names import find_fit
+from dualres_bids.datasets.layout.names import find_fit
 from dualres_bids.errors import ParameterError
 from dualres_bids.notices import Code, Notice
 from dualres_bids.records.results import stored_result

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dualres_bids.datasets.results import read_analysis
+from dualres_bids.datasets.analyses.results import read_analysis
 from dualres_bids.errors import DataError, ParameterError
 from dualres_bids.images.nifti import read_image
 from dualres_bids.images.statmaps import read_zmap

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dualres_bids.datasets.confounds import read_motion
+from dualres_bids.datasets.design.confounds import read_motion
 from dualres_bids.errors import DataError, MissingInputError, ParameterError
 from dualres_bids.geometry.rigid import rigid_matrix
 from dualres_bids.steps.motion import correct_motion

@@ -6,10 +6,10 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from dualres_bids.datasets.confounds import MOTION, OUTLIERS
-from dualres_bids.datasets.contrasts import expression_of
+from dualres_bids.datasets.design.confounds import MOTION, OUTLIERS
+from dualres_bids.datasets.design.contrasts import expression_of
 from dualres_bids.geometry.grids import apply_affine
-from dualres_bids.geometry.registration import register
+from dualres_bids.geometry.register_alike import register
 from dualres_bids.images.nifti import read_image
 from dualres_bids.options.stages import FirstLevelOptions
 from dualres_bids.reports.studies import markdown

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from dualres_bids.clinical.underlay import underlay_of
 from dualres_bids.geometry.brain import brain_mask
-from dualres_bids.geometry.coregistration import Anatomy
 from dualres_bids.geometry.grids import Volume, apply_affine
-from dualres_bids.geometry.placement import Head
+from dualres_bids.geometry.inside_head import Head
+from dualres_bids.geometry.register_to_anatomy import Anatomy
 from dualres_bids.geometry.resampling import nearest_on
 from dualres_bids.geometry.rigid import displacement, rigid_matrix
 from dualres_bids.geometry.sameness import SAME_DETAIL

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...errors import DataError
-from ...geometry.alignment import STRONG, Alignment, compare, overlap, resemblance
 from ...geometry.grids import COARSER, Array, Volume, lookup, voxel_edges, voxel_volume
 from ...geometry.rigid import rigid_matrix
+from ...geometry.shared_signal import STRONG, Alignment, compare, overlap, resemblance
 from ...notices import Code, Notice
 from .focal import focal_shift
 from .signal import IN_BOTH, Scored, agreement, joint_strength, scored, signal_strength

@@ -1,0 +1,1 @@
+"""Reading what FEAT, SPM and AFNI have finished."""

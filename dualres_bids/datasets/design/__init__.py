@@ -1,0 +1,1 @@
+"""What the patient did and when: events, times, confounds and contrasts."""

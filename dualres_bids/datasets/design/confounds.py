@@ -1,0 +1,95 @@
+"""Tables of confounds, as fMRIPrep writes them."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import DataError
+from ...files import PathLike
+from ...geometry.grids import Array
+from ...notices import Code, Notice
+from ...preprocess.nuisance import framewise_displacement, outliers
+from ...text import read_table, to_tsv
+
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+#: The columns of outlying volumes, of which a quiet run has none.
+OUTLIERS = "motion_outlier*"
+
+
+def read_confounds(
+    path: PathLike, names: Sequence[str], volumes: int
+) -> tuple[Array, Array, list[Notice]]:
+    """The columns (volumes, k) that match ``names``, which volumes are steady, and warnings.
+
+    Names may hold wildcards. An ``n/a`` takes its column's mean.
+    """
+    table = read_table(path)
+    if len(table.lines) != volumes:
+        raise DataError(
+            f"{path}: it has {len(table.lines)} rows for {volumes} volumes; give the confounds of "
+            "this run, with one header row."
+        )
+    chosen: list[str] = []
+    notices = []
+    for name in names:
+        matches = [column for column in table.columns if fnmatchcase(column, name)]
+        if not matches and "*" not in name:
+            raise DataError(
+                f"{path}: there is no column {name!r}; choose others with --confounds, or give "
+                "--confounds none."
+            )
+        if not matches and name != OUTLIERS:
+            notices.append(
+                Notice(
+                    Code.CONFOUNDS_MISSING,
+                    f"No column of {Path(path).name} matches the confounds {name}.",
+                )
+            )
+        chosen += [column for column in matches if column not in chosen]
+    steady = np.ones(volumes, bool)
+    for column in table.columns:
+        if "".join(filter(str.isalpha, column.lower())).startswith("nonsteadystate"):
+            steady &= ~(np.array(table.numbers(column)) > 0)
+    columns = np.array([table.numbers(column) for column in chosen]).reshape(-1, volumes).T
+    known = np.isfinite(columns) & steady[:, None]
+    if empty := [name for name, own in zip(chosen, known.T, strict=True) if not own.any()]:
+        notices.append(
+            Notice(
+                Code.CONFOUNDS_MISSING,
+                f"{Path(path).name} has no values for {', '.join(empty)}, which go unmodelled.",
+            )
+        )
+    means = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    centred = np.where(known, columns - means, 0)
+    varying = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(means)
+    return centred[:, varying] / centred[:, varying].std(axis=0), steady, notices
+
+
+def read_motion(path: PathLike) -> Array | None:
+    """The six motion parameters (volumes, 6) in mm and radians, if the table has them."""
+    table = read_table(path)
+    for names in (MOTION, ("X", "Y", "Z", "RotX", "RotY", "RotZ")):
+        if set(names) <= table.columns.keys():
+            values = np.array([table.numbers(name) for name in names]).T
+            return np.nan_to_num(values) if np.isfinite(values).any() else None
+    return None
+
+
+def confounds_table(parameters: Array, change: Array, unsteady: int, blank: list[int]) -> bytes:
+    """A table with fMRIPrep's names, from the steady volumes' motion and their DVARS."""
+    displacement, volumes = framewise_displacement(parameters), unsteady + len(parameters)
+    known = dict(zip(MOTION, parameters.T, strict=True))
+    known |= {"framewise_displacement": np.r_[np.nan, displacement[1:]]}
+    known |= {"dvars": np.r_[np.nan, change[1:]]}
+    columns = {name: np.r_[np.full(unsteady, np.nan), values] for name, values in known.items()}
+    spikes = {
+        "non_steady_state": range(unsteady),
+        "motion": sorted({*(unsteady + outliers(displacement, change)), *blank}),
+    }
+    for kind, indices in spikes.items():
+        for k, index in enumerate(indices):
+            columns[f"{kind}_outlier{k:02d}"] = (np.arange(volumes) == index).astype(float)
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return to_tsv(list(columns), (dict(zip(columns, row, strict=True)) for row in rows))

@@ -1,0 +1,156 @@
+"""A run's design from its files, and the contrasts that it can bear."""
+
+import math
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import DataError, ParameterError, ShortRunError
+from ...files import PathLike
+from ...geometry.grids import Array
+from ...notices import Code, Notice
+from ...options.stages import FirstLevelOptions
+from ...preprocess.design import Design, Weights
+from .contrasts import expression_of, label
+from .events import is_baseline, read_events
+from .timing import read_times
+
+#: nilearn ignores events that start more seconds than this before the run.
+_EARLIEST = 24
+LEAST_VOLUMES = 10
+#: The least efficiency of a design by itself; and with confounds, for a warning and a grave one.
+_USABLE, _GOOD, _FAILED = 0.45, 0.55, 0.3
+#: A baseline is used if that raises the contrast's z by this factor.
+_GAIN = 1.1
+
+
+@dataclass(frozen=True)
+class RunDesign:
+    """The ``design`` of the file ``events``, with the warnings about that file.
+
+    ``boxcars`` say at which volumes each condition is on.
+    """
+
+    design: Design
+    events: Path
+    options: FirstLevelOptions
+    notices: list[Notice]
+    boxcars: dict[str, Array]
+
+    def cosines(self, weights: Weights) -> int:
+        """How many drift terms the contrast is fitted with."""
+        hertz = self.options.high_pass
+        if self.options.fixed_high_pass or hertz != FirstLevelOptions.high_pass:
+            return self.design.cosines_below(hertz)
+        return self.design.cosines_for(weights, hertz)
+
+    def _efficiency(self, weights: Weights) -> float:
+        """That of the events alone, whatever confounds and high pass the user chose."""
+        cosines = self.design.cosines_for(weights, FirstLevelOptions.high_pass)
+        return self.design.efficiency(weights, self.design.matrix(cosines))
+
+    def _remedy(self, weights: Weights) -> str:
+        others = [name for name in self.design.columns if name not in weights]
+        total = sum(weights.values())
+        choices = [{**weights, name: -total} for name in others if total]
+        choices.insert(0, {**weights, **{name: -total / len(others) for name in others}})
+        for choice in choices * bool(total):
+            if self._efficiency(choice) >= _GOOD:
+                against = "others" if len(choice) > len(weights) + 1 else list(choice)[-1]
+                name = label(f"{' '.join(weights)} vs {against}")
+                option = shlex.quote(f"{name}={expression_of(choice)}")
+                return f"subtract its control from it, as with --contrast {option}."
+        return "check the onsets, durations and trial types, or contrast other conditions."
+
+    def for_contrast(self, weights: Weights) -> "RunDesign":
+        """The design to fit a contrast with. A contrast that it cannot bear is refused.
+
+        Rest that the events list leaves the task nothing to differ from, so it joins the baseline.
+        """
+        if missing := set(weights) - set(self.design.columns):
+            raise DataError(
+                f"{self.events}: there is no condition {min(missing)!r}; it has "
+                f"{', '.join(self.design.columns)}."
+            )
+        chosen, name = self, expression_of(weights)
+        rest = [each for each in self.design.columns if is_baseline(each)]
+        if rest and abs(sum(weights.values())) > 1e-9 and not set(rest) & set(weights):
+            message = f"The events list {' and '.join(rest)}, so {name} was contrasted with that."
+            notices = [*self.notices, Notice(Code.BASELINE_USED, message)]
+            folded = replace(self, design=self.design.without(rest), notices=notices)
+            chosen = (
+                folded if folded._efficiency(weights) > _GAIN * self._efficiency(weights) else self
+            )
+        if (efficiency := chosen._efficiency(weights)) < _USABLE:
+            raise DataError(
+                f"{self.events}: the contrast {name} would keep only {efficiency:.0%} of its z, "
+                "since its events miss the run, or with the other conditions leave no time to "
+                f"compare with; {self._remedy(weights)}"
+            )
+        return chosen
+
+    def check(self, weights: Weights, matrix: Array) -> list[Notice]:
+        """All warnings about a contrast in the model ``matrix``, which has the confounds too."""
+        design, name, notices = self.design, expression_of(weights), list(self.notices)
+        if math.isinf(design.variance(weights, matrix)):
+            raise DataError(
+                f"{self.events}: the contrast {name} cannot be estimated, since it adds up to "
+                "other regressors; use fewer --confounds or a lower --high-pass."
+            )
+        cosines = self.cosines(weights)
+        if cosines < design.cosines_below(self.options.high_pass):
+            hertz = (cosines + 0.5) * design.hertz_per_cosine
+            message = (
+                f"The contrast {name} of {self.events.name} changes slowly, so its high pass was "
+                f"lowered to {hertz:.2g} Hz; --high-pass overrides that."
+            )
+            notices.append(Notice(Code.HIGH_PASS_LOWERED, message))
+        if (efficiency := design.efficiency(weights, matrix)) < _GOOD:
+            remedy = "use a lower --high-pass, and check whether the head moved with the task."
+            remedy = self._remedy(weights) if self._efficiency(weights) < _GOOD else remedy
+            message = (
+                f"The contrast {name} of {self.events.name} keeps only {efficiency:.0%} of its z, "
+                "since other regressors resemble it, so active tissue may be missed or labelled "
+                f"inactive; {remedy}"
+            )
+            code = Code.DESIGN_FAILED if efficiency < _FAILED else Code.INEFFICIENT_CONTRAST
+            notices.append(Notice(code, message))
+        return notices
+
+
+def require_volumes(bold: PathLike, volumes: int) -> None:
+    """Refuse a run that is too short for any model."""
+    if volumes < LEAST_VOLUMES:
+        raise ShortRunError(f"{bold}: it has only {volumes} volumes; give the whole BOLD run.")
+
+
+def read_design(
+    bold: PathLike,
+    volumes: int,
+    events_file: PathLike,
+    sidecars: Sequence[PathLike],
+    options: FirstLevelOptions,
+) -> RunDesign:
+    """The design of a run with so many ``volumes``."""
+    require_volumes(bold, volumes)
+    times = read_times(sidecars, bold, volumes)
+    events, path = read_events(events_file, options.condition_column), Path(events_file)
+    start, end = float(times[0]), float(times[-1])
+    if not options.high_pass < (highest := 0.5 * (volumes - 1) / (end - start)):
+        raise ParameterError(f"--high-pass is {options.high_pass:g}; give Hz, below {highest:g}.")
+    outside = sum(onset > end or onset < start - _EARLIEST for onset in events.onsets)
+    if 2 * outside > len(events.onsets) or max(events.durations) > 2 * (end - start):
+        raise ShortRunError(
+            f"{path}: its events do not fit the run from {start:g} to {end:g} s; give onsets and "
+            "durations in seconds, and check RepetitionTime and that the run is whole."
+        )
+    stray = Notice(Code.EVENTS_INCOMPLETE, f"{outside} events of {path.name} lie outside the run.")
+    table = {"onset": events.onsets, "duration": events.durations, "modulation": events.amplitudes}
+    design = Design.of(times, events.conditions, table, options.hrf)
+    boxcars = {name: np.zeros(volumes) for name in events.conditions}
+    for name, onset, length in zip(events.conditions, events.onsets, events.durations, strict=True):
+        boxcars[name][(times >= onset) & (times < onset + max(length, design.repetition))] = 1
+    return RunDesign(design, path, options, events.notices + [stray] * (outside > 0), boxcars)

@@ -1,0 +1,1 @@
+"""What files are called: the index of a dataset, the user's selection, and our derivatives."""

@@ -1,0 +1,82 @@
+"""The top-level files of the output dataset, and links to its sources."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ... import __version__
+from ...errors import OutputError
+from ...files import write_bytes, write_text
+from ...text import to_json
+from .index import description
+
+NAME = "dualres-bids"
+# Statistic maps and the contrast entity are a draft of BIDS (BEP041), and reports are outside it.
+# Masks and label maps, which BIDS does have, are also written under a name without that entity.
+# Nor has it names for the preprocessing's files, which follow fMRIPrep's.
+_IGNORED = (
+    *("*_contrast-*", "*.html", "figures", "logs", "group.tsv"),
+    *("*_boldref.*", "*_timeseries.*", "*_xfm.*", "*.pdf", "dicom"),
+)
+_README = f"""\
+Derivatives of {NAME}: high- and standard-resolution fMRI maps fused by a Gaussian-process model.
+Open a subject's HTML report first, and read its warnings. Each map has a JSON sidecar.
+This is research software, not a medical device.
+"""
+
+
+def is_own(root: Path) -> bool:
+    """Whether this program wrote the dataset in ``root``."""
+    makers = description(root).get("GeneratedBy")
+    return isinstance(makers, list) and any(
+        isinstance(maker, dict) and maker.get("Name") == NAME for maker in makers[:1]
+    )
+
+
+def check_output(output: Path, inputs: Sequence[Path]) -> None:
+    """Refuse a folder in which writing would touch an input or another dataset."""
+    for root in inputs:
+        inside = output.is_relative_to(root) and not output.is_relative_to(root / "derivatives")
+        if inside:
+            raise OutputError(
+                f"{output}: this is, or lies in, the input {root}; choose another folder, such as "
+                f"{root / 'derivatives' / NAME}."
+            )
+    if (output / "dataset_description.json").exists() and not is_own(output):
+        raise OutputError(f"{output}: it holds another dataset; choose an empty or new folder.")
+
+
+def describe_dataset(output: Path, inputs: Sequence[Path]) -> dict[Path, str]:
+    """Write the top-level files, and return the name under which each input is linked."""
+    links = dict(description(output).get("DatasetLinks", {}))
+    names = {}
+    for root in inputs:
+        name = re.sub(r"[^A-Za-z0-9_-]", "", root.name) or "source"
+        while links.setdefault(name, root.as_uri()) != root.as_uri():
+            name += "_"
+        names[root] = name
+    content = {
+        "Name": "Dual-resolution activation maps",
+        **description(output),
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": NAME, "Version": __version__}],
+        "SourceDatasets": [{"URL": link} for link in links.values()],
+        "DatasetLinks": links,
+    }
+    write_bytes(output / "dataset_description.json", to_json(content))
+    ignore = output / ".bidsignore"
+    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    if missing := [line for line in _IGNORED if line not in lines]:
+        write_text(ignore, "\n".join([*lines, *missing, ""]))
+    if not (output / "README").exists():
+        write_text(output / "README", _README)
+    return names
+
+
+def bids_uri(path: Path, links: Mapping[Path, str]) -> str:
+    """A BIDS URI of a file in one of the linked datasets, or else a file URI."""
+    for root in sorted(links, key=lambda root: -len(root.parts)):
+        if path.is_relative_to(root):
+            return f"bids:{links[root]}:{path.relative_to(root).as_posix()}"
+    return path.absolute().as_uri()

@@ -1,0 +1,237 @@
+"""The files of one or more BIDS-like folders, indexed by pybids."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...errors import DataError, DatasetError, DualresError, MissingInputError
+from ...text import read_json
+from .names import stem_of
+
+#: pybids' names for the entities that we read, and their keys in file names.
+ENTITIES = {
+    "subject": "sub",
+    "session": "ses",
+    "task": "task",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "run": "run",
+    "echo": "echo",
+    "part": "part",
+    **{key: key for key in ("space", "cohort", "res", "label", "desc", "from", "to", "node")},
+    **{key: key for key in ("model", "contrast", "stat", "feature", "taskcontrast")},
+}
+#: The entities that a derivative shares with the raw recording.
+RECORDING = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
+_USUAL = {"echo": "1", "part": "mag"}
+_WHOLE = [key for key in RECORDING if key not in _USUAL]
+#: Those that tell one recording of a task from another, rather than its versions.
+IDENTITY = ("ses", "acq", "run", "dir")
+IMAGES = (".nii", ".nii.gz", ".hdr")
+#: Masks and anatomical images also come in the formats of the tools that draw and segment.
+ANY_IMAGES = (*IMAGES, ".voi", ".mgz", ".mgh", ".nrrd", ".seg.nrrd", ".nhdr", ".HEAD")
+_BUCKET = r"(?i:(^|[._-])(stats|bucket)(?![a-z])).*\.(HEAD|nii|nii\.gz)$"
+_SKIPPED = r"/\.|^/(derivatives|sourcedata|code|stimuli|logs|work)(/|$)|/figures$|\.g?feat$"
+# pybids' own patterns lack contrast and stat, and some match in the names of parent folders.
+# A contrast runs up to the next entity, so that hand_left and hand_right stay apart.
+_LABEL = r"([^_/\\]+{})_[^/\\]*$"
+_MORE = {"contrast": r"(?:_[^_/\\-]+)*"}
+_CONFIG = {
+    "name": "dualres",
+    "entities": [
+        {"name": f"_{key}", "pattern": rf"[/\\_]{key}-" + _LABEL.format(_MORE.get(key, ""))}
+        for key in ENTITIES.values()
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One file, or an analysis: that has the suffix ``feat``, or for SPM and AFNI ``results``."""
+
+    path: Path
+    root: Path
+    entities: Mapping[str, str]
+    suffix: str
+    extension: str
+
+    def get(self, key: str) -> str | None:
+        """An entity's value, or ``None``."""
+        return self.entities.get(key)
+
+    def values(self, keys: Iterable[str]) -> tuple[str, ...]:
+        """Several entities, with empty strings for the absent ones."""
+        return tuple(self.entities.get(key, "") for key in keys)
+
+    def applies_to(self, other: "Entry") -> bool:
+        """Whether ``other`` inherits from this file: it has its entities, and lies below it."""
+        below = other.path.relative_to(other.root).is_relative_to(
+            self.path.parent.relative_to(self.root)
+        )
+        return below and self.entities.items() <= other.entities.items()
+
+
+def _entry(path: Path, root: Path, named: Mapping[str, str], kind: str = "") -> Entry:
+    folders = (part.partition("-") for part in path.relative_to(root).parts[:-1])
+    entities = {key: value for key, _, value in folders if key in ("sub", "ses", "node") and value}
+    entities |= named
+    stem = stem_of(path)
+    own = stem.rpartition("_")[2], path.name[len(stem) :]
+    return Entry(path, root, _plain(entities), *((kind, "") if kind else own))
+
+
+def _plain(entities: dict[str, str]) -> dict[str, str]:
+    """Runs without leading zeros."""
+    run = entities.get("run", "")
+    return entities | ({"run": str(int(run))} if run.isdecimal() else {})
+
+
+def entities_in(name: str) -> dict[str, str]:
+    """The known entities in a name that is not a BIDS file name, such as a FEAT directory's."""
+    pairs = re.findall(r"(?:^|[_./])([a-z]+)-([A-Za-z0-9]+(?:\.[0-9][A-Za-z0-9]*)?)", name)
+    return _plain({key: value for key, value in pairs if key in ENTITIES.values()})
+
+
+def _analyses(root: Path) -> Iterator[Entry]:
+    """FEAT directories, folders of SPM's results, and files named as AFNI's buckets are."""
+    seen = set()
+    for parent, folders, files in os.walk(root, followlinks=True):
+        here = Path(parent)
+        seen.add(here.resolve())
+        paths = [here / name for name in sorted(folders) if not name.startswith(".")]
+        yield from (
+            _entry(p, root, entities_in(p.name), "feat") for p in paths if p.suffix == ".feat"
+        )
+        results = [
+            here / name for name in sorted(files) if name[0] != "." and re.search(_BUCKET, name)
+        ]
+        results += [here] * (here != root and any(name.startswith("spmT_") for name in files))
+        for path in results:
+            yield _entry(path, root, entities_in(path.relative_to(root).as_posix()), "results")
+        folders[:] = [
+            path.name
+            for path in paths
+            if not re.search(_SKIPPED, "/" + path.relative_to(root).as_posix())
+            and path.resolve() not in seen
+        ]
+
+
+def _scan(root: Path, subjects: Sequence[str]) -> Iterator[Entry]:
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer  # Slow to import.
+
+    ignore = [re.compile(_SKIPPED)]
+    if subjects:
+        ignore.append(re.compile(rf"/sub-(?!({'|'.join(map(re.escape, subjects))})([/_.]|$))"))
+    # We read sidecars ourselves, in more encodings than pybids does.
+    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        layout = BIDSLayout(root, validate=False, config=[_CONFIG], indexer=indexer)
+    for file in sorted(layout.get(), key=lambda file: file.path):
+        named = {key[1:]: str(value) for key, value in file.get_entities(metadata=False).items()}
+        yield _entry(Path(file.path), root, named)
+    yield from (e for e in _analyses(root) if not subjects or e.get("sub") in subjects)
+
+
+def description(root: Path) -> dict[str, Any]:
+    """A folder's dataset description, or nothing: few tools' derivatives have a valid one."""
+    with suppress(DualresError):
+        return read_json(root / "dataset_description.json")
+    return {}
+
+
+def _linked_raw(root: Path) -> Path | None:
+    """The raw dataset that a derivative lies in, holds, or links to by a relative path.
+
+    An absolute link, such as a container's ``/data``, may now lead to another study's patients.
+    """
+    links = description(root).get("DatasetLinks")
+    link = str(links.get("raw", "")) if isinstance(links, dict) else ""
+    places = [root / link] if link and not link.startswith("/") and ":" not in link else []
+    if root.parent.name == "derivatives":
+        places.append(root.parent.parent)
+    places.append(root / "sourcedata" / "raw")
+    return next((place.resolve() for place in places if any(place.glob("sub-*"))), None)
+
+
+class Index:
+    """All files of ``roots``, or only those of some ``subjects`` and the shared ones.
+
+    A raw dataset that one of the roots points to is read too, for its events and anatomy.
+    """
+
+    def __init__(self, roots: Sequence[Path], subjects: Sequence[str] = ()) -> None:
+        for root in roots:
+            if not root.exists():
+                raise MissingInputError(f"{root}: no such folder; check the path.")
+            if not root.is_dir():
+                raise DatasetError(f"{root}: not a folder; give the top folder of a dataset.")
+        self.given = list(dict.fromkeys(root.resolve() for root in roots))
+        linked = [raw for root in self.given if (raw := _linked_raw(root))]
+        self.roots = list(dict.fromkeys(self.given + linked))
+        self._by_subject: dict[str | None, list[Entry]] = {}
+        for root in self.roots:
+            for entry in _scan(root, subjects):
+                self._by_subject.setdefault(entry.get("sub"), []).append(entry)
+
+    @property
+    def subjects(self) -> list[str]:
+        """The subjects of the folders that were given."""
+        groups = self._by_subject.items()
+        return sorted(s for s, files in groups if s and any(e.root in self.given for e in files))
+
+    def files(
+        self, subject: str | None, suffix: str, extensions: Sequence[str] = IMAGES
+    ) -> list[Entry]:
+        """A subject's files of one kind."""
+        return [e for e in self.every(subject) if e.suffix == suffix and e.extension in extensions]
+
+    def every(self, subject: str | None) -> list[Entry]:
+        """All of a subject's files."""
+        return self._by_subject.get(subject, [])
+
+    def companions(
+        self, entry: Entry, suffix: str, extensions: Sequence[str], **wanted: str | None
+    ) -> list[Entry]:
+        """Files made from the same recording, those in ``entry``'s own folder tree first.
+
+        What holds for all echoes, or for magnitude and phase, may lack those entities.
+        """
+        found = [
+            other
+            for other in self.files(entry.get("sub"), suffix, extensions)
+            if other.values(_WHOLE) == entry.values(_WHOLE)
+            and all(other.get(key) in (None, entry.get(key) or _USUAL[key]) for key in _USUAL)
+            and all(other.get(key) == value for key, value in wanted.items())
+        ]
+        return sorted(
+            found, key=lambda o: (o.root != entry.root, o.values(_USUAL) != entry.values(_USUAL))
+        )
+
+    def inherited(self, entry: Entry, suffix: str, extension: str) -> list[Entry]:
+        """The files that apply to ``entry`` by the inheritance principle, the nearest last."""
+        found = [
+            other
+            for subject in (None, entry.get("sub"))
+            for other in self.files(subject, suffix, [extension])
+            if other.applies_to(entry)
+        ]
+
+        def nearness(other: Entry) -> tuple[bool, int, int]:
+            depth = len(other.path.relative_to(other.root).parts)
+            return other.root == entry.root, depth, len(other.entities)
+
+        found.sort(key=nearness)
+        if len(found) > 1 and nearness(found[-1]) == nearness(found[-2]):
+            raise DataError(
+                f"{found[-1].path} and {found[-2].path} both apply to {entry.path.name}; remove or "
+                "rename one."
+            )
+        return found

@@ -1,0 +1,191 @@
+"""The names of a fit's outputs, under a prefix or as BIDS derivatives."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import MissingInputError
+from ...files import PathLike
+
+#: Each output's ending under a prefix and in BIDS, and what it holds. ``{d}`` is the model, and
+#: ``{Name}`` a description that carries the model's name unless that is dual.
+OUTPUTS = {
+    "mean": ("posterior_mean.nii.gz", "stat-effect_desc-{d}_statmap.nii.gz", "Posterior mean"),
+    "variance": (
+        "posterior_variance.nii.gz",
+        "stat-variance_desc-{d}_statmap.nii.gz",
+        "Posterior variance",
+    ),
+    "activation": (
+        "posterior_activation.nii.gz",
+        "stat-activation_desc-{d}_statmap.nii.gz",
+        "Posterior expectation of signal strength relative to the strongest voxel",
+    ),
+    "residual": (
+        "residual.nii.gz",
+        "stat-residual_desc-{d}_statmap.nii.gz",
+        "High-resolution data less the posterior mean",
+    ),
+    "probability": (
+        "probability.nii.gz",
+        "stat-probability_desc-{d}_statmap.nii.gz",
+        "Posterior probability that the mean exceeds Effect",
+    ),
+    "rhat": ("rhat.nii.gz", "stat-rhat_desc-{d}_statmap.nii.gz", "Split R-hat"),
+    "ess": ("ess.nii.gz", "stat-ess_desc-{d}_statmap.nii.gz", "Effective sample size"),
+    "decision": ("decision.nii.gz", "desc-{decision}_mask.nii.gz", "Discoveries of either sign"),
+    "possible": (
+        "possible.nii.gz",
+        "desc-{possible}_mask.nii.gz",
+        "Voxels of either sign that may respond, but are no discoveries",
+    ),
+    "support": (
+        "support.nii.gz",
+        "stat-support_desc-{d}_statmap.nii.gz",
+        "The threshold up to which the areas rule marks each voxel",
+    ),
+    "predicted": (
+        "predicted.nii.gz",
+        "desc-{predicted}_mask.nii.gz",
+        "Voxels predicted without high-resolution data",
+    ),
+    "labels": ("labels.nii.gz", "desc-{labels}_dseg.nii.gz", "Tissue labels"),
+    "labels_anat": (
+        "labels_anat.nii.gz",
+        "desc-{navigation}_dseg.nii.gz",
+        "Tissue labels on the grid of the anatomical image",
+    ),
+    "credible_sets": (
+        "credible_sets.nii.gz",
+        "desc-{credible}_dseg.nii.gz",
+        "Simultaneous 95% credible sets of where the mean exceeds Effect",
+    ),
+    "clusters": ("clusters.tsv", "desc-{d}_clusters.tsv", "Clusters of discoveries"),
+    "laterality": ("laterality.tsv", "desc-{d}_laterality.tsv", "Laterality over thresholds"),
+    "regions": ("regions.tsv", "desc-{d}_regions.tsv", "Laterality by region, over thresholds"),
+    "lesion_curve": (
+        "lesion_curve.tsv",
+        "desc-{d}_lesioncurve.tsv",
+        "Discoveries near the lesion and in the whole brain",
+    ),
+    "samples": ("samples.dat", "desc-{d}_samples.dat", ""),
+    "fit": ("fit.npz", "desc-{d}_fit.npz", ""),
+    "context": ("context.npz", "desc-{d}_context.npz", ""),
+    "report": ("report.html", "desc-{d}_report.html", ""),
+    "pdf": ("report.pdf", "desc-{d}_report.pdf", ""),
+    "summary": ("summary.json", "desc-{d}_summary.json", ""),
+}
+
+
+@dataclass(frozen=True)
+class Names:
+    """A fit's files start with ``prefix``. In a BIDS folder they also name their ``model``."""
+
+    prefix: Path
+    model: str | None = None
+
+    @classmethod
+    def in_bids(cls, root: Path, name: str, model: str) -> "Names":
+        """The names under ``root`` of the fit called ``sub-X[_ses-Y]_..._contrast-C``."""
+        folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
+        return cls(root.joinpath(*folders, "func", name), model)
+
+    @property
+    def subject_folder(self) -> Path:
+        """The ``sub-X`` folder of a BIDS fit."""
+        return self.prefix.parents[2 if "_ses-" in self.prefix.name else 1]
+
+    def path(self, output: str) -> Path:
+        """Where ``output`` goes."""
+        plain, bids, _ = OUTPUTS[output]
+        folder, start = self.prefix.parent, self.prefix.name
+        if self.model is None:
+            return folder / f"{start}_{plain}"
+
+        def fill(match: re.Match[str]) -> str:
+            if match[1] == "d":
+                return str(self.model)
+            return match[1] if self.model == "dual" else f"{self.model}{match[1].title()}"
+
+        if output == "labels_anat":
+            start = re.sub(r"(_space-[^_]+)?_contrast-", "_space-T1w_contrast-", start)
+        if output == "report":
+            folder = self.subject_folder / "figures"
+        return folder / f"{start}_{re.sub(r'{(.+?)}', fill, bids)}"
+
+    def standard_path(self, output: str) -> Path | None:
+        """Where a copy of a mask or label map goes, under a name of BIDS, without ``contrast-``."""
+        name = self.path(output).name
+        match = re.fullmatch(
+            r"(.+_task-.+)_contrast-(\w+)_desc-[A-Za-z]+(_(mask|dseg)\.nii\.gz)", name
+        )
+        if not (self.model and match and re.fullmatch(r"[A-Za-z0-9_-]+", match[1])):
+            return None
+        kind = re.findall(r"{(.+?)}", OUTPUTS[output][1])[0].title()
+        desc = f"{self.model}{match[2][0].upper()}{match[2][1:]}{kind}"
+        return self.path(output).with_name(f"{match[1]}_desc-{desc}{match[3]}")
+
+    def in_other_spaces(self) -> list["Names"]:
+        """The stored fits of the same task, contrast and model whose space differs."""
+        ending = self.path("fit").name.removeprefix(self.prefix.name)
+        starts = (path.name.removesuffix(ending) for path in self.prefix.parent.glob(f"*{ending}"))
+        own = without_space(self.prefix.name)
+        others = [
+            start for start in starts if without_space(start) == own and start != self.prefix.name
+        ]
+        return [Names(self.prefix.with_name(start), self.model) for start in others if self.model]
+
+
+def find_fit(prefix: Path) -> Names:
+    """The stored fit that ``prefix`` names, from ``dualres fit`` or from the BIDS-App."""
+    start, _, model = prefix.name.removesuffix("_fit.npz").partition("_desc-")
+    candidates = [Names(prefix.with_name(prefix.name.removesuffix("_fit.npz")))]
+    if prefix.absolute().parent.name == "func" and start.startswith("sub-"):
+        candidates.insert(0, Names(prefix.absolute().with_name(start), model or "dual"))
+    for names in candidates:
+        if names.path("fit").exists():
+            return names
+    raise MissingInputError(
+        f"{candidates[0].path('fit')}: no such stored fit; give the prefix that `dualres fit` got "
+        "as --output, or the path of a _fit.npz file."
+    )
+
+
+def fits_of(subject_folder: Path) -> list[Names]:
+    """The finished fits in a subject's folder."""
+    summaries = sorted(subject_folder.glob("**/func/sub-*_desc-*_summary.json"))
+    parts = (
+        (path, path.name.removesuffix("_summary.json").rpartition("_desc-")) for path in summaries
+    )
+    return [Names(path.with_name(start), model) for path, (start, _, model) in parts]
+
+
+def export_folder(subject_folder: Path) -> Path:
+    """Where the app puts a subject's DICOM objects."""
+    return subject_folder.parent / "dicom" / subject_folder.name
+
+
+def for_subject(path: Path, subject: str) -> Path:
+    """A path that the user gave, with the label in the place of ``{subject}``."""
+    return Path(str(path).replace("{subject}", subject))
+
+
+def without_space(name: str) -> str:
+    """A name less its ``space-`` entity."""
+    return re.sub(r"_space-[^_]+", "", name)
+
+
+def stem_of(path: Path) -> str:
+    """A BIDS file's name without its extension. Labels may hold dots, as in ``acq-1.5mm``."""
+    start, underscore, end = path.name.rpartition("_")
+    return start + underscore + end.partition(".")[0]
+
+
+def run_stem(path: PathLike) -> str:
+    """The part of a BOLD run's or reference's name that its derivatives keep."""
+    return re.sub(r"(_desc-(preproc|hmc))?(_bold(ref)?)?$", "", stem_of(Path(path)))
+
+
+def sidecar(path: Path) -> Path:
+    """The JSON file that describes ``path``."""
+    return path.with_name(stem_of(path) + ".json")

@@ -1,0 +1,92 @@
+"""Which of a dataset's files the user asked for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ...errors import DataError
+from ...files import PathLike
+from ...options.stages import FirstLevelOptions
+from ...text import read_json
+from ..design.contrasts import Contrast, same_name
+from .index import ENTITIES, Entry
+
+Filters = Mapping[str, Mapping[str, list[str | None]]]
+
+_OWN_KINDS = ("bold", "statmap", "t1w", "roi")
+#: A file written for fMRIPrep may hold these as well.
+_OTHER_KINDS = ("fmap", "sbref", "flair", "t2w", "asl", "dwi", "pet", "mask")
+
+
+def _value(key: str, value: object, path: PathLike) -> str | None:
+    if value is None or value == "*":
+        return value
+    text = str(value).removeprefix(f"{key}-")
+    if type(value) not in (str, int) or not text.replace("+", "").replace(".", "").isalnum():
+        raise DataError(f'{path}: {value!r} is no value for {key}; use a label, null or "*".')
+    return str(int(text)) if key == "run" and text.isdigit() else text
+
+
+def read_filters(path: PathLike) -> Filters:
+    """Read a filter file in fMRIPrep's format."""
+    filters = {}
+    for kind, query in read_json(path).items():
+        if kind.lower() not in _OWN_KINDS + _OTHER_KINDS or not isinstance(query, dict):
+            raise DataError(
+                f"{path}: {kind!r} is not a filter; write one such as "
+                f'{{"bold": {{"reconstruction": null}}}} for any of {", ".join(_OWN_KINDS)}.'
+            )
+        if kind.lower() in _OTHER_KINDS:
+            continue
+        rules = {}
+        for name, wanted in query.items():
+            if name in ("datatype", "suffix", "extension"):
+                continue
+            key = ENTITIES.get(name) or str(name)
+            if key not in ENTITIES.values():
+                raise DataError(f"{path}: {name!r} is no entity; use {', '.join(ENTITIES)}.")
+            values = wanted if isinstance(wanted, list) else [wanted]
+            rules[key] = [_value(key, value, path) for value in values]
+        filters[kind.lower()] = rules
+    return filters
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The options that narrow a search. Empty ones admit everything.
+
+    ``model`` says which contrasts a BOLD run can bear.
+    """
+
+    sessions: Sequence[str] = ()
+    tasks: Sequence[str] = ()
+    contrasts: Sequence[Contrast] = ()
+    space: str | None = None
+    filters: Filters = field(default_factory=dict)
+    model: FirstLevelOptions = field(default_factory=FirstLevelOptions)
+
+    def passes(self, entry: Entry, kind: str) -> bool:
+        """Whether a file passes the filter of its kind; maps fall back on the ``bold`` filter."""
+        rules = self.filters.get(kind, self.filters.get("bold", {}) if kind == "statmap" else {})
+        return all(
+            entry.get(key) in values or ("*" in values and key in entry.entities)
+            for key, values in rules.items()
+        )
+
+    def wants(self, contrast: str) -> bool:
+        """Whether a contrast of this name is selected."""
+        return not self.contrasts or any(same_name(contrast, each.name) for each in self.contrasts)
+
+    def takes_in(self, entities: Mapping[str, str]) -> bool:
+        """Whether a task and session are selected. Either may be unknown."""
+        rules = {**self.filters.get("bold", {}), **self.filters.get("statmap", {})}
+        return all(
+            not values or "*" in values or entities.get(key) in (None, *values)
+            for key, given in (("task", self.tasks), ("ses", self.sessions))
+            for values in (given, rules.get(key))
+        )
+
+    def admits(self, entry: Entry) -> bool:
+        """Whether a functional run is selected."""
+        wanted = {"ses": self.sessions, "task": self.tasks}
+        listed = all(not values or entry.get(key) in values for key, values in wanted.items())
+        return listed and self.passes(entry, "bold" if entry.suffix == "bold" else "statmap")

@@ -1,0 +1,46 @@
+"""What a fit is called in plain words."""
+
+import re
+from contextlib import suppress
+
+from ...errors import DualresError
+from ...text import read_json
+from .index import Entry, Index
+
+
+def words_of(label: str) -> str:
+    """A label as words.
+
+    >>> words_of("nonLiving"), words_of("faceGtHouse"), words_of("SMA")
+    ('non living', 'face against house', 'SMA')
+    """
+    label = re.sub(r"(?<=[a-z0-9])(Gt|Minus)(?=[A-Z0-9])", "Against", label)
+    spaced = re.sub(r"(?<=[a-z0-9])([A-Z])(?=[a-z])", lambda match: f" {match[1].lower()}", label)
+    return " ".join(spaced.replace("_", " ").split())
+
+
+def task_name(index: Index, entry: Entry) -> str | None:
+    """The ``TaskName`` of a run's nearest sidecar that has one."""
+    with suppress(DualresError):
+        for sidecar in reversed(index.inherited(entry, "bold", ".json")):
+            name = read_json(sidecar.path).get("TaskName")
+            if isinstance(name, str) and name.strip() and not name.startswith("TODO"):
+                return name
+    return None
+
+
+def title_of(name: str, task: str | None = None) -> str:
+    """The title of the app's fit ``name``, whose task may have a longer name.
+
+    >>> title_of("sub-01_ses-pre_task-motor_space-T1w_contrast-leftHand")
+    'Motor: left hand (session pre)'
+    """
+    found = dict(part.split("-", 1) for part in name.split("_") if "-" in part)
+    parts = [
+        " ".join((task or "").split()) or words_of(found.get("task", "")),
+        words_of(found.get("contrast", "")),
+    ]
+    if parts[0] and parts[1].lower() in ("task", parts[0].lower()):
+        parts.pop()
+    title = ": ".join(filter(None, parts)) or name
+    return title[0].upper() + title[1:] + (f" (session {found['ses']})" if "ses" in found else "")

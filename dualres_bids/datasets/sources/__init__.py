@@ -1,0 +1,1 @@
+"""A subject's runs, from each kind of input."""

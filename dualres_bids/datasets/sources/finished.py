@@ -1,0 +1,106 @@
+"""Runs from the analyses of FEAT, SPM and AFNI that lie in a dataset."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from ...errors import DataError, MissingInputError, ParameterError
+from ...images.spaces import is_template
+from ...notices import Code, Notice
+from ..analyses import feat
+from ..analyses.results import contrast_names, is_analysis, read_analysis
+from ..design.contrasts import same_name
+from ..layout.index import IDENTITY, RECORDING, Entry, Index, entities_in
+from ..layout.selection import Selection
+from .runs import Run, TaskRuns, completed, known_as
+from .spaces import in_one_space
+
+
+def _input_entities(entry: Entry) -> dict[str, str]:
+    """The entities of the run from which a FEAT directory was made."""
+    named = entities_in(feat.input_name(entry.path)) if entry.suffix == "feat" else {}
+    return {key: value for key, value in named.items() if key in (*RECORDING, "space", "res")}
+
+
+def find_analyses(index: Index, subject: str, selection: Selection, kind: str) -> list[Entry]:
+    """The subject's analyses of one ``kind`` that were asked for."""
+    entries = (e for e in index.files(subject, kind, [""]) if e.root in index.given)
+    named = (replace(e, entities={**_input_entities(e), **e.entities}) for e in entries)
+    return [e for e in named if selection.admits(e) and is_analysis(e.path)]
+
+
+def _is_later(path: Path, other: Path) -> bool:
+    """Whether a tool wrote ``path`` to improve on ``other``: FEAT adds a +, and AFNI adds _REML."""
+    again = path.suffix == ".feat" and path.stem.rstrip("+") == other.stem.rstrip("+")
+    better = again or path.name.replace("_REML", "") == other.name
+    return better and path.parent == other.parent and len(path.name) > len(other.name)
+
+
+def _latest(runs: list[Run]) -> list[Run]:
+    kept = []
+    for run in runs:
+        path = run.entry.path
+        if not any(_is_later(other.entry.path, path) for other in runs):
+            earlier = [o.entry.path.name for o in runs if _is_later(path, o.entry.path)]
+            message = f"{path.name} was used, and not the earlier {', '.join(earlier)}."
+            notices = [Notice(Code.RUN_LEFT_OUT, message)] * bool(earlier)
+            kept.append(replace(run, notices=[*run.notices, *notices]))
+    return kept
+
+
+def _refuse_unnamed(runs: list[Run]) -> None:
+    """Without a task in their paths, results that name a contrast alike may be of any two tasks."""
+    unnamed = [
+        run.entry for run in runs if run.entry.suffix == "results" and not run.entry.get("task")
+    ]
+    if len({entry.values(IDENTITY) for entry in unnamed}) < len(unnamed):
+        raise ParameterError(
+            f"Nothing says that {' and '.join(str(entry.path) for entry in unnamed)} are of one "
+            "task; put task-LABEL and acq-LABEL in their names, or give two to `dualres fit`."
+        )
+
+
+def _run(index: Index, entry: Entry, number: int) -> Run:
+    own = read_analysis(entry.path, number)
+    made_from = _input_entities(entry).get("sub")
+    message = f"{entry.path.name} was made from data named sub-{made_from}; check whose they are."
+    notices = [Notice(Code.OTHER_SUBJECT, message)] * (made_from not in (None, entry.get("sub")))
+    return Run(
+        # Without degrees of freedom of its own, it takes those that --dof gives to t maps.
+        entry if own.dof else replace(entry, entities={**entry.entities, "stat": "t"}),
+        own.statistic,
+        entry.get("space"),
+        *(
+            own.mask or completed(index, entry).mask,
+            own.reference,
+            own.transform,
+            own.anat,
+            own.dof,
+        ),
+        notices=own.notices + notices,
+    )
+
+
+def from_analyses(index: Index, entries: list[Entry], selection: Selection) -> TaskRuns:
+    """One task's analyses by contrast."""
+    found = TaskRuns()
+    for entry in entries:
+        try:
+            names = contrast_names(entry.path)
+            for number, name in names.items():
+                if selection.wants(name) or selection.wants(str(number)):
+                    twice = sum(same_name(name, other) for other in names.values()) > 1
+                    key = known_as(f"{name} {number}" if twice else name, list(found.runs))
+                    run = _run(index, entry, number)
+                    found.runs.setdefault(key, []).append(run)
+        except (DataError, MissingInputError) as error:
+            found.strays[entry.path] = error
+    for name, runs in found.runs.items():
+        spaces = {run.space for run in runs}
+        # A directory's own registration takes it to the anatomy, whatever --space says.
+        if len(spaces) > 1 or (selection.space and all(map(is_template, spaces))):
+            maps = [replace(run.entry, path=run.path) for run in runs]
+            chosen = [each.path for each in in_one_space(index, maps, selection.space)]
+            runs = [run for run in runs if run.path in chosen]
+        found.runs[name] = _latest(runs)
+        _refuse_unnamed(found.runs[name])
+    return found

@@ -1,0 +1,97 @@
+"""Runs from raw BOLD series, which the app preprocesses itself."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from ...errors import DataError, NothingMatchedError
+from ...images.spaces import is_anatomical, is_native
+from ...notices import Code, Notice
+from ..layout.index import IDENTITY, Entry, Index, description
+from ..layout.selection import Selection
+from .runs import Run, TaskRuns
+from .series import from_series
+
+_FIELD_MAPS = ("epi", "phasediff", "phase1", "fieldmap")
+_DISTORTION = (
+    "Distortion was not corrected, so near the sinuses, the ears and any implant the map may lie "
+    "several millimetres off the anatomy"
+)
+
+
+def find_raw(index: Index, subject: str, selection: Selection) -> list[Entry]:
+    """The subject's raw series that were asked for."""
+    roots = [r for r in index.given if description(r).get("DatasetType") != "derivative"]
+    series = (entry for entry in index.files(subject, "bold") if entry.root in roots)
+    return [e for e in series if not (e.get("desc") or e.get("space")) and selection.admits(e)]
+
+
+def own_fmriprep(root: Path) -> list[Path]:
+    """The one output of fMRIPrep in a raw dataset's derivatives folder, if there is just one."""
+
+    def is_fmriprep(folder: Path) -> bool:
+        makers = json.dumps(description(folder).get("GeneratedBy", ""))
+        named = folder.name.lower().startswith("fmriprep") or '"fmriprep"' in makers.lower()
+        return named and any(folder.glob("sub-*/**/*_desc-preproc_bold.nii*"))
+
+    found = list(filter(is_fmriprep, root.glob("derivatives/*")))
+    return found if len(found) == 1 else []
+
+
+def _magnitudes(series: list[Entry], found: TaskRuns) -> list[Entry]:
+    for entry in series:
+        if entry.get("part") not in (None, "mag"):
+            found.strays[entry.path] = DataError(
+                f"{entry.path}: phase and complex images (part-{entry.get('part')}) are not "
+                "supported; give the magnitude."
+            )
+    kept = [entry for entry in series if entry.path not in found.strays]
+    for entry in kept:
+        if len({e.get("echo") for e in kept if e.values(IDENTITY) == entry.values(IDENTITY)}) > 1:
+            raise DataError(
+                f"{entry.path}: multi-echo runs are not supported; combine the echoes with "
+                "fMRIPrep and give its output with -d, or fit one by a --bids-filter-file such as "
+                '{"bold": {"echo": [2, null]}}.'
+            )
+    return kept
+
+
+def _distortion(index: Index, subject: str | None) -> Notice:
+    if any(index.files(subject, suffix) for suffix in _FIELD_MAPS):
+        advice = "The dataset has field maps: run fMRIPrep, which uses them, and give it with -d."
+        return Notice(Code.FIELD_MAPS_UNUSED, f"{_DISTORTION}. {advice}")
+    return Notice(Code.DISTORTION_UNCORRECTED, f"{_DISTORTION}.")
+
+
+def _passed_over(index: Index, run: Entry) -> list[Notice]:
+    """A note on each derivative that was given, and began on this task without finishing."""
+    entries = (
+        e for e in index.every(run.get("sub")) if e.root in index.given and e.root != run.root
+    )
+    roots = {e.root for e in entries if e.suffix == "boldref" and e.get("task") == run.get("task")}
+    message = (
+        "has no preprocessed volumes of this task, so the raw runs were used; to use fMRIPrep's, "
+        "run it with --level full --output-spaces T1w func."
+    )
+    return [Notice(Code.RAW_INSTEAD, f"{root.name} {message}") for root in sorted(roots)]
+
+
+def from_raw(index: Index, series: list[Entry], selection: Selection) -> TaskRuns:
+    """One task's raw series by contrast."""
+    if not (is_native(selection.space) or is_anatomical(selection.space)):
+        raise NothingMatchedError(
+            f"{series[0].path}: raw runs are fitted in the patient's own space; omit --space, or "
+            f"give fMRIPrep's output in {selection.space} with -d."
+        )
+    refused = TaskRuns()
+    kept = _magnitudes(series, refused)
+    found = from_series(index, kept, replace(selection, space=None)) if kept else TaskRuns()
+    notices = [_distortion(index, series[0].get("sub")), *_passed_over(index, series[0])]
+
+    def unprocessed(run: Run) -> Run:
+        """Without what another tool's derivatives say of its own version of the run."""
+        bare = Run(run.entry, run.path, events=run.events, sidecars=run.sidecars, raw=True)
+        return replace(bare, weights=run.weights, notices=[*run.notices, *notices])
+
+    runs = {name: list(map(unprocessed, own)) for name, own in found.runs.items()}
+    return TaskRuns(runs, refused.strays | found.strays)

@@ -1,0 +1,1 @@
+"""What a fit is placed among: the anatomy, the lesion, regions and templates."""

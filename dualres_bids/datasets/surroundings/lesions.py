@@ -1,0 +1,186 @@
+"""The lesion mask that goes with a run. A file that looks like one is used, or named."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...errors import DualresError
+from ...geometry.register_alike import register_anatomies
+from ...geometry.rigid import displacement
+from ...images.nifti import read_image
+from ...images.spaces import is_anatomical, is_native
+from ...notices import Code, Notice
+from ..layout.index import ANY_IMAGES, Entry, Index
+from ..layout.selection import Selection
+from ..sources.runs import Run
+from ..sources.spaces import on_grid_of
+from .anatomy import Anatomy, is_own_space, nearest, other_session
+
+_LESION = r"(?i:lesion|tumou?r|glio(blasto)?ma|meningioma|gbm)|(label|desc)-[Ll](?![A-Za-z0-9])"
+#: With one of these, a word for a lesion names something else.
+_BESIDE = (
+    r"(?i)(no|non|not|without|minus|excl\w*|peri|contra|ipsi|para|extra)-?(lesion|tumou?r)"
+    r"|brain|lesional|tumoral|filled|free|margin|dilat|inver"
+)
+_RELATED = (
+    r"(?i)edema|cavity|resection|cavernoma|metastas|necrosis|stroke|infarct|cytoma|dysplasia"
+    r"|(?<![a-z])(avm|gtv|fcd)(?![a-z])"
+)
+_DRAWN = ("roi", "seg", "voi")
+_SCANS = ("bold", "boldref", "statmap", "t1w", "t2w", "flair")
+_UNREAD = (".mha", ".mhd", ".mif", ".mnc")
+
+
+@dataclass(frozen=True)
+class FoundLesion:
+    """The ``mask``, and its ``transform`` to the anatomy, if one can be used."""
+
+    mask: Path | None = None
+    transform: Path | None = None
+    notices: list[Notice] = field(default_factory=list)
+
+
+def _description(entry: Entry) -> str:
+    """The part of a name that says what the file holds."""
+    return re.sub(r"(?<![a-z])(sub|ses|task|acq|contrast|space)-[^_.]+", "", entry.path.name)
+
+
+def _is_lesion(entry: Entry) -> bool:
+    text = _description(entry)
+    return bool(re.search(_LESION, text)) and not re.search(_BESIDE, text)
+
+
+def _may_be_lesion(entry: Entry) -> bool:
+    if not entry.path.name.endswith((*ANY_IMAGES, *_UNREAD)):
+        return False
+    if entry.suffix.lower() in _SCANS and not entry.get("label"):
+        return False
+    drawn = entry.suffix.lower() in _DRAWN or entry.path.name.endswith((".voi", ".seg.nrrd"))
+    return drawn or any(re.search(words, _description(entry)) for words in (_LESION, _RELATED))
+
+
+def _adds_to(entry: Entry, used: Entry) -> bool:
+    """Whether a file may hold more of the lesion than the one ``used``, and is no copy of that."""
+    own, other = (re.sub(r"_|\..*|res-[^_]+", "", _description(e)) for e in (entry, used))
+    return own != other and any(re.search(words, own) for words in (_LESION, _RELATED))
+
+
+def _in_one_place(image: Path, other: Path) -> bool:
+    """Whether two anatomical images have the head within a millimetre of each other."""
+    with suppress(DualresError):
+        a, b = (read_image(path, average=True).volume for path in (image, other))
+        motion = register_anatomies(a, b)
+        return motion is not None and displacement(b, motion) < 1
+    return False
+
+
+def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | None:
+    """The transform that a mask needs to the anatomy, or none, or else the reason against it."""
+    session, image = lesion.get("ses"), anatomy.image
+    if anatomy.separate and session and session != anatomy.session:
+        return f"it is on the anatomy of ses-{session}, and the runs on ses-{anatomy.session}'s"
+    on_anatomy = image and on_grid_of(lesion.path, image)
+    if anatomy.separate and not session and not on_anatomy:
+        return "the sessions have anatomies of their own, and its name has no ses-"
+    if (
+        image
+        and anatomy.rival
+        and not _in_one_place(image, anatomy.rival)
+        and (not on_anatomy or on_grid_of(lesion.path, anatomy.rival))
+    ):
+        return f"it goes with {anatomy.rival.name}, and the runs with {image}, which lies elsewhere"
+    if is_anatomical(lesion.get("space")):
+        return None
+
+    def fits(entry: Entry) -> bool:
+        return all(lesion.get(key) in (None, entry.get(key)) for key in ("ses", "acq", "run"))
+
+    drawn_on = [entry for entry in anatomy.raw if fits(entry)]
+    if image and any(entry.path == image for entry in anatomy.raw):
+        every = index.files(lesion.get("sub"), "T1w", ANY_IMAGES)
+        for other in drawn_on or [e for e in every if fits(e) and not e.get("desc")]:
+            near = not anatomy.separate or other.get("ses") == anatomy.session
+            rival = near and other.path != image and on_grid_of(lesion.path, other.path)
+            if rival and not _in_one_place(image, other.path):
+                return (
+                    f"it may be drawn on {other.path.name}, where the head lies elsewhere than in "
+                    f"{image.name} (a --bids-filter-file can choose the t1w)"
+                )
+    if (
+        on_anatomy
+        and not any(on_grid_of(lesion.path, e.path) for e in drawn_on)
+        and (drawn_on or not session)
+    ):
+        return None
+    processed = image and "_desc-preproc" in image.name
+    moves = [
+        entry.path
+        for entry in (index.files(lesion.get("sub"), "xfm", [".txt"]) if processed else ())
+        if entry.values(("from", "to")) == ("orig", "T1w") and fits(entry) and not entry.get("task")
+    ]
+    if len(moves) == 1:
+        return moves[0]
+    rivals = [e for e in anatomy.raw if not anatomy.separate or e.get("ses") == anatomy.session]
+    if len(moves) > 1 or (len(rivals) > 1 and not on_anatomy):
+        return "it could be drawn on any of several T1w images, and no one transform is its own"
+    return None
+
+
+def _placement(index: Index, lesion: Entry, run: Run, anatomy: Anatomy) -> Path | str | None:
+    """As `_to_anatomy`, for a run in any space."""
+    space, theirs = (
+        lesion.get("space"),
+        f"space-{run.space}" if run.space else "scanner coordinates",
+    )
+    if not lesion.path.name.startswith("sub-"):
+        return "its name is not of BIDS, and so does not give its space"
+    if not is_own_space(run.space) or not is_own_space(space):
+        same = space == run.space or (not space and on_grid_of(lesion.path, run.path))
+        own = f"space-{space}" if space else "the patient's own space"
+        return None if same else f"it is in {own}, and the runs are in {theirs}"
+    if run.transform or is_anatomical(run.space) or (run.raw and anatomy.image):
+        return _to_anatomy(index, lesion, anatomy)
+    same_session = lesion.get("ses") in (None, run.entry.get("ses"))
+    if is_native(space) and (on_grid_of(lesion.path, run.path) or (same_session and not run.space)):
+        return None
+    return f"the runs are in {theirs}, and no transform leads from there to its anatomy"
+
+
+def find_lesion(index: Index, run: Run, anatomy: Anatomy, selection: Selection) -> FoundLesion:
+    """The one mask that is named as a lesion and lies in the run's space."""
+    every = index.every(run.entry.get("sub"))
+    files = [entry for entry in every if _may_be_lesion(entry) and selection.passes(entry, "roi")]
+    placements = {e.path: _placement(index, e, run, anatomy) for e in files if _is_lesion(e)}
+    usable = [e for e in files if not isinstance(placements.get(e.path, ""), str)]
+
+    def rank(entry: Entry) -> tuple[bool, bool, bool]:
+        standard = {(entry.get(key) or "").lower() for key in ("label", "desc")} & {"lesion", "l"}
+        return not standard, entry.suffix not in ("roi", "mask"), not entry.get("space")
+
+    best = nearest([entry for entry in usable if rank(entry) == min(map(rank, usable))], run)
+    used = best[0] if len(best) == 1 else None
+    notices = []
+    for entry in files:
+        reason = placements.get(entry.path, "its name does not say that it is the lesion")
+        if used and not _adds_to(entry, used):
+            continue
+        if not isinstance(reason, str):
+            reason = f"{used.path.name} is" if used else "there are several"
+        message = (
+            f"{entry.path.name} is not used as the lesion, because {reason}; to measure a lesion, "
+            "give a mask in the runs' space with --lesion-mask."
+        )
+        notices.append(Notice(Code.MASK_UNUSED, message))
+    if not used:
+        return FoundLesion(notices=notices)
+    untied = is_native(run.space) and not run.transform and not anatomy.image
+    if untied and not on_grid_of(used.path, run.path):
+        message = (
+            f"No transform leads from the functional images to {used.path.name}, so its distances "
+            "rest on scanner coordinates alone; give the transforms, or maps in its space."
+        )
+        notices.append(Notice(Code.ANATOMY_UNREGISTERED, message))
+    notices += other_session(used.path, used.get("ses"), run)
+    transform = placements[used.path]
+    return FoundLesion(used.path, transform if isinstance(transform, Path) else None, notices)

@@ -1,0 +1,95 @@
+"""Events, confounds and sidecars as people write them."""
+
+import numpy as np
+import pytest
+
+from dualres_bids.datasets.design.confounds import MOTION, read_confounds
+from dualres_bids.datasets.design.events import read_events
+from dualres_bids.datasets.design.timing import read_times
+from dualres_bids.datasets.layout.selection import read_filters
+from dualres_bids.errors import DataError
+from tests.synthetic import write
+
+EVENTS = "onset\tduration\ttrial_type\n1.5\t0\tcafé\n9\t2\tb\n"
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
+def test_encodings_and_line_ends(tmp_path, encoding, ending):
+    def saved(text):
+        (tmp_path / "f").write_bytes(text.replace("\n", ending).encode(encoding))
+        return tmp_path / "f"
+
+    events = read_events(saved(EVENTS + "\t\t\n"))
+    assert (events.onsets, events.durations, events.conditions) == ([1.5, 9], [0, 2], ["café", "b"])
+    assert read_times([saved('{\n"RepetitionTime": 2}\n')], "b", 2).tolist() == [0, 2]
+    assert read_filters(saved('{"bold":\n{"run": "01"}}')) == {"bold": {"run": ["1"]}}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "word"),
+    [
+        ("9\t2", "9\t2,5", "line 3.*have a point"),
+        ("1.5\t0\tcafé\n9", "990\t0\tcafé\n1,010", "thousands"),
+        ("1.5", "01. Mai", "line 2"),
+        ("onset", "Onset (ms)", "seconds"),
+        ("onset\tduration\ttrial_type", "Onset\tduration\tONSET", "twice"),
+        ("café", "B", "case"),
+        ("café", "\x1b[32mb", "control"),
+        ("\t2\t", "\t-2\t", "negative"),
+        ("\t2\tb", "\tb", "line 3"),
+        ("trial_type", "onset", "twice"),
+    ],
+)
+def test_doubtful_events_are_refused(tmp_path, old, new, word):
+    with pytest.raises(DataError, match=rf"e\.tsv.*{word}"):
+        read_events(write(tmp_path / "e.tsv", EVENTS.replace(old, new)))
+
+
+def test_missing_values_in_events_are_reported(tmp_path):
+    events = read_events(write(tmp_path / "e.tsv", EVENTS + "n/a\t1\tb\n4\tn/a\tb\n5\t1\tn/a\n"))
+    assert (events.onsets, events.durations) == ([1.5, 9, 4], [0, 2, 0])
+    assert [note.message[0] for note in events.notices] == ["2", "1"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['{"RepetitionTime": 2000}', '{"RepetitionTime": "2,0"}', '{"starttime": 1}', "{", "[]", "{}"]
+    + [f'{{"VolumeTiming": {times}}}' for times in ([0, 2], [0, 4, 2], [0, 2000, 4000], 2)],
+)
+def test_doubtful_sidecars_are_refused(tmp_path, text):
+    with pytest.raises(DataError):
+        read_times([write(tmp_path / "b.json", text)], "b", 3)
+
+
+def test_the_real_confounds(real_data):
+    path = real_data / "fmriprep/v21_desc-confounds_timeseries.tsv"
+    table = np.genfromtxt(path, names=True, delimiter="\t")
+    columns, steady, notes = read_confounds(
+        path, [*MOTION, "trans_*_derivative1", "rots_*"], len(table)
+    )
+    assert np.flatnonzero(~steady).tolist() == [0, 1, 2]
+    assert np.isfinite(columns).all()
+    assert ["rots_*" in note.message for note in notes] == [True]
+    assert columns.shape == (len(table), 9)
+    assert np.corrcoef(columns[steady, 5], table["rot_z"][steady])[0, 1] == pytest.approx(1)
+    with pytest.raises(DataError, match="rows for 9 volumes"):
+        read_confounds(path, MOTION, 9)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("ONSET\tDuration\tTrial Type\n1.5\t0\tcafé\n9\t2\tb\n", "utf-8"),
+        ("Onset (s), Duration [sec], trial-type\n1.5, 0, café\n9, 2, b\n", "utf-8-sig"),
+        ('"onset","duration","trial_type"\n"1,5","0","café"\n"9","2,0","b"\n', "utf-16"),
+        ("sep=;\nonset;duration;TrialType;\n1,500;0;café;\n;;;\n9,000;2,000;b;\n", "cp1252"),
+        ("Motor task; run 1\n\n\tonset\tduration\ttrial_type\n\t1,5\t0\tcafé\n\t9\t2\tb", "cp1252"),
+        (EVENTS, "cp1252"),
+    ],
+)
+def test_events_from_a_spreadsheet(tmp_path, text, encoding):
+    (tmp_path / "e.tsv").write_bytes(text.encode(encoding))
+    events = read_events(tmp_path / "e.tsv")
+    assert (events.onsets, events.durations, events.conditions) == ([1.5, 9], [0, 2], ["café", "b"])
+    assert [notice.code.label for notice in events.notices] == ["events-reformatted"]
