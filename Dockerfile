@@ -15,7 +15,7 @@ RUN python3 -m venv /opt/dualres \
 ARG FETCH_TEMPLATES=1
 RUN /opt/dualres/bin/python -c "import templateflow" \
     && if [ "$FETCH_TEMPLATES" != 0 ]; then \
-        /opt/dualres/bin/python -c "from dualres_bids.datasets import templates; templates.fetch_bundled()"; \
+        /opt/dualres/bin/python -c "from dualres_bids.datasets.surroundings import templates; templates.fetch_bundled()"; \
     fi \
     && chmod -R a+rX /opt/dualres /opt/templateflow
 

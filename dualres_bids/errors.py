@@ -1,5 +1,8 @@
 """Errors that a user can act on. Each carries its BIDS-App exit code (BEP027)."""
 
+from functools import cached_property
+from typing import Self
+
 __all__ = [
     "DataError",
     "DatasetError",
@@ -13,9 +16,28 @@ __all__ = [
 
 
 class DualresError(Exception):
-    """Base of all errors whose message names the cause and the remedy."""
+    """Base of all errors whose message names the cause and the remedy.
+
+    ``file``, ``task``, ``session`` and ``run`` say what it concerns, as far as that is known.
+    """
 
     exit_code = 1
+    file: str | None = None
+    task: str | None = None
+    session: str | None = None
+    run: str | None = None
+
+    @classmethod
+    def at(cls, file: object, cause: str) -> Self:
+        """The error of one file, whose path leads the message."""
+        error = cls(f"{file}: {cause}")
+        error.file, error.cause = str(file), cause
+        return error
+
+    @cached_property
+    def cause(self) -> str:
+        """The message without that path."""
+        return str(self)
 
 
 class DatasetError(DualresError, ValueError):

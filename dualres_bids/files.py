@@ -17,25 +17,26 @@ def require_file(path: PathLike) -> Path:
     """Return ``path`` if it is a readable file with real content."""
     path = Path(path)
     if path.is_symlink() and not path.exists():
-        raise MissingInputError(
-            f"{path}: this is a dangling link; if the dataset uses DataLad or git-annex, fetch "
-            "the file with `datalad get`."
+        raise MissingInputError.at(
+            path,
+            "this is a dangling link; if the dataset uses DataLad or git-annex, fetch the file "
+            "with `datalad get`.",
         )
     try:
         with path.open("rb") as stream:
             start = stream.read(64)
     except FileNotFoundError:
-        raise MissingInputError(f"{path}: no such file; check the path.") from None
+        raise MissingInputError.at(path, "no such file; check the path.") from None
     except OSError as error:
-        raise MissingInputError(
-            f"{path}: cannot be read ({error.strerror}); give a readable file."
+        raise MissingInputError.at(
+            path, f"cannot be read ({error.strerror}); give a readable file."
         ) from None
     if not start:
-        raise DataError(f"{path}: the file is empty; copy or compute it again.")
+        raise DataError.at(path, "the file is empty; copy or compute it again.")
     if start.startswith(b"version https://git-lfs"):
-        raise DataError(f"{path}: this is a Git LFS pointer, not the data; run `git lfs pull`.")
+        raise DataError.at(path, "this is a Git LFS pointer, not the data; run `git lfs pull`.")
     if start.startswith((b"/annex/objects", b"../../.git/annex", b".git/annex")):
-        raise DataError(f"{path}: this is a git-annex pointer, not the data; run `datalad get`.")
+        raise DataError.at(path, "this is a git-annex pointer, not the data; run `datalad get`.")
     return path
 
 
@@ -47,9 +48,10 @@ def writing(path: PathLike) -> Iterator[None]:
     except (MissingInputError, OutputError):
         raise
     except OSError as error:
-        raise OutputError(
-            f"{path}: cannot be written ({error.strerror or error}); free some space or choose a "
-            "writable place."
+        raise OutputError.at(
+            path,
+            f"cannot be written ({error.strerror or error}); free some space or choose a writable "
+            "place.",
         ) from None
 
 
@@ -58,8 +60,8 @@ def require_writable(folder: Path) -> None:
     folder = folder.absolute()
     existing = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise OutputError(
-            f"{existing}: not a writable folder; choose another place for the output."
+        raise OutputError.at(
+            existing, "not a writable folder; choose another place for the output."
         )
 
 

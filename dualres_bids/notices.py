@@ -1,6 +1,7 @@
 """Warnings: each is a sentence for people, with a stable code and a severity for programs."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Literal
 
@@ -36,10 +37,7 @@ class Code(Enum):
     COMPARISON_MODEL = "grave", "the std or naive model was fitted"
 
     BELOW_THRESHOLD = "caution", "a credible response is unmarked, since a stronger one exists"
-    NO_FIRM_AREA = (
-        "caution",
-        "the signal is clear, but no firm area of activation is marked",
-    )
+    NO_FIRM_AREA = "caution", "the signal is clear, but no firm area of activation is marked"
     RUNS_UNEQUAL = "caution", "the fine run responds far more weakly than another"
     SMOOTHED = "caution", "an input was smoothed"
     EXTREME_VALUE = "caution", "an extreme voxel may be an artefact"
@@ -122,7 +120,20 @@ class Code(Enum):
 
 @dataclass(frozen=True)
 class Notice:
-    """One warning. Its ``message`` names the file, the cause and the remedy."""
+    """One warning. Its ``message`` names the file, the cause and the remedy, and is for people.
+
+    The other fields say what it concerns: the name of a ``file``, the ``role`` of that if it is a
+    mask, and the ``run`` and ``task``. Warnings that differ only in these are one.
+    """
 
     code: Code
     message: str
+    file: str | None = field(default=None, compare=False)
+    role: str | None = field(default=None, compare=False)
+    run: str | None = field(default=None, compare=False)
+    task: str | None = field(default=None, compare=False)
+
+
+def about(notices: Iterable[Notice], file: str, run: str | None = None) -> list[Notice]:
+    """The notices as ones of this file and run, unless they have a file of their own."""
+    return [each if each.file else replace(each, file=file, run=run) for each in notices]

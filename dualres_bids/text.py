@@ -40,8 +40,8 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise DataError(
-            f"{path}: line {line} is not {encoding.upper()} text; save the file as UTF-8."
+        raise DataError.at(
+            path, f"line {line} is not {encoding.upper()} text; save the file as UTF-8."
         ) from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -53,17 +53,17 @@ def read_json(path: PathLike) -> dict[str, Any]:
         content = dict(pairs)
         for key, value in pairs:
             if content[key] is not value and content[key] != value:
-                raise DataError(f"{path}: the key {key!r} has two different values; keep one.")
+                raise DataError.at(path, f"the key {key!r} has two different values; keep one.")
         return content
 
     try:
         content = json.loads(read_text(path), object_pairs_hook=unique)
     except json.JSONDecodeError as error:
-        raise DataError(
-            f"{path}: not valid JSON (line {error.lineno}: {error.msg}); correct the file."
+        raise DataError.at(
+            path, f"not valid JSON (line {error.lineno}: {error.msg}); correct the file."
         ) from None
     if not isinstance(content, dict):
-        raise DataError(f"{path}: expected a JSON object in braces; correct the file.")
+        raise DataError.at(path, "expected a JSON object in braces; correct the file.")
     return content
 
 
@@ -84,15 +84,17 @@ class Table:
         """A column as numbers, with NaN for ``n/a``."""
         if name not in self.columns:
             found = ", ".join(list(self.columns)[:8])
-            raise DataError(
-                f"{self.path}: there is no column {name!r} (the first line has: {found}); the "
-                "file needs a header row and tabs between its columns."
+            raise DataError.at(
+                self.path,
+                f"there is no column {name!r} (the first line has: {found}); the file needs a "
+                "header row and tabs between its columns.",
             )
         for line, cell in zip(self.lines, self.columns[name], strict=True):
             if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell):
-                raise DataError(
-                    f"{self.path}: line {line} has {cell!r} in column {name!r}; write a number "
-                    "with a decimal point, or n/a."
+                raise DataError.at(
+                    self.path,
+                    f"line {line} has {cell!r} in column {name!r}; write a number with a decimal "
+                    "point, or n/a.",
                 )
         return [math.nan if c.lower() in _MISSING else float(c) for c in self.columns[name]]
 
@@ -111,23 +113,24 @@ def parse_table(path: PathLike, text: str, delimiter: str = "\t", skipped: int =
             for row in reader
         ]
     except csv.Error as error:
-        raise DataError(
-            f"{path}: line {skipped + reader.line_num} is no valid row ({error}); check its quotes."
+        raise DataError.at(
+            path, f"line {skipped + reader.line_num} is no valid row ({error}); check its quotes."
         ) from None
     rows = [(line, row) for line, row in rows if any(row)]
     if not rows:
-        raise DataError(f"{path}: the table is empty; it needs a header row.")
+        raise DataError.at(path, "the table is empty; it needs a header row.")
     names = rows[0][1]
     while not names[-1]:
         names.pop()
     if repeated := {name for name in names if name and names.count(name) > 1}:
-        raise DataError(f"{path}: the column {min(repeated)!r} appears twice; keep one.")
+        raise DataError.at(path, f"the column {min(repeated)!r} appears twice; keep one.")
     for line, row in rows[1:]:
         if len(row) < len(names) or any(row[len(names) :]):
-            raise DataError(
-                f"{path}: line {line} has {len(row)} cells but the header has {len(names)}; "
-                "separate cells as in the header, quote those that hold the separator, and write "
-                "n/a for missing values."
+            raise DataError.at(
+                path,
+                f"line {line} has {len(row)} cells but the header has {len(names)}; separate "
+                "cells as in the header, quote those that hold the separator, and write n/a for "
+                "missing values.",
             )
     columns = {name: [row[i] for _, row in rows[1:]] for i, name in enumerate(names)}
     return Table(Path(path), columns, [line for line, _ in rows[1:]])

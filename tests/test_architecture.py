@@ -18,6 +18,7 @@ LAYERS = [
         "records",
         "reports",
         "steps",
+        "stages",
         "pipeline",
     ),
     *("interfaces", "workflows", "cli"),
@@ -49,12 +50,15 @@ def test_geometry_and_the_model_touch_no_files():
         assert not {getattr(call, "id", "") for call in calls} & {"print", "open"}, path
 
 
-def test_any_stands_only_where_json_argparse_or_nipype_force_it():
+def test_any_stands_only_where_values_go_by_name():
     json = {"text.py", "datasets/layout/index.py", "records/codec.py", "records/store.py"}
+    by_name = {"steps/__init__.py", "stages.py", "pipeline.py"}
     for path in ROOT.rglob("*.py"):
         name = path.relative_to(ROOT).as_posix()
         if "typing.Any" in imports(path):
-            assert name in json or name.startswith(("cli/", "interfaces/", "workflows/")), name
+            assert name in json | by_name or name.startswith(
+                ("cli/", "interfaces/", "workflows/")
+            ), name
 
 
 def test_the_tests_mirror_the_source():
@@ -63,3 +67,19 @@ def test_the_tests_mirror_the_source():
 
     extra = {"released", "benchmarks", "validation", "deployment"}
     assert folders(Path(__file__).parent) - extra == folders(ROOT)
+
+
+def test_no_product_hides_a_branch():
+    """Write ``[x] if c else []``, and not ``[x] * bool(c)``."""
+    sequences, truths = (ast.List, ast.Tuple, ast.JoinedStr), (ast.Compare, ast.BoolOp, ast.UnaryOp)
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+                words = isinstance(getattr(node.left, "value", None), str)
+                hidden = (words or isinstance(node.left, sequences)) and isinstance(
+                    node.right, truths
+                )
+                assert not (hidden or ast.unparse(node.right).startswith("bool(")), (
+                    path,
+                    node.lineno,
+                )

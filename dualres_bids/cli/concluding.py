@@ -13,7 +13,7 @@ from ..datasets.pairing import Plan
 from ..errors import DualresError
 from ..images.spaces import same_space
 from ..options.commands import FitOptions
-from ..records.findings import Failures, Summary
+from ..records.findings import Failure, Failures, Summary
 from ..records.store import load
 from ..steps.overview import failures_of, record_failures, write_subject_report
 from .exporting import export_subject, mention_earlier_export
@@ -50,9 +50,9 @@ def _carried_over(
         )
     ]
     kept = [
-        text
-        for text in before.failures
-        if not (selection and selection.takes_in(entities_in(text)))
+        error
+        for error in before.errors
+        if not (selection and selection.takes_in({"task": error.task, "ses": error.session}))
     ]
     return Failures(kept, outdated=outdated)
 
@@ -72,13 +72,15 @@ def conclude(
         show_result(names.path("summary"), warn)
     old = _carried_over(folder, fresh, plan.selection, options.model)
 
-    def failures() -> list[str]:
-        return list(dict.fromkeys([*old.failures, *map(str, plan.errors)]))
+    def record() -> Failures:
+        new = [Failure(str(e), e.task, e.session, e.run, e.file) for e in plan.errors]
+        strays = list(dict.fromkeys(map(str, plan.strays)))
+        return Failures(list(dict.fromkeys(old.errors + new)), strays, old.outdated)
 
     source = args.dicom and for_subject(args.dicom, subject)
-    if not (source and fresh and export_subject(folder, fresh, plan, source, options, failures())):
+    known = record().failures
+    if not (source and fresh and export_subject(folder, fresh, plan, source, options, known)):
         mention_earlier_export(folder)
-    strays = list(dict.fromkeys(map(str, plan.strays)))
-    record_failures(folder, Failures(failures(), strays, old.outdated))
+    record_failures(folder, record())
     if page := write_subject_report(folder):
         print(page)

@@ -42,14 +42,16 @@ def _plugin_file(args: argparse.Namespace) -> tuple[str | None, dict[str, Any]]:
     except DataError:
         raise
     except (yaml.YAMLError, AttributeError, TypeError, ValueError, LookupError):
-        raise DataError(
-            f"{args.use_plugin}: not a plugin file; write YAML with the keys plugin and "
-            "plugin_args (where resources may use {cpus}, {mem_mb} and {mem_mb_per_cpu})."
+        raise DataError.at(
+            args.use_plugin,
+            "not a plugin file; write YAML with the keys plugin and "
+            "plugin_args (where resources may use {cpus}, {mem_mb} and {mem_mb_per_cpu}).",
         ) from None
     if plugin not in PLUGINS or args.plugin not in (None, plugin):
-        raise ParameterError(
-            f"{args.use_plugin}: its plugin is {plugin!r}; name one of {', '.join(PLUGINS)}, and "
-            "the same as --plugin."
+        raise ParameterError.at(
+            args.use_plugin,
+            f"its plugin is {plugin!r}; name one of {', '.join(PLUGINS)}, and the same as "
+            "--plugin.",
         )
     return plugin, arguments
 

@@ -9,7 +9,7 @@ from ..datasets.pairing import Plan
 from ..errors import DualresError, OutputError
 from ..options.commands import FitOptions
 from ..options.stages import PlacementOptions
-from ..pipeline import run_export
+from ..pipeline import exportable
 from ..records.results import stored_result, stored_title
 from .arguments import add_options, path
 from .terminal import show_warnings
@@ -32,9 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def export(args: argparse.Namespace) -> None:
     """Export stored fits."""
+    from ..steps.export import export_dicom  # pydicom is slow to import.
+
     checked = PlacementOptions.of(vars(args)).check_placement
+    readers = [partial(exportable, args.fits, k) for k in range(len(args.fits))]
     try:
-        done = run_export(args.fits, args.dicom, args.output, checked)
+        done = export_dicom(readers, args.dicom, args.output, check_placement=checked)
     except DualresError as error:
         if not isinstance(error, OutputError) and any(args.output.glob("report/*.dcm")):
             show_warnings(["The output folder still has the earlier export."])
@@ -45,7 +48,7 @@ def export(args: argparse.Namespace) -> None:
 
 def check_ahead(plan: Plan, source: Path) -> None:
     """Fit nothing for a subject whose series cannot serve."""
-    from ..steps.export import check_source  # pydicom is slow to import.
+    from ..steps.export import check_source
 
     try:
         check_source(source)

@@ -11,13 +11,13 @@ from ..datasets.design.contrasts import same_name
 from ..datasets.layout.names import Names
 from ..datasets.pairing import TRANSFORMS_UNUSED
 from ..errors import ParameterError
+from ..images.apply_transforms import Source
 from ..images.formats import open_image
 from ..model.covariance.kernels import RATIONAL_QUADRATIC
 from ..notices import Code, Notice
 from ..options.commands import FitOptions
 from ..options.stages import ResourceOptions
 from ..pipeline import run_fit
-from ..steps.prepare import Source
 from .arguments import add_fit, add_options, add_title, degrees_of_freedom, path
 from .terminal import Warner, progress_bars, show_result
 
@@ -125,19 +125,17 @@ def sources_of(args: argparse.Namespace) -> tuple[list[Source], list[Notice]]:
     notices = [note for each in found.values() for note in each.notices]
     names = [each.name for each in found.values() if not each.name.isdigit()]
     if not all(same_name(name, names[0]) for name in names):
-        notices.append(
-            Notice(
-                Code.DIFFERENT_CONTRASTS,
-                f"The analyses call this contrast {' and '.join(map(repr, names))}; if "
-                "those are different contrasts, the map is meaningless.",
-            )
+        message = (
+            f"The analyses call this contrast {' and '.join(map(repr, names))}; if "
+            "those are different contrasts, the map is meaningless."
         )
+        notices.append(Notice(Code.DIFFERENT_CONTRASTS, message))
     registered = [k for k, each in found.items() if each.transform]
     use_reg = len(registered) == len(paths) and not any(transforms)
     if registered and not use_reg and not any(transforms):
         notices.append(TRANSFORMS_UNUSED)
     for k, each in found.items():
-        own = sources[k].completed_by(each)
+        own = each.completing(sources[k])
         sources[k] = replace(own, transform=each.transform, target=each.anat) if use_reg else own
     return sources, notices
 

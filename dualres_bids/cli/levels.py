@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..datasets.design.contrasts import Contrast
 from ..datasets.layout.derivatives import check_output, describe_dataset, is_own
-from ..datasets.layout.index import Index
+from ..datasets.layout.index import Index, attributed
 from ..datasets.layout.names import for_subject
 from ..datasets.layout.selection import Selection, read_filters
 from ..datasets.pairing import Plan, plan_subject
@@ -46,8 +46,8 @@ def run_level(args: argparse.Namespace) -> int:
         print(f"Using fMRIPrep's output in {folder}.", file=sys.stderr)
     index = Index([args.bids_dir, *args.derivatives, *found], args.participant_label)
     plans = _plan(args, index, options)
-    for subject, plan in plans.items() if args.dicom else ():
-        if plan.jobs:
+    for subject, plan in plans.items():
+        if args.dicom and plan.jobs:
             check_ahead(plan, for_subject(args.dicom, subject))
     ready = {subject: plan for subject, plan in plans.items() if plan.jobs}
     _mention_unused(args, index, ready)
@@ -71,9 +71,9 @@ def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[s
     """Each subject's jobs, or why there are none."""
     subjects = list(dict.fromkeys(args.participant_label)) or index.subjects
     if not subjects:
-        raise DatasetError(
-            f"{args.bids_dir}: it holds no subject (sub-*); give the top folder of a BIDS dataset "
-            "or derivative."
+        raise DatasetError.at(
+            args.bids_dir,
+            "it holds no subject (sub-*); give the top folder of a BIDS dataset or derivative.",
         )
     personal = {"--lesion-mask": args.lesion_mask, "--dicom": args.dicom}
     if not is_template(args.space):
@@ -106,12 +106,13 @@ def _mention_unused(args: argparse.Namespace, index: Index, plans: dict[str, Pla
     """Name the strays, and the tasks and sessions that were asked for or there but get no fit."""
     for subject, plan in plans.items():
         show_warnings(dict.fromkeys(map(str, plan.strays)), f"sub-{subject}: skipped ")
+        if plan.errors:
+            continue
         used = [each.run.entry for job in plan.jobs for each in job.runs]
         recorded = [entry.get("task") for entry in index.files(subject, "bold")]
         for key, wanted in (("task", args.task or recorded), ("ses", args.session_label)):
             unused = sorted(filter(None, set(wanted) - {entry.get(key) for entry in used}))
             sentences = [f"{key}-{label} has no matching run or events." for label in unused]
-            sentences *= not plan.errors
             show_warnings(sentences, f"sub-{subject}: ")
 
 
@@ -124,7 +125,7 @@ def _execute(
     """Run the graph of all subjects, and add what fails to their plans."""
     from nipype import Workflow  # Slow to import, and a dry run does without.
 
-    from ..workflows.fit import node_name
+    from ..workflows.graph import node_name
     from ..workflows.plugins import run_workflow
     from ..workflows.subject import Recipe, init_subject_wf
     from .execution import execution_from
@@ -158,10 +159,9 @@ def _execute(
                 workflow.add_nodes([init_subject_wf(subject, plan.jobs, recipe)])
             except DualresError as error:
                 plan.errors, plan.jobs = [*plan.errors, error], []
-        total = sum(not name.endswith("putnode") for name in workflow.list_node_names())
-
+        total = len(workflow.list_node_names())
         warners = {job.name: Warner(job.name) for job in jobs}
-        preparing = {f"{node_name(name)}.fit.prepare": warn for name, warn in warners.items()}
+        preparing = {f"{node_name(name)}.prepare": warn for name, warn in warners.items()}
 
         def finished(node: str) -> None:
             done.add(node)
@@ -183,7 +183,9 @@ def _execute(
         names = [job.name for job in plan.jobs if f"{start}{node_name(job.name)}.publish" in done]
         published = {name: warners[name] for name in names}
         if len(published) < len(plan.jobs):
-            own = [error for node, error in errors.items() if node.startswith(start)]
+            own = [
+                attributed(error, node) for node, error in errors.items() if node.startswith(start)
+            ]
             plan.errors += own or list(errors.values())[:1] or [DualresError("A step was lost.")]
         try:
             conclude(subject, published, plan, args, options)

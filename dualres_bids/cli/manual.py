@@ -23,7 +23,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _usage(action: argparse.Action) -> str:
     value = action.metavar or ("{" + ",".join(action.choices) + "}" if action.choices else None)
     value = " ".join(value) if isinstance(value, tuple) else value or action.dest.upper()
-    value = "" if action.nargs == 0 else value + " ..." * (action.nargs == "+")
+    value = {0: "", "+": f"{value} ..."}.get(action.nargs, value)
     first, *others = action.option_strings or [""]
     return ", ".join(f"`{name}`" for name in (f"{first} {value}".strip(), *others))
 

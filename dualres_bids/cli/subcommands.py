@@ -7,6 +7,7 @@ from .. import __version__
 from ..datasets.analyses.results import is_analysis, read_analysis
 from ..datasets.layout.names import find_fit
 from ..files import require_writable, scratch
+from ..images.apply_transforms import Source
 from ..options.stages import (
     ChainOptions,
     CovarianceOptions,
@@ -18,7 +19,7 @@ from ..pipeline import run_threshold
 from ..records.inputs import Covariance
 from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
-from ..steps.prepare import Source, prepare_images
+from ..steps.prepare import prepare_images
 from . import exporting, fit
 from .arguments import add_conclusion, add_options, add_title, degrees_of_freedom, path, positive
 from .runner import Parser
@@ -33,10 +34,10 @@ def covariance(args: argparse.Namespace) -> None:
     source, notices = Source(args.image, args.mask, dof=args.dof), []
     if is_analysis(args.image):
         analysis = read_analysis(args.image, args.contrast)
-        source, notices = source.completed_by(analysis), analysis.notices
+        source, notices = analysis.completing(source), analysis.notices
     with scratch() as work:
-        data = prepare_images([source], work / "data.npz", reading, notices=notices)
-        kernel = load(estimate_covariance(data, work / "kernel.json", options), Covariance)
+        data = prepare_images([source], work, reading, notices=notices)["data"]
+        kernel = load(estimate_covariance(data, work, options)["covariance"], Covariance)
     Warner()(kernel.notices)
     if args.output:
         save(args.output, kernel)

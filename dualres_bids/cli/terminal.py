@@ -63,9 +63,8 @@ def show_result(summary_file: Path, warn: Warner) -> None:
     warn(summary.notices)
     noise = ", ".join(f"{value:.3f}" for value in summary.noise_variance)
     grave = any(notice.code.severity == "grave" for notice in summary.notices)
+    advice = f". {HEADINGS['grave']}: see the warnings." if grave else ""
     print(
         f"{warn.about}{summary.discoveries} discoveries at threshold {summary.threshold:.3f} "
-        f"(kernel FWHM {summary.covariance.fwhm:.1f} mm, noise variance {noise})"
-        + f". {HEADINGS['grave']}: see the warnings."
-        * grave
+        f"(kernel FWHM {summary.covariance.fwhm:.1f} mm, noise variance {noise}){advice}"
     )

@@ -82,7 +82,9 @@ def word_for(index: float) -> Word:
     >>> word_for(0.6), word_for(-0.1)
     ('left', 'both')
     """
-    return "both" if abs(index) < ONE_SIDED else "left" if index > 0 else "right"
+    if abs(index) < ONE_SIDED:
+        return "both"
+    return "left" if index > 0 else "right"
 
 
 def is_lopsided(sides: Array) -> bool:
@@ -114,7 +116,7 @@ def _unfit(area: Area) -> str:
         return "too little of it has data"
     if not area.sides.min() < 0 < area.sides.max():
         return "it lies on one side only"
-    return "it is far larger on one side" * is_lopsided(area.sides)
+    return "it is far larger on one side" if is_lopsided(area.sides) else ""
 
 
 def _doubt(area: Area, field: Field, side: Word, saved: RegionRow, rows: list[RegionRow]) -> str:

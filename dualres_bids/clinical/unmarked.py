@@ -58,7 +58,7 @@ def _below_threshold(field: Field, marked: Array, effect: float, rule: RuleOptio
     k1 = math.ceil((1 + rule.k2 + rule.t) / level - 2 - rule.k2)
     largest = missed[0]
     x, y, z = field.points[largest[np.abs(field.mean[largest]).argmax()]]
-    others = f", and {len(missed) - 1} smaller," * (len(missed) > 1)
+    others = f", and {len(missed) - 1} smaller," if len(missed) > 1 else ""
     message = (
         f"A credible response of {len(largest) * ml:.1f} ml at ({x:.0f}, {y:.0f}, {z:.0f}) mm"
         f"{others} lies below the threshold, because a stronger response raised it; --k1 {k1} "

@@ -11,7 +11,7 @@ from ..images.headers import Geometry, peek
 from ..images.spaces import is_native, is_template
 from ..notices import Code, Notice
 from ..options.stages import HeaderOptions
-from .layout.index import ENTITIES, IDENTITY, Entry, Index
+from .layout.index import ENTITIES, IDENTITY, Entry, Index, attributed
 from .layout.selection import Selection
 from .layout.titles import task_name
 from .sources.gathering import gather_runs, nothing_found
@@ -201,25 +201,21 @@ def _job(
     runs, apart = _tied(runs, anatomies)
     notices += apart + lesion.notices + other_session(anatomy.image, anatomy.session, first)
     if len({each.run.entry.values(IDENTITY) for each in runs}) < len(runs):
-        notices.append(
-            Notice(
-                Code.DUPLICATE_RUN,
-                "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "
-                "another, its data count twice.",
-            )
+        message = (
+            "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "
+            "another, its data count twice."
         )
+        notices.append(Notice(Code.DUPLICATE_RUN, message))
     if runs[0].level == runs[-1].level:
         notices.append(
             Notice(Code.ONE_RESOLUTION, "Only one resolution was found, so it was fitted alone.")
         )
         if is_template(first.space) and len({each.group for each in runs}) > 1:
-            notices.append(
-                Notice(
-                    Code.RESAMPLED_RUNS,
-                    "The runs were resampled to one template grid, which erases their "
-                    "resolutions and correlates their noise; use T1w or native space.",
-                )
+            message = (
+                "The runs were resampled to one template grid, which erases their "
+                "resolutions and correlates their noise; use T1w or native space."
             )
+            notices.append(Notice(Code.RESAMPLED_RUNS, message))
     one_session = len({each.run.entry.get("ses") for each in runs}) == 1
     keys = ("sub", "ses", "task", "space") if one_session else ("sub", "task", "space")
     entities = {key: value for key in keys if (value := first.entry.get(key))}
@@ -241,14 +237,14 @@ def plan_subject(
     except DualresError as error:
         return Plan(errors=[error])
     plan = Plan([], found.strays, found.errors)
-    for (_, contrast), runs in found.runs.items():
+    for (task, contrast), runs in found.runs.items():
         try:
             sized = _sized(runs, xform)
             _refuse_twins(sized)
             sessions = _by_session(sized)
             plan.jobs += [_job(index, contrast, own, selection, with_lesion) for own in sessions]
         except DualresError as error:
-            plan.errors.append(error)
+            plan.errors.append(attributed(error, f"task-{task}"))
     if not plan.jobs and not plan.errors:
         return Plan(errors=plan.strays or [nothing_found(index, subject)])
     return plan

@@ -54,7 +54,8 @@ def _bricks(attributes: Attributes) -> list[Brick]:
     labels = [name for name in str(attributes.get("BRICK_LABS", "")).split("~") if name]
     rank = _numbers(attributes, "DATASET_RANK")
     bricks = []
-    for index in range(int(rank[1]) if rank else len(labels) or len(symbols) * bool(found)):
+    listed = len(symbols) if found else 0
+    for index in range(int(rank[1]) if rank else len(labels) or listed):
         code, parameters = found.get(index, (0, []))
         dof = parameters[0] if code == 3 and parameters and parameters[0] > 0 else None
         label = labels[index] if index < len(labels) else f"#{index}"
@@ -113,8 +114,9 @@ def contrast_name(label: str) -> str:
 def contrasts_in(image: Stored) -> dict[int, str]:
     """A bucket's t and z sub-bricks by index. One that no model labelled goes by its index."""
     bricks = image.bricks if len(image.bricks) == len(image.blocks) else ()
+    labelled = len(bricks) > 1 or any("#" in brick.label for brick in bricks)
     return {
-        index: contrast_name(brick.label) * (len(bricks) > 1 or "#" in brick.label) or str(index)
+        index: (labelled and contrast_name(brick.label)) or str(index)
         for index, brick in enumerate(bricks)
         if brick.statistic in ("t", "z")
     }

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import DataError
 from ..files import PathLike
-from ..geometry.grids import Array
+from ..geometry.grids import Array, Volume
 from ..geometry.inside_head import Head
+from ..geometry.placement import Placement, Rigid
 from ..geometry.register_alike import register_anatomies
 from ..geometry.rigid import displacement
 from ..geometry.shared_signal import overlap
@@ -33,36 +34,59 @@ def withholding(sides: bool = True) -> str:
 
 
 @dataclass(frozen=True)
-class Unplaced:
-    """A run's map within its brain mask, and the files that say where it belongs.
+class Source:
+    """One run's map and what goes with it.
 
     ``transform`` leads to ``target``, or without one to the first run. A run that has only a
     ``target`` lies in its space already. ``space`` is a label that the map's own name lacks.
+    ``reference`` is the run's anatomical-contrast image. Runs with the same ``group`` are averaged
+    where they share a grid. ``noise_map`` is a series of z maps of the run's noise alone.
     """
 
+    path: PathLike
+    mask: PathLike | None = None
+    transform: PathLike | None = None
+    target: PathLike | None = None
+    reference: PathLike | None = None
+    dof: float | None = None
+    group: str | None = None
+    noise_map: PathLike | None = None
+    space: str | None = None
+
+
+@dataclass(frozen=True)
+class ReadRun:
+    """A run as it was read: its ``image``, of which ``volume`` is the part within its ``brain``."""
+
+    source: Source
     image: Image
-    transform: PathLike | None
-    target: Path | None
-    reference: PathLike | None
-    space: str | None
+    volume: Volume
+    brain: Array
+    nulls: Array | None
+    placement: Placement
+
+    def moved(self, placement: Placement) -> "ReadRun":
+        """The run with another placement, and its volume where that puts it."""
+        volume = replace(self.volume, affine=placement.matrix @ self.image.volume.affine)
+        return replace(self, volume=volume, placement=placement)
 
 
 @dataclass
 class Placed:
-    """Each run's motion (4, 4) to the common ``space``, and the ``fault`` of any that is wrong."""
+    """The ``runs`` in the common ``space``, and the ``fault`` of any that is wrong."""
 
-    motions: list[Array]
+    runs: list[ReadRun]
     space: str | None
     transformed: bool
     fault: str = ""
     notices: list[Notice] = field(default_factory=list)
 
 
-def _own_space(run: Unplaced) -> str | None:
-    return run.space or space_of(run.image.path, run.image.geometry)
+def _own_space(run: ReadRun) -> str | None:
+    return run.source.space or space_of(run.image.path, run.image.geometry)
 
 
-def _space_notices(runs: Sequence[Unplaced], options: PrepareOptions) -> list[Notice]:
+def _space_notices(runs: Sequence[ReadRun], options: PrepareOptions) -> list[Notice]:
     """Refuse to fuse a template's space with another, and warn of two spaces of the patient."""
     first, notices = runs[0], []
     for run in runs[1:]:
@@ -78,18 +102,18 @@ def _space_notices(runs: Sequence[Unplaced], options: PrepareOptions) -> list[No
                 f"{fact}; give both in one space, or if they are, put it in both names as "
                 "space-LABEL."
             )
-        if not (options.align or run.transform or first.transform):
+        if not (options.align or run.source.transform or first.source.transform):
             message = f"{fact}; give a transform between them, or use --align."
-            notices.append(Notice(Code.SPACES_DIFFER, message))
+            notices.append(Notice(Code.SPACES_DIFFER, message, run.image.path.name))
     return notices
 
 
 def _judged(
-    run: Unplaced, onto: Path, head: Head, readings: dict[str, Array], xform: str, placed: Placed
+    run: ReadRun, onto: Path, head: Head, readings: dict[str, Array], xform: str, placed: Placed
 ) -> tuple[Array, str]:
     """The reading of a run's transform that suits the image ``onto``, and any fault of it."""
-    reference = read_beside(run.reference, xform).volume if run.reference else None
-    brain, name = run.image.volume, Path(str(run.transform)).name
+    reference = read_beside(run.source.reference, xform).volume if run.source.reference else None
+    brain, name = run.volume, Path(str(run.source.transform)).name
     verdict = head.judge(brain, reference, list(readings.values()), not lacks_brain_mask(brain))
     form, motion = list(readings.items())[verdict.choice]
     if verdict.error:
@@ -107,7 +131,7 @@ def _judged(
             f"As a FLIRT matrix, {name} does not lead to {onto.name}, so it was read as "
             f"{form}, which does; confirm that with --transform-format {form}."
         )
-        placed.notices.append(Notice(Code.TRANSFORM_GUESSED, message))
+        placed.notices.append(Notice(Code.TRANSFORM_GUESSED, message, name))
     return motion, ""
 
 
@@ -123,17 +147,18 @@ def _linked(home: Image, other: Image, placed: Placed) -> Array:
             f"The {fact}. The second was registered to the first, and moved by "
             f"{displacement(other.volume, motion):.1f} mm; check that no surgery lies between them."
         )
-        placed.notices.append(Notice(Code.SPACES_DIFFER, message))
+        placed.notices.append(Notice(Code.SPACES_DIFFER, message, other.path.name))
     return motion
 
 
-def place_runs(runs: Sequence[Unplaced], options: PrepareOptions) -> Placed:
+def place_runs(runs: Sequence[ReadRun], options: PrepareOptions) -> Placed:
     """Put the runs in one space. If a transform is wrong, they stay where they were scanned."""
     first, xform = runs[0], options.xform
-    as_scanned = Placed([np.eye(4)] * len(runs), _own_space(first), False)
+    home = Path(first.source.target) if first.source.target else None
+    as_scanned = Placed(list(runs), _own_space(first), False)
     as_scanned.notices = _space_notices(runs, options)
-    placed = replace(as_scanned, motions=[], notices=list(as_scanned.notices))
-    placed.transformed = any(run.transform for run in runs)
+    placed = replace(as_scanned, runs=[], notices=list(as_scanned.notices))
+    placed.transformed = any(run.source.transform for run in runs)
 
     @cache
     def anatomy(path: Path) -> Image:
@@ -141,7 +166,7 @@ def place_runs(runs: Sequence[Unplaced], options: PrepareOptions) -> Placed:
 
     @cache
     def head(path: Path | None) -> Head:
-        fine = first.image.volume
+        fine = first.volume
         return Head(anatomy(path).volume if path else fine.filled(np.ones_like(fine.values)))
 
     @cache
@@ -149,27 +174,30 @@ def place_runs(runs: Sequence[Unplaced], options: PrepareOptions) -> Placed:
         return _linked(anatomy(home), anatomy(path), placed)
 
     for run in runs:
-        motion, onto = np.eye(4), run.target or (None if first.transform else first.image.path)
-        if run.transform:
+        placement, transform = run.placement, run.source.transform
+        target = Path(run.source.target) if run.source.target else None
+        onto = target or (None if first.source.transform else first.image.path)
+        if transform:
             grid = peek(onto, xform) if onto else None
-            readings = read_transform(
-                run.transform, run.image.geometry, grid, options.transform_format
-            )
+            readings = read_transform(transform, run.image.geometry, grid, options.transform_format)
             motion = next(iter(readings.values()))
             # Between two runs only the reading is in question: their signal checks the result.
-            if onto and options.check_placement and (run.target or len(readings) > 1):
-                motion, fault = _judged(run, onto, head(run.target), readings, xform, placed)
-                placed.fault = placed.fault or (fault if run.target else "")
-        if first.target and run.target and run.target != first.target:
-            motion = link(first.target, run.target) @ motion
-        placed.motions.append(motion)
-    if first.transform:
-        placed.space = space_of(first.target, peek(first.target)) if first.target else None
+            if onto and options.check_placement and (target or len(readings) > 1):
+                motion, fault = _judged(run, onto, head(target), readings, xform, placed)
+                placed.fault = placed.fault or (fault if target else "")
+            # A transform ties the voxels to the anatomy, whatever the header says.
+            placement = Placement([Rigid(motion, Path(transform).name)])
+        if home and target and target != home:
+            source = f"{target.name} registered to {home.name}"
+            placement = placement.then(Rigid(link(home, target), source))
+        placed.runs.append(run.moved(placement))
+    if first.source.transform:
+        placed.space = space_of(home, peek(home)) if home else None
     if not placed.fault:
         return placed
-    fault, volumes = placed.fault, [run.image.volume for run in runs]
+    fault, volumes = placed.fault, [run.volume for run in runs]
     if all(overlap(volumes[0], other) >= 0.5 for other in volumes[1:]):
         placed = as_scanned
-    unused = " No transform was used." * (placed is as_scanned)
+    unused = " No transform was used." if placed is as_scanned else ""
     message = f"The placement is in doubt: {fault}, {withholding()}{unused}"
     return replace(placed, fault=fault, notices=[Notice(Code.MISPLACED, message), *placed.notices])

@@ -1,5 +1,6 @@
 """Opening an image file, whose format is told by its content wherever that can."""
 
+import glob
 import io
 import re
 from dataclasses import replace
@@ -43,13 +44,14 @@ def split_selector(path: PathLike) -> tuple[Path, str | None]:
 
 
 def files_of(path: PathLike) -> list[Path]:
-    """The files that exist of the image which ``path`` names: some formats take several."""
+    """The files that reading ``path`` may open: some formats take several, named alike."""
     file = split_selector(path)[0]
-    parts = [file, *(afni.pair_of(file) or ())]
-    for endings in ((".hdr", ".img", ".mat"), (".nhdr", ".raw", ".raw.gz")):
-        if file.suffix in endings[:2]:
-            parts += [file.with_suffix(ending) for ending in endings]
-    return [part for part in dict.fromkeys(parts) if part.is_file()]
+    stem = re.sub(r"\.([A-Za-z]+(\.gz|\.bz2)?)?$", "", file.name)
+    parts = {file, *file.parent.glob(f"{glob.escape(stem)}.*")}
+    if file.suffix == ".nhdr" and file.is_file():
+        named = re.findall(r"(?m)^data ?file: *(.+?)\s*$", file.read_text("utf-8", "replace"))
+        parts |= {file.parent / name for name in named}
+    return sorted(filter(Path.is_file, parts))
 
 
 def _first_block(proxy: ArrayProxy) -> Block:
@@ -60,7 +62,7 @@ def _nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> Stored:
     with unpacked(file) as stream:
         header = kind.from_fileobj(stream)
     if int(header["intent_code"]) in _CIFTI_INTENTS:
-        raise DataError(f"{path}: this is CIFTI, not a NIfTI volume; give a volume.")
+        raise DataError.at(path, "this is CIFTI, not a NIfTI volume; give a volume.")
     blocks = blocks_of(path, header.get_data_shape(), _first_block(ArrayProxy(file, header)))
     return Stored(path, header, file, blocks, afni.bricks_in(header))
 
@@ -99,7 +101,7 @@ def _nrrd(path: PathLike, file: Path) -> Stored:
     directions = np.asarray(fields.get("space directions", unplaced))
     spatial = np.isfinite(directions).all(axis=1)
     if directions[spatial].shape != (3, 3) or data.ndim > 4:
-        raise DataError(f"{path}: this NRRD file is no 3D image; export it as a NIfTI volume.")
+        raise DataError.at(path, "this NRRD file is no 3D image; export it as a NIfTI volume.")
     words = re.split("[-_ ]", fields.get("space", "").lower())
     to_ras = _NRRD_SPACES.get(words[0] if len(words) < 3 else "".join(w[0] for w in words[:3]))
     affine = nib.affines.from_matvec(directions[spatial].T, fields.get("space origin", np.zeros(3)))
@@ -133,10 +135,11 @@ def _open(path: PathLike, file: Path) -> Stored:
         return _mgh(path, file, start)
     for offset, mark, name, remedy in _OTHERS:
         if start[offset:].startswith(mark):
-            raise DataError(f"{path}: this is a {name} file, not a NIfTI image; {remedy}.")
-    raise DataError(
-        f"{path}: not a NIfTI image, or truncated within its header; give a whole NIfTI, Analyze, "
-        "AFNI, MGH or NRRD file."
+            raise DataError.at(path, f"this is a {name} file, not a NIfTI image; {remedy}.")
+    raise DataError.at(
+        path,
+        "not a NIfTI image, or truncated within its header; give a whole NIfTI, Analyze, AFNI, "
+        "MGH or NRRD file.",
     )
 
 
@@ -154,19 +157,21 @@ def _selected(image: Stored, selector: str) -> Stored:
         return only_volume(image, int(selector))
     if labels.count(selector) == 1:
         return only_volume(image, labels.index(selector))
-    raise ParameterError(
-        f"{image.path}: [{selector}] picks no single volume; give a number from 0 to {count - 1}"
-        + (f", or one of {', '.join(labels)}." if labels else ".")
+    raise ParameterError.at(
+        image.path,
+        f"[{selector}] picks no single volume; give a number from 0 to {count - 1}"
+        + (f", or one of {', '.join(labels)}." if labels else "."),
     )
 
 
 def require_single(image: Stored) -> Stored:
     """Refuse a series where one volume is needed."""
     if len(image.blocks) > 1:
-        raise DataError(
-            f"{image.path}: this is a 4D series of {len(image.blocks)} volumes, not a single map; "
-            "give one 3D image, or end the name in [0] for its first volume (for BOLD data, fit a "
-            "first-level model or use dualres-bids)."
+        raise DataError.at(
+            image.path,
+            f"this is a 4D series of {len(image.blocks)} volumes, not a single map; give one 3D "
+            "image, or end the name in [0] for its first volume (for BOLD data, fit a first-level "
+            "model or use dualres-bids).",
         )
     return image
 

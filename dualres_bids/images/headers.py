@@ -77,30 +77,23 @@ def read_geometry(image: Stored, xform: str = HeaderOptions.xform) -> Geometry:
     forms = _coded_forms(header)
     zooms = np.abs(np.nan_to_num(np.array(header["pixdim"][1:4], float), posinf=0, neginf=0))
     zooms[zooms == 0] = 1
-    doubt, notices = "", []
+    doubt, faults = "", {}
     units = int(header["xyzt_units"]) & 7 if isinstance(header, nib.Nifti1Header) else 0
     scale = _MILLIMETRES.get(units, 1.0)
     if scale != 1 and 0.1 <= zooms.max() <= 20:
         scale = 1.0
-        notices.append(
-            Notice(
-                Code.UNITS_ASSUMED,
-                f"{name} gives units that no brain scan has; millimetres were assumed.",
-            )
+        faults[Code.UNITS_ASSUMED] = (
+            f"{name} gives units that no brain scan has; millimetres were assumed."
         )
     elif units == 0 and zooms.max() < 0.02:
         scale = 1000.0
-        notices.append(
-            Notice(
-                Code.UNITS_ASSUMED, f"{name} gives no units and tiny voxels; metres were assumed."
-            )
-        )
+        faults[Code.UNITS_ASSUMED] = f"{name} gives no units and tiny voxels; metres were assumed."
     to_mm, zooms = np.diag([scale, scale, scale, 1.0]), zooms * scale
     forms = {key: to_mm @ affine for key, affine in forms.items()}
 
     chosen = "sform" if xform == "auto" else xform
     if xform != "auto" and xform not in forms:
-        raise DataError(f"{path}: the header has no usable {xform}; use --xform auto.")
+        raise DataError.at(path, f"the header has no usable {xform}; use --xform auto.")
     if "sform" in forms and contradicts(forms["sform"], zooms):
         doubt = f"the sform of {name} contradicts its voxel sizes"
         if xform == "auto" and "qform" in forms and not contradicts(forms["qform"], zooms):
@@ -110,40 +103,38 @@ def read_geometry(image: Stored, xform: str = HeaderOptions.xform) -> Geometry:
                 f"The sform of {name} is skewed or stretched (edges of "
                 f"{_sizes(voxel_edges(forms['sform']))} for voxels of {_sizes(zooms)})"
             )
-            code, outcome = (
-                (Code.QFORM_USED, "the qform was used instead (--xform overrides this)")
-                if chosen == "qform"
-                else (Code.SFORM_SKEWED, "it was used all the same, so distances may be wrong")
-            )
-            notices.append(Notice(code, f"{fault}; {outcome}."))
+            if chosen == "qform":
+                faults[Code.QFORM_USED] = (
+                    f"{fault}; the qform was used instead (--xform overrides this)."
+                )
+            else:
+                faults[Code.SFORM_SKEWED] = (
+                    f"{fault}; it was used all the same, so distances may be wrong."
+                )
     elif len({np.linalg.det(affine) > 0 for affine in forms.values()}) > 1:
         doubt = f"the sform and qform of {name} disagree about left and right"
-        notices.append(
-            Notice(
-                Code.FORMS_MIRRORED,
-                f"The sform and qform of {name} are mirror images; the {chosen} was used.",
-            )
+        faults[Code.FORMS_MIRRORED] = (
+            f"The sform and qform of {name} are mirror images; the {chosen} was used."
         )
     elif not forms:
         chosen, doubt = "none", f"{name} records no orientation"
         nifti = isinstance(header, nib.Nifti1Header)
         forms["none"] = to_mm @ (header.get_base_affine() if nifti else image.analyze_affine)
-        notices.append(
-            Notice(
-                Code.NO_ORIENTATION,
-                f"{name} has neither an sform nor a qform, so its position and sides are a guess.",
-            )
+        faults[Code.NO_ORIENTATION] = (
+            f"{name} has neither an sform nor a qform, so its position and sides are a guess."
         )
     elif chosen not in forms:
         chosen = "qform"
-        notices.append(Notice(Code.QFORM_USED, f"{name} has no usable sform; its qform was used."))
+        faults[Code.QFORM_USED] = f"{name} has no usable sform; its qform was used."
     affine = forms[chosen]
     if not _usable(affine) or not 0.02 <= voxel_edges(affine).min() <= 50:
-        raise DataError(
-            f"{path}: the header gives voxels of {_sizes(voxel_edges(affine))}; correct its voxel "
-            "sizes and units."
+        raise DataError.at(
+            path,
+            f"the header gives voxels of {_sizes(voxel_edges(affine))}; correct its voxel sizes "
+            "and units.",
         )
     kind = int(header[f"{chosen}_code"]) if chosen != "none" else 0
+    notices = [Notice(code, message) for code, message in faults.items()]
     return Geometry(image.grid, affine, forms, zooms, scale, doubt, notices, kind)
 
 

@@ -91,9 +91,10 @@ def read_labels(path: PathLike, xform: str) -> Image:
         np.abs(labels - image.volume.data).max() > 1e-3
         or not 0 <= labels.min() <= labels.max() < 2**31
     ):
-        raise DataError(
-            f"{path}: its values are not labels, which are whole numbers from 0; if it was "
-            "resampled, do that again by nearest neighbour."
+        raise DataError.at(
+            path,
+            "its values are not labels, which are whole numbers from 0; if it was resampled, do "
+            "that again by nearest neighbour.",
         )
     return replace(image, volume=Volume(labels.astype(np.int32), labels > 0, image.volume.affine))
 
@@ -104,12 +105,13 @@ def read_mask(path: PathLike, geometry: Geometry, frame: Frame, owner: PathLike)
     mask = replace(mask, volume=mask.volume.within(_brain(mask.volume)))
     stored = on_grid(mask, geometry.shape, [geometry.affine, *geometry.forms.values()])
     if stored is None:
-        raise DataError(
-            f"{path}: the mask is in another space or on another grid than {owner} (shapes "
-            f"{mask.geometry.shape} and {geometry.shape}); resample it onto that image."
+        raise DataError.at(
+            path,
+            f"the mask is in another space or on another grid than {owner} (shapes "
+            f"{mask.geometry.shape} and {geometry.shape}); resample it onto that image.",
         )
     if not stored.any():
-        raise DataError(f"{path}: the mask is empty; give one that marks the brain.")
+        raise DataError.at(path, "the mask is empty; give one that marks the brain.")
     return frame.inward(stored)
 
 
@@ -118,5 +120,5 @@ def read_mask_on(path: PathLike, frame: Frame, shape: tuple[int, ...]) -> Array:
     (stored,) = open_image(path).volumes()
     mask = frame.inward(stored) > 0
     if mask.shape != shape:
-        raise DataError(f"{path}: this mask belongs to another fit; threshold this one again.")
+        raise DataError.at(path, "this mask belongs to another fit; threshold this one again.")
     return mask

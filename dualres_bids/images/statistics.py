@@ -87,7 +87,9 @@ def _in_words(text: str) -> str | None:
     if "z" in kinds and "F" in kinds:
         return _UNSIGNED
     # A converted map keeps its old name and gains a word, so the last one counts.
-    return kinds[-1] if kinds else _EFFECT if re.search(_EFFECTS, text) else None
+    if kinds:
+        return kinds[-1]
+    return _EFFECT if re.search(_EFFECTS, text) else None
 
 
 def _named(path: Path) -> str | None:
@@ -105,12 +107,12 @@ def degrees_of_freedom(image: Stored, given: float | None) -> tuple[float, list[
     """Those of a t map, or `IS_Z`; ``given`` is the user's word. Other statistics are refused."""
     path = image.path
     if given is not None and not given > 0:
-        raise ParameterError(f"{path}: {given:g} degrees of freedom are impossible; give over 0.")
+        raise ParameterError.at(path, f"{given:g} degrees of freedom are impossible; give over 0.")
     file, selector = split_selector(path)
     header = declared(image)
     named = None if selector and header.statistic else _named(file)
     if named == _UNSIGNED or (named == "z" and header.statistic == "F" and given != IS_Z):
-        raise DataError(f"{path}: {UNSIGNED_FAULT}.")
+        raise DataError.at(path, f"{UNSIGNED_FAULT}.")
     statistic, source = (header.statistic, "header") if header.statistic else (named, "name")
     if given == IS_Z and statistic in ("t", "z", None):
         return IS_Z, []
@@ -126,14 +128,15 @@ def degrees_of_freedom(image: Stored, given: float | None) -> tuple[float, list[
         wanted = (
             f"spmT_{twin[1]} of the same analysis" if twin else "the z or t map of a t contrast"
         )
-        raise DataError(
-            f"{path}: its {source} says that this is the {statistic} map; give {wanted}."
+        raise DataError.at(
+            path, f"its {source} says that this is the {statistic} map; give {wanted}."
         )
     if given and statistic == "z":
-        raise ParameterError(f"{path}: this is a z map already; give its --dof as none.")
+        raise ParameterError.at(path, "this is a z map already; give its --dof as none.")
     if statistic == "t" and not (given or header.dof):
-        raise DataError(
-            f"{path}: this t map has no degrees of freedom; give them with --dof, or give --dof "
-            "none if it holds z values."
+        raise DataError.at(
+            path,
+            "this t map has no degrees of freedom; give them with --dof, or give --dof none if it "
+            "holds z values.",
         )
     return given or header.dof or IS_Z, []

@@ -34,13 +34,14 @@ def _one_map(path: PathLike) -> Stored:
     contrasts = contrasts_in(image)
     if len(contrasts) > 1:
         listing = ", ".join(f"[{index}] ({name})" for index, name in contrasts.items())
-        raise ParameterError(
-            f"{path}: this AFNI bucket has several contrasts; end its name in one of {listing}."
+        raise ParameterError.at(
+            path, f"this AFNI bucket has several contrasts; end its name in one of {listing}."
         )
     if not contrasts and len(image.blocks) > 1 and any(each.statistic for each in image.bricks):
-        raise DataError(
-            f"{path}: this AFNI bucket has no sub-brick that is marked as t or z; run 3dDeconvolve "
-            "or 3dREMLfit with -tout, or pick a volume by ending the name in [N]."
+        raise DataError.at(
+            path,
+            "this AFNI bucket has no sub-brick that is marked as t or z; run 3dDeconvolve or "
+            "3dREMLfit with -tout, or pick a volume by ending the name in [N].",
         )
     return only_volume(image, min(contrasts)) if contrasts else require_single(image)
 
@@ -51,7 +52,7 @@ def read_zmap(path: PathLike, xform: str = HeaderOptions.xform, dof: float | Non
     image = load_image(stored, xform)
     volume = image.volume
     if not volume.mask.any():
-        raise DataError(f"{path}: the image is empty (all zero or NaN); give a z map with data.")
+        raise DataError.at(path, "the image is empty (all zero or NaN); give a z map with data.")
     if stored.blocks[0].dtype.kind != "f":
         volume = _with_rounded_zeros(volume)
     dof, notices = degrees_of_freedom(stored, dof)
@@ -69,9 +70,10 @@ def read_noise_maps(path: PathLike, owner: Image, mask: Array) -> Array:
         for own in (geometry.affine, *geometry.forms.values())
         for form in (grid.affine, *grid.forms.values())
     ):
-        raise DataError(
-            f"{path}: these noise maps lie on another grid than {owner.path}, or have another axis "
-            "order; give those of the same run, stored as it is."
+        raise DataError.at(
+            path,
+            f"these noise maps lie on another grid than {owner.path}, or have another axis order; "
+            "give those of the same run, stored as it is.",
         )
     volumes = islice(image.volumes(), _MOST_NOISE_MAPS)
     maps = np.array([owner.frame.inward(volume)[mask] for volume in volumes])

@@ -122,8 +122,8 @@ def reading(path: PathLike) -> Iterator[None]:
         raise
     except (OSError, EOFError, ValueError, LookupError, TypeError, zlib.error, *nibabel) as error:
         cause = str(error).split("\n")[0].split(" from ")[0]
-        raise DataError(
-            f"{path}: the image is truncated or damaged ({cause}); copy it again."
+        raise DataError.at(
+            path, f"the image is truncated or damaged ({cause}); copy it again."
         ) from None
     finally:
         logger.setLevel(level)
@@ -134,16 +134,17 @@ def check_claims(path: PathLike, shape: Sequence[int], dtype: np.dtype) -> None:
     shape = [int(n) for n in shape]
     size = " x ".join(map(str, shape))
     if len(shape) < 2 or min(shape) < 1:
-        raise DataError(f"{path}: the image is empty (its shape is {size}); give a 3D image.")
+        raise DataError.at(path, f"the image is empty (its shape is {size}); give a 3D image.")
     claims = math.prod(shape[:3]), math.prod(shape[3:]), math.prod(shape)
     if any(map(int.__gt__, claims, (MAX_VOXELS, _MAX_VOLUMES, MAX_SERIES_VALUES))):
-        raise DataError(
-            f"{path}: the header claims {size} values, over the limit of {MAX_VOXELS:,} voxels a "
-            f"volume and {MAX_SERIES_VALUES:,} values a series; it is probably damaged, so "
-            "convert the image again."
+        raise DataError.at(
+            path,
+            f"the header claims {size} values, over the limit of {MAX_VOXELS:,} voxels a volume "
+            f"and {MAX_SERIES_VALUES:,} values a series; it is probably damaged, so convert the "
+            "image again.",
         )
     if dtype.kind not in "iuf":
-        raise DataError(f"{path}: its voxels are not real numbers; save the image as floats.")
+        raise DataError.at(path, "its voxels are not real numbers; save the image as floats.")
 
 
 def blocks_of(path: PathLike, shape: Sequence[int], first: Block) -> list[Block]:

@@ -73,9 +73,10 @@ def _readings(
             "flirt": np.linalg.inv(_to_fsl(reference)) @ matrix @ _to_fsl(moving)
         } | readings
     elif form in ("auto", "flirt"):
-        raise DataError(
-            f"{path}: a FLIRT matrix needs its reference image; give --anat, or say with "
-            "--transform-format that it is a world matrix."
+        raise DataError.at(
+            path,
+            "a FLIRT matrix needs its reference image; give --anat, or say with "
+            "--transform-format that it is a world matrix.",
         )
     return readings if form == "auto" else {form: readings[form]}
 
@@ -97,13 +98,15 @@ def read_transform(
         raise
     except (ValueError, OSError, LookupError, TypeError) as error:
         cause = str(error) if type(error) is ValueError else "it is damaged"
-        raise DataError(
-            f"{path}: no linear transform could be read, since {cause}; give a rigid one as an ITK "
-            "file, an LTA or a 4 x 4 matrix, or give maps that are registered already."
+        raise DataError.at(
+            path,
+            f"no linear transform could be read, since {cause}; give a rigid one as an ITK file, "
+            "an LTA or a 4 x 4 matrix, or give maps that are registered already.",
         ) from None
     if rigid := {name: matrix for name, matrix in readings.items() if _is_rigid(matrix)}:
         return rigid
-    raise DataError(
-        f"{path}: the transform rescales or mirrors the image, so it is not a rigid one for these "
-        "images; register with six degrees of freedom."
+    raise DataError.at(
+        path,
+        "the transform rescales or mirrors the image, so it is not a rigid one for these images; "
+        "register with six degrees of freedom.",
     )

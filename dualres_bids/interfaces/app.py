@@ -1,6 +1,5 @@
 """Interfaces that only the BIDS-App uses."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,10 @@ from ..datasets.layout.names import OUTPUTS, Names
 from ..options.stages import ChainOptions
 from ..records.codec import decode
 from ..records.findings import Provenance
+from ..stages import Values
 from ..steps.compare import compare_methods
 from ..steps.publish import publish_fit
-from .base import Stage
+from .base import StepInterface
 from .clinical import LocateAnatomy, LocateSpec
 from .options import ResourceSpec, takes
 
@@ -41,16 +41,12 @@ class _CompareOut(TraitedSpec):
     comparison = traits.List(traits.Dict())
 
 
-class CompareMethods(Stage):
+class CompareMethods(StepInterface):
     """Score the methods on held-out blocks."""
 
     input_spec = _CompareIn
     output_spec = _CompareOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._given("data_file", "covariance_file", "weights_file")
-        options, threads = self._options(ChainOptions), self.inputs.num_threads
-        return {"comparison": compare_methods(options=options, threads=threads, **given)}
+    _step = staticmethod(compare_methods)
 
 
 class _PublishIn(DynamicTraitedSpec):
@@ -65,7 +61,7 @@ class _PublishOut(TraitedSpec):
     published = traits.Bool()
 
 
-class Publish(Stage):
+class Publish(StepInterface):
     """Copy a fit's files, which are inputs named as in `OUTPUTS`, into the derivatives."""
 
     input_spec = _PublishIn
@@ -76,10 +72,8 @@ class Publish(Stage):
         super().__init__(**inputs)
         add_traits(self.inputs, list(OUTPUTS))
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        names = Names(Path(self.inputs.prefix), self.inputs.model)
-        provenance = decode(self.inputs.provenance, Provenance)
-        publish_fit(
-            self._given(*OUTPUTS), names, provenance, self.inputs.zmaps, self.inputs.preprocessed
-        )
+    def _compute(self, values: dict[str, Any]) -> Values:
+        names = Names(Path(values["prefix"]), values["model"])
+        provenance = decode(values["provenance"], Provenance)
+        publish_fit(values, names, provenance, values["zmaps"], values["preprocessed"])
         return {"published": True}

@@ -1,21 +1,33 @@
 """What the interfaces share."""
 
 import hashlib
+import json
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, isdefined, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
 
+import dualres_bids
+
+from ..errors import DualresError
 from ..images.formats import files_of
-from ..notices import Notice
-from ..options.spec import Options
 from ..records.codec import encode
-from ..records.store import FORMAT_VERSION
+from ..stages import Values, call, result_in
 
-Group = TypeVar("Group", bound=Options)
+#: Only an error's traceback leaves its process. There, its fields follow this mark, as JSON.
+ERROR_MARK = "dualres-error: "
 
 
 class InFile(File):
@@ -30,58 +42,89 @@ class InFile(File):
         return os.path.abspath(super().validate(objekt, name, value))
 
 
-def _partners(value: object) -> Iterator[Path]:
-    """The files of any image in an input that is more than the one file which it names."""
-    for item in value if isinstance(value, list) else [value]:
-        if isinstance(item, str) and os.path.isabs(item) and files_of(item) != [Path(item)]:
-            yield from files_of(item)
+@cache
+def _code() -> str:
+    """A digest of the package's files, which change between two versions too."""
+    files = Path(dualres_bids.__file__).parent.rglob("*.*")
+    content = (path.read_bytes() for path in sorted(files) if "__pycache__" not in path.parts)
+    return hashlib.sha256(b"".join(content)).hexdigest()
 
 
 class InputSpec(BaseInterfaceInputSpec):
-    """Inputs whose hash covers all files of an image, and the format of our results."""
+    """Inputs whose hash covers all files that the node reads, their names, and the programs."""
+
+    def paths(self) -> Iterator[str]:
+        """The paths among the inputs."""
+        for _, value in sorted(self.trait_get().items()):
+            items = value if isinstance(value, list) else [value]
+            yield from (item for item in items if isinstance(item, str) and os.path.isabs(item))
+
+    def files_read(self) -> list[Path]:
+        """Every file that the node may open. One that reads more says so here."""
+        return [file for path in self.paths() for file in files_of(path)]
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """Nipype's hash, extended."""
-        inputs, digest = super().get_hashval(hash_method)
-        paths = [path for _, value in sorted(self.trait_get().items()) for path in _partners(value)]
-        for content in (str(FORMAT_VERSION).encode(), *(path.read_bytes() for path in paths)):
-            digest = hashlib.sha256(digest.encode() + content).hexdigest()[:32]
-        return inputs, digest
+        """Nipype's hash, extended. A name counts, since it can tell a space or a statistic."""
+        inputs, own = super().get_hashval(hash_method)
+        paths, niimath = list(map(Path, self.paths())), metadata.distributions(name="niimath")
+        programs = [dualres_bids.__version__, _code(), *(each.version for each in niimath)]
+        digest = hashlib.sha256(json.dumps([own, programs, [p.name for p in paths]]).encode())
+        for file in self.files_read():
+            if file not in paths:
+                digest.update(os.fsencode(file.name) + file.read_bytes())
+        return inputs, digest.hexdigest()[:32]
 
 
-class Stage(SimpleInterface):
-    """An interface whose `_compute` calls a step and returns the outputs by name."""
+def _plain(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value
 
-    def _given(self, *names: str) -> dict[str, Any]:
-        """Those of the inputs that are set, as keyword arguments."""
-        values = {name: getattr(self.inputs, name) for name in names}
-        return {name: value for name, value in values.items() if isdefined(value)}
 
-    def _options(self, kind: type[Group]) -> Group:
-        """The inputs that are fields of ``kind``, checked."""
-        return kind.of(self._given(*self.inputs.copyable_trait_names()))
+class StepInterface(SimpleInterface):
+    """An interface that gives its inputs to `_step` by name, and has the results as outputs.
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        raise NotImplementedError
+    The step's ``notices`` become that output, and their sentences ``warnings`` or ``notes``.
+    """
+
+    _step: ClassVar[Callable[..., Any]]
+
+    def _compute(self, values: dict[str, Any]) -> Values:
+        """The results. An interface whose fields are not quite its step's adapts them here."""
+        return call(type(self)._step, values)
 
     def _run_interface(self, runtime: Any) -> Any:
-        for name, value in self._compute(Path(runtime.cwd)).items():
-            if value is not None:
-                self._results[name] = str(value) if isinstance(value, Path) else value
+        values = {
+            name: value for name, value in self.inputs.trait_get().items() if isdefined(value)
+        }
+        values |= {"out_dir": Path(runtime.cwd), "threads": values.get("num_threads")}
+        try:
+            results = dict(self._compute(values))
+        except DualresError as error:
+            fields = {"kind": type(error).__name__, "message": str(error), **vars(error)}
+            error.add_note(ERROR_MARK + json.dumps(fields))
+            raise
+        names, notices = self.output_spec().copyable_trait_names(), results.get("notices", [])
+        sentences = [notice.message for notice in notices if "notices" in names]
+        results = {"warnings": sentences, "notes": sentences, **results}
+        results["notices"] = list(map(encode, notices))
+        for sentence in results["warnings"]:
+            logging.getLogger("nipype.interface").warning(sentence)
+        for name in names:
+            if (value := results.get(result_in(name))) is not None:
+                self._results[name] = _plain(value)
         return runtime
 
 
-def notice_outputs(notices: Sequence[Notice], sentences: str) -> dict[str, object]:
-    """Warnings as two outputs: ``notices``, and their bare sentences under the name given."""
-    return {"notices": list(map(encode, notices)), sentences: [each.message for each in notices]}
+class WarningsSpec(TraitedSpec):
+    """Outputs with warnings that must reach whoever reads the maps."""
+
+    warnings = traits.List(traits.Str(), desc="the warnings so far, as sentences")
+    notices = traits.List(traits.Dict(), desc="the same, each with Code, Severity and Message")
 
 
-def notices_trait() -> traits.List:
-    """The output that holds warnings with their codes."""
-    return traits.List(traits.Dict(), desc="the warnings, each with Code, Severity and Message")
+class NotesSpec(TraitedSpec):
+    """Outputs with warnings for the ``notes`` of `PrepareImages`."""
 
-
-def log_notices(notices: Sequence[Notice]) -> None:
-    """Put warnings in Nipype's log."""
-    for notice in notices:
-        logging.getLogger("nipype.interface").warning(notice.message)
+    notes = traits.List(traits.Str(), desc="warnings, as sentences")
+    notices = traits.List(traits.Dict(), desc="the same, each with Code, Severity and Message")

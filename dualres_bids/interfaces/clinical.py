@@ -1,17 +1,17 @@
 """Interfaces of the clinical derivatives and the report."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
+from ..datasets.layout.names import table_beside
+from ..images.spaces import is_template
 from ..options.stages import FindingsOptions, PlaceOptions
 from ..steps.findings import derive_findings
 from ..steps.locate import locate_anatomy
 from ..steps.quality import collect_quality
 from ..steps.report import write_report
-from ..steps.site import Surroundings
-from .base import InFile, InputSpec, Stage
+from .base import InFile, InputSpec, StepInterface
 from .options import ResourceSpec, takes
 
 
@@ -27,22 +27,27 @@ class LocateSpec(InputSpec):
     lesion_transform = InFile(desc="an ITK or LTA transform of the lesion mask to the common space")
     registration_file = InFile(desc="from RegisterRuns, if that placed the runs")
 
+    def files_read(self) -> list[Path]:
+        """Also the table of a parcellation's names."""
+        tables = [table_beside(Path(self.parcellation))] if self.parcellation else []
+        return super().files_read() + [table for table in tables if table.is_file()]
+
 
 class _LocateOut(TraitedSpec):
     context_file = File(exists=True, desc="the anatomy, lesion, sides and atlas labels")
 
 
-class LocateAnatomy(Stage):
+class LocateAnatomy(StepInterface):
     """Relate the fitted voxels to the anatomy, the lesion, the midline and an atlas."""
 
     input_spec = LocateSpec
     output_spec = _LocateOut
+    _step = staticmethod(locate_anatomy)
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._options(Surroundings)
-        return {
-            "context_file": locate_anatomy(self.inputs.data_file, folder / "context.npz", given)
-        }
+    @property
+    def always_run(self) -> bool:
+        """In a template's space it reads TemplateFlow's files, which may come or change."""
+        return is_template(self.inputs.space or None)
 
 
 class _QualityIn(InputSpec):
@@ -53,15 +58,12 @@ class _QualityIn(InputSpec):
     )
 
 
-class CollectQuality(Stage):
+class CollectQuality(StepInterface):
     """Add the runs' checks and time courses to the context, for the summary and the report."""
 
     input_spec = _QualityIn
     output_spec = _LocateOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._given("fit_file", "context_file", "run_files")
-        return {"context_file": collect_quality(out_file=folder / "context.npz", **given)}
+    _step = staticmethod(collect_quality)
 
 
 @takes(FindingsOptions)
@@ -86,20 +88,12 @@ class _ClinicalOut(TraitedSpec):
     findings = File(exists=True, desc="the tables, for WriteReport")
 
 
-class ClinicalDerivatives(Stage):
+class ClinicalDerivatives(StepInterface):
     """Write the cluster, laterality and lesion tables, the label maps and the summary."""
 
     input_spec = _ClinicalIn
     output_spec = _ClinicalOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        return derive_findings(
-            **self._given("fit_file", "context_file", "decision_file", "rule_file"),
-            **self._given("comparison"),
-            options=self._options(FindingsOptions),
-            out_dir=folder,
-            threads=self.inputs.num_threads,
-        )
+    _step = staticmethod(derive_findings)
 
 
 class _ReportIn(InputSpec):
@@ -115,12 +109,9 @@ class _ReportOut(TraitedSpec):
     pdf = File(desc="its summary and slices as a PDF, with a whole page")
 
 
-class WriteReport(Stage):
+class WriteReport(StepInterface):
     """Write the self-contained HTML report, and the PDF."""
 
     input_spec = _ReportIn
     output_spec = _ReportOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._given(*self.inputs.copyable_trait_names())
-        return write_report(out_dir=folder, **given)
+    _step = staticmethod(write_report)

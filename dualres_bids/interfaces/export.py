@@ -1,10 +1,9 @@
 """The interface of the DICOM export."""
 
-import logging
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
@@ -12,7 +11,8 @@ from ..errors import ParameterError
 from ..options.stages import PlacementOptions
 from ..pipeline import exportable
 from ..records.results import Result, read_result
-from .base import InFile, InputSpec, Stage
+from ..stages import Values
+from .base import InFile, InputSpec, StepInterface
 from .options import takes
 
 
@@ -40,38 +40,31 @@ class _ExportOut(TraitedSpec):
     warnings = traits.List(traits.Str(), desc="the export's own warnings")
 
 
-class ExportDicom(Stage):
+class ExportDicom(StepInterface):
     """Write fits as MR series, a Segmentation, colour captures and a PDF, in the source's study."""
 
     input_spec = _ExportIn
     output_spec = _ExportOut
     _always_run = True  # Nipype's hash covers neither a folder's files nor those beside a fit.
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
+    def _compute(self, values: dict[str, Any]) -> Values:
         from ..steps.export import export_dicom  # pydicom is slow to import.
 
-        fits, lists = self.inputs.fit_files, self._given("context_files", "summary_files", "titles")
-        for name, values in lists.items():
-            if len(values) != len(fits):
-                raise ParameterError(f"{name} has {len(values)} entries; give one for each fit.")
+        fits = values["fit_files"]
+        for name in ("context_files", "summary_files", "titles"):
+            if (count := len(values.get(name, fits))) != len(fits):
+                raise ParameterError(f"{name} has {count} entries; give one for each fit.")
 
         def read(k: int) -> Result:
-            if "context_files" in lists:
-                files = lists["context_files"][k], lists["summary_files"][k]
+            if "context_files" in values:
+                files = values["context_files"][k], values["summary_files"][k]
                 result = read_result(fits[k], *files, f"Task {k + 1}")
                 result = replace(result, place=k, fit_file=Path(fits[k]))
             else:
                 result = exportable(list(map(Path, fits)), k)
-            return replace(result, title=lists["titles"][k]) if "titles" in lists else result
+            return replace(result, title=values["titles"][k]) if "titles" in values else result
 
-        out_dir = Path(self.inputs.out_dir or folder / "dicom")
-        readers = [partial(read, k) for k in range(len(fits))]
-        done = export_dicom(
-            readers,
-            Path(self.inputs.dicom_dir),
-            out_dir,
-            check_placement=self.inputs.check_placement,
-        )
-        for sentence in done.warnings:
-            logging.getLogger("nipype.interface").warning(sentence)
-        return {"out_dir": out_dir, "files": list(map(str, done.files)), "warnings": done.warnings}
+        out_dir = Path(self.inputs.out_dir or values["out_dir"] / "dicom")
+        readers, source = [partial(read, k) for k in range(len(fits))], Path(values["dicom_dir"])
+        done = export_dicom(readers, source, out_dir, check_placement=values["check_placement"])
+        return {"out_dir": out_dir, "files": done.files, "warnings": done.warnings}

@@ -1,29 +1,26 @@
 """Interfaces that turn what a lab has into the images of a fit."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import (
-    File,
-    InputMultiObject,
-    TraitedSpec,
-    traits,
-)
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..datasets.analyses.results import read_analysis
 from ..errors import ParameterError
+from ..images.apply_transforms import Source
 from ..images.statistics import IS_Z
 from ..notices import Notice
 from ..options.stages import FirstLevelOptions, HeaderOptions, PrepareOptions
 from ..records.codec import Tree, decode, encode
-from ..records.inputs import Prepared
 from ..records.migrations import notice_from
-from ..records.store import load
+from ..stages import Values, call
 from ..steps import firstlevel
-from ..steps.prepare import Source, prepare_images
-from .base import InFile, InputSpec, Stage, log_notices, notice_outputs, notices_trait
+from ..steps.prepare import prepare_images
+from .base import InFile, InputSpec, NotesSpec, StepInterface, WarningsSpec
 from .options import ResourceSpec, takes
+
+#: The inputs that have an entry for each image.
+PER_IMAGE = "masks", "transforms", "targets", "references", "dofs", "groups", "noise_maps"
 
 
 def _per_image(kind: traits.TraitType, description: str) -> InputMultiObject:
@@ -77,42 +74,30 @@ def _notice(note: str | Tree) -> Notice:
         ) from None
 
 
-def prepare_from(stage: Stage, highres: str, folder: Path) -> Path:
+def prepare_from(values: dict[str, Any]) -> Values:
     """Run the first step on the inputs of an `ImagesSpec`."""
-    lists = stage._given(
-        "masks", "transforms", "targets", "references", "dofs", "groups", "noise_maps"
-    )
-    return prepare_images(
-        _sources([highres, *filter(None, stage.inputs.stdres or [])], lists),
-        folder / "data.npz",
-        stage._options(PrepareOptions),
-        notices=[_notice(note) for note in stage.inputs.notes or []],
-        threads=stage.inputs.num_threads,
-        **stage._given("omask"),
-    )
+    paths = [values["highres"], *filter(None, values.get("stdres", []))]
+    sources = _sources(paths, {name: values.get(name, []) for name in PER_IMAGE})
+    notices = [_notice(note) for note in values.get("notes", [])]
+    return call(prepare_images, values | {"sources": sources, "notices": notices})
 
 
 class _PrepareIn(ImagesSpec):
     highres = InFile(mandatory=True, desc="the high-resolution z map")
 
 
-class _PrepareOut(TraitedSpec):
+class _PrepareOut(WarningsSpec):
     data_file = File(exists=True, desc="the checked images in one space")
-    warnings = traits.List(traits.Str(), desc="about the inputs; SamplePosterior repeats them")
-    notices = notices_trait()
 
 
-class PrepareImages(Stage):
+class PrepareImages(StepInterface):
     """Read the maps, apply transforms to their affines, average repeats, and run the guards."""
 
     input_spec = _PrepareIn
     output_spec = _PrepareOut
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        path = prepare_from(self, self.inputs.highres, folder)
-        notices = load(path, Prepared).notices
-        log_notices(notices)
-        return {"data_file": path, **notice_outputs(notices, "warnings")}
+    def _compute(self, values: dict[str, Any]) -> Values:
+        return prepare_from(values)
 
 
 class _FeatIn(InputSpec):
@@ -122,7 +107,7 @@ class _FeatIn(InputSpec):
     contrast = traits.Either(traits.Int(), traits.Str(), desc="a contrast's name or number")
 
 
-class _FeatOut(TraitedSpec):
+class _FeatOut(NotesSpec):
     statistic = File(desc="the z map, or the t map if there is none")
     dof = traits.Float(desc="degrees of freedom, if statistic is a t map")
     mask = File(desc="the brain mask")
@@ -130,26 +115,20 @@ class _FeatOut(TraitedSpec):
     transform = File(desc="the FLIRT matrix from example_func to anat")
     anat = File(desc="reg/highres")
     space = traits.Str(desc="the space in the name of FEAT's input, for LocateAnatomy")
-    notes = traits.List(traits.Str(), desc="warnings")
-    notices = notices_trait()
     name = traits.Str(desc="the contrast's name, or its number if it has none")
 
 
-class ReadFeat(Stage):
+class ReadFeat(StepInterface):
     """Find one contrast's files in a FEAT directory, or in the results of SPM or AFNI."""
 
     input_spec = _FeatIn
     output_spec = _FeatOut
     _always_run = True  # Nipype does not hash what a directory holds.
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        contrast = self._given("contrast").get("contrast")
-        run = read_analysis(self.inputs.feat_dir, None if contrast is None else str(contrast))
-        return (
-            vars(run)
-            | {"dof": None if run.dof == IS_Z else run.dof}
-            | notice_outputs(run.notices, "notes")
-        )
+    def _compute(self, values: dict[str, Any]) -> Values:
+        contrast = str(values["contrast"]) if "contrast" in values else None
+        run = read_analysis(values["feat_dir"], contrast)
+        return vars(run) | {"dof": None if run.dof == IS_Z else run.dof}
 
 
 @takes(FirstLevelOptions)
@@ -171,36 +150,29 @@ class _FirstLevelIn(ResourceSpec):
     fixed_high_pass = traits.Bool(desc="keep even the default high_pass, however slow the design")
 
 
-class _FirstLevelOut(TraitedSpec):
+class _FirstLevelOut(NotesSpec):
     zmaps = traits.List(File(exists=True), desc="a z map for each contrast, sorted by label")
     noise_maps = traits.List(File(exists=True), desc="for each z map, a series of its noise alone")
-    notes = traits.List(traits.Str(), desc="warnings")
-    notices = notices_trait()
     run_files = traits.List(File(exists=True), desc="for each z map, the input of CollectQuality")
-    contrast_notices = traits.List(notices_trait(), desc="for each z map, those that concern it")
+    contrast_notices = traits.List(
+        traits.List(traits.Dict()), desc="for each z map, those that concern it"
+    )
 
 
-class FitFirstLevel(Stage):
+class FitFirstLevel(StepInterface):
     """Fit an unsmoothed first-level model with nilearn."""
 
     input_spec = _FirstLevelIn
     output_spec = _FirstLevelOut
 
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        results = firstlevel.fit_first_level(
-            **self._given("bold_file", "events_file", "sidecars", "mask_file", "confounds_file"),
-            **self._given("xform", "mem_gb"),
-            options=self._options(FirstLevelOptions),
-            # Nipype's hash ignores a dictionary's order, so the result must too.
-            contrasts=dict(sorted(self.inputs.contrasts.items())),
-            out_dir=folder,
-            threads=self.inputs.num_threads,
-        )
-        notices = list(dict.fromkeys(notice for each in results for notice in each.notices))
+    def _compute(self, values: dict[str, Any]) -> Values:
+        # Nipype's hash ignores a dictionary's order, so the result must too.
+        contrasts = dict(sorted(values["contrasts"].items()))
+        results = call(firstlevel.fit_first_level, values | {"contrasts": contrasts})
         return {
-            "zmaps": [str(each.zmap) for each in results],
-            "noise_maps": [str(each.noise_map) for each in results],
-            "run_files": [str(each.quality) for each in results],
+            "zmaps": [each.zmap for each in results],
+            "noise_maps": [each.noise_map for each in results],
+            "run_files": [each.quality for each in results],
             "contrast_notices": [list(map(encode, each.notices)) for each in results],
-            **notice_outputs(notices, "notes"),
+            "notices": list(dict.fromkeys(n for each in results for n in each.notices)),
         }

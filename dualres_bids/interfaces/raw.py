@@ -1,15 +1,12 @@
 """Interfaces that preprocess raw BOLD runs."""
 
-from collections.abc import Mapping
-from pathlib import Path
-
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..options.stages import HeaderOptions, PrepareOptions
 from ..steps.motion import correct_motion
 from ..steps.reference import estimate_reference, mask_brain
 from ..steps.register import register_runs
-from .base import InFile, InputSpec, Stage, log_notices, notice_outputs, notices_trait
+from .base import InFile, InputSpec, NotesSpec, StepInterface
 from .options import ResourceSpec, takes
 
 
@@ -24,16 +21,12 @@ class _ReferenceOut(TraitedSpec):
     unsteady = traits.Int(desc="how many volumes come before the steady state")
 
 
-class EstimateReference(Stage):
+class EstimateReference(StepInterface):
     """Make a run's reference image, and find its volumes that are not in steady state."""
 
     input_spec = _ReferenceIn
     output_spec = _ReferenceOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._given("bold_file", "xform", "repeat_of")
-        path, unsteady = estimate_reference(out_dir=folder, **given)
-        return {"reference_file": path, "unsteady": unsteady}
+    _step = staticmethod(estimate_reference)
 
 
 @takes(HeaderOptions)
@@ -45,14 +38,12 @@ class _MaskOut(TraitedSpec):
     mask_file = File(exists=True, desc="the brain, where it has signal")
 
 
-class MaskBrain(Stage):
+class MaskBrain(StepInterface):
     """Find the brain in a BOLD reference image."""
 
     input_spec = _MaskIn
     output_spec = _MaskOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        return {"mask_file": mask_brain(out_dir=folder, **self._given("reference_file", "xform"))}
+    _step = staticmethod(mask_brain)
 
 
 @takes(HeaderOptions)
@@ -63,31 +54,18 @@ class _MotionIn(ResourceSpec):
     unsteady = traits.Int(0, usedefault=True, desc="how many volumes come before the steady state")
 
 
-class _MotionOut(TraitedSpec):
+class _MotionOut(NotesSpec):
     bold_file = File(exists=True, desc="the corrected run")
     sidecars = traits.List(File(exists=True), desc="its times, for FitFirstLevel")
     confounds_file = File(exists=True, desc="its motion and outliers, with fMRIPrep's names")
-    notes = traits.List(traits.Str(), desc="warnings")
-    notices = notices_trait()
 
 
-class CorrectMotion(Stage):
+class CorrectMotion(StepInterface):
     """Correct slice timing and head motion with niimath, on the run's own grid."""
 
     input_spec = _MotionIn
     output_spec = _MotionOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._given(
-            "bold_file", "reference_file", "sidecars", "unsteady", "xform", "mem_gb"
-        )
-        result = correct_motion(out_dir=folder, threads=self.inputs.num_threads, **given)
-        return {
-            "bold_file": result.series,
-            "sidecars": [str(result.sidecar)],
-            "confounds_file": result.confounds,
-            **notice_outputs(result.notices, "notes"),
-        }
+    _step = staticmethod(correct_motion)
 
 
 @takes(PrepareOptions, "xform", "check_placement")
@@ -97,25 +75,14 @@ class _RegisterIn(InputSpec):
     anat = InFile(desc="the T1w image; without it, the runs are only registered to each other")
 
 
-class _RegisterOut(TraitedSpec):
+class _RegisterOut(NotesSpec):
     transforms = traits.List(File(exists=True), desc="each run's ITK transform to the common space")
     registration_file = File(exists=True, desc="whether they can be trusted, for LocateAnatomy")
-    notes = traits.List(traits.Str(), desc="warnings")
-    notices = notices_trait()
 
 
-class RegisterRuns(Stage):
+class RegisterRuns(StepInterface):
     """Register runs rigidly to each other and to the anatomy, and detect a failure."""
 
     input_spec = _RegisterIn
     output_spec = _RegisterOut
-
-    def _compute(self, folder: Path) -> Mapping[str, object]:
-        given = self._given("references", "masks", "anat")
-        result = register_runs(out_dir=folder, options=self._options(PrepareOptions), **given)
-        log_notices(result.notices)
-        return {
-            "transforms": list(map(str, result.transforms)),
-            "registration_file": result.registration,
-            **notice_outputs(result.notices, "notes"),
-        }
+    _step = staticmethod(register_runs)

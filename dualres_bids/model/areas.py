@@ -52,7 +52,7 @@ class Bars:
 
     first: float = 5.3
     height: float = 2.15
-    later: float = 4.8
+    later: float = 4.2
     floor: float = 0.35
     spreads: float = 1.8
     share: float = 0.15

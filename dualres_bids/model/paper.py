@@ -13,9 +13,9 @@ from .algebra.problem import Coarse, Problem, make_problem
 from .algebra.torus import embed
 from .covariance.kernels import Kernel
 from .samplers import hmc, pathwise
-from .samplers.chains import Posterior, Runtime, Sampler
+from .samplers.chains import Posterior, Runtime
 
-SAMPLERS: dict[str, Sampler] = {"pathwise": pathwise.sample, "hmc": hmc.sample}
+SAMPLERS = {"pathwise": pathwise.sample, "hmc": hmc.sample}
 #: Kriged draws have no control variate, so the std model takes more of them.
 KRIGED_DRAWS = 500
 _CLIPPED_WARNING = 0.01
@@ -47,14 +47,12 @@ def fit_problem(problem: Problem, sampler: str, settings: ChainOptions, run: Run
     posterior = SAMPLERS[sampler](problem, torus, settings, run)
     notices = list(posterior.notices)
     if torus.clipped_share > _CLIPPED_WARNING * max(1, 0.1 / problem.kernel.variance):
-        notices.append(
-            Notice(
-                Code.KERNEL_TOO_WIDE,
-                f"The kernel (FWHM {problem.kernel.fwhm:.3g} mm) is too wide for this image: "
-                f"clipping its embedding changed the prior variance by {torus.clipped_share:.1%}; "
-                "give a narrower one with --covariance.",
-            )
+        message = (
+            f"The kernel (FWHM {problem.kernel.fwhm:.3g} mm) is too wide for this image: "
+            f"clipping its embedding changed the prior variance by {torus.clipped_share:.1%}; "
+            "give a narrower one with --covariance."
         )
+        notices.append(Notice(Code.KERNEL_TOO_WIDE, message))
     return replace(posterior, notices=notices)
 
 

@@ -41,7 +41,7 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
             raise ParameterError(
                 f"{used[0]} belongs to the paper's model; omit it, or omit --method adaptive."
             )
-        self.for_covariance()
+        CovarianceOptions.of(self.for_stages())
 
     @classmethod
     def of(cls, values: Mapping[str, object]) -> Self:
@@ -54,13 +54,13 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
         """As in `MethodOptions`."""
         return {"--covariance": self.covariance is not None} | super().paper_flags()
 
-    def for_covariance(self) -> CovarianceOptions:
-        """The options of the covariance stage, which takes the three parameters one by one."""
+    def for_stages(self) -> dict[str, object]:
+        """The options by name. The covariance stage takes the three parameters one by one."""
         names = "variance", "bandwidth", "exponent"
         fixed: dict[str, object] = dict(zip(names, self.covariance or (), strict=False))
         if fixed and fixed["exponent"] is None:  # A None among the three is estimated.
             fixed["exponent"] = "free"
-        return CovarianceOptions.of(vars(self) | fixed | {"method": self.method_or("adaptive")})
+        return vars(self) | fixed | {"method": self.method_or("adaptive")}
 
 
 @dataclass(frozen=True)

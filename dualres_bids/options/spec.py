@@ -51,8 +51,8 @@ class Option:
     def help(self) -> str:
         """Its meaning, range and default."""
         default = f"{self.default:g}" if isinstance(self.default, float) else self.default
-        default = "" if self.kind is bool else self.unset if default is None else default
-        details = [self.range, "" if default == "" else f"default: {default}"]
+        default = self.unset if default is None else default
+        details = [self.range, "" if default == "" or self.kind is bool else f"default: {default}"]
         return self.meaning + (f" ({'; '.join(filter(None, details))})" if any(details) else "")
 
     def check(self, value: object) -> None:

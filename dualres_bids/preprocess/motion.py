@@ -85,8 +85,8 @@ def _program(name: str) -> str:
     except ImportError:
         line = [sys.executable, "-m", "pip", "install", "--no-deps", "--python-version", "3.13"]
         line += ["--target", sysconfig.get_path("platlib"), REQUIREMENT]
-        raise MissingInputError(
-            f"{name}: a raw run needs niimath, which is not installed; run `{shlex.join(line)}`."
+        raise MissingInputError.at(
+            name, f"a raw run needs niimath, which is not installed; run `{shlex.join(line)}`."
         ) from None
     return str(niimath.bin)
 
@@ -114,9 +114,10 @@ class Niimath:
         if done.returncode and "writ" in cause.lower():
             raise OutputError(f"The work folder cannot be written ({cause}); free space.")
         if done.returncode:
-            raise DataError(
-                f"{self.name}: its motion could not be estimated ({cause}); give a BOLD run of a "
-                "head, with several slices."
+            raise DataError.at(
+                self.name,
+                f"its motion could not be estimated ({cause}); give a BOLD run of a head, with "
+                "several slices.",
             )
 
     def _read(self, name: str) -> Array:

@@ -23,6 +23,12 @@ _BLOCK_MM, _STRONGEST_BLOCKS = 6.0, 30
 _GAP_MM = 15.0
 
 
+def _verdict(good: bool, fair: bool) -> Verdict:
+    if good:
+        return "good"
+    return "fair" if fair else "poor"
+
+
 @dataclass(frozen=True)
 class Check:
     """A measure, or ``None`` if it cannot be taken, and what to think of it."""
@@ -36,7 +42,7 @@ class Check:
         if value is None or not np.isfinite(value):
             return cls()
         good, fair = ((value - limit) * (limits[1] - limits[0]) <= 0 for limit in limits)
-        return cls(round(float(value), 3), "good" if good else "fair" if fair else "poor")
+        return cls(round(float(value), 3), _verdict(good, fair))
 
 
 @dataclass(frozen=True)
@@ -120,7 +126,7 @@ def motion_checks(parameters: Array | None, model: Model) -> tuple[Check, Check,
         found += [(r[:6].max(), float(np.linalg.norm(slopes[:6] * (r[:6] >= 0.7 * r[:6].max()))))]
         found += [(r[6], abs(slopes[6]))]
     r, size = max(found, key=lambda each: (each[0] >= _FOLLOWS[0]) * each[1] + 1e-6 * each[0])
-    verdict: Verdict = "good" if r < _FOLLOWS[0] else "fair" if size < _FOLLOWS[1] else "poor"
+    verdict = _verdict(r < _FOLLOWS[0], size < _FOLLOWS[1])
     mean = Check.of(displacement[1:].mean(), DISPLACEMENT_MM)
     return mean, Check(round(float(r), 3), verdict), round(float(size), 3)
 

@@ -6,7 +6,7 @@ keys or its shape depart from that.
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import cattrs
 import numpy as np
@@ -19,7 +19,7 @@ from ..model.samplers.chains import Diagnostics
 from ..notices import Code, Notice
 from ..options.stages import RuleOptions
 from .context import Hemispheres, Withheld
-from .findings import Laterality, Provenance, Summary
+from .findings import Failures, Laterality, Provenance, Summary
 from .inputs import Covariance, ImageInfo
 
 R = TypeVar("R")
@@ -37,7 +37,7 @@ _RENAMED: dict[type, dict[str, str]] = {
     }
 }
 #: These leave out an optional field that is not set.
-_SPARSE = (Covariance, Diagnostics, ImageInfo, PairAlignment, Provenance, Summary)
+_SPARSE = (Covariance, Diagnostics, ImageInfo, Notice, PairAlignment, Provenance, Summary)
 
 
 def key_of(name: str) -> str:
@@ -70,6 +70,10 @@ def _encoder(kind: type) -> Callable[[object], Tree]:
         tree = plain(record)
         return tree | {"Warnings": [notice["Message"] for notice in tree["Notices"]]}
 
+    if kind is Failures:
+        return lambda record: plain(record) | {"Failures": cast(Failures, record).failures}
+    if kind is Notice:
+        return lambda notice: plain(notice) | {"Severity": cast(Notice, notice).code.severity}
     return with_sentences if "notices" in _keys(kind) else plain
 
 
@@ -93,11 +97,7 @@ for _unchanged in (object, np.ndarray, HeldOutError):
     _shape(_unchanged, lambda value: value, lambda value: value)
 _or_withheld(Laterality | Withheld, Laterality)
 _or_withheld(Hemispheres | Withheld, Hemispheres)
-_shape(
-    Notice,
-    lambda n: {"Code": n.code.label, "Severity": n.code.severity, "Message": n.message},
-    lambda tree: Notice(Code.labelled(tree["Code"]), tree["Message"]),
-)
+_shape(Code, lambda code: code.label, Code.labelled)
 _shape(
     Volume,
     lambda v: {"Values": v.values.astype(np.float32), "Mask": v.mask, "Affine": v.affine},

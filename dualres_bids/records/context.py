@@ -9,6 +9,7 @@ from ..clinical.parcellation import Parcellation, parcellation_of
 from ..clinical.sides import Area
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array
+from ..geometry.placement import Placement
 from ..images.nifti import Frame
 from ..notices import Notice
 from .quality import Registration, RunReport
@@ -20,15 +21,11 @@ _TOUCH_MM = 3.0
 
 @dataclass(frozen=True)
 class AnatomyGrid:
-    """The grid of a registered anatomical image, for the navigation map.
-
-    The maps' place on it is ``confirmed`` if a BOLD image of theirs was registered to it here.
-    """
+    """The grid of a registered anatomical image, for the navigation map."""
 
     frame: Frame
     shape: tuple[int, ...]
     affine: Array
-    confirmed: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,17 +77,10 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Misplacement:
-    """Why nothing can be measured against the anatomy, and whether the ``sides`` rest on it too."""
-
-    reason: str
-    sides: bool
-
-
-@dataclass(frozen=True)
 class Context:
     """The surroundings of the images whose checksum is ``geometry``, in the BIDS ``space``.
 
+    ``placement`` is the fine run's, with what the anatomy showed of it.
     ``space_named`` is false if the user did not name that space, and so may not know it.
     ``reference`` is the fine run's image, kept only beside an anatomical ``underlay``.
     ``doubted`` is the anatomy as a registration that was not trusted would place it.
@@ -99,13 +89,13 @@ class Context:
     geometry: int
     space: str | None
     hemispheres: Hemispheres | Withheld
+    placement: Placement
     underlay: Underlay | None = None
     anatomy: AnatomyGrid | None = None
     lesion: Lesion | None = None
     region: Region | None = None
     atlas: Atlas | None = None
     notices: list[Notice] = field(default_factory=list)
-    misplacement: Misplacement | None = None
     space_named: bool = True
     reference: Underlay | None = None
     registration: Registration | None = None
@@ -116,13 +106,13 @@ class Context:
     @property
     def sides(self) -> Hemispheres | Withheld:
         """The hemispheres, unless the placement puts them in doubt."""
-        doubt = self.misplacement
-        return Withheld(doubt.reason) if doubt and doubt.sides else self.hemispheres
+        doubt = self.placement.side_doubt
+        return Withheld(doubt) if doubt else self.hemispheres
 
-    def is_oriented(self, orientation_doubt: str) -> bool:
+    @property
+    def oriented(self) -> bool:
         """Whether left and right are known: from the midline, or from the registered anatomy."""
-        registered = self.anatomy and not self.misplacement and not orientation_doubt
-        return bool(registered) or isinstance(self.sides, Hemispheres)
+        return self.placement.sided_by_anatomy or isinstance(self.sides, Hemispheres)
 
     @property
     def areas(self) -> list[Area]:

@@ -96,12 +96,28 @@ class Findings:
 
 
 @dataclass(frozen=True)
+class Failure:
+    """The ``message`` of an error, and what it concerns."""
+
+    message: str
+    task: str | None = None
+    session: str | None = None
+    run: str | None = None
+    file: str | None = None
+
+
+@dataclass(frozen=True)
 class Failures:
     """What went wrong in a subject's latest run, and which strays it ``skipped``.
 
     ``outdated`` names the fit files that a run should have replaced, until one does.
     """
 
-    failures: list[str]
+    errors: list[Failure] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     outdated: list[str] = field(default_factory=list)
+
+    @property
+    def failures(self) -> list[str]:
+        """The errors' messages, each once."""
+        return list(dict.fromkeys(error.message for error in self.errors))

@@ -16,7 +16,7 @@ from ..model.samplers.chains import Diagnostics
 from ..notices import Code, Notice
 from ..options.stages import Method, Model, Rule, SamplerName
 from .adaptive import AdaptiveSummary
-from .inputs import ImageInfo, KernelEstimate, Placement, Prepared
+from .inputs import ImageInfo, KernelEstimate, MovedBy, Prepared
 
 
 def map_title(name: str, clear_signal: bool) -> str:
@@ -44,7 +44,7 @@ class FitSummary:
     signal_strength: float | None = None
     adaptive: AdaptiveSummary | None = None
     images: list[ImageInfo]
-    placement: Placement
+    placement: MovedBy
     alignment: list[PairAlignment]
     notices: list[Notice]
     version: str

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..files import PathLike
 from ..geometry.grids import Array, Volume, unmask
+from ..geometry.placement import Placement
 from ..images.nifti import Frame
 from ..model.adaptive.parameters import Parameters
 from ..model.adaptive.scans import Scans, scans_of
@@ -35,7 +36,7 @@ class ImageInfo:
 
 
 @dataclass(frozen=True)
-class Placement:
+class MovedBy:
     """Whether given transforms, and our own registration, moved the images."""
 
     transforms: bool
@@ -44,52 +45,46 @@ class Placement:
 
 @dataclass(frozen=True)
 class FineHeader:
-    """What ties the fine image to its file.
-
-    ``forms`` are the header's affines (4, 4), of which ``xform`` chose one. ``motion`` (4, 4)
-    leads from there to the common space. ``doubt`` says why no other file can be placed beside the
-    image by its header alone, or is empty.
-    """
+    """The fine image's file: ``xform`` chose one of its header's ``forms`` (4, 4)."""
 
     frame: Frame
     forms: list[Array]
     xform: Xform
-    motion: Array
-    doubt: str
 
 
 @dataclass(frozen=True)
 class Prepared:
     """The images of one fit in a common space, the fine one first.
 
-    ``field`` marks the n voxels of the fine grid to fit. ``orientation_doubt`` says why left and
-    right cannot be told, or is empty. ``nulls`` has each image's maps (b, m) of its noise alone, or
-    ``None``. ``space`` is the common space as far as the files show it. ``misplaced`` says why
-    nothing can be measured against the anatomy, or is empty. ``motions`` lead each given run to the
-    common space. ``repeats`` has the maps (r, m) that an image is the average of, or ``None``.
-    Format 1 had none of the fields that have a default.
+    ``field`` marks the n voxels of the fine grid to fit. ``placements`` has one for each given run.
+    ``nulls`` has each image's maps (b, m) of its noise alone, or ``None``. ``space`` is the common
+    space as far as the files show it. ``repeats`` has the maps (r, m) that an image is the average
+    of, or ``None``. Format 1 had only the fine run's placement, and no field with a default.
     """
 
     volumes: list[Volume]
     images: list[ImageInfo]
     field: Array
     header: FineHeader
-    placement: Placement
+    placements: list[Placement]
+    moved_by: MovedBy
     alignment: list[PairAlignment]
-    orientation_doubt: str
     notices: list[Notice]
     signal_strength: float | None = None
     nulls: list[Array | None] | None = None
     space: str | None = None
-    misplaced: str = ""
     check_placement: bool = True
-    motions: list[Array] | None = None
     repeats: list[Array | None] | None = None
 
     @property
     def fine(self) -> Volume:
         """The high-resolution image."""
         return self.volumes[0]
+
+    @property
+    def placement(self) -> Placement:
+        """That of the fine run."""
+        return self.placements[0]
 
     @property
     def standard(self) -> int:

@@ -1,7 +1,8 @@
 """From each earlier format's tree to the next one's.
 
 Format 1 kept an archive's arrays beside its JSON under fixed names, and warnings as bare sentences.
-Format 2 had one decision rule, and did not name it.
+Format 2 did not name its one decision rule, spread a placement over several records, and said only
+in words what a warning or a failure concerns.
 """
 
 import re
@@ -9,12 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..datasets.layout.index import entities_in
 from ..geometry.grids import Array
 from ..model.covariance.kernels import Kernel
 from ..notices import Code, Notice
 from .codec import Tree, encode, key_of
 from .context import Context
-from .findings import Decision, Findings
+from .findings import Decision, Failures, Findings, Summary
 from .fit import Fit
 from .inputs import Covariance, Prepared, Weights
 
@@ -160,12 +162,59 @@ def _from_format_1(kind: type, tree: Tree, arrays: Arrays) -> Tree:
     return reshaped[kind](tree, arrays) if kind in reshaped else _coded(tree)
 
 
-def _from_format_2(kind: type, tree: Tree, arrays: Arrays) -> Tree:
-    if kind is Findings:
-        return tree | {"Summary": _from_format_2(Decision, tree["Summary"], arrays)}
-    if issubclass(kind, Decision):
-        return tree | {"Rule": tree["Rule"] | {"Name": "relative"}}
-    return tree
+def _with_placements(tree: Tree) -> Tree:
+    header = tree["Header"]
+    unchecked = any(each["Code"] == Code.PLACEMENT_UNCHECKED.label for each in tree["Notices"])
+    trust = {
+        "HeaderDoubt": header["Doubt"],
+        "OrientationDoubt": tree["OrientationDoubt"],
+        "Fault": tree.get("Misplaced", ""),
+        "Checked": tree.get("CheckPlacement", True) and not unchecked,
+    }
+    placements = [
+        trust | {"Transforms": [{"Matrix": motion, "Source": "an earlier release"}]}
+        for motion in tree.get("Motions") or [header["Motion"]]
+    ]
+    return tree | {"Placements": placements, "MovedBy": tree["Placement"]}
+
+
+def _with_placement(tree: Tree) -> Tree:
+    """A context's part of the placement, and the role of each mask that it warns of."""
+    placement, registration = {}, tree.get("Registration")
+    if doubt := tree.get("Misplacement"):
+        placement = {"Mismatch": doubt["Reason"], "SpoilsSides": doubt["Sides"]}
+    if registration:
+        placement["Fault"] = registration["Fault"]
+    if anatomy := tree.get("Anatomy"):
+        placement["Tie"] = "image" if anatomy.get("Confirmed") or registration else "outline"
+    for notice in tree["Notices"]:
+        if role := re.match(r"The (lesion|region|parcellation) ", notice["Message"]):
+            notice["Role"] = role[1]
+        elif notice["Code"] == Code.LESION_UNMEASURED.label:
+            notice["Role"] = "lesion"
+    return tree | {"Placement": placement}
+
+
+def _failure(sentence: str) -> Tree:
+    named = entities_in(sentence)
+    return {"Message": sentence, "Task": named.get("task"), "Session": named.get("ses")}
+
+
+def _with_rule(tree: Tree) -> Tree:
+    return tree | {"Rule": tree["Rule"] | {"Name": "relative"}}
+
+
+def _from_format_2(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
+    reshaped: dict[type, Callable[[Tree], Tree]] = {
+        Prepared: _with_placements,
+        Fit: lambda fit: fit | {"Data": _with_placements(fit["Data"])},
+        Context: _with_placement,
+        Decision: _with_rule,
+        Summary: _with_rule,
+        Findings: lambda found: found | {"Summary": _with_rule(found["Summary"])},
+        Failures: lambda kept: kept | {"Errors": list(map(_failure, kept["Failures"]))},
+    }
+    return reshaped[kind](tree) if kind in reshaped else tree
 
 
 #: By the version that each reads. It gets the kind of record, its tree, and the archive's members.

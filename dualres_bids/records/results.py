@@ -17,12 +17,13 @@ from ..datasets.layout.titles import title_of
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Array
+from ..geometry.placement import Placement
 from ..model.decision import apply_rule
 from ..notices import Notice
 from .context import Context
 from .findings import Summary
 from .fit import Fit
-from .store import load
+from .store import load, load_context
 
 _NO_ANATOMY = "the high-resolution z map, as no anatomical image was available"
 
@@ -38,7 +39,6 @@ class Result:
     field: Field
     context: Context
     summary: Summary
-    orientation_doubt: str
     backdrop: Underlay
     place: int = 0
     fit_file: Path | None = None
@@ -51,7 +51,7 @@ class Result:
             grey = np.clip(110 + 30 * fine.data / fine.values.std(), 1, 255) * fine.mask
             backdrop = Underlay(_NO_ANATOMY, grey.astype(np.uint8), fine.affine)
         field = replace(fit.under(summary.rule.rule), scores=fit.scores[:0].copy())
-        return cls(title, field, context, summary, fit.data.orientation_doubt, backdrop)
+        return cls(title, field, context, summary, backdrop)
 
     def warned(self, notices: list[Notice]) -> "Result":
         """The result with more warnings, which come first."""
@@ -86,27 +86,19 @@ class Result:
         return self.summary.clear_signal and not self.grave
 
     @property
-    def roughly_placed(self) -> bool:
-        """Whether only the outline of the map bore out its place on the patient's anatomy."""
-        anatomy = self.context.anatomy
-        return bool(anatomy and not anatomy.confirmed and not self.context.registration)
-
-    @property
-    def oriented(self) -> bool:
-        """Whether left and right are known."""
-        return self.context.is_oriented(self.orientation_doubt)
+    def placement(self) -> Placement:
+        """Where the map lies on the anatomy, and how far that is trusted."""
+        return self.context.placement
 
 
 def read_result(
     fit_file: PathLike, context_file: PathLike, summary_file: PathLike, title: str
 ) -> Result:
     """The result of three stored records. A title that was stored with them comes first."""
-    fit, context = load(fit_file, Fit), load(context_file, Context)
-    summary = load(summary_file, Summary)
-    if context.geometry != fit.data.geometry_checksum():
-        raise DataError(f"{context_file}: it belongs to other images; give that of the same fit.")
+    fit, summary = load(fit_file, Fit), load(summary_file, Summary)
+    context = load_context(context_file, fit.data)
     if summary.peak_score != fit.summary.peak_score:
-        raise DataError(f"{summary_file}: it belongs to another fit; give that of the same one.")
+        raise DataError.at(summary_file, "it belongs to another fit; give that of the same one.")
     title = (summary.provenance and summary.provenance.title) or title
     return Result.of(title, fit, context, summary)
 
@@ -126,7 +118,9 @@ def stored_result(names: Names, place: int) -> Result:
     result = read_result(names.path("fit"), names.path("context"), names.path("summary"), title)
     if names.model and names in (siblings := fits_of(names.subject_folder)):
         place = siblings.index(names)
-    title = result.title + f" ({names.model} model)" * (names.model not in (None, "dual"))
+    title = (
+        result.title if names.model in (None, "dual") else f"{result.title} ({names.model} model)"
+    )
     return replace(result, title=title, place=place, fit_file=names.path("fit"))
 
 
@@ -134,6 +128,6 @@ def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> l
     """The results with titles that differ ``as_shown``."""
     shown = [as_shown(result.title) for result in results]
     return [
-        replace(result, title=result.title + f" ({k + 1})" * (shown.count(shown[k]) > 1))
+        replace(result, title=f"{result.title} ({k + 1})") if shown.count(shown[k]) > 1 else result
         for k, result in enumerate(results)
     ]

@@ -10,6 +10,7 @@ import math
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -89,9 +90,9 @@ def _whole(path: PathLike, kind: type) -> Iterator[None]:
         raise
     except (zipfile.BadZipFile, ValueError, LookupError, EOFError, OSError, TypeError):
         name = _ARCHIVED.get(kind, kind.__name__.lower())
-        raise DataError(
-            f"{path}: not a whole {name} file; give the one that its stage wrote, or run the fit "
-            "again."
+        raise DataError.at(
+            path,
+            f"not a whole {name} file; give the one that its stage wrote, or run the fit again.",
         ) from None
 
 
@@ -104,11 +105,12 @@ def _read_archive(path: PathLike) -> tuple[Tree, dict[str, Array]]:
 def _check_version(tree: Tree, path: PathLike) -> None:
     version = tree.get("FormatVersion")
     if not isinstance(version, int) or version < 1:
-        raise DataError(f"{path}: dualres-bids did not write this file; give one that it did.")
+        raise DataError.at(path, "dualres-bids did not write this file; give one that it did.")
     if version > FORMAT_VERSION:
-        raise DataError(
-            f"{path}: format {version} is newer than this release reads ({FORMAT_VERSION}); "
-            "upgrade dualres-bids."
+        raise DataError.at(
+            path,
+            f"format {version} is newer than this release reads ({FORMAT_VERSION}); upgrade "
+            "dualres-bids.",
         )
 
 
@@ -119,8 +121,18 @@ def load(path: PathLike, kind: type[R]) -> R:
         _check_version(tree, path)
         stored = Fit if kind is Prepared and tree["Kind"] == "fit" else kind
         if kind in _ARCHIVED and tree["Kind"] != _ARCHIVED[stored]:
-            raise DataError(f"{path}: this holds {tree['Kind']}; give a {_ARCHIVED[kind]} file.")
+            raise DataError.at(path, f"this holds {tree['Kind']}; give a {_ARCHIVED[kind]} file.")
         tree = _with_arrays(tree, arrays) if arrays else tree
         for version in range(tree["FormatVersion"], FORMAT_VERSION):
             tree = MIGRATIONS[version](stored, tree, arrays)
         return decode(tree if stored is kind else tree["Data"], kind)
+
+
+def load_context(path: PathLike, data: Prepared) -> Context:
+    """The context of these images. What they show of their own placement comes from them."""
+    context, own = load(path, Context), data.placement
+    if context.geometry != data.geometry_checksum():
+        raise DataError.at(path, "it belongs to other images; give that of the same fit.")
+    found = {name: getattr(context.placement, name) for name in ("mismatch", "spoils_sides", "tie")}
+    placement = replace(own, fault=own.fault or context.placement.fault, **found)
+    return replace(context, placement=placement)

@@ -13,8 +13,7 @@ from ..notices import HEADINGS, Code, Severity
 from ..records.context import WHOLE_BRAIN, Withheld
 from ..records.results import Result
 from .areas import AreaRow, area_rows
-from .cells import Cell
-from .distances import lesion_cell
+from .distances import Cell, lesion_cell
 from .scene import Scene, scenes_of
 
 Colour = tuple[int, int, int]
@@ -115,7 +114,9 @@ def _signed(index: float | None) -> str:
 
 
 def _side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
-    return "probably " * (not side.firm) + words[side.side] if side.side else side.withheld
+    if not side.side:
+        return side.withheld
+    return words[side.side] if side.firm else f"probably {words[side.side]}"
 
 
 def _task(result: Result) -> Cell:
@@ -154,13 +155,15 @@ def _side(result: Result) -> Cell:
     regions, sides = result.sides, result.context.sides
     if isinstance(sides, Withheld):
         unknown = "the scan’s files do not tell left from right"
-        text, details = "Not given", [unknown if result.orientation_doubt else sides.withheld]
+        text, details = (
+            "Not given",
+            [unknown if result.placement.orientation_doubt else sides.withheld],
+        )
     else:
         whole, *regions = regions
         text = _side_words(whole, _HEMISPHERES).capitalize() if whole.side else "Not given"
         about = f"mean index {_signed(whole.mean)}" if whole.side else whole.withheld
-        details = [f"{_region_name(whole, result)}: {about}"]
-        details += [whole.doubt] * bool(whole.doubt)
+        details = [f"{_region_name(whole, result)}: {about}", *filter(None, [whole.doubt])]
     return Cell(text, details + [f"{r.region}: {_side_words(r)}" for r in regions if r.side])
 
 
@@ -168,7 +171,7 @@ def _row(result: Result, name_lesion: bool) -> Row:
     regions = [
         SideRow(
             _region_name(side, result),
-            _side_words(side) + f" ({side.doubt})" * bool(side.doubt),
+            f"{_side_words(side)} ({side.doubt})" if side.doubt else _side_words(side),
             _signed(side.index),
             _signed(side.mean),
             f"{_signed(side.least)} to {_signed(side.most)}" if side.side else "",
@@ -238,7 +241,7 @@ def brief(results: Sequence[Result]) -> Briefing:
         footnotes.append(
             "The relative rule was used, which also marks noise; distrust small, scattered spots."
         )
-    if any(result.roughly_placed for result in results):
+    if any(result.placement.tie == "outline" for result in results):
         footnotes.append("Some maps could be checked against the anatomy only by their outline.")
     if any(result.summary.method == "paper" for result in results):
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
@@ -254,7 +257,7 @@ def account(results: Sequence[Result], *remarks: str) -> str:
         for each in results
     ]
     caveats = [
-        f"{HEADINGS[severity]}{f' ({tasks})' * (len(results) > 1)}: {message}"
+        f"{HEADINGS[severity]}{f' ({tasks})' if len(results) > 1 else ''}: {message}"
         for severity, own in _warnings(results).items()
         for tasks, message in own
     ]

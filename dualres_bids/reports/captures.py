@@ -26,11 +26,12 @@ def _legend(scene: Scene, incomplete: bool) -> Iterator[tuple[str, briefing.Colo
         yield "□ Lesion. Beside it, activation may be falsely absent.", briefing.LESION_COLOUR
     yield "Solid or striped colour: activated. Dotted: deactivated. Hatched grey: no data.", _WHITE
     codes = {notice.code for result in scene.results for notice in result.summary.notices}
-    distorted = codes & {Code.DISTORTION_UNCORRECTED, Code.FIELD_MAPS_UNUSED}
-    warned = incomplete or any(code.severity == "caution" for code in codes)
     caveats = ["RESEARCH ONLY.", briefing.UNMARKED]
-    caveats += ["Distortion is not corrected."] * bool(distorted)
-    yield " ".join(caveats + ["Read the warnings in the report."] * warned), _WARNING
+    if codes & {Code.DISTORTION_UNCORRECTED, Code.FIELD_MAPS_UNUSED}:
+        caveats.append("Distortion is not corrected.")
+    if incomplete or any(code.severity == "caution" for code in codes):
+        caveats.append("Read the warnings in the report.")
+    yield " ".join(caveats), _WARNING
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterat
             name = f"{short_title(result.title)}, {word}"
             yield Segment(name, " ".join(briefing.account([result]).split()), ink, own == value)
     for number, mask in enumerate(lesions, start=1):
-        name = "Lesion" + f" {number}" * (len(lesions) > 1)
+        name = f"Lesion {number}" if len(lesions) > 1 else "Lesion"
         yield Segment(name, "The mask that the fit was given.", briefing.LESION_COLOUR, mask, True)
 
 

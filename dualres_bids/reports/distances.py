@@ -1,6 +1,8 @@
 """How near a task's tissue lies to the lesion, in plain words."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +12,15 @@ from ..clinical.lesion import DistanceRange
 from ..geometry.grids import Array, voxel_volume
 from ..records.context import Lesion
 from ..records.results import Result
-from .cells import Cell
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An answer in the opening table, with ``alerts`` that belong to it, and small print below."""
+
+    text: str
+    details: Sequence[str] = ()
+    alerts: Sequence[str] = ()
 
 
 def place_words(point: Array) -> str:
@@ -22,7 +32,7 @@ def distance_words(distance: float, lesion: Lesion) -> str:
     """A distance from the lesion, rounded down. Unscanned tissue beside it may be nearer."""
     if distance < 1:
         return "under 1 mm" if distance else "inside the lesion"
-    return f"{math.floor(distance)} mm" + " or less" * lesion.mostly_unmeasured
+    return f"{math.floor(distance)} mm" + (" or less" if lesion.mostly_unmeasured else "")
 
 
 def _range_words(span: DistanceRange) -> list[str]:
@@ -63,7 +73,7 @@ def lesion_cell(result: Result, name_it: bool) -> Cell:
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
-    details = [f"from {lesion.file}"] * name_it
+    details = [f"from {lesion.file}"] if name_it else []
     if (unseen := 1 - lesion.margin_measured) > 0.1:
         details.append(f"{unseen:.0%} of its surroundings have no data")
     if ml := (on <= margin).sum() * voxel_volume(result.field.affine) / 1000:

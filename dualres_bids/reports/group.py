@@ -1,57 +1,37 @@
 """The overview of all subjects."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
 
-from ..clinical.lesion import DistanceRange
 from ..notices import HEADINGS, Notice
 from ..records.findings import Laterality, Summary
-from .page import render
+
+_RANGE = "nearest", "least", "most", "possible", "possible_deactivation"
+#: The columns of group.tsv. They keep their released places, so later ones come last.
+COLUMNS = (
+    *("participant_id", "session", "task", "space", "contrast", "model", "status", "variance"),
+    *("bandwidth", "exponent", "fwhm_mm", "noise_high", "noise_standard", "offset_mm", "threshold"),
+    *("discoveries", "clusters", "laterality", "laterality_of_map", "lesion_distance_mm"),
+    *("warning_count", "warnings", "severity", "warning_codes", "rule"),
+    *(f"lesion_{name}_mm" for name in _RANGE),
+)
+#: The cells of a fit, or of a subject's failure, and its ``notices``.
+Row = Mapping[str, object]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Row:
-    """A fit, or a subject's failure."""
-
-    participant_id: str
-    session: str | None = None
-    task: str | None = None
-    space: str | None = None
-    contrast: str | None = None
-    model: str | None = None
-    status: str
-    variance: float | None = None
-    bandwidth: float | None = None
-    exponent: float | None = None
-    fwhm_mm: float | None = None
-    noise_high: float | None = None
-    noise_standard: str | None = None
-    offset_mm: float | None = None
-    threshold: float | None = None
-    discoveries: int | None = None
-    clusters: int | None = None
-    laterality: float | None = None
-    laterality_of_map: float | None = None
-    lesion_distance_mm: float | None = None
-    rule: str | None = None
-    span: DistanceRange | None = None
-    notices: list[Notice]
-
-    def cells(self) -> dict[str, object]:
-        """The row of group.tsv, by column."""
-        codes = [notice.code for notice in self.notices]
-        # The columns keep their released places, so later ones come last.
-        first = {k: v for k, v in vars(self).items() if k not in ("notices", "rule", "span")}
-        return first | {
+def row_of(notices: list[Notice], **cells: object) -> Row:
+    """A row that is blank but for these cells and warnings."""
+    codes = [notice.code for notice in notices]
+    return (
+        dict.fromkeys(COLUMNS)
+        | cells
+        | {
+            "notices": notices,
             "warning_count": len(codes),
-            "warnings": " ".join(notice.message for notice in self.notices),
+            "warnings": " ".join(notice.message for notice in notices),
             "severity": next((s for s in HEADINGS if any(c.severity == s for c in codes)), None),
             "warning_codes": " ".join(dict.fromkeys(code.label for code in codes)),
-            "rule": self.rule,
-            **{
-                f"lesion_{f.name}_mm": getattr(self.span, f.name, None)
-                for f in fields(DistanceRange)
-            },
         }
+    )
 
 
 def summary_row(name: str, summary: Summary) -> Row:
@@ -62,12 +42,12 @@ def summary_row(name: str, summary: Summary) -> Row:
     offsets = [pair.offset for pair in summary.alignment if pair.offset is not None]
     side = summary.laterality if isinstance(summary.laterality, Laterality) else None
     lesion = summary.lesion if summary.clear_signal else None
-    return Row(
+    span = lesion.range if lesion else None
+    return row_of(
+        summary.notices,
         participant_id=f"sub-{entities['sub']}",
         session=entities.get("ses"),
-        task=entities.get("task"),
-        space=entities.get("space"),
-        contrast=entities.get("contrast"),
+        **{key: entities.get(key) for key in ("task", "space", "contrast")},
         model=summary.model,
         status="fitted" if summary.clear_signal else "no clear signal",
         variance=covariance.variance,
@@ -84,11 +64,5 @@ def summary_row(name: str, summary: Summary) -> Row:
         laterality_of_map=side.index if side else None,
         lesion_distance_mm=lesion.distance if lesion else None,
         rule=summary.rule.rule,
-        span=lesion.range if lesion else None,
-        notices=summary.notices,
+        **{f"lesion_{name}_mm": getattr(span, name, None) for name in _RANGE},
     )
-
-
-def render_group(rows: list[Row]) -> str:
-    """The group page."""
-    return render("group.html", title="All subjects", rows=rows)

@@ -68,7 +68,7 @@ def _viewer(scene: Scene, folder: Path | None) -> dict[str, object]:
     return {
         "description": scene.backdrop.description,
         "oriented": scene.oriented,
-        "anatomical": not scene.results[0].orientation_doubt,
+        "anatomical": not scene.results[0].placement.orientation_doubt,
         "backdrop": packed(scene.backdrop.data, scene.backdrop.affine, scene.view),
         "lesions": [packed(each.mask, each.affine, scene.view) for each in scene.lesions],
         "low": scene.box[0].tolist(),
@@ -95,7 +95,7 @@ def render_patient(
         brief=briefing.brief(results),
         words=briefing,
         areas=areas,
-        oriented={result.place for result in results if result.oriented},
+        oriented={result.place for result in results if result.context.oriented},
         viewers=[_viewer(scene, folder) for scene in scenes_of(results)],
         sections={
             place: (name, html.replace(_FIXED_CONVENTION, ""))

@@ -27,7 +27,7 @@ from ..notices import HEADINGS, Severity
 from ..records.results import Result
 from . import areas, briefing
 from .briefing import Briefing
-from .cells import Cell
+from .distances import Cell
 from .pdf_slices import BOLD, FONT, montage, three_planes
 from .pictures import font_file
 from .scene import Scene, scenes_of
@@ -66,7 +66,7 @@ def _plain(text: str) -> str:
 
 
 def _text(text: str, style: ParagraphStyle = _BODY, lead: str = "", colour: str = "") -> Paragraph:
-    markup = f"<b>{escape(_plain(lead))}</b> " * bool(lead) + escape(_plain(text))
+    markup = (f"<b>{escape(_plain(lead))}</b> " if lead else "") + escape(_plain(text))
     return Paragraph(f'<font color="{colour}">{markup}</font>' if colour else markup, style)
 
 
@@ -76,7 +76,7 @@ def _box(heading: str, lines: Iterable[tuple[str, str]], ink: str, paper: str) -
     table = Table(
         [[_text(heading, _ANSWER, colour=ink)], *rows], [_WIDTH], style=style, splitInRow=1
     )
-    return [table, Spacer(0, 6)] * bool(rows)
+    return [table, Spacer(0, 6)] if rows else []
 
 
 def _tasks(brief: Briefing) -> Table:
@@ -117,7 +117,8 @@ def _legend(scene: Scene, results: Sequence[Result]) -> Paragraph:
         (briefing.colour_of(each), "■", f"{each.title} ({briefing.threshold_of(each)})")
         for each in results
     ]
-    keys += [((0, 170, 60), "□", "lesion")] * bool(scene.lesions)
+    if scene.lesions:
+        keys.append(((0, 170, 60), "□", "lesion"))
     marks = (
         f'<font color="{briefing.in_hex(ink)}" size="10">{sign}</font>&nbsp;{escape(_plain(name))}'
         for ink, sign, name in keys
@@ -146,7 +147,9 @@ def _slices(scene: Scene) -> Iterator[Flowable]:
     heading = _text("All tasks, from below upwards" if scene.oriented else "All tasks", _HEADING)
     legend = _legend(scene, scene.usable), _how_to_read(scene)
     yield KeepTogether([heading, *montage(scene, _WIDTH), *legend])
-    for result in scene.usable if len(scene.usable) > 1 or scene.lesions else ():
+    if len(scene.usable) == 1 and not scene.lesions:
+        return
+    for result in scene.usable:
         picture = three_planes(scene, [result], scene.peak(result), _WIDTH)
         heading = _text(f"{result.title}, through its peak", _HEADING)
         yield KeepTogether([heading, picture, _legend(scene, [result])])

@@ -63,15 +63,16 @@ class Strip(Flowable):
 
 def three_planes(scene: Scene, results: Sequence[Result], point: Array, width: float) -> Strip:
     """The three planes through ``point``."""
-    anatomical = not scene.results[0].orientation_doubt
+    anatomical = not scene.results[0].placement.orientation_doubt
     names = ("Sagittal", "Coronal", "Axial") if anatomical else ("Plane 1", "Plane 2", "Plane 3")
     places = [f"{round(place)} mm" for place in point]
     places[0] = side_words(scene, point) or places[0]
+    marks = ("AP", "RL", "RL") if scene.oriented else ("", "", "")
     panels = [
         _Panel(
             slice_of(scene, results, axis, point[axis], 420),
             f"{names[axis]}: {places[axis]}",
-            ("RL" if axis else "AP") * scene.oriented,
+            marks[axis],
         )
         for axis in range(3)
     ]
@@ -80,8 +81,9 @@ def three_planes(scene: Scene, results: Sequence[Result], point: Array, width: f
 
 def montage(scene: Scene, width: float) -> list[Strip]:
     """The axial slices of all usable tasks."""
+    marks = "RL" if scene.oriented else ""
     panels = [
-        _Panel(slice_of(scene, scene.usable, 2, z, 280), f"{round(z)} mm", "RL" * scene.oriented)
+        _Panel(slice_of(scene, scene.usable, 2, z, 280), f"{round(z)} mm", marks)
         for z in scene.heights
     ]
     starts = range(0, len(panels), _MONTAGE_COLUMNS)

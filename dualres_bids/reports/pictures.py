@@ -20,7 +20,7 @@ def font_file(bold: bool = False) -> str:
     """A font with the Latin, Greek and Cyrillic letters, which comes with Matplotlib."""
     from matplotlib import get_data_path  # Slow to import.
 
-    return f"{get_data_path()}/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf"
+    return f"{get_data_path()}/fonts/ttf/DejaVuSans{'-Bold' if bold else ''}.ttf"
 
 
 def _taking_turns(masks: Array, turn: Array) -> Array:

@@ -48,9 +48,8 @@ def run_traces(runs: Sequence[RunReport]) -> str:
             left.plot(traces.times, place - place[0], color=GREY, linewidth=0.6)
             left.plot(traces.times, framewise_displacement(traces.motion), color="k", linewidth=0.9)
             left.set_ylim(min(-0.5, left.get_ylim()[0]), max(1.0, left.get_ylim()[1]))
-        name_axes(
-            left, f"Run {number}: motion" + " unknown" * (traces.motion is None), seconds, "mm"
-        )
+        motion = "motion unknown" if traces.motion is None else "motion"
+        name_axes(left, f"Run {number}: {motion}", seconds, "mm")
         for ax, course in zip(others, run.courses, strict=False):
             ax.plot(traces.times, course.data, color=BLUE, linewidth=0.8)
             ax.plot(traces.times, course.model, color=ORANGE, linewidth=1.3)
@@ -93,8 +92,9 @@ def outline(anatomy: Underlay, reference: Underlay, brain: Volume, sides: bool) 
 
     for row, image in zip(grid, images, strict=True):
         for ax, plane, (axis, _) in zip(row, planes, _SLICES, strict=True):
-            for x, mark in ((0.03, "R"), (0.91, "L")) * (sides and axis != 0):
-                ax.text(x, 0.92, mark, color="w", weight="bold", transform=ax.transAxes)
+            if sides and axis != 0:
+                for x, mark in ((0.03, "R"), (0.91, "L")):
+                    ax.text(x, 0.92, mark, color="w", weight="bold", transform=ax.transAxes)
             ax.imshow(sampled(image, plane), cmap="gray", vmin=0, vmax=255, origin="lower")
             if (line := sampled(edge, plane)).max() > 0.5:
                 ax.contour(line, [0.5], colors="#ff5040", linewidths=0.8)

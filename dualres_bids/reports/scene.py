@@ -10,6 +10,7 @@ from ..clinical.labels import ACTIVATED
 from ..clinical.laterality import Midline
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array, apply_affine, lookup, same_grid, voxel_edges
+from ..geometry.placement import Placement
 from ..geometry.resampling import nearest_on
 from ..geometry.sameness import corners
 from ..images.spaces import is_native
@@ -22,10 +23,10 @@ _MARGIN_MM = 14
 _SAME_PICTURE = 0.95
 
 
-def view_of(affine: Array, orientation_doubt: str) -> Array:
+def view_of(affine: Array, placement: Placement) -> Array:
     """To the axes of the slices: the world's, or the image's own when those have no meaning."""
     own = np.diag([*voxel_edges(affine), 1.0]) @ np.linalg.inv(affine)
-    return own if orientation_doubt else np.eye(4)
+    return own if placement.orientation_doubt else np.eye(4)
 
 
 def _overlap(a: Underlay, b: Underlay) -> tuple[Array, Array]:
@@ -39,9 +40,9 @@ def _overlap(a: Underlay, b: Underlay) -> tuple[Array, Array]:
 
 
 def _share_a_space(a: Result, b: Result) -> bool:
-    if a.backdrop.description != b.backdrop.description or a.oriented != b.oriented:
+    if a.backdrop.description != b.backdrop.description or a.context.oriented != b.context.oriented:
         return False
-    if not a.context.underlay or a.orientation_doubt or b.orientation_doubt:
+    if not a.context.underlay or a.placement.orientation_doubt or b.placement.orientation_doubt:
         named = a.context.space == b.context.space and not is_native(a.context.space)
         alike = same_grid(a.field.mask.shape, a.field.affine, b.field.mask.shape, b.field.affine)
         return a.context.geometry == b.context.geometry or (named and alike)
@@ -84,12 +85,12 @@ class Scene:
     @cached_property
     def view(self) -> Array:
         """From the world's millimetres to those of the slices."""
-        return view_of(self.results[0].field.affine, self.results[0].orientation_doubt)
+        return view_of(self.results[0].field.affine, self.results[0].placement)
 
     @property
     def oriented(self) -> bool:
         """Whether left and right are known."""
-        return self.results[0].oriented
+        return self.results[0].context.oriented
 
     @property
     def usable(self) -> list[Result]:

@@ -65,8 +65,7 @@ def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
     )
     if anatomy and run:
         brain = Volume(data.field, data.field, data.fine.affine)
-        sides = context.is_oriented(data.orientation_doubt)
-        made["outline"] = quality.outline(anatomy, run, brain, sides)
+        made["outline"] = quality.outline(anatomy, run, brain, context.oriented)
     return made
 
 
@@ -85,7 +84,7 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         trusted=TRUSTED,
         calibrated=fit.field.calibrated,
         widening=fit.field.widening,
-        doubt=fit.data.orientation_doubt,
-        sides=context.is_oriented(fit.data.orientation_doubt),
+        doubt=fit.data.placement.orientation_doubt,
+        sides=context.oriented,
         voxel_ml=voxel_volume(fit.field.affine) / 1000,
     )

@@ -88,7 +88,9 @@ def recovery_results(curves: Mapping[tuple[str, int], Array]) -> tuple[Rows, Row
         shown.append({"kernel": kernel, "FWHM (mm)": fwhm, **text})
         ax.plot(recovery.DISTANCES, found.T, color=GREY, alpha=0.25, linewidth=0.6)
         ax.plot(recovery.DISTANCES, truth, color=ORANGE)
-        name_axes(ax, f"{kernel}, {fwhm} mm", "distance (mm)", "correlation" * (ax is axes[0]))
+        name_axes(
+            ax, f"{kernel}, {fwhm} mm", "distance (mm)", "correlation" if ax is axes[0] else ""
+        )
     return shown, numbers, figure
 
 

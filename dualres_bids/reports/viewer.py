@@ -46,7 +46,7 @@ def viewer_data(
     Activations keep all their bits, so that the page counts exactly as the decision rule does.
     """
     field, fine = fit.under(summary.rule.rule), fit.data.fine
-    view = view_of(field.affine, fit.data.orientation_doubt)
+    view = view_of(field.affine, context.placement)
     points = apply_affine(view, field.points)
     nothing = np.zeros(len(points), bool)
     quiet = tissue_labels(field, nothing, summary.effect, summary.clear_signal) == INACTIVE

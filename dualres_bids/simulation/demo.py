@@ -42,7 +42,7 @@ def write_dataset(root: Path, seed: int = 0) -> Path:
     if any(root.glob("*")) and not (
         described.exists() and read_json(described).get("Name") == NAME
     ):
-        raise OutputError(f"{root}: it holds other files; choose a new folder for the demo.")
+        raise OutputError.at(root, "it holds other files; choose a new folder for the demo.")
     with writing(root):
         for path in [path for name in _OUTDATED for path in root.glob(f"sub-0[12]/{name}")]:
             path.unlink()
@@ -63,7 +63,7 @@ def write_scanner_files(folder: Path, seed: int = 0) -> Path:
     from .dicom import visit, write_series  # pydicom is slow to import.
 
     if any(folder.glob("*")):
-        raise OutputError(f"{folder}: it holds other files; choose a new folder for the demo.")
+        raise OutputError.at(folder, "it holds other files; choose a new folder for the demo.")
     rng, shared = np.random.default_rng([seed, 1]), visit("Simulated^Patient", "DEMO")
     head = Head.draw(rng)
     tasks = {"reading": head, "hand": replace(head, activity=draw_activity(rng, np.ones(3), HAND))}

@@ -1,5 +1,6 @@
-"""The stages, each a function from files to files. In order:
+"""The steps, each a function from files to its results. `stages` puts them in order."""
 
-firstlevel, prepare, covariance, weights, sample, compare, threshold, locate, findings, report,
-publish, overview.
-"""
+from typing import Any
+
+#: A step's files and figures by name, and its warnings as ``notices``.
+Results = dict[str, Any]

@@ -14,11 +14,12 @@ def compare_methods(
     options: ChainOptions,
     *,
     threads: int | None = 1,
-) -> list[HeldOutError]:
+) -> dict[str, list[HeldOutError]]:
     """Each method's error on held-out blocks of the fine image."""
     inputs = load_inputs(data_file, covariance_file, weights_file)
     kernel, adaptive = inputs.covariance.function, inputs.method == "adaptive"
     scans = inputs.data.scans(inputs.averaging()) if adaptive else None
     with workers_for(threads) as workers:
         images = inputs.images(workers)
-        return held_out_errors(images, kernel, options.seed, options.noise_order, workers, scans)
+        errors = held_out_errors(images, kernel, options.seed, options.noise_order, workers, scans)
+    return {"comparison": errors}

@@ -11,12 +11,11 @@ from ..options.stages import CovarianceOptions
 from ..records.inputs import AdaptiveCovariance, Covariance, Prepared
 from ..records.store import load, save
 from ..resources import workers_for
+from . import Results
 from .weights import averaging_matrices
 
 
-def estimate_covariance(
-    data_file: PathLike, out_file: PathLike, options: CovarianceOptions
-) -> Path:
+def estimate_covariance(data_file: PathLike, out_dir: Path, options: CovarianceOptions) -> Results:
     """Fit the parameters that are not fixed to the standard image, and write a `Covariance`."""
     data = load(data_file, Prepared)
     name = data.images[data.standard].files[0]
@@ -25,12 +24,14 @@ def estimate_covariance(
         try:
             kernel = minimum_contrast(covariogram, options.kernel, **options.fixed)
         except DataError as error:
-            raise DataError(f"{name}: {error}; give --covariance.") from None
+            raise DataError.at(name, f"{error.cause}; give --covariance.") from None
         adaptive = None
         if options.method_or("paper") == "adaptive":
             scans = data.scans(averaging_matrices(data))
             adaptive = AdaptiveCovariance(estimate_parameters(scans), data.checksum())
-    doubts = kernel_notices(data.volumes[data.standard], kernel.fwhm, name)
+    doubts = []
+    if not adaptive and options.bandwidth is None:
+        doubts = kernel_notices(data.volumes[data.standard], kernel.fwhm, name)
     record = Covariance(
         kernel=kernel.family,
         variance=kernel.variance,
@@ -39,7 +40,7 @@ def estimate_covariance(
         fwhm=kernel.fwhm,
         estimated=[key.title() for key, value in options.fixed.items() if value is None],
         image=name,
-        notices=data.notices + doubts * (not adaptive and options.bandwidth is None),
+        notices=data.notices + doubts,
         adaptive=adaptive,
     )
-    return save(out_file, record)
+    return {"covariance": save(out_dir / "covariance.json", record), "notices": record.notices}

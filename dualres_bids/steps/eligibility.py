@@ -34,34 +34,34 @@ def _trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
 
     The causes are given by their codes, since a warning's own words may name the patient's files.
     """
-    context, codes = result.context, [notice.code for notice in result.summary.notices]
+    placement, codes = result.placement, [notice.code for notice in result.summary.notices]
     grave = [
         f"{code.meaning} [{code.label}]"
         for code in dict.fromkeys(codes)
         if code.severity == "grave"
     ]
-    reasons, read = f" ({'; '.join(grave)})" * bool(grave), "read the warnings in its report"
+    reasons, read = f" ({'; '.join(grave)})" if grave else "", "read the warnings in its report"
     if not result.summary.clear_signal:
         cause = f"it has no clear signal{reasons}; leave this task out, or repeat it"
-    elif result.orientation_doubt:
+    elif placement.orientation_doubt:
         cause = f"its orientation is in doubt, so left and right may be exchanged; {read}"
-    elif context.misplacement:
+    elif placement.anatomy_doubt:
         cause = f"its registration to the anatomy is in doubt{reasons}; {read}"
     elif grave:
         cause = f"it has a grave warning{reasons}; {read}"
-    elif not context.anatomy:
+    elif not (placement.tie and result.context.anatomy):
         cause = (
             "it has no registration to the patient's own T1w image; fit it in the patient's space "
             "with that image, or add a registered one with `dualres threshold --anat`"
         )
-    elif check_placement and Code.PLACEMENT_UNCHECKED in codes:
+    elif check_placement and not placement.checked:
         cause = (
             "its registration to the anatomy was not checked; if the report shows that it is "
             "right, export with --no-check-placement"
         )
     else:
-        return context.anatomy
-    raise DataError(f"{result.fit_file}: this map is not exported, because {cause}.")
+        return result.context.anatomy
+    raise DataError.at(result.fit_file, f"this map is not exported, because {cause}.")
 
 
 def likeness_in(stored: Underlay, brain: Array, grid: Array, data: Array, affine: Array) -> float:
@@ -78,36 +78,40 @@ def _lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
     """
     lattice = shared_lattice(anatomy.shape, anatomy.affine, series.affine)
     if lattice is None:
-        raise DataError(
-            f"{series.folder}: {_OTHER_IMAGE}, since their voxels lie in different places; "
-            f"{_RIGHT_SERIES}. That image must not have been resampled."
+        raise DataError.at(
+            series.folder,
+            f"{_OTHER_IMAGE}, since their voxels lie in different places; {_RIGHT_SERIES}. That "
+            "image must not have been resampled.",
         )
     ends = apply_affine(lattice, corners(anatomy.shape))
     beyond = np.maximum(-ends.min(axis=0), 0) + np.maximum(
         ends.max(axis=0) + 1 - series.pixels.shape, 0
     )
     if beyond[1:].any():
-        raise DataError(
-            f"{series.folder}: {_OTHER_IMAGE}, since that one is larger; {_RIGHT_SERIES}."
+        raise DataError.at(
+            series.folder, f"{_OTHER_IMAGE}, since that one is larger; {_RIGHT_SERIES}."
         )
     if beyond[0]:
-        raise DataError(
-            f"{series.folder}: it lacks slices, {beyond[0]:.0f} at the ends of the fit's T1w "
-            "image; copy the whole series again."
+        raise DataError.at(
+            series.folder,
+            f"it lacks slices, {beyond[0]:.0f} at the ends of the fit's T1w image; copy the whole "
+            "series again.",
         )
     field = result.field
     likeness = likeness_in(result.backdrop, field.mask, field.affine, series.pixels, series.affine)
     if likeness < SAME_DETAIL:
-        raise DataError(
-            f"{series.folder}: {_OTHER_IMAGE}, since their content differs (likeness "
+        raise DataError.at(
+            series.folder,
+            f"{_OTHER_IMAGE}, since their content differs (likeness "
             f"{math.floor(100 * likeness) / 100}, where a copy has at least {SAME_DETAIL}), so it "
-            f"may be another scan or another person; {_RIGHT_SERIES}."
+            f"may be another scan or another person; {_RIGHT_SERIES}.",
         )
     seen = field.points[lookup(result.backdrop.data, result.backdrop.affine, field.points) > 0]
     if (lost := np.mean(lookup(series.pixels, series.affine, seen) == 0)) > _MOST_LOST:
-        raise DataError(
-            f"{series.folder}: it is blank in {lost:.0%} of the brain that the fit's T1w image "
-            "shows; copy the whole series again."
+        raise DataError.at(
+            series.folder,
+            f"it is blank in {lost:.0%} of the brain that the fit's T1w image shows; copy the "
+            "whole series again.",
         )
     return lattice
 
@@ -117,7 +121,7 @@ def _caveats(series: Series, anatomy: AnatomyGrid, result: Result) -> list[Notic
     inside = lookup(np.ones(anatomy.shape, bool), anatomy.affine, result.field.points)
     found = [
         (
-            result.roughly_placed,
+            result.placement.tie == "outline",
             Code.PLACEMENT_ROUGH,
             "The map was registered elsewhere, and only its outline could be checked. A shift of "
             "15 mm or a mirror image can pass that check; compare the map with the anatomy.",

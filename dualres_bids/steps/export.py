@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..datasets.layout.index import attributed
 from ..errors import DualresError
 from ..files import scratch, writing
 from ..images.dicom.destination import earlier_export, file_of, replace_export
@@ -76,15 +77,15 @@ def export_dicom(
             except DualresError as error:
                 if not partly:
                     raise
-                refused.append(type(error)(f"{result.title}, {error}"))
-                missing.append(f"{result.title} is left out: {str(error).rpartition(': ')[2]}")
-        if not placed:
-            raise refused[0]
+                refusal = type(error)(f"{known.hidden(result.title)}, {known.hidden_in(error)}")
+                refused.append(attributed(refusal, result.fit_file.name if result.fit_file else ""))
+                missing.append(f"{result.title} is left out: {error.cause}")
         warnings = [
             f"{known.hidden(each.result.title)}: {notice.message}"
             for each in placed
             for notice in each.result.summary.notices
             if notice.code in EXPORT_CODES
         ]
-        written = _write(series, placed, missing, out_dir, known)
-        return Export(*written, warnings, list(map(known.hidden_in, refused)))
+        if placed:
+            return Export(*_write(series, placed, missing, out_dir, known), warnings, refused)
+    raise refused[0]

@@ -25,7 +25,7 @@ from ..records.context import WHOLE_BRAIN, AnatomyGrid, Context, Lesion, Withhel
 from ..records.findings import Decision, Findings, Laterality, LesionFindings, Summary
 from ..records.fit import Fit
 from ..records.quality import RunTraces
-from ..records.store import load, save
+from ..records.store import load, load_context, save
 from ..resources import workers_for
 from ..text import records_to_tsv
 from ..workers import Workers
@@ -96,7 +96,7 @@ def _marked(fit: Fit, field: Field, decision_file: PathLike, threshold: float) -
     marked = marked[fit.data.field]
     below, above = (field.activation[part].astype(float) for part in (~marked, marked))
     if not below.max(initial=0) <= threshold <= above.min(initial=1):
-        raise DataError(f"{decision_file}: it belongs to another fit or rule; threshold this fit.")
+        raise DataError.at(decision_file, "it belongs to another fit or rule; threshold this fit.")
     return marked
 
 
@@ -105,19 +105,17 @@ def derive_findings(
     context_file: PathLike,
     decision_file: PathLike,
     rule_file: PathLike,
-    out_dir: PathLike,
+    out_dir: Path,
     options: FindingsOptions,
     *,
     comparison: list[HeldOutError] | None = None,
     threads: int | None = 1,
 ) -> dict[str, Path]:
     """Write the tables, the label maps, the `Summary` and the `Findings`; return them by name."""
-    fit, context = load(fit_file, Fit), load(context_file, Context)
-    decision, folder, clear = load(rule_file, Decision), Path(out_dir), fit.summary.clear_signal
+    fit, decision = load(fit_file, Fit), load(rule_file, Decision)
+    context, clear = load_context(context_file, fit.data), fit.summary.clear_signal
     field, by_areas = fit.under(decision.rule.rule), decision.rule.rule == "areas"
     marked = _marked(fit, field, decision_file, decision.threshold)
-    if context.geometry != fit.data.geometry_checksum():
-        raise DataError(f"{context_file}: it belongs to other images; locate this fit's again.")
     tissue = labels.tissue_labels(field, marked, options.effect, clear)
     quantile = labels.simultaneous_quantile(field.scores)
 
@@ -127,9 +125,9 @@ def derive_findings(
             "credible_sets": labels.credible_sets(field, options.effect, quantile),
             "labels": tissue,
         }
-        files = {name: fit.write_map(folder, name, values) for name, values in maps.items()}
+        files = {name: fit.write_map(out_dir, name, values) for name, values in maps.items()}
         if context.anatomy:
-            path = folder / "labels_anat.nii.gz"
+            path = out_dir / "labels_anat.nii.gz"
             files["labels_anat"] = _on_anatomy(field, context.anatomy, tissue, path)
         return files
 
@@ -151,7 +149,7 @@ def derive_findings(
         tables["regions"] = records_to_tsv(RegionRow, rows)
     if curve:
         tables["lesion_curve"] = records_to_tsv(CurvePoint, curve)
-    files |= {name: write_bytes(folder / f"{name}.tsv", table) for name, table in tables.items()}
+    files |= {name: write_bytes(out_dir / f"{name}.tsv", table) for name, table in tables.items()}
 
     counts = np.bincount(tissue, minlength=len(labels.LABELS)).tolist()
     notices = fit.summary.notices + context.notices
@@ -178,6 +176,6 @@ def derive_findings(
         sides=[side_of(area, field, decision.threshold) for area in regions],
         areas=clusters if by_areas else None,
     )
-    files["summary"] = save(folder / "summary.json", summary)
-    files["findings"] = save(folder / "findings.json", Findings(summary, clusters, sides, curve))
+    files["summary"] = save(out_dir / "summary.json", summary)
+    files["findings"] = save(out_dir / "findings.json", Findings(summary, clusters, sides, curve))
     return files

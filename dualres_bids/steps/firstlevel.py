@@ -19,7 +19,7 @@ from ..images.headers import read_geometry
 from ..images.masks import read_mask
 from ..images.nifti import frame_of, load_image
 from ..images.stored import Stored
-from ..notices import Code, Notice
+from ..notices import Code, Notice, about
 from ..options.stages import FirstLevelOptions, HeaderOptions, Xform
 from ..preprocess import quality
 from ..preprocess.glm import fit_series, series_bytes
@@ -46,9 +46,9 @@ def _nuisance(
     if confounds_file:
         return read_confounds(confounds_file, MOTION if names is None else names, volumes)
     if names:
-        raise DataError(f"{bold}: it has no confounds table; add it, or omit --confounds.")
+        raise DataError.at(bold, "it has no confounds table; add it, or omit --confounds.")
     message = f"{Path(bold).name} has no confounds table, so head motion was not modelled."
-    notices = [Notice(Code.CONFOUNDS_MISSING, message)] * (names is None)
+    notices = [Notice(Code.CONFOUNDS_MISSING, message)] if names is None else []
     return np.zeros((volumes, 0)), np.ones(volumes, bool), notices
 
 
@@ -59,7 +59,7 @@ def _assessor(
     affine, name = read_geometry(image, xform).affine, run_stem(image.path)
     varying = unmask(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0), mask)
     if varying.sum() < 20:
-        raise DataError(f"{image.path}: hardly a voxel of its brain varies; give a BOLD run.")
+        raise DataError.at(image.path, "hardly a voxel of its brain varies; give a BOLD run.")
     mean = Volume(unmask(series.mean(axis=0), mask), mask, affine).within(varying)
     blocks, points = quality.in_blocks(series, apply_affine(affine, np.argwhere(mask)))
     coverage = quality.coverage(mean)
@@ -111,9 +111,10 @@ def fit_first_level(
             run = whole.for_contrast(weights)
             matrix = np.c_[run.design.matrix(run.cosines(weights)), nuisance][steady]
             if len(matrix) - np.linalg.matrix_rank(matrix) < 5:
-                raise DataError(
-                    f"{bold_file}: {len(matrix)} volumes are too few for {matrix.shape[1]} "
-                    "regressors; use fewer --confounds or a lower --high-pass."
+                raise DataError.at(
+                    bold_file,
+                    f"{len(matrix)} volumes are too few for {matrix.shape[1]} regressors; use "
+                    "fewer --confounds or a lower --high-pass.",
                 )
             vectors = models.setdefault(matrix.tobytes(), (matrix, {}))[1]
             vectors[label] = run.design.vector(weights, matrix.shape[1])
@@ -129,7 +130,9 @@ def fit_first_level(
                 Path(out_dir, f"{stem}_contrast-{label}_stat-z_statmap.nii.gz"),
                 Path(out_dir, f"{stem}_contrast-{label}_noise.nii.gz"),
                 save(Path(out_dir, f"{stem}_contrast-{label}_run.npz"), record),
-                notices + remarks + record.traces.quality.notices,
+                about(
+                    notices + remarks + record.traces.quality.notices, Path(bold_file).name, stem
+                ),
             )
         for matrix, vectors in models.values():
             fitted = fit_series(

@@ -31,20 +31,20 @@ from ..images.spaces import (
     space_beside,
 )
 from ..model.checks.inputs import lacks_brain_mask
-from ..notices import Code, Notice
+from ..notices import Code, Notice, about
 from ..records.context import (
     AnatomyGrid,
     Context,
     Hemispheres,
     Lesion,
     MidlineInfo,
-    Misplacement,
     Withheld,
 )
 from ..records.inputs import Prepared
 from ..records.quality import Registration
-from ..records.store import load, save
+from ..records.store import load, load_context, save
 from ..resources import workers_for
+from . import Results
 from .regions import with_lesion, with_parcellation, with_region
 from .site import Site, Surroundings, description_of, is_shown, renoticed
 
@@ -77,7 +77,7 @@ def _misplacement(context: Context, site: Site, image: Image) -> tuple[str, bool
             return f"the runs cannot be registered to it, so {cause}", False
         error = displacement(fine, found.motion)
         reason = f"the maps lie {error:.0f} mm from where it has the brain"
-        return reason * (error > _SAME_PLACE_MM), True
+        return reason if error > _SAME_PLACE_MM else "", True
     verdict = Head(image.volume).judge(
         fine, site.reference, [np.eye(4)], not lacks_brain_mask(fine)
     )
@@ -92,9 +92,9 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
     own = space_beside(image.path, image.geometry, fit)
 
     def unused(text: str) -> Context:
-        return renoticed(context, _ABOUT_ANATOMY[:2], Notice(Code.ANATOMY_UNUSED, text))
+        return renoticed(context, _ABOUT_ANATOMY[:2], Notice(Code.ANATOMY_UNUSED, text, name))
 
-    if doubt := image.geometry.doubt or data.header.doubt:
+    if doubt := image.geometry.doubt or data.placement.header_doubt:
         return unused(
             f"{name} is not used, because {doubt}: the result could land on the wrong side of it."
         )
@@ -117,13 +117,12 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
     )
     if reason and site.stored and covered:
         remedy = _FIT_AGAIN if context.registration else "register it to the maps"
-        raise DataError(f"{image.path}: {reason}; {remedy}.")
+        raise DataError.at(image.path, f"{reason}; {remedy}.")
     if reason and not site.stored:
-        code = Code.MISPLACED if data.placement.transforms else Code.ANATOMY_UNUSED
-        notice = Notice(code, f"{name} is not used: {reason}, {withholding(registered)}")
-        return renoticed(
-            replace(context, misplacement=Misplacement(reason, registered)), [], notice
-        )
+        code = Code.MISPLACED if data.moved_by.transforms else Code.ANATOMY_UNUSED
+        notice = Notice(code, f"{name} is not used: {reason}, {withholding(registered)}", name)
+        placement = replace(context.placement, mismatch=reason, spoils_sides=registered)
+        return renoticed(replace(context, placement=placement), [], notice)
     if not covered:
         return unused(
             f"{name} does not cover the functional images, so it is not shown; register them to it."
@@ -132,14 +131,7 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
     reference = context.reference
     if site.reference and not reference:
         reference = underlay_of("", site.reference, site.points)
-    context = replace(
-        context,
-        underlay=underlay,
-        reference=reference,
-        anatomy=None,
-        misplacement=None,
-    )
-    notices = []
+    placement, grid, notices = replace(context.placement, mismatch="", tie=None), None, []
     if not registered:
         text = (
             f"No transform leads from the functional images to {name}; the overlay and any lesion "
@@ -148,8 +140,10 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
         )
         notices.append(Notice(Code.ANATOMY_UNREGISTERED, text))
     elif is_anatomical(context.space) or is_native(context.space):
-        grid = AnatomyGrid(image.frame, image.volume.mask.shape, image.volume.affine, confirmed)
-        context = replace(context, anatomy=grid)
+        grid = AnatomyGrid(image.frame, image.volume.mask.shape, image.volume.affine)
+        placement = replace(
+            placement, tie="image" if confirmed or context.registration else "outline"
+        )
         if site.reference and data.check_placement and not confirmed:
             text = (
                 f"The BOLD reference image could not be matched to {name}, so one of them may be "
@@ -159,13 +153,16 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
     if not data.check_placement:
         text = f"The placement of the maps on {name} was not checked; look at it in the report."
         notices.append(Notice(Code.PLACEMENT_UNCHECKED, text))
-    return renoticed(context, (*_ABOUT_ANATOMY, Code.PLACEMENT_UNCHECKED), *notices)
+    context = replace(
+        context, underlay=underlay, reference=reference, anatomy=grid, placement=placement
+    )
+    return renoticed(context, (*_ABOUT_ANATOMY, Code.PLACEMENT_UNCHECKED), *about(notices, name))
 
 
 def _hemispheres(site: Site, space: str | None, given: Surroundings) -> Hemispheres | Withheld:
     data, midline = site.data, None if given.midline == "none" else given.midline
-    if data.orientation_doubt:
-        return Withheld(data.orientation_doubt)
+    if data.placement.orientation_doubt:
+        return Withheld(data.placement.orientation_doubt)
     plane: Midline | str = Midline(np.array([1.0, 0, 0]), midline or 0.0)
     source = "that of the template" if midline is None else f"given as x = {midline:g} mm"
     if midline is None and not is_centred(space):
@@ -200,19 +197,16 @@ def _with_template(context: Context, site: Site, space: str) -> Context:
     return renoticed(context, [], Notice(Code.NO_TEMPLATE, text)) if missing else context
 
 
-def _fault(data: Prepared, registration: Registration | None) -> str:
-    """Why the maps lie in no anatomy's space: a transform or a registration that failed."""
-    return data.misplaced or (registration.fault if registration else "")
-
-
 def _new_context(site: Site, given: Surroundings) -> Context:
     registration = load(given.registration_file, Registration) if given.registration_file else None
-    fault = _fault(site.data, registration)
+    placement = site.data.placement
+    if registration:
+        placement = replace(placement, fault=placement.fault or registration.fault)
     return Context(
         site.data.geometry_checksum(),
         given.space,
         _hemispheres(site, given.space, given),
-        misplacement=Misplacement(fault, True) if fault else None,
+        placement,
         space_named=given.space_named,
         registration=registration,
     )
@@ -220,11 +214,13 @@ def _new_context(site: Site, given: Surroundings) -> Context:
 
 def _beside_anatomy(context: Context, site: Site, image: Image, registered: bool) -> Context:
     """As `_with_anatomy`; but after a fault the image only shows what was rejected."""
-    if not (fault := _fault(site.data, context.registration)):
+    if not (fault := context.placement.fault):
         return _with_anatomy(context, site, image, registered)
     if site.stored:
         text = f"{image.path.name} is not used, since {fault}; {_FIT_AGAIN}."
-        return renoticed(context, [Code.ANATOMY_UNUSED], Notice(Code.ANATOMY_UNUSED, text))
+        return renoticed(
+            context, [Code.ANATOMY_UNUSED], Notice(Code.ANATOMY_UNUSED, text, image.path.name)
+        )
     if context.registration and context.registration.rejected:
         back = image.volume.moved(np.linalg.inv(context.registration.rejected))
         return replace(context, doubted=underlay_of(description_of(image), back, site.points))
@@ -241,19 +237,19 @@ def _out_to_lesion(context: Context, lesion: Lesion, site: Site, anatomy: Image)
 
 
 def locate_anatomy(
-    data_file: PathLike, out_file: PathLike, given: Surroundings, *, earlier: PathLike | None = None
-) -> Path:
-    """Write the `Context` of prepared images or of a stored fit, or amend an ``earlier`` one."""
+    data_file: PathLike, out_dir: Path, given: Surroundings, context_file: PathLike | None = None
+) -> Results:
+    """Write the `Context` of prepared images or of a stored fit, or amend an earlier one."""
     data = load(data_file, Prepared)
     points = apply_affine(data.fine.affine, np.argwhere(data.field))
     xform = data.header.xform
     with workers_for(1):
         anatomy = read_beside(given.anat, xform) if given.anat else None
         reference = read_beside(given.reference, xform).volume if given.reference else None
-        reference = reference and reference.moved(data.header.motion)
-        site = Site(data, points, anatomy, reference, bool(earlier))
-        if earlier:
-            context = load(earlier, Context)
+        reference = reference and reference.moved(data.placement.matrix)
+        site = Site(data, points, anatomy, reference, bool(context_file))
+        if context_file:
+            context = load_context(context_file, data)
             site = replace(site, reference=reference or _stored_reference(context))
             if given.midline is not None:
                 context = replace(context, hemispheres=_hemispheres(site, context.space, given))
@@ -264,7 +260,7 @@ def locate_anatomy(
         if site.reference and not context.underlay and covers(site.reference, points):
             underlay = underlay_of(_REFERENCE, site.reference, points)
             context = replace(context, underlay=underlay)
-        if given.space and is_template(given.space) and not context.misplacement:
+        if given.space and is_template(given.space) and not context.placement.anatomy_doubt:
             context = _with_template(context, site, given.space)
         if given.lesion_mask:
             context = with_lesion(context, site, given.lesion_mask, given)
@@ -274,4 +270,4 @@ def locate_anatomy(
             context = with_region(context, site, given.laterality_mask)
         if given.parcellation:
             context = with_parcellation(context, site, given.parcellation, given.parcellation_found)
-    return save(out_file, context)
+    return {"context": save(out_dir / "context.npz", context), "notices": context.notices}

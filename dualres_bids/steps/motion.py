@@ -1,7 +1,6 @@
 """Correct a raw run for slice timing and head motion, on its own grid."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
@@ -17,21 +16,12 @@ from ..geometry.grids import Array, same_grid, voxel_edges
 from ..images.formats import open_image
 from ..images.headers import read_geometry
 from ..images.nifti import frame_of, read_image
-from ..notices import Code, Notice
+from ..notices import Code, Notice, about
 from ..preprocess.motion import Niimath, SliceTiming, realign_bytes
 from ..preprocess.nuisance import motion_parameters, stayed_inside
 from ..resources import require_memory, usable_cpus
 from ..text import to_json
-
-
-@dataclass(frozen=True)
-class Corrected:
-    """The corrected ``series``, the ``sidecar`` with its times, and its ``confounds``."""
-
-    series: Path
-    sidecar: Path
-    confounds: Path
-    notices: list[Notice]
+from . import Results
 
 
 def _timing(
@@ -49,10 +39,11 @@ def _timing(
         sidecar |= {"StartTime": start + float(times[0]), "RepetitionTime": float(steps.mean())}
     else:
         sidecar["VolumeTiming"] = times.tolist()
+    if timing and even:
+        return axis, timing, sidecar, []
     cause = "its volumes are unevenly spaced" if timing else "no sidecar gives its SliceTiming"
     message = f"The slices of {Path(bold_file).name} were not shifted in time, since {cause}."
-    notices = [Notice(Code.NO_SLICE_TIMING, message)] * (not sidecar["SliceTimingCorrected"])
-    return axis, timing if even else None, sidecar, notices
+    return axis, None, sidecar, [Notice(Code.NO_SLICE_TIMING, message)]
 
 
 def _patched(volumes: Iterable[Array], reference: Array, blank: list[int]) -> Iterator[Array]:
@@ -72,15 +63,16 @@ def _patched(volumes: Iterable[Array], reference: Array, blank: list[int]) -> It
 
 def _blank_notices(bold_file: PathLike, blank: list[int], volumes: int) -> list[Notice]:
     if len(blank) > volumes / 4:
-        raise DataError(
-            f"{bold_file}: {len(blank)} of its {volumes} volumes are blank; convert the run again, "
-            "or cut it short."
+        raise DataError.at(
+            bold_file,
+            f"{len(blank)} of its {volumes} volumes are blank; convert the run again, or cut it "
+            "short.",
         )
     message = (
         f"{Path(bold_file).name} has blank volumes ({', '.join(map(str, blank))}, counted from 0), "
         "which count as outliers; check its conversion."
     )
-    return [Notice(Code.BLANK_VOLUMES, message)] * bool(blank)
+    return [Notice(Code.BLANK_VOLUMES, message)] if blank else []
 
 
 def correct_motion(
@@ -93,27 +85,29 @@ def correct_motion(
     xform: str,
     threads: int | None = 1,
     mem_gb: float | None = None,
-) -> Corrected:
-    """Realign a run to a reference on its grid. Voxels that left the image become zero.
+) -> Results:
+    """Realign a run to a reference on its grid, and write it with its times and its confounds.
 
-    The first ``unsteady`` volumes are replaced by the next one, and marked in the confounds.
+    Voxels that left the image become zero. The first ``unsteady`` volumes are replaced by the next
+    one, and marked in the confounds.
     """
     image, target = open_image(bold_file, series=True), read_image(reference_file, xform)
     geometry, stem = read_geometry(image, xform), run_stem(bold_file)
     require_volumes(bold_file, len(image.blocks))
     if not 0 <= unsteady <= len(image.blocks) - LEAST_VOLUMES:
-        raise ParameterError(
-            f"{bold_file}: {unsteady} of its {len(image.blocks)} volumes cannot be unsteady; give "
-            "the number that EstimateReference finds."
+        raise ParameterError.at(
+            bold_file,
+            f"{unsteady} of its {len(image.blocks)} volumes cannot be unsteady; give the number "
+            "that EstimateReference finds.",
         )
     if len(np.unique(target.volume.data)) < 3:
-        raise DataError(f"{reference_file}: it is blank or a mask; give an image of the head.")
+        raise DataError.at(reference_file, "it is blank or a mask; give an image of the head.")
     require_memory(realign_bytes(image.shape), mem_gb, f"Realigning {Path(bold_file).name}")
     frame, affine = frame_of(image, geometry)
     reference = frame.outward(target.volume.data)
     if not same_grid(reference.shape, target.volume.affine, image.grid, affine):
-        raise DataError(
-            f"{reference_file}: it is not on the grid of {bold_file}; give one that is."
+        raise DataError.at(
+            reference_file, f"it is not on the grid of {bold_file}; give one that is."
         )
     axis, timing, sidecar, notices = _timing(bold_file, sidecars, image.shape)
     order = [*(k for k in range(3) if k != axis), axis]
@@ -142,9 +136,9 @@ def correct_motion(
     table = confounds_table(
         motion_parameters(motions, affine, reference.shape), change, unsteady, blank
     )
-    return Corrected(
-        path,
-        write_bytes(path.with_suffix(".json"), to_json(sidecar)),
-        write_bytes(Path(out_dir, f"{stem}_desc-confounds_timeseries.tsv"), table),
-        notices,
-    )
+    return {
+        "bold": path,
+        "sidecars": [write_bytes(path.with_suffix(".json"), to_json(sidecar))],
+        "confounds": write_bytes(Path(out_dir, f"{stem}_desc-confounds_timeseries.tsv"), table),
+        "notices": about(notices, Path(bold_file).name, stem),
+    }

@@ -10,6 +10,7 @@ from ..records.findings import Failures, Summary
 from ..records.results import Result, stored_result, stored_title, told_apart
 from ..records.store import load, save
 from ..reports import group
+from ..reports.page import render
 from ..resources import workers_for
 from ..text import read_text, to_tsv
 
@@ -20,7 +21,7 @@ def _failure_file(folder: Path) -> Path:
 
 def record_failures(folder: Path, record: Failures) -> None:
     """Keep what went wrong in a subject's latest run, for the pages to show."""
-    if record.failures or record.skipped or record.outdated:
+    if record.errors or record.skipped or record.outdated:
         save(_failure_file(folder), record)
     else:
         _failure_file(folder).unlink(missing_ok=True)
@@ -29,7 +30,7 @@ def record_failures(folder: Path, record: Failures) -> None:
 def failures_of(folder: Path) -> Failures:
     """What `record_failures` kept."""
     path = _failure_file(folder)
-    return load(path, Failures) if path.exists() else Failures([])
+    return load(path, Failures) if path.exists() else Failures()
 
 
 def current_result(names: Names, place: int) -> Result:
@@ -81,17 +82,18 @@ def write_group_report(output: Path, subjects: list[str]) -> Path:
     paths = sorted(output.glob("sub-*/**/func/sub-*_summary.json"))
     rows = [group.summary_row(path.name, load(path, Summary)) for path in paths]
     if not rows:
-        raise NothingMatchedError(f"{output}: it holds no finished fit; run the participant level.")
+        raise NothingMatchedError.at(output, "it holds no finished fit; run the participant level.")
     for path in sorted(output.glob("logs/sub-*_failures.json")):
         subject = path.name.removesuffix("_failures.json")
         failures = failures_of(output / subject).failures
         errors = [Notice(Code.RUN_FAILED, f"The latest run failed: {text}") for text in failures]
-        rows += [group.Row(participant_id=subject, status="failed", notices=errors)] * bool(errors)
-    rows.sort(key=lambda row: row.participant_id)
-    rows = [row for row in rows if not subjects or row.participant_id[4:] in subjects]
+        if errors:
+            rows.append(group.row_of(errors, participant_id=subject, status="failed"))
+    rows.sort(key=lambda row: str(row["participant_id"]))
+    rows = [row for row in rows if not subjects or str(row["participant_id"])[4:] in subjects]
     if not rows:
-        raise NothingMatchedError(f"{output}: it holds none of these subjects; check the labels.")
+        raise NothingMatchedError.at(output, "it holds none of these subjects; check the labels.")
     table, html = output / "group.tsv", output / "group.html"
-    flat = [row.cells() for row in rows]
-    publish({table: to_tsv(list(flat[0]), flat), html: group.render_group(rows).encode()}, html)
+    page = render("group.html", title="All subjects", rows=rows)
+    publish({table: to_tsv(group.COLUMNS, rows), html: page.encode()}, html)
     return html

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..clinical.labels import CREDIBLE_SETS, LABELS
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import OUTPUTS, Names, run_stem, sidecar, stem_of
+from ..datasets.layout.names import OUTPUTS, Names, run_stem, sidecar, stem_of, table_beside
 from ..files import PathLike, publish
 from ..records.codec import encode
 from ..records.findings import Provenance, Summary
@@ -36,10 +36,6 @@ _PREPROCESSED: dict[str, dict[str, object]] = {
 _LOOKUPS = {"labels": LABELS, "labels_anat": LABELS, "credible_sets": CREDIBLE_SETS}
 
 
-def _lookup_path(path: Path) -> Path:
-    return sidecar(path).with_suffix(".tsv")
-
-
 def _sidecars(output: str, path: Path, summary: Summary, origin: Provenance) -> dict[Path, bytes]:
     content: dict[str, object] = {"Description": OUTPUTS[output][2], "Sources": origin.sources}
     if path.suffix == ".gz":
@@ -53,7 +49,7 @@ def _sidecars(output: str, path: Path, summary: Summary, origin: Provenance) -> 
     files = {sidecar(path): json_of(content)}
     if output in _LOOKUPS:
         rows = [{"index": i, "name": name} for i, name in enumerate(_LOOKUPS[output])]
-        files[_lookup_path(path)] = to_tsv(["index", "name"], rows)
+        files[table_beside(path)] = to_tsv(["index", "name"], rows)
     return files
 
 
@@ -68,8 +64,9 @@ def _is_described(names: Names, output: str) -> bool:
 def _files_of(names: Names, output: str) -> list[Path]:
     """All that an output may have left on disk."""
     places = _places(names, output)
-    extras = [each for path in places for each in (sidecar(path), _lookup_path(path))]
-    return places + extras * _is_described(names, output)
+    if not _is_described(names, output):
+        return places
+    return places + [each for path in places for each in (sidecar(path), table_beside(path))]
 
 
 def _superseded(names: Names) -> list[Path]:
@@ -83,7 +80,8 @@ def _superseded(names: Names) -> list[Path]:
             for path in other.subject_folder.glob("**/func/*_stat-z_statmap.*"):
                 found = entities_in(path.name)
                 same = all(found.get(key) == own.get(key) for key in keys)
-                stale += [path] * (same and own.get("ses") in (None, found.get("ses")))
+                if same and own.get("ses") in (None, found.get("ses")):
+                    stale.append(path)
     return stale
 
 
@@ -101,17 +99,22 @@ def publish_fit(
     first_level: Sequence[PathLike] = (),
     preprocessed: Sequence[PathLike] = (),
 ) -> Path:
-    """Publish ``files`` by output name, and return the summary, which appears last.
+    """Publish those ``files`` that are outputs, and return the summary, which appears last.
 
     Outputs of an earlier run that this one lacks are removed, even if they are of another space.
     Without a ``fit`` among the files, only the outputs that depend on the threshold are replaced.
     """
-    summary = replace(load(files["summary"], Summary), provenance=provenance)
+    summary = load(files["summary"], Summary)
+    task = entities_in(names.prefix.name).get("task")
+    notices = [replace(notice, task=task) for notice in summary.notices]
+    summary = replace(summary, provenance=provenance, notices=notices)
     contents: dict[Path, Path | bytes] = {}
     stale = _superseded(names) if "fit" in files else []
     for output in OUTPUTS if "fit" in files else DECIDED:
-        stale += _files_of(names, output) * (output not in files)
-        for path in _places(names, output) * (output in files):
+        if output not in files:
+            stale += _files_of(names, output)
+            continue
+        for path in _places(names, output):
             contents[path] = Path(files[output])
             if _is_described(names, output):
                 contents |= _sidecars(output, path, summary, provenance)
@@ -131,8 +134,9 @@ def publish_fit(
         description = {**description, "Sources": _run_of(source, provenance)}
         contents |= {path: source, sidecar(path): json_of(description)}
         for new, old in permutations(("_to-common_", "_to-T1w_")):
-            earlier = path.with_name(path.name.replace(new, old))
-            stale += [earlier, sidecar(earlier)] * (new in path.name)
+            if new in path.name:
+                earlier = path.with_name(path.name.replace(new, old))
+                stale += [earlier, sidecar(earlier)]
     contents[names.path("summary")] = json_of(summary)
     publish(contents, names.path("summary"), stale)
     return names.path("summary")

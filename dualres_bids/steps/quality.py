@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from ..errors import DataError
 from ..files import PathLike
-from ..geometry.grids import Array, apply_affine, unmask
-from ..records.context import Context
+from ..geometry.grids import Array, unmask
+from ..geometry.placement import Placement
 from ..records.fit import Fit
 from ..records.quality import RunRecord, RunReport, TimeCourse
-from ..records.store import load, save
+from ..records.store import load, load_context, save
 
 _CLUSTERS = 2
 #: The clusters are those of this threshold, and a time course is the average this near to a peak.
@@ -32,27 +32,33 @@ def _peaks(fit: Fit) -> list[Array]:
     return [field.points[voxel] for _, voxel in sorted(found, reverse=True)[:_CLUSTERS]]
 
 
-def _report(record: RunRecord, motion: Array, peaks: list[Array]) -> RunReport:
-    points, courses = apply_affine(motion, record.points), []
+def _report(record: RunRecord, placement: Placement, peaks: list[Array]) -> RunReport:
+    points, courses = placement.map(record.points), []
     for peak in peaks:
         if (near := np.linalg.norm(points - peak, axis=1) <= _NEAR_MM).any():
             data = record.series[:, near].mean(axis=1, dtype=float)
             model = record.task @ np.linalg.lstsq(record.task, data)[0]
             courses.append(TimeCourse(peak.tolist(), data, model))
-    return RunReport(replace(record.traces, coverage=record.traces.coverage.moved(motion)), courses)
+    coverage = record.traces.coverage.moved(placement.matrix)
+    return RunReport(replace(record.traces, coverage=coverage), courses)
 
 
 def collect_quality(
-    fit_file: PathLike, context_file: PathLike, run_files: Sequence[PathLike], out_file: PathLike
-) -> Path:
+    fit_file: PathLike, context_file: PathLike, run_files: Sequence[PathLike], out_dir: Path
+) -> dict[str, Path]:
     """Write the context with a report of each run. ``run_files`` are in the order of the maps."""
-    fit, context = load(fit_file, Fit), load(context_file, Context)
-    motions, peaks = fit.data.motions or [], _peaks(fit)
-    if len(motions) != len(run_files):
-        raise DataError(
-            f"{fit_file}: it was made from {len(motions)} runs, not {len(run_files)}; give the "
-            "quality file of each, in the order of the maps."
+    fit = load(fit_file, Fit)
+    context, placements, peaks = (
+        load_context(context_file, fit.data),
+        fit.data.placements,
+        _peaks(fit),
+    )
+    if len(placements) != len(run_files):
+        raise DataError.at(
+            fit_file,
+            f"it was made from {len(placements)} runs, not {len(run_files)}; give the quality file "
+            "of each, in the order of the maps.",
         )
     records = (load(path, RunRecord) for path in run_files)
-    runs = [_report(record, motion, peaks) for record, motion in zip(records, motions, strict=True)]
-    return save(out_file, replace(context, runs=runs))
+    runs = [_report(*each, peaks) for each in zip(records, placements, strict=True)]
+    return {"context": save(out_dir / "context.npz", replace(context, runs=runs))}

@@ -17,6 +17,7 @@ from ..images.headers import read_geometry
 from ..images.nifti import Image, frame_of, read_image
 from ..preprocess.motion import Niimath
 from ..preprocess.nuisance import EARLY_VOLUMES, count_unsteady, in_millimetres, motion_parameters
+from . import Results
 
 #: A repeat shares another's reference if it lies within so many mm, and then correlates so well.
 _NEAR_MM, _ALIKE = 6.0, 0.65
@@ -44,7 +45,7 @@ def _is_near(own: Array, other: Image, affine: Array, job: Niimath) -> bool:
 
 def estimate_reference(
     bold_file: PathLike, out_dir: PathLike, xform: str, repeat_of: PathLike | None = None
-) -> tuple[Path, int]:
+) -> Results:
     """Write the image that a run is to be realigned to; also count its unsteady volumes.
 
     That is ``repeat_of``, the reference of an earlier run, if the head has hardly moved since.
@@ -55,14 +56,15 @@ def estimate_reference(
     frame, edges = frame_of(image, geometry)[0], voxel_edges(geometry.affine)
     volumes = [np.nan_to_num(v, posinf=0, neginf=0) for v in islice(image.volumes(), EARLY_VOLUMES)]
     if np.mean(volumes[-1] < 0) > 0.2:
-        raise DataError(
-            f"{bold_file}: a fifth of its values are negative, as in a phase image, which is not "
-            "supported; give the magnitude."
+        raise DataError.at(
+            bold_file,
+            "a fifth of its values are negative, as in a phase image, which is not supported; "
+            "give the magnitude.",
         )
     levels = np.array([volume.mean() for volume in volumes])
     filled = np.flatnonzero(levels > 0.25 * max(np.median(levels), 0))
     if len(filled) < len(levels) / 2:
-        raise DataError(f"{bold_file}: most of its first volumes are blank; convert the run again.")
+        raise DataError.at(bold_file, "most of its first volumes are blank; convert the run again.")
     skipped = count_unsteady(levels[filled])
     unsteady = int(filled[skipped]) if skipped else 0
     earlier = read_image(repeat_of, xform) if repeat_of else None
@@ -72,14 +74,14 @@ def estimate_reference(
         shared = earlier and _is_near(own, earlier, geometry.affine, job)
     data = earlier.volume.data if earlier and shared else frame.inward(own)
     path = Path(out_dir, f"{run_stem(bold_file)}_desc-hmc_boldref.nii.gz")
-    return frame.write(path, data, "dualres BOLD reference"), unsteady
+    return {"reference": frame.write(path, data, "dualres BOLD reference"), "unsteady": unsteady}
 
 
-def mask_brain(reference_file: PathLike, out_dir: PathLike, xform: str) -> Path:
+def mask_brain(reference_file: PathLike, out_dir: PathLike, xform: str) -> dict[str, Path]:
     """Write the mask of where a BOLD reference image has brain with signal."""
     image = read_image(reference_file, xform, average=True)
     mask = brain_mask(image.volume)
     if mask.sum() * voxel_volume(image.volume.affine) < 1000 * _LEAST_BRAIN_ML:
-        raise DataError(f"{reference_file}: no brain was found in it; give a BOLD run of a head.")
+        raise DataError.at(reference_file, "no brain was found in it; give a BOLD run of a head.")
     path = Path(out_dir, f"{run_stem(reference_file)}_desc-brain_mask.nii.gz")
-    return image.frame.write(path, mask, "dualres brain mask")
+    return {"mask": image.frame.write(path, mask, "dualres brain mask")}

@@ -23,17 +23,10 @@ from ..files import PathLike
 from ..geometry.grids import Volume, lookup, same_grid
 from ..images.masks import on_grid, read_labels, read_region
 from ..images.nifti import Image
-from ..images.spaces import (
-    mask_doubt,
-    space_in,
-)
+from ..images.spaces import mask_doubt, space_in
 from ..images.transforms import read_transform
-from ..notices import Code, Notice
-from ..records.context import (
-    Context,
-    Lesion,
-    Region,
-)
+from ..notices import Code, Notice, about
+from ..records.context import Context, Lesion, Region
 from .site import Site, Surroundings, is_shown, renoticed
 
 _MAX_LESION_GAP_MM = 40
@@ -47,7 +40,7 @@ def _placed(
     data, path = site.data, image.path
     mask, frame, name = image.volume, data.header.frame, image.path.name
     if not mask.mask.any():
-        raise DataError(f"{path}: the mask is empty; give one that marks the region, or none.")
+        raise DataError.at(path, "the mask is empty; give one that marks the region, or none.")
     fitted = on_grid(image, frame.outward(data.field).shape, data.header.forms, data=True)
     grid = site.anatomy.volume if site.anatomy and is_shown(context, site.anatomy) else None
     on_anatomy = grid is not None and same_grid(
@@ -63,13 +56,14 @@ def _placed(
         mask = mask.moved(motion)
     elif fitted is not None:
         mask = Volume(frame.inward(fitted), frame.inward(fitted) > 0, data.fine.affine)
-    elif fault := image.geometry.doubt or data.header.doubt:
-        raise DataError(
-            f"{path}: the mask cannot be placed, because {fault}; resample it onto the "
-            "high-resolution image's grid."
+    elif fault := image.geometry.doubt or context.placement.header_doubt:
+        raise DataError.at(
+            path,
+            f"the mask cannot be placed, because {fault}; resample it onto the high-resolution "
+            "image's grid.",
         )
-    if context.misplacement and (transform or fitted is None):
-        doubt, ruled_out = context.misplacement.reason, True
+    if context.placement.anatomy_doubt and (transform or fitted is None):
+        doubt, ruled_out = context.placement.anatomy_doubt, True
     if ruled_out:
         return None, [Notice(Code.MASK_UNUSED, f"The {role} {name} is not used, because {doubt}.")]
     text = f"The {role} {name} was taken to be in the maps' space, but {doubt}."
@@ -86,9 +80,10 @@ def _lesion(
         return None, notices
     distance = lesion_distance(site.points, mask.mask, mask.affine)
     if distance.min() > _MAX_LESION_GAP_MM:
-        raise DataError(
-            f"{path}: the lesion lies {distance.min():.0f} mm from the nearest analysed voxel, so "
-            "the mask is probably in another space; give it in the space of the anatomical image."
+        raise DataError.at(
+            path,
+            f"the lesion lies {distance.min():.0f} mm from the nearest analysed voxel, so the "
+            "mask is probably in another space; give it in the space of the anatomical image.",
         )
     cropped, fine = mask.cropped(1), site.data.fine
     measured = float(lookup(fine.mask, fine.affine, margin_points(mask.mask, mask.affine)).mean())
@@ -98,7 +93,9 @@ def _lesion(
         "discoveries near it does not mean a lack of activation."
     )
     lesion = Lesion(Path(path).name, measured, cropped.mask, cropped.affine, distance)
-    return lesion, notices + [Notice(Code.LESION_UNMEASURED, text)] * lesion.mostly_unmeasured
+    if lesion.mostly_unmeasured:
+        notices.append(Notice(Code.LESION_UNMEASURED, text))
+    return lesion, notices
 
 
 def _renewed(
@@ -118,13 +115,12 @@ def _renewed(
         if not found:
             raise
         value, notices = None, [Notice(Code.MASK_UNUSED, f"The {role} is not used. {error}")]
-    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED]
-    return renoticed(context, outdated, *notices, about=f"The {role} "), value
+    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED, Code.LESION_UNMEASURED]
+    return renoticed(context, outdated, *about(notices, Path(path).name), role=role), value
 
 
 def with_lesion(context: Context, site: Site, path: PathLike, given: Surroundings) -> Context:
     """The context with this lesion, or with none if ``path`` is that word."""
-    context = renoticed(context, [Code.LESION_UNMEASURED])
     read = partial(_lesion, context, site, path, given.lesion_transform)
     context, lesion = _renewed(context, "lesion", path, read, given.lesion_found)
     return replace(context, lesion=lesion)
@@ -134,9 +130,10 @@ def _region(context: Context, site: Site, path: PathLike) -> tuple[Region | None
     mask, notices = _placed(context, site, "region", read_region(path, site.data.header.xform))
     region = Region(Path(path).name, lookup(mask.mask, mask.affine, site.points)) if mask else None
     if region and not region.inside.any():
-        raise DataError(
-            f"{path}: the region holds no analysed voxel, so it is probably in another space; give "
-            "it in the space of the anatomical image."
+        raise DataError.at(
+            path,
+            "the region holds no analysed voxel, so it is probably in another space; give it in "
+            "the space of the anatomical image.",
         )
     return region, notices
 
@@ -151,9 +148,7 @@ def _parcellation(
     context: Context, site: Site, path: Path
 ) -> tuple[Parcellation | None, list[Notice]]:
     image = read_labels(path, site.data.header.xform)
-    if doubt := site.data.orientation_doubt or (
-        context.misplacement and context.misplacement.reason
-    ):
+    if doubt := context.placement.orientation_doubt or context.placement.anatomy_doubt:
         text = f"The parcellation {path.name} is not used, because {doubt}."
         return None, [Notice(Code.MASK_UNUSED, text)]
     volume, notices = _placed(context, site, "parcellation", image)
@@ -169,23 +164,26 @@ def _parcellation(
     )
     found = parcellation_of(path.name, labels, names, atlas=bool(known))
     if not found:
-        raise DataError(
-            f"{path}: it has over {MOST_REGIONS} regions, and they are neither FreeSurfer's nor "
-            "Harvard-Oxford's; give an image of only the regions that you want."
+        raise DataError.at(
+            path,
+            f"it has over {MOST_REGIONS} regions, and they are neither FreeSurfer's nor "
+            "Harvard-Oxford's; give an image of only the regions that you want.",
         )
     if not found.regions.any():
-        raise DataError(
-            f"{path}: its regions hold no analysed voxel, so it is probably in another space; give "
-            "it in the space of the anatomical image."
+        raise DataError.at(
+            path,
+            "its regions hold no analysed voxel, so it is probably in another space; give it in "
+            "the space of the anatomical image.",
         )
     for number, name in enumerate(found.names, start=1):
         left, right = (
             site.points[(found.sides == k) & (found.regions == number), 0] for k in (-1, 1)
         )
         if len(left) and len(right) and left.mean() > right.mean():
-            raise DataError(
-                f"{path}: the left label of {name} lies to the right of the right one, so the "
-                "names or the images are mirrored; check the names of the labels, and both headers."
+            raise DataError.at(
+                path,
+                f"the left label of {name} lies to the right of the right one, so the names or "
+                "the images are mirrored; check the names of the labels, and both headers.",
             )
     return replace(found, covered=coverage(volume, names, bool(known), site.data.fine)), notices
 

@@ -1,7 +1,6 @@
 """Register raw runs to each other and to the anatomy. The results are transforms, not images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -22,18 +21,10 @@ from ..options.stages import PrepareOptions
 from ..records.quality import Registration
 from ..records.store import save
 from ..resources import workers_for
+from . import Results
 
 #: An unconfirmed registration of two runs is still taken, unless it moves one further than this.
 _PLAUSIBLE_MM = 20.0
-
-
-@dataclass(frozen=True)
-class Registered:
-    """A transform for each run, the file of the `Registration`, and warnings."""
-
-    transforms: list[Path]
-    registration: Path
-    notices: list[Notice]
 
 
 def _read(reference: PathLike, mask: PathLike, xform: str) -> Volume:
@@ -45,7 +36,7 @@ def _read(reference: PathLike, mask: PathLike, xform: str) -> Volume:
 def _anatomy(path: PathLike, xform: str) -> Anatomy:
     volume = read_beside(path, xform).volume
     if volume.data.max() <= max(volume.data.min(), 0):
-        raise DataError(f"{path}: the image is blank; give the T1w image, or remove this one.")
+        raise DataError.at(path, "the image is blank; give the T1w image, or remove this one.")
     return Anatomy(volume)
 
 
@@ -66,7 +57,7 @@ def register_runs(
     out_dir: PathLike,
     options: PrepareOptions,
     anat: PathLike | None = None,
-) -> Registered:
+) -> Results:
     """Write each run's transform to ``anat``, or failing that to the run that shows most brain."""
     if len(masks) != len(references):
         raise ParameterError(f"There are {len(references)} references; give a mask for each.")
@@ -90,22 +81,27 @@ def register_runs(
             )
             if not found.trusted and options.check_placement:
                 fault = doubt
-                notices.append(Notice(Code.REGISTRATION_FAILED, f"{fault}, {withholding()}"))
+                notices.append(
+                    Notice(Code.REGISTRATION_FAILED, f"{fault}, {withholding()}", Path(anat).name)
+                )
             else:
                 outward, attempt = attempt, np.eye(4)
                 text = f"{doubt}. The best attempt was used, because of --no-check-placement."
-                notices += [Notice(Code.PLACEMENT_UNCHECKED, text)] * (not found.trusted)
-            # Two slabs may share little with each other, and still each match the anatomy.
-            for k in list(unconfirmed) * (not fault):
-                if (own := anatomy.register(runs[k], [outward])).trusted:
-                    motions[k] = np.linalg.inv(outward) @ own.motion
-                    unconfirmed.remove(k)
-    for k in unconfirmed * options.check_placement:
+                if not found.trusted:
+                    notices.append(Notice(Code.PLACEMENT_UNCHECKED, text, Path(anat).name))
+                # Two slabs may share little with each other, and still each match the anatomy.
+                for k in list(unconfirmed):
+                    if (own := anatomy.register(runs[k], [outward])).trusted:
+                        motions[k] = np.linalg.inv(outward) @ own.motion
+                        unconfirmed.remove(k)
+    if not options.check_placement:
+        unconfirmed.clear()
+    for k in unconfirmed:
         if displacement(runs[k], motions[k]) > _PLAUSIBLE_MM:
             motions[k] = np.eye(4)
         doubt = f"{names[k]} could not be shown to lie on {names[hub]}"
         text = f"{doubt}, {withholding()} If not, leave that run out with --bids-filter-file."
-        notices.append(Notice(Code.RUNS_UNREGISTERED, text))
+        notices.append(Notice(Code.RUNS_UNREGISTERED, text, Path(references[k]).name, run=names[k]))
         fault = fault or doubt
     target = "T1w" if anat and not fault else "common"
     transforms = [
@@ -117,4 +113,4 @@ def register_runs(
     ]
     rejected = attempt.tolist() if anat and fault else None
     record = save(Path(out_dir, "registration.json"), Registration(fault, likeness, rejected))
-    return Registered(transforms, record, notices)
+    return {"transforms": transforms, "registration": record, "notices": notices}

@@ -4,11 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..files import PathLike, write_bytes, write_text
-from ..records.context import Context
 from ..records.findings import Findings
 from ..records.fit import Fit
 from ..records.results import Result
-from ..records.store import load
+from ..records.store import load, load_context
 from ..resources import workers_for
 
 
@@ -30,8 +29,8 @@ def write_report(
     # Matplotlib and ReportLab are slow to import.
     from ..reports.section import render_section
 
-    fit, context = load(fit_file, Fit), load(context_file, Context)
-    findings = load(findings_file, Findings)
+    fit, findings = load(fit_file, Fit), load(findings_file, Findings)
+    context = load_context(context_file, fit.data)
     with workers_for(1):
         section = render_section(title, fit, context, findings)
         if not whole_page:

@@ -26,6 +26,7 @@ from ..records.inputs import KernelEstimate, Prepared
 from ..records.store import save
 from ..resources import workers_for
 from ..workers import Progress, no_progress
+from . import Results
 from .weights import Inputs, Matrix, load_inputs, require_room
 
 #: Good runs of one task differ by less than this in the size of their response.
@@ -81,6 +82,7 @@ def _sample_adaptive(
             Code.RUNS_UNEQUAL,
             f"{run.file} responds {ratio:.1f} times as strongly as {summary.runs[0].file}. The map "
             "is on the weaker run's scale, so no tissue is labelled inactive; check that run.",
+            run.file,
         )
         for run, ratio in zip(summary.runs, parameters.ratios, strict=True)
         if ratio > _MOST_RATIO
@@ -108,9 +110,11 @@ def _model_notices(data: Prepared, model: Model, adaptive: AdaptiveSummary | Non
         f"{data.images[0].files[0]} was taken for noise, and a weak, broad response may be "
         "missed or labelled inactive; add a second run, or start from the BOLD series."
     )
-    alone = adaptive is not None and adaptive.runs[0].noise_source == ASSUMED
-    notices = [Notice(Code.COMPARISON_MODEL, comparison)] * (model in ("std", "naive"))
-    return notices + [Notice(Code.NOISE_ASSUMED, cautious)] * alone
+    if model in ("std", "naive"):
+        return [Notice(Code.COMPARISON_MODEL, comparison)]
+    if adaptive and adaptive.runs[0].noise_source == ASSUMED:
+        return [Notice(Code.NOISE_ASSUMED, cautious, data.images[0].files[0])]
+    return []
 
 
 def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSummary:
@@ -120,7 +124,9 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
         runs = zip(data.volumes, data.images, strict=True)
         strength = signal_strength([scored(volume, len(image.files)) for volume, image in runs])
     notices = signal_notices(strength) + _model_notices(data, options.model, adaptive)
-    doubts = [each for each in inputs.covariance.notices if each.code is Code.KERNEL_UNCERTAIN]
+    notices += data.notices
+    if not adaptive:
+        notices += [n for n in inputs.covariance.notices if n.code is Code.KERNEL_UNCERTAIN]
     return FitSummary(
         method="adaptive" if adaptive else "paper",
         model=options.model,
@@ -138,11 +144,9 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
         signal_strength=strength,
         adaptive=adaptive,
         images=data.images,
-        placement=data.placement,
+        placement=data.moved_by,
         alignment=data.alignment,
-        notices=list(
-            dict.fromkeys(notices + data.notices + doubts * (not adaptive) + posterior.notices)
-        ),
+        notices=list(dict.fromkeys(notices + posterior.notices)),
         version=__version__,
     )
 
@@ -165,15 +169,15 @@ def sample_posterior(
     data_file: PathLike,
     covariance_file: PathLike,
     weights_file: PathLike,
-    out_dir: PathLike,
+    out_dir: Path,
     options: SampleOptions,
     *,
     threads: int | None = 1,
     mem_gb: float | None = None,
     progress: Progress = no_progress,
-) -> dict[str, Path]:
+) -> Results:
     """Write the `Fit` and the posterior maps, and return them by output name."""
-    inputs, folder = load_inputs(data_file, covariance_file, weights_file), Path(out_dir)
+    inputs = load_inputs(data_file, covariance_file, weights_file)
     data, kernel, method = inputs.data, inputs.covariance.function, options.method_or(inputs.method)
     if len(data.images) == 1:
         if options.model in ("std", "naive"):
@@ -181,7 +185,7 @@ def sample_posterior(
                 f"The {options.model} model needs a standard-resolution image; give one."
             )
         options = replace(options, model="high")
-    files = {"samples": folder / "samples.dat"} if options.samples else {}
+    files = {"samples": out_dir / "samples.dat"} if options.samples else {}
     with workers_for(threads) as workers:
         require_room(data, kernel, inputs.radius, method, options, workers.threads, mem_gb)
         sample = _sample_adaptive if method == "adaptive" else _sample_paper
@@ -201,8 +205,8 @@ def sample_posterior(
         )
         if fit.usual_rule == "areas":
             fit = replace(fit, marks=find_areas(fit.evidence))
-        writers = {"fit": partial(save, folder / "fit.npz", fit)}
+        writers = {"fit": partial(save, out_dir / "fit.npz", fit)}
         for name, values in _maps(fit).items():
-            writers[name] = partial(fit.write_map, folder, name, values)
+            writers[name] = partial(fit.write_map, out_dir, name, values)
         written = workers.map(lambda write: write(), writers.values())
-        return files | dict(zip(writers, written, strict=True))
+        return {**files, **dict(zip(writers, written, strict=True)), "notices": fit.summary.notices}

@@ -7,15 +7,10 @@ from pathlib import Path
 from ..files import PathLike
 from ..geometry.grids import Array, Volume
 from ..images.nifti import Image
-from ..images.spaces import (
-    PATIENT,
-    is_native,
-)
+from ..images.spaces import PATIENT, is_native
 from ..notices import Code, Notice
 from ..options.stages import PlaceOptions
-from ..records.context import (
-    Context,
-)
+from ..records.context import Context
 from ..records.inputs import Prepared
 
 
@@ -58,13 +53,16 @@ class Site:
 
     def space(self, context: Context) -> str | None:
         """The space of the ``points``, as far as it is known."""
-        moved = context.space and is_native(context.space) and self.data.placement.transforms
+        moved = context.space and is_native(context.space) and self.data.moved_by.transforms
         return PATIENT if moved else context.space or self.data.space
 
 
-def renoticed(context: Context, outdated: Sequence[Code], *new: Notice, about: str = "") -> Context:
-    """The context with ``new`` warnings in place of those ``about`` an earlier file."""
-    kept = [n for n in context.notices if n.code not in outdated or about not in n.message]
+def renoticed(
+    context: Context, outdated: Sequence[Code], *new: Notice, role: str | None = None
+) -> Context:
+    """The context with ``new`` warnings in place of those about the last file in that ``role``."""
+    kept = [n for n in context.notices if n.code not in outdated or n.role != role]
+    new = tuple(replace(notice, role=role) for notice in new)
     return replace(context, notices=[*kept, *new])
 
 

@@ -81,9 +81,9 @@ def require_room(
 def _reaching(data: Prepared, matrices: list[Matrix], place: str, remedy: str) -> list[Matrix]:
     for weights, image in zip(matrices, data.images[1:], strict=True):
         if np.count_nonzero(np.diff(weights.indptr)) < 5:
-            raise DataError(
-                f"{image.files[0]}: fewer than 5 of its voxels lie {place} the fine image; "
-                f"{remedy} or leave it out."
+            raise DataError.at(
+                image.files[0],
+                f"fewer than 5 of its voxels lie {place} the fine image; {remedy} or leave it out.",
             )
     return matrices
 
@@ -108,13 +108,13 @@ def _kriging_matrices(
 def build_weights(
     data_file: PathLike,
     covariance_file: PathLike,
-    out_file: PathLike,
+    out_dir: Path,
     options: WeightsOptions,
     *,
     threads: int | None = 1,
     mem_gb: float | None = None,
     progress: Progress = no_progress,
-) -> Path:
+) -> dict[str, Path]:
     """Write the `Weights`: one sparse matrix for each image but the first."""
     data, covariance = load(data_file, Prepared), load(covariance_file, Covariance)
     kernel, method = covariance.function, options.method_or(covariance.method)
@@ -126,7 +126,8 @@ def build_weights(
         else:
             matrices = _kriging_matrices(data, kernel, radius, workers, progress)
     rows = [SparseRows(each.data, each.indices, each.indptr) for each in matrices]
-    return save(out_file, Weights(rows, radius, WeightsKey.of(data, kernel), method))
+    weights = Weights(rows, radius, WeightsKey.of(data, kernel), method)
+    return {"weights": save(out_dir / "weights.npz", weights)}
 
 
 @dataclass(frozen=True)
@@ -166,9 +167,10 @@ def load_inputs(data_file: PathLike, covariance_file: PathLike, weights_file: Pa
     data, covariance = load(data_file, Prepared), load(covariance_file, Covariance)
     weights = load(weights_file, Weights)
     if weights.key != WeightsKey.of(data, covariance.function):
-        raise DataError(
-            f"{weights_file}: these weights belong to other images, masks or another kernel; "
-            "build them from the same inputs."
+        raise DataError.at(
+            weights_file,
+            "these weights belong to other images, masks or another kernel; build them from the "
+            "same inputs.",
         )
     matrices = [rows.matrix(int(np.count_nonzero(data.field))) for rows in weights.matrices]
     return Inputs(data, covariance, weights.radius, weights.method, matrices)

@@ -1,50 +1,20 @@
 """The method as one graph."""
 
-import re
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
-from ..interfaces import (
-    BuildWeights,
-    EstimateCovariance,
-    PrepareImages,
-    SamplePosterior,
-    ThresholdDecision,
-)
+from ..interfaces.inputs import PER_IMAGE
 from ..options.commands import FusionOptions
-from ..options.stages import (
-    CovarianceOptions,
-    PrepareOptions,
-    RuleOptions,
-    SampleOptions,
-    WeightsOptions,
+from ..stages import STAGES, result_in
+from .graph import add_stages, same
+
+_INPUTS = "highres", "stdres", "omask", "notes", *PER_IMAGE
+_OUTPUTS = (
+    *("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples"),
+    *("decision", "possible", "support", "warnings", "notices"),
+    *("data_file", "covariance_file", "weights_file", "fit_file", "rule_file"),
 )
-
-_INPUTS = (
-    *("highres", "stdres", "masks", "omask", "transforms", "targets", "references", "dofs"),
-    *("groups", "noise_maps", "notes"),
-)
-_OUTPUTS = {
-    "prepare": ("data_file",),
-    "covariance": ("covariance_file",),
-    "weights": ("weights_file",),
-    "sample": (
-        *("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples"),
-        "fit_file",
-    ),
-    "threshold": ("decision", "possible", "support", "rule_file", "warnings", "notices"),
-}
-
-
-def node_name(text: str) -> str:
-    """``text`` in the characters that Nipype allows."""
-    return re.sub(r"[^A-Za-z0-9_-]", lambda match: f"_{ord(match[0]):x}", text)
-
-
-def same(*fields: str) -> list[tuple[str, str]]:
-    """Connections between fields of the same name."""
-    return [(field, field) for field in fields]
 
 
 def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **options: Any) -> Workflow:
@@ -87,39 +57,13 @@ rule_file
     """
     if unknown := options.keys() - FusionOptions.declared().keys():
         raise TypeError(f"init_dualres_wf() got an unexpected keyword argument {min(unknown)!r}")
-    chosen = FusionOptions.of(options)
-    # The later nodes follow the covariance node, so an option set on any of them still selects.
-    values = vars(chosen) | {"method": None}
-    interfaces = {
-        "prepare": PrepareImages(**PrepareOptions.among(values)),
-        "covariance": EstimateCovariance(**CovarianceOptions.among(vars(chosen.for_covariance()))),
-        "weights": BuildWeights(**WeightsOptions.among(values)),
-        "sample": SamplePosterior(**SampleOptions.among(values)),
-        "threshold": ThresholdDecision(**RuleOptions.among(values)),
-    }
-    nodes = {key: Node(interface, name=key) for key, interface in interfaces.items()}
-    for key in ("weights", "sample"):
-        nodes[key].n_procs = omp_nthreads
-        nodes[key].inputs.num_threads = omp_nthreads
+    workflow, stages = Workflow(name), [stage for stage in STAGES if stage.fusion]
+    made = add_stages(workflow, stages, FusionOptions.of(options).for_stages())
+    for node in map(workflow.get_node, ("weights", "sample")):
+        node.n_procs = node.inputs.num_threads = omp_nthreads
     inputnode = Node(IdentityInterface(_INPUTS, mandatory_inputs=False), name="inputnode")
-    fields = [field for own in _OUTPUTS.values() for field in own]
-    outputnode = Node(IdentityInterface(fields, mandatory_inputs=False), name="outputnode")
-
-    workflow = Workflow(name)
-    workflow.connect(
-        [
-            (inputnode, nodes["prepare"], same(*_INPUTS)),
-            *(
-                (nodes["prepare"], nodes[k], same("data_file"))
-                for k in ("covariance", "weights", "sample")
-            ),
-            *(
-                (nodes["covariance"], nodes[k], same("covariance_file"))
-                for k in ("weights", "sample")
-            ),
-            (nodes["weights"], nodes["sample"], same("weights_file")),
-            (nodes["sample"], nodes["threshold"], same("fit_file")),
-            *((nodes[key], outputnode, same(*own)) for key, own in _OUTPUTS.items()),
-        ]
-    )
+    outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), name="outputnode")
+    workflow.connect([(inputnode, workflow.get_node(stages[0].name), same(*_INPUTS))])
+    for field in _OUTPUTS:
+        workflow.connect(*made[result_in(field)], outputnode, field)
     return workflow

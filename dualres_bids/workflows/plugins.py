@@ -2,6 +2,7 @@
 
 import gc
 import getpass
+import json
 import math
 import os
 import re
@@ -18,6 +19,7 @@ from nipype import Workflow
 from nipype.pipeline.plugins import SGEPlugin, SLURMPlugin
 
 from .. import errors
+from ..interfaces.base import ERROR_MARK
 
 QUEUES = ("SLURM", "SGE")
 _REQUESTS = {
@@ -67,9 +69,12 @@ class _Sge(_Queue, SGEPlugin):
 
 
 def _error_from(traceback: str) -> errors.DualresError:
-    """Our own error from the text of a node's traceback, which is all that crosses processes."""
-    if found := re.findall(r"dualres_bids\.errors\.(\w+): (.*)", traceback):
-        return getattr(errors, found[-1][0])(found[-1][1])
+    """A node's error from its traceback: our own by its fields, or else what Python says."""
+    if found := re.findall(rf"(?m)^\s*{ERROR_MARK}(.*)", traceback):
+        fields = json.loads(found[-1])
+        error = getattr(errors, fields.pop("kind"))(fields.pop("message"))
+        vars(error).update(fields)
+        return error
     if found := re.findall(r"\[Errno (?:13|27|28|30|122)\] (.*)", traceback):
         return errors.OutputError(f"The work folder cannot be written ({found[-1]}); free space.")
     causes = re.findall(r"^\s*([\w.]*(?:Error|Exception|Pool)\b.*)$", traceback, re.MULTILINE)

@@ -3,29 +3,15 @@
 import zlib
 from collections.abc import Sequence
 
-from nipype import Merge, Node, Workflow
+from nipype import Node, Workflow
 
 from ..datasets.layout.names import run_stem
 from ..datasets.pairing import Job, Sized
 from ..geometry.grids import same_grid
 from ..interfaces import CorrectMotion, EstimateReference, MaskBrain, RegisterRuns
 from ..options.commands import FitOptions
-from .fit import node_name, same
+from .graph import Output, merged, node_name, same
 from .sizing import Allowance, size_preprocessing, size_registration
-
-#: A node and one of its outputs, as Nipype's ``connect`` takes them.
-Output = tuple[Node, object]
-
-
-def merged(
-    workflow: Workflow, name: str, sources: Sequence[Output], first: Sequence[object] = ()
-) -> Node:
-    """A node whose ``out`` lists the values ``first``, and then these outputs."""
-    merge = Node(Merge(len(sources) + 1), name=name, run_without_submitting=True)
-    merge.inputs.in1 = list(first)
-    for k, (node, field) in enumerate(sources, start=2):
-        workflow.connect(node, field, merge, f"in{k}")
-    return merge
 
 
 class Preprocessing:

@@ -15,7 +15,7 @@ from ..model.algebra.torus import padded_shape
 from ..model.covariance.kernels import Kernel
 from ..model.samplers.memory import adaptive_bytes, fit_bytes, kept_neighbours
 from ..options.commands import FitOptions
-from ..options.stages import RADIUS_EDGES
+from ..options.stages import RADIUS_EDGES, CovarianceOptions
 from ..preprocess.glm import series_bytes
 from ..preprocess.motion import realign_bytes
 from ..preprocess.nuisance import EARLY_VOLUMES
@@ -77,7 +77,7 @@ def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allow
     voxels = [min(math.prod(g.shape), _BRAIN_MM3 / voxel_volume(g.affine)) for g in grids]
     # Repeats are averaged into one image, unless each has a transform of its own.
     images = {(s.group, s.run.transform): n for s, n in zip(job.runs, voxels, strict=True)}
-    fine, theta = grids[0], options.for_covariance().fixed
+    fine, theta = grids[0], CovarianceOptions.of(options.for_stages()).fixed
     kernel = Kernel(1.0, 0.1, theta["exponent"] or 2.0, options.kernel)
     radius = _WIDEST_FWHM if options.neighborhood == "fwhm" else float(options.neighborhood or 0)
     radius = radius or RADIUS_EDGES * voxel_edges(fine.affine).max()
@@ -108,5 +108,7 @@ def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allow
         node = workflow.get_node(name)
         if node.name in ("weights", "sample", "compare"):
             _assign(node, fit, allowance.threads, allowance)
+        elif node.name in ("locate", "findings"):
+            _assign(node, light + anatomy, 1, allowance)
         else:
-            _assign(node, light + anatomy * (node.name in ("locate", "clinical")), 1, allowance)
+            _assign(node, light, 1, allowance)

@@ -8,29 +8,23 @@ from nipype import Node, Workflow
 
 from ..datasets.design.confounds import MOTION, OUTLIERS
 from ..datasets.layout.derivatives import bids_uri
-from ..datasets.layout.names import Names, for_subject, stem_of
+from ..datasets.layout.names import OUTPUTS, Names, for_subject, stem_of
 from ..datasets.layout.titles import title_of
 from ..datasets.pairing import Job, Sized
 from ..datasets.sources.runs import Run
 from ..images.spaces import is_native, is_template
 from ..images.statistics import IS_Z
-from ..interfaces import ClinicalDerivatives, CollectQuality, FitFirstLevel, WriteReport
-from ..interfaces.app import CompareMethods, LocateFound, Publish
-from ..options.commands import FitOptions, FusionOptions
-from ..options.stages import FindingsOptions, FirstLevelOptions, PlaceOptions
+from ..interfaces import FitFirstLevel
+from ..interfaces.app import Publish
+from ..options.commands import FitOptions
+from ..options.stages import FirstLevelOptions, PlaceOptions
 from ..records.codec import encode
 from ..records.findings import FirstLevel, Provenance
+from ..stages import stages_for
 from ..steps.site import Surroundings
-from .fit import init_dualres_wf, node_name, same
-from .raw import Output, Preprocessing, merged
+from .graph import Output, add_stages, merged, node_name, same
+from .raw import Preprocessing
 from .sizing import Allowance, size_first_level, size_job
-
-_SAMPLED = ("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples")
-_DECIDED = ("decision", "possible", "support")
-_DERIVED = (
-    *("clusters", "laterality", "lesion_curve", "probability", "credible_sets", "labels"),
-    *("labels_anat", "regions", "summary"),
-)
 
 
 @dataclass(frozen=True)
@@ -46,10 +40,6 @@ class Recipe:
     space_named: bool = False
 
 
-def _text(path: Path | None) -> str | None:
-    return None if path is None else str(path)
-
-
 def _model_options(run: Run, recipe: Recipe) -> dict[str, object]:
     """The first-level options. Our own tables have outliers, which are modelled by default."""
     given = FirstLevelOptions.among(vars(recipe.first_level))
@@ -63,15 +53,12 @@ def _provenance(job: Job, recipe: Recipe) -> Provenance:
     used += [job.parcellation] if job.parcellation and not recipe.options.parcellation else []
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
     space, own = runs[0].space, bids_uri(runs[0].path, recipe.links)
+    reference = own if is_native(space) else anatomy or own
     model = FirstLevel(runs[0].weights, _model_options(runs[0], recipe))
     return Provenance(
         sources=[bids_uri(path, recipe.links) for path in dict.fromkeys(used)],
         anatomy=anatomy,
-        spatial_reference=None
-        if is_template(space)
-        else own
-        if is_native(space)
-        else anatomy or own,
+        spatial_reference=None if is_template(space) else reference,
         first_level=model if runs[0].events else None,
         title=title_of(job.name, job.task_name),
     )
@@ -101,63 +88,31 @@ def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
 def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
     """From the z maps of one job to its published derivatives."""
     options, runs = recipe.options, [each.run for each in job.runs]
-    values = vars(options) | {"align": options.align or job.align}
-    threads = recipe.allowance.threads
-    fit = init_dualres_wf(name="fit", omp_nthreads=threads, **FusionOptions.among(values))
-    inputs = fit.get_node("inputnode").inputs
-    for name in () if runs[0].raw else ("mask", "transform", "target", "reference"):
-        setattr(inputs, f"{name}s", [_text(getattr(run, name)) for run in runs])
+    values = options.for_stages() | vars(_surroundings(job, recipe))
+    values |= {"align": options.align or job.align, "title": job.name, "whole_page": False}
+    workflow = Workflow(node_name(job.name))
+    made = add_stages(workflow, stages_for(values | {"run_files": runs[0].events}), values)
+
+    inputs = workflow.get_node("prepare").inputs
     all_z = IS_Z if recipe.dof == IS_Z else None
     inputs.dofs = [
         (recipe.dof if run.entry.get("stat") == "t" else None) or run.dof or all_z for run in runs
     ]
     inputs.groups = [each.group for each in job.runs]
+    if not runs[0].raw:
+        for name in ("mask", "transform", "target", "reference"):
+            setattr(inputs, f"{name}s", [getattr(run, name) for run in runs])
     if not runs[0].events:
-        inputs.highres, inputs.stdres = str(runs[0].path), [str(run.path) for run in runs[1:]]
+        inputs.highres, inputs.stdres = runs[0].path, [run.path for run in runs[1:]]
         inputs.notes = list(map(encode, job.notices))
 
-    place = Surroundings.among(vars(_surroundings(job, recipe)))
-    names = Names.in_bids(recipe.output, job.name, options.model)
-    target = {"prefix": str(names.prefix), "model": options.model}
-    locate = Node(LocateFound(**place), name="locate")
-    clinical = Node(ClinicalDerivatives(**FindingsOptions.among(values)), name="clinical")
-    publish = Node(Publish(provenance=encode(_provenance(job, recipe)), **target), name="publish")
-
-    def outputs(*fields: str, **renamed: str) -> list[tuple[str, str]]:
-        pairs = same(*fields) + list(renamed.items())
-        return [(f"outputnode.{source}", destination) for source, destination in pairs]
-
-    workflow, context = Workflow(node_name(job.name)), locate
-    if runs[0].events:
-        context = Node(CollectQuality(), name="quality")
-        workflow.connect(
-            [(fit, context, outputs("fit_file")), (locate, context, same("context_file"))]
-        )
-    workflow.connect(
-        [
-            (fit, locate, outputs("data_file")),
-            (fit, clinical, outputs("fit_file", "rule_file", decision="decision_file")),
-            (context, clinical, same("context_file")),
-            (fit, publish, outputs(*_SAMPLED, *_DECIDED, fit_file="fit")),
-            (context, publish, [("context_file", "context")]),
-            (clinical, publish, same(*_DERIVED)),
-        ]
+    prefix = Names.in_bids(recipe.output, job.name, options.model).prefix
+    provenance = encode(_provenance(job, recipe))
+    publish = Node(
+        Publish(prefix=str(prefix), model=options.model, provenance=provenance), "publish"
     )
-    if options.compare:
-        scoring = CompareMethods(seed=options.seed, noise_order=options.noise_order)
-        compare = Node(scoring, name="compare")
-        stages = outputs("data_file", "covariance_file", "weights_file")
-        workflow.connect([(fit, compare, stages), (compare, clinical, same("comparison"))])
-    if options.report:
-        report = Node(WriteReport(title=job.name, whole_page=False), name="report")
-        workflow.connect(
-            [
-                (fit, report, outputs("fit_file")),
-                (context, report, same("context_file")),
-                (clinical, report, [("findings", "findings_file")]),
-                (report, publish, same("report")),
-            ]
-        )
+    for output in sorted(made.keys() & OUTPUTS):
+        workflow.connect(*made[output], publish, output)
     size_job(workflow, job, options, recipe.allowance)
     return workflow
 
@@ -189,13 +144,13 @@ def _tail(maps: list[str]) -> list[str]:
 def _connect_raw(workflow: Workflow, own: Workflow, job: Job, raw: Preprocessing) -> list[Output]:
     """Give a job its raw runs' registration, and return the outputs that hold warnings."""
     registration = raw.registration(job)
-    workflow.connect(registration, "transforms", own, "fit.inputnode.transforms")
+    workflow.connect(registration, "transforms", own, "prepare.transforms")
     workflow.connect(registration, "registration_file", own, "locate.registration_file")
     workflow.connect(raw.node("reference", job.runs[0]), "reference_file", own, "locate.reference")
     masks = merged(
         workflow, f"{own.name}_masks", [(raw.node("mask", each), "mask_file") for each in job.runs]
     )
-    workflow.connect(masks, "out", own, "fit.inputnode.masks")
+    workflow.connect(masks, "out", own, "prepare.masks")
     files = merged(workflow, f"{own.name}_preprocessed", raw.derivatives(job))
     workflow.connect(files, "out", own, "publish.preprocessed")
     return [
@@ -235,10 +190,10 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
         maps, noise, quality = (merged(workflow, f"{own.name}_{f}", outputs[f]) for f in fields[:3])
         known = list(map(encode, job.notices))
         notes = merged(workflow, f"{own.name}_notes", outputs["contrast_notices"], known)
-        workflow.connect(noise, "out", own, "fit.inputnode.noise_maps")
-        workflow.connect(maps, ("out", _pick, 0), own, "fit.inputnode.highres")
-        workflow.connect(maps, ("out", _tail), own, "fit.inputnode.stdres")
+        workflow.connect(noise, "out", own, "prepare.noise_maps")
+        workflow.connect(maps, ("out", _pick, 0), own, "prepare.highres")
+        workflow.connect(maps, ("out", _tail), own, "prepare.stdres")
         workflow.connect(maps, "out", own, "publish.zmaps")
         workflow.connect(quality, "out", own, "quality.run_files")
-        workflow.connect(notes, "out", own, "fit.inputnode.notes")
+        workflow.connect(notes, "out", own, "prepare.notes")
     return workflow

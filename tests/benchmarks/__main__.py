@@ -28,7 +28,6 @@ def main():
         with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
             benchmark = METHODS[method](images, Path(folder), args.peer)
             benchmark.measure()
-            benchmark.judge()
             benchmark.report()
         rows += benchmark.rows
     return int(any(row[-1] == "NO" for row in rows))

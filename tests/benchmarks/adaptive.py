@@ -1,6 +1,7 @@
 """The adaptive method, also on smoothed maps."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -14,10 +15,8 @@ from dualres_bids.model.robust import robust_spread
 from dualres_bids.steps.weights import averaging_matrices
 
 from .accuracy import check_voxels
-from .common import Benchmark, rms, typical
-
-ROUNDS = 3
-QUICK = "--no-report", "--threads", 2
+from .common import PLAIN, QUICK, Benchmark, rms
+from .stages import adaptive_limits, time_stages
 
 
 def write_smoothed(path, fwhm, folder):
@@ -52,22 +51,19 @@ class Adaptive(Benchmark):
     method = "adaptive"
 
     def measure(self):
-        plain = [self.fit(f"seed{seed}", *QUICK, "--seed", seed) for seed in range(ROUNDS)]
-        self.runs["default fit, no report"] = typical(plain)
-        self.runs["the same on one thread"] = self.fit("one", "--no-report", "--threads", 1)
-        self.runs["BIDS-App, with the report"] = self.app()
+        name = "Default fit, in peer iterations"
+        self.check_time(name, lambda: self.in_iterations(self.plain), "≤", 2.5)
+        self.timed("the same on one thread", self.fit("one", "--no-report", "--threads", 1))
+        self.timed("BIDS-App, with the report", app := self.app())
+        self.check("Peak memory, MB", max(self.usage(PLAIN).megabytes, app.megabytes), "≤", 1000)
         for fwhm in (5, 8):
             images = [write_smoothed(path, fwhm, self.folder) for path in self.images]
-            self.runs[f"smoothed by {fwhm} mm"] = self.fit("smooth", *QUICK, images=images)
-        self.runs["ten times the voxels"] = self.large()
-
-    def judge(self):
-        plain, _, app, *smoothed, large = self.runs.values()
-        self.check("Default fit, in peer iterations", plain.seconds / self.iteration, "≤", 5)
-        self.check("Peak memory, MB", max(plain.megabytes, app.megabytes), "≤", 1000)
-        slowest = max(usage.seconds for usage in smoothed)
-        self.check("Time on smoothed maps, ratio", slowest / plain.seconds, "≤", 3)
-        self.check("Time at ten times the voxels, ratio", large.seconds / plain.seconds, "≤", 15)
+            run = partial(self.fit, "smooth", *QUICK, images=images)
+            ratio = partial(self.over_plain, f"smoothed by {fwhm} mm", run)
+            self.check_time(f"Time on maps smoothed by {fwhm} mm, ratio", ratio, "≤", 3)
+        self.check_large()
+        self.stages, results = time_stages(*self.images, self.folder, self.method)
+        self.limits = adaptive_limits(results, self.yardstick.sample())
         fit = self.stored("seed0")
         voxels = check_voxels(fit.field.mask)
         voxels = np.r_[voxels, np.argsort(-np.abs(fit.mean))[:1000:40]]

@@ -2,6 +2,7 @@
 
 import shutil
 import statistics
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
 
 from .large import write_large
-from .timing import PAIRS_PER_ITERATION, Usage, Yardstick, command, time_peer
+from .timing import PAIRS_PER_ITERATION, Usage, Yardstick, command, settle, time_peer
+
+QUICK = "--no-report", "--threads", 2
+PLAIN, LARGE = "default fit, no report", "ten times the voxels"
 
 
 def rms(values):
@@ -29,7 +33,10 @@ def print_table(header, rows):
 
 
 class Benchmark:
-    """One method's runs. A subclass names the ``method``, and has `measure` and `judge`."""
+    """One method's runs. A subclass names the ``method``, and has `measure`.
+
+    That fills in the checks, and each of the ``stages`` with its time and any of their ``limits``.
+    """
 
     def __init__(self, images, folder, peer):
         self.images, self.folder = images, folder
@@ -37,21 +44,59 @@ class Benchmark:
         self.peer = time_peer(peer, *images, folder) if peer else None
 
     def fit(self, name, *options, images=None):
-        self.yardstick.sample()
         high, std = images or self.images
         line = ["--highres", high, "--stdres", std, "-o", self.folder / name]
         return command("dualres", "fit", *line, "--method", self.method, *options)
 
-    def large(self):
-        images = write_large(*self.images, self.folder)
-        return self.fit("large", "--no-report", "--threads", 2, images=images)
+    def timed(self, name, usage):
+        """The seconds of a run, which is noted under ``name``."""
+        self.runs.setdefault(name, []).append(usage)
+        return usage.seconds
+
+    def plain(self):
+        """The seconds of the default fit. Each call takes the next seed."""
+        seed = len(self.runs.get(PLAIN, []))
+        return self.timed(PLAIN, self.fit(f"seed{seed}", *QUICK, "--seed", seed))
+
+    def over_plain(self, name, run):
+        """The time of ``run`` over that of the default fits before and after it."""
+        before, own = self.plain(), self.timed(name, run())
+        return 2 * own / (before + self.plain())
+
+    def in_iterations(self, task):
+        """The seconds that ``task`` returns, in peer iterations by the yardstick around it."""
+        before, own = self.yardstick.sample(), task()
+        return own / self._iteration((before + self.yardstick.sample()) / 2)
+
+    @cached_property
+    def _large_images(self):
+        return write_large(*self.images, self.folder)
+
+    def check_large(self):
+        def large():
+            return self.fit("large", *QUICK, images=self._large_images)
+
+        name = "Time at ten times the voxels, ratio"
+        self.check_time(name, lambda: self.over_plain(LARGE, large), "≤", 15)
+
+    def usage(self, name):
+        return typical(self.runs[name])
 
     def stored(self, name):
         return load(self.folder / f"{name}_fit.npz", Fit)
 
-    def check(self, name, value, relation, target):
+    def check(self, name, value, relation, target, how=""):
         met = value <= target if relation == "≤" else value >= target
-        self.rows.append((name, f"{value:.3g}", f"{relation} {target:g}", "yes" if met else "NO"))
+        self.rows.append(
+            (name, f"{value:.3g}", how, f"{relation} {target:g}", "yes" if met else "NO")
+        )
+
+    def check_time(self, name, ratio, relation, target):
+        """Check a ratio of timings, which is measured again until its verdict is clear."""
+        values, clear = settle(ratio, target)
+        how = f"{len(values)}, from {values.min():.3g} to {values.max():.3g}"
+        how += "" if clear else "; the target lies within the swings"
+        self.check(name, statistics.geometric_mean(values), relation, target, how)
 
     def app(self):
         func = self.folder / "maps" / "sub-01" / "func"
@@ -63,13 +108,14 @@ class Benchmark:
             "dualres-bids", *folders, "participant", "--nprocs", 2, "--method", self.method
         )
 
-    @property
-    def iteration(self):
+    def _iteration(self, pair):
         """Seconds of a peer iteration. With both at hand, the shorter one is the harder test."""
-        by_yardstick = PAIRS_PER_ITERATION * self.yardstick.pair
+        by_yardstick = PAIRS_PER_ITERATION * pair
         return min(by_yardstick, self.peer["iteration"]) if self.peer else by_yardstick
 
     def check_dice(self):
+        while len(self.runs[PLAIN]) < 2:
+            self.plain()
         a, b = (self.stored(name).under(None).activation >= 0.3 for name in ("seed0", "seed1"))
         dice = 2 * (a & b).sum() / (a.sum() + b.sum())
         self.check("Dice of two seeds at k1 = 7", dice, "≥", 0.95)
@@ -83,6 +129,12 @@ class Benchmark:
         )
         if self.peer:
             print("Peer: " + ", ".join(f"{k} {v:.1f} s" for k, v in self.peer.items()) + ".")
-        print_table(("check", "measured", "target", "met"), self.rows)
-        runs = [(k, f"{u.seconds:.1f}", f"{u.megabytes:.0f}") for k, u in self.runs.items()]
+        print_table(("check", "measured", "repeats", "target", "met"), self.rows)
+        usages = {name: self.usage(name) for name in self.runs}
+        runs = [(k, f"{u.seconds:.1f}", f"{u.megabytes:.0f}") for k, u in usages.items()]
         print_table(("run", "seconds", "peak MB"), runs)
+        rows = []
+        for name, spent in self.stages.items():
+            limit, reason = self.limits.get(name, (None, ""))
+            rows.append((name, f"{spent:.2f}", f"{spent / limit:.1f}" if limit else "", reason))
+        print_table(("stage", "seconds", "times its limit", "the limit"), rows)

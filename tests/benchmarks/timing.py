@@ -1,5 +1,6 @@
 """Clocks: whole processes, the FFT yardstick, and the authors' program."""
 
+import math
 import os
 import select
 import statistics
@@ -17,6 +18,9 @@ import pyfftw
 
 #: One iteration of the authors' program lasts as long as this many yardstick transforms.
 PAIRS_PER_ITERATION = 726
+#: How much a ratio of two timings is taken to swing, until its repeats show more or less.
+SWING = 0.15
+MOST_REPEATS, MOST_SECONDS = 20, 400
 
 
 @dataclass
@@ -34,6 +38,21 @@ def seconds(task, repeats=1):
         task()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def settle(ratio, target):
+    """Call ``ratio`` until it lies clear of ``target``. Return its values, and whether it does.
+
+    Clear is two standard errors of the mean logarithm. Their spread starts from `SWING`.
+    """
+    logs, end = [], time.perf_counter() + MOST_SECONDS
+    while True:
+        logs.append(math.log(ratio()))
+        squares = 2 * SWING**2 + len(logs) * statistics.pvariance(logs)
+        error = math.sqrt(squares / (len(logs) + 1) / len(logs))
+        clear = abs(statistics.mean(logs) - math.log(target)) > 2 * error
+        if clear or len(logs) == MOST_REPEATS or time.perf_counter() > end:
+            return np.exp(logs), clear
 
 
 def command(name, *arguments):
@@ -77,6 +96,7 @@ class Yardstick:
 
     def sample(self):
         self.samples.append(seconds(lambda: [plan.execute() for plan in self._plans], 40))
+        return self.samples[-1]
 
     @property
     def pair(self):

@@ -87,8 +87,9 @@ def test_the_demo_replaces_the_maps_of_an_earlier_one(tmp_path, monkeypatch):
 
 
 def test_the_demo_spares_other_files(dualres, tmp_path):
-    syn.write(tmp_path / "bids/mine.txt", "mine")
+    mine = syn.write(tmp_path / "bids/mine.txt", "mine")
     dualres("demo", tmp_path, code=73)
+    assert ([*mine.parent.iterdir()], mine.read_text()) == ([mine], "mine")
 
 
 def test_the_app_equals_the_command_and_keeps_models_apart(bids_app, dualres, fit, tmp_path):

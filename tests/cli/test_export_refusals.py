@@ -9,7 +9,7 @@ import pytest
 
 from dualres_bids.geometry.resampling import nearest_on
 from dualres_bids.notices import Code, Notice
-from dualres_bids.records.context import Context, Misplacement
+from dualres_bids.records.context import Context
 from dualres_bids.records.findings import Summary
 from dualres_bids.records.store import load, save
 from tests import dicom, patient
@@ -66,7 +66,7 @@ def test_registration_in_doubt(dualres, refusal, fit, marker_fit, on_source, sou
     save(path, replace(summary, notices=[Notice(Code.MISALIGNED, "Apart.")]))
     assert "grave warning (two runs lie over one fine voxel apart [misaligned])" in refusal(prefix)
     context = load(path := f"{prefix}_context.npz", Context)
-    save(path, replace(context, misplacement=Misplacement("it failed", True)))
+    save(path, replace(context, placement=replace(context.placement, fault="it failed")))
     assert "registration to the anatomy is in doubt" in refusal(prefix)
 
 

@@ -12,7 +12,7 @@ from dualres_bids import interfaces
 from dualres_bids.errors import DataError
 from dualres_bids.records import store
 from dualres_bids.records.context import Context
-from dualres_bids.records.findings import Decision, Findings, Summary
+from dualres_bids.records.findings import Decision, Failure, Failures, Findings, Summary
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.inputs import Covariance, Prepared, Weights
 from dualres_bids.records.migrations import notice_from
@@ -85,13 +85,58 @@ def contents(path):
     return json.loads(arrays.pop("meta")), arrays
 
 
+def as_in_format_3(tree):
+    """Where format 3 has the values that it moved. The arrays are compared apart."""
+    if "Data" in tree:
+        return tree | {"Data": as_in_format_3(tree["Data"])}
+    if "Volumes" in tree:
+        header = tree["Header"]
+        del header["Motion"]
+        trust = {"HeaderDoubt": header.pop("Doubt"), "Fault": tree.pop("Misplaced")}
+        trust |= {"OrientationDoubt": tree.pop("OrientationDoubt")}
+        tree |= {"Placements": [trust] * len(tree.pop("Motions")), "MovedBy": tree.pop("Placement")}
+    if "Hemispheres" in tree:
+        assert tree.pop("Misplacement") is None
+        tree["Placement"] = {"Tie": "image" if tree["Anatomy"].pop("Confirmed") else "outline"}
+    return tree
+
+
 @pytest.mark.parametrize("path", FILES_2, ids=lambda path: path.name[-16:])
 def test_format_2_loses_no_value(path, tmp_path):
     old, old_arrays = contents(path)
     new, arrays = contents(store.save(tmp_path / path.name, store.load(path, FILES_2[path])))
     assert new["FormatVersion"] == store.FORMAT_VERSION
-    assert_keeps(new, old)
-    assert old_arrays.items() <= arrays.items()
+    assert_keeps(new, as_in_format_3(old))
+    assert set(old_arrays.values()) <= set(arrays.values())
+
+
+@pytest.mark.parametrize(
+    ("file", "key", "value", "doubts"),
+    [
+        ("fit", "Misplaced", "far", ("far", "far")),
+        ("fit", "OrientationDoubt", "turned", ("", "turned")),
+        ("context", "Misplacement", {"Reason": "far", "Sides": True}, ("far", "far")),
+        ("context", "Misplacement", {"Reason": "far", "Sides": False}, ("far", "")),
+        ("context", "Registration", {"Fault": "failed", "Likeness": 0}, ("failed", "failed")),
+    ],
+)
+def test_a_doubt_of_format_2_still_withholds(tmp_path, file, key, value, doubts):
+    folder = shutil.copytree(STORED / "format-2", tmp_path / "old")
+    with np.load(path := folder / f"x_{file}.npz") as archive:
+        arrays = dict(archive)
+    meta = json.loads(arrays["meta"].tobytes())
+    meta.get("Data", meta)[key] = value
+    np.savez(path, **arrays | {"meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)})
+    data = store.load(folder / "x_fit.npz", Prepared)
+    placement = store.load_context(folder / "x_context.npz", data).placement
+    assert (placement.anatomy_doubt, placement.side_doubt) == doubts
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_failures_get_their_task(tmp_path, version):
+    text = "/in/sub-01_ses-a_task-hand_bold.nii: the file is empty; copy it again."
+    path = syn.write(tmp_path / "failures.json", {"Failures": [text], "FormatVersion": version})
+    assert store.load(path, Failures).errors == [Failure(text, "hand", "a")]
 
 
 @pytest.mark.parametrize("stem", ["format-2/x", f"format-2-app/{STEM_2}"])

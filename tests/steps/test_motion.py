@@ -46,15 +46,15 @@ def test_known_motion_is_recovered_in_the_scanners_axes(tmp_path, order):
     series = np.repeat(np.stack([seen(affine, each) for each in true], axis=3), VOLUMES // 4, 3)
     still = seen(affine)
     result = corrected(tmp_path, series, affine, {}, still)
-    errors = (read_motion(result.confounds)[:: VOLUMES // 4] - true) * np.repeat([1, 50], 3)
+    errors = (read_motion(result["confounds"])[:: VOLUMES // 4] - true) * np.repeat([1, 50], 3)
     assert np.linalg.norm(errors, axis=1).mean() < 0.15
-    image, brain = nib.load(result.series), ndimage.binary_erosion(still > 400)
+    image, brain = nib.load(result["bold"]), ndimage.binary_erosion(still > 400)
     assert np.allclose(image.affine, affine, atol=1e-4)
     before, after = (
         (each[brain] - still[brain, None]).std() for each in (series, image.get_fdata())
     )
     assert after < 0.2 * before
-    assert [notice.code.name for notice in result.notices] == ["NO_SLICE_TIMING"]
+    assert [notice.code.name for notice in result["notices"]] == ["NO_SLICE_TIMING"]
 
 
 @pytest.mark.parametrize("direction", ["k", "k-", "i", "j-"])
@@ -69,9 +69,9 @@ def test_slices_are_shifted_to_the_middle_of_the_volume(tmp_path, direction):
 
     sidecar = {"SliceTiming": times.tolist(), "SliceEncodingDirection": direction}
     result = corrected(tmp_path, still * signal(starts + at), affine, sidecar)
-    assert syn.read(result.sidecar)["StartTime"] == pytest.approx(0.95)
+    assert syn.read(result["sidecars"][0])["StartTime"] == pytest.approx(0.95)
     brain = ndimage.binary_erosion(still[..., 0] > 400, iterations=2)
-    ratios = (syn.values(result.series)[brain] / still[brain])[:, 6:-6]
+    ratios = (syn.values(result["bold"])[brain] / still[brain])[:, 6:-6]
     error, uncorrected = ratios - signal(starts + 0.95)[6:-6], 0.01 * 2 * np.pi / 16 * 0.4 / 2**0.5
     assert error.std(axis=1).mean() < 0.25 * uncorrected
 
@@ -100,7 +100,7 @@ def test_unsteady_volumes_are_counted_and_kept_out_of_the_reference(tmp_path, le
     series = noisy(affine)
     series[..., : len(levels)] *= levels
     path = syn.save(syn.image_of(series, affine), tmp_path / "run_bold.nii")
-    reference, unsteady = estimate_reference(path, tmp_path, "auto")
+    reference, unsteady = estimate_reference(path, tmp_path, "auto").values()
     assert unsteady == len(levels)
     still = seen(affine)
     assert (syn.values(reference) - still)[still > 400].std() < 4
@@ -110,10 +110,10 @@ def test_a_jump_gets_a_regressor_and_what_left_the_image_has_no_data(tmp_path):
     affine = affine_of((4, 4, 2.2), SHAPE)  # A slab, which cuts the brain at both ends.
     series = np.concatenate([noisy(affine), noisy(affine, (0, 0, 3, 0, 0, 0))], axis=3)
     result = corrected(tmp_path, series, affine, {})
-    table = syn.rows(result.confounds)
+    table = syn.rows(result["confounds"])
     assert [k for k, row in enumerate(table) if float(row["motion_outlier00"])] == [24]
     assert float(table[24]["framewise_displacement"]) == pytest.approx(3, abs=0.2)
-    assert (syn.values(result.series)[22, 26].min(axis=1) > 0).tolist() == [True] * 39 + [False]
+    assert (syn.values(result["bold"])[22, 26].min(axis=1) > 0).tolist() == [True] * 39 + [False]
 
 
 @pytest.mark.parametrize(("shift", "shared"), [(1.5, True), (9, False)])
@@ -121,7 +121,7 @@ def test_a_repeat_shares_the_first_reference_unless_it_moved_far(tmp_path, shift
     affine = ORDERS["upright"]
     first = syn.save(syn.image_of(seen(affine), affine), tmp_path / "first.nii")
     path = syn.save(syn.image_of(noisy(affine, (shift, 0, 0, 0, 0, 0)), affine), tmp_path / "b.nii")
-    reference = estimate_reference(path, tmp_path, "auto", first)[0]
+    reference = estimate_reference(path, tmp_path, "auto", first)["reference"]
     assert np.allclose(syn.values(reference), syn.values(first)) == shared
 
 
@@ -146,14 +146,15 @@ def test_blank_volumes_are_named_and_spoil_no_others(tmp_path, blank, value):
     series, still = noisy(affine), seen(affine)
     series[..., blank] = value
     path = syn.save(syn.image_of(series, affine), tmp_path / "first_bold.nii")
-    reference, unsteady = estimate_reference(path, tmp_path, "auto")
+    reference, unsteady = estimate_reference(path, tmp_path, "auto").values()
     result = corrected(tmp_path, series, affine, timing, syn.values(reference), unsteady)
-    assert f"({', '.join(map(str, blank))}, counted from 0)" in result.notices[0].message
+    assert f"({', '.join(map(str, blank))}, counted from 0)" in result["notices"][0].message
     flags = [
-        [float(v) for k, v in row.items() if "outlier" in k] for row in syn.rows(result.confounds)
+        [float(v) for k, v in row.items() if "outlier" in k]
+        for row in syn.rows(result["confounds"])
     ]
     assert np.flatnonzero(np.sum(flags, axis=1)).tolist() == blank
-    assert (syn.values(result.series) - still[..., None])[still > 400].std() < 9
+    assert (syn.values(result["bold"]) - still[..., None])[still > 400].std() < 9
 
 
 def test_what_cannot_be_realigned_is_refused(tmp_path):

@@ -6,11 +6,12 @@ import pytest
 import scipy.io
 
 from dualres_bids.errors import DataError
+from dualres_bids.images.apply_transforms import Source
 from dualres_bids.options.stages import PrepareOptions
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.inputs import Prepared
 from dualres_bids.records.store import load
-from dualres_bids.steps.prepare import Source, prepare_images
+from dualres_bids.steps.prepare import prepare_images
 from tests import synthetic as syn
 
 MOTION = syn.rigid((4, -3, 6), (5, -4, 3))
@@ -23,7 +24,7 @@ def prepare(tmp_path):
             each if isinstance(each, Source) else Source(syn.save(each, tmp_path / f"{k}.nii"))
             for k, each in enumerate(images)
         ]
-        path = prepare_images(sources, tmp_path / "data.npz", PrepareOptions(**options))
+        path = prepare_images(sources, tmp_path, PrepareOptions(**options))["data"]
         return load(path, Prepared)
 
     return run
@@ -50,7 +51,7 @@ def test_offsets_are_measured(prepare, shift, warned):
 def test_a_mirrored_run(prepare):
     data = prepare(syn.zmap(), syn.moved(syn.zmap(syn.COARSE), np.diag([-1, 1, 1, 1])))
     assert "alignment" in warnings(data)
-    assert "mirrored" in data.orientation_doubt
+    assert "mirrored" in data.placement.orientation_doubt
 
 
 def test_runs_that_hardly_overlap(prepare):

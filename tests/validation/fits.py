@@ -14,12 +14,12 @@ import numpy as np
 
 from dualres_bids import model
 from dualres_bids.geometry.grids import unmask
+from dualres_bids.images.apply_transforms import Source
 from dualres_bids.options.commands import FitOptions
 from dualres_bids.pipeline import run_fit
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
 from dualres_bids.resources import usable_cpus
-from dualres_bids.steps.prepare import Source
 
 
 def _save(path, data, affine):

@@ -8,6 +8,7 @@ import numpy as np
 
 from dualres_bids.clinical.clusters import cluster_members
 from dualres_bids.geometry.grids import Volume, unmask, voxel_volume
+from dualres_bids.images.apply_transforms import Source
 from dualres_bids.model.covariance.covariogram import empirical_covariogram, minimum_contrast
 from dualres_bids.model.decision import apply_rule
 from dualres_bids.options.commands import FitOptions
@@ -18,7 +19,6 @@ from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
 from dualres_bids.reports.figures import BLUE, GREY, ORANGE, name_axes, panels
 from dualres_bids.reports.studies import markdown, png
-from dualres_bids.steps.prepare import Source
 
 PAPER = FitOptions(covariance=(0.887, 0.135, 1.0), neighborhood=6.9)
 HOLES, HOLE_VOXELS = 20, 100

@@ -22,7 +22,9 @@ from .fits import fields
 from .registration import in_parallel
 
 COLUMNS = [
-    f"from {route}, {truth} truth" for truth in ("ready", "our") for route in ("z maps", "raw runs")
+    f"from {route}, {truth}"
+    for truth in ("ready truth", "our truth", "mean of both")
+    for route in ("z maps", "raw runs")
 ]
 
 
@@ -64,9 +66,9 @@ class Raw:
         source, folder = self._source(number), self.frame.parent
         files = f"{source}_bold.nii.gz", self.frame, [f"{source}_bold.json"]
         run = correct_motion(*files, folder, unsteady=0, xform="auto")
-        files = run.series, f"{source}_events.tsv", [run.sidecar]
+        files = run["bold"], f"{source}_events.tsv", run["sidecars"]
         options = FirstLevelOptions(confounds=[*MOTION, OUTLIERS])
-        maps = fit_first_level(*files, CONTRASTS, folder, options, confounds_file=run.confounds)
+        maps = fit_first_level(*files, CONTRASTS, folder, options, confounds_file=run["confounds"])
         return {
             name: read_image(each.zmap).volume for name, each in zip(CONTRASTS, maps, strict=True)
         }
@@ -89,7 +91,10 @@ class Raw:
                 scores.setdefault(name, []).append(row)
         scores["the nine cases"] = [row for rows in scores.values() for row in rows]
         means = {name: np.mean(rows, axis=0) for name, rows in scores.items()}
-        self.missed += ["Not met: r from raw runs"] * bool(np.diff(means["the nine cases"][:2]) < 0)
+        means = {name: [*row, *(row[:2] + row[2:]) / 2] for name, row in means.items()}
+        from_maps, from_raw = means["the nine cases"][-2:]  # Each truth favours its own route.
+        if from_raw < from_maps:
+            self.missed.append("Not met: as high an r from raw runs as from z maps")
         return markdown(
             [
                 {"contrast": name} | {h: f"{v:.3f}" for h, v in zip(COLUMNS, row, strict=True)}

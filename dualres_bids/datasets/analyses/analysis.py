@@ -1,9 +1,10 @@
 """One contrast of an analysis that FEAT, SPM or AFNI has finished."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from ...images.apply_transforms import Source
 from ...notices import Notice
 
 
@@ -24,6 +25,12 @@ class Analysis:
     anat: Path | None = None
     space: str | None = None
     notices: list[Notice] = field(default_factory=list)
+
+    def completing(self, source: Source) -> Source:
+        """A source with this map, and with those of its files that are not given."""
+        mask, reference = source.mask or self.mask, source.reference or self.reference
+        source = replace(source, mask=mask, reference=reference, dof=self.dof or source.dof)
+        return replace(source, path=self.statistic, space=self.space)
 
 
 def image_at(stem: Path) -> Path | None:

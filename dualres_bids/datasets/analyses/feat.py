@@ -42,14 +42,16 @@ def contrast_names(folder: Path) -> dict[int, str]:
     maps = (re.match(r"[zt]stat(\d+)\.", path.name) for path in folder.glob("stats/*"))
     names = {int(match[1]): match[1] for match in maps if match}
     if (names or folder.suffix == ".gfeat") and setting(folder, "fmri(level)") not in ("", "1"):
-        raise DataError(
-            f"{folder}: this is a higher-level analysis, whose z maps grow with the number of "
-            "runs; give the first-level directories."
+        raise DataError.at(
+            folder,
+            "this is a higher-level analysis, whose z maps grow with the number of runs; give the "
+            "first-level directories.",
         )
     if not names:
-        raise MissingInputError(
-            f"{folder}: there is no stats/zstat1; give an image, a folder of SPM's results, or a "
-            "first-level FEAT directory whose analysis has finished."
+        raise MissingInputError.at(
+            folder,
+            "there is no stats/zstat1; give an image, a folder of SPM's results, or a first-level "
+            "FEAT directory whose analysis has finished.",
         )
     if os.path.lexists(folder / "design.con"):
         pairs = re.findall(r"^/ContrastName(\d+)(.*)$", _text(folder / "design.con"), re.MULTILINE)
@@ -81,13 +83,15 @@ def _registration(folder: Path, statistic: Path) -> tuple[Path | None, Path | No
         stand_in = False
     if anat and not stand_in:
         return matrix, anat, []
+    if stand_in and not anat:
+        return None, None, []
     cause = (
         "is an identity that only stands in for a registration"
         if stand_in
         else "has no meaning without reg/highres, which is missing"
     )
     message = f"{matrix.name} of {folder.name} is not used, since it {cause}."
-    return None, None, [Notice(Code.TRANSFORMS_UNUSED, message)] * bool(anat or not stand_in)
+    return None, None, [Notice(Code.TRANSFORMS_UNUSED, message, matrix.name)]
 
 
 def read_contrast(folder: Path, number: int) -> Analysis:
@@ -96,25 +100,23 @@ def read_contrast(folder: Path, number: int) -> Analysis:
     if statistic:
         dof = IS_Z
     elif not (statistic := image_at(folder / f"stats/tstat{number}")):
-        raise MissingInputError(f"{folder}: stats/zstat{number} is missing; run FEAT again.")
+        raise MissingInputError.at(folder, f"stats/zstat{number} is missing; run FEAT again.")
     elif os.path.lexists(folder / "stats/dof"):
         try:
             dof = float(_text(folder / "stats/dof"))
         except ValueError:
-            raise DataError(f"{folder / 'stats/dof'}: not a number; run FEAT again.") from None
+            raise DataError.at(folder / "stats/dof", "not a number; run FEAT again.") from None
     space = space_in(folder.name) or space_in(input_name(folder))
     # No rigid motion leads from a template's space to the patient's anatomy.
     transform, anat, notices = (
         (None, None, []) if is_template(space) else _registration(folder, statistic)
     )
     if (smoothing := setting(folder, "fmri(smooth)")).strip("0."):
-        notices.append(
-            Notice(
-                Code.SMOOTHED,
-                f"{folder.name} was smoothed by FEAT ({smoothing} mm){SMOOTHING_EFFECT}; run FEAT "
-                "again without smoothing.",
-            )
+        message = (
+            f"{folder.name} was smoothed by FEAT ({smoothing} mm){SMOOTHING_EFFECT}; run FEAT "
+            "again without smoothing."
         )
+        notices.append(Notice(Code.SMOOTHED, message, folder.name))
     reference = image_at(folder / "example_func")
     return Analysis(
         name=contrast_names(folder)[number],

@@ -41,7 +41,7 @@ def _choose(path: Path, names: dict[int, str], contrast: str | None) -> int:
     if len(matches) != 1:
         listing = ", ".join(f"{number} ({name})" for number, name in names.items())
         problem = "several contrasts match" if matches else f"there is no contrast {contrast!r}"
-        raise ParameterError(f"{path}: {problem}; choose with --contrast among {listing}.")
+        raise ParameterError.at(path, f"{problem}; choose with --contrast among {listing}.")
     return matches[0]
 
 

@@ -23,8 +23,8 @@ def _maps(folder: Path) -> dict[int, Path]:
 def contrast_names(folder: Path) -> dict[int, str]:
     """The t contrasts by number. One without a name goes by its number."""
     if not (maps := _maps(folder)):
-        raise MissingInputError(
-            f"{folder}: there is no spmT_0001 or other t map; define a t contrast in SPM's Results."
+        raise MissingInputError.at(
+            folder, "there is no spmT_0001 or other t map; define a t contrast in SPM's Results."
         )
     names = {number: declared(open_image(path)).contrast for number, path in maps.items()}
     return {number: name or str(number) for number, name in names.items()}

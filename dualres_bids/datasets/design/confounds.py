@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import DataError
 from ...files import PathLike
 from ...geometry.grids import Array
-from ...notices import Code, Notice
+from ...notices import Code, Notice, about
 from ...preprocess.nuisance import framewise_displacement, outliers
 from ...text import read_table, to_tsv
 
@@ -27,26 +27,24 @@ def read_confounds(
     """
     table = read_table(path)
     if len(table.lines) != volumes:
-        raise DataError(
-            f"{path}: it has {len(table.lines)} rows for {volumes} volumes; give the confounds of "
-            "this run, with one header row."
+        raise DataError.at(
+            path,
+            f"it has {len(table.lines)} rows for {volumes} volumes; give the confounds of this "
+            "run, with one header row.",
         )
     chosen: list[str] = []
     notices = []
     for name in names:
         matches = [column for column in table.columns if fnmatchcase(column, name)]
         if not matches and "*" not in name:
-            raise DataError(
-                f"{path}: there is no column {name!r}; choose others with --confounds, or give "
-                "--confounds none."
+            raise DataError.at(
+                path,
+                f"there is no column {name!r}; choose others with --confounds, or give "
+                "--confounds none.",
             )
         if not matches and name != OUTLIERS:
-            notices.append(
-                Notice(
-                    Code.CONFOUNDS_MISSING,
-                    f"No column of {Path(path).name} matches the confounds {name}.",
-                )
-            )
+            message = f"No column of {Path(path).name} matches the confounds {name}."
+            notices.append(Notice(Code.CONFOUNDS_MISSING, message))
         chosen += [column for column in matches if column not in chosen]
     steady = np.ones(volumes, bool)
     for column in table.columns:
@@ -55,16 +53,16 @@ def read_confounds(
     columns = np.array([table.numbers(column) for column in chosen]).reshape(-1, volumes).T
     known = np.isfinite(columns) & steady[:, None]
     if empty := [name for name, own in zip(chosen, known.T, strict=True) if not own.any()]:
-        notices.append(
-            Notice(
-                Code.CONFOUNDS_MISSING,
-                f"{Path(path).name} has no values for {', '.join(empty)}, which go unmodelled.",
-            )
-        )
+        message = f"{Path(path).name} has no values for {', '.join(empty)}, which go unmodelled."
+        notices.append(Notice(Code.CONFOUNDS_MISSING, message))
     means = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     centred = np.where(known, columns - means, 0)
     varying = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(means)
-    return centred[:, varying] / centred[:, varying].std(axis=0), steady, notices
+    return (
+        centred[:, varying] / centred[:, varying].std(axis=0),
+        steady,
+        about(notices, Path(path).name),
+    )
 
 
 def read_motion(path: PathLike) -> Array | None:

@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import DataError, ParameterError, ShortRunError
 from ...files import PathLike
 from ...geometry.grids import Array
-from ...notices import Code, Notice
+from ...notices import Code, Notice, about
 from ...options.stages import FirstLevelOptions
 from ...preprocess.design import Design, Weights
 from .contrasts import expression_of, label
@@ -57,8 +57,8 @@ class RunDesign:
         total = sum(weights.values())
         choices = [{**weights, name: -total} for name in others if total]
         choices.insert(0, {**weights, **{name: -total / len(others) for name in others}})
-        for choice in choices * bool(total):
-            if self._efficiency(choice) >= _GOOD:
+        for choice in choices:
+            if total and self._efficiency(choice) >= _GOOD:
                 against = "others" if len(choice) > len(weights) + 1 else list(choice)[-1]
                 name = label(f"{' '.join(weights)} vs {against}")
                 option = shlex.quote(f"{name}={expression_of(choice)}")
@@ -71,24 +71,25 @@ class RunDesign:
         Rest that the events list leaves the task nothing to differ from, so it joins the baseline.
         """
         if missing := set(weights) - set(self.design.columns):
-            raise DataError(
-                f"{self.events}: there is no condition {min(missing)!r}; it has "
-                f"{', '.join(self.design.columns)}."
+            raise DataError.at(
+                self.events,
+                f"there is no condition {min(missing)!r}; it has {', '.join(self.design.columns)}.",
             )
         chosen, name = self, expression_of(weights)
         rest = [each for each in self.design.columns if is_baseline(each)]
         if rest and abs(sum(weights.values())) > 1e-9 and not set(rest) & set(weights):
             message = f"The events list {' and '.join(rest)}, so {name} was contrasted with that."
-            notices = [*self.notices, Notice(Code.BASELINE_USED, message)]
+            notices = [*self.notices, Notice(Code.BASELINE_USED, message, self.events.name)]
             folded = replace(self, design=self.design.without(rest), notices=notices)
             chosen = (
                 folded if folded._efficiency(weights) > _GAIN * self._efficiency(weights) else self
             )
         if (efficiency := chosen._efficiency(weights)) < _USABLE:
-            raise DataError(
-                f"{self.events}: the contrast {name} would keep only {efficiency:.0%} of its z, "
-                "since its events miss the run, or with the other conditions leave no time to "
-                f"compare with; {self._remedy(weights)}"
+            raise DataError.at(
+                self.events,
+                f"the contrast {name} would keep only {efficiency:.0%} of its z, since its events "
+                "miss the run, or with the other conditions leave no time to compare with; "
+                f"{self._remedy(weights)}",
             )
         return chosen
 
@@ -96,9 +97,10 @@ class RunDesign:
         """All warnings about a contrast in the model ``matrix``, which has the confounds too."""
         design, name, notices = self.design, expression_of(weights), list(self.notices)
         if math.isinf(design.variance(weights, matrix)):
-            raise DataError(
-                f"{self.events}: the contrast {name} cannot be estimated, since it adds up to "
-                "other regressors; use fewer --confounds or a lower --high-pass."
+            raise DataError.at(
+                self.events,
+                f"the contrast {name} cannot be estimated, since it adds up to other regressors; "
+                "use fewer --confounds or a lower --high-pass.",
             )
         cosines = self.cosines(weights)
         if cosines < design.cosines_below(self.options.high_pass):
@@ -118,13 +120,13 @@ class RunDesign:
             )
             code = Code.DESIGN_FAILED if efficiency < _FAILED else Code.INEFFICIENT_CONTRAST
             notices.append(Notice(code, message))
-        return notices
+        return about(notices, self.events.name)
 
 
 def require_volumes(bold: PathLike, volumes: int) -> None:
     """Refuse a run that is too short for any model."""
     if volumes < LEAST_VOLUMES:
-        raise ShortRunError(f"{bold}: it has only {volumes} volumes; give the whole BOLD run.")
+        raise ShortRunError.at(bold, f"it has only {volumes} volumes; give the whole BOLD run.")
 
 
 def read_design(
@@ -143,14 +145,16 @@ def read_design(
         raise ParameterError(f"--high-pass is {options.high_pass:g}; give Hz, below {highest:g}.")
     outside = sum(onset > end or onset < start - _EARLIEST for onset in events.onsets)
     if 2 * outside > len(events.onsets) or max(events.durations) > 2 * (end - start):
-        raise ShortRunError(
-            f"{path}: its events do not fit the run from {start:g} to {end:g} s; give onsets and "
-            "durations in seconds, and check RepetitionTime and that the run is whole."
+        raise ShortRunError.at(
+            path,
+            f"its events do not fit the run from {start:g} to {end:g} s; give onsets and "
+            "durations in seconds, and check RepetitionTime and that the run is whole.",
         )
-    stray = Notice(Code.EVENTS_INCOMPLETE, f"{outside} events of {path.name} lie outside the run.")
+    text = f"{outside} events of {path.name} lie outside the run."
+    strays = [Notice(Code.EVENTS_INCOMPLETE, text)] if outside else []
     table = {"onset": events.onsets, "duration": events.durations, "modulation": events.amplitudes}
     design = Design.of(times, events.conditions, table, options.hrf)
     boxcars = {name: np.zeros(volumes) for name in events.conditions}
     for name, onset, length in zip(events.conditions, events.onsets, events.durations, strict=True):
         boxcars[name][(times >= onset) & (times < onset + max(length, design.repetition))] = 1
-    return RunDesign(design, path, options, events.notices + [stray] * (outside > 0), boxcars)
+    return RunDesign(design, path, options, about(events.notices + strays, path.name), boxcars)

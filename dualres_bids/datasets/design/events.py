@@ -76,7 +76,7 @@ def _pooling_notices(table: Table) -> list[Notice]:
         "or make it the trial_type."
     )
     if not no_rest:
-        raise DataError(f"{table.path}: it {message}")
+        raise DataError.at(table.path, f"it {message}")
     return [Notice(Code.CONDITIONS_POOLED, f"{table.path.name} {message}")]
 
 
@@ -91,20 +91,22 @@ def _conditions(table: Table, column: str | None) -> tuple[list[str], list[Notic
         notices.append(Notice(Code.EVENTS_INCOMPLETE, message))
     if not any(types):
         empty = f"The trial types of {table.path.name} are empty, so all events are one condition."
-        notices += [Notice(Code.EVENTS_INCOMPLETE, empty)] * ("trial_type" in table.columns)
+        if "trial_type" in table.columns:
+            notices.append(Notice(Code.EVENTS_INCOMPLETE, empty))
         types = [UNTYPED] * len(types)
     if len(set(types)) == 1 and not alike:
         notices += _pooling_notices(table)
     spellings = {kind.casefold(): kind for kind in types}
     for line, kind in zip(table.lines, types, strict=True):
         if re.search(r"[\x00-\x1f]", kind):
-            raise DataError(
-                f"{table.path}: line {line} has control characters in {kind!r}; remove them."
+            raise DataError.at(
+                table.path, f"line {line} has control characters in {kind!r}; remove them."
             )
         if spellings[kind.casefold()] != kind:
-            raise DataError(
-                f"{table.path}: the trial types {kind!r} (line {line}) and "
-                f"{spellings[kind.casefold()]!r} differ only in case; spell them alike, or apart."
+            raise DataError.at(
+                table.path,
+                f"the trial types {kind!r} (line {line}) and {spellings[kind.casefold()]!r} "
+                "differ only in case; spell them alike, or apart.",
             )
     return types, notices
 
@@ -121,22 +123,22 @@ def _amplitudes(table: Table, types: list[str]) -> tuple[list[float], list[Notic
     if gaps := sum(kind in modulated and not math.isfinite(value) for kind, value in rows):
         text = f"{message}, and the {gaps} that lack a value were left out."
         return amplitudes, [Notice(Code.EVENTS_INCOMPLETE, text)]
-    return amplitudes, [Notice(Code.EVENTS_MODULATED, f"{message}.")] * (set(amplitudes) != {1})
+    if set(amplitudes) == {1}:
+        return amplitudes, []
+    return amplitudes, [Notice(Code.EVENTS_MODULATED, f"{message}.")]
 
 
 def read_events(path: PathLike, column: str | None = None) -> Events:
     """Read a BIDS events file, whose conditions are in ``trial_type`` or the ``column`` given."""
-    nothing, name = (
-        NoEventsError(f"{path}: no row has an onset; give the task's events."),
-        Path(path).name,
-    )
+    nothing = NoEventsError.at(path, "no row has an onset; give the task's events.")
+    name = Path(path).name
     if Path(path).is_file() and len(Path(path).read_bytes().strip(b" \t\r\n\0").splitlines()) < 2:
         raise nothing
     table, departures = read_sheet(path)
     onsets, durations = table.numbers("onset"), table.numbers("duration")
     for line, duration in zip(table.lines, durations, strict=True):
         if duration < 0:
-            raise DataError(f"{path}: line {line} has a negative duration; correct it.")
+            raise DataError.at(path, f"line {line} has a negative duration; correct it.")
     types, notices = _conditions(table, column)
     kept = [i for i, kind in enumerate(types) if kind and math.isfinite(onsets[i])]
     if not kept:
@@ -149,9 +151,8 @@ def read_events(path: PathLike, column: str | None = None) -> Events:
         ),
     }
     for fault, count in faults.items():
-        notices += [Notice(Code.EVENTS_INCOMPLETE, f"{count} rows of {name} {fault}.")] * bool(
-            count
-        )
+        if count:
+            notices.append(Notice(Code.EVENTS_INCOMPLETE, f"{count} rows of {name} {fault}."))
     if departures:
         message = f"{name} was read as a spreadsheet saves it, with {'; '.join(departures)}."
         notices.append(Notice(Code.EVENTS_REFORMATTED, message))

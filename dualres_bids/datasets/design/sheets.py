@@ -33,7 +33,7 @@ def plain_name(cell: str) -> str:
 def _decoded(path: PathLike) -> tuple[str, list[str]]:
     raw = require_file(path).read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{path}: this is a workbook; save its sheet as tab-separated text.")
+        raise DataError.at(path, "this is a workbook; save its sheet as tab-separated text.")
     # Bytes that are UTF-8 only in part are damaged, and not of a code page.
     if encoding_of(raw) == "utf-8" and not raw.isascii() and raw.decode(errors="ignore").isascii():
         return read_text(path, "cp1252"), ["the encoding Windows-1252"]
@@ -47,10 +47,10 @@ def _header(path: PathLike, lines: list[str]) -> tuple[int, str]:
             if {"onset", "duration"} <= set(map(plain_name, line.split(delimiter))):
                 return number, delimiter
     likely = next((line for line in lines if "onset" in line.lower()), max(lines[:1], default=""))
-    raise DataError(
-        f"{path}: no line names both the columns onset and duration (the likeliest is "
-        f"{likely[:80]!r}); the file needs such a header row, tabs between its columns, and times "
-        "in seconds."
+    raise DataError.at(
+        path,
+        f"no line names both the columns onset and duration (the likeliest is {likely[:80]!r}); "
+        "the file needs such a header row, tabs between its columns, and times in seconds.",
     )
 
 
@@ -63,9 +63,10 @@ def _with_points(table: Table) -> Table:
         return table
     line, cell = commas[0]
     if point := next((text for _, text in cells if re.fullmatch(r"[0-9]*\.[0-9]+", text)), None):
-        raise DataError(
-            f"{table.path}: line {line} has {cell!r}, but other numbers have a point, as in "
-            f"{point!r}; write all with a decimal point, and no separator of thousands."
+        raise DataError.at(
+            table.path,
+            f"line {line} has {cell!r}, but other numbers have a point, as in {point!r}; write "
+            "all with a decimal point, and no separator of thousands.",
         )
 
     def reading(mark: str) -> Table:
@@ -80,9 +81,10 @@ def _with_points(table: Table) -> Table:
         return onsets == sorted(onsets)
 
     if all(_THOUSANDS.fullmatch(text) for _, text in commas) and ordered("") > ordered("."):
-        raise DataError(
-            f"{table.path}: the comma of {cell!r} in line {line} may be a decimal one or separate "
-            "thousands; write numbers with a decimal point only."
+        raise DataError.at(
+            table.path,
+            f"the comma of {cell!r} in line {line} may be a decimal one or separate thousands; "
+            "write numbers with a decimal point only.",
         )
     return reading(".")
 
@@ -101,9 +103,9 @@ def read_sheet(path: PathLike) -> tuple[Table, list[str]]:
     for name in table.columns:
         if (plain := plain_name(name)) not in table.columns:
             if plain in columns:
-                raise DataError(f"{path}: the column {plain!r} appears twice; keep one.")
+                raise DataError.at(path, f"the column {plain!r} appears twice; keep one.")
             columns[plain] = columns.pop(name)
             departures.append(f"the column {name!r} for {plain}")
     table = replace(table, columns=columns)
     pointed = _with_points(table)
-    return pointed, departures + ["decimal commas"] * (pointed is not table)
+    return pointed, departures if pointed is table else [*departures, "decimal commas"]

@@ -38,12 +38,13 @@ def check_output(output: Path, inputs: Sequence[Path]) -> None:
     for root in inputs:
         inside = output.is_relative_to(root) and not output.is_relative_to(root / "derivatives")
         if inside:
-            raise OutputError(
-                f"{output}: this is, or lies in, the input {root}; choose another folder, such as "
-                f"{root / 'derivatives' / NAME}."
+            raise OutputError.at(
+                output,
+                f"this is, or lies in, the input {root}; choose another folder, such as "
+                f"{root / 'derivatives' / NAME}.",
             )
     if (output / "dataset_description.json").exists() and not is_own(output):
-        raise OutputError(f"{output}: it holds another dataset; choose an empty or new folder.")
+        raise OutputError.at(output, "it holds another dataset; choose an empty or new folder.")
 
 
 def describe_dataset(output: Path, inputs: Sequence[Path]) -> dict[Path, str]:

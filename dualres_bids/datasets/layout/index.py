@@ -11,7 +11,7 @@ from typing import Any
 
 from ...errors import DataError, DatasetError, DualresError, MissingInputError
 from ...text import read_json
-from .names import stem_of
+from .names import run_stem, stem_of
 
 #: pybids' names for the entities that we read, and their keys in file names.
 ENTITIES = {
@@ -99,6 +99,16 @@ def entities_in(name: str) -> dict[str, str]:
     return _plain({key: value for key, value in pairs if key in ENTITIES.values()})
 
 
+def attributed(error: DualresError, name: str = "") -> DualresError:
+    """The error with the task and session of the BIDS ``name``, or else with those of its file."""
+    own = entities_in(Path(error.file or "").name)
+    known = own | entities_in(name)
+    error.task, error.session = known.get("task", error.task), known.get("ses", error.session)
+    if error.file and "task" in own and re.search(r"_(bold|boldref|statmap)\.", error.file):
+        error.run = run_stem(error.file)
+    return error
+
+
 def _analyses(root: Path) -> Iterator[Entry]:
     """FEAT directories, folders of SPM's results, and files named as AFNI's buckets are."""
     seen = set()
@@ -112,7 +122,8 @@ def _analyses(root: Path) -> Iterator[Entry]:
         results = [
             here / name for name in sorted(files) if name[0] != "." and re.search(_BUCKET, name)
         ]
-        results += [here] * (here != root and any(name.startswith("spmT_") for name in files))
+        if here != root and any(name.startswith("spmT_") for name in files):
+            results.append(here)
         for path in results:
             yield _entry(path, root, entities_in(path.relative_to(root).as_posix()), "results")
         folders[:] = [
@@ -170,9 +181,9 @@ class Index:
     def __init__(self, roots: Sequence[Path], subjects: Sequence[str] = ()) -> None:
         for root in roots:
             if not root.exists():
-                raise MissingInputError(f"{root}: no such folder; check the path.")
+                raise MissingInputError.at(root, "no such folder; check the path.")
             if not root.is_dir():
-                raise DatasetError(f"{root}: not a folder; give the top folder of a dataset.")
+                raise DatasetError.at(root, "not a folder; give the top folder of a dataset.")
         self.given = list(dict.fromkeys(root.resolve() for root in roots))
         linked = [raw for root in self.given if (raw := _linked_raw(root))]
         self.roots = list(dict.fromkeys(self.given + linked))

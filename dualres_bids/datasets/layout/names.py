@@ -145,9 +145,10 @@ def find_fit(prefix: Path) -> Names:
     for names in candidates:
         if names.path("fit").exists():
             return names
-    raise MissingInputError(
-        f"{candidates[0].path('fit')}: no such stored fit; give the prefix that `dualres fit` got "
-        "as --output, or the path of a _fit.npz file."
+    raise MissingInputError.at(
+        candidates[0].path("fit"),
+        "no such stored fit; give the prefix that `dualres fit` got as --output, or the path of a "
+        "_fit.npz file.",
     )
 
 
@@ -182,10 +183,16 @@ def stem_of(path: Path) -> str:
 
 
 def run_stem(path: PathLike) -> str:
-    """The part of a BOLD run's or reference's name that its derivatives keep."""
-    return re.sub(r"(_desc-(preproc|hmc))?(_bold(ref)?)?$", "", stem_of(Path(path)))
+    """The part of a BOLD run's, reference's or map's name that all its derivatives keep."""
+    ending = r"(_desc-(preproc|hmc))?(_bold(ref)?)?$|_contrast-.*_statmap$"
+    return re.sub(ending, "", stem_of(Path(path)))
 
 
 def sidecar(path: Path) -> Path:
     """The JSON file that describes ``path``."""
     return path.with_name(stem_of(path) + ".json")
+
+
+def table_beside(image: Path) -> Path:
+    """Where BIDS keeps the names of an image's labels."""
+    return sidecar(image).with_suffix(".tsv")

@@ -22,7 +22,7 @@ def _value(key: str, value: object, path: PathLike) -> str | None:
         return value
     text = str(value).removeprefix(f"{key}-")
     if type(value) not in (str, int) or not text.replace("+", "").replace(".", "").isalnum():
-        raise DataError(f'{path}: {value!r} is no value for {key}; use a label, null or "*".')
+        raise DataError.at(path, f'{value!r} is no value for {key}; use a label, null or "*".')
     return str(int(text)) if key == "run" and text.isdigit() else text
 
 
@@ -31,9 +31,10 @@ def read_filters(path: PathLike) -> Filters:
     filters = {}
     for kind, query in read_json(path).items():
         if kind.lower() not in _OWN_KINDS + _OTHER_KINDS or not isinstance(query, dict):
-            raise DataError(
-                f"{path}: {kind!r} is not a filter; write one such as "
-                f'{{"bold": {{"reconstruction": null}}}} for any of {", ".join(_OWN_KINDS)}.'
+            raise DataError.at(
+                path,
+                f"{kind!r} is not a filter; write one such as "
+                f'{{"bold": {{"reconstruction": null}}}} for any of {", ".join(_OWN_KINDS)}.',
             )
         if kind.lower() in _OTHER_KINDS:
             continue
@@ -43,7 +44,7 @@ def read_filters(path: PathLike) -> Filters:
                 continue
             key = ENTITIES.get(name) or str(name)
             if key not in ENTITIES.values():
-                raise DataError(f"{path}: {name!r} is no entity; use {', '.join(ENTITIES)}.")
+                raise DataError.at(path, f"{name!r} is no entity; use {', '.join(ENTITIES)}.")
             values = wanted if isinstance(wanted, list) else [wanted]
             rules[key] = [_value(key, value, path) for value in values]
         filters[kind.lower()] = rules
@@ -76,7 +77,7 @@ class Selection:
         """Whether a contrast of this name is selected."""
         return not self.contrasts or any(same_name(contrast, each.name) for each in self.contrasts)
 
-    def takes_in(self, entities: Mapping[str, str]) -> bool:
+    def takes_in(self, entities: Mapping[str, str | None]) -> bool:
         """Whether a task and session are selected. Either may be unknown."""
         rules = {**self.filters.get("bold", {}), **self.filters.get("statmap", {})}
         return all(

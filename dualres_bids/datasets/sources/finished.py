@@ -42,7 +42,7 @@ def _latest(runs: list[Run]) -> list[Run]:
         if not any(_is_later(other.entry.path, path) for other in runs):
             earlier = [o.entry.path.name for o in runs if _is_later(path, o.entry.path)]
             message = f"{path.name} was used, and not the earlier {', '.join(earlier)}."
-            notices = [Notice(Code.RUN_LEFT_OUT, message)] * bool(earlier)
+            notices = [Notice(Code.RUN_LEFT_OUT, message, path.name)] if earlier else []
             kept.append(replace(run, notices=[*run.notices, *notices]))
     return kept
 
@@ -62,21 +62,21 @@ def _refuse_unnamed(runs: list[Run]) -> None:
 def _run(index: Index, entry: Entry, number: int) -> Run:
     own = read_analysis(entry.path, number)
     made_from = _input_entities(entry).get("sub")
-    message = f"{entry.path.name} was made from data named sub-{made_from}; check whose they are."
-    notices = [Notice(Code.OTHER_SUBJECT, message)] * (made_from not in (None, entry.get("sub")))
+    notices, name = list(own.notices), entry.path.name
+    if made_from not in (None, entry.get("sub")):
+        message = f"{name} was made from data named sub-{made_from}; check whose they are."
+        notices.append(Notice(Code.OTHER_SUBJECT, message, name))
     return Run(
         # Without degrees of freedom of its own, it takes those that --dof gives to t maps.
         entry if own.dof else replace(entry, entities={**entry.entities, "stat": "t"}),
         own.statistic,
         entry.get("space"),
-        *(
-            own.mask or completed(index, entry).mask,
-            own.reference,
-            own.transform,
-            own.anat,
-            own.dof,
-        ),
-        notices=own.notices + notices,
+        own.mask or completed(index, entry).mask,
+        own.reference,
+        own.transform,
+        own.anat,
+        own.dof,
+        notices=notices,
     )
 
 

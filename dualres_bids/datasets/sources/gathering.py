@@ -8,7 +8,8 @@ from pathlib import Path
 from ...errors import DualresError, NothingMatchedError
 from ...notices import Code, Notice
 from ..design.contrasts import Contrast, same_name
-from ..layout.index import IDENTITY, Entry, Index
+from ..layout.index import IDENTITY, Entry, Index, attributed
+from ..layout.names import run_stem
 from ..layout.selection import Selection
 from .finished import find_analyses, from_analyses
 from .maps import find_maps, from_maps
@@ -37,14 +38,18 @@ def _with_omissions(runs: list[Run], recorded: list[Entry], found: TaskRuns) -> 
         own = entry.values(IDENTITY)
         if own not in used and (*own[:-1], "") not in used:  # FitLins drops the last, dir-.
             reason = "it has no version with the same contrast, source and space."
-            missing[own] = f"{entry.path.name} was left out: {found.strays.get(entry.path, reason)}"
+            text = f"{entry.path.name} was left out: {found.strays.get(entry.path, reason)}"
+            missing[own] = entry.path, text
     unnamed = any(run.entry.suffix == "statmap" and "_acq-" not in run.path.name for run in runs)
+    hint = ""
     if unnamed and any(acq for _, acq, *_ in missing):
         hint = (
             " If nilearn saved these maps, one replaced another: give each a prefix with its acq-."
         )
-        missing = {key: text + hint for key, text in missing.items()}
-    notices = [Notice(Code.RUN_LEFT_OUT, text) for text in missing.values()]
+    notices = [
+        Notice(Code.RUN_LEFT_OUT, text + hint, path.name, run=run_stem(path))
+        for path, text in missing.values()
+    ]
     return [replace(run, notices=[*run.notices, *notices]) for run in runs]
 
 
@@ -91,10 +96,11 @@ def _gather(index: Index, subject: str, selection: Selection) -> Gathered:
                     found = TaskRuns(latest.runs, found.strays | latest.strays)
         except DualresError as error:
             beside = derived and task not in derived and task not in selection.tasks
-            (result.strays if beside else result.errors).append(error)
+            (result.strays if beside else result.errors).append(attributed(error, f"task-{task}"))
             continue
         asked = task in selection.tasks and not found.runs
-        (result.errors if asked else result.strays).extend(found.strays.values())
+        strays = [attributed(stray, f"task-{task}") for stray in found.strays.values()]
+        (result.errors if asked else result.strays).extend(strays)
         own = [entry for entry in recorded if (entry.get("task") or "") == task]
         own = [identified(index, e) if e.suffix == "statmap" else e for e in own]
         for name, runs in found.runs.items():
@@ -114,8 +120,8 @@ def _is_found(contrast: Contrast, found: Gathered) -> bool:
 def gather_runs(index: Index, subject: str, selection: Selection) -> Gathered:
     """A subject's runs. A contrast that was asked for must have some."""
     found = _gather(index, subject, selection)
-    for contrast in () if found.errors else selection.contrasts:
-        if _is_found(contrast, found):
+    for contrast in selection.contrasts:
+        if found.errors or _is_found(contrast, found):
             continue
         known = _gather(index, subject, replace(selection, contrasts=()))
         if not known.runs:

@@ -38,10 +38,11 @@ def find_maps(index: Index, subject: str, selection: Selection) -> list[Entry]:
 
 def _run(index: Index, entry: Entry) -> Run:
     dof = None
-    for sidecar in index.inherited(entry, "statmap", ".json") if entry.get("stat") == "t" else ():
+    sidecars = index.inherited(entry, "statmap", ".json") if entry.get("stat") == "t" else []
+    for sidecar in sidecars:
         dof = read_json(sidecar.path).get("DegreesOfFreedom", dof)
         if dof is not None and type(dof) not in (int, float):
-            raise DataError(f"{sidecar.path}: DegreesOfFreedom is {dof!r}; give a number.")
+            raise DataError.at(sidecar.path, f"DegreesOfFreedom is {dof!r}; give a number.")
     return replace(completed(index, entry), dof=dof)
 
 
@@ -53,9 +54,9 @@ def from_maps(index: Index, maps: list[Entry], selection: Selection) -> TaskRuns
         name = entry.get("taskcontrast") or entry.get("contrast") or "task"
         if entry.get("feature") and not entry.get("taskcontrast"):
             fault = "this feature of HALFpipe is no contrast of a task; give one that is"
-            found.strays[name] = DataError(f"{entry.path}: {fault}.")
+            found.strays[name] = DataError.at(entry.path, f"{fault}.")
         elif selection.wants(name) and is_of_f_test(entry.path):
-            found.strays[name] = DataError(f"{entry.path}: {UNSIGNED_FAULT}.")
+            found.strays[name] = DataError.at(entry.path, f"{UNSIGNED_FAULT}.")
         elif selection.wants(name):
             by_contrast.setdefault(known_as(name, list(by_contrast)), []).append(entry)
     for name, entries in by_contrast.items():

@@ -41,17 +41,19 @@ def own_fmriprep(root: Path) -> list[Path]:
 def _magnitudes(series: list[Entry], found: TaskRuns) -> list[Entry]:
     for entry in series:
         if entry.get("part") not in (None, "mag"):
-            found.strays[entry.path] = DataError(
-                f"{entry.path}: phase and complex images (part-{entry.get('part')}) are not "
-                "supported; give the magnitude."
+            found.strays[entry.path] = DataError.at(
+                entry.path,
+                f"phase and complex images (part-{entry.get('part')}) are not supported; give the "
+                "magnitude.",
             )
     kept = [entry for entry in series if entry.path not in found.strays]
     for entry in kept:
         if len({e.get("echo") for e in kept if e.values(IDENTITY) == entry.values(IDENTITY)}) > 1:
-            raise DataError(
-                f"{entry.path}: multi-echo runs are not supported; combine the echoes with "
+            raise DataError.at(
+                entry.path,
+                "multi-echo runs are not supported; combine the echoes with "
                 "fMRIPrep and give its output with -d, or fit one by a --bids-filter-file such as "
-                '{"bold": {"echo": [2, null]}}.'
+                '{"bold": {"echo": [2, null]}}.',
             )
     return kept
 
@@ -79,9 +81,10 @@ def _passed_over(index: Index, run: Entry) -> list[Notice]:
 def from_raw(index: Index, series: list[Entry], selection: Selection) -> TaskRuns:
     """One task's raw series by contrast."""
     if not (is_native(selection.space) or is_anatomical(selection.space)):
-        raise NothingMatchedError(
-            f"{series[0].path}: raw runs are fitted in the patient's own space; omit --space, or "
-            f"give fMRIPrep's output in {selection.space} with -d."
+        raise NothingMatchedError.at(
+            series[0].path,
+            "raw runs are fitted in the patient's own space; omit --space, or give fMRIPrep's "
+            f"output in {selection.space} with -d.",
         )
     refused = TaskRuns()
     kept = _magnitudes(series, refused)

@@ -55,7 +55,8 @@ def _designs(runs: list[Run], selection: Selection, found: TaskRuns) -> dict[Pat
                 designs[run.path] = read_design(run.path, *model)
             except ShortRunError as error:
                 short[run.path] = error
-                faults += [error] * (volumes >= LEAST_VOLUMES)
+                if volumes >= LEAST_VOLUMES:
+                    faults.append(error)
     if faults and not designs:
         raise faults[0]
     found.strays.update(short if designs else {})
@@ -87,14 +88,15 @@ def from_series(index: Index, series: list[Entry], selection: Selection) -> Task
     for entry in series:
         try:
             if not (events := tables[entry.path]):
-                raise MissingInputError(
-                    f"{entry.path}: no events.tsv applies to this run; add one, or give the raw "
-                    "dataset as the first argument."
+                raise MissingInputError.at(
+                    entry.path,
+                    "no events.tsv applies to this run; add one, or give the raw dataset as the "
+                    "first argument.",
                 )
             listed = set(read_events(events, selection.model.condition_column).conditions)
             resting = listed == {UNTYPED} and (entry.get("task") or "").lower().startswith("rest")
             if (resting or all(map(is_baseline, listed))) and not selection.contrasts:
-                raise NoEventsError(f"{events}: it lists nothing but rest; give the task's events.")
+                raise NoEventsError.at(events, "it lists nothing but rest; give the task's events.")
             conditions[entry.path] = listed
         except (NoEventsError, MissingInputError) as error:
             found.strays[entry.path] = error

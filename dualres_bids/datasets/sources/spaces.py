@@ -45,8 +45,11 @@ def identified(index: Index, entry: Entry) -> Entry:
             if e.get("space") == space or (is_native(space) and is_native(e.get("space")))
         ]
         matches = {on_grid_of(entry.path, other.path) for other in alike}
-        ranks[values] = 2 if True in matches else 0 if False in matches else 1
-    best = [values for values, rank in ranks.items() if rank == max(1, *ranks.values())]
+        if True in matches:
+            ranks[values] = 2
+        elif False not in matches:
+            ranks[values] = 1
+    best = [values for values, rank in ranks.items() if rank == max(ranks.values())]
     shared = zip(_DROPPED, zip(*best, strict=True), strict=False)
     found = {key: values[0] for key, values in shared if values[0] and len(set(values)) == 1}
     return replace(entry, entities={**entry.entities, **found})
@@ -118,9 +121,10 @@ def in_one_space(index: Index, entries: list[Entry], wanted: str | None) -> list
         wanted = "native" if is_native(wanted) else wanted
         spaces = {key: runs for key, runs in spaces.items() if wanted in (key[0], names[key])}
         if not spaces:
-            raise NothingMatchedError(
-                f"{entries[0].path.name} has no version in the space {wanted}; give --space as one "
-                f"of {', '.join(names.values())}."
+            raise NothingMatchedError.at(
+                entries[0].path.name,
+                f"it has no version in the space {wanted}; give --space as one of "
+                f"{', '.join(names.values())}.",
             )
 
     def rank(key: tuple[str, str]) -> tuple[int, bool, int]:
@@ -140,14 +144,15 @@ def in_one_space(index: Index, entries: list[Entry], wanted: str | None) -> list
     ranks = {key: rank(key) for key in spaces}
     best = [key for key in spaces if ranks[key] == min(ranks.values())]
     if ranks[best[0]][2] == 5 and not wanted and entries[0].suffix == "bold":
-        raise NothingMatchedError(
-            f"{spaces[best[0]][0].path}: resampling to {names[best[0]]} has erased the runs' own "
-            "voxel sizes; run fMRIPrep with --output-spaces T1w, or accept this with "
-            f"--space {names[best[0]]}."
+        raise NothingMatchedError.at(
+            spaces[best[0]][0].path,
+            f"resampling to {names[best[0]]} has erased the runs' own voxel sizes; run fMRIPrep "
+            f"with --output-spaces T1w, or accept this with --space {names[best[0]]}.",
         )
     if len(best) > 1:
-        raise ParameterError(
-            f"{entries[0].path.name} exists in several spaces "
-            f"({', '.join(names[key] for key in best)}); choose one with --space."
+        listing = ", ".join(names[key] for key in best)
+        raise ParameterError.at(
+            entries[0].path.name,
+            f"it exists in several spaces ({listing}); choose one with --space.",
         )
     return spaces[best[0]]

@@ -74,4 +74,4 @@ def other_session(path: Path | None, session: str | None, run: Run) -> list[Noti
     if not (path and session and run.entry.get("ses")) or session == run.entry.get("ses"):
         return []
     message = f"{path.name} is from another session; check that no surgery lies between them."
-    return [Notice(Code.OTHER_SESSION, message)]
+    return [Notice(Code.OTHER_SESSION, message, path.name)]

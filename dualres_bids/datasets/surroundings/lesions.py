@@ -171,7 +171,7 @@ def find_lesion(index: Index, run: Run, anatomy: Anatomy, selection: Selection) 
             f"{entry.path.name} is not used as the lesion, because {reason}; to measure a lesion, "
             "give a mask in the runs' space with --lesion-mask."
         )
-        notices.append(Notice(Code.MASK_UNUSED, message))
+        notices.append(Notice(Code.MASK_UNUSED, message, entry.path.name))
     if not used:
         return FoundLesion(notices=notices)
     untied = is_native(run.space) and not run.transform and not anatomy.image
@@ -180,7 +180,7 @@ def find_lesion(index: Index, run: Run, anatomy: Anatomy, selection: Selection) 
             f"No transform leads from the functional images to {used.path.name}, so its distances "
             "rest on scanner coordinates alone; give the transforms, or maps in its space."
         )
-        notices.append(Notice(Code.ANATOMY_UNREGISTERED, message))
+        notices.append(Notice(Code.ANATOMY_UNREGISTERED, message, used.path.name))
     notices += other_session(used.path, used.get("ses"), run)
     transform = placements[used.path]
     return FoundLesion(used.path, transform if isinstance(transform, Path) else None, notices)

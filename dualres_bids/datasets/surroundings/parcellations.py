@@ -9,7 +9,7 @@ from ...errors import DataError
 from ...geometry.grids import Array
 from ...text import read_table
 from ..layout.index import ANY_IMAGES, Index
-from ..layout.names import sidecar
+from ..layout.names import table_beside
 from ..sources.runs import Run
 from ..sources.spaces import on_grid_of
 from .anatomy import Anatomy, is_own_space, nearest
@@ -39,29 +39,25 @@ def find_parcellation(index: Index, run: Run, anatomy: Anatomy) -> Path | None:
     return next((entry.path for entry in nearest(entries, run)), None)
 
 
-def names_table(image: Path) -> Path:
-    """Where BIDS keeps the names of an image's labels."""
-    return sidecar(image).with_suffix(".tsv")
-
-
 def read_label_names(image: Path, values: Array) -> dict[int, str]:
     """The name of each of ``values``, from the table beside the image. Else they are numbered."""
-    path = names_table(image)
+    path = table_beside(image)
     if not path.exists():
         if len(values) > 2 * MOST_REGIONS:
-            raise DataError(
-                f"{image}: it has {len(values)} labels, and they are not those of FreeSurfer's "
-                f"aparc+aseg; name them in {path.name} beside it, with the columns index and name."
+            raise DataError.at(
+                image,
+                f"it has {len(values)} labels, and they are not those of FreeSurfer's aparc+aseg; "
+                f"name them in {path.name} beside it, with the columns index and name.",
             )
         return {int(value): f"region {value}" for value in values}
     table = read_table(path)
     numbers = table.numbers("index")
     if "name" not in table.columns:
-        raise DataError(f"{path}: there is no column 'name'; give the columns index and name.")
+        raise DataError.at(path, "there is no column 'name'; give the columns index and name.")
     names: dict[float, str] = {}
     for line, number, name in zip(table.lines, numbers, table.columns["name"], strict=True):
         if not np.isfinite(number) or not name or names.setdefault(number, name) != name:
-            raise DataError(f"{path}: line {line} needs a name, and an index of its own.")
+            raise DataError.at(path, f"line {line} needs a name, and an index of its own.")
     if missing := [value for value in values if value not in names]:
-        raise DataError(f"{path}: the image's label {missing[0]} has no row; add one.")
+        raise DataError.at(path, f"the image's label {missing[0]} has no row; add one.")
     return {int(value): names[value] for value in values}

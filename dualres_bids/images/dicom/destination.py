@@ -23,8 +23,8 @@ def earlier_export(folder: Path, series: Series) -> list[Path]:
     """The files in ``folder`` that a new export on ``series`` replaces."""
     own, source = folder.resolve(), series.folder.resolve()
     if own.is_relative_to(source) or source.is_relative_to(own):
-        raise OutputError(
-            f"{folder}: this lies in the folder of the source, or holds it; choose another one."
+        raise OutputError.at(
+            folder, "this lies in the folder of the source, or holds it; choose another one."
         )
     require_writable(folder)
     files = []
@@ -34,10 +34,10 @@ def earlier_export(folder: Path, series: Series) -> list[Path]:
         named = re.fullmatch(rf"({_OWN_FOLDER})/\d+\.dcm", path.relative_to(folder).as_posix())
         header = named and path.is_file() and read_header(path)
         if not header or header.get("ManufacturerModelName") != MAKER:
-            raise OutputError(f"{folder}: it holds other files; choose an empty or new folder.")
+            raise OutputError.at(folder, "it holds other files; choose an empty or new folder.")
         if header.get("StudyInstanceUID") != series.header.StudyInstanceUID:
-            raise OutputError(
-                f"{folder}: it holds the export of another study; move it, or choose another."
+            raise OutputError.at(
+                folder, "it holds the export of another study; move it, or choose another."
             )
         files.append(path)
     return files

@@ -44,7 +44,7 @@ def read_header(path: Path) -> Dataset | None:
         if name and "\ufffd" in str(header.PatientName):  # It is not in the declared encoding.
             header.PatientName = bytes(name.value or b"").decode("latin-1").strip()
     except Exception:  # pydicom has no one kind of error for a damaged file.
-        raise DataError(f"{path}: this DICOM file is damaged; copy the series again.") from None
+        raise DataError.at(path, "this DICOM file is damaged; copy the series again.") from None
     if "TransferSyntaxUID" not in header.file_meta:
         implicit, explicit = pydicom.uid.ImplicitVRLittleEndian, pydicom.uid.ExplicitVRLittleEndian
         header.file_meta.TransferSyntaxUID = implicit if header.original_encoding[0] else explicit
@@ -62,52 +62,56 @@ def _images(folder: Path, known: Identifiers) -> list[Dataset]:
             continue
         if header:
             known.learn(header)
-            images += [header] * ("Rows" in header)
+            images.append(header)
     if faults:
         raise faults[0]
-    return images
+    return [header for header in images if "Rows" in header]
 
 
 def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
     """The images of the folder's only series, each once."""
     if not folder.exists():
-        raise MissingInputError(f"{folder}: no such folder; check the path.")
+        raise MissingInputError.at(folder, "no such folder; check the path.")
     if folder.is_dir():
         images = _images(folder, known)
     else:  # An enhanced series is one file.
         images = [header] if (header := read_header(folder)) and "Rows" in header else []
         known.learn(header or Dataset())
     if not images:
-        raise DataError(
-            f"{folder}: it holds no DICOM image; give the folder with the T1w series as the "
-            "scanner wrote it, unpacked."
+        raise DataError.at(
+            folder,
+            "it holds no DICOM image; give the folder with the T1w series as the scanner wrote "
+            "it, unpacked.",
         )
     series = Counter(
         (each.get("SeriesInstanceUID"), str(each.get("SeriesNumber"))) for each in images
     )
     if len(series) > 1:
         listing = [f"number {n} with {count} files" for (_, n), count in series.most_common(6)]
-        raise DataError(
-            f"{folder}: it mixes {len(series)} series ({', '.join(listing)}); give a folder with "
-            "only the T1w series."
+        raise DataError.at(
+            folder,
+            f"it mixes {len(series)} series ({', '.join(listing)}); give a folder with only the "
+            "T1w series.",
         )
     for key in _ALIKE:
         if len({str(each.get(key)) for each in images}) > 1:
-            raise DataError(
-                f"{folder}: it mixes series, since its files differ in their {key}; give a folder "
-                "with only the T1w series."
+            raise DataError.at(
+                folder,
+                f"it mixes series, since its files differ in their {key}; give a folder with only "
+                "the T1w series.",
             )
     if (images[0].get("Modality") or "MR") != "MR":
-        raise DataError(f"{folder}: this series is not of an MR scanner; give the T1w series.")
+        raise DataError.at(folder, "this series is not of an MR scanner; give the T1w series.")
     if images[0].get("ManufacturerModelName") == MAKER:
-        raise DataError(
-            f"{folder}: this series is an earlier export; give the scanner's own T1w series."
+        raise DataError.at(
+            folder, "this series is an earlier export; give the scanner's own T1w series."
         )
     for key in ("StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID"):
         if not all(each.get(key) for each in images):
-            raise DataError(
-                f"{folder}: its files lack their {key}, so nothing can be added to their study; "
-                "give the series as the scanner wrote it, or anonymise it without removing UIDs."
+            raise DataError.at(
+                folder,
+                f"its files lack their {key}, so nothing can be added to their study; give the "
+                "series as the scanner wrote it, or anonymise it without removing UIDs.",
             )
     places = ((each.SOPInstanceUID, str(each.get("ImagePositionPatient"))) for each in images)
     return list(dict(zip(places, images, strict=True)).values())

@@ -15,12 +15,15 @@ _NUMBERS = ("PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber
 _LIBRARIES = ("pydicom", "highdicom")
 
 
+def _spellings(letter: str) -> str:
+    if letter.isascii() and letter.isalnum():
+        return letter
+    return "[^/]{0,2}?" if letter.isalpha() else r"[\W_]?"
+
+
 def _pattern(word: str) -> str:
     """A word as a file's name may spell it: Müller as Muller, Mueller or M_ller too."""
-    spelled = "".join(
-        re.escape(c) if c.isascii() and c.isalnum() else "[^/]{0,2}?" if c.isalpha() else r"[\W_]?"
-        for c in word
-    )
+    spelled = "".join(map(_spellings, word))
     if 2 * sum(letter.isascii() for letter in word) < len(word):  # Another script.
         return re.escape(word)
     # A short word would be found within many others.
@@ -51,14 +54,14 @@ class Identifiers:
         return re.sub("|".join(patterns), "***", text, flags=re.I) if self._words else text
 
     def hidden_in(self, error: DualresError) -> DualresError:
-        """The error with stars in the path that it starts with.
+        """The error with stars in its file's path, or if it has no file, in all of its message.
 
-        Until a header is read, any part of that path may be a name, so it is not given at all.
+        Until a header is read, any part of a path may be a name, so it is not given at all.
         """
-        path, colon, rest = str(error).rpartition(": ")
-        if colon and not self._learned:
-            return type(error)(f"The T1w series (--dicom): {rest}")
-        return type(error)(self.hidden(path) + colon + rest)
+        if error.file is None:
+            return type(error)(self.hidden(error.cause))
+        file = self.hidden(error.file) if self._learned else "The T1w series (--dicom)"
+        return type(error).at(file, error.cause)
 
 
 @contextmanager

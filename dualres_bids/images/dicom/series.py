@@ -81,9 +81,10 @@ def _numbers(
     except (ValueError, TypeError):
         numbers = np.array(np.nan)
     if not np.isfinite(numbers).all():
-        raise DataError(
-            f"{header.filename}: it has no valid {key}, so its slices cannot be placed; give the "
-            "series as the scanner wrote it."
+        raise DataError.at(
+            header.filename,
+            f"it has no valid {key}, so its slices cannot be placed; give the series as the "
+            "scanner wrote it.",
         )
     return numbers
 
@@ -91,9 +92,10 @@ def _numbers(
 def _slices(header: Dataset) -> Iterator[Slice]:
     count = len(header.get("PerFrameFunctionalGroupsSequence") or ())
     if max(count, 1) != int(header.get("NumberOfFrames") or 1):
-        raise DataError(
-            f"{header.filename}: it does not give the place of each of its frames; give the series "
-            "as the scanner wrote it."
+        raise DataError.at(
+            header.filename,
+            "it does not give the place of each of its frames; give the series as the scanner "
+            "wrote it.",
         )
     for frame in range(1, count + 1) if count else [None]:
         scale = (
@@ -121,9 +123,10 @@ def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
     """The slices by their places, in the direction of the scanner's own numbers."""
     first, axes = slices[0], slices[0].orientation.reshape(2, 3)
     if not np.allclose(axes @ axes.T, np.eye(2), atol=0.01) or first.spacing.min() <= 0:
-        raise DataError(
-            f"{first.header.filename}: its orientation or pixel spacing is impossible; give the "
-            "series as the scanner wrote it."
+        raise DataError.at(
+            first.header.filename,
+            "its orientation or pixel spacing is impossible; give the series as the scanner wrote "
+            "it.",
         )
     for each in slices:
         if (
@@ -131,42 +134,46 @@ def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
             or not np.allclose(each.orientation, first.orientation, atol=1e-3)
             or not np.allclose(each.spacing, first.spacing, atol=1e-3)
         ):
-            raise DataError(
-                f"{folder}: it mixes images of different sizes or orientations; give a folder with "
-                "only the slices of the T1w volume."
+            raise DataError.at(
+                folder,
+                "it mixes images of different sizes or orientations; give a folder with only the "
+                "slices of the T1w volume.",
             )
     normal = np.cross(*axes)
     ordered = sorted(slices, key=lambda each: each.position @ normal)
     positions = np.array([each.position for each in ordered])
     gaps = np.diff(positions @ normal)
     if not len(gaps):
-        raise DataError(f"{folder}: it lacks slices, and holds only one; give the whole series.")
+        raise DataError.at(folder, "it lacks slices, and holds only one; give the whole series.")
     if gaps.min() < 0.01:
-        raise DataError(
-            f"{folder}: it mixes several images of each place, such as echoes or phase; give a "
-            "folder with only the volume that was converted to the T1w image."
+        raise DataError.at(
+            folder,
+            "it mixes several images of each place, such as echoes or phase; give a folder with "
+            "only the volume that was converted to the T1w image.",
         )
     if missing := int((np.rint(gaps / gaps.min()) - 1).sum()):
-        raise DataError(
-            f"{folder}: it lacks slices, {missing} by the gaps between the {len(slices)} that it "
-            "has; copy the whole series again."
+        raise DataError.at(
+            folder,
+            f"it lacks slices, {missing} by the gaps between the {len(slices)} that it has; copy "
+            "the whole series again.",
         )
     even = np.linspace(positions[0], positions[-1], len(positions))
     if np.linalg.norm(positions - even, axis=1).max() > _EVEN * gaps.min():
-        raise DataError(f"{folder}: its slices are not evenly spaced; give a 3D T1w series.")
+        raise DataError.at(folder, "its slices are not evenly spaced; give a 3D T1w series.")
     return ordered[::-1] if _number(ordered[0]) > _number(ordered[-1]) else ordered
 
 
 def _frames(header: Dataset) -> Array:
     """A file's stored values (frames, rows, columns)."""
     if header.get("PhotometricInterpretation") != "MONOCHROME2":
-        raise DataError(f"{header.filename}: it is not a grey MR image; give the T1w series.")
+        raise DataError.at(header.filename, "it is not a grey MR image; give the T1w series.")
     try:
         return pixel_array(header).reshape(-1, header.Rows, header.Columns)
     except Exception:  # Each decoder has errors of its own.
-        raise DataError(
-            f"{header.filename}: its pixels ({header.file_meta.TransferSyntaxUID.name}) are "
-            "damaged or cannot be decoded; copy the series again, without compression."
+        raise DataError.at(
+            header.filename,
+            f"its pixels ({header.file_meta.TransferSyntaxUID.name}) are damaged or cannot be "
+            "decoded; copy the series again, without compression.",
         ) from None
 
 

@@ -88,7 +88,7 @@ def estimate_parameters(scans: Scans) -> Parameters:
     quiet = [1 / (1 + scan.weights @ strength / _QUIET) for scan in scans.images]
     found = [_in_common(scans, *each) for each in zip(others, gains[1:], quiet[1:], strict=True)]
     shared = sum((variances * belief / len(found) for variances, belief in found), np.zeros(4))
-    say = _OWN_SHAPE * max((belief for _, belief in found), default=0) * bool(shared.any())
+    say = _OWN_SHAPE * max(belief for _, belief in found) if shared.any() else 0
     shares = (1 - say) * np.array(TYPICAL_SHARES) + say * shared / max(shared.sum(), 1e-30)
     noises = [
         estimate_noise(scan, weights, gain**2 * scan.signal_parts(scans.affine) @ shared)

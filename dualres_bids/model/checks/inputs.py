@@ -51,51 +51,36 @@ def input_faults(volume: Volume, name: str, noise: Array | None = None) -> list[
     spread = float(values.std())
     quiet = volume if noise is None else volume.filled(noise[0])
     near, far = _semivariance(quiet, 1), _semivariance(quiet, 2)
-    faults = []
+    faults = {}
     one_sign = values.min() >= 0 or values.max() <= 0
     gap = np.mean((size > 0) & (size < 0.25 * np.median(size))) < 0.02
     if len(values) >= 50 and (one_sign or gap):
-        faults.append(
-            Notice(
-                Code.THRESHOLDED,
-                f"{name} looks thresholded or is not on the z scale (its values "
-                f"{'all have one sign' if one_sign else 'avoid zero'}); give the unthresholded z "
-                "map.",
-            )
+        faults[Code.THRESHOLDED] = (
+            f"{name} looks thresholded or is not on the z scale (its values "
+            f"{'all have one sign' if one_sign else 'avoid zero'}); give the unthresholded z "
+            "map."
         )
     elif not 0.5 <= spread <= 8 or _semivariance(volume, 1) > 16:
-        faults.append(
-            Notice(
-                Code.NOT_Z_SCALE,
-                f"{name} does not look like a map on the z scale (its standard deviation is "
-                f"{spread:.3g}); give z or t statistics, not effect sizes.",
-            )
+        faults[Code.NOT_Z_SCALE] = (
+            f"{name} does not look like a map on the z scale (its standard deviation is "
+            f"{spread:.3g}); give z or t statistics, not effect sizes."
         )
     elif size.max() > EXTREME:
-        faults.append(
-            Notice(
-                Code.EXTREME_VALUE,
-                f"{name} reaches {size.max():.3g}, which is extreme on the z scale. An artefact "
-                "would be marked, and under the relative rule it hides the rest, so mask it out.",
-            )
+        faults[Code.EXTREME_VALUE] = (
+            f"{name} reaches {size.max():.3g}, which is extreme on the z scale. An artefact "
+            "would be marked, and under the relative rule it hides the rest, so mask it out."
         )
     if lacks_brain_mask(volume):
-        faults.append(
-            Notice(
-                Code.NO_BRAIN_MASK,
-                f"{name} has values beyond the brain, and that noise distorts the fit; give a "
-                "brain mask (--hmask and --smask, or in the app a desc-brain_mask beside it).",
-            )
+        faults[Code.NO_BRAIN_MASK] = (
+            f"{name} has values beyond the brain, and that noise distorts the fit; give a "
+            "brain mask (--hmask and --smask, or in the app a desc-brain_mask beside it)."
         )
     if near < SMOOTH_RATIO * far:
-        faults.append(
-            Notice(
-                Code.SMOOTHED,
-                f"{name} looks smoothed (neighbouring voxels hardly differ){SMOOTHING_EFFECT}; "
-                "repeat the analysis without smoothing.",
-            )
+        faults[Code.SMOOTHED] = (
+            f"{name} looks smoothed (neighbouring voxels hardly differ){SMOOTHING_EFFECT}; "
+            "repeat the analysis without smoothing."
         )
-    return faults
+    return [Notice(code, message) for code, message in faults.items()]
 
 
 def noise_faults(volume: Volume, maps: Array, name: str, noise_name: str) -> list[Notice]:
@@ -121,9 +106,11 @@ def kernel_notices(volume: Volume, fwhm: float, name: str) -> list[Notice]:
     """A warning if the image ``name`` is too small for a kernel estimated as ``fwhm`` mm wide."""
     edges = voxel_edges(volume.affine)[np.array(volume.cropped().mask.shape) > 1]
     size = float(volume.mask.sum() * edges.prod()) ** (1 / len(edges))
+    if size >= max(_LEAST_MM, _LEAST_WIDTHS * fwhm):
+        return []
     message = (
         f"{name} is only about {size:.0f} mm, or {size / fwhm:.1f} kernel widths, across. Minimum "
         "contrast then tends to give too narrow a kernel; give --covariance from a larger image, "
         "or use the adaptive method."
     )
-    return [Notice(Code.KERNEL_UNCERTAIN, message)] * (size < max(_LEAST_MM, _LEAST_WIDTHS * fwhm))
+    return [Notice(Code.KERNEL_UNCERTAIN, message, name)]

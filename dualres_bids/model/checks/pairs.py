@@ -57,33 +57,30 @@ class PairFindings:
         """Warn if the image ``name`` is mirrored, or over a ``voxel`` away from ``other``."""
         if found.mirrored:
             self.doubt = f"{name} looks mirrored"
-            self.notices.append(
-                Notice(
-                    Code.MIRRORED,
-                    f"The alignment is wrong: {name} matches {other} better when mirrored; check "
-                    "both headers' orientation before using any result.",
-                )
+            message = (
+                f"The alignment is wrong: {name} matches {other} better when mirrored; check "
+                "both headers' orientation before using any result."
             )
+            self.notices.append(Notice(Code.MIRRORED, message, name))
         elif found.displaced and found.offset - found.error / 2 > voxel:
             if found.offset > LOST_MM:
                 self.doubt = self.doubt or f"{name} lies far from {other}"
-            self.notices.append(
-                Notice(
-                    Code.MISALIGNED,
-                    f"The alignment is off: {name} lies about {found.offset:.1f} mm from {other}, "
-                    "more than one fine voxel; register the runs, give a transform, or use "
-                    "--align.",
-                )
+            message = (
+                f"The alignment is off: {name} lies about {found.offset:.1f} mm from {other}, "
+                "more than one fine voxel; register the runs, give a transform, or use "
+                "--align."
             )
+            self.notices.append(Notice(Code.MISALIGNED, message, name))
 
 
 def _require_overlap(fine: Volume, other: Volume, name: str) -> float:
     shared = overlap(fine, other)
     if shared < MIN_OVERLAP:
-        raise DataError(
-            f"{name} and the high-resolution image hardly overlap ({shared:.0%} of either lies in "
+        raise DataError.at(
+            name,
+            f"it and the high-resolution image hardly overlap ({shared:.0%} of either lies in "
             "the other), so their alignment is wrong; give a transform, use --align with reference "
-            "images, or check --xform."
+            "images, or check --xform.",
         )
     return shared
 
@@ -114,13 +111,11 @@ def motion_from_maps(fine: Volume, other: Volume, name: str, notices: list[Notic
     _require_overlap(fine, other, name)
     found = _compared(fine, other, scored(fine), scored(other))
     if found.displaced:
-        notices.append(
-            Notice(
-                Code.ALIGNED_BY_MAPS,
-                f"With no reference images, {name} was registered by the z maps themselves and "
-                f"moved by {found.offset:.1f} mm; the offset reported is not independent of that.",
-            )
+        message = (
+            f"With no reference images, {name} was registered by the z maps themselves and "
+            f"moved by {found.offset:.1f} mm; the offset reported is not independent of that."
         )
+        notices.append(Notice(Code.ALIGNED_BY_MAPS, message, name))
     return found.motion if found.displaced else np.eye(4)
 
 
@@ -141,7 +136,7 @@ def _disagreement(found: Alignment, names: Sequence[str], runs: Sequence[Scored]
         "so their alignment could not be checked; the task may have failed, or the runs may be "
         f"far apart.{remedy}"
     )
-    return [Notice(Code.RUNS_DISAGREE, message)]
+    return [Notice(Code.RUNS_DISAGREE, message, names[1])]
 
 
 def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> PairFindings:
@@ -169,13 +164,11 @@ def check_pairs(volumes: list[Volume], names: list[str], counts: list[int]) -> P
         findings.judge(found, name, names[0], voxel_edges(fine.affine).mean())
         findings.notices += _disagreement(found, (names[0], name), (runs[0], run))
         if voxel_volume(fine.affine) > COARSER * voxel_volume(other.affine):
-            findings.notices.append(
-                Notice(
-                    Code.RESOLUTIONS_SWAPPED,
-                    f"{names[0]} was given as the high-resolution image, but {name} has smaller "
-                    "voxels; swap them for maps on the finer grid.",
-                )
+            message = (
+                f"{names[0]} was given as the high-resolution image, but {name} has smaller "
+                "voxels; swap them for maps on the finer grid."
             )
+            findings.notices.append(Notice(Code.RESOLUTIONS_SWAPPED, message, name))
     findings.signal_strength = signal_strength(runs)
     return findings
 
@@ -188,20 +181,16 @@ def check_repeats(findings: PairFindings, stacks: list[list[tuple[str, Volume]]]
             found = _compared(first, volume, scored(first), scored(volume))
             findings.judge(found, name, first_name, voxel)
             if found.correlation < -0.15:
-                findings.notices.append(
-                    Notice(
-                        Code.OPPOSITE_RUNS,
-                        f"{name} shows the opposite of {first_name} (correlation "
-                        f"{found.correlation:.2f}), and the two were averaged; check its events.",
-                    )
+                message = (
+                    f"{name} shows the opposite of {first_name} (correlation "
+                    f"{found.correlation:.2f}), and the two were averaged; check its events."
                 )
+                findings.notices.append(Notice(Code.OPPOSITE_RUNS, message, name))
     runs = [(name, volume.cropped()) for stack in stacks for name, volume in stack]
     for (earlier, a), (name, b) in itertools.combinations(runs, 2):
         if resemblance(a, b) > SAME_DATA:
-            findings.notices.append(
-                Notice(
-                    Code.DUPLICATE_RUN,
-                    f"{name} looks like a copy of {earlier}; counting one run twice makes the map "
-                    "overconfident.",
-                )
+            message = (
+                f"{name} looks like a copy of {earlier}; counting one run twice makes the map "
+                "overconfident."
             )
+            findings.notices.append(Notice(Code.DUPLICATE_RUN, message, name))

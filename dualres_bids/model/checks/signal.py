@@ -117,4 +117,4 @@ def signal_notices(strength: float) -> list[Notice]:
         "height that sets it apart from real noise. What is marked may be noise, and what is not "
         "may still work, so do not read this map as activation."
     )
-    return [Notice(Code.NO_CLEAR_SIGNAL, message)] * (strength < 1)
+    return [Notice(Code.NO_CLEAR_SIGNAL, message)] if strength < 1 else []

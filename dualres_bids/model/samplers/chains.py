@@ -2,16 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ...geometry.grids import Array
 from ...notices import Code, Notice
-from ...options.stages import ChainOptions
 from ...workers import SERIAL, Progress, Workers, no_progress
-from ..algebra.problem import Problem
-from ..algebra.torus import Torus
 
 #: At most this many draws stay in memory, for quantities that need whole fields.
 KEPT_DRAWS = 128
@@ -78,16 +75,6 @@ class Posterior:
     notices: list[Notice] = field(default_factory=list)
     rhat: Array | None = None
     ess: Array | None = None
-
-
-class Sampler(Protocol):
-    """Draws from the posterior of a problem that is embedded in a torus."""
-
-    def __call__(
-        self, problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime
-    ) -> Posterior:
-        """Sample and summarise."""
-        ...
 
 
 def interleave(
@@ -184,4 +171,4 @@ def sampling_notices(failed: int, draws: int, error: float, too_large: bool) -> 
         f"error of {error:.0%}; raise or omit --nsave."
     )
     notices = [Notice(Code.SOLVER_FAILED, unsolved)] if failed else []
-    return notices + [Notice(Code.NOT_CONVERGED, imprecise)] * too_large
+    return [*notices, Notice(Code.NOT_CONVERGED, imprecise)] if too_large else notices

@@ -1,0 +1,97 @@
+"""The stages of a fit, in the one order that the commands and the Nipype graphs follow.
+
+A step returns its results by name. Its parameter ``x`` or ``x_file`` gets the result ``x`` of the
+latest stage before it. One whose type is a class of `Options` gets its share of the options.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .notices import Notice
+from .options.spec import Options
+from .steps.compare import compare_methods
+from .steps.covariance import estimate_covariance
+from .steps.findings import derive_findings
+from .steps.locate import locate_anatomy
+from .steps.prepare import prepare_images
+from .steps.quality import collect_quality
+from .steps.report import write_report
+from .steps.sample import sample_posterior
+from .steps.threshold import threshold_fit
+from .steps.weights import build_weights
+
+R = TypeVar("R")
+#: Options or results, by name.
+Values = Mapping[str, Any]
+Warn = Callable[[Sequence[Notice]], None]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A ``step``, and the class in `interfaces` that wraps it.
+
+    A stage of the ``fusion`` is part of `init_dualres_wf`. One runs ``only_with`` a true value of
+    that name, if it has such a name.
+    """
+
+    name: str
+    step: Callable[..., Values]
+    interface: str
+    fusion: bool = False
+    only_with: str | None = None
+
+    def reads(self, earlier: Iterable[str]) -> dict[str, str]:
+        """Which of the ``earlier`` results the step takes, by its parameters."""
+        names = inspect.signature(self.step).parameters
+        return {name: result_in(name) for name in names if result_in(name) in earlier}
+
+
+STAGES = (
+    Stage("prepare", prepare_images, "inputs.PrepareImages", fusion=True),
+    Stage("locate", locate_anatomy, "app.LocateFound"),  # Early, to refuse a wrong mask at once.
+    Stage("covariance", estimate_covariance, "model.EstimateCovariance", fusion=True),
+    Stage("weights", build_weights, "model.BuildWeights", fusion=True),
+    Stage("sample", sample_posterior, "model.SamplePosterior", fusion=True),
+    Stage("quality", collect_quality, "clinical.CollectQuality", only_with="run_files"),
+    Stage("compare", compare_methods, "app.CompareMethods", only_with="compare"),
+    Stage("threshold", threshold_fit, "model.ThresholdDecision", fusion=True),
+    Stage("findings", derive_findings, "clinical.ClinicalDerivatives"),
+    Stage("report", write_report, "clinical.WriteReport", only_with="report"),
+)
+
+
+def result_in(name: str) -> str:
+    """The result that a parameter, or a field of an interface, holds."""
+    return name.removesuffix("_file")
+
+
+def stages_for(values: Values, start: str = STAGES[0].name) -> list[Stage]:
+    """The stages that these options ask for, from the one called ``start`` on."""
+    first = [stage.name for stage in STAGES].index(start)
+    return [stage for stage in STAGES[first:] if not stage.only_with or values.get(stage.only_with)]
+
+
+def call(step: Callable[..., R], values: Values) -> R:
+    """Run a step on those of ``values`` that it takes."""
+    arguments = {}
+    for name, parameter in inspect.signature(step).parameters.items():
+        if inspect.isclass(kind := parameter.annotation) and issubclass(kind, Options):
+            arguments[name] = kind.of(values)
+        elif name in values:
+            arguments[name] = values[name]
+    return step(**arguments)
+
+
+def run_stages(
+    stages: Iterable[Stage], values: Values, earlier: Values, work: Path, warn: Warn
+) -> dict[str, Any]:
+    """Run stages without a workflow engine, each in a folder of ``work``, for all results."""
+    results = dict(earlier)
+    for stage in stages:
+        read = {name: results[result] for name, result in stage.reads(results).items()}
+        results |= call(stage.step, {**values, **read, "out_dir": work / stage.name})
+        warn(results.pop("notices", ()))
+    return results
