@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: setup demo test lint bench validate dist docs site constraints
+.PHONY: setup demo test test-slow lint bench validate dist docs site constraints
 .PHONY: test-container test-slurm test-install check-wheels
 
 demo: setup
 	$(BIN)/dualres demo demo
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 setup: $(VENV)/installed
 	@$(BIN)/python -m compileall -q dualres_bids

@@ -11,28 +11,31 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - A worked example: index.md
-  - Reading the report: reading.md
-  - Using it:
-      - usage.md
-      - inputs.md
-      - raw.md
-      - quality.md
-      - first-level.md
-      - spaces.md
-      - laterality.md
-      - outputs.md
-      - dicom.md
-      - nipype.md
-      - containers.md
-  - Reference:
-      - options.md
-      - warnings.md
-  - Method and evidence:
-      - method.md
-      - paper-method.md
-      - validation.md
+  - Start here: index.md
+  - For clinicians:
+      - reading.md
       - marks.md
-      - reproduction.md
+      - laterality.md
+      - quality.md
+      - dicom.md
+  - For analysts:
+      - Running it:
+          - usage.md
+          - options.md
+          - warnings.md
+          - containers.md
+          - nipype.md
+      - What goes in and out:
+          - inputs.md
+          - raw.md
+          - first-level.md
+          - spaces.md
+          - outputs.md
+      - Method and evidence:
+          - method.md
+          - validation.md
+          - paper-method.md
+          - reproduction.md
+  - For contributors:
+      - architecture.md
       - performance.md
-  - Contributing: architecture.md

@@ -92,6 +92,7 @@ def run_stages(
     results = dict(earlier)
     for stage in stages:
         read = {name: results[result] for name, result in stage.reads(results).items()}
-        results |= call(stage.step, {**values, **read, "out_dir": work / stage.name})
+        (folder := work / stage.name).mkdir(exist_ok=True)
+        results |= call(stage.step, {**values, **read, "out_dir": folder})
         warn(results.pop("notices", ()))
     return results

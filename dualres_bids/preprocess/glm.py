@@ -35,6 +35,13 @@ def made_up_designs(design: Array, contrast: Array, repetition: float, seed: int
     return scipy.fft.idct(white * np.sqrt(power)[:, None], axis=0, norm="ortho")
 
 
+def _lag_one(data: Array, design: Array) -> Array:
+    """The residuals' autocorrelation in whole hundredths, as nilearn's slower `run_glm` has it."""
+    rest = data - design @ (np.linalg.pinv(design) @ data)
+    lag = (rest[1:] * rest[:-1]).mean(axis=0) / (np.square(rest).mean(axis=0) + 1e-300)
+    return np.trunc(100 * lag) / 100
+
+
 def fit_series(
     series: Array,
     design: Array,
@@ -47,8 +54,7 @@ def fit_series(
 
     The null maps are (contrasts, `NULL_MAPS`, voxels). A voxel that does not vary gets zeros.
     """
-    from nilearn.glm import compute_contrast
-    from nilearn.glm.first_level import run_glm
+    from nilearn.glm import ARModel
 
     made_up = np.hstack([made_up_designs(design, each, repetition, seed) for each in contrasts])
     scores = np.zeros((len(contrasts), series.shape[1]), np.float32)
@@ -56,17 +62,19 @@ def fit_series(
     varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
     for start in range(0, len(varying), _VOXELS_AT_ONCE):
         part = varying[start : start + _VOXELS_AT_ONCE]
-        labels, results = run_glm(series[:, part].astype(float), design, noise_model=noise_model)
-        for row, contrast in zip(scores, contrasts, strict=True):
-            result = compute_contrast(labels, results, contrast, stat_type="t")
-            row[part] = t_to_z(result.stat(), result.dof)
-        for label, fitted in results.items():
+        data = series[:, part].astype(float)
+        lags = _lag_one(data, design) if noise_model == "ar1" else np.zeros(len(part))
+        for lag in np.unique(lags):
+            model, own = ARModel(design, lag), lags == lag
+            fitted = model.fit(data[:, own])
+            for row, contrast in zip(scores, contrasts, strict=True):
+                row[part[own]] = t_to_z(fitted.Tcontrast(contrast).t.ravel(), model.df_residuals)
             # Each made-up regressor's t, from its partial correlation with the residuals.
-            model, residuals = fitted.model, fitted.whitened_residuals
+            residuals = fitted.whitened_residuals
             extra = model.whiten(made_up)
             extra = extra - model.whitened_design @ (model.calc_beta @ extra)
             r = (extra / np.linalg.norm(extra, axis=0)).T @ residuals
             r /= np.linalg.norm(residuals, axis=0) + 1e-300
             dof = model.df_residuals - 1
-            nulls[:, part[labels == label]] = t_to_z(r * np.sqrt(dof / (1 - r * r + 1e-12)), dof)
+            nulls[:, part[own]] = t_to_z(r * np.sqrt(dof / (1 - r * r + 1e-12)), dof)
     return scores, nulls.reshape(len(contrasts), NULL_MAPS, -1)

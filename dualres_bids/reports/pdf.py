@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple
 from functools import cache
-from typing import Any
 from xml.sax.saxutils import escape
 
 from reportlab.lib import colors
@@ -155,8 +154,14 @@ def _slices(scene: Scene) -> Iterator[Flowable]:
         yield KeepTogether([heading, picture, _legend(scene, [result])])
 
 
+_Row = areas.AreaRow | briefing.SideRow
+
+
 def _by_task(
-    heading: str, shares: Mapping[str, float], tasks: Iterable[tuple[str, Sequence[Any]]], note: str
+    heading: str,
+    shares: Mapping[str, float],
+    tasks: Iterable[tuple[str, Sequence[_Row]]],
+    note: str,
 ) -> list[Flowable]:
     """A table of each task's rows. ``shares`` has each column's name and part of the width."""
     rows = [

@@ -46,6 +46,7 @@ def add_stages(workflow: Workflow, stages: Iterable[Stage], values: Values) -> d
         ):  # Later nodes follow this one, so an option set on any still selects.
             given.pop("method", None)
         node = Node(interface, name=stage.name)
+        node.config = {"execution": {"remove_unnecessary_outputs": "false"}}  # Its warnings stay.
         workflow.add_nodes([node])
         for field, result in stage.reads(made).items():
             workflow.connect(*made[result], node, field)

@@ -98,7 +98,7 @@ def run_workflow(
         hash_method="content",
         stop_on_first_crash="false",
         remove_unnecessary_outputs="false",
-        poll_sleep_duration=1 if plugin in QUEUES else 0.1,
+        poll_sleep_duration=1 if plugin in QUEUES else 0.03,
         job_finished_timeout=60,
     )
     # Progress and failures are reported by the caller, without tracebacks.

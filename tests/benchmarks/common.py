@@ -96,7 +96,8 @@ class Benchmark:
         values, clear = settle(ratio, target)
         how = f"{len(values)}, from {values.min():.3g} to {values.max():.3g}"
         how += "" if clear else "; the target lies within the swings"
-        self.check(name, statistics.geometric_mean(values), relation, target, how)
+        self.check(name, mean := statistics.geometric_mean(values), relation, target, how)
+        return mean
 
     def app(self):
         func = self.folder / "maps" / "sub-01" / "func"

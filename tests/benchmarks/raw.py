@@ -2,10 +2,13 @@
 
 import subprocess
 import tarfile
+from collections import Counter
+from functools import partial
 
 import nibabel as nib
 import niimath
 import numpy as np
+from nipype.utils.filemanip import loadpkl
 from scipy import ndimage
 
 from dualres_bids.datasets.design.confounds import read_motion
@@ -16,10 +19,10 @@ from dualres_bids.simulation.scanner import Protocol, save_image, wandering
 from dualres_bids.steps.motion import correct_motion
 from tests import synthetic as syn
 
-from .common import Benchmark, typical
+from .common import Benchmark
 from .timing import command, seconds
 
-VOLUMES, ROUNDS = 150, 3
+VOLUMES = 150
 #: Patient 1's grids: 120 x 120 x 72 and 72 x 72 x 48.
 PAPERS = {
     "fine": Protocol((1.8, 1.8, 2.3), 30, VOLUMES, (215.9, 215.9, 165.5)),
@@ -64,15 +67,17 @@ class Raw(Benchmark):
         def theirs():
             subprocess.run(line, check=True, capture_output=True)
 
-        ratios = [seconds(ours) / seconds(theirs) for _ in range(ROUNDS)]
+        name = "Time of motion correction over niimath's"
+        self.ours_over_theirs = self.check_time(
+            name, lambda: seconds(ours) / seconds(theirs), "≤", 1.5
+        )
         errors = [
             np.linalg.norm(
                 apply_affine(rigid_matrix(p, centre), points) - apply_affine(m, points), axis=1
             )
-            for p, m in zip(read_motion(results[0].confounds), true, strict=True)
+            for p, m in zip(read_motion(results[0]["confounds"]), true, strict=True)
         ]
         self.check("Error of known motion, mm", np.mean(errors), "≤", 0.1)
-        self.check("Time of motion correction over niimath's", np.median(ratios), "≤", 1.5)
 
     def _papers_sizes(self):
         rng, subject = np.random.default_rng(0), self.folder / "paper/sub-01"
@@ -83,33 +88,39 @@ class Raw(Benchmark):
             protocol.write(subject / f"func/sub-01_task-t_acq-{acq}", head, positions, rng, "words")
         return subject.parent
 
-    def _app(self, root, *options):
-        self.yardstick.sample()
+    def _app(self, name, root, *options):
         out = self.folder / f"out{len(self.yardstick.samples)}"
         usage = command("dualres-bids", root, out, "participant", "--nprocs", 2, *options)
         assert next(out.rglob("*navigation_dseg.nii.gz"))
-        self.yardstick.sample()
-        return usage
+        return self.timed(name, usage)
+
+    def _check_app(self, name, iterations, megabytes, *line):
+        ratio = partial(self.in_iterations, partial(self._app, name, *line))
+        self.check_time(f"{name.capitalize()}, in peer iterations", ratio, "≤", iterations)
+        self.check("Its peak memory, MB", self.usage(name).megabytes, "≤", megabytes)
 
     def measure(self):
         self._motion()
-        contrast = "--contrast", "objects=living + non_living - 2*gaussian"
-        usages = [self._app(self.repeats, *contrast) for _ in range(ROUNDS)]
-        self.runs["four real runs, one contrast"] = typical(usages)
-        self.runs["a pair of the paper's sizes"] = self._app(self._papers_sizes())
-        self.runs["the export of the four runs' contrast"] = self._export()
+        line = self.repeats, "--contrast", "objects=living + non_living - 2*gaussian"
+        self._check_app("four real runs, one contrast", 6, 2000, *line)
+        self._time_nodes(*line)
+        self._check_app("a pair of the paper's sizes", 20, 4000, self._papers_sizes())
+        self.timed("the export of the four runs' contrast", self._export())
+
+    def _time_nodes(self, root, *options):
+        """The seconds of each kind of node, summed over the runs."""
+        work, self.stages = self.folder / "work", Counter()
+        line = [root, self.folder / "nodes", "participant", "--nprocs", 2, "-w", work, *options]
+        command("dualres-bids", *line)
+        for path in sorted(work.rglob("result_*.pklz"), key=lambda path: path.stat().st_mtime):
+            if not path.parent.name.startswith("sub-"):  # Those only make lists.
+                self.stages[path.parent.name.partition("_")[0]] += loadpkl(path).runtime.duration
+        share = self.ours_over_theirs
+        self.limits = {"motion": (self.stages["motion"] / share, "niimath alone, by the ratio above")}
 
     def _export(self):
         with tarfile.open(self.repeats / "sourcedata/T1w_dicom.tar.xz") as archive:
             archive.extractall(self.folder / "dicom", filter="data")
         fit = next(self.folder.glob("out*/sub-01/func/*task-objects*_fit.npz"))
         line = [fit, "--dicom", self.folder / "dicom", "-o", self.folder / "export"]
-        return typical([command("dualres", "export", *line) for _ in range(ROUNDS)])
-
-    def judge(self):
-        for (name, usage), (time, memory) in zip(
-            self.runs.items(), ((10, 2000), (20, 4000)), strict=False
-        ):
-            iterations = usage.seconds / self.iteration
-            self.check(f"{name.capitalize()}, in peer iterations", iterations, "≤", time)
-            self.check("Its peak memory, MB", usage.megabytes, "≤", memory)
+        return command("dualres", "export", *line)

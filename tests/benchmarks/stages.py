@@ -7,6 +7,7 @@ import sys
 import numpy as np
 
 from dualres_bids.images.apply_transforms import Source
+from dualres_bids.model.adaptive.system import System
 from dualres_bids.model.algebra.solver import Solver
 from dualres_bids.model.algebra.torus import embed
 from dualres_bids.options.commands import FitOptions
@@ -65,5 +66,24 @@ def paper_limits(results, pair):
             (transforms + products) / 2,
             f"the draws' FFTs ({transforms / 2:.1f} s) and passes over W ({products / 2:.1f} s "
             f"at {bandwidth / 1e9:.0f} GB/s)",
+        ),
+    }
+
+
+def adaptive_limits(results, pair):
+    """The same for the adaptive method."""
+    inputs, diagnostics = _inputs(results), load(results["fit"], Fit).summary.diagnostics
+    system = System(inputs.data.scans(inputs.averaging()), inputs.covariance.adaptive.parameters)
+    sizes = [system._fourier.size + i.fourier.size + i.small.size for i in system._images]
+    solves = diagnostics.draws + len(sizes) + 1
+    per_voxel = pair / YARDSTICK_VOXELS
+    return {
+        "covariance": (
+            7 * sum(image.fourier.size for image in system._images) * per_voxel / 2,
+            "seven transforms of each image, one core",
+        ),
+        "sample": (
+            solves * (diagnostics.solver_iterations + 1) * sum(sizes) * per_voxel / 2,
+            f"the FFTs of {solves} solves of {diagnostics.solver_iterations:.0f} iterations",
         ),
     }

@@ -38,9 +38,9 @@ def test_the_validator_passes_the_demo_and_sees_its_masks_and_labels(demo):
     validate(demo / "bids")
     summary = validate(demo / "out")
     copies = [path for path in demo.glob("out/sub-*/func/*") if "_contrast-" not in path.name]
-    assert (sorted(summary["subjects"]), len(copies)) == (["01", "02"], 2 * (13 + 2 * 8))
+    assert (sorted(summary["subjects"]), len(copies)) == (["01", "02"], 2 * (15 + 2 * 8))
     checked = [path for path in copies if path.name.split(".")[0].endswith(("_mask", "_dseg"))]
-    assert summary["totalFiles"] > len(checked) == 2 * (13 + 2 * 2)
+    assert summary["totalFiles"] > len(checked) == 2 * (15 + 2 * 2)
     pair = demo.glob("out/sub-01/func/*[dD]ecision_mask.nii.gz")
     assert np.array_equal(*map(syn.values, pair))
 

@@ -222,3 +222,4 @@ def test_other_commands_do_not_load_the_dicom_libraries(marker_fit, tmp_path):
     code = f"import sys; from dualres_bids.cli.tools import main; main({line}); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert {"nibabel", "pydicom", "gdcm"} & set(loaded) == {"nibabel"}
+    assert (tmp_path / "x_summary.json").exists()

@@ -9,6 +9,8 @@ import pytest
 from nitransforms.linear import load as load_transform
 
 from dualres_bids.geometry.rigid import rigid_matrix
+from dualres_bids.records.context import Context
+from dualres_bids.records.store import load
 from dualres_bids.simulation.head import LESION, RESPONSES
 from tests import synthetic as syn
 from tests.fmriprep import only, write_fmriprep
@@ -106,6 +108,8 @@ def test_a_new_anatomy_must_be_the_same_head_in_the_same_place(bids_app, dualres
         t1w = head(seed).t1w
         syn.save(syn.image_of(t1w.data, syn.rigid((0, 0, 0), (0, shift, 0)) @ t1w.affine), line[-1])
         assert cause in dualres(*line, code=65 if cause else 0).err
+        shown = load(only(out, "*_context.npz"), Context).underlay.description
+        assert ("t1.nii" in shown) == (not cause)
 
 
 def test_a_repeat_of_another_person_is_a_grave_fault(bids_app, tmp_path):

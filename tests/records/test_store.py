@@ -1,6 +1,7 @@
 """Stored files of this and earlier formats. Those in stored/ are frozen: add, never regenerate."""
 
 import json
+import re
 import shutil
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -72,6 +73,8 @@ def assert_keeps(new, old, where=""):
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):
             assert_keeps(*pair, where)
+    elif isinstance(old, str) and re.fullmatch(r"-?\d+\.\d+", old):  # A table has six digits.
+        assert float(new) == pytest.approx(float(old), rel=2e-5), where
     else:
         assert new == (pytest.approx(old) if isinstance(old, float) else old), where
 

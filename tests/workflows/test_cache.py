@@ -59,7 +59,7 @@ def maps_dataset(root):
             "clusters.tsv",
         ),
         "anatomy": (
-            lambda: rewrite(anat / "sub-01_desc-preproc_T1w.nii.gz", np.sqrt),
+            lambda: rewrite(anat / "sub-01_desc-preproc_T1w.nii.gz", lambda data: data // 2 + 9),
             "context.npz",
         ),
         "lesion": (

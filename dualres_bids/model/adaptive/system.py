@@ -26,7 +26,7 @@ from .scans import Scan, Scans, fourier_around
 #: leaves the preconditioner indefinite; the solve then goes on with the next.
 _EDGE_SHARES = (0.88, 30), (0.6, 60), (0.0, 300)
 #: A small torus is enough for a preconditioner.
-_PRECONDITIONER_MARGIN = 10.0
+_PRECONDITIONER_MARGIN = 5.0
 
 
 class _Image:
@@ -46,7 +46,7 @@ class _Image:
     def preconditioner(self, strength: Array) -> tuple[Callable[[Array], Array], Array]:
         """An approximate inverse of this image's block of C, and its leak at each voxel."""
         own = self.weights @ strength / np.float32(self.gain)
-        inverse = 1 / (self.small_noise + np.exp(np.log(own).mean()) * self.small_signal)
+        inverse = 1 / (self.small_noise + np.sqrt(np.square(own).mean()) * self.small_signal)
         noise, signal = (
             self.small.average(p * inverse) for p in (self.small_noise, self.small_signal)
         )
@@ -77,7 +77,8 @@ class System:
         self._fourier = fourier_around(scans.field, scans.affine, REACH)
         distances = lag_distances(scans.field, scans.affine)
         self._shared = self._fourier.gain_of(shared_parts(distances) @ parameters.shares).clip(0)
-        self._own = self._fourier.gain_of(run_covariance(distances)).clip(0)
+        own = self._fourier.gain_of(run_covariance(distances)).clip(0)
+        self._own = {image.runs: own / image.runs for image in self._images}
 
     def set_strength(self, strength: Array) -> None:
         """Take the prior variance (n,)."""
@@ -93,12 +94,14 @@ class System:
         """C times ``x``, and the load (n,) that ``x`` puts on f."""
         fourier, parts = self._fourier, np.split(x, self._cuts)
         loads = [self._scale * (i.transposed @ p) for i, p in zip(self._images, parts, strict=True)]
-        spectra = [fourier.transform(load).copy() for load in loads]
-        shared, products = reduce(np.add, spectra) * self._shared, []
-        for image, part, spectrum in zip(self._images, parts, spectra, strict=True):
-            spectrum *= self._own if image.runs == 1 else self._own / image.runs
-            spectrum += shared
-            field = self._scale * fourier.gather(spectrum, np.float32(1 / fourier.size))
+        shared, changes, products = np.zeros_like(self._shared), [], []
+        for image, load in zip(self._images, loads, strict=True):
+            spectrum = fourier.transform(load)
+            shared += spectrum
+            changes.append(spectrum * self._own[image.runs])
+        shared *= self._shared
+        for image, part, change in zip(self._images, parts, changes, strict=True):
+            field = self._scale / fourier.size * fourier.gather(change, shared, np.add)
             products.append(image.weights @ field + image.fourier.filter(part, image.noise))
         return np.concatenate(products), reduce(np.add, loads)
 
@@ -146,6 +149,6 @@ class System:
 
         field, data = self._scale * draw(self._fourier, self._shared), []
         for image in self._images:
-            own = self._scale * draw(self._fourier, self._own / image.runs)
+            own = self._scale * draw(self._fourier, self._own[image.runs])
             data.append(image.weights @ (field + own) + draw(image.fourier, image.noise))
         return field, data

@@ -40,9 +40,9 @@ def variance_features(scans: Scans, strength: Array) -> Array:
     return np.column_stack(columns + [column * level for column in data]).astype(np.float32)
 
 
-def _least_squares(design: Array, target: Array) -> Array:
+def _inverse_gram(design: Array) -> Array:
     gram = np.einsum("ni,nj->ij", design, design, dtype=float, optimize=True)
-    return np.linalg.pinv(gram, rcond=1e-9, hermitian=True) @ (target @ design)
+    return np.linalg.pinv(gram, rcond=1e-9, hermitian=True)
 
 
 def pooled_variance(scans: Scans, strength: Array, halves: Array) -> tuple[Array, Array]:
@@ -50,15 +50,15 @@ def pooled_variance(scans: Scans, strength: Array, halves: Array) -> tuple[Array
 
     ``halves`` (2, n) are the mean squared deviations of two independent sets of draws.
     """
-    features, plain = variance_features(scans, strength), halves.mean(axis=0)
-    predicted = strength * (plain / strength).mean()
+    features, plain = variance_features(scans, strength).astype(float), halves.mean(axis=0)
+    predicted, inverse = strength * (plain / strength).mean(), _inverse_gram(features)
     for _ in range(6):  # Fisher scoring of a gamma regression with a log link.
-        step = features @ _least_squares(features, plain / predicted - 1)
+        step = features @ (inverse @ ((plain / predicted - 1) @ features))
         predicted = predicted * np.exp(step.clip(-1, 1))
     missed = halves / predicted - 1
     local = np.array([[half, *(scans.smoothed(half, w) for w in _WIDTHS)] for half in missed])
     design, target = np.hstack([*local]).T, missed[::-1].ravel()
-    weights = _least_squares(design, target).clip(0)
+    weights = (_inverse_gram(design) @ (target @ design)).clip(0)
     weights /= max(weights.sum(), 1)
     # The halves' noise is independent, so their product measures what the regression missed.
     change = (np.square(target - design @ weights) - np.square(target)).reshape(2, -1).mean(axis=0)

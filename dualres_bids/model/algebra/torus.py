@@ -7,6 +7,7 @@ another the wrong way round.
 
 import math
 import threading
+from collections.abc import Iterable
 
 import numpy as np
 import pyfftw
@@ -23,15 +24,15 @@ CLIPPED_VARIANCE = 2e-4
 
 
 def fast_length(n: int) -> int:
-    """The first length from ``n`` on that is 1, or even with no prime factor above 7.
+    """The first length from ``n`` on that is 1, or even and made of small `coprime_factors`.
 
-    >>> [fast_length(n) for n in (1, 3, 105, 110)]
-    [1, 4, 108, 112]
+    >>> [fast_length(n) for n in (1, 3, 97, 105)]
+    [1, 4, 100, 112]
     """
     if n == 1:
         return 1
     length = n + n % 2
-    while pow(210, 40, length):
+    while (2**20 * 9 * 25 * 7) % length:
         length += 2
     return length
 
@@ -42,25 +43,45 @@ def padded_shape(box: tuple[int, ...], affine: Array, margin: float) -> tuple[in
     return tuple(fast_length(int(n + extra)) for n, extra in zip(box, padding, strict=True))
 
 
+def coprime_factors(n: int) -> list[int]:
+    """Factors of a `fast_length` that share no divisor, and are small enough for FFTW's kernels.
+
+    >>> coprime_factors(70), coprime_factors(96), coprime_factors(1)
+    ([10, 7], [32, 3], [1])
+    """
+    factors = [1]
+    for power in (math.gcd(n, prime**20) for prime in (2, 3, 5, 7)):
+        if factors[-1] == 1 or factors[-1] * power <= 16:
+            factors[-1] *= power
+        elif power > 1:
+            factors.append(power)
+    return factors
+
+
 class _Workspace:
-    """One thread's buffers and plans, one axis at a time so that the padding is skipped.
+    """One thread's buffers and plans: for the ``rows`` that hold voxels, and across all rows.
 
     Plans are estimated, not measured: measured plans differ from run to run, and their rounding
     would flip Metropolis decisions and stopping rules for a fixed seed.
     """
 
-    def __init__(self, shape: tuple[int, ...], box: tuple[int, ...]) -> None:
-        self.source = pyfftw.zeros_aligned((*box[:2], shape[2]), np.float32)
-        self.result = pyfftw.zeros_aligned(self.source.shape, np.float32)
-        self.spectrum = pyfftw.zeros_aligned((*shape[:2], shape[2] // 2 + 1), np.complex64)
-        slab, rod = self.spectrum[: box[0]], self.spectrum[: box[0], : box[1]]
+    def __init__(self, factors: list[int], rows: int, length: int, columns: int) -> None:
+        self.source, self.result = (pyfftw.zeros_aligned((rows, length), "f4") for _ in range(2))
+        self.rows = pyfftw.zeros_aligned((rows, columns), np.complex64)
+        whole, half = (
+            pyfftw.zeros_aligned((*factors, columns), "c8"),
+            self.rows[:, : length // 2 + 1],
+        )
+        self.spectrum, across = whole.reshape(math.prod(factors), -1), range(len(factors))
 
-        def plan(source: Array, target: Array, axis: int, direction: str) -> pyfftw.FFTW:
-            return pyfftw.FFTW(source, target, (axis,), direction, ("FFTW_ESTIMATE",))
+        def plan(source: Array, target: Array, axes: Iterable[int], way: str) -> pyfftw.FFTW:
+            return pyfftw.FFTW(source, target, tuple(axes), f"FFTW_{way}", ("FFTW_ESTIMATE",))
 
-        passes = [(slab, slab, 1), (self.spectrum, self.spectrum, 0)]
-        self.forward = [plan(*p, "FFTW_FORWARD") for p in [(self.source, rod, 2), *passes]]
-        self.backward = [plan(*p, "FFTW_BACKWARD") for p in [*passes[::-1], (rod, self.result, 2)]]
+        self.along = plan(self.source, half, [1], "FORWARD")
+        self.back_along = plan(half, self.result, [1], "BACKWARD")
+        self.across, self.back_across = (
+            plan(whole, whole, across, w) for w in ("FORWARD", "BACKWARD")
+        )
 
 
 class Fourier:
@@ -68,6 +89,10 @@ class Fourier:
 
     Spectra are float32 arrays in which real and imaginary parts alternate along the last axis,
     so that filters are plain elementwise products. Transforms are unnormalised.
+
+    A cycle of 70 voxels is also a grid of 10 by 7 cycles, on which voxel i lies at (i mod 10,
+    i mod 7). The first two axes are split so (Good and Thomas), since FFTW transforms short axes
+    several times as fast. A spectrum therefore has a row for each frequency of that grid.
     """
 
     def __init__(self, mask: Array, shape: tuple[int, ...]) -> None:
@@ -77,35 +102,52 @@ class Fourier:
         self.shape = tuple(shape[axis] for axis in order)
         self.size = math.prod(shape)
         cropped = cropped.transpose(order)
-        self._box = cropped.shape
-        self._index = np.ravel_multi_index(np.nonzero(cropped), (*self._box[:2], self.shape[2]))
+        parts = [(axis, n) for axis in (0, 1) for n in coprime_factors(self.shape[axis])]
+        self._factors = [n for _, n in parts]
+        *places, along = np.nonzero(cropped)
+        rows = np.ravel_multi_index([places[axis] % n for axis, n in parts], self._factors)
+        self._rows, rank = np.unique(rows, return_inverse=True)
+        self._index = rank * self.shape[2] + along
+        usual = np.zeros((2, *self._factors), int)
+        for (axis, n), frequency in zip(parts, np.indices(self._factors), strict=True):
+            usual[axis] += frequency * (self.shape[axis] // n)
+        self._usual = np.ravel_multi_index(tuple(usual), self.shape[:2], mode="wrap").ravel()
+        self._half = self.shape[2] // 2 + 1
+        # The last column is repeated up to a multiple of four, which keeps the rows aligned.
+        self._columns = np.arange(self._half + -self._half % 4).clip(max=self._half - 1)
         self._local = threading.local()
 
     def _workspace(self) -> _Workspace:
         if not hasattr(self._local, "workspace"):
-            self._local.workspace = _Workspace(self.shape, self._box)
+            sizes = len(self._rows), self.shape[2], len(self._columns)
+            self._local.workspace = _Workspace(self._factors, *sizes)
         return self._local.workspace
 
-    def spectrum_of(self, base: Array) -> Array:
-        """Real eigenvalues of the circulant matrix whose symmetric first row is ``base``."""
+    def _in_rows(self, spectrum: Array) -> Array:
+        """A spectrum of the usual three axes, in our rows."""
+        return spectrum.reshape(len(self._usual), -1)[self._usual].take(self._columns, axis=1)
+
+    def filter_of(self, base: Array) -> Array:
+        """The eigenvalues of the circulant matrix whose symmetric first row is ``base``."""
         transform = pyfftw.builders.rfftn(base, planner_effort="FFTW_ESTIMATE", threads=1)
-        return transform().real
+        return np.repeat(self._in_rows(transform().real), 2, axis=1)
 
     def gain_of(self, table: Array) -> Array:
         """The filter of a covariance by voxel offset, with zero in the table's middle."""
         table, base = table.transpose(self._order), np.zeros(self.shape, np.float32)
         places = [(np.arange(m) - m // 2) % n for m, n in zip(table.shape, self.shape, strict=True)]
         np.add.at(base, np.ix_(*places), table)
-        return np.repeat(self.spectrum_of(base), 2, axis=2)
+        return self.filter_of(base)
 
     def squared_kernel(self, gain: Array) -> Array:
         """The filter whose kernel is the elementwise square of the kernel of ``gain``."""
-        half = gain[..., ::2].astype(np.complex64)
+        half = gain[np.argsort(self._usual), : 2 * self._half : 2].reshape(*self.shape[:2], -1) + 0j
         base = pyfftw.builders.irfftn(half, self.shape, planner_effort="FFTW_ESTIMATE", threads=1)()
-        return np.repeat(self.spectrum_of(base * base), 2, axis=2)
+        return self.filter_of(base * base)
 
     def total(self, terms: Array) -> float:
         """Sum over all frequencies of both parts, counting the half that is not stored."""
+        terms = terms[:, : 2 * self._half]
         own_mirror = terms[..., :2].sum(dtype=float)
         if self.shape[2] > 1:
             own_mirror += terms[..., -2:].sum(dtype=float)
@@ -117,31 +159,35 @@ class Fourier:
 
     def white_spectrum(self, rng: np.random.Generator) -> Array:
         """A spectrum that `gather` turns into independent standard normal values."""
-        stored = (*self.shape[:2], 2 * (self.shape[2] // 2 + 1))
+        stored = (*self.shape[:2], 2 * self._half)
         spectrum = standard_normal(rng, math.prod(stored), (2 * self.size) ** -0.5)
         spectrum = spectrum.reshape(stored)
         values = spectrum.view(np.complex64)
         for k in {0, self.shape[2] // 2}:
             mirror = np.roll(values[::-1, ::-1, k], 1, axis=(0, 1)).conj()
             values[..., k] = (values[..., k] + mirror) * np.float32(0.5**0.5)
-        return spectrum
+        return self._in_rows(values).view(np.float32)
 
     def transform(self, values: Array) -> Array:
         """Spectrum of ``values`` (n,) padded with zeros, valid until this thread's next call."""
         space = self._workspace()
         space.source.ravel()[self._index] = values
-        space.spectrum[self._box[0] :] = 0
-        space.spectrum[: self._box[0], self._box[1] :] = 0
-        for plan in space.forward:
-            plan.execute()
+        space.along.execute()
+        space.rows[:, self._half :] = 0
+        space.spectrum.fill(0)
+        space.spectrum[self._rows] = space.rows
+        space.across.execute()
         return space.spectrum.view(np.float32)
 
-    def gather(self, spectrum: Array, gain: Array | np.float32) -> Array:
-        """The field (n,) at the mask's voxels whose spectrum is ``spectrum * gain``."""
+    def gather(
+        self, spectrum: Array, other: Array | np.float32, join: np.ufunc = np.multiply
+    ) -> Array:
+        """The field (n,) at the mask's voxels whose spectrum is ``join(spectrum, other)``."""
         space = self._workspace()
-        np.multiply(spectrum, gain, out=space.spectrum.view(np.float32))
-        for plan in space.backward:
-            plan.execute()
+        join(spectrum, other, out=space.spectrum.view(np.float32))
+        space.back_across.execute()
+        space.spectrum.take(self._rows, axis=0, out=space.rows, mode="clip")
+        space.back_along.execute()
         return space.result.take(self._index, mode="clip")
 
     def filter(self, values: Array, gain: Array) -> Array:
@@ -159,7 +205,7 @@ class Torus(Fourier):
         # Signed offsets, unlike a reflected half, are right on a sheared grid too.
         signed = [np.fft.fftfreq(n, 1 / n).astype(np.float32) for n in self.shape]
         base = kernel(offset_lengths(affine[:, [*self._order, 3]].astype(np.float32), signed))
-        eigenvalues = np.repeat(self.spectrum_of(base), 2, axis=2)
+        eigenvalues = self.filter_of(base)
         negative = np.minimum(eigenvalues, 0)
         self.eigenvalues: Array = eigenvalues - negative
         self.amplitudes: Array = np.sqrt(self.eigenvalues)

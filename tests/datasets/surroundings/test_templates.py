@@ -15,7 +15,7 @@ from tests import synthetic as syn
 def test_templates_come_from_a_local_cache_or_not_at_all(pair, tmp_path):
     def run(home):
         line = ["fit", "--highres", pair[1], "-o", tmp_path / "x", "--space", "MNI152NLin6Asym"]
-        line += syn.FEW
+        line += [*syn.FEW, "--discoveries", 50]
         # As in the container, a cache that exists is not topped up with every template's names.
         settings = {"TEMPLATEFLOW_HOME": str(home), "TEMPLATEFLOW_AUTOUPDATE": "0"}
         result = syn.spawn("dualres", *line, env=os.environ | settings)

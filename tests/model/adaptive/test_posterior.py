@@ -97,5 +97,6 @@ def test_threads_change_nothing_but_the_seed_does():
         with Workers(threads) as workers:
             options = ChainOptions(seed=seed, nsave=10)
             found.append(fit_adaptive(scans, parameters, options, Runtime(workers)).posterior)
-    assert np.array_equal(found[0].variance, found[1].variance)
+    for name in ("mean", "variance", "scores"):
+        assert np.array_equal(getattr(found[0], name), getattr(found[1], name))
     assert not np.array_equal(found[0].variance, found[2].variance)
