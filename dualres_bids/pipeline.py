@@ -24,13 +24,8 @@ from .steps.site import Surroundings
 
 def _page_of(names: Names, task: str | None) -> dict[str, object]:
     """What the report is told of the fit that it will be published with."""
-    whole = names.model is None
-    return {
-        "title": names.prefix.name,
-        "whole_page": whole,
-        "task": task,
-        "stored_as": names.path("fit"),
-    }
+    page = {"title": names.prefix.name, "whole_page": names.model is None}
+    return {**page, "task": task, "stored_as": names.path("fit")}
 
 
 def run_fit(

@@ -14,6 +14,13 @@ from tests import dicom, synthetic
 from tests.patient import write_patient
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"demo", "patient_fit"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_collection_finish():
     gc.freeze()  # Nipype collects garbage before every job, and would walk all of pytest's objects.
 

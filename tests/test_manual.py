@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pydicom
+import pytest
 
 from tests import dicom
 from tests import synthetic as syn
@@ -15,6 +16,7 @@ from tests.fmriprep import only
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_the_worked_example(tmp_path):
     """The installation is marked as bash, and left out."""
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/index.md").read_text(), re.DOTALL)

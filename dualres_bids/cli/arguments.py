@@ -81,12 +81,22 @@ def add_options(group: Group, options: type[Options], *names: str) -> None:
         group.add_argument(option.flag, *option.aliases, dest=name, **_argument(option))
 
 
+def adder(group: Group) -> Callable[..., object]:
+    """What adds an argument by its flags, its value's name and its help. Most are paths."""
+
+    def add(
+        flags: str, value: str, text: str, kind: Any = path, many: bool = False, **more: Any
+    ) -> object:
+        more |= {"nargs": "+", "action": "extend", "default": []} if many else {}
+        return group.add_argument(*flags.split(), type=kind, metavar=value, help=text, **more)
+
+    return add
+
+
 def add_title(parser: argparse.ArgumentParser) -> None:
     """The name of one fit in plain words."""
     text = "what the report and the DICOM export call the task (default: by the fit's name)"
-    parser.add_argument(
-        "--title", type=lambda text: " ".join(text.split()), metavar="WORDS", help=text
-    )
+    adder(parser)("--title", "WORDS", text, lambda title: " ".join(title.split()))
 
 
 def add_conclusion(parser: argparse.ArgumentParser) -> None:

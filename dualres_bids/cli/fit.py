@@ -3,8 +3,8 @@
 import argparse
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ..datasets.analyses.results import is_analysis, read_analysis
 from ..datasets.design.contrasts import same_name
@@ -18,7 +18,7 @@ from ..notices import Code, Notice
 from ..options.commands import FitOptions
 from ..options.stages import ResourceOptions
 from ..pipeline import run_fit
-from .arguments import add_fit, add_options, add_title, degrees_of_freedom, path
+from .arguments import add_fit, add_options, add_title, adder, degrees_of_freedom, path
 from .terminal import Warner, progress_bars, show_result
 
 
@@ -35,56 +35,42 @@ def prefix(text: str) -> Path:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The options of ``dualres fit``."""
-    each: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add = parser.add_argument_group(
-        "inputs",
+    text = (
         "A map is a z or t image, a FEAT or SPM folder, or an AFNI bucket. Options that start "
-        "with --s take one value for each --stdres, or the word none.",
-    ).add_argument
-    add("--highres", type=path, required=True, metavar="IMG", help="the high-resolution map")
-    add("--stdres", type=path, metavar="IMG", help="other maps of the same contrast", **each)
-    add("--output", "-o", type=prefix, required=True, metavar="PREFIX", help="start of all outputs")
-    add("--hmask", "-hm", type=path, metavar="MASK", help="its mask (default: non-zero voxels)")
-    add("--smask", "-sm", type=_or_none, metavar="MASK", help="their masks", **each)
-    add("--omask", "-om", type=path, metavar="MASK", help="more voxels of the fine grid to predict")
-    add("--contrast", metavar="NAME", help="its name or number, in a folder or bucket")
-    add(
-        "--dof",
-        type=degrees_of_freedom,
-        metavar="N",
-        help="of t maps, or none for z: one for all, or one for each",
-        **each,
+        "with --s take one value for each --stdres, or the word none."
     )
-    add("--anat", type=path, metavar="IMG", help="anatomical image in the common space")
-    add("--space", metavar="NAME", help="TemplateFlow name of the maps' space, if it is a template")
-    add(
-        "--htransform",
-        type=path,
-        metavar="XFM",
-        help="rigid transform to --anat: ITK, LTA or 4 x 4",
-    )
-    add(
-        "--stransform",
-        type=_or_none,
-        metavar="XFM",
-        help="transforms to --anat if there is an --htransform, else to --highres",
-        **each,
-    )
-    add("--href", type=path, metavar="IMG", help="BOLD reference image of --highres, for --align")
-    add("--sref", type=_or_none, metavar="IMG", help="BOLD reference images, for --align", **each)
-    add("--hnoise", type=path, metavar="IMG", help="a series of z maps of made-up designs")
-    add("--snoise", type=_or_none, metavar="IMG", help="the same for the other runs", **each)
+    add = adder(parser.add_argument_group("inputs", text))
+    add_each = partial(add, kind=_or_none, many=True)
+    add("--highres", "IMG", "the high-resolution map", required=True)
+    add("--stdres", "IMG", "other maps of the same contrast", many=True)
+    add("--output -o", "PREFIX", "start of all outputs", prefix, required=True)
+    add("--hmask -hm", "MASK", "its mask (default: non-zero voxels)")
+    add_each("--smask -sm", "MASK", "their masks")
+    add("--omask -om", "MASK", "more voxels of the fine grid to predict")
+    add("--contrast", "NAME", "its name or number, in a folder or bucket", str)
+    text = "of t maps, or none for z: one for all, or one for each"
+    add("--dof", "N", text, degrees_of_freedom, many=True)
+    add("--anat", "IMG", "anatomical image in the common space")
+    add("--space", "NAME", "TemplateFlow name of the maps' space, if it is a template", str)
+    add("--htransform", "XFM", "rigid transform to --anat: ITK, LTA or 4 x 4")
+    text = "transforms to --anat if there is an --htransform, else to --highres"
+    add_each("--stransform", "XFM", text)
+    add("--href", "IMG", "BOLD reference image of --highres, for --align")
+    add_each("--sref", "IMG", "BOLD reference images, for --align")
+    add("--hnoise", "IMG", "a series of z maps of made-up designs")
+    add_each("--snoise", "IMG", "the same for the other runs")
     add_title(parser)
     add_fit(parser)
     add = parser.add_argument_group("other spellings of the authors' program").add_argument
     add("-L", dest="leapfrog", type=int, metavar="N", help="--leapfrog")
     add("-n", dest="nsave", type=int, metavar="N", help="--nsave")
+    text = f"--kernel {RATIONAL_QUADRATIC}"
     add(
         "--rational-quadratic",
         dest="kernel",
         action="store_const",
         const=RATIONAL_QUADRATIC,
-        help=f"--kernel {RATIONAL_QUADRATIC}",
+        help=text,
     )
     add("--monitor", action="store_true", help="no effect; the report has the traces")
     add_options(parser.add_argument_group("resources"), ResourceOptions)
@@ -144,21 +130,9 @@ def fit(args: argparse.Namespace) -> None:
     """Fit, and print the result."""
     options, resources = FitOptions.of(vars(args)), ResourceOptions.of(vars(args))
     sources, notices = sources_of(args)
-    warn = Warner()
+    inputs = {name: getattr(args, name) for name in ("omask", "anat", "space", "title")}
+    inputs |= vars(resources) | {"notices": notices, "warn": (warn := Warner())}
     with progress_bars() as progress:
-        summary = run_fit(
-            sources,
-            args.output,
-            options,
-            omask=args.omask,
-            anat=args.anat,
-            space=args.space,
-            title=args.title,
-            notices=notices,
-            threads=resources.threads,
-            mem_gb=resources.mem_gb,
-            progress=progress,
-            warn=warn,
-        )
+        summary = run_fit(sources, args.output, options, progress=progress, **inputs)
     show_result(summary, warn)
     print(Names(args.output).path("report" if options.report else "summary"))

@@ -15,13 +15,7 @@ from ..datasets.layout.names import for_subject
 from ..datasets.layout.selection import Selection, read_filters
 from ..datasets.pairing import Plan, plan_subject
 from ..datasets.sources.raw import own_fmriprep
-from ..errors import (
-    DatasetError,
-    DualresError,
-    NothingMatchedError,
-    OutputError,
-    ParameterError,
-)
+from ..errors import DatasetError, DualresError, NothingMatchedError, OutputError, ParameterError
 from ..files import require_writable, scratch, writing
 from ..images.spaces import is_template
 from ..options.commands import FitOptions
@@ -117,10 +111,7 @@ def _mention_unused(args: argparse.Namespace, index: Index, plans: dict[str, Pla
 
 
 def _execute(
-    args: argparse.Namespace,
-    index: Index,
-    options: FitOptions,
-    plans: dict[str, Plan],
+    args: argparse.Namespace, index: Index, options: FitOptions, plans: dict[str, Plan]
 ) -> None:
     """Run the graph of all subjects, and add what fails to their plans."""
     from nipype import Workflow  # Slow to import, and a dry run does without.

@@ -3,21 +3,17 @@
 import argparse
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..notices import Code
 from ..options.commands import FitOptions, FusionOptions
 from ..options.spec import Options
+from ..reports.studies import markdown
 from . import app_parser, subcommands
 
 #: The options that these commands share are listed once, apart from their own.
 _FITTING = ("dualres-bids", "dualres fit", "dualres threshold")
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def _usage(action: argparse.Action) -> str:
@@ -29,8 +25,8 @@ def _usage(action: argparse.Action) -> str:
 
 
 def _table_of(actions: Iterable[argparse.Action]) -> str:
-    rows = [(_usage(a), a.help or "") for a in actions if a.dest not in ("help", "version")]
-    return _table(("argument", "meaning"), rows)
+    shown = (action for action in actions if action.dest not in ("help", "version"))
+    return markdown([{"argument": _usage(each), "meaning": each.help or ""} for each in shown])
 
 
 def _share(parser: argparse.ArgumentParser, options: type[Options]) -> list[argparse.Action]:
@@ -55,8 +51,8 @@ def tables() -> dict[str, str]:
     for name, parser in parsers.items():
         shared = _share(parser, FitOptions) if name in _FITTING else []
         made[name] = _table_of(action for action in parser._actions if action not in shared)
-    codes = [(f"`{code.label}`", code.severity, code.meaning) for code in Code]
-    return made | {"warnings": _table(("code", "severity", "when"), codes)}
+    codes = [{"code": f"`{c.label}`", "severity": c.severity, "when": c.meaning} for c in Code]
+    return made | {"warnings": markdown(codes)}
 
 
 def filled(page: str) -> str:

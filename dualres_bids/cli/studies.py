@@ -12,6 +12,7 @@ from ..files import publish
 from ..geometry.grids import Array
 from ..model.paper import SAMPLERS
 from ..reports import studies
+from ..reports.figures import picture
 from ..resources import usable_cpus
 from ..simulation import calibration, plane, recovery
 from ..text import to_tsv
@@ -32,7 +33,6 @@ def _call(job: tuple[Callable[..., Array], tuple[object, ...]]) -> Array:
 def run_study(
     name: str,
     output: Path,
-    *,
     replicates: int | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -69,7 +69,7 @@ def run_study(
     shown, numbers, figure = found
     table = output / f"{name}.tsv"
     publish(
-        {table: to_tsv(list(numbers[0]), numbers), output / f"{name}.png": studies.png(figure)},
+        {table: to_tsv(list(numbers[0]), numbers), output / f"{name}.png": picture(figure, 100)},
         table,
     )
     return f"{_CAPTIONS[name]}\n\n{studies.markdown(shown)}"

@@ -21,7 +21,15 @@ from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
 from ..steps.prepare import prepare_images
 from . import exporting, fit
-from .arguments import add_conclusion, add_options, add_title, degrees_of_freedom, path, positive
+from .arguments import (
+    add_conclusion,
+    add_options,
+    add_title,
+    adder,
+    degrees_of_freedom,
+    path,
+    positive,
+)
 from .runner import Parser
 from .terminal import Warner, progress_bars, show_result
 
@@ -61,14 +69,7 @@ def simulate(args: argparse.Namespace) -> None:
     seed, threads = ChainOptions.of(vars(args)).seed, ResourceOptions.of(vars(args)).threads
     require_writable(args.output)
     with progress_bars() as progress:
-        table = run_study(
-            args.study,
-            args.output,
-            replicates=args.replicates,
-            seed=seed,
-            threads=threads,
-            progress=progress,
-        )
+        table = run_study(args.study, args.output, args.replicates, seed, threads, progress)
     print(table)
 
 
@@ -98,12 +99,11 @@ def build_parser() -> Parser:
     fit.add_arguments(command("fit", "fit the model, and write maps, tables and a report"))
 
     sub = command("covariance", "estimate the paper's kernel on one map, by minimum contrast")
-    sub.add_argument("image", type=path, metavar="IMG", help="a map, as for `dualres fit`")
-    sub.add_argument("--mask", type=path, help="its mask (default: non-zero voxels)")
-    sub.add_argument("--contrast", metavar="NAME", help="its name or number, in a folder or bucket")
-    sub.add_argument(
-        "--dof", type=degrees_of_freedom, metavar="N", help="of a t map, or none for z"
-    )
+    add = adder(sub)
+    add("image", "IMG", "a map, as for `dualres fit`")
+    add("--mask", "MASK", "its mask (default: non-zero voxels)")
+    add("--contrast", "NAME", "its name or number, in a folder or bucket", str)
+    add("--dof", "N", "of a t map, or none for z", degrees_of_freedom)
     add_options(sub, CovarianceOptions, *(n for n in CovarianceOptions.declared() if n != "method"))
     add_options(sub, HeaderOptions)
     sub.add_argument("--output", "-o", type=path, metavar="JSON", help="also save the result")
@@ -127,12 +127,8 @@ def build_parser() -> Parser:
 
     sub = command("simulate", "run a simulation study, and print it beside the paper's figures")
     sub.add_argument("study", nargs="?", choices=STUDIES, default="2d", help="default: 2d")
-    sub.add_argument(
-        "--output", "-o", type=path, default="simulation", metavar="DIR", help="default: simulation"
-    )
-    sub.add_argument(
-        "--replicates", type=positive(int), metavar="N", help="default: 100 (200 for calibration)"
-    )
+    adder(sub)("--output -o", "DIR", "default: simulation", default="simulation")
+    adder(sub)("--replicates", "N", "default: 100 (200 for calibration)", positive(int))
     add_options(sub, ChainOptions, "seed")
     add_options(sub, ResourceOptions, "threads")
     sub.set_defaults(handler=simulate)

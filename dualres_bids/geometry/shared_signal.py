@@ -115,11 +115,9 @@ def compare(fixed: Volume, moving: Volume) -> Alignment:
         beyond_chance(best, AGREES_SOMEWHERE) or beyond_chance(scores[0].flat[0], AGREES_IN_PLACE)
     ):
         return Alignment(correlation, False, bool(mirrored), np.eye(4), 0.0, 0.0)
-    start = (
-        _best_shift(scores[0], moving.affine)
-        if beyond_chance(best, AGREES_SOMEWHERE)
-        else np.eye(4)
-    )
+    start = np.eye(4)
+    if beyond_chance(best, AGREES_SOMEWHERE):
+        start = _best_shift(scores[0], moving.affine)
     checkerboard = np.indices(moving.mask.shape).sum(axis=0) % 2 == 0
     motion, error = refine_motion(fixed, moving.within(checkerboard), start)
     if not math.isfinite(error):

@@ -112,8 +112,6 @@ class Design:
         def keeps(cosines: int, share: float) -> bool:
             return cosines <= 1 or share**2 * own.variance(weights, own.matrix(cosines)) <= least
 
-        return (
-            most
-            if keeps(most, _STANDS)
-            else next(n for n in range(most, 0, -1) if keeps(n, _KEEPS))
-        )
+        if keeps(most, _STANDS):
+            return most
+        return next(n for n in range(most, 0, -1) if keeps(n, _KEEPS))

@@ -218,7 +218,4 @@ def _from_format_2(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
 
 
 #: By the version that each reads. It gets the kind of record, its tree, and the archive's members.
-MIGRATIONS: dict[int, Callable[[type, Tree, Arrays], Tree]] = {
-    1: _from_format_1,
-    2: _from_format_2,
-}
+MIGRATIONS: dict[int, Callable[[type, Tree, Arrays], Tree]] = {1: _from_format_1, 2: _from_format_2}

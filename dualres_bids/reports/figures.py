@@ -37,12 +37,16 @@ def name_axes(ax: Axes, title: str, x: str, y: str) -> None:
         ax.legend(fontsize=8, frameon=False)
 
 
+def picture(figure: Figure, dpi: int, kind: str = "png") -> bytes:
+    """A figure's bytes, free of anything that changes between runs."""
+    buffer, metadata = io.BytesIO(), {"Software": None} if kind == "png" else None
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
+    return buffer.getvalue()
+
+
 def as_uri(figure: Figure, kind: str = "png") -> str:
-    """A figure as an embedded image, free of anything that changes between runs."""
-    buffer = io.BytesIO()
-    metadata = {"Software": None} if kind == "png" else None
-    figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
-    return f"data:image/{kind};base64," + base64.b64encode(buffer.getvalue()).decode()
+    """A figure as an embedded image."""
+    return f"data:image/{kind};base64," + base64.b64encode(picture(figure, 130, kind)).decode()
 
 
 def _covariogram(ax: Axes, volume: Volume, reach: float, colour: str, label: str) -> None:

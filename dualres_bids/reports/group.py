@@ -21,17 +21,10 @@ Row = Mapping[str, object]
 def row_of(notices: list[Notice], **cells: object) -> Row:
     """A row that is blank but for these cells and warnings."""
     codes = [notice.code for notice in notices]
-    return (
-        dict.fromkeys(COLUMNS)
-        | cells
-        | {
-            "notices": notices,
-            "warning_count": len(codes),
-            "warnings": " ".join(notice.message for notice in notices),
-            "severity": next((s for s in HEADINGS if any(c.severity == s for c in codes)), None),
-            "warning_codes": " ".join(dict.fromkeys(code.label for code in codes)),
-        }
-    )
+    cells["warnings"] = " ".join(notice.message for notice in notices)
+    cells["severity"] = next((s for s in HEADINGS if any(c.severity == s for c in codes)), None)
+    cells["warning_codes"] = " ".join(dict.fromkeys(code.label for code in codes))
+    return dict.fromkeys(COLUMNS) | cells | {"notices": notices, "warning_count": len(codes)}
 
 
 def summary_row(name: str, summary: Summary) -> Row:

@@ -58,11 +58,9 @@ def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
         made["lesion"] = figures.lesion_curve(findings.lesion_curve, summary, summary.lesion)
     if context.runs:
         made["traces"] = quality.run_traces(context.runs)
-    anatomy, run = (
-        (context.doubted, context.underlay)
-        if context.doubted
-        else (context.underlay, context.reference)
-    )
+    anatomy, run = context.underlay, context.reference
+    if context.doubted:
+        anatomy, run = context.doubted, context.underlay
     if anatomy and run:
         brain = Volume(data.field, data.field, data.fine.affine)
         made["outline"] = quality.outline(anatomy, run, brain, context.oriented)

@@ -1,6 +1,5 @@
 """Tables and figures of the simulation studies, beside the paper's values."""
 
-import io
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,13 +17,6 @@ def markdown(rows: Sequence[Mapping[str, object]]) -> str:
     """Rows with the same keys as a Markdown table."""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(str, row.values()) for row in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def png(figure: Figure) -> bytes:
-    """A figure's bytes, free of anything that changes between runs."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
-    return buffer.getvalue()
 
 
 def _error(values: Array) -> float:

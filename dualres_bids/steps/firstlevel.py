@@ -126,14 +126,12 @@ def fit_first_level(
                 matrix, task, list(design.columns.values()), vectors[label], blocks, drifts
             )
             record = assess(model, design.times[steady])
-            results[label] = Modelled(
-                Path(out_dir, f"{stem}_contrast-{label}_stat-z_statmap.nii.gz"),
-                Path(out_dir, f"{stem}_contrast-{label}_noise.nii.gz"),
-                save(Path(out_dir, f"{stem}_contrast-{label}_run.npz"), record),
-                about(
-                    notices + remarks + record.traces.quality.notices, Path(bold_file).name, stem
-                ),
+            start = f"{out_dir}/{stem}_contrast-{label}"
+            maps = Path(f"{start}_stat-z_statmap.nii.gz"), Path(f"{start}_noise.nii.gz")
+            own = about(
+                notices + remarks + record.traces.quality.notices, Path(bold_file).name, stem
             )
+            results[label] = Modelled(*maps, save(f"{start}_run.npz", record), own)
         for matrix, vectors in models.values():
             fitted = fit_series(
                 series, matrix, list(vectors.values()), whole.design.repetition, options.noise_model

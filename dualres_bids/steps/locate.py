@@ -32,14 +32,7 @@ from ..images.spaces import (
 )
 from ..model.checks.inputs import lacks_brain_mask
 from ..notices import Code, Notice, about
-from ..records.context import (
-    AnatomyGrid,
-    Context,
-    Hemispheres,
-    Lesion,
-    MidlineInfo,
-    Withheld,
-)
+from ..records.context import AnatomyGrid, Context, Hemispheres, Lesion, MidlineInfo, Withheld
 from ..records.inputs import Prepared
 from ..records.quality import Registration
 from ..records.store import load, load_context, save

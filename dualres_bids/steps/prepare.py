@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,13 +83,8 @@ def _without_odd_noise(run: ReadRun, notices: list[Notice]) -> ReadRun:
 def _motion(run: ReadRun, to: ReadRun, xform: str, notices: list[Notice]) -> Array:
     """Register a run to another by their reference images, or else by their maps."""
     if run.source.reference and to.source.reference:
-        fixed, moving = (
-            read_image(str(each.source.reference), xform, average=True).volume.moved(
-                each.placement.matrix
-            )
-            for each in (to, run)
-        )
-        return register(fixed, moving)
+        fixed, moving = (read_image(str(r.source.reference), xform, True).volume for r in (to, run))
+        return register(fixed.moved(to.placement.matrix), moving.moved(run.placement.matrix))
     return motion_from_maps(to.volume, run.volume, run.image.path.name, notices)
 
 
@@ -198,13 +194,8 @@ def prepare_images(
     checked = options.check_placement and all(
         n.code is not Code.PLACEMENT_UNCHECKED for n in earlier
     )
-    placements = {
-        id(run.source): replace(
-            run.placement, orientation_doubt=doubt, fault=placed.fault, checked=checked
-        )
-        for stack in stacks
-        for run in stack
-    }
+    trust = partial(replace, orientation_doubt=doubt, fault=placed.fault, checked=checked)
+    placements = {id(run.source): trust(run.placement) for stack in stacks for run in stack}
     prepared = Prepared(
         volumes=[fine, *(volume.cropped() for volume in volumes[1:])],
         images=[_describe(*pair, fine) for pair in zip(stacks, averages, strict=True)],

@@ -37,7 +37,7 @@ _LOOKUPS = {"labels": LABELS, "labels_anat": LABELS, "credible_sets": CREDIBLE_S
 
 
 def _sidecars(output: str, path: Path, summary: Summary, origin: Provenance) -> dict[Path, bytes]:
-    content: dict[str, object] = {"Description": OUTPUTS[output][2], "Sources": origin.sources}
+    content: dict[str, object] = {"Description": OUTPUTS[output][1], "Sources": origin.sources}
     if path.suffix == ".gz":
         reference = origin.anatomy if output == "labels_anat" else origin.spatial_reference
         reference = reference or next(iter(origin.sources), None)
@@ -58,7 +58,7 @@ def _places(names: Names, output: str) -> list[Path]:
 
 
 def _is_described(names: Names, output: str) -> bool:
-    return names.model is not None and bool(OUTPUTS[output][2])
+    return names.model is not None and bool(OUTPUTS[output][1])
 
 
 def _files_of(names: Names, output: str) -> list[Path]:

@@ -48,17 +48,13 @@ def collect_quality(
 ) -> dict[str, Path]:
     """Write the context with a report of each run. ``run_files`` are in the order of the maps."""
     fit = load(fit_file, Fit)
-    context, placements, peaks = (
-        load_context(context_file, fit.data),
-        fit.data.placements,
-        _peaks(fit),
-    )
+    context, placements = load_context(context_file, fit.data), fit.data.placements
     if len(placements) != len(run_files):
         raise DataError.at(
             fit_file,
             f"it was made from {len(placements)} runs, not {len(run_files)}; give the quality file "
             "of each, in the order of the maps.",
         )
-    records = (load(path, RunRecord) for path in run_files)
+    records, peaks = (load(path, RunRecord) for path in run_files), _peaks(fit)
     runs = [_report(*each, peaks) for each in zip(records, placements, strict=True)]
     return {"context": save(out_dir / "context.npz", replace(context, runs=runs))}

@@ -153,15 +153,8 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
 
 def _maps(fit: Fit) -> dict[str, Array]:
     measured = fit.data.fine.mask[fit.data.field]
-    maps = {
-        "mean": fit.mean,
-        "variance": fit.variance,
-        "activation": fit.activation,
-        "rhat": fit.rhat,
-        "ess": fit.ess,
-        "residual": unmask(fit.residuals[0], measured),
-        "predicted": ~measured,
-    }
+    maps = {name: getattr(fit, name) for name in ("mean", "variance", "activation", "rhat", "ess")}
+    maps |= {"residual": unmask(fit.residuals[0], measured), "predicted": ~measured}
     return {name: values for name, values in maps.items() if values is not None}
 
 

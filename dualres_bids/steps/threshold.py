@@ -56,8 +56,7 @@ def threshold_map(activation: PathLike, out_dir: Path, rule: RuleOptions) -> Res
     values = image.volume.values
     if not len(values) or values.min() < 0 or values.max() > 1:
         raise DataError.at(
-            activation,
-            "its values do not lie between 0 and 1; give the posterior activation map.",
+            activation, "its values do not lie between 0 and 1; give the posterior activation map."
         )
     title = map_title("decision", NO_SIGNAL.encode() not in stored.header["descrip"].item())
     marked, results = _decide(values, replace(rule, rule="relative"), out_dir)

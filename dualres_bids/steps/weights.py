@@ -56,25 +56,12 @@ def require_room(
     """Refuse a fit that would not fit in memory."""
     fine, voxels = data.fine, int(np.count_nonzero(data.field))
     if method == "adaptive":
-        box = data.field[bounding_box(data.field)].shape
-        needed = memory.adaptive_bytes(
-            grid=fine.mask.size,
-            voxels=voxels,
-            torus=math.prod(padded_shape(box, fine.affine, REACH)),
-            images=len(data.images),
-            nsave=options.nsave,
-            threads=threads,
-        )
+        torus = padded_shape(data.field[bounding_box(data.field)].shape, fine.affine, REACH)
     else:
-        kept = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)
-        needed = memory.fit_bytes(
-            grid=fine.mask.size,
-            voxels=voxels,
-            torus=math.prod(embedding_shape(data.field, fine.affine, kernel)),
-            entries=kept * sum(image.voxels for image in data.images[1:]),
-            settings=options,
-            threads=threads,
-        )
+        torus = embedding_shape(data.field, fine.affine, kernel)
+    kept = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)
+    weights = [kept * image.voxels for image in data.images[1:]]
+    needed = memory.fit_bytes(method, options, threads, (voxels, fine.mask.shape, torus), weights)
     require_memory(needed, mem_gb, f"Fitting {data.images[0].files[0]}")
 
 

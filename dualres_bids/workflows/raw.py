@@ -51,20 +51,15 @@ class Preprocessing:
 
     def _add(self, each: Sized) -> None:
         xform, bold = self._options.xform, str(each.run.path)
-        interfaces = {
-            "reference": EstimateReference(bold_file=bold, xform=xform),
-            "mask": MaskBrain(xform=xform),
-            "motion": CorrectMotion(
-                bold_file=bold, sidecars=list(map(str, each.run.sidecars)), xform=xform
-            ),
-        }
-        reference, mask, motion = (Node(i, name=self._name(s, each)) for s, i in interfaces.items())
-        self._workflow.connect(
-            [
-                (reference, mask, same("reference_file")),
-                (reference, motion, same("reference_file", "unsteady")),
-            ]
+        sidecars = list(map(str, each.run.sidecars))
+        reference = Node(
+            EstimateReference(bold_file=bold, xform=xform), self._name("reference", each)
         )
+        mask = Node(MaskBrain(xform=xform), self._name("mask", each))
+        correction = CorrectMotion(bold_file=bold, sidecars=sidecars, xform=xform)
+        motion = Node(correction, self._name("motion", each))
+        self._workflow.connect([(reference, mask, same("reference_file"))])
+        self._workflow.connect([(reference, motion, same("reference_file", "unsteady"))])
         if (first := self._first_repeat(each)) is not each:
             self._workflow.connect(
                 self.node("reference", first), "reference_file", reference, "repeat_of"

@@ -13,9 +13,9 @@ from ..images.formats import open_image
 from ..model.adaptive.prior import REACH
 from ..model.algebra.torus import padded_shape
 from ..model.covariance.kernels import Kernel
-from ..model.samplers.memory import adaptive_bytes, fit_bytes, kept_neighbours
+from ..model.samplers.memory import fit_bytes, kept_neighbours
 from ..options.commands import FitOptions
-from ..options.stages import RADIUS_EDGES, CovarianceOptions
+from ..options.stages import RADIUS_EDGES, CovarianceOptions, Method
 from ..preprocess.glm import series_bytes
 from ..preprocess.motion import realign_bytes
 from ..preprocess.nuisance import EARLY_VOLUMES
@@ -81,25 +81,16 @@ def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allow
     kernel = Kernel(1.0, 0.1, theta["exponent"] or 2.0, options.kernel)
     radius = _WIDEST_FWHM if options.neighborhood == "fwhm" else float(options.neighborhood or 0)
     radius = radius or RADIUS_EDGES * voxel_edges(fine.affine).max()
-    fit = fit_bytes(
-        grid=math.prod(fine.shape),
-        voxels=voxels[0],
-        torus=math.prod(padded_shape(fine.shape, fine.affine, _REACH_MM)),
-        entries=(sum(images.values()) - voxels[0])
-        * kept_neighbours(fine.affine, fine.shape, radius, kernel),
-        settings=options,
-        threads=allowance.threads,
-    )
-    if options.method == "adaptive":
-        own = adaptive_bytes(
-            grid=math.prod(fine.shape),
-            voxels=voxels[0],
-            torus=math.prod(padded_shape(fine.shape, fine.affine, REACH)),
-            images=len(images),
-            nsave=options.nsave,
-            threads=allowance.threads,
+    kept = kept_neighbours(fine.affine, fine.shape, radius, kernel)
+    weights, fit = [kept * count for count in list(images.values())[1:]], 0.0
+    methods: set[Method] = {options.method_or("adaptive")}
+    if options.compare:  # That builds the paper's model too.
+        methods.add("paper")
+    for method in methods:
+        torus = padded_shape(fine.shape, fine.affine, REACH if method == "adaptive" else _REACH_MM)
+        fit += fit_bytes(
+            method, options, allowance.threads, (voxels[0], fine.shape, torus), weights
         )
-        fit = own + fit * options.compare
     light = 2e8 + 40 * sum(math.prod(g.shape) for g in grids) + 500 * voxels[0]
     anatomy = (
         40 * math.prod(open_image(job.anatomy.image, True).shape[:3]) if job.anatomy.image else 0

@@ -116,7 +116,7 @@ class Raw(Benchmark):
             if not path.parent.name.startswith("sub-"):  # Those only make lists.
                 self.stages[path.parent.name.partition("_")[0]] += loadpkl(path).runtime.duration
         share = self.ours_over_theirs
-        self.limits = {"motion": (self.stages["motion"] / share, "niimath alone, by the ratio above")}
+        self.limits = {"motion": (self.stages["motion"] / share, "niimath, by the ratio above")}
 
     def _export(self):
         with tarfile.open(self.repeats / "sourcedata/T1w_dicom.tar.xz") as archive:

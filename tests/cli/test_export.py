@@ -186,6 +186,7 @@ def orthanc(tmp_path):
             server.kill()
 
 
+@pytest.mark.slow
 def test_real_runs_from_raw_bold_to_a_pacs(bids_app, real_data, orthanc, tmp_path, monkeypatch):
     with tarfile.open(real_data / "repeats/sourcedata/T1w_dicom.tar.xz") as archive:
         archive.extractall(tmp_path / "01", filter="data")

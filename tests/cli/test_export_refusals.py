@@ -221,6 +221,7 @@ def test_a_task_that_only_deactivates_has_no_mr_series(dualres, fit, on_source, 
     assert not list(tmp_path.glob("x/mr-*"))
 
 
+@pytest.mark.slow
 def test_the_app_exports_what_it_may_and_names_the_rest(bids_app, dualres, tmp_path):
     tasks = {**patient.TASKS, "listen": ("Listening", "speech", [])}
     maps, out, anatomy = (

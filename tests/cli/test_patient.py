@@ -42,6 +42,7 @@ def test_the_command(patient_fit, patient):
         assert np.array_equal(getattr(images[0], form)(), getattr(nib.load(patient[0]), form)())
 
 
+@pytest.mark.slow
 def test_the_app(bids_app, patient, tmp_path):
     func = tmp_path / "in/sub-01/func"
     func.mkdir(parents=True)

@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 from nitransforms.linear import load
 
 from dualres_bids.simulation.head import RESPONSES
@@ -14,6 +15,7 @@ from tests.raw import write_raw
 EXAMPLE = Path(__file__).parents[2] / "docs/examples/raw_run.py"
 
 
+@pytest.mark.slow
 def test_the_manuals_graph_finds_the_response_where_the_anatomy_has_it(tmp_path):
     subject = write_raw(tmp_path / "raw", "a") / "sub-01"
     stem, t1w = subject / "func/sub-01_task-t_acq-a", subject / "anat/sub-01_T1w.nii.gz"

@@ -46,6 +46,7 @@ def test_the_plane_has_the_papers_counts():
 
 
 @pytest.mark.parametrize(("study", "rows"), [("2d", 48), ("covariance", 6), ("calibration", 4)])
+@pytest.mark.slow
 def test_the_command(dualres, tmp_path, study, rows):
     threads = ["--threads", 1] * (study != "covariance")
     printed = dualres("simulate", study, "--replicates", 1, "-o", tmp_path, *threads).out

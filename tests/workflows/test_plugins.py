@@ -3,9 +3,12 @@
 import os
 import re
 
+import pytest
+
 from tests import synthetic as syn
 
 
+@pytest.mark.slow
 def test_sge_jobs_carry_their_resources_and_interpreter(tmp_path):
     """A stand-in queue runs each job at once; test_slurm.py uses a real one."""
     log, tools = tmp_path / "log", tmp_path / "bin"

@@ -58,11 +58,8 @@ def read_confounds(
     means = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     centred = np.where(known, columns - means, 0)
     varying = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(means)
-    return (
-        centred[:, varying] / centred[:, varying].std(axis=0),
-        steady,
-        about(notices, Path(path).name),
-    )
+    scaled = centred[:, varying] / centred[:, varying].std(axis=0)
+    return scaled, steady, about(notices, Path(path).name)
 
 
 def read_motion(path: PathLike) -> Array | None:

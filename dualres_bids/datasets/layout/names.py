@@ -7,73 +7,62 @@ from pathlib import Path
 from ...errors import MissingInputError
 from ...files import PathLike
 
-#: Each output's ending under a prefix and in BIDS, and what it holds. ``{d}`` is the model, and
+#: Each output's ending in BIDS, and what it holds. ``{d}`` is the model, and
 #: ``{Name}`` a description that carries the model's name unless that is dual.
 OUTPUTS = {
-    "mean": ("posterior_mean.nii.gz", "stat-effect_desc-{d}_statmap.nii.gz", "Posterior mean"),
-    "variance": (
-        "posterior_variance.nii.gz",
-        "stat-variance_desc-{d}_statmap.nii.gz",
-        "Posterior variance",
-    ),
+    "mean": ("stat-effect_desc-{d}_statmap.nii.gz", "Posterior mean"),
+    "variance": ("stat-variance_desc-{d}_statmap.nii.gz", "Posterior variance"),
     "activation": (
-        "posterior_activation.nii.gz",
         "stat-activation_desc-{d}_statmap.nii.gz",
         "Posterior expectation of signal strength relative to the strongest voxel",
     ),
     "residual": (
-        "residual.nii.gz",
         "stat-residual_desc-{d}_statmap.nii.gz",
         "High-resolution data less the posterior mean",
     ),
     "probability": (
-        "probability.nii.gz",
         "stat-probability_desc-{d}_statmap.nii.gz",
         "Posterior probability that the mean exceeds Effect",
     ),
-    "rhat": ("rhat.nii.gz", "stat-rhat_desc-{d}_statmap.nii.gz", "Split R-hat"),
-    "ess": ("ess.nii.gz", "stat-ess_desc-{d}_statmap.nii.gz", "Effective sample size"),
-    "decision": ("decision.nii.gz", "desc-{decision}_mask.nii.gz", "Discoveries of either sign"),
+    "rhat": ("stat-rhat_desc-{d}_statmap.nii.gz", "Split R-hat"),
+    "ess": ("stat-ess_desc-{d}_statmap.nii.gz", "Effective sample size"),
+    "decision": ("desc-{decision}_mask.nii.gz", "Discoveries of either sign"),
     "possible": (
-        "possible.nii.gz",
         "desc-{possible}_mask.nii.gz",
         "Voxels of either sign that may respond, but are no discoveries",
     ),
     "support": (
-        "support.nii.gz",
         "stat-support_desc-{d}_statmap.nii.gz",
         "The threshold up to which the areas rule marks each voxel",
     ),
-    "predicted": (
-        "predicted.nii.gz",
-        "desc-{predicted}_mask.nii.gz",
-        "Voxels predicted without high-resolution data",
-    ),
-    "labels": ("labels.nii.gz", "desc-{labels}_dseg.nii.gz", "Tissue labels"),
+    "predicted": ("desc-{predicted}_mask.nii.gz", "Voxels predicted without high-resolution data"),
+    "labels": ("desc-{labels}_dseg.nii.gz", "Tissue labels"),
     "labels_anat": (
-        "labels_anat.nii.gz",
         "desc-{navigation}_dseg.nii.gz",
         "Tissue labels on the grid of the anatomical image",
     ),
     "credible_sets": (
-        "credible_sets.nii.gz",
         "desc-{credible}_dseg.nii.gz",
         "Simultaneous 95% credible sets of where the mean exceeds Effect",
     ),
-    "clusters": ("clusters.tsv", "desc-{d}_clusters.tsv", "Clusters of discoveries"),
-    "laterality": ("laterality.tsv", "desc-{d}_laterality.tsv", "Laterality over thresholds"),
-    "regions": ("regions.tsv", "desc-{d}_regions.tsv", "Laterality by region, over thresholds"),
+    "clusters": ("desc-{d}_clusters.tsv", "Clusters of discoveries"),
+    "laterality": ("desc-{d}_laterality.tsv", "Laterality over thresholds"),
+    "regions": ("desc-{d}_regions.tsv", "Laterality by region, over thresholds"),
     "lesion_curve": (
-        "lesion_curve.tsv",
         "desc-{d}_lesioncurve.tsv",
         "Discoveries near the lesion and in the whole brain",
     ),
-    "samples": ("samples.dat", "desc-{d}_samples.dat", ""),
-    "fit": ("fit.npz", "desc-{d}_fit.npz", ""),
-    "context": ("context.npz", "desc-{d}_context.npz", ""),
-    "report": ("report.html", "desc-{d}_report.html", ""),
-    "pdf": ("report.pdf", "desc-{d}_report.pdf", ""),
-    "summary": ("summary.json", "desc-{d}_summary.json", ""),
+    "samples": ("desc-{d}_samples.dat", ""),
+    "fit": ("desc-{d}_fit.npz", ""),
+    "context": ("desc-{d}_context.npz", ""),
+    "report": ("desc-{d}_report.html", ""),
+    "pdf": ("desc-{d}_report.pdf", ""),
+    "summary": ("desc-{d}_summary.json", ""),
+}
+#: Under a prefix an output goes by its key, but for these.
+_PLAIN = {
+    "pdf": "report",
+    **{key: f"posterior_{key}" for key in ("mean", "variance", "activation")},
 }
 
 
@@ -97,10 +86,9 @@ class Names:
 
     def path(self, output: str) -> Path:
         """Where ``output`` goes."""
-        plain, bids, _ = OUTPUTS[output]
-        folder, start = self.prefix.parent, self.prefix.name
+        bids, folder, start = OUTPUTS[output][0], self.prefix.parent, self.prefix.name
         if self.model is None:
-            return folder / f"{start}_{plain}"
+            return folder / f"{start}_{_PLAIN.get(output, output)}.{bids.partition('.')[2]}"
 
         def fill(match: re.Match[str]) -> str:
             if match[1] == "d":
@@ -121,7 +109,7 @@ class Names:
         )
         if not (self.model and match and re.fullmatch(r"[A-Za-z0-9_-]+", match[1])):
             return None
-        kind = re.findall(r"{(.+?)}", OUTPUTS[output][1])[0].title()
+        kind = re.findall(r"{(.+?)}", OUTPUTS[output][0])[0].title()
         desc = f"{self.model}{match[2][0].upper()}{match[2][1:]}{kind}"
         return self.path(output).with_name(f"{match[1]}_desc-{desc}{match[3]}")
 

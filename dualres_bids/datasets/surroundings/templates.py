@@ -16,10 +16,7 @@ if TYPE_CHECKING:
 #: Those fetched when the container image is built.
 BUNDLED_SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 #: Atlases in the order of preference, with the desc of their image and of their table of names.
-_ATLASES = (
-    ("HOCPA", "th25", None),
-    ("Schaefer2018", "100Parcels7Networks", "100Parcels7Networks"),
-)
+_ATLASES = (("HOCPA", "th25", None), ("Schaefer2018", "100Parcels7Networks", "100Parcels7Networks"))
 _TIMEOUT_SECONDS = 5
 
 

@@ -162,14 +162,12 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     acceptance, step_size, leapfrog = np.mean(moves, axis=0).tolist()
     notices = recorder.notices()
     if not rhat.max() <= MAX_RHAT:
-        notices.append(
-            Notice(
-                Code.NOT_CONVERGED if rhat.max() <= GRAVE_RHAT else Code.CHAINS_DISAGREE,
-                f"The chains have not converged: R-hat reaches {rhat.max():.3g} and exceeds "
-                f"{MAX_RHAT} at {np.count_nonzero(~(rhat <= MAX_RHAT))} voxels; raise --burnin "
-                "and --nsave.",
-            )
+        message = (
+            f"The chains have not converged: R-hat reaches {rhat.max():.3g} and exceeds {MAX_RHAT} "
+            f"at {np.count_nonzero(~(rhat <= MAX_RHAT))} voxels; raise --burnin and --nsave."
         )
+        code = Code.NOT_CONVERGED if rhat.max() <= GRAVE_RHAT else Code.CHAINS_DISAGREE
+        notices.append(Notice(code, message))
     return Posterior(
         mean=mean,
         variance=variance.astype(np.float32),

@@ -1,7 +1,10 @@
 """How much memory a fit needs, from the sizes of its parts."""
 
+import math
+from collections.abc import Sequence
+
 from ...geometry.grids import Array
-from ...options.stages import HMC_CHAINS, HMC_NSAVE, PATHWISE_CHAINS, SampleOptions
+from ...options.stages import HMC_CHAINS, HMC_NSAVE, PATHWISE_CHAINS, Method, SampleOptions
 from ..adaptive.posterior import draws_for
 from ..algebra.kriging import expected_neighbours
 from ..covariance.kernels import POWERED_EXPONENTIAL, Kernel
@@ -9,6 +12,8 @@ from . import pathwise
 from .chains import KEPT_DRAWS
 
 _INTERPRETER = 130e6
+#: The field's voxels, the shape of their grid, and that of the torus.
+Sizes = tuple[float, Sequence[int], Sequence[int]]
 
 
 def kept_neighbours(affine: Array, shape: tuple[int, ...], radius: float, kernel: Kernel) -> float:
@@ -19,15 +24,16 @@ def kept_neighbours(affine: Array, shape: tuple[int, ...], radius: float, kernel
 
 
 def fit_bytes(
-    *,
-    grid: float,
-    voxels: float,
-    torus: float,
-    entries: float,
-    settings: SampleOptions,
-    threads: int,
+    method: Method, settings: SampleOptions, threads: int, sizes: Sizes, weights: Sequence[float]
 ) -> float:
-    """Peak bytes for a field of ``voxels`` on a ``grid``, with ``entries`` stored weights."""
+    """Peak bytes of a fit, in which each image but the first has so many stored ``weights``."""
+    voxels, grid, torus = sizes[0], math.prod(sizes[1]), math.prod(sizes[2])
+    if method == "adaptive":
+        images, kept = 1 + len(weights), min(settings.nsave or draws_for(int(voxels)), KEPT_DRAWS)
+        shared = (15 + 10 * images) * torus + (250 + 100 * images + 6 * kept) * voxels
+        per_thread = (25 + 10 * images) * torus + 100 * voxels
+        return _INTERPRETER + 15 * grid + shared + threads * per_thread
+    entries = sum(weights)
     chains = (settings.chains or HMC_CHAINS) if settings.sampler == "hmc" else 0
     draws = chains * (settings.nsave or HMC_NSAVE) or settings.nsave or pathwise.MIN_DRAWS
     building = 20 * entries + 60e6 * threads
@@ -36,13 +42,3 @@ def fit_bytes(
     per_chain = 10 * torus + 60 * voxels
     sampling = shared + min(threads, chains or PATHWISE_CHAINS) * per_thread + chains * per_chain
     return _INTERPRETER + 15 * grid + max(building, sampling)
-
-
-def adaptive_bytes(
-    *, grid: float, voxels: float, torus: float, images: int, nsave: int | None, threads: int
-) -> float:
-    """Peak bytes of the adaptive model, for so many ``images`` of a field of ``voxels``."""
-    kept = min(nsave or draws_for(int(voxels)), KEPT_DRAWS)
-    shared = (15 + 10 * images) * torus + (250 + 100 * images + 6 * kept) * voxels
-    per_thread = (25 + 10 * images) * torus + 100 * voxels
-    return _INTERPRETER + 15 * grid + shared + threads * per_thread
