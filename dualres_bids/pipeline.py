@@ -106,7 +106,7 @@ def run_threshold(
         del results["fit"]
         if names != stored:
             kept = [key for key in OUTPUTS if key not in DECIDED and stored.path(key).exists()]
-            results |= {key: stored.path(key) for key in kept}
+            results = {key: stored.path(key) for key in kept} | results
         summary = publish_fit(results, names, origin)
     if names.model:
         write_subject_report(names.subject_folder)

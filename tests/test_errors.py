@@ -38,6 +38,18 @@ def test_a_failure_is_kept_by_its_task_and_not_by_its_words(bids_app, tmp_path, 
     ]
 
 
+def test_a_failed_session_outlasts_the_run_of_another(bids_app, tmp_path):
+    for ses in "12":
+        folder = tmp_path / f"in/sub-01/ses-{ses}/sub-01_ses-{ses}_task-t.feat"
+        syn.write_feat(folder, syn.zmap(syn.COARSE))
+    syn.write(next(tmp_path.glob("in/*/ses-1/*/stats/zstat2.nii.gz")), "damaged")
+    line = [tmp_path / "in", tmp_path / "out", "participant", "--nprocs", 1, "--no-report"]
+    bids_app(*line, *syn.FEW, code=65)
+    bids_app(*line, *syn.FEW, "--session-label", 2)
+    (error,) = syn.read(tmp_path / "out/logs/sub-01_failures.json")["Errors"]
+    assert (error["Task"], error["Session"]) == ("t", "1")
+
+
 def test_a_warning_has_its_task_run_and_file(bids_app, tmp_path):
     root = syn.write_maps(tmp_path / "in")
     coarse, _ = sorted(root.glob("sub-01/func/*"))

@@ -142,7 +142,8 @@ def _refuse_twins(runs: Sequence[Sized]) -> None:
         else:
             remedy += "move one away"
         listing = ", ".join(str(run.entry.path) for run in twins)
-        raise ParameterError(f"These are versions of one run: {listing}; {remedy}.")
+        error = ParameterError(f"These are versions of one run: {listing}; {remedy}.")
+        raise attributed(error, entries[0].path.name)
 
 
 def _by_session(runs: list[Sized]) -> list[list[Sized]]:

@@ -71,14 +71,16 @@ def declared(image: Stored) -> Claim:
     return Claim(statistic)
 
 
-def is_of_f_test(path: Path) -> bool:
-    """Whether a BIDS-named z map lies beside the F map that it was made from, and no t map."""
+def maps_beside(path: Path, letters: str = "Fft") -> list[Path]:
+    """The maps of these other statistics that lie beside a BIDS-named z map."""
     stem = glob.escape(path.name.partition(".nii")[0])
+    pattern = stem.replace("stat-z", f"stat-[{letters}]") + ".nii*"
+    return sorted(path.parent.glob(pattern)) if "stat-z" in stem else []
 
-    def beside(letters: str) -> bool:
-        return any(path.parent.glob(stem.replace("stat-z", f"stat-[{letters}]") + ".nii*"))
 
-    return "stat-z" in stem and beside("Ff") and not beside("t")
+def is_of_f_test(path: Path) -> bool:
+    """Whether a z map lies beside the F map that it was made from, and no t map."""
+    return bool(maps_beside(path, "Ff")) and not maps_beside(path, "t")
 
 
 def _in_words(text: str) -> str | None:

@@ -1,6 +1,7 @@
 """Interfaces that turn what a lab has into the images of a fit."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, traits
@@ -8,7 +9,7 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 from ..datasets.analyses.results import read_analysis
 from ..errors import ParameterError
 from ..images.apply_transforms import Source
-from ..images.statistics import IS_Z
+from ..images.statistics import IS_Z, maps_beside
 from ..notices import Notice
 from ..options.stages import FirstLevelOptions, HeaderOptions, PrepareOptions
 from ..records.codec import Tree, decode, encode
@@ -48,6 +49,10 @@ class ImagesSpec(ResourceSpec):
         traits.Either(traits.Str(), traits.Dict()),
         desc="earlier warnings to carry into the summary, as sentences or as notices",
     )
+
+    def files_read(self) -> list[Path]:
+        """Also the maps that tell whether a z map is of an F test."""
+        return super().files_read() + [m for p in self.paths() for m in maps_beside(Path(p))]
 
 
 def _sources(paths: Sequence[str], lists: Mapping[str, Sequence[Any]]) -> list[Source]:

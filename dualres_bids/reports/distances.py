@@ -69,7 +69,8 @@ def lesion_cell(result: Result, name_it: bool) -> Cell:
     """The opening table's answer. ``name_it`` says which mask was used."""
     lesion, margin = result.context.lesion, result.summary.lesion_margin
     if not result.usable:
-        return Cell("Not given", _possible_near(result, -1), _possible_near(result, 1))
+        caveat = ["this map cannot rule out tissue near the lesion"] if lesion else []
+        return Cell("Not given", caveat + _possible_near(result, -1), _possible_near(result, 1))
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))

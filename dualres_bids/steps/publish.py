@@ -16,7 +16,7 @@ from ..records.store import json_of, load
 from ..text import to_tsv
 
 _FIT_KEYS = ("Method", "Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
-#: What a new threshold rewrites; the other outputs belong to the fit.
+#: What rests on the threshold, and so must go if a new one does not give it.
 DECIDED = (
     *("decision", "possible", "support", "probability", "labels", "labels_anat", "credible_sets"),
     *("clusters", "laterality", "regions", "lesion_curve", "context", "report", "pdf", "summary"),
@@ -102,7 +102,7 @@ def publish_fit(
     """Publish those ``files`` that are outputs, and return the summary, which appears last.
 
     Outputs of an earlier run that this one lacks are removed, even if they are of another space.
-    Without a ``fit`` among the files, only the outputs that depend on the threshold are replaced.
+    Without a ``fit`` among the files, only those that depend on the threshold are.
     """
     summary = load(files["summary"], Summary)
     task = entities_in(names.prefix.name).get("task")
@@ -110,9 +110,9 @@ def publish_fit(
     summary = replace(summary, provenance=provenance, notices=notices)
     contents: dict[Path, Path | bytes] = {}
     stale = _superseded(names) if "fit" in files else []
-    for output in OUTPUTS if "fit" in files else DECIDED:
+    for output in OUTPUTS:
         if output not in files:
-            stale += _files_of(names, output)
+            stale += _files_of(names, output) if "fit" in files or output in DECIDED else []
             continue
         for path in _places(names, output):
             contents[path] = Path(files[output])

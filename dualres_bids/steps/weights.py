@@ -19,7 +19,7 @@ from ..model.algebra.torus import embedding_shape, padded_shape
 from ..model.covariance.kernels import Kernel
 from ..model.paper import Images
 from ..model.samplers import memory
-from ..options.stages import RADIUS_EDGES, Method, SampleOptions, WeightsOptions
+from ..options.stages import RADIUS_EDGES, Method, SampleOptions, SamplerName, WeightsOptions
 from ..records.inputs import Covariance, Prepared, SparseRows, Weights, WeightsKey
 from ..records.store import load, save
 from ..resources import require_memory, workers_for
@@ -98,16 +98,22 @@ def build_weights(
     out_dir: Path,
     options: WeightsOptions,
     *,
+    nsave: int | None = 2,
+    sampler: SamplerName = "pathwise",
     threads: int | None = 1,
     mem_gb: float | None = None,
     progress: Progress = no_progress,
 ) -> dict[str, Path]:
-    """Write the `Weights`: one sparse matrix for each image but the first."""
+    """Write the `Weights`: one sparse matrix for each image but the first.
+
+    A fit that would not have the memory for its draws is refused now, before the slow stages.
+    """
     data, covariance = load(data_file, Prepared), load(covariance_file, Covariance)
     kernel, method = covariance.function, options.method_or(covariance.method)
     radius = resolve_radius(data, kernel, options.neighborhood)
+    sampling = SampleOptions(nsave=nsave, sampler=sampler)
     with workers_for(threads) as workers:
-        require_room(data, kernel, radius, method, SampleOptions(nsave=2), workers.threads, mem_gb)
+        require_room(data, kernel, radius, method, sampling, workers.threads, mem_gb)
         if method == "adaptive":
             matrices = averaging_matrices(data)
         else:

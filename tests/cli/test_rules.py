@@ -151,6 +151,7 @@ def test_an_unusable_map_still_names_what_lies_beside_the_lesion(three_areas):
     result = stored_result(find_fit(three_areas), 0).warned([Notice(Code.TASK_MOTION, "Moved.")])
     cell = brief([result]).rows[0].lesion
     assert (cell.text, cell.alerts) == ("Not given", ["possible activation within 10 mm"])
+    assert "cannot rule out" in cell.details[0]
 
 
 def test_averaged_repeats_show_an_area_one_by_one(bids_app, tmp_path):

@@ -154,6 +154,13 @@ def test_every_file_of_an_image_counts(tmp_path, given, other):
     assert len(hashes) == 2
 
 
+def test_the_f_map_beside_a_z_map_counts(tmp_path):
+    node = PrepareImages(highres=syn.write(tmp_path / "x_stat-z_statmap.nii", "z"))
+    before = node.inputs.get_hashval()[1]
+    syn.write(tmp_path / "x_stat-F_statmap.nii", "F")
+    assert node.inputs.get_hashval()[1] != before
+
+
 def test_a_name_counts_since_it_can_tell_the_space(tmp_path):
     paths = (syn.write(tmp_path / f"space-{space}_T1w.nii", "x") for space in ("T1w", "MNI305"))
     a, b = (LocateAnatomy(anat=path).inputs.get_hashval("content")[1] for path in paths)

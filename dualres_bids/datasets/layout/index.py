@@ -101,7 +101,8 @@ def entities_in(name: str) -> dict[str, str]:
 
 def attributed(error: DualresError, name: str = "") -> DualresError:
     """The error with the task and session of the BIDS ``name``, or else with those of its file."""
-    own = entities_in(Path(error.file or "").name)
+    # The folders above a subject's say nothing of it.
+    own = entities_in("".join((error.file or "").partition("sub-")[1:]))
     known = own | entities_in(name)
     error.task, error.session = known.get("task", error.task), known.get("ses", error.session)
     if error.file and "task" in own and re.search(r"_(bold|boldref|statmap)\.", error.file):
@@ -241,8 +242,8 @@ class Index:
 
         found.sort(key=nearness)
         if len(found) > 1 and nearness(found[-1]) == nearness(found[-2]):
-            raise DataError(
-                f"{found[-1].path} and {found[-2].path} both apply to {entry.path.name}; remove or "
-                "rename one."
+            raise DataError.at(
+                entry.path,
+                f"{found[-1].path} and {found[-2].path} both apply; remove or rename one.",
             )
         return found

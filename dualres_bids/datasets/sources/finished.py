@@ -53,9 +53,10 @@ def _refuse_unnamed(runs: list[Run]) -> None:
         run.entry for run in runs if run.entry.suffix == "results" and not run.entry.get("task")
     ]
     if len({entry.values(IDENTITY) for entry in unnamed}) < len(unnamed):
-        raise ParameterError(
-            f"Nothing says that {' and '.join(str(entry.path) for entry in unnamed)} are of one "
-            "task; put task-LABEL and acq-LABEL in their names, or give two to `dualres fit`."
+        raise ParameterError.at(
+            unnamed[0].path,
+            f"nothing says that it and {', '.join(str(e.path) for e in unnamed[1:])} are of one "
+            "task; put task-LABEL and acq-LABEL in their names, or give two to `dualres fit`.",
         )
 
 
