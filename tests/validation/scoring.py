@@ -47,6 +47,8 @@ def activity(ranking, count, truth):
 
 
 def slope(field, case):
+    if not case.error.any():  # A planted truth is on the fine run's scale already.
+        return 1.0
     return np.polyfit(field.mean, case.truth, 1)[0]
 
 
