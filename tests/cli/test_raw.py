@@ -18,6 +18,8 @@ from tests.raw import POSITIONS, PROTOCOLS, QUICK, head, write_raw
 
 from .test_app import validate
 
+pytestmark = pytest.mark.slow
+
 
 def summary_of(out, contrast="words"):
     return syn.read(only(out, f"*contrast-{contrast}_desc-dual_summary.json"))
@@ -112,7 +114,6 @@ def test_a_new_anatomy_must_be_the_same_head_in_the_same_place(bids_app, dualres
         assert ("t1.nii" in shown) == (not cause)
 
 
-@pytest.mark.slow
 def test_a_repeat_of_another_person_is_a_grave_fault(bids_app, tmp_path):
     raw, out = write_raw(tmp_path / "raw", "a"), tmp_path / "out"
     stem, protocol = raw / "sub-01/func/sub-01_task-t_acq-a_run-2", PROTOCOLS["a"]

@@ -93,7 +93,6 @@ def test_each_task_has_its_colour_and_switch_in_either_convention(visit, three_t
     assert np.median(seen(page, "hand")) > 0.5
 
 
-@pytest.mark.slow
 def test_the_pages_command_saves_the_counts_that_it_shows(visit, dualres, three_tasks, tmp_path):
     out = shutil.copytree(three_tasks, tmp_path / "the team's #1 copy")
     page = visit(out / "sub-01.html")
@@ -172,7 +171,6 @@ def test_slabs_are_shown_on_all_of_their_anatomy(visit, bids_app, tmp_path):
     assert "whole brain" not in page.inner_text(".regions")
 
 
-@pytest.mark.slow
 def test_tasks_with_different_lesions_say_so(visit, dualres, three_tasks, tmp_path):
     out = shutil.copytree(three_tasks, tmp_path / "out")
     other = syn.image_of(patient.head().lesion[::-1].astype("u1"), patient.t1w().affine)
@@ -184,7 +182,6 @@ def test_tasks_with_different_lesions_say_so(visit, dualres, three_tasks, tmp_pa
         assert "from sub-01_label-lesion_mask" in page.inner_text(".distance")
 
 
-@pytest.mark.slow
 def test_a_map_that_a_failed_run_left_stays_marked(visit, bids_app, dualres, three_tasks, tmp_path):
     out, maps = (
         shutil.copytree(three_tasks, tmp_path / "out"),
