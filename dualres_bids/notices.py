@@ -31,6 +31,7 @@ class Code(Enum):
     REGISTRATION_FAILED = "grave", "raw runs could not be registered to the anatomical image"
     RUNS_UNREGISTERED = "grave", "the registration of two raw runs could not be confirmed"
     TASK_MOTION = "grave", "the head moved with the task, enough to fake a response"
+    TIMING_OFF = "grave", "the response lies several seconds off a run's events"
     CHAINS_DISAGREE = "grave", "the chains of hmc are far from converged (R-hat above 1.5)"
     SOLVER_FAILED = "grave", "a linear solve did not converge"
     RUN_FAILED = "grave", "the subject's latest run failed; only in the group's table and page"
@@ -45,6 +46,12 @@ class Code(Enum):
     RESOLUTIONS_SWAPPED = "caution", "the high-resolution image has the larger voxels"
     RESAMPLED_RUNS = "caution", "the runs were resampled to one template grid"
     RUN_LEFT_OUT = "caution", "a run of the task lacks the contrast, source or space of the others"
+    FAILED_RUN_LEFT_OUT = "caution", "a run failed, and the others give the map"
+    PART_LEFT_OUT = "caution", "part of a run is not used: the head moved, or the response stopped"
+    TASK_STOPPED = "caution", "the response stops for a part of a run that is used all the same"
+    RESTLESS = "caution", "the head kept moving in a part of a run that is used all the same"
+    LATE_NEAR_LESION = "caution", "tissue near the lesion responds 3 s late or more"
+    MOSTLY_NEGATIVE = "caution", "nine tenths of the marked tissue responds negatively"
     ALIGNED_BY_MAPS = "caution", "a run was registered by its z map, for want of a reference image"
     TRANSFORMS_UNUSED = "caution", "only some runs have a transform, or FEAT's is unusable"
     TRANSFORM_GUESSED = "caution", "a bare matrix suits the anatomy only as a world matrix"
@@ -62,7 +69,7 @@ class Code(Enum):
     )
     KERNEL_UNCERTAIN = "caution", "the image is too small for the paper's kernel estimate"
     FIELD_MAPS_UNUSED = "caution", "raw runs have field maps, which only fMRIPrep would use"
-    BLANK_VOLUMES = "caution", "a raw run has volumes without signal"
+    BLANK_VOLUMES = "caution", "a run has volumes that are blank, cut short or noise alone"
     HEAD_MOTION = "caution", "a run's mean framewise displacement is over 0.5 mm"
     SOME_TASK_MOTION = "caution", "the head moved a little with the task"
     LOW_SNR = "caution", "a run's temporal SNR is under 20"
@@ -90,6 +97,9 @@ class Code(Enum):
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"
     BASELINE_USED = "note", "a contrast was taken against the events' rest or fixation"
     HIGH_PASS_LOWERED = "note", "the design is slow, so the default high pass was lowered"
+    VOLUMES_DROPPED = "note", "a run's first volumes were unsteady, or its last ones noise alone"
+    EVENTS_SHIFTED = "note", "events were shifted, as --shift-events asked"
+    LATE_TISSUE = "note", "some tissue responds 3 s late or more, and was fitted with its delay"
     EVENTS_MODULATED = "note", "events were weighted by their modulation column"
     EVENTS_REFORMATTED = "note", "events are not BIDS, and were read as a spreadsheet saves them"
     RAW_INSTEAD = "note", "a derivative has no preprocessed volumes, so raw runs were used"
@@ -123,7 +133,8 @@ class Notice:
     """One warning. Its ``message`` names the file, the cause and the remedy, and is for people.
 
     The other fields say what it concerns: the name of a ``file``, the ``role`` of that if it is a
-    mask, and the ``run`` and ``task``. Warnings that differ only in these are one.
+    mask, and the ``run`` and ``task``. Warnings that differ only in these are one. A ``headline``
+    is for clinicians, where the words of the code's cause would lack a figure.
     """
 
     code: Code
@@ -132,6 +143,7 @@ class Notice:
     role: str | None = field(default=None, compare=False)
     run: str | None = field(default=None, compare=False)
     task: str | None = field(default=None, compare=False)
+    headline: str | None = field(default=None, compare=False)
 
 
 def about(notices: Iterable[Notice], file: str, run: str | None = None) -> list[Notice]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..datasets.design.contrasts import Contrast
+from ..datasets.design.shifts import check_shifts
 from ..datasets.layout.derivatives import check_output, describe_dataset, is_own
 from ..datasets.layout.index import Index, attributed
 from ..datasets.layout.names import for_subject
@@ -83,6 +84,8 @@ def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[s
         raise ParameterError("Two --contrast options have the same name; name them apart.")
     filters = read_filters(args.bids_filter_file) if args.bids_filter_file else {}
     model = _first_level(args)
+    recorded = [entry.path for subject in index.subjects for entry in index.files(subject, "bold")]
+    check_shifts(model.shift_events or (), recorded)
     selection = Selection(args.session_label, args.task, contrasts, args.space, filters, model)
     plans = {}
     for subject in subjects:

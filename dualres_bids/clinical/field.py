@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..geometry.grids import Array, apply_affine
+from ..preprocess.lateness import Late
 
 #: The level of every credible interval and set.
 CREDIBILITY = 0.95
@@ -35,6 +36,7 @@ class Field:
     calibrated: bool = True
     adaptive: bool = False
     possible: Array | None = None
+    late: Late | None = None
 
     def second_tier(self, marked: Array) -> Array:
         """The voxels (n,) that are possible, and not ``marked``."""

@@ -38,7 +38,7 @@ class Sized:
     @property
     def group(self) -> str:
         """Runs with the same value are repeats of one protocol."""
-        return "_".join([str(self.level), *self.run.entry.values(("ses", "acq"))])
+        return "_".join([str(self.level), *self.run.entry.values(("ses", "acq", "ce"))])
 
 
 @dataclass(frozen=True)

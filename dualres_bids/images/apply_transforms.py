@@ -41,6 +41,7 @@ class Source:
     ``target`` lies in its space already. ``space`` is a label that the map's own name lacks.
     ``reference`` is the run's anatomical-contrast image. Runs with the same ``group`` are averaged
     where they share a grid. ``noise_map`` is a series of z maps of the run's noise alone.
+    ``run_file`` is what the first-level model knows of it.
     """
 
     path: PathLike
@@ -52,6 +53,7 @@ class Source:
     group: str | None = None
     noise_map: PathLike | None = None
     space: str | None = None
+    run_file: PathLike | None = None
 
 
 @dataclass(frozen=True)

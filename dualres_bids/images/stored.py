@@ -72,6 +72,12 @@ class Stored:
         """The grid, and the number of volumes."""
         return *self.grid, len(self.blocks)
 
+    @property
+    def slice_axis(self) -> int | None:
+        """The axis along which the slices were taken, if the header says."""
+        known = isinstance(self.header, nib.Nifti1Header)
+        return cast(nib.Nifti1Header, self.header).get_dim_info()[2] if known else None
+
     def volumes(self) -> Iterator[Array]:
         """Each volume as float32, in the stored axis order.
 
@@ -84,6 +90,8 @@ class Stored:
                 if len(raw := stream.read(size)) < size:
                     raise EOFError("it holds fewer voxels than its header says")
                 data = np.frombuffer(raw, block.dtype).reshape(self.grid, order="F")
+                if not block.intercept:
+                    data = _unwrapped(data)
                 if (block.slope, block.intercept) != (1, 0):
                     data = data * block.slope + block.intercept
                     if block.dtype.kind != "f":  # Zero may lie between two integer levels.
@@ -92,6 +100,18 @@ class Stored:
                     data = data.astype(np.float32)
                 yield data
             stream.seek(0, io.SEEK_END)
+
+
+def _unwrapped(data: Array) -> Array:
+    """Unsigned 16-bit numbers that were stored as signed ones, as they were meant.
+
+    Their brightest values lie far below zero, and unlike a signed image they have none just below.
+    """
+    if data.dtype.kind != "i" or data.itemsize != 2 or data.min() > -(2**14) or data.max() < 2**14:
+        return data
+    above, below = (np.count_nonzero((side > 0) & (side < 2**12)) for side in (data, ~data))
+    filler = np.mean(data == data.min()) > 0.01  # Some programs mark missing data so.
+    return data if filler or below >= 0.05 * above else data.astype(np.uint16)
 
 
 def unpacked(source: Path | bytes) -> IO[bytes]:

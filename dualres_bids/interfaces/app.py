@@ -13,12 +13,13 @@ from ..records.findings import Provenance
 from ..stages import Values
 from ..steps.compare import compare_methods
 from ..steps.publish import publish_fit
-from .base import StepInterface
+from .base import InFile, StepInterface
 from .clinical import LocateAnatomy, LocateSpec
 from .options import ResourceSpec, takes
 
 
 class _LocateFoundIn(LocateSpec):
+    references = traits.List(traits.Either(None, InFile()), desc="that of each given run")
     lesion_found = traits.Bool(desc="a lesion mask that cannot be used gives only a warning")
     parcellation_found = traits.Bool(desc="the same for the parcellation")
     space_named = traits.Bool(desc="false if the user did not choose the space")

@@ -21,7 +21,16 @@ from .base import InFile, InputSpec, NotesSpec, StepInterface, WarningsSpec
 from .options import ResourceSpec, takes
 
 #: The inputs that have an entry for each image.
-PER_IMAGE = "masks", "transforms", "targets", "references", "dofs", "groups", "noise_maps"
+PER_IMAGE = (
+    "masks",
+    "transforms",
+    "targets",
+    "references",
+    "dofs",
+    "groups",
+    "noise_maps",
+    "run_files",
+)
 
 
 def _per_image(kind: traits.TraitType, description: str) -> InputMultiObject:
@@ -45,6 +54,8 @@ class ImagesSpec(ResourceSpec):
     dofs = _per_image(traits.Float(), "degrees of freedom of t maps; infinity says z")
     groups = _per_image(traits.Str(), "labels of repeated runs, averaged if on one grid")
     noise_maps = _per_image(InFile(), "series of z maps of made-up designs, from FitFirstLevel")
+    run_files = _per_image(InFile(), "from FitFirstLevel, to fit late tissue and know failed runs")
+    leave_out = traits.Bool(desc="do without the runs that failed, if others did not")
     notes = InputMultiObject(
         traits.Either(traits.Str(), traits.Dict()),
         desc="earlier warnings to carry into the summary, as sentences or as notices",
@@ -158,14 +169,16 @@ class _FirstLevelIn(ResourceSpec):
 class _FirstLevelOut(NotesSpec):
     zmaps = traits.List(File(exists=True), desc="a z map for each contrast, sorted by label")
     noise_maps = traits.List(File(exists=True), desc="for each z map, a series of its noise alone")
-    run_files = traits.List(File(exists=True), desc="for each z map, the input of CollectQuality")
+    run_files = traits.List(
+        File(exists=True), desc="for each z map, the input of PrepareImages and CollectQuality"
+    )
     contrast_notices = traits.List(
         traits.List(traits.Dict()), desc="for each z map, those that concern it"
     )
 
 
 class FitFirstLevel(StepInterface):
-    """Fit an unsmoothed first-level model with nilearn."""
+    """Check a run's timing and its blocks, and fit an unsmoothed first-level model."""
 
     input_spec = _FirstLevelIn
     output_spec = _FirstLevelOut

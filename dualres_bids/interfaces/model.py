@@ -84,6 +84,7 @@ class _SampleOut(WarningsSpec):
     activation = File(exists=True, desc="the paper's f-bar")
     residual = File(exists=True, desc="the fine image less the mean")
     predicted = File(exists=True, desc="a mask of voxels without fine data")
+    delay = File(desc="each response's delay in seconds, if the images came with run_files")
     rhat = File(desc="split R-hat (hmc)")
     ess = File(desc="effective sample size (hmc)")
     samples = File(desc="the draws, if asked for")

@@ -56,7 +56,7 @@ class FirstLevelOptions(Options):
 
     hrf: Hrf = option("spm + derivative", "haemodynamic response")
     high_pass: float = option(
-        0.011,
+        0.008,
         "cut-off of the cosine high pass; the default is lowered for a slow design",
         metavar="HZ",
         least=0,
@@ -64,7 +64,7 @@ class FirstLevelOptions(Options):
     confounds: Sequence[str] | None = option(
         None,
         "confound columns, with * as a wildcard, or none",
-        unset="the six of motion",
+        unset="the head's real motion, and outlying volumes",
         metavar="COLUMN",
     )
     noise_model: Literal["ar1", "ols"] = option("ar1", "temporal noise")
@@ -73,6 +73,13 @@ class FirstLevelOptions(Options):
     )
     #: Keeps even the default cut-off. Any other is always kept.
     fixed_high_pass: bool = False
+    shift_events: Sequence[str] | None = option(
+        None,
+        "add seconds to the onsets of all runs, or of those with the entities RUN, as in run-2=8",
+        metavar="[RUN=]SECONDS",
+    )
+    fit_delay: bool = option(True, "fit the response's delay, in a run and in late tissue")
+    keep_failed: bool = option(False, "keep the runs, and the parts of runs, that failed")
 
 
 @dataclass(frozen=True)

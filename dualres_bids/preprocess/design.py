@@ -1,11 +1,9 @@
 """A run's design matrix, and how well it can estimate a contrast."""
 
-import contextlib
-import io
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,44 +18,81 @@ _FINEST_STEP_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """Events (e,): when each starts and how long it lasts, its amplitude, and its condition."""
+
+    onsets: Array
+    durations: Array
+    amplitudes: Array
+    conditions: Array
+
+    def only(self, chosen: Array) -> "Timeline":
+        """Some of the events."""
+        return Timeline(*(values[chosen] for values in vars(self).values()))
+
+    def convolved(self, name: str, hrf: str, times: Array, oversampling: int = 50) -> Array:
+        """A condition's regressors (volumes, k) at evenly spaced ``times``."""
+        from nilearn.glm.first_level import compute_regressor
+
+        own = self.only(self.conditions == name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They concern events before the run.
+            events = own.onsets, own.durations, own.amplitudes
+            return compute_regressor(events, hrf, times, oversampling=oversampling)[0]
+
+
+@dataclass(frozen=True)
 class Design:
-    """The ``task`` regressors (volumes, k) at ``times``, and the column of each condition."""
+    """The ``task`` regressors (volumes, k) at ``times``, and the column of each condition.
+
+    The response follows the ``events`` by the ``hrf`` and a further ``delay`` in seconds.
+    """
 
     times: Array
     task: Array
     columns: dict[str, int]
+    events: Timeline
+    hrf: str
+    delay: float = 0.0
 
     @classmethod
-    def of(
-        cls, times: Array, conditions: Sequence[str], events: Mapping[str, list[float]], hrf: str
-    ) -> "Design":
-        """Convolve ``events``, which has nilearn's onset, duration and modulation."""
-        import pandas as pd
-        from nilearn.glm.first_level import make_first_level_design_matrix
-
-        # Neutral names keep a condition from clashing with nilearn's columns, such as "constant".
-        codes = {condition: f"c{i}" for i, condition in enumerate(sorted(set(conditions)))}
-        table = pd.DataFrame({**events, "trial_type": [codes[each] for each in conditions]})
-        steps = np.diff(times)
+    def of(cls, times: Array, events: Timeline, hrf: str, delay: float = 0.0) -> "Design":
+        """Convolve the events."""
+        names, steps = sorted(set(events.conditions.tolist())), np.diff(times)
         # nilearn stretches the response unless its times are evenly spaced.
         even = np.ptp(steps) < 0.01 * steps.mean()
         count = math.ceil(np.ptp(times) / _FINEST_STEP_SECONDS)
         grid = times if even else np.linspace(times[0], times[-1], count + 1)
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")  # They concern impulses and rank, both handled here.
-            matrix = make_first_level_design_matrix(grid, table, hrf, drift_model=None)
-        matrix = matrix.drop(columns="constant")
-        task = np.column_stack([np.interp(times, grid, matrix[name]) for name in matrix])
-        return cls(
-            times, task, {name: matrix.columns.get_loc(code) for name, code in codes.items()}
-        )
+        curves = np.hstack([events.convolved(name, hrf, grid - delay) for name in names])
+        task = np.column_stack([np.interp(times, grid, curve) for curve in curves.T])
+        columns = {name: k * task.shape[1] // len(names) for k, name in enumerate(names)}
+        return cls(times, task, columns, events, hrf, delay)
+
+    def delayed(self, seconds: float) -> "Design":
+        """The design of a response that comes so much later."""
+        return Design.of(self.times, self.events, self.hrf, self.delay + seconds)
+
+    def responses(self, delays: Array, chosen: Array | None = None) -> Array:
+        """Each condition's response (delays, volumes, conditions), to all or the ``chosen`` events.
+
+        This is rougher than `delayed`, and much quicker.
+        """
+        events = self.events if chosen is None else self.events.only(chosen)
+        times = self.times - self.delay - np.reshape(delays, (-1, 1))
+        grid, shape = np.arange(times.min(), times.max() + 1, 0.5), self.hrf.split()[0]
+        curves = (events.convolved(name, shape, grid, 5)[:, 0] for name in self.columns)
+        return np.stack([np.interp(times, grid, curve) for curve in curves], axis=2)
 
     def without(self, conditions: Sequence[str]) -> "Design":
         """The design in which these conditions are part of the baseline."""
         each = self.task.shape[1] // len(self.columns)
         kept = [name for name in self.columns if name not in conditions]
-        columns = [self.columns[name] + k for name in kept for k in range(each)]
-        return Design(self.times, self.task[:, columns], {n: each * k for k, n in enumerate(kept)})
+        return replace(
+            self,
+            task=self.task[:, [self.columns[name] + k for name in kept for k in range(each)]],
+            columns={name: each * k for k, name in enumerate(kept)},
+            events=self.events.only(np.isin(self.events.conditions, kept)),
+        )
 
     @property
     def repetition(self) -> float:

@@ -5,19 +5,23 @@ one, finds no response, so its z map shows that noise by itself. Noise depends o
 changes, so the made-up ones are random series with about the true contrast's spectrum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.fft
 from scipy import ndimage
 
 from ..geometry.grids import Array
+from .nuisance import basis_of, without
 from .scores import t_to_z
 
 NULL_MAPS = 12
 #: The made-up designs' spectrum is the contrast's, blurred by this many Hz (a standard deviation).
 _BLUR_HZ = 0.008
 _VOXELS_AT_ONCE = 20_000
+_LAG_STEPS = {"ar1": 0.01, "ols": None}
 
 
 def series_bytes(shape: Sequence[int]) -> float:
@@ -35,11 +39,69 @@ def made_up_designs(design: Array, contrast: Array, repetition: float, seed: int
     return scipy.fft.idct(white * np.sqrt(power)[:, None], axis=0, norm="ortho")
 
 
-def _lag_one(data: Array, design: Array) -> Array:
-    """The residuals' autocorrelation in whole hundredths, as nilearn's slower `run_glm` has it."""
-    rest = data - design @ (np.linalg.pinv(design) @ data)
-    lag = (rest[1:] * rest[:-1]).mean(axis=0) / (np.square(rest).mean(axis=0) + 1e-300)
-    return np.trunc(100 * lag) / 100
+@dataclass(frozen=True)
+class Whitened:
+    """The ``data`` (volumes, n) of voxels whose noise has one ``lag``, white and without nuisance.
+
+    ``basis`` spans the whitened nuisance.
+    """
+
+    lag: float
+    basis: Array
+    data: Array
+
+    def cleaned(self, columns: Array) -> Array:
+        """Regressors (volumes, k), treated as the data were."""
+        return without(_whiten(columns, self.lag), self.basis)
+
+    @cached_property
+    def squares(self) -> Array:
+        """Each voxel's sum of squares."""
+        return np.einsum("tn,tn->n", self.data, self.data) + 1e-30
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom that the nuisance leaves."""
+        return len(self.data) - self.basis.shape[1]
+
+
+def _whiten(values: Array, lag: float) -> Array:
+    return np.concatenate([values[:1], values[1:] - lag * values[:-1]])
+
+
+def whitened(
+    series: Array, nuisance: Array, task: Array, step: float | None
+) -> Iterator[tuple[Array, Whitened]]:
+    """The varying voxels of ``series`` (volumes, voxels) in groups, by their AR(1) coefficient.
+
+    That is taken from what ``task`` and ``nuisance`` leave, and cut to a multiple of ``step`` as
+    nilearn does. Without a step it is zero.
+    """
+    both = basis_of(np.c_[task, nuisance])
+    basis = cache(lambda lag: basis_of(_whiten(nuisance, lag)))
+    varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
+    for start in range(0, len(varying), _VOXELS_AT_ONCE):
+        part = varying[start : start + _VOXELS_AT_ONCE]
+        data, lags = series[:, part].astype(float), np.zeros(len(part))
+        if step:
+            rest = without(data, both)
+            lags = (rest[1:] * rest[:-1]).mean(axis=0) / (np.square(rest).mean(axis=0) + 1e-300)
+            lags = np.trunc(lags / step) * step
+        for lag in np.unique(lags).tolist():
+            clean = without(_whiten(data[:, lags == lag], lag), basis(lag))
+            yield part[lags == lag], Whitened(lag, basis(lag), clean.astype(series.dtype))
+
+
+def _scores(part: Whitened, task: Array, contrasts: Array) -> tuple[Array, Array, Array]:
+    """The contrasts' z (contrasts, n), the task's basis, and the sum of squares that it leaves."""
+    columns = part.cleaned(task)
+    basis = basis_of(columns)
+    seen = basis.T @ part.data
+    left, dof = np.maximum(part.squares - np.square(seen).sum(axis=0), 1e-30), part.freedom
+    estimator = contrasts @ np.linalg.pinv(columns, rcond=1e-9) @ basis
+    estimator /= np.linalg.norm(estimator, axis=1, keepdims=True) + 1e-30
+    dof -= basis.shape[1]
+    return t_to_z(estimator @ seen / np.sqrt(left / dof), dof), basis, left
 
 
 def fit_series(
@@ -54,27 +116,30 @@ def fit_series(
 
     The null maps are (contrasts, `NULL_MAPS`, voxels). A voxel that does not vary gets zeros.
     """
-    from nilearn.glm import ARModel
-
     made_up = np.hstack([made_up_designs(design, each, repetition, seed) for each in contrasts])
     scores = np.zeros((len(contrasts), series.shape[1]), np.float32)
     nulls = np.zeros((made_up.shape[1], series.shape[1]), np.float32)
-    varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
-    for start in range(0, len(varying), _VOXELS_AT_ONCE):
-        part = varying[start : start + _VOXELS_AT_ONCE]
-        data = series[:, part].astype(float)
-        lags = _lag_one(data, design) if noise_model == "ar1" else np.zeros(len(part))
-        for lag in np.unique(lags):
-            model, own = ARModel(design, lag), lags == lag
-            fitted = model.fit(data[:, own])
-            for row, contrast in zip(scores, contrasts, strict=True):
-                row[part[own]] = t_to_z(fitted.Tcontrast(contrast).t.ravel(), model.df_residuals)
-            # Each made-up regressor's t, from its partial correlation with the residuals.
-            residuals = fitted.whitened_residuals
-            extra = model.whiten(made_up)
-            extra = extra - model.whitened_design @ (model.calc_beta @ extra)
-            r = (extra / np.linalg.norm(extra, axis=0)).T @ residuals
-            r /= np.linalg.norm(residuals, axis=0) + 1e-300
-            dof = model.df_residuals - 1
-            nulls[:, part[own]] = t_to_z(r * np.sqrt(dof / (1 - r * r + 1e-12)), dof)
+    named = np.any(contrasts, axis=0)
+    task, step = design[:, named], _LAG_STEPS[noise_model]
+    for own, part in whitened(series, design[:, ~named], task, step):
+        scores[:, own], basis, left = _scores(part, task, np.array(contrasts)[:, named])
+        # Each made-up regressor's t, from its partial correlation with the residuals.
+        extra = without(part.cleaned(made_up), basis)
+        r = (extra / np.linalg.norm(extra, axis=0)).T @ part.data / np.sqrt(left)
+        dof = part.freedom - basis.shape[1] - 1
+        nulls[:, own] = t_to_z(r * np.sqrt(dof / np.maximum(1 - r * r, 1e-12)), dof)
     return scores, nulls.reshape(len(contrasts), NULL_MAPS, -1)
+
+
+def fit_tasks(
+    series: Array, tasks: Sequence[Array], nuisance: Array, contrasts: Array, noise_model: str
+) -> Array:
+    """The z maps (contrasts, tasks, voxels) under each of some alike ``tasks`` (volumes, k).
+
+    The middle one gives the noise of all.
+    """
+    scores = np.zeros((len(contrasts), len(tasks), series.shape[1]), np.float32)
+    step = _LAG_STEPS[noise_model] and 0.05
+    for own, part in whitened(series, nuisance, tasks[len(tasks) // 2], step):
+        scores[..., own] = np.stack([_scores(part, task, contrasts)[0] for task in tasks], axis=1)
+    return scores

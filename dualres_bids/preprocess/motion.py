@@ -5,6 +5,7 @@ point of the head in the reference to where a volume has it.
 """
 
 import math
+import os
 import shlex
 import subprocess
 import sys
@@ -107,7 +108,11 @@ class Niimath:
 
     def _run(self, *operations: str) -> None:
         line = [_program(self.name), "in.nii", "-gz", "0", "-p", str(self.threads), *operations]
-        done = subprocess.run(line, cwd=self.folder, capture_output=True, text=True, check=False)
+        # niimath takes the format of its output from FSL's variable, whatever -gz says.
+        env = os.environ | {"FSLOUTPUTTYPE": "NIFTI"}
+        done = subprocess.run(
+            line, cwd=self.folder, env=env, capture_output=True, text=True, check=False
+        )
         cause = (done.stderr + done.stdout).strip().rpartition("\n")[2] or str(done.returncode)
         if done.returncode == -9 or (done.returncode and "memory" in cause.lower()):
             raise ResourceError(f"Realigning {self.name} ran out of memory; allow more.")

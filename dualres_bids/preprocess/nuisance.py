@@ -1,6 +1,7 @@
 """What motion leaves behind: its parameters, outlying volumes, and voxels that left the image."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..geometry.grids import Array, apply_affine
 from ..model.robust import MAD_TO_SD
@@ -10,6 +11,9 @@ HEAD_RADIUS_MM = 50.0
 #: A volume is an outlier if it jumped by more mm, or changed this many times as much as is usual.
 _JUMP_MM, _CHANGE = 0.9, 1.5
 _MOST_OUTLIERS = 0.25
+_STRETCH_SECONDS = 20.0
+#: Motion is modelled from this root mean square on. tests/validation/nuisance.py chooses it.
+LEAST_MOTION_MM = 0.05
 #: The volumes out of steady state are sought among so many.
 EARLY_VOLUMES = 40
 
@@ -57,6 +61,37 @@ def outliers(displacement: Array, change: Array) -> Array:
     excess = np.maximum(displacement / _JUMP_MM, change / (_CHANGE * np.median(change) + 1e-30))
     worst = np.argsort(-excess)[: int(_MOST_OUTLIERS * len(excess))]
     return np.sort(worst[excess[worst] > 1])
+
+
+def restless(displacement: Array, repetition: float) -> Array:
+    """The volumes (t,) of the stretches in which the head kept moving."""
+    width = max(round(_STRETCH_SECONDS / repetition), 3) | 1
+    jumps = np.minimum(displacement, 2 * _JUMP_MM)  # One jerk, however large, makes no stretch.
+    core = ndimage.uniform_filter1d(jumps, width) > _JUMP_MM
+    around = ndimage.maximum_filter1d(core, width) & (displacement > _JUMP_MM)
+    return ndimage.grey_closing(core | around, width)
+
+
+def basis_of(columns: Array) -> Array:
+    """Orthonormal columns that span these."""
+    lengths = np.linalg.norm(columns, axis=0)
+    left, sizes, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], False)
+    return left[:, sizes > 1e-6]
+
+
+def without(values: Array, basis: Array) -> Array:
+    """``values`` (t, ...) less what an orthonormal ``basis`` (t, k) explains."""
+    return values - basis @ (basis.T @ values)
+
+
+def real_motion(parameters: Array, others: Array) -> Array:
+    """The ways (t, up to 6) in which the head moved, beyond what the ``others`` (t, k) model.
+
+    Smaller ones are left out. They are mostly the response's own pull on the estimate of motion, so
+    modelling them would remove the response.
+    """
+    left, sizes, _ = np.linalg.svd(without(in_millimetres(parameters), basis_of(others)), False)
+    return left[:, sizes > LEAST_MOTION_MM * len(parameters) ** 0.5]
 
 
 def stayed_inside(motions: Array, shape: tuple[int, ...]) -> Array:

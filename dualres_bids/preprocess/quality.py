@@ -10,7 +10,9 @@ from scipy import ndimage
 from ..geometry.grids import Array, Volume, voxel_edges
 from ..geometry.resampling import flattened
 from ..notices import Code, Notice
-from .nuisance import framewise_displacement, in_millimetres
+from .blocks import Block
+from .nuisance import basis_of, in_millimetres, without
+from .timing import Timing
 
 Verdict = Literal["good", "fair", "poor", "unknown"]
 
@@ -47,7 +49,10 @@ class Check:
 
 @dataclass(frozen=True)
 class RunQuality:
-    """The checks of one run. ``task_locked_motion`` is how many mm follow the task."""
+    """The checks of one run. ``task_locked_motion`` is how many mm follow the task.
+
+    ``left_out`` is the code of the cause, if the map does not rest on this run.
+    """
 
     file: str
     framewise_displacement: Check
@@ -56,6 +61,9 @@ class RunQuality:
     temporal_snr: Check
     halves_agreement: Check
     signal_loss_near_lesion: Check = field(default_factory=Check)
+    timing: Timing | None = None
+    blocks: list[Block] | None = None
+    left_out: Code | None = None
 
     @property
     def notices(self) -> list[Notice]:
@@ -85,7 +93,7 @@ class RunQuality:
             ),
         }
         pairs = zip(messages.items(), checks, strict=True)
-        return [Notice(*each) for each, check in pairs if check.verdict == "poor"]
+        return [Notice(*each, run=name) for each, check in pairs if check.verdict == "poor"]
 
 
 @dataclass(frozen=True)
@@ -106,17 +114,18 @@ class Model:
 
 
 def _without(values: Array, columns: Array) -> Array:
-    return values - columns @ (np.linalg.pinv(columns) @ values)
+    return without(values, basis_of(columns))
 
 
-def motion_checks(parameters: Array | None, model: Model) -> tuple[Check, Check, float | None]:
+def motion_checks(
+    parameters: Array | None, displacement: Array | None, model: Model
+) -> tuple[Check, Check, float | None]:
     """The mean framewise displacement; and the correlation and mm with which motion follows.
 
     The head may lean while the task lasts, or shake. It does so at once, or as late as the blood.
     """
-    if parameters is None:
+    if parameters is None or displacement is None:
         return Check(), Check(), None
-    displacement = framewise_displacement(parameters)
     traces = _without(np.c_[in_millimetres(parameters), displacement], model.drifts)
     found = [(0.0, 0.0)]
     for task in (model.blocks, model.matrix @ model.contrast):

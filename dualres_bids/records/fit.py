@@ -85,6 +85,7 @@ class Fit:
             scores=self.scores,
             calibrated=self.summary.model in ("dual", "high") and not unequal,
             adaptive=self.summary.method == "adaptive",
+            late=self.data.late,
         )
 
     @property

@@ -17,8 +17,9 @@ from ..model.adaptive.scans import Scans, scans_of
 from ..model.checks.pairs import PairAlignment
 from ..model.covariance.kernels import Kernel
 from ..model.repeats import NoiseSource
-from ..notices import Notice
+from ..notices import Code, Notice
 from ..options.stages import Method, Xform
+from ..preprocess.lateness import Late
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,25 @@ class FineHeader:
 
 
 @dataclass(frozen=True)
+class LeftOut:
+    """The given run of this ``number``, from 0, which failed for the ``cause`` with that code."""
+
+    number: int
+    run: str
+    cause: Code
+    placement: Placement
+
+
+@dataclass(frozen=True)
 class Prepared:
     """The images of one fit in a common space, the fine one first.
 
-    ``field`` marks the n voxels of the fine grid to fit. ``placements`` has one for each given run.
-    ``nulls`` has each image's maps (b, m) of its noise alone, or ``None``. ``space`` is the common
-    space as far as the files show it. ``repeats`` has the maps (r, m) that an image is the average
-    of, or ``None``. Format 1 had only the fine run's placement, and no field with a default.
+    ``field`` marks the n voxels of the fine grid to fit. ``placements`` has one for each run that
+    is not ``left_out``, and ``numbers`` says which of the given runs those are. ``nulls`` has each
+    image's maps (b, m) of its noise alone, or ``None``. ``space`` is the common space as far as the
+    files show it. ``repeats`` has the maps (r, m) that an image is the average of, or ``None``.
+    ``late`` is over the field. Format 1 had only the fine run's placement, and no field with a
+    default.
     """
 
     volumes: list[Volume]
@@ -75,6 +88,9 @@ class Prepared:
     space: str | None = None
     check_placement: bool = True
     repeats: list[Array | None] | None = None
+    numbers: list[int] | None = None
+    left_out: list[LeftOut] | None = None
+    late: Late | None = None
 
     @property
     def fine(self) -> Volume:

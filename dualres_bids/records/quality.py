@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from ..geometry.grids import Array, Volume
+from ..notices import Code
+from ..preprocess.lateness import Delays
 from ..preprocess.quality import RunQuality
 
 
@@ -11,7 +13,7 @@ class RunTraces:
     """A run's checks, and what they were made from. Arrays (t,) are over its steady volumes.
 
     ``blocks`` is the contrast of its events. ``motion`` (t, 6) has the parameters, if known.
-    ``coverage`` is as `coverage` gives it.
+    ``coverage`` is as `coverage` gives it. The model rests on the ``used`` volumes, or on all.
     """
 
     quality: RunQuality
@@ -19,19 +21,23 @@ class RunTraces:
     blocks: Array
     motion: Array | None
     coverage: Volume
+    used: Array | None = None
 
 
 @dataclass(frozen=True)
 class RunRecord:
     """What the first-level model knows of a run, in its file's millimetres.
 
-    ``series`` (t, n) is the cleaned signal around ``points`` (n, 3), and ``task`` its regressors.
+    ``series`` is the cleaned signal of its used volumes around ``points`` (n, 3), and ``task`` its
+    regressors. ``failure`` is the code of any reason to leave the run out.
     """
 
     traces: RunTraces
     points: Array
     series: Array
     task: Array
+    failure: Code | None = None
+    delays: Delays | None = None
 
 
 @dataclass(frozen=True)
@@ -56,8 +62,10 @@ class Registration:
     """Why a registration cannot be trusted, if so, and the runs' ``likeness`` to the anatomy.
 
     With a fault, ``rejected`` (4, 4) is the motion from the maps to the anatomy that was found.
+    ``unplaced`` names runs if the fault is theirs alone, and so goes if they are left out.
     """
 
     fault: str
     likeness: float | None
     rejected: list[list[float]] | None = None
+    unplaced: list[str] | None = None

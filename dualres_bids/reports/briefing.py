@@ -1,7 +1,7 @@
 """A patient's results in plain words. The page, the PDF and the DICOM export all use these."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -13,6 +13,7 @@ from ..notices import HEADINGS, Code, Severity
 from ..records.context import WHOLE_BRAIN, Withheld
 from ..records.results import Result
 from .areas import AreaRow, area_rows
+from .causes import Headline, headlines
 from .distances import Cell, lesion_cell
 from .scene import Scene, scenes_of
 
@@ -102,9 +103,13 @@ class Row:
 
 @dataclass(frozen=True)
 class Briefing:
-    """The ``rows``, and by severity each warning with the tasks that it is about."""
+    """The ``rows``; and by severity, with the tasks that each is about, what is said of them.
+
+    The ``headlines`` are for the first screen, and the ``warnings`` in full for further down.
+    """
 
     rows: list[Row]
+    headlines: dict[Severity, list[tuple[str, str]]]
     warnings: dict[Severity, list[tuple[str, str]]]
     footnotes: list[str]
 
@@ -135,7 +140,7 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
     if not summary.clear_signal:
         return "poor", Cell("No", ["no clear signal; do not use this map"])
     if result.grave:
-        return "poor", Cell("Do not use", [result.grave[0].code.meaning])
+        return "poor", Cell("Do not use", ["see the warning above"])
     ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
     detail = f"{ml:.1f} ml activated ({threshold_of(result)})"
     if any(notice.code is Code.OUTDATED for notice in summary.notices):
@@ -193,6 +198,20 @@ def _with_unlike_lesions(results: Sequence[Result]) -> list[Scene]:
     ]
 
 
+def _tasks(titles: Sequence[str], results: Sequence[Result]) -> str:
+    return "All tasks" if len(titles) == len(results) > 1 else "; ".join(titles)
+
+
+def _across_tasks(results: Sequence[Result], remedy: str = "") -> Iterator[tuple[str, str]]:
+    """The cautions that no one fit has."""
+    for scene in _with_unlike_lesions(results):
+        text = f"These do not share one lesion mask{remedy}."
+        yield "; ".join(result.title for result in scene.results), text
+    colours = Counter(map(colour_of, results))
+    if twins := [result.title for result in results if colours[colour_of(result)] > 1]:
+        yield "; ".join(twins), "There are so many tasks that colours repeat."
+
+
 def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]]:
     """A warning that several tasks share stands once, and so does a note that many files get."""
     notices = [(result.title, each) for result in results for each in result.summary.notices]
@@ -205,17 +224,25 @@ def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]
         about.setdefault((code.severity, message), {})[title] = None
     warnings: dict[Severity, list[tuple[str, str]]] = {severity: [] for severity in HEADINGS}
     for (severity, message), titles in about.items():
-        every = len(titles) == len(results) > 1
-        warnings[severity].append(("All tasks" if every else "; ".join(titles), message))
-    for scene in _with_unlike_lesions(results):
-        text = "These do not share one lesion mask; give each the same --lesion-mask."
-        warnings["caution"].append(("; ".join(result.title for result in scene.results), text))
-    colours = Counter(map(colour_of, results))
-    if twins := [result.title for result in results if colours[colour_of(result)] > 1]:
-        warnings["caution"].append(
-            ("; ".join(twins), "There are so many tasks that colours repeat.")
-        )
+        warnings[severity].append((_tasks(list(titles), results), message))
+    warnings["caution"] += _across_tasks(results, "; give each the same --lesion-mask")
     return warnings
+
+
+def _headlines(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]]:
+    about: dict[Headline, list[str]] = {}
+    for result in results:
+        notices = result.summary.notices
+        runs = sum(len(image.files) for image in result.summary.images)
+        runs += sum(notice.code is Code.FAILED_RUN_LEFT_OUT for notice in notices)
+        for headline in headlines(notices, runs):
+            about.setdefault(headline, []).append(result.title)
+    found: dict[Severity, list[tuple[str, str]]] = {"grave": [], "caution": []}
+    for each, titles in about.items():
+        lead = _tasks(titles, results) + (f" ({each.runs})" if each.runs else "")
+        found[each.severity].append((lead, each.words))
+    found["caution"] += _across_tasks(results)
+    return found
 
 
 def brief(results: Sequence[Result]) -> Briefing:
@@ -246,7 +273,8 @@ def brief(results: Sequence[Result]) -> Briefing:
     if any(result.summary.method == "paper" for result in results):
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
     unlike = bool(_with_unlike_lesions(results))
-    return Briefing([_row(result, unlike) for result in results], _warnings(results), footnotes)
+    rows = [_row(result, unlike) for result in results]
+    return Briefing(rows, _headlines(results), _warnings(results), footnotes)
 
 
 def account(results: Sequence[Result], *remarks: str) -> str:

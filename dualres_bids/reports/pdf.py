@@ -180,14 +180,19 @@ def _regions(brief: Briefing) -> list[Flowable]:
     return _by_task("Side by region", shares | {"Range": 0.17}, tasks, briefing.BY_REGION)
 
 
-def render_pdf(title: str, results: Sequence[Result], left_out: Sequence[str] = ()) -> bytes:
-    """The PDF, with ``title`` on every page. ``left_out`` says which tasks it lacks."""
+def render_pdf(
+    title: str, results: Sequence[Result], left_out: Sequence[str] = (), skipped: Sequence[str] = ()
+) -> bytes:
+    """The PDF, with ``title`` on every page. ``left_out`` says which tasks it lacks.
+
+    What was ``skipped`` held nothing to fit.
+    """
     brief = briefing.brief(results)
     scenes = [scene for scene in scenes_of(results) if scene.usable]
     _letters()
 
     def warnings(severity: Severity, ink: str, paper: str) -> list[Flowable]:
-        return _box(HEADINGS[severity], brief.warnings[severity], ink, paper)
+        return _box(HEADINGS[severity], brief.headlines[severity], ink, paper)
 
     story = [
         *_box("Missing or out of date", (("", each) for each in left_out), _RED, "#fbe4e1"),
@@ -195,10 +200,16 @@ def render_pdf(title: str, results: Sequence[Result], left_out: Sequence[str] = 
         _tasks(brief),
         _text(briefing.UNCOUPLING, lead=briefing.UNMARKED),
         *warnings("caution", "#8a5a00", "#fff4dc"),
+        *([_text("Some scans or tasks were skipped; see the notes.")] if skipped else []),
         *map(_overview, scenes),
         *_areas(brief),
-        _text("Notes", _HEADING),
-        *(_text(text, _SMALL, f"{tasks}:") for tasks, text in brief.warnings["note"]),
+        _text("Warnings in full, and notes", _HEADING),
+        *(
+            _text(text, _SMALL, f"{HEADINGS[severity]} ({tasks}):")
+            for severity, own in brief.warnings.items()
+            for tasks, text in own
+        ),
+        *(_text(text, _SMALL, "Skipped:") for text in skipped),
         *(_text(text, _SMALL) for text in brief.footnotes),
         *(part for scene in scenes for part in _slices(scene)),
         *_regions(brief),

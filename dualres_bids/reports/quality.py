@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..clinical.underlay import Underlay
-from ..geometry.grids import Array, Volume, apply_affine, lookup
+from ..geometry.grids import Array, Volume, apply_affine, lookup, unmask
 from ..geometry.resampling import flattened, interpolate
 from ..preprocess.nuisance import framewise_displacement, in_millimetres
 from ..records.quality import RunReport, RunTraces
@@ -31,6 +31,11 @@ def _shade_task(ax: Axes, run: RunTraces) -> None:
     ax.set_xlim(run.times[0], run.times[-1])
 
 
+def _with_gaps(values: Array, run: RunTraces) -> Array:
+    """Values at a run's used volumes, at all of its times."""
+    return values if run.used is None else np.where(run.used, unmask(values, run.used), np.nan)
+
+
 def run_traces(runs: Sequence[RunReport]) -> str:
     """A row a run: its motion under the task's blocks, and its signal beside the model's."""
     runs = runs[:MOST_RUNS]
@@ -51,8 +56,8 @@ def run_traces(runs: Sequence[RunReport]) -> str:
         motion = "motion unknown" if traces.motion is None else "motion"
         name_axes(left, f"Run {number}: {motion}", seconds, "mm")
         for ax, course in zip(others, run.courses, strict=False):
-            ax.plot(traces.times, course.data, color=BLUE, linewidth=0.8)
-            ax.plot(traces.times, course.model, color=ORANGE, linewidth=1.3)
+            ax.plot(traces.times, _with_gaps(course.data, traces), color=BLUE, linewidth=0.8)
+            ax.plot(traces.times, _with_gaps(course.model, traces), color=ORANGE, linewidth=1.3)
             name_axes(ax, f"Cluster at {', '.join(f'{x:.0f}' for x in course.peak)}", seconds, "%")
         for ax in (left, *others):
             _shade_task(ax, traces)

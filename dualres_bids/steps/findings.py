@@ -10,6 +10,7 @@ from ..clinical.clusters import Cluster, cluster_table
 from ..clinical.field import Field
 from ..clinical.laterality import LateralityRow, laterality_table
 from ..clinical.lesion import CurvePoint, discovery_curve, distance_range, margin_points
+from ..clinical.responses import late_notices, sign_notices
 from ..clinical.sides import FEWEST_VOXELS, THRESHOLDS, RegionRow, region_rows, side_of
 from ..clinical.unmarked import unmarked_notices
 from ..errors import DataError
@@ -154,8 +155,11 @@ def derive_findings(
     counts = np.bincount(tissue, minlength=len(labels.LABELS)).tolist()
     notices = fit.summary.notices + context.notices
     quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
-    notices += [n for each in quality for n in each.notices if n.code is Code.SIGNAL_LOSS]
+    losses = (n for each in quality if not each.left_out for n in each.notices)
+    notices += [notice for notice in losses if notice.code is Code.SIGNAL_LOSS]
     if clear:
+        notices += late_notices(field, marked, distance, options.lesion_margin)
+        notices += sign_notices(field, marked)
         notices += unmarked_notices(field, marked, options.effect, decision.rule)
     summary = Summary(
         **vars(replace(fit.summary, notices=notices)),

@@ -1,32 +1,36 @@
 """Fit an unsmoothed first-level model to one preprocessed BOLD run."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..datasets.design.confounds import MOTION, read_confounds, read_motion
-from ..datasets.design.designs import read_design
+from ..datasets.design.designs import RunDesign, read_design
 from ..datasets.layout.names import run_stem
 from ..errors import DataError
 from ..files import PathLike
-from ..geometry.grids import Array, Volume, apply_affine, unmask
+from ..geometry.grids import unmask
 from ..images.formats import open_image
 from ..images.headers import read_geometry
-from ..images.masks import read_mask
-from ..images.nifti import frame_of, load_image
-from ..images.stored import Stored
+from ..images.nifti import frame_of
 from ..notices import Code, Notice, about
 from ..options.stages import FirstLevelOptions, HeaderOptions, Xform
 from ..preprocess import quality
-from ..preprocess.glm import fit_series, series_bytes
+from ..preprocess.design import Weights
+from ..preprocess.glm import fit_series, fit_tasks, series_bytes
+from ..preprocess.lateness import FITTED, Delays
 from ..preprocess.quality import Model
 from ..records.quality import RunRecord, RunTraces
 from ..records.store import save
 from ..resources import require_memory, usable_cpus
+from .examine import Examined, examine
+from .recording import Recording, read_recording
+
+#: The reasons to leave a run out. Of several, the first is likeliest to cause the others.
+FAILURES = Code.RESTLESS, Code.TASK_MOTION, Code.TIMING_OFF, Code.TASK_STOPPED, Code.DESIGN_FAILED
 
 
 @dataclass(frozen=True)
@@ -39,43 +43,61 @@ class Modelled:
     notices: list[Notice]
 
 
-def _nuisance(
-    bold: PathLike, volumes: int, confounds_file: PathLike | None, names: Sequence[str] | None
-) -> tuple[Array, Array, list[Notice]]:
-    """As `read_confounds`, whether or not there is a table."""
-    if confounds_file:
-        return read_confounds(confounds_file, MOTION if names is None else names, volumes)
-    if names:
-        raise DataError.at(bold, "it has no confounds table; add it, or omit --confounds.")
-    message = f"{Path(bold).name} has no confounds table, so head motion was not modelled."
-    notices = [Notice(Code.CONFOUNDS_MISSING, message)] if names is None else []
-    return np.zeros((volumes, 0)), np.ones(volumes, bool), notices
-
-
-def _assessor(
-    image: Stored, xform: str, mask: Array, series: Array, motion: Array | None
-) -> Callable[[Model, Array], RunRecord]:
-    """What judges a run under each contrast's model, given the times of its volumes."""
-    affine, name = read_geometry(image, xform).affine, run_stem(image.path)
-    varying = unmask(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0), mask)
-    if varying.sum() < 20:
-        raise DataError.at(image.path, "hardly a voxel of its brain varies; give a BOLD run.")
-    mean = Volume(unmask(series.mean(axis=0), mask), mask, affine).within(varying)
-    blocks, points = quality.in_blocks(series, apply_affine(affine, np.argwhere(mask)))
-    coverage = quality.coverage(mean)
-
-    def assess(model: Model, times: Array) -> RunRecord:
-        checks = quality.RunQuality(
-            name,
-            *quality.motion_checks(motion, model),
-            quality.snr_check(series, model),
-            quality.halves_check(blocks, model),
+def _model(run: RunDesign, weights: Weights, recording: Recording) -> Model:
+    design, rows, task = run.design, recording.rows, run.design.task.shape[1]
+    own = design.matrix(run.cosines(weights))[rows]
+    matrix = np.c_[own, recording.confounds(own[:, task:])]
+    if len(matrix) - np.linalg.matrix_rank(matrix) < 5:
+        raise DataError.at(
+            recording.path,
+            f"{len(matrix)} volumes are too few for {matrix.shape[1]} regressors; use "
+            "fewer --confounds or a lower --high-pass.",
         )
-        traces = RunTraces(checks, times, model.blocks, motion, coverage)
-        cleaned = quality.cleaned(blocks, model).astype(np.float16)
-        return RunRecord(traces, points, cleaned, model.matrix[:, : model.task])
+    vector, conditions = design.vector(weights, matrix.shape[1]), list(design.columns.values())
+    return Model(matrix, task, conditions, vector, run.boxcar(weights)[rows], own[:, task:])
 
-    return assess
+
+class _Assessor:
+    """Judges a run under each contrast's model."""
+
+    def __init__(self, whole: Recording, used: Recording, exam: Examined) -> None:
+        self._whole, self._used, self._exam = whole, used, exam
+        self._cubes, self._points = quality.in_blocks(used.series, used.mean.points)
+        self._coverage = quality.coverage(used.mean)
+
+    def record(self, model: Model, weights: Weights) -> RunRecord:
+        whole, used, exam = self._whole, self._used, self._exam
+        checks = quality.RunQuality(
+            run_stem(used.path),
+            *quality.motion_checks(used.motion, used.displacement, model),
+            quality.snr_check(used.series, model),
+            quality.halves_check(self._cubes, model),
+            timing=exam.timing,
+            blocks=exam.blocks,
+        )
+        times, boxcar = exam.design.design.times[whole.rows], exam.design.boxcar(weights)
+        traces = RunTraces(
+            checks, times, boxcar[whole.rows], whole.motion, self._coverage, exam.used
+        )
+        cleaned = quality.cleaned(self._cubes, model).astype(np.float16)
+        return RunRecord(traces, self._points, cleaned, model.matrix[:, : model.task])
+
+
+def _delays(
+    run: RunDesign, models: Sequence[Model], recording: Recording, exam: Examined
+) -> Sequence[Delays | None]:
+    """What finds and fits late tissue, for each of some models with one matrix."""
+    if exam.fits is None:
+        return [None] * len(models)
+    tasks = [run.design.delayed(seconds).task[recording.rows] for seconds in FITTED]
+    nuisance = models[0].matrix[:, models[0].task :]
+    vectors = np.array([model.contrast[: model.task] for model in models])
+    scores = fit_tasks(recording.series, tasks, nuisance, vectors, run.options.noise_model)
+    conditions = len(run.active.columns)
+    return [
+        Delays(exam.sites, exam.fits, conditions, list(map(recording.mean.filled, own)))
+        for own in scores
+    ]
 
 
 def fit_first_level(
@@ -92,72 +114,45 @@ def fit_first_level(
     threads: int | None = 1,
     mem_gb: float | None = None,
 ) -> list[Modelled]:
-    """Model each contrast (weights by condition). Volumes out of steady state are left out."""
-    image = open_image(bold_file, series=True)
-    frame, volumes = frame_of(image, read_geometry(image, xform))[0], len(image.blocks)
+    """Model each contrast (weights by condition), in the volumes that can be used."""
+    image, results = open_image(bold_file, series=True), {}
+    frame, stem = frame_of(image, read_geometry(image, xform))[0], run_stem(bold_file)
     require_memory(series_bytes(image.shape), mem_gb, f"Modelling {Path(bold_file).name}")
-    stem = run_stem(bold_file)
     with warnings.catch_warnings(), threadpool_limits(usable_cpus(threads)):
         warnings.simplefilter("ignore")  # nilearn's concern the design's rank, which is checked.
-        whole = read_design(bold_file, volumes, events_file, sidecars, options)
-        nuisance, steady, notices = _nuisance(bold_file, volumes, confounds_file, options.confounds)
-        mask, series = _masked_series(image, mask_file, xform, steady)
-        motion = read_motion(confounds_file) if confounds_file else None
-        assess = _assessor(image, xform, mask, series, motion if motion is None else motion[steady])
-        results: dict[str, Modelled] = {}
-        # Contrasts with the same matrix share one fit.
-        models: dict[bytes, tuple[Array, dict[str, Array]]] = {}
-        for label, weights in contrasts.items():
-            run = whole.for_contrast(weights)
-            matrix = np.c_[run.design.matrix(run.cosines(weights)), nuisance][steady]
-            if len(matrix) - np.linalg.matrix_rank(matrix) < 5:
-                raise DataError.at(
-                    bold_file,
-                    f"{len(matrix)} volumes are too few for {matrix.shape[1]} regressors; use "
-                    "fewer --confounds or a lower --high-pass.",
-                )
-            vectors = models.setdefault(matrix.tobytes(), (matrix, {}))[1]
-            vectors[label] = run.design.vector(weights, matrix.shape[1])
-            remarks, design = run.check(weights, matrix), run.design
-            blocks = list(weights.values()) @ np.array([run.boxcars[n][steady] for n in weights])
-            task = design.task.shape[1]
-            drifts = matrix[:, task : matrix.shape[1] - nuisance.shape[1]]
-            model = Model(
-                matrix, task, list(design.columns.values()), vectors[label], blocks, drifts
-            )
-            record = assess(model, design.times[steady])
-            start = f"{out_dir}/{stem}_contrast-{label}"
-            maps = Path(f"{start}_stat-z_statmap.nii.gz"), Path(f"{start}_noise.nii.gz")
-            own = about(
-                notices + remarks + record.traces.quality.notices, Path(bold_file).name, stem
-            )
-            results[label] = Modelled(*maps, save(f"{start}_run.npz", record), own)
-        for matrix, vectors in models.values():
-            fitted = fit_series(
-                series, matrix, list(vectors.values()), whole.design.repetition, options.noise_model
-            )
-            for label, scores, nulls in zip(vectors, *fitted, strict=True):
+        given = read_design(bold_file, len(image.blocks), events_file, sidecars, options)
+        runs = {label: given.for_contrast(weights) for label, weights in contrasts.items()}
+        whole, notices = read_recording(image, mask_file, confounds_file, options.confounds, xform)
+        exam = examine(given, whole)
+        runs = {label: run.delayed(exam.design.design.delay) for label, run in runs.items()}
+        used, mask = whole.only(exam.used), whole.mean.mask
+        assessor = _Assessor(whole, used, exam)
+        models = {label: _model(run, contrasts[label], used) for label, run in runs.items()}
+        remarks = {
+            label: runs[label].check(contrasts[label], models[label].matrix) for label in runs
+        }
+        alike: dict[bytes, list[str]] = {}  # Contrasts with the same matrix share one fit.
+        for label, model in models.items():
+            alike.setdefault(model.matrix.tobytes(), []).append(label)
+        for labels in alike.values():
+            own, run = [models[label] for label in labels], runs[labels[0]]
+            design = own[0].matrix, [model.contrast for model in own], run.design.repetition
+            fitted = fit_series(used.series, *design, options.noise_model)
+            late = _delays(run, own, used, exam)
+            for label, scores, nulls, delays in zip(labels, *fitted, late, strict=True):
+                record = assessor.record(models[label], contrasts[label])
+                found = notices + exam.notices + remarks[label] + record.traces.quality.notices
+                found = [replace(each, run=stem) for each in about(found, whole.path.name)]
+                failure = next((c for c in FAILURES if any(n.code is c for n in found)), None)
+                start = f"{out_dir}/{stem}_contrast-{label}"
                 z = frame.inward(unmask(scores, mask))
                 noise = frame.inward(np.stack([unmask(each, mask) for each in nulls], axis=3))
-                frame.write(results[label].zmap, z, "dualres first-level z")
-                frame.write(results[label].noise_map, noise, "dualres z of made-up designs")
-    return list(results.values())
-
-
-def _masked_series(
-    image: Stored, mask_file: PathLike | None, xform: str, steady: Array
-) -> tuple[Array, Array]:
-    """The brain (in the stored axis order) and its time series (volumes, voxels)."""
-    geometry = read_geometry(image, xform)
-    frame = frame_of(image, geometry)[0]
-    if mask_file:
-        mask = read_mask(mask_file, geometry, frame, image.path)
-    else:  # FEAT's rule: a tenth of the robust maximum.
-        mean = load_image(image, xform).volume.data
-        mask = mean > 0.1 * np.percentile(mean, 98)
-    mask = frame.outward(mask)
-    series = np.empty((steady.sum(), mask.sum()), np.float32)
-    for row, keep, volume in zip(steady.cumsum() - 1, steady, image.volumes(), strict=True):
-        if keep:
-            series[row] = volume[mask]
-    return mask, series
+                results[label] = Modelled(
+                    frame.write(Path(f"{start}_stat-z_statmap.nii.gz"), z, "dualres first-level z"),
+                    frame.write(
+                        Path(f"{start}_noise.nii.gz"), noise, "dualres z of made-up designs"
+                    ),
+                    save(f"{start}_run.npz", replace(record, failure=failure, delays=delays)),
+                    found,
+                )
+    return [results[label] for label in contrasts]

@@ -194,6 +194,9 @@ def _new_context(site: Site, given: Surroundings) -> Context:
     registration = load(given.registration_file, Registration) if given.registration_file else None
     placement = site.data.placement
     if registration:
+        left_out = {each.run for each in site.data.left_out or ()}
+        if registration.unplaced and left_out.issuperset(registration.unplaced):
+            registration = Registration("", registration.likeness)
         placement = replace(placement, fault=placement.fault or registration.fault)
     return Context(
         site.data.geometry_checksum(),
@@ -238,7 +241,8 @@ def locate_anatomy(
     xform = data.header.xform
     with workers_for(1):
         anatomy = read_beside(given.anat, xform) if given.anat else None
-        reference = read_beside(given.reference, xform).volume if given.reference else None
+        path = given.references[(data.numbers or [0])[0]] if given.references else given.reference
+        reference = read_beside(path, xform).volume if path else None
         reference = reference and reference.moved(data.placement.matrix)
         site = Site(data, points, anatomy, reference, bool(context_file))
         if context_file:

@@ -1,6 +1,6 @@
 """Correct a raw run for slice timing and head motion, on its own grid."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from ..datasets.design.confounds import confounds_table
 from ..datasets.design.designs import LEAST_VOLUMES, require_volumes
-from ..datasets.design.timing import read_slice_times, read_times
+from ..datasets.design.dropped import broken_notices
+from ..datasets.design.timing import middle_of_volume, raw_starts, read_keys, slices_of
 from ..datasets.layout.names import run_stem
 from ..errors import DataError, ParameterError
 from ..files import PathLike, scratch, write_bytes, writing
@@ -16,24 +17,26 @@ from ..geometry.grids import Array, same_grid, voxel_edges
 from ..images.formats import open_image
 from ..images.headers import read_geometry
 from ..images.nifti import frame_of, read_image
+from ..images.stored import Stored
 from ..notices import Code, Notice, about
 from ..preprocess.motion import Niimath, SliceTiming, realign_bytes
 from ..preprocess.nuisance import motion_parameters, stayed_inside
+from ..preprocess.volumes import patched
 from ..resources import require_memory, usable_cpus
 from ..text import to_json
 from . import Results
 
 
 def _timing(
-    bold_file: PathLike, sidecars: Sequence[PathLike], shape: Sequence[int]
+    image: Stored, sidecars: Sequence[PathLike]
 ) -> tuple[int, SliceTiming | None, dict[str, object], list[Notice]]:
     """The slices' axis and times, the corrected series' sidecar, and a note if none are shifted."""
-    times = read_times(sidecars, bold_file, shape[3])
+    keys = read_keys(sidecars)
+    times = raw_starts(keys, image.path, len(image.blocks))
     steps = np.diff(times)
-    axis, slices = read_slice_times(sidecars, shape[:3], float(steps.min()))
+    axis, slices = slices_of(keys, image.grid, image.slice_axis, float(steps.min()))
     timing = SliceTiming(slices, float(steps.mean())) if slices else None
-    start = timing.middle if timing else float(steps.min()) / 2
-    even = np.ptp(steps) < 0.01 * steps.mean()
+    start, even = middle_of_volume(keys, float(steps.min())), np.ptp(steps) < 0.01 * steps.mean()
     sidecar: dict[str, object] = {"StartTime": start, "SliceTimingCorrected": bool(timing and even)}
     if even:
         sidecar |= {"StartTime": start + float(times[0]), "RepetitionTime": float(steps.mean())}
@@ -42,37 +45,8 @@ def _timing(
     if timing and even:
         return axis, timing, sidecar, []
     cause = "its volumes are unevenly spaced" if timing else "no sidecar gives its SliceTiming"
-    message = f"The slices of {Path(bold_file).name} were not shifted in time, since {cause}."
+    message = f"The slices of {Path(image.path).name} were not shifted in time, since {cause}."
     return axis, None, sidecar, [Notice(Code.NO_SLICE_TIMING, message)]
-
-
-def _patched(volumes: Iterable[Array], reference: Array, blank: list[int]) -> Iterator[Array]:
-    """The volumes, with each blank one replaced by a neighbour and listed in ``blank``."""
-    head, last, waiting = reference > reference.mean(), None, 0
-    for k, volume in enumerate(volumes):
-        if np.mean(volume[head] > 0) > 0.5:
-            last = volume
-        else:
-            blank.append(k)
-        waiting += 1
-        if last is not None:
-            yield from [last] * waiting
-            waiting = 0
-    yield from [reference] * waiting
-
-
-def _blank_notices(bold_file: PathLike, blank: list[int], volumes: int) -> list[Notice]:
-    if len(blank) > volumes / 4:
-        raise DataError.at(
-            bold_file,
-            f"{len(blank)} of its {volumes} volumes are blank; convert the run again, or cut it "
-            "short.",
-        )
-    message = (
-        f"{Path(bold_file).name} has blank volumes ({', '.join(map(str, blank))}, counted from 0), "
-        "which count as outliers; check its conversion."
-    )
-    return [Notice(Code.BLANK_VOLUMES, message)] if blank else []
 
 
 def correct_motion(
@@ -88,8 +62,8 @@ def correct_motion(
 ) -> Results:
     """Realign a run to a reference on its grid, and write it with its times and its confounds.
 
-    Voxels that left the image become zero. The first ``unsteady`` volumes are replaced by the next
-    one, and marked in the confounds.
+    Voxels that left the image become zero. The first ``unsteady`` volumes, and any that are no
+    whole image of the head, are replaced by a neighbour and marked in the confounds.
     """
     image, target = open_image(bold_file, series=True), read_image(reference_file, xform)
     geometry, stem = read_geometry(image, xform), run_stem(bold_file)
@@ -109,16 +83,16 @@ def correct_motion(
         raise DataError.at(
             reference_file, f"it is not on the grid of {bold_file}; give one that is."
         )
-    axis, timing, sidecar, notices = _timing(bold_file, sidecars, image.shape)
+    axis, timing, sidecar, notices = _timing(image, sidecars)
     order = [*(k for k in range(3) if k != axis), axis]
     reference, affine = reference.transpose(order), geometry.affine[:, [*order, 3]]
     volumes = (volume.transpose(order) for volume in islice(image.volumes(), unsteady, None))
-    blank: list[int] = []
+    broken: list[int] = []
     with scratch(out_dir) as folder, writing(out_dir):
         job = Niimath(str(bold_file), voxel_edges(affine), folder, usable_cpus(threads))
-        series, box, motions = job.realign(_patched(volumes, reference, blank), reference, timing)
-        blank = [unsteady + k for k in blank]
-        notices += _blank_notices(bold_file, blank, len(image.blocks))
+        series, box, motions = job.realign(patched(volumes, broken), reference, timing)
+        broken = [unsteady + k for k in broken]
+        notices += broken_notices(bold_file, broken, len(image.blocks))
         inside = stayed_inside(motions, reference.shape)[box]
         head = inside & (reference[box] > reference[box].mean())
         change = np.zeros(len(motions))
@@ -134,7 +108,7 @@ def correct_motion(
         path = Path(out_dir, f"{stem}_desc-preproc_bold.nii")
         frame.write_series(path, restored(), image.shape, "dualres motion-corrected BOLD")
     table = confounds_table(
-        motion_parameters(motions, affine, reference.shape), change, unsteady, blank
+        motion_parameters(motions, affine, reference.shape), change, unsteady, broken
     )
     return {
         "bold": path,

@@ -64,12 +64,12 @@ def write_subject_report(folder: Path) -> Path | None:
             failures.append(f"{title} is missing from the table and the pictures. {error}")
         if names.path("report").exists():
             sections[place] = title, read_text(names.path("report"))
-    results, skipped = told_apart(results), [f"Skipped: {each}" for each in record.skipped]
+    results = told_apart(results)
     with workers_for(1):
         page = render_patient(
             folder.name, results, sections, folder.parent, failures, record.skipped
         )
-        pdf = render_pdf(folder.name, results, [*failures, *skipped])
+        pdf = render_pdf(folder.name, results, failures, record.skipped)
     publish(
         {folder.with_name(f"{folder.name}.pdf"): pdf, target: page.encode("utf-8", "replace")},
         target,

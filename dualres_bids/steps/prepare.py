@@ -15,6 +15,7 @@ from ..geometry.grids import (
     COARSER,
     Array,
     Volume,
+    apply_affine,
     bounding_box,
     same_grid,
     voxel_edges,
@@ -37,6 +38,8 @@ from ..records.inputs import FineHeader, ImageInfo, MovedBy, Prepared
 from ..records.store import save
 from ..resources import workers_for
 from . import Results
+from .choose import Choice
+from .late import with_late_tissue
 
 MIN_VOXELS = 20
 
@@ -154,10 +157,12 @@ def prepare_images(
     omask: PathLike | None = None,
     notices: Sequence[Notice] = (),
     threads: int | None = 1,
+    leave_out: bool = False,
 ) -> Results:
     """Write the `Prepared` images of one fit. The first source is the high-resolution run.
 
-    ``notices`` are warnings from earlier stages, to be carried into the summary.
+    ``notices`` are warnings from earlier stages, to be carried into the summary. With
+    ``leave_out``, the fit does without runs that failed.
     """
     xform, earlier = options.xform, list(notices)
     with workers_for(threads) as workers:
@@ -165,10 +170,13 @@ def prepare_images(
         placed = place_runs(runs, options)
         earlier += placed.notices
         runs = [_without_odd_noise(run, earlier) for run in placed.runs]
-        first = runs[0]
-        stacks = _stacks(runs)
+        choice = Choice(sources, leave_out)
+        stacks = choice.without_faulty(_stacks(runs))
         if options.align:
             stacks = _aligned_stacks(stacks, xform, earlier)
+        stacks, sites = with_late_tissue(choice.without_silent(stacks), choice.record_of)
+        runs = [run for stack in stacks for run in stack]
+        runs = [first := runs[0], *sorted(runs[1:], key=choice.number_of)]
         averages = [average([(run.volume, run.nulls) for run in stack]) for stack in stacks]
         volumes = [each.volume for each in averages]
         fine = volumes[0]
@@ -189,19 +197,19 @@ def prepare_images(
             omask, first.image.geometry, first.image.frame, first.source.path
         )
     earlier += [notice for run in runs for notice in _named(run, run.image.notices)]
+    earlier = choice.renoticed(earlier)
     doubt = next(filter(None, (run.image.geometry.doubt for run in runs)), findings.doubt)
     unclear = signal_notices(findings.signal_strength)
     checked = options.check_placement and all(
         n.code is not Code.PLACEMENT_UNCHECKED for n in earlier
     )
     trust = partial(replace, orientation_doubt=doubt, fault=placed.fault, checked=checked)
-    placements = {id(run.source): trust(run.placement) for stack in stacks for run in stack}
     prepared = Prepared(
         volumes=[fine, *(volume.cropped() for volume in volumes[1:])],
         images=[_describe(*pair, fine) for pair in zip(stacks, averages, strict=True)],
         field=fitted,
         header=FineHeader(first.image.frame, list(first.image.geometry.forms.values()), xform),
-        placements=[placements[id(source)] for source in sources],
+        placements=[trust(run.placement) for run in runs],
         moved_by=MovedBy(placed.transformed, options.align),
         alignment=findings.records,
         notices=list(dict.fromkeys(unclear + findings.notices + faults + earlier)),
@@ -210,5 +218,8 @@ def prepare_images(
         space=placed.space,
         check_placement=options.check_placement,
         repeats=[each.repeats for each in averages],
+        numbers=list(map(choice.number_of, runs)),
+        left_out=choice.left_out,
+        late=sites.at(apply_affine(fine.affine, np.argwhere(fitted))) if sites else None,
     )
     return {"data": save(out_dir / "data.npz", prepared), "notices": prepared.notices}

@@ -92,6 +92,15 @@ def _run_of(derivative: Path, provenance: Provenance) -> list[str]:
     return [uri for uri, stem in names if re.match(f"{re.escape(stem)}({own})", derivative.name)]
 
 
+def _on_fine_run(origin: Provenance, summary: Summary) -> Provenance:
+    """The maps have the grid of another run than the first, if that one was left out."""
+    fine, reference = run_stem(summary.images[0].files[0]), origin.spatial_reference
+    if not reference or reference == origin.anatomy or run_stem(reference) == fine:
+        return origin
+    own = (uri for uri in origin.sources if run_stem(uri) == fine)
+    return replace(origin, spatial_reference=next(own, reference))
+
+
 def publish_fit(
     files: Mapping[str, PathLike],
     names: Names,
@@ -107,6 +116,7 @@ def publish_fit(
     summary = load(files["summary"], Summary)
     task = entities_in(names.prefix.name).get("task")
     notices = [replace(notice, task=task) for notice in summary.notices]
+    provenance = _on_fine_run(provenance, summary)
     summary = replace(summary, provenance=provenance, notices=notices)
     contents: dict[Path, Path | bytes] = {}
     stale = _superseded(names) if "fit" in files else []

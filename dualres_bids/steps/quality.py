@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import Array, unmask
 from ..geometry.placement import Placement
+from ..notices import Code
 from ..records.fit import Fit
 from ..records.quality import RunRecord, RunReport, TimeCourse
 from ..records.store import load, load_context, save
@@ -32,7 +34,9 @@ def _peaks(fit: Fit) -> list[Array]:
     return [field.points[voxel] for _, voxel in sorted(found, reverse=True)[:_CLUSTERS]]
 
 
-def _report(record: RunRecord, placement: Placement, peaks: list[Array]) -> RunReport:
+def _report(
+    record: RunRecord, placement: Placement, peaks: list[Array], left_out: Code | None
+) -> RunReport:
     points, courses = placement.map(record.points), []
     for peak in peaks:
         if (near := np.linalg.norm(points - peak, axis=1) <= _NEAR_MM).any():
@@ -40,7 +44,8 @@ def _report(record: RunRecord, placement: Placement, peaks: list[Array]) -> RunR
             model = record.task @ np.linalg.lstsq(record.task, data)[0]
             courses.append(TimeCourse(peak.tolist(), data, model))
     coverage = record.traces.coverage.moved(placement.matrix)
-    return RunReport(replace(record.traces, coverage=coverage), courses)
+    quality = replace(record.traces.quality, left_out=left_out)
+    return RunReport(replace(record.traces, coverage=coverage, quality=quality), courses)
 
 
 def collect_quality(
@@ -48,13 +53,18 @@ def collect_quality(
 ) -> dict[str, Path]:
     """Write the context with a report of each run. ``run_files`` are in the order of the maps."""
     fit = load(fit_file, Fit)
-    context, placements = load_context(context_file, fit.data), fit.data.placements
+    data, context = fit.data, load_context(context_file, fit.data)
+    left_out = {each.number: each for each in data.left_out or ()}
+    placements = dict(zip(data.numbers or count(), data.placements, strict=False))
+    placements |= {number: each.placement for number, each in left_out.items()}
     if len(placements) != len(run_files):
         raise DataError.at(
             fit_file,
             f"it was made from {len(placements)} runs, not {len(run_files)}; give the quality file "
             "of each, in the order of the maps.",
         )
-    records, peaks = (load(path, RunRecord) for path in run_files), _peaks(fit)
-    runs = [_report(*each, peaks) for each in zip(records, placements, strict=True)]
+    peaks, runs = _peaks(fit), []
+    for k, path in enumerate(run_files):
+        cause = left_out[k].cause if k in left_out else None
+        runs.append(_report(load(path, RunRecord), placements[k], peaks, cause))
     return {"context": save(out_dir / "context.npz", replace(context, runs=runs))}

@@ -51,6 +51,18 @@ def _onto_hub(runs: Sequence[Volume], hub: Volume) -> list[Coregistration]:
     return [result for _, result in known[1:]]
 
 
+def _hub_on(
+    anatomy: Anatomy, runs: Sequence[Volume], hubs: Sequence[int]
+) -> tuple[int, Coregistration]:
+    """The first of the ``hubs`` with its registration; if that fails, another that does not."""
+    first, found = runs[hubs[0]], anatomy.register(runs[hubs[0]], [np.eye(4)])
+    other = next((k for k in hubs if not np.array_equal(runs[k].data, first.data)), None)
+    if found.trusted or other is None:
+        return hubs[0], found
+    second = anatomy.register(runs[other], [np.eye(4)])
+    return (other, second) if second.trusted else (hubs[0], found)
+
+
 def register_runs(
     references: Sequence[PathLike],
     masks: Sequence[PathLike],
@@ -64,16 +76,16 @@ def register_runs(
     runs = [_read(*files, options.xform) for files in zip(references, masks, strict=True)]
     names = list(map(run_stem, references))
     sizes = [run.mask.sum() * voxel_volume(run.affine) for run in runs]
-    hub = next(k for k, size in enumerate(sizes) if size >= 0.9 * max(sizes))
+    hubs = [k for k, size in enumerate(sizes) if size >= 0.9 * max(sizes)]
     notices, fault, likeness = [], "", None
     outward = attempt = np.eye(4)
     with workers_for(1):
+        anatomy = _anatomy(anat, options.xform) if anat else None
+        hub, found = _hub_on(anatomy, runs, hubs) if anatomy else (hubs[0], None)
         links = _onto_hub(runs, runs[hub])
         motions = [link.motion for link in links]
         unconfirmed = [k for k, link in enumerate(links) if not link.trusted]
-        if anat:
-            anatomy = _anatomy(anat, options.xform)
-            found = anatomy.register(runs[hub], [np.eye(4)])
+        if anat and anatomy and found:
             likeness, attempt = round(found.likeness, 3), found.motion
             doubt = (
                 f"{names[hub]} could not be registered to {Path(anat).name}, which may be of "
@@ -96,6 +108,7 @@ def register_runs(
                         unconfirmed.remove(k)
     if not options.check_placement:
         unconfirmed.clear()
+    unplaced = None if fault else [names[k] for k in unconfirmed]
     for k in unconfirmed:
         if displacement(runs[k], motions[k]) > _PLAUSIBLE_MM:
             motions[k] = np.eye(4)
@@ -103,14 +116,16 @@ def register_runs(
         text = f"{doubt}, {withholding()} If not, leave that run out with --bids-filter-file."
         notices.append(Notice(Code.RUNS_UNREGISTERED, text, Path(references[k]).name, run=names[k]))
         fault = fault or doubt
-    target = "T1w" if anat and not fault else "common"
+    placed = [bool(anat) and unplaced is not None and name not in unplaced for name in names]
+    targets = ["T1w" if each else "common" for each in placed]
     transforms = [
         write_text(
-            Path(out_dir, str(k), f"{name}_from-boldref_to-{target}_mode-image_xfm.txt"),
+            Path(out_dir, str(k), f"{name}_from-boldref_to-{targets[k]}_mode-image_xfm.txt"),
             text_of(outward @ motion),
         )
         for k, (name, motion) in enumerate(zip(names, motions, strict=True))
     ]
     rejected = attempt.tolist() if anat and fault else None
-    record = save(Path(out_dir, "registration.json"), Registration(fault, likeness, rejected))
+    found_out = Registration(fault, likeness, rejected, unplaced or None)
+    record = save(Path(out_dir, "registration.json"), found_out)
     return {"transforms": transforms, "registration": record, "notices": notices}

@@ -31,6 +31,8 @@ from .weights import Inputs, Matrix, load_inputs, require_room
 
 #: Good runs of one task differ by less than this in the size of their response.
 _MOST_RATIO = 2.5
+#: With these, even a strong signal is not the task's.
+_VOIDING = Code.TASK_MOTION, Code.TIMING_OFF
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
         voxels=len(posterior.mean),
         predicted_voxels=len(posterior.mean) - data.images[0].voxels,
         peak_score=peak_score(posterior.mean, posterior.variance),
-        clear_signal=strength >= 1 and all(n.code is not Code.TASK_MOTION for n in data.notices),
+        clear_signal=strength >= 1 and all(n.code not in _VOIDING for n in data.notices),
         signal_strength=strength,
         adaptive=adaptive,
         images=data.images,
@@ -155,6 +157,7 @@ def _maps(fit: Fit) -> dict[str, Array]:
     measured = fit.data.fine.mask[fit.data.field]
     maps = {name: getattr(fit, name) for name in ("mean", "variance", "activation", "rhat", "ess")}
     maps |= {"residual": unmask(fit.residuals[0], measured), "predicted": ~measured}
+    maps["delay"] = fit.data.late and fit.data.late.delay
     return {name: values for name, values in maps.items() if values is not None}
 
 

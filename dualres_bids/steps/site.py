@@ -18,7 +18,8 @@ from ..records.inputs import Prepared
 class Surroundings(PlaceOptions):
     """What to place a fit among; the fields are the inputs of `LocateAnatomy`.
 
-    Only the app sets the last three: it found those files, or the user named no space.
+    Only the app sets the last four: it found those files, or the user named no space.
+    ``references`` has that of each run, since any may become the fine one.
     """
 
     anat: PathLike | None = None
@@ -30,6 +31,7 @@ class Surroundings(PlaceOptions):
     lesion_found: bool = False
     parcellation_found: bool = False
     space_named: bool = True
+    references: Sequence[PathLike | None] | None = None
 
     @property
     def files(self) -> list[Path]:

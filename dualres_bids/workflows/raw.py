@@ -43,7 +43,7 @@ class Preprocessing:
 
     def _first_repeat(self, each: Sized) -> Sized:
         def protocol(run: Sized) -> tuple[str, ...]:
-            return run.run.entry.values(("ses", "task", "acq", "dir"))
+            return run.run.entry.values(("ses", "task", "acq", "ce", "dir"))
 
         grid = each.geometry.shape, each.geometry.affine
         alike = (other for other in self._runs if protocol(other) == protocol(each))

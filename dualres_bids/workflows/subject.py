@@ -6,7 +6,6 @@ from pathlib import Path
 
 from nipype import Node, Workflow
 
-from ..datasets.design.confounds import MOTION, OUTLIERS
 from ..datasets.layout.derivatives import bids_uri
 from ..datasets.layout.names import OUTPUTS, Names, for_subject, stem_of
 from ..datasets.layout.titles import title_of
@@ -40,12 +39,6 @@ class Recipe:
     space_named: bool = False
 
 
-def _model_options(run: Run, recipe: Recipe) -> dict[str, object]:
-    """The first-level options. Our own tables have outliers, which are modelled by default."""
-    given = FirstLevelOptions.among(vars(recipe.first_level))
-    return {"confounds": [*MOTION, OUTLIERS]} | given if run.raw else given
-
-
 def _provenance(job: Job, recipe: Recipe) -> Provenance:
     runs = [each.run for each in job.runs]
     used = [p for r in runs for p in (r.path, r.mask, r.transform, r.events, r.confounds) if p]
@@ -54,7 +47,7 @@ def _provenance(job: Job, recipe: Recipe) -> Provenance:
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
     space, own = runs[0].space, bids_uri(runs[0].path, recipe.links)
     reference = own if is_native(space) else anatomy or own
-    model = FirstLevel(runs[0].weights, _model_options(runs[0], recipe))
+    model = FirstLevel(runs[0].weights, FirstLevelOptions.among(vars(recipe.first_level)))
     return Provenance(
         sources=[bids_uri(path, recipe.links) for path in dict.fromkeys(used)],
         anatomy=anatomy,
@@ -69,7 +62,6 @@ def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
     found = Surroundings(
         anat=job.anatomy.image,
         registered=job.anatomy.registered,
-        reference=job.runs[0].run.reference,
         space=job.runs[0].run.space,
         lesion_mask=job.lesion.mask,
         lesion_transform=job.lesion.transform,
@@ -98,8 +90,10 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
     inputs.dofs = [
         (recipe.dof if run.entry.get("stat") == "t" else None) or run.dof or all_z for run in runs
     ]
+    inputs.leave_out = values["method"] == "adaptive" and not recipe.first_level.keep_failed
     inputs.groups = [each.group for each in job.runs]
     if not runs[0].raw:
+        workflow.get_node("locate").inputs.references = [run.reference for run in runs]
         for name in ("mask", "transform", "target", "reference"):
             setattr(inputs, f"{name}s", [getattr(run, name) for run in runs])
     if not runs[0].events:
@@ -122,7 +116,7 @@ def _first_level_node(run: Run, contrasts: dict[str, dict[str, float]], recipe: 
         events_file=str(run.events),
         contrasts=contrasts,
         xform=recipe.options.xform,
-        **_model_options(run, recipe),
+        **FirstLevelOptions.among(vars(recipe.first_level)),
     )
     if not run.raw:
         files = {"bold_file": run.path, "mask_file": run.mask, "confounds_file": run.confounds}
@@ -146,11 +140,9 @@ def _connect_raw(workflow: Workflow, own: Workflow, job: Job, raw: Preprocessing
     registration = raw.registration(job)
     workflow.connect(registration, "transforms", own, "prepare.transforms")
     workflow.connect(registration, "registration_file", own, "locate.registration_file")
-    workflow.connect(raw.node("reference", job.runs[0]), "reference_file", own, "locate.reference")
-    masks = merged(
-        workflow, f"{own.name}_masks", [(raw.node("mask", each), "mask_file") for each in job.runs]
-    )
-    workflow.connect(masks, "out", own, "prepare.masks")
+    for stage, field in (("mask", "prepare.masks"), ("reference", "locate.references")):
+        outputs = [(raw.node(stage, each), f"{stage}_file") for each in job.runs]
+        workflow.connect(merged(workflow, f"{own.name}_{stage}s", outputs), "out", own, field)
     files = merged(workflow, f"{own.name}_preprocessed", raw.derivatives(job))
     workflow.connect(files, "out", own, "publish.preprocessed")
     return [
@@ -194,6 +186,7 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
         workflow.connect(maps, ("out", _pick, 0), own, "prepare.highres")
         workflow.connect(maps, ("out", _tail), own, "prepare.stdres")
         workflow.connect(maps, "out", own, "publish.zmaps")
-        workflow.connect(quality, "out", own, "quality.run_files")
+        for stage in ("prepare", "quality"):
+            workflow.connect(quality, "out", own, f"{stage}.run_files")
         workflow.connect(notes, "out", own, "prepare.notes")
     return workflow

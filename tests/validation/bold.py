@@ -30,7 +30,10 @@ RUNS = {
     "philips-1": ("philips", 1.0, 5, "pyneal-tutorial/Philips_demo/scanner/*/0001/*.par"),
     "philips-2": ("philips", 2.0, 2, "pyneal-tutorial/Philips_demo/scanner/*/0002/*.par"),
     "hands": ("hands", 2.0, 3, "rtfmri_demo/Demo_codes/data/without_movement/*"),
+    "moving": ("hands", 2.0, 3, "rtfmri_demo/Demo_codes/data/with_movement/*"),
 }
+#: The Philips runs hold a motor task whose timing is not documented; these onsets fit it.
+PHILIPS = {"philips-1": 16, "philips-2": 17}
 #: When each hand's blocks of 15 s start. The left hand's were inferred from the run itself.
 HANDS = {"right": (6, 36, 66, 96, 186, 216), "left": (36, 66, 126, 156, 186, 246)}
 
@@ -59,7 +62,7 @@ def load(name, data_folder, more_folder, cache_folder):
         np.savez(partial, **_prepare(name, Path(data_folder), Path(more_folder)))
         partial.replace(cache)
     with np.load(cache) as arrays:
-        return Bold(name, person, tr=tr, events=_events(name, data_folder), **arrays)
+        return Bold(name, person, tr=tr, events=events_of(name, data_folder), **arrays)
 
 
 def anatomy(name, data, more):
@@ -72,11 +75,15 @@ def anatomy(name, data, more):
     return values.astype(np.float32), affine
 
 
-def _events(name, data):
+def events_of(name, data):
+    """A run's events, with onsets that count from the first volume that `read` keeps."""
+    if name in PHILIPS:
+        onsets = PHILIPS[name] + 30.0 * np.arange(-1, 6)
+        return pd.DataFrame({"onset": onsets, "duration": 15.0, "trial_type": "move"})
     if name == "opennft":
         onsets = 29.55 + 39.4 * np.arange(7)
         return pd.DataFrame({"onset": onsets, "duration": 19.7, "trial_type": "regulate"})
-    if name == "hands":
+    if RUNS[name][0] == "hands":
         _, tr, unsteady, _ = RUNS[name]
         rows = [(at - unsteady * tr, 15.0, hand) for hand, own in HANDS.items() for at in own]
         return pd.DataFrame(rows, columns=["onset", "duration", "trial_type"])
@@ -87,8 +94,8 @@ def _events(name, data):
 
 
 def _prepare(name, data, more):
-    series, affine = _read(name, data, more)
-    first = _read("repeats-1", data, more)[0] if name.startswith("repeats") else series
+    series, affine = read(name, data, more)
+    first = read("repeats-1", data, more)[0] if name.startswith("repeats") else series
     sizes = nib.affines.voxel_sizes(affine)
     series, motion, seen = _realign(series, first.mean(axis=3), sizes)
     if name.startswith("repeats"):
@@ -101,7 +108,8 @@ def _prepare(name, data, more):
     return {"series": series, "affine": affine, "mask": mask, "motion": motion}
 
 
-def _read(name, data, more):
+def read(name, data, more):
+    """A run's steady volumes as they were scanned, and its affine."""
     *_, unsteady, source = RUNS[name]
     if name.startswith(("repeats", "localizer")):
         image = nib.load(data / f"{source}bold.nii.gz")
@@ -113,13 +121,20 @@ def _read(name, data, more):
     return series[..., unsteady:].astype(np.float32), affine
 
 
-def _read_dicom(files):
+def convert(files, stem):
+    """Write a series of DICOM ``files`` as ``stem``.nii, with its sidecar."""
+    stem.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         for file in files:
             # One slice of the GE motor session has other dates, and would count as its own series.
             Path(folder, file.name).write_bytes(file.read_bytes().replace(b"19990101", b"20150101"))
-        command = [dcm2niix.bin, "-g", "i", "-z", "n", "-f", "bold", folder]
-        subprocess.run(command, check=True, capture_output=True)
+        options = ["-g", "i", "-z", "n", "-w", "1", "-f", stem.name, "-o", stem.parent]
+        subprocess.run([dcm2niix.bin, *options, folder], check=True, capture_output=True)
+
+
+def _read_dicom(files):
+    with tempfile.TemporaryDirectory() as folder:
+        convert(files, Path(folder, "bold"))
         image = nib.load(Path(folder, "bold.nii"), mmap=False)
         return image.get_fdata(), image.affine
 

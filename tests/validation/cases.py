@@ -21,6 +21,7 @@ from dualres_bids.geometry.resampling import FWHM_PER_SIGMA
 from dualres_bids.images.statmaps import read_zmap
 from dualres_bids.preprocess.glm import fit_series
 from tests.validation import bold
+from tests.validation.bold import PHILIPS
 
 PAIRS, OTHER_PAIRS = ((1, 2), (3, 4), (4, 1)), ((2, 3), (3, 1), (2, 4))
 CONTRASTS = {
@@ -33,8 +34,6 @@ LOCALIZER = (
     {"scene": 1, "house": 1, "body": -1, "face": -1},
     {"body": 1, "object": 1, "scramble": -2},
 )
-#: The Philips runs hold a motor task whose timing is not documented; these onsets fit it.
-PHILIPS = {"philips-1": 16, "philips-2": 17}
 #: The runs in which made-up designs are fitted.
 NULL_RUNS = ("repeats-2", "repeats-3", "localizer", "opennft", "philips-1", "philips-2")
 RESTING = ("ge", "siemens-3mm", "siemens-2mm")
@@ -72,7 +71,7 @@ def _coarse(run):
     return pooled(run.series), pooled(run.mask) >= 0.5, run.affine @ scale
 
 
-def _made_up(rng, seconds):
+def made_up(rng, seconds):
     period = rng.uniform(20, 60) if seconds > 90 else rng.uniform(16, 30)
     onsets = np.arange(rng.uniform(-period, 0), seconds, period)
     return pd.DataFrame({"onset": onsets, "duration": period / 2, "trial_type": "made_up"})
@@ -90,12 +89,7 @@ class Library:
         return bold.RUNS[run][0]
 
     def _run(self, name):
-        run = bold.load(name, self.data, self.more, self.cache)
-        if name in PHILIPS:
-            onsets = PHILIPS[name] + 30.0 * np.arange(-1, 6)
-            events = pd.DataFrame({"onset": onsets, "duration": 15.0, "trial_type": "move"})
-            run = replace(run, events=events)
-        return run
+        return bold.load(name, self.data, self.more, self.cache)
 
     def fitted(self, name, weights, part=(0, 1), coarse=False, seed=None, fwhm=0):
         """The map of the k-th of n parts of a run; with a ``seed``, of a made-up design."""
@@ -123,7 +117,7 @@ class Library:
         times = (volumes + 0.5) * run.tr
         tables = [] if run.events is None else [run.events]
         if seed is not None:
-            tables.append(_made_up(np.random.default_rng(seed), times[-1] - times[0]))
+            tables.append(made_up(np.random.default_rng(seed), times[-1] - times[0]))
             tables[-1]["onset"] += times[0]
         events = pd.concat(tables)
         events = events[(events.onset > times[0] - 24) & (events.onset < times[-1] - 4)]

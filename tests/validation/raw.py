@@ -6,7 +6,6 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from dualres_bids.datasets.design.confounds import MOTION, OUTLIERS
 from dualres_bids.datasets.design.contrasts import expression_of
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.register_alike import register
@@ -67,7 +66,7 @@ class Raw:
         files = f"{source}_bold.nii.gz", self.frame, [f"{source}_bold.json"]
         run = correct_motion(*files, folder, unsteady=0, xform="auto")
         files = run["bold"], f"{source}_events.tsv", run["sidecars"]
-        options = FirstLevelOptions(confounds=[*MOTION, OUTLIERS])
+        options = FirstLevelOptions()
         maps = fit_first_level(*files, CONTRASTS, folder, options, confounds_file=run["confounds"])
         return {
             name: read_image(each.zmap).volume for name, each in zip(CONTRASTS, maps, strict=True)

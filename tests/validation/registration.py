@@ -137,7 +137,8 @@ class Registrations:
         return markdown(rows)
 
     def strangers(self):
-        people = {name: bold.RUNS[name][0] for name in bold.RUNS if name[-2:] not in ("-3", "-4")}
+        surplus = "repeats-3", "repeats-4", "moving"
+        people = {name: bold.RUNS[name][0] for name in bold.RUNS if name not in surplus}
         anatomies = {name: Anatomy(self.t1w(name)) for name in OWN[:3]}
         pairs = [(self.mean(n), a) for n in people for a in anatomies if people[n] != people[a]]
         mirror = np.diag([-1.0, 1, 1, 1])

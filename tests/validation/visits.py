@@ -7,7 +7,8 @@ import numpy as np
 
 from dualres_bids.geometry.grids import lookup, unmask
 
-from .cases import CONTRASTS, LOCALIZER, PHILIPS, Case, Map
+from .bold import PHILIPS
+from .cases import CONTRASTS, LOCALIZER, Case, Map
 
 #: The three ways to deal the repeated runs to two visits, each with its fine run first.
 DEALS = ((1, 2), (3, 4)), ((2, 3), (4, 1)), ((3, 1), (2, 4))

@@ -11,11 +11,23 @@ from ...files import PathLike
 from ...geometry.grids import Array
 from ...notices import Code, Notice, about
 from ...preprocess.nuisance import framewise_displacement, outliers
-from ...text import read_table, to_tsv
+from ...text import Table, read_table, to_tsv
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 #: The columns of outlying volumes, of which a quiet run has none.
-OUTLIERS = "motion_outlier*"
+_OUTLIERS = "motion_outlier*"
+
+
+def _flagged(table: Table, start: str) -> Array:
+    """The volumes that are marked in any column whose letters begin so."""
+    own = [n for n in table.columns if "".join(filter(str.isalpha, n.lower())).startswith(start)]
+    flags = np.reshape([table.numbers(name) for name in own], (len(own), len(table.lines)))
+    return np.asarray((flags > 0).any(axis=0))
+
+
+def read_broken(path: PathLike) -> Array:
+    """The volumes (t,) that `confounds_table` marked as no whole images."""
+    return _flagged(read_table(path), "brokenvolume")
 
 
 def read_confounds(
@@ -42,14 +54,11 @@ def read_confounds(
                 f"there is no column {name!r}; choose others with --confounds, or give "
                 "--confounds none.",
             )
-        if not matches and name != OUTLIERS:
+        if not matches and name != _OUTLIERS:
             message = f"No column of {Path(path).name} matches the confounds {name}."
             notices.append(Notice(Code.CONFOUNDS_MISSING, message))
         chosen += [column for column in matches if column not in chosen]
-    steady = np.ones(volumes, bool)
-    for column in table.columns:
-        if "".join(filter(str.isalpha, column.lower())).startswith("nonsteadystate"):
-            steady &= ~(np.array(table.numbers(column)) > 0)
+    steady = ~_flagged(table, "nonsteadystate")
     columns = np.array([table.numbers(column) for column in chosen]).reshape(-1, volumes).T
     known = np.isfinite(columns) & steady[:, None]
     if empty := [name for name, own in zip(chosen, known.T, strict=True) if not own.any()]:
@@ -72,8 +81,11 @@ def read_motion(path: PathLike) -> Array | None:
     return None
 
 
-def confounds_table(parameters: Array, change: Array, unsteady: int, blank: list[int]) -> bytes:
-    """A table with fMRIPrep's names, from the steady volumes' motion and their DVARS."""
+def confounds_table(parameters: Array, change: Array, unsteady: int, broken: list[int]) -> bytes:
+    """A table with fMRIPrep's names, from the steady volumes' motion and their DVARS.
+
+    The ``broken`` volumes are outliers of motion too, for models that know only those.
+    """
     displacement, volumes = framewise_displacement(parameters), unsteady + len(parameters)
     known = dict(zip(MOTION, parameters.T, strict=True))
     known |= {"framewise_displacement": np.r_[np.nan, displacement[1:]]}
@@ -81,7 +93,8 @@ def confounds_table(parameters: Array, change: Array, unsteady: int, blank: list
     columns = {name: np.r_[np.full(unsteady, np.nan), values] for name, values in known.items()}
     spikes = {
         "non_steady_state": range(unsteady),
-        "motion": sorted({*(unsteady + outliers(displacement, change)), *blank}),
+        "motion": sorted({*(unsteady + outliers(displacement, change)), *broken}),
+        "broken_volume": broken,
     }
     for kind, indices in spikes.items():
         for k, index in enumerate(indices):

@@ -13,9 +13,10 @@ from ...files import PathLike
 from ...geometry.grids import Array
 from ...notices import Code, Notice, about
 from ...options.stages import FirstLevelOptions
-from ...preprocess.design import Design, Weights
+from ...preprocess.design import Design, Timeline, Weights
 from .contrasts import expression_of, label
 from .events import is_baseline, read_events
+from .shifts import shift_of
 from .timing import read_times
 
 #: nilearn ignores events that start more seconds than this before the run.
@@ -46,6 +47,20 @@ class RunDesign:
         if self.options.fixed_high_pass or hertz != FirstLevelOptions.high_pass:
             return self.design.cosines_below(hertz)
         return self.design.cosines_for(weights, hertz)
+
+    @property
+    def active(self) -> Design:
+        """The design of the run as a whole, in which any rest that the events list is baseline."""
+        rest = [name for name in self.design.columns if is_baseline(name)]
+        return self.design.without(rest) if len(rest) < len(self.design.columns) else self.design
+
+    def delayed(self, seconds: float) -> "RunDesign":
+        """That of a response that comes so much later."""
+        return replace(self, design=self.design.delayed(seconds)) if seconds else self
+
+    def boxcar(self, weights: Weights) -> Array:
+        """The contrast (volumes,) of the events themselves."""
+        return list(weights.values()) @ np.array([self.boxcars[name] for name in weights])
 
     def _efficiency(self, weights: Weights) -> float:
         """That of the events alone, whatever confounds and high pass the user chose."""
@@ -141,6 +156,10 @@ def read_design(
     times = read_times(sidecars, bold, volumes)
     events, path = read_events(events_file, options.condition_column), Path(events_file)
     start, end = float(times[0]), float(times[-1])
+    if shift := shift_of(bold, options.shift_events or ()):
+        text = f"The events of {Path(bold).name} were shifted by {shift:+g} s."
+        onsets, notice = [at + shift for at in events.onsets], Notice(Code.EVENTS_SHIFTED, text)
+        events = replace(events, onsets=onsets, notices=[*events.notices, notice])
     if not options.high_pass < (highest := 0.5 * (volumes - 1) / (end - start)):
         raise ParameterError(f"--high-pass is {options.high_pass:g}; give Hz, below {highest:g}.")
     outside = sum(onset > end or onset < start - _EARLIEST for onset in events.onsets)
@@ -152,8 +171,8 @@ def read_design(
         )
     text = f"{outside} events of {path.name} lie outside the run."
     strays = [Notice(Code.EVENTS_INCOMPLETE, text)] if outside else []
-    table = {"onset": events.onsets, "duration": events.durations, "modulation": events.amplitudes}
-    design = Design.of(times, events.conditions, table, options.hrf)
+    listed = events.onsets, events.durations, events.amplitudes, events.conditions
+    design = Design.of(times, Timeline(*map(np.array, listed)), options.hrf)
     boxcars = {name: np.zeros(volumes) for name in events.conditions}
     for name, onset, length in zip(events.conditions, events.onsets, events.durations, strict=True):
         boxcars[name][(times >= onset) & (times < onset + max(length, design.repetition))] = 1

@@ -16,6 +16,8 @@ _NUMERIC = ("onset", "duration", "modulation")
 _SECONDS = r"[\s_]*[(\[]?(in )?(s|secs?|seconds)[)\]]?$"
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?")
+#: Russian, Ukrainian and their neighbours: in capitals, or in small letters after any capital.
+_CYRILLIC = r"[«\xa0]*([Ѐ-ЯҐ]+|([Ѐ-ЯҐ]?[а-џґ]+[\xa0–—]*)+)[»\xa0]*"
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -30,13 +32,27 @@ def plain_name(cell: str) -> str:
     return next((_KNOWN[key] for key in keys if key in _KNOWN), cell)
 
 
+def _code_page(path: PathLike, raw: bytes) -> int:
+    """The Western or the Cyrillic one. A Western word has ASCII letters among its others."""
+    words = b" ".join(re.findall(rb"[\x80-\xff]{3,}", raw))
+    if not words:
+        return 1252
+    if all(re.fullmatch(_CYRILLIC, word) for word in words.decode("cp1251", "replace").split(" ")):
+        return 1251
+    raise DataError.at(
+        path, "its encoding is neither UTF-8 nor Windows-1252 nor Windows-1251; save it as UTF-8."
+    )
+
+
 def _decoded(path: PathLike) -> tuple[str, list[str]]:
     raw = require_file(path).read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError.at(path, "this is a workbook; save its sheet as tab-separated text.")
     # Bytes that are UTF-8 only in part are damaged, and not of a code page.
     if encoding_of(raw) == "utf-8" and not raw.isascii() and raw.decode(errors="ignore").isascii():
-        return read_text(path, "cp1252"), ["the encoding Windows-1252"]
+        page = _code_page(path, raw)
+        doubt = "(if its names look garbled, save it as UTF-8)"
+        return read_text(path, f"cp{page}"), [f"the encoding Windows-{page} {doubt}"]
     return read_text(path), []
 
 

@@ -1,6 +1,6 @@
 """When a run's volumes were acquired. The header's repetition time is often wrong, and unused."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,80 +9,132 @@ from ...files import PathLike
 from ...geometry.grids import Array
 from ...text import read_json
 
-_RANGES = {"RepetitionTime": (0.01, 60), "StartTime": (-600, 600)}
+#: Each key's value in the nearest sidecar that gives one, with that file.
+Keys = Mapping[str, tuple[PathLike, object]]
+
+_RANGES = {
+    "RepetitionTime": (0.01, 60),
+    "StartTime": (-600, 600),
+    "DelayTime": (0, 60),
+    "FrameAcquisitionDuration": (0, 60),
+}
+_SPELLED = (*_RANGES, "VolumeTiming", "SliceTiming")
+
+
+def read_keys(sidecars: Sequence[PathLike]) -> Keys:
+    """The keys of sidecars of which later ones override earlier. An empty list says nothing."""
+    keys = {}
+    for path in sidecars:
+        for key, value in read_json(path).items():
+            for right in _SPELLED:
+                if key != right and key.strip().lower() == right.lower():
+                    raise DataError.at(path, f"the key {key!r} must be spelled {right}; rename it.")
+            if value is not None and value != []:
+                keys[key] = path, value
+    return keys
+
+
+def _are_numbers(value: object) -> bool:
+    return isinstance(value, list) and all(type(each) in (int, float) for each in value)
+
+
+def _seconds(keys: Keys, key: str) -> float | None:
+    if key not in keys:
+        return None
+    (path, value), (least, most) = keys[key], _RANGES[key]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
+        raise DataError.at(path, f"{key} is {value!r}; give a number of seconds.")
+    return float(value)
 
 
 def _listed_times(path: PathLike, value: object, volumes: int) -> Array:
-    if not isinstance(value, list) or any(type(each) not in (int, float) for each in value):
+    if not _are_numbers(value):
         raise DataError.at(path, "VolumeTiming is no list of numbers; give seconds, one a volume.")
-    if len(value) != volumes:
+    times = np.array(value, float)
+    if len(times) != volumes:
         raise DataError.at(
             path,
-            f"VolumeTiming has {len(value)} times for {volumes} volumes; give one for each volume "
+            f"VolumeTiming has {len(times)} times for {volumes} volumes; give one for each volume "
             "of the run.",
         )
-    steps, (least, most) = np.diff(value), _RANGES["RepetitionTime"]
+    steps, (least, most) = np.diff(times), _RANGES["RepetitionTime"]
     if not ((steps >= least).all() and np.median(steps) <= most and np.isfinite(steps).all()):
         raise DataError.at(path, "VolumeTiming must rise, in seconds; correct it.")
-    return np.array(value, float)
+    return times
 
 
-def read_times(sidecars: Sequence[PathLike], bold: PathLike, volumes: int) -> Array:
-    """Each volume's time in seconds, from sidecars of which later ones override earlier."""
-    values: dict[str, float] = {}
-    listed = None
-    for path in sidecars:
-        content = read_json(path)
-        for key in (*_RANGES, "VolumeTiming"):
-            for found in content:
-                if found != key and found.strip().lower() == key.lower():
-                    raise DataError.at(path, f"the key {found!r} must be spelled {key}; rename it.")
-        for key, (least, most) in _RANGES.items():
-            if (value := content.get(key)) is None:
-                continue
-            if type(value) not in (int, float) or not least <= value <= most:
-                raise DataError.at(path, f"{key} is {value!r}; give a number of seconds.")
-            values[key] = float(value)
-        if content.get("VolumeTiming") is not None:
-            listed = path, content["VolumeTiming"]
-    start = values.get("StartTime", 0.0)
-    if listed:
-        return start + _listed_times(*listed, volumes)
-    if "RepetitionTime" not in values:
+def volume_starts(keys: Keys, bold: PathLike, volumes: int) -> Array:
+    """When each volume starts, in seconds."""
+    repetition = _seconds(keys, "RepetitionTime")
+    if "VolumeTiming" in keys:
+        return _listed_times(*keys["VolumeTiming"], volumes)
+    if repetition is None:
         raise DataError.at(
             bold,
             "no sidecar gives its RepetitionTime or VolumeTiming; add one, or give the raw "
             "dataset too.",
         )
-    return start + values["RepetitionTime"] * np.arange(volumes)
+    return repetition * np.arange(volumes)
 
 
-def read_slice_times(
-    sidecars: Sequence[PathLike], grid: Sequence[int], repetition: float
-) -> tuple[int, list[float] | None]:
-    """The axis of a run's slices, and each one's time within a volume, if the sidecars say."""
-    found = {
-        key: (path, value)
-        for path in sidecars
-        for key, value in read_json(path).items()
-        if value is not None
-    }
-    path, direction = found.get("SliceEncodingDirection", ("", "k"))
+def _slice_times(keys: Keys, step: float) -> list[float]:
+    path, times = keys.get("SliceTiming", ("", []))
+    if not _are_numbers(times) or not all(0 <= time < step for time in np.array(times)):
+        raise DataError.at(
+            path, f"SliceTiming must be numbers of seconds, from 0 to under {step:g}; correct it."
+        )
+    return np.array(times, float).tolist()
+
+
+def middle_of_volume(keys: Keys, step: float) -> float:
+    """How long after its start a volume is half taken. The next starts after ``step`` seconds."""
+    if times := _slice_times(keys, step):
+        return (min(times) + max(times)) / 2
+    # AcquisitionDuration once meant one volume's, and now means the whole run's.
+    older = keys.get("AcquisitionDuration", ("", None))[1]
+    older = older if isinstance(older, int | float) and 0 < older <= step else None
+    duration = _seconds(keys, "FrameAcquisitionDuration") or older
+    key = "FrameAcquisitionDuration" if duration else "DelayTime"
+    duration = duration or step - (_seconds(keys, key) or 0)
+    if not 0 < duration <= 1.01 * step:
+        raise DataError.at(
+            keys[key][0],
+            f"{key} is {keys[key][1]}, but a volume starts every {step:g} s; correct it.",
+        )
+    return duration / 2
+
+
+def read_times(sidecars: Sequence[PathLike], bold: PathLike, volumes: int) -> Array:
+    """The time that each volume stands for: its start plus ``StartTime``, or else its middle."""
+    keys = read_keys(sidecars)
+    start, starts = _seconds(keys, "StartTime"), volume_starts(keys, bold, volumes)
+    if start is None:
+        start = middle_of_volume(keys, float(np.diff(starts).min()))
+    return start + starts
+
+
+def raw_starts(keys: Keys, bold: PathLike, volumes: int) -> Array:
+    """When each volume of a raw run starts, on the clock of its events."""
+    return (_seconds(keys, "StartTime") or 0) + volume_starts(keys, bold, volumes)
+
+
+def slices_of(
+    keys: Keys, grid: Sequence[int], slice_dim: int | None, step: float
+) -> tuple[int, list[float]]:
+    """The axis of a run's slices, and each one's time within a volume, if the sidecars say.
+
+    The header's ``slice_dim`` stands in for the sidecar's direction, unless the times rule it out.
+    """
+    times = _slice_times(keys, step)
+    axis = slice_dim if slice_dim is not None and len(times) in (0, grid[slice_dim]) else 2
+    path, direction = keys.get("SliceEncodingDirection", ("", "ijk"[axis]))
     if direction not in ("i", "j", "k", "i-", "j-", "k-"):
         raise DataError.at(path, f"SliceEncodingDirection is {direction!r}; give i, j or k.")
     axis = "ijk".index(direction[0])
-    if "SliceTiming" not in found:
-        return axis, None
-    path, times = found["SliceTiming"]
-    if not isinstance(times, list) or len(times) != grid[axis]:
+    if len(times) not in (0, grid[axis]):
         raise DataError.at(
-            path,
+            keys["SliceTiming"][0],
             f"SliceTiming must list a time for each of the {grid[axis]} slices; correct it or "
             "SliceEncodingDirection, or remove it.",
         )
-    if not all(type(time) in (int, float) and 0 <= time < repetition for time in times):
-        raise DataError.at(
-            path,
-            f"SliceTiming must be numbers of seconds, from 0 to under {repetition:g}; correct it.",
-        )
-    return axis, list(map(float, times[::-1] if direction.endswith("-") else times))
+    return axis, times[::-1] if direction.endswith("-") else times

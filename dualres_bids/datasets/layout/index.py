@@ -25,15 +25,16 @@ ENTITIES = {
     "run": "run",
     "echo": "echo",
     "part": "part",
+    "chunk": "chunk",
     **{key: key for key in ("space", "cohort", "res", "label", "desc", "from", "to", "node")},
     **{key: key for key in ("model", "contrast", "stat", "feature", "taskcontrast")},
 }
 #: The entities that a derivative shares with the raw recording.
-RECORDING = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
+RECORDING = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
 _USUAL = {"echo": "1", "part": "mag"}
 _WHOLE = [key for key in RECORDING if key not in _USUAL]
 #: Those that tell one recording of a task from another, rather than its versions.
-IDENTITY = ("ses", "acq", "run", "dir")
+IDENTITY = ("ses", "acq", "ce", "run", "dir", "chunk")
 IMAGES = (".nii", ".nii.gz", ".hdr")
 #: Masks and anatomical images also come in the formats of the tools that draw and segment.
 ANY_IMAGES = (*IMAGES, ".voi", ".mgz", ".mgh", ".nrrd", ".seg.nrrd", ".nhdr", ".HEAD")

@@ -24,6 +24,10 @@ OUTPUTS = {
         "stat-probability_desc-{d}_statmap.nii.gz",
         "Posterior probability that the mean exceeds Effect",
     ),
+    "delay": (
+        "stat-delay_desc-{d}_statmap.nii.gz",
+        "Seconds by which each voxel responds later than is usual in its run; 0 for no response",
+    ),
     "rhat": ("stat-rhat_desc-{d}_statmap.nii.gz", "Split R-hat"),
     "ess": ("stat-ess_desc-{d}_statmap.nii.gz", "Effective sample size"),
     "decision": ("desc-{decision}_mask.nii.gz", "Discoveries of either sign"),

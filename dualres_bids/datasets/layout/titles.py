@@ -19,6 +19,18 @@ def words_of(label: str) -> str:
     return " ".join(spaced.replace("_", " ").split())
 
 
+def run_in_words(stem: str) -> str:
+    """What tells a run from the others of its task.
+
+    >>> run_in_words("sub-01_ses-pre_task-motor_acq-highRes_run-02")
+    'session pre high res run 2'
+    """
+    found = dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
+    leads = {"ses": "session ", "acq": "", "ce": "", "dir": "", "run": "run ", "chunk": "slab "}
+    labels = {key: found[key].lstrip("0") or "0" for key in leads if key in found}
+    return " ".join(leads[key] + words_of(label) for key, label in labels.items())
+
+
 def task_name(index: Index, entry: Entry) -> str | None:
     """The ``TaskName`` of a run's nearest sidecar that has one."""
     with suppress(DualresError):

@@ -68,6 +68,14 @@ def _side_by_side(fine: Volume, other: Volume) -> tuple[Array, Array]:
     return interpolate(fine, points[inside]), other.values[inside]
 
 
+def _echo(seen: Array, own: Array) -> float | None:
+    """One run's mean score ``seen`` where another's ``own`` would be clear alone, if anywhere."""
+    if not (strong := np.abs(own) >= ALONE).any():
+        return None
+    weights = np.abs(own[strong]) - _RESPONDS
+    return max(float(np.average((seen * np.sign(own))[strong], weights=weights)), 0)
+
+
 def joint_strength(fine: Scored, other: Scored) -> float:
     """The strongest response in both runs, as a multiple of what a clear one needs."""
     a, b = _side_by_side(fine.detail, other.detail)
@@ -78,8 +86,7 @@ def joint_strength(fine: Scored, other: Scored) -> float:
         seen, own = _side_by_side(x, y)
         seen, own = seen * np.sign(own), np.abs(own)
         best = max(best, np.minimum(seen, own).max(initial=0) / both)
-        if (strong := own >= ALONE).any():
-            echo = max(float(np.average(seen[strong], weights=own[strong] - _RESPONDS)), 0)
+        if (echo := _echo(seen, own)) is not None:
             best, most = (
                 max(best, min(own.max() / ALONE, echo / confirms)),
                 min(most, echo / _FAILED),
@@ -93,6 +100,23 @@ def signal_strength(runs: Sequence[Scored]) -> float:
     if not others:
         return float(np.abs(fine.score.values).max()) / ALONE
     return max(joint_strength(fine, other) for other in others)
+
+
+def silent_runs(runs: Sequence[Scored]) -> list[int]:
+    """The runs that show nothing: alone, with another, or where the strongest run is clear.
+
+    If that is most of them, it is the strongest that cannot be believed, and none is named.
+    """
+    alone = [signal_strength([run]) for run in runs]
+    leader = runs[int(np.argmax(alone))]
+
+    def is_silent(run: Scored) -> bool:
+        echo = _echo(*_side_by_side(run.score, leader.score))
+        failed = echo is not None and echo < _FAILED
+        return failed and all(joint_strength(run, other) < 1 for other in runs if other is not run)
+
+    silent = [k for k, run in enumerate(runs) if alone[k] < 1 and is_silent(run)]
+    return silent if 2 * len(silent) <= len(runs) else []
 
 
 def agreement(fine: Scored, other: Scored) -> float | None:

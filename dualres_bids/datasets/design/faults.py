@@ -1,0 +1,56 @@
+"""What is said of a run whose timing is off, or in part of which the patient stopped or moved."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...notices import Code, Notice
+from ...preprocess.timing import Timing
+from ..layout.names import run_stem
+
+#: Dummy volumes explain an offset that is within so many seconds of their length.
+_EXPLAINED = 2.5
+
+
+def _late_or_early(offset: float) -> str:
+    return f"{abs(offset):.0f} s {'later' if offset > 0 else 'earlier'}"
+
+
+def timing_notice(bold: Path, timing: Timing, dummies: float, shifted: float) -> Notice:
+    """For an offset that no delay explains. The run starts with ``dummies`` seconds unsteady."""
+    offsets = [each for each in (timing.offset, timing.alternative) if each is not None]
+    if dummies and any(abs(each - dummies) <= _EXPLAINED for each in offsets):
+        offsets = [dummies]
+        cause = (
+            f"Its first {dummies:g} s are dummy volumes, and the onsets probably count from the "
+            "volume after them"
+        )
+    elif offsets[0] > 0:
+        cause = "The onsets may leave out dummy volumes that the file has, or the task began late"
+    else:
+        cause = "The onsets may count dummy volumes that the file lacks, or the scan began late"
+    amount = " or ".join(map(_late_or_early, offsets))
+    own = "_".join(part for part in run_stem(bold).split("_") if "-" in part)
+    seconds = shifted + (dummies if offsets == [dummies] else round(offsets[0]))
+    message = (
+        f"In {bold.name} the response comes about {amount} than its events say, so the map may be "
+        f"inverted or on the wrong side. {cause}. Check the exam's log; then correct the events, "
+        f"or fit again with --shift-events {f'{own}=' if own else ''}{seconds:g}."
+    )
+    headline = (
+        f"The response comes about {amount} than the task’s recorded timing. The map may be "
+        "inverted or on the wrong side until that timing is corrected."
+    )
+    return Notice(Code.TIMING_OFF, message, headline=headline)
+
+
+def part_notice(bold: Path, spans: Sequence[tuple[float, float]], kept: Code, used: bool) -> Notice:
+    """For the ``spans`` of seconds with a fault, whose code is ``kept`` if they were ``used``."""
+    fact = "the head kept moving" if kept is Code.RESTLESS else "the task shows no response"
+    when = " and ".join(f"from {start:.0f} to {end:.0f} s" for start, end in spans)
+    if used:
+        remedy = "That part is in the map, and weakens it; repeat the run."
+        return Notice(kept, f"In {bold.name} {fact} {when}. {remedy}")
+    message = f"In {bold.name} {fact} {when}. That part was left out; --keep-failed keeps it."
+    seconds = sum(end - start for start, end in spans)
+    headline = f"For {seconds:.0f} s {fact}, so that part of the scan was left out."
+    return Notice(Code.PART_LEFT_OUT, message, headline=headline)

@@ -1,0 +1,79 @@
+"""Whether a run's response follows its events in time (docs/exams.md, "Timing")."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..geometry.grids import Array
+from .sketch import SITE_ML, as_z, peaks
+
+#: The seconds by which the response may follow the events, beyond its usual lag.
+OFFSETS = np.arange(-24.0, 25)
+#: Physiology explains an offset between these.
+_EARLIEST, _LATEST = -4.0, 3.5
+#: Part of the brain may respond this late, while the rest is on time.
+_LATEST_TISSUE = 10.0
+#: A run responds if this much tissue has this z on average.
+_ML, RESPONDS = 6.0, 5.0
+#: Two offsets fit alike if their z differ by less than this share.
+_ALIKE = 0.1
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The response comes ``offset`` seconds later than usual, with a z of ``strength``.
+
+    A periodic design may fit an ``alternative`` offset as well.
+    """
+
+    verdict: Literal["confirmed", "off", "unknown"]
+    strength: float
+    offset: float | None = None
+    alternative: float | None = None
+
+
+def _strongest(values: Array, ml: float) -> Array:
+    """The indices of the highest values along the last axis, for so much tissue."""
+    count = max(min(round(ml / SITE_ML), values.shape[-1] // 10), 1)
+    return np.argpartition(-values, count - 1, axis=-1)[..., :count]
+
+
+def _strength(fits: Array, conditions: int, ml: float) -> Array:
+    return as_z(np.take_along_axis(fits, _strongest(fits, ml), -1), conditions).mean(axis=-1)
+
+
+def _on_time(fits: Array, conditions: int, latest: float) -> tuple[float, float]:
+    """The strength and the usual offset of the sites whose own is at most ``latest``."""
+    near = (OFFSETS >= 2 * _EARLIEST) & (OFFSETS <= _LATEST_TISSUE)
+    offsets, heights = peaks(fits[near], OFFSETS[near])
+    heights *= (offsets >= _EARLIEST) & (offsets <= latest) & (heights >= -fits[near].min(axis=0))
+    best = _strongest(heights, 2 * _ML)
+    usual = np.median(offsets[best][heights[best] > 0]) if heights.any() else 0.0
+    return float(_strength(heights, conditions, _ML / 2)), round(float(usual), 1)
+
+
+def judge_timing(fits: Array, conditions: int) -> Timing:
+    """From how well a design of so many ``conditions`` fits (`OFFSETS`, sites)."""
+    profile = _strength(fits, conditions, _ML)
+    strength = round(float(profile.max()), 1)
+    if strength < RESPONDS:
+        return Timing("unknown", strength)
+    padded = np.pad(profile, 1, constant_values=-np.inf)
+    tops = (profile >= padded[:-2]) & (profile > padded[2:])
+    spans = (
+        slice(max(k - 1, 0), k + 2)
+        for k in np.flatnonzero(tops & (profile >= (1 - _ALIKE) * profile.max()))
+    )
+    found = [round(float(peaks(profile[span, None], OFFSETS[span])[0][0]), 1) for span in spans]
+    offset, *others = sorted(found, key=abs)
+    if _EARLIEST <= offset <= _LATEST:
+        return Timing("confirmed", strength, _on_time(fits, conditions, _LATEST)[1])
+    if _LATEST < offset <= _LATEST_TISSUE:  # The strongest area may be late, and the rest on time.
+        rest, usual = _on_time(fits, conditions, min(offset + _EARLIEST, _LATEST))
+        if rest >= max(RESPONDS, strength / 2):
+            return Timing("confirmed", strength, usual)
+    distinct = (
+        other for other in others if abs(other) < OFFSETS[-1] and abs(other - offset) > 2 * _LATEST
+    )
+    return Timing("off", strength, offset, next(distinct, None))

@@ -1,0 +1,53 @@
+"""Which volumes of a series are no whole images of the head: blank, cut short, or noise alone."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+
+from ..geometry.grids import Array
+
+#: An image of the head departs from the usual one by less than this share of its brightness.
+_DEPARTURE = 0.55
+#: The usual image is the median of so many volumes.
+_USUAL = 21
+#: A slice is judged by its likeness from the first share of the largest one's area on, since motion
+#: changes a small one too much. From the second on, it must at least not be empty.
+_LARGE, _SMALL = 0.6, 0.05
+
+
+def _is_whole(volume: Array, usual: Array, head: Array) -> bool:
+    """Judge each slice, along the last axis, by the voxels of the ``head``."""
+    area, brightness, departure, filled = (
+        np.sum(values, axis=(0, 1), where=head, dtype=float)
+        for values in (head, usual, np.abs(volume - usual), volume > 0)
+    )
+    unlike = (departure > _DEPARTURE * brightness) & (area >= _LARGE * area.max())
+    return not (unlike | ((filled < 0.1 * area) & (area >= _SMALL * area.max()))).any()
+
+
+def patched(volumes: Iterable[Array], broken: list[int]) -> Iterator[Array]:
+    """The volumes, with each that is not whole replaced by a neighbour and listed in ``broken``."""
+    finite = (np.nan_to_num(volume, posinf=0, neginf=0) for volume in volumes)
+    first = list(islice(finite, _USUAL))
+    usual = np.median(first[::2], axis=0)
+    head, last, waiting = usual > usual.mean(), None, 0
+    for k, volume in enumerate(chain(first, finite)):
+        if _is_whole(volume, usual, head):
+            last = volume
+        else:
+            broken.append(k)
+        waiting += 1
+        if last is not None:
+            yield from [last] * waiting
+            waiting = 0
+    yield from [usual] * waiting
+
+
+def whole_rows(series: Array) -> Array:
+    """Which volumes (t,) of a realigned ``series`` (t, voxels) show the brain."""
+    sample = np.nan_to_num(series[:, :: 1 + series.shape[1] // 2000], posinf=0, neginf=0)
+    usual = np.median(sample, axis=0)
+    departure, brightness = np.abs(sample - usual).mean(axis=1), usual.mean()
+    # In a series whose mean was removed, no volume is like the usual one.
+    return departure <= _DEPARTURE * max(brightness, 10 * np.median(departure))

@@ -1,0 +1,102 @@
+"""Which runs of a fit failed, so that the others give the map (docs/exams.md, "A failed run")."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..datasets.layout.names import run_stem
+from ..geometry.grids import voxel_volume
+from ..images.apply_transforms import ReadRun, Source
+from ..model.checks.signal import scored, silent_runs
+from ..notices import Code, Notice
+from ..records.inputs import LeftOut
+from ..records.quality import RunRecord
+from ..records.store import load
+
+Stacks = list[list[ReadRun]]
+
+#: Why a run was left out, for clinicians.
+BECAUSE = {
+    Code.RESTLESS: "the head kept moving",
+    Code.TASK_MOTION: "the head moved with the task",
+    Code.TIMING_OFF: "its response does not follow the task’s recorded timing",
+    Code.TASK_STOPPED: "the task shows no response for much of it",
+    Code.DESIGN_FAILED: "the task cannot be told from motion or drift in it",
+    Code.NO_CLEAR_SIGNAL: "it shows no response to the task",
+}
+
+
+class Choice:
+    """Leaves runs out of stacks, if it is ``allowed`` to, and remembers why."""
+
+    def __init__(self, sources: Sequence[Source], allowed: bool) -> None:
+        self._numbers = {id(source): k for k, source in enumerate(sources)}
+        self._records = [load(s.run_file, RunRecord) if s.run_file else None for s in sources]
+        self._allowed, self._names = allowed, [run_stem(source.path) for source in sources]
+        if len(set(self._names)) < len(sources):  # As the maps of FEAT and SPM are named.
+            self._names = [Path(*Path(source.path).parts[-3:]).as_posix() for source in sources]
+        self.left_out: list[LeftOut] = []
+
+    def number_of(self, run: ReadRun) -> int:
+        """Its place among the sources."""
+        return self._numbers[id(run.source)]
+
+    def record_of(self, run: ReadRun) -> RunRecord | None:
+        """What the first-level model knows of it."""
+        return self._records[self.number_of(run)]
+
+    def _responded(self, run: ReadRun) -> bool:
+        timing = (record := self.record_of(run)) and record.traces.quality.timing
+        return bool(timing and timing.verdict == "confirmed")
+
+    def _without(self, stacks: Stacks, failed: Sequence[tuple[ReadRun, Code]]) -> Stacks:
+        """The other runs, if there are any. The finest of them comes first."""
+        numbers = {self.number_of(run) for run, _ in failed}
+        kept = [own for s in stacks if (own := [r for r in s if self.number_of(r) not in numbers])]
+        if not (self._allowed and failed and kept):
+            return stacks
+        for run, cause in failed:
+            number = self.number_of(run)
+            self.left_out.append(LeftOut(number, self._names[number], cause, run.placement))
+        sizes = [round(voxel_volume(stack[0].volume.affine), 2) for stack in kept]
+        return [kept.pop(sizes.index(min(sizes))), *kept]
+
+    def without_faulty(self, stacks: Stacks) -> Stacks:
+        """Leave out the runs that failed their own checks.
+
+        Wrong timing is likely to be that of all runs, unless another's is seen to be right.
+        """
+        runs = [run for stack in stacks for run in stack]
+        causes = [record.failure if record else None for record in map(self.record_of, runs)]
+        pairs = list(zip(runs, causes, strict=True))
+        timed = any(self._responded(run) for run, cause in pairs if not cause)
+        failed = [
+            (r, cause) for r, cause in pairs if cause and (timed or cause is not Code.TIMING_OFF)
+        ]
+        return self._without(stacks, failed)
+
+    def without_silent(self, stacks: Stacks) -> Stacks:
+        """Leave out the runs without a trace of what another shows clearly, or of any task."""
+        runs = [run for stack in stacks for run in stack]
+        if not self._allowed or len(runs) == 1 or all(map(self._responded, runs)):
+            return stacks
+        silent = (runs[k] for k in silent_runs([scored(run.volume) for run in runs]))
+        failed = [(run, Code.NO_CLEAR_SIGNAL) for run in silent if not self._responded(run)]
+        return self._without(stacks, failed)
+
+    def renoticed(self, notices: Sequence[Notice]) -> list[Notice]:
+        """The warnings, with one for each run that was left out in the place of its own."""
+        remaining, found = len(self._numbers) - len(self.left_out), []
+        rest = (
+            f"The other {remaining} runs give the map."
+            if remaining > 1
+            else "The map rests on the one other run, and no second run confirms it."
+        )
+        for each in self.left_out:
+            own = [n.message for n in notices if n.run == each.run and n.code is each.cause]
+            fact = f"was left out, because {BECAUSE[each.cause]}. {rest}"
+            remedy = own[:1] if each.cause is Code.TIMING_OFF else []
+            message = " ".join([f"{each.run} {fact} --keep-failed keeps it.", *remedy])
+            headline = f"This run {fact}"
+            found.append(Notice(Code.FAILED_RUN_LEFT_OUT, message, run=each.run, headline=headline))
+        names = {each.run for each in self.left_out}
+        return found + [notice for notice in notices if notice.run not in names]

@@ -1,0 +1,134 @@
+"""What a run's own data say of the exam: its timing, and where the patient moved or stopped."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..datasets.design.designs import RunDesign
+from ..datasets.design.dropped import spans_of
+from ..datasets.design.faults import part_notice, timing_notice
+from ..datasets.design.shifts import shift_of
+from ..geometry.grids import Array, Volume
+from ..notices import Code, Notice
+from ..preprocess.blocks import Block, block_of, judge_blocks
+from ..preprocess.lateness import DELAYS
+from ..preprocess.nuisance import restless
+from ..preprocess.sketch import SITE_ML, Sketch
+from ..preprocess.timing import OFFSETS, Timing, judge_timing
+from .recording import Recording
+
+#: Part of a run is left out only if this share and these seconds remain, and each condition keeps
+#: that share of its response.
+_LEAST_SHARE, _LEAST_SECONDS, _LEAST_RESPONSE = 0.3, 60.0, 0.15
+#: Only a design with this share of rest shows the sign of its response.
+_LEAST_REST = 0.15
+_BLOCK_ML = 6.0
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A run's ``design`` with its fitted delay, and which (t,) of its volumes are ``used``.
+
+    ``fits`` (`DELAYS`, n) are those at the ``sites``, if the run can show late tissue.
+    """
+
+    design: RunDesign
+    used: Array
+    timing: Timing
+    blocks: list[Block]
+    notices: list[Notice]
+    sites: Volume
+    fits: Array | None
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """Some volumes of a run, and how well its design ``fits`` (`OFFSETS`, n) their ``series``."""
+
+    rows: Array
+    series: Array
+    nuisance: Array
+    fits: Array
+    timing: Timing
+
+
+def _has_rest(run: RunDesign) -> bool:
+    design = run.active
+    return np.any([run.boxcars[name] for name in design.columns], axis=0).mean() <= 1 - _LEAST_REST
+
+
+def _fitted(run: RunDesign, recording: Recording, sketch: Sketch, used: Array) -> _Fitted:
+    design, own = run.active, recording.only(used)
+    cosines = min(run.cosines({name: 1.0}) for name in design.columns)
+    drifts = design.matrix(cosines)[own.rows, design.task.shape[1] :]
+    nuisance, series = np.c_[drifts, own.confounds(drifts)], sketch.series[used]
+    responses, fits = design.responses(OFFSETS)[:, own.rows], np.zeros((len(OFFSETS), 1))
+    if len(series) - nuisance.shape[1] - len(design.columns) >= 10:
+        fits = replace(sketch, series=series).fits(responses, nuisance, _has_rest(run))
+    return _Fitted(own.rows, series, nuisance, fits, judge_timing(fits, len(design.columns)))
+
+
+def _at(fits: Array, offsets: Array) -> Array:
+    """Fits (`OFFSETS`, n) at other offsets."""
+    return np.maximum(1 - np.abs(offsets[:, None] - OFFSETS), 0).astype(np.float32) @ fits
+
+
+def _suffices(run: RunDesign, rows: Array) -> bool:
+    design = run.active
+    power = np.square(design.task[:, list(design.columns.values())])
+    return bool(
+        len(rows) >= max(_LEAST_SHARE * len(power), _LEAST_SECONDS / design.repetition)
+        and (power[rows].sum(axis=0) >= _LEAST_RESPONSE * power.sum(axis=0)).all()
+    )
+
+
+def _blocks(run: RunDesign, fitted: _Fitted) -> list[Block]:
+    design, series = run.active, None
+    if fitted.timing.verdict == "confirmed" and (offset := fitted.timing.offset) is not None:
+        best = np.argsort(-_at(fitted.fits, np.array([offset]))[0])[: round(_BLOCK_ML / SITE_ML)]
+        design, series = design.delayed(offset), fitted.series[:, best]
+    return judge_blocks(design, fitted.rows, series, fitted.nuisance)
+
+
+def examine(run: RunDesign, recording: Recording) -> Examined:
+    """Check a run as a whole, so that what is found does not depend on the contrasts asked for."""
+    options, step, bold = run.options, run.design.repetition, recording.path
+    times, used = run.design.times[recording.rows], np.ones(len(recording.rows), bool)
+    notices: list[Notice] = []
+
+    def leave_out(faulty: Array, code: Code) -> bool:
+        if not faulty.any():
+            return False
+        kept = options.keep_failed or not _suffices(run, recording.rows[used & ~faulty])
+        ends = spans_of(np.flatnonzero(faulty).tolist())
+        spans = [(max(times[a] - step / 2, 0), times[b] + step / 2) for a, b in ends]
+        notices.append(part_notice(bold, spans, code, kept))
+        used[faulty] &= kept
+        return not kept
+
+    moved = ~used if recording.displacement is None else restless(recording.displacement, step)
+    leave_out(moved, Code.RESTLESS)
+    sketch = Sketch.of(recording.series, recording.mean.points)
+    fitted = _fitted(run, recording, sketch, used)
+    if moved[used].mean() > 0.5:  # Motion that recurs would pass for a response at some offset.
+        fitted = replace(fitted, fits=0 * fitted.fits, timing=Timing("unknown", 0.0))
+    blocks, owner = _blocks(run, fitted), block_of(run.active, times)
+    stopped = np.isin(owner, [k for k, block in enumerate(blocks) if not block.used])
+    if leave_out(stopped & used, Code.TASK_STOPPED):
+        fitted = _fitted(run, recording, sketch, used)
+    shown = []
+    for k, block in enumerate(blocks):
+        if (own := owner == k).any():
+            block = replace(block, used=bool(used[own].mean() >= 0.5))
+            shown.append(replace(block, verdict="moved") if moved[own].mean() > 0.5 else block)
+
+    timing, fits = fitted.timing, None
+    if timing.verdict == "off":
+        shifted = shift_of(bold, options.shift_events or ())
+        notices.append(timing_notice(bold, timing, recording.unsteady * step, shifted))
+    elif options.fit_delay:
+        delay = timing.offset or 0.0
+        if _has_rest(run) and fitted.fits.any():
+            fits = _at(fitted.fits, delay + DELAYS)
+        run = run.delayed(delay)
+    return Examined(run, used, timing, shown, notices, sketch.sites, fits)
