@@ -35,7 +35,7 @@ lint: setup
 	$(BIN)/mypy
 
 # These two need the real data of docs/architecture.md. PEER is the path of the authors' dualgpmf,
-# METHOD is adaptive, paper or raw, and PART is real, marks, raw or paper.
+# METHOD is adaptive, paper or raw, and PART is real, marks, raw, exams or paper.
 bench: setup
 	$(BIN)/python -m tests.benchmarks $(METHOD) $(if $(PEER),--peer $(PEER))
 

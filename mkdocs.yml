@@ -17,6 +17,7 @@ nav:
       - marks.md
       - laterality.md
       - quality.md
+      - exams.md
       - dicom.md
   - For analysts:
       - Running it:
@@ -34,6 +35,7 @@ nav:
       - Method and evidence:
           - method.md
           - validation.md
+          - exam-validation.md
           - paper-method.md
           - reproduction.md
   - For contributors:

@@ -48,3 +48,10 @@ def test_the_readmes_links():
         if anchor:
             headings = re.findall(r"^#+ (.+)", (ROOT / file).read_text(), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("study", ["validation", "benchmarks"])
+def test_the_studies_behind_the_manuals_figures_start(study):
+    line = [sys.executable, "-m", f"tests.{study}", "--help"]
+    done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, "usage" in done.stdout) == (0, True), done.stderr

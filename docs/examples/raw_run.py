@@ -42,6 +42,7 @@ def run(stem: str, t1w: str, condition: str, folder: str) -> None:
             (model, first, [("zmaps", "inlist")]),
             (first, fuse, [("out", "inputnode.highres")]),
             (model, fuse, [("noise_maps", "inputnode.noise_maps")]),
+            (model, fuse, [("run_files", "inputnode.run_files")]),
             (register, fuse, placed),
         ]
     )

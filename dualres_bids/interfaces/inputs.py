@@ -11,7 +11,7 @@ from ..errors import ParameterError
 from ..images.apply_transforms import Source
 from ..images.statistics import IS_Z, maps_beside
 from ..notices import Notice
-from ..options.stages import FirstLevelOptions, HeaderOptions, PrepareOptions
+from ..options.stages import NODE_HIGH_PASS, FirstLevelOptions, HeaderOptions, PrepareOptions
 from ..records.codec import Tree, decode, encode
 from ..records.migrations import notice_from
 from ..stages import Values, call
@@ -147,7 +147,7 @@ class ReadFeat(StepInterface):
         return vars(run) | {"dof": None if run.dof == IS_Z else run.dof}
 
 
-@takes(FirstLevelOptions)
+@takes(FirstLevelOptions, *(name for name in FirstLevelOptions.declared() if name != "high_pass"))
 @takes(HeaderOptions)
 class _FirstLevelIn(ResourceSpec):
     bold_file = InFile(mandatory=True, desc="a preprocessed, unsmoothed BOLD run")
@@ -163,6 +163,9 @@ class _FirstLevelIn(ResourceSpec):
     )
     mask_file = InFile(desc="its brain mask")
     confounds_file = InFile(desc="its confounds table")
+    high_pass = traits.Float(
+        NODE_HIGH_PASS, usedefault=True, desc="cut-off in Hz, lowered for a slow design"
+    )
     fixed_high_pass = traits.Bool(desc="keep even the default high_pass, however slow the design")
 
 
@@ -186,6 +189,7 @@ class FitFirstLevel(StepInterface):
     def _compute(self, values: dict[str, Any]) -> Values:
         # Nipype's hash ignores a dictionary's order, so the result must too.
         contrasts = dict(sorted(values["contrasts"].items()))
+        values.setdefault("fixed_high_pass", values["high_pass"] != NODE_HIGH_PASS)
         results = call(firstlevel.fit_first_level, values | {"contrasts": contrasts})
         return {
             "zmaps": [each.zmap for each in results],

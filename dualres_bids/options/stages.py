@@ -22,6 +22,8 @@ Hrf = Literal[
 EXPONENT = 1.0
 RADIUS_EDGES = 3
 PATHWISE_CHAINS = 8
+#: The high pass of a bare `FitFirstLevel`, whose released default must stay.
+NODE_HIGH_PASS = 0.011
 HMC_CHAINS, HMC_BURNIN, HMC_NSAVE = 4, 60, 350
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.grids import Array, Volume, lookup, unmask
-from ..geometry.resampling import interpolate
 from .sketch import SITE_MM, as_z, peaks
 
 #: Seconds after the run's own response: those searched, and those that have a z map.
@@ -18,7 +17,8 @@ LATE, _LATEST = 3.0, 9.5
 #: for tissue to be fitted as late, and to be kept from the label inactive.
 _SURE, _SUSPECT = (5.0, 12.0), (3.5, 4.0)
 #: A late area reaches this far beyond its sure sites, wherever the late response fits better.
-_REACH_MM = 8.0
+#: A voxel follows its site in that, unless its own z squared differs by this much.
+_REACH_MM, _OVERRULES = 8.0, 4.0
 #: A delay is given from this z on.
 _MEASURED = 4.0
 
@@ -53,59 +53,63 @@ class Late:
     suspect: Array
 
 
-@dataclass(frozen=True)
-class LateSites:
-    """Maps over the sites. A late response fits better where the ``advantage`` is positive."""
+def _pooled(runs: Sequence[Delays]) -> Array:
+    """The sum (`DELAYS`, n) of the runs' fits, at the sites of the first."""
+    fits, points = np.zeros(runs[0].fits.shape), runs[0].sites.points
+    for run in runs:
+        numbers = unmask(np.arange(1, run.fits.shape[1] + 1), run.sites.mask)
+        own = lookup(numbers, run.sites.affine, points)
+        fits += run.fits[:, own - 1] * (own > 0)
+    return fits
 
-    delay: Volume
-    advantage: Volume
-    suspect: Array
 
-    @classmethod
-    def of(cls, runs: Sequence[Delays]) -> "LateSites":
-        """Pool the runs' evidence at the sites of the first."""
-        sites, conditions = runs[0].sites, sum(run.conditions for run in runs)
-        fits, points = np.zeros(runs[0].fits.shape), sites.points
-        for run in runs:
-            numbers = unmask(np.arange(1, run.fits.shape[1] + 1), run.sites.mask)
-            own = lookup(numbers, run.sites.affine, points)
-            fits += run.fits[:, own - 1] * (own > 0)
+def _late_z(run: Delays, points: Array, delay: Array) -> Array:
+    """A run's z (n,) at ``points``, from the model that is nearest to each one's ``delay``."""
+    scores = [lookup(each.data, each.affine, points) for each in run.scores]
+    return np.choose(np.abs(delay[:, None] - FITTED).argmin(axis=1), scores)
+
+
+class Lateness:
+    """The late tissue that some ``runs`` show together. Each comes with its z map on time."""
+
+    def __init__(self, runs: Sequence[tuple[Volume, Delays]]) -> None:
+        self._runs, self._sites = runs, runs[0][1].sites
+        fits, conditions = _pooled([run for _, run in runs]), sum(r.conditions for _, r in runs)
         delay, best = peaks(fits, DELAYS)
         # In blocks, a negative response that is on time resembles a positive one that is late.
         on_time = np.maximum(fits[DELAYS <= 1].max(axis=0), -fits[DELAYS <= LATE].min(axis=0))
         late = fits[(DELAYS >= LATE) & (DELAYS <= _LATEST)].max(axis=0)
         z = as_z(late, conditions)
         sure, suspect = ((z >= bar) & (late - on_time >= gain) for bar, gain in (_SURE, _SUSPECT))
-        sure &= (delay >= LATE) & (delay <= _LATEST)
-        measured = (as_z(best, conditions) >= _MEASURED) & (best >= -fits.min(axis=0))
-        shown, advantage = delay * (measured & (np.abs(delay - LATE) < _LATEST - LATE)), 0 * best
-        if sure.any():
-            distance, nearest = ndimage.distance_transform_edt(
-                ~unmask(sure, sites.mask), SITE_MM, return_indices=True
-            )
-            near = distance[sites.mask] <= _REACH_MM
-            spread = unmask(delay, sites.mask)[tuple(nearest)][sites.mask]
-            there = fits[
-                np.rint(np.clip(spread, 0, _LATEST) - DELAYS[0]).astype(int), range(len(z))
-            ]
-            advantage = (there - np.abs(fits[DELAYS == 0][0])) * near
-            shown, suspect = np.where(advantage > 0, spread, shown), suspect | (advantage > 0)
-        return cls(sites.filled(shown), sites.filled(advantage), unmask(suspect, sites.mask))
+        inner = (delay > DELAYS[0]) & (delay <= _LATEST)
+        measured = inner & (as_z(best, conditions) >= _MEASURED) & (best >= -fits.min(axis=0))
+        nearby = self._spread(delay * (sure & inner & (delay >= LATE)))
+        there = np.choose(np.rint(nearby - DELAYS[0]).astype(int), fits)
+        better = (nearby > 0) & (there > np.abs(fits[DELAYS == 0][0]))
+        self._maps = delay * measured, nearby, better, suspect | better
+
+    def _spread(self, delay: Array) -> Array:
+        """Give each site the delay of the nearest that has one, if that is within reach."""
+        mask = self._sites.mask
+        if not (grid := unmask(delay, mask)).any():
+            return delay
+        distance, nearest = ndimage.distance_transform_edt(grid == 0, SITE_MM, return_indices=True)
+        return (grid[tuple(nearest)] * (distance <= _REACH_MM))[mask]
 
     def at(self, points: Array) -> Late:
-        """What holds at the ``points`` (n, 3)."""
-        affine = self.delay.affine
-        delay, own = (lookup(each.data, affine, points) for each in (self.delay, self.advantage))
-        fitted = own > 0
-        fitted[fitted] = interpolate(self.advantage, points[fitted]) > 0
-        return Late(delay.astype(np.float32), fitted, lookup(self.suspect, affine, points))
+        """What holds at the ``points`` (n, 3). Sites are too coarse for an area's edge."""
+        grids = (unmask(each, self._sites.mask) for each in self._maps)
+        delay, nearby, better, suspect = (lookup(g, self._sites.affine, points) for g in grids)
+        fitted, own = nearby > 0, points[nearby > 0]
+        late = sum(_late_z(run, own, nearby[fitted]) for _, run in self._runs)
+        on_time = sum(lookup(z.data, z.affine, own) for z, _ in self._runs)
+        gain = (np.square(late) - np.square(on_time)) / len(self._runs)
+        fitted[nearby > 0] = gain > np.where(better[fitted], -_OVERRULES, _OVERRULES)
+        return Late(np.where(fitted, nearby, delay).astype(np.float32), fitted, suspect | fitted)
 
     def refitted(self, z: Volume, run: Delays) -> Volume:
         """A run's map, in which late tissue has the z of its own delay."""
         points, values = z.points, z.values.copy()
         late = self.at(points)
-        nearest = np.abs(late.delay[:, None] - FITTED).argmin(axis=1)
-        for k, scores in enumerate(run.scores):
-            own = late.fitted & (nearest == k)
-            values[own] = lookup(scores.data, scores.affine, points[own])
+        values[late.fitted] = _late_z(run, points[late.fitted], late.delay[late.fitted])
         return z.filled(values)

@@ -8,8 +8,8 @@ from ..model.robust import MAD_TO_SD
 
 #: A rotation counts as the arc that it makes at this radius (Power et al. 2012).
 HEAD_RADIUS_MM = 50.0
-#: A volume is an outlier if it jumped by more mm, or changed this many times as much as is usual.
-_JUMP_MM, _CHANGE = 0.9, 1.5
+#: An outlier moved or changed this many times as much as is usual; if it moved, by over these mm.
+_CHANGE, _JUMP_MM = 1.5, 0.9
 _MOST_OUTLIERS = 0.25
 _STRETCH_SECONDS = 20.0
 #: Motion is modelled from this root mean square on. tests/validation/nuisance.py chooses it.
@@ -58,7 +58,8 @@ def framewise_displacement(parameters: Array) -> Array:
 
 def outliers(displacement: Array, change: Array) -> Array:
     """The indices of the volumes that get a regressor of their own: at most the worst quarter."""
-    excess = np.maximum(displacement / _JUMP_MM, change / (_CHANGE * np.median(change) + 1e-30))
+    jump = max(_JUMP_MM, _CHANGE * float(np.median(displacement)))
+    excess = np.maximum(displacement / jump, change / (_CHANGE * np.median(change) + 1e-30))
     worst = np.argsort(-excess)[: int(_MOST_OUTLIERS * len(excess))]
     return np.sort(worst[excess[worst] > 1])
 
@@ -84,14 +85,14 @@ def without(values: Array, basis: Array) -> Array:
     return values - basis @ (basis.T @ values)
 
 
-def real_motion(parameters: Array, others: Array) -> Array:
+def real_motion(parameters: Array, others: Array, least: float = LEAST_MOTION_MM) -> Array:
     """The ways (t, up to 6) in which the head moved, beyond what the ``others`` (t, k) model.
 
-    Smaller ones are left out. They are mostly the response's own pull on the estimate of motion, so
+    Those under ``least`` mm are mostly the response's own pull on the estimate of motion, so
     modelling them would remove the response.
     """
     left, sizes, _ = np.linalg.svd(without(in_millimetres(parameters), basis_of(others)), False)
-    return left[:, sizes > LEAST_MOTION_MM * len(parameters) ** 0.5]
+    return left[:, sizes > least * len(parameters) ** 0.5]
 
 
 def stayed_inside(motions: Array, shape: tuple[int, ...]) -> Array:

@@ -16,8 +16,9 @@ _EARLIEST, _LATEST = -4.0, 3.5
 _LATEST_TISSUE = 10.0
 #: A run responds if this much tissue has this z on average.
 _ML, RESPONDS = 6.0, 5.0
-#: Two offsets fit alike if their z differ by less than this share.
-_ALIKE = 0.1
+#: Two offsets fit alike if their z differ by less than the first share. A delay is fitted if it
+#: gains the second.
+_ALIKE, _NO_GAIN = 0.1, 0.02
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ def _on_time(fits: Array, conditions: int, latest: float) -> tuple[float, float]
 def judge_timing(fits: Array, conditions: int) -> Timing:
     """From how well a design of so many ``conditions`` fits (`OFFSETS`, sites)."""
     profile = _strength(fits, conditions, _ML)
+    # In blocks, a negative response that is on time resembles a positive one that is not.
+    negative = _strength(-fits[(OFFSETS >= _EARLIEST) & (OFFSETS <= _LATEST)], conditions, _ML)
+    if (1 - _ALIKE) * negative.max() > profile.max():
+        return judge_timing(-fits, conditions)
     strength = round(float(profile.max()), 1)
     if strength < RESPONDS:
         return Timing("unknown", strength)
@@ -67,7 +72,14 @@ def judge_timing(fits: Array, conditions: int) -> Timing:
     )
     found = [round(float(peaks(profile[span, None], OFFSETS[span])[0][0]), 1) for span in spans]
     offset, *others = sorted(found, key=abs)
-    if _EARLIEST <= offset <= _LATEST:
+    # Long blocks and sparse sampling hardly tell offsets apart, and their best is mostly chance.
+    physiological, loss = (
+        _EARLIEST <= offset <= _LATEST,
+        1 - profile[OFFSETS == 0][0] / profile.max(),
+    )
+    if loss < (_NO_GAIN if physiological else _ALIKE):
+        return Timing("confirmed", strength, 0.0)
+    if physiological:
         return Timing("confirmed", strength, _on_time(fits, conditions, _LATEST)[1])
     if _LATEST < offset <= _LATEST_TISSUE:  # The strongest area may be late, and the rest on time.
         rest, usual = _on_time(fits, conditions, min(offset + _EARLIEST, _LATEST))

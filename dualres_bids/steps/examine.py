@@ -85,7 +85,9 @@ def _suffices(run: RunDesign, rows: Array) -> bool:
 def _blocks(run: RunDesign, fitted: _Fitted) -> list[Block]:
     design, series = run.active, None
     if fitted.timing.verdict == "confirmed" and (offset := fitted.timing.offset) is not None:
-        best = np.argsort(-_at(fitted.fits, np.array([offset]))[0])[: round(_BLOCK_ML / SITE_ML)]
+        best = np.argsort(-np.abs(_at(fitted.fits, np.array([offset]))[0]))[
+            : round(_BLOCK_ML / SITE_ML)
+        ]
         design, series = design.delayed(offset), fitted.series[:, best]
     return judge_blocks(design, fitted.rows, series, fitted.nuisance)
 

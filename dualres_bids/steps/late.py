@@ -4,27 +4,26 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..images.apply_transforms import ReadRun
-from ..preprocess.lateness import Delays, LateSites
+from ..preprocess.lateness import Lateness
 from ..records.quality import RunRecord
 from .choose import Stacks
 
 
 def with_late_tissue(
     stacks: Stacks, record_of: Callable[[ReadRun], RunRecord | None]
-) -> tuple[Stacks, LateSites | None]:
+) -> tuple[Stacks, Lateness | None]:
     """The runs with such maps, and where that tissue is, if any run can show it."""
-    known: dict[int, Delays] = {
-        id(run): record.delays.moved(run.placement.matrix)
+    known = {
+        id(run): (run.volume, record.delays.moved(run.placement.matrix))
         for stack in stacks
         for run in stack
         if (record := record_of(run)) and record.delays
     }
     if not known:
         return stacks, None
-    sites = LateSites.of(list(known.values()))
+    lateness = Lateness(list(known.values()))
 
     def refitted(run: ReadRun) -> ReadRun:
-        delays = known.get(id(run))
-        return replace(run, volume=sites.refitted(run.volume, delays)) if delays else run
+        return replace(run, volume=lateness.refitted(*known[id(run)])) if id(run) in known else run
 
-    return [list(map(refitted, stack)) for stack in stacks], sites
+    return [list(map(refitted, stack)) for stack in stacks], lateness

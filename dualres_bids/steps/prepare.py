@@ -174,7 +174,7 @@ def prepare_images(
         stacks = choice.without_faulty(_stacks(runs))
         if options.align:
             stacks = _aligned_stacks(stacks, xform, earlier)
-        stacks, sites = with_late_tissue(choice.without_silent(stacks), choice.record_of)
+        stacks, late = with_late_tissue(choice.without_silent(stacks), choice.record_of)
         runs = [run for stack in stacks for run in stack]
         runs = [first := runs[0], *sorted(runs[1:], key=choice.number_of)]
         averages = [average([(run.volume, run.nulls) for run in stack]) for stack in stacks]
@@ -220,6 +220,6 @@ def prepare_images(
         repeats=[each.repeats for each in averages],
         numbers=list(map(choice.number_of, runs)),
         left_out=choice.left_out,
-        late=sites.at(apply_affine(fine.affine, np.argwhere(fitted))) if sites else None,
+        late=late.at(apply_affine(fine.affine, np.argwhere(fitted))) if late else None,
     )
     return {"data": save(out_dir / "data.npz", prepared), "notices": prepared.notices}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -46,16 +47,21 @@ class Recording:
         }
         return replace(self, **{n: part[kept] for n, part in parts.items() if part is not None})
 
+    @cached_property
+    def spikes(self) -> Array:
+        """A regressor (t, k) for each outlying volume."""
+        steps = np.diff(self.series[:, :: 1 + self.series.shape[1] // 5000], axis=0)
+        change = np.r_[0, np.linalg.norm(steps, axis=1)]
+        moved = 0 * change if self.displacement is None else self.displacement
+        return np.eye(len(change))[:, outliers(moved, change)]
+
     def confounds(self, drifts: Array) -> Array:
         """The regressors (t, k) to model beside the ``drifts`` (t, j)."""
         if self.chosen is not None:
             return self.chosen[:, np.ptp(self.chosen, axis=0) > 0]
-        if self.motion is None or self.displacement is None:
+        if self.motion is None:
             return drifts[:, :0]
-        steps = np.diff(self.series[:, :: 1 + self.series.shape[1] // 5000], axis=0)
-        change = np.r_[0, np.linalg.norm(np.nan_to_num(steps, posinf=0, neginf=0), axis=1)]
-        spikes = np.eye(len(change))[:, outliers(self.displacement, change)]
-        return np.c_[spikes, real_motion(self.motion, np.c_[drifts, spikes])]
+        return np.c_[self.spikes, real_motion(self.motion, np.c_[drifts, self.spikes])]
 
 
 def _brain(image: Stored, mask_file: PathLike | None, xform: str) -> Array:

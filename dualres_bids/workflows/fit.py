@@ -11,7 +11,8 @@ from .graph import add_stages, same
 
 _INPUTS = "highres", "stdres", "omask", "notes", *PER_IMAGE
 _OUTPUTS = (
-    *("mean", "variance", "activation", "residual", "predicted", "rhat", "ess", "samples"),
+    *("mean", "variance", "activation", "residual", "predicted", "delay"),
+    *("rhat", "ess", "samples"),
     *("decision", "possible", "support", "warnings", "notices"),
     *("data_file", "covariance_file", "weights_file", "fit_file", "rule_file"),
 )
@@ -34,7 +35,7 @@ def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **option
     ------
     highres, stdres, masks
         The fine z map; any other maps; and optionally a mask for each, the fine one first.
-    omask, transforms, targets, references, dofs, groups, noise_maps, notes
+    omask, transforms, targets, references, dofs, groups, noise_maps, run_files, notes
         Optional, as in `PrepareImages`.
 
     Outputs
@@ -43,6 +44,8 @@ def init_dualres_wf(*, name: str = "dualres_wf", omp_nthreads: int = 1, **option
         Maps on the grid of ``highres``.
     possible, support
         Under the areas rule, the second tier, and the map that was thresholded.
+    delay
+        With ``run_files``, the seconds by which each response is late.
     warnings, notices
         Sentences that must reach whoever reads the maps, and the same with codes and severities.
     residual, predicted, rhat, ess, samples, data_file, covariance_file, weights_file, fit_file, \

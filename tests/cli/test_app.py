@@ -74,7 +74,9 @@ def test_the_demos_names_provenance_and_group_table(demo):
         left, right = csv.DictReader(stream, delimiter="\t")
     assert float(left["laterality"]) > 0.5 > -0.5 > float(right["laterality"])
     assert int(left["discoveries"]) == syn.values(f"{stem}_desc-decision_mask.nii.gz").sum()
-    assert left["warning_codes"] == right["warning_codes"] == "distortion-uncorrected"
+    assert (
+        left["warning_codes"] == right["warning_codes"] == "distortion-uncorrected volumes-dropped"
+    )
 
 
 def test_the_demo_replaces_the_maps_of_an_earlier_one(tmp_path, monkeypatch):

@@ -42,7 +42,7 @@ def test_from_raw_runs_to_the_navigation_map_and_again_without_preprocessing(
     line = [raw, out, "participant", "-w", work, "--no-report", *QUICK]
     bids_app(*line)
     summary = summary_of(out)
-    assert syn.codes(summary) == {"distortion-uncorrected"}
+    assert syn.codes(summary) == {"distortion-uncorrected", "volumes-dropped"}
     assert summary["Laterality"]["Index"] > 0.5
     assert [run["File"] for run in summary["Quality"]] == [f"sub-01_task-t_acq-{k}" for k in "ab"]
     navigation = nib.load(only(out, "*desc-navigation_dseg.nii.gz"))
@@ -163,7 +163,7 @@ def test_without_a_t1w_the_fit_goes_on_and_field_maps_bring_advice(bids_app, raw
     result = bids_app(raw, tmp_path / "out", "participant", "--no-report", *QUICK)
     summary = summary_of(tmp_path / "out")
     assert summary["ClearSignal"]
-    assert syn.codes(summary) == {"field-maps-unused"}
+    assert syn.codes(summary) == {"field-maps-unused", "volumes-dropped"}
     assert summary["Alignment"][0]["Offset"] < 1.5
     assert "run fMRIPrep" in result.err
     assert not list((tmp_path / "out").rglob("*avigation*"))

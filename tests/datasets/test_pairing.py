@@ -192,3 +192,13 @@ def test_only_maps_on_the_native_grid_are_transformed(bids_app, tmp_path, edge, 
     syn.write_itk(stem.with_name(f"{stem.name}_from-boldref_to-T1w_xfm.txt"), np.eye(4))
     printed = bids_app(*maps(tmp_path, {"task-t_contrast-c": edge}), "-d", tmp_path / "prep").out
     assert ("moved by" in printed) == moved
+
+
+@pytest.mark.parametrize("entity", ["ce-gad", "chunk-2"])
+def test_recordings_that_differ_in_one_entity_are_both_used(bids_app, tmp_path, entity):
+    names = [f"sub-01_task-t{own}_bold.nii.gz" for own in ("", f"_{entity}")]
+    for name in (*names, "sub-01_task-t_events.tsv"):
+        stub(tmp_path / "raw/sub-01/func" / name, 3.0)
+    printed = bids_app(tmp_path / "raw", tmp_path / "out", "participant", "--dry-run").out
+    ((high, standard),) = pairing(printed).values()
+    assert sorted(high + standard) == sorted(names)

@@ -5,7 +5,8 @@ import pytest
 
 from dualres_bids.geometry.grids import Volume
 from dualres_bids.preprocess import quality
-from dualres_bids.preprocess.design import Design
+from dualres_bids.preprocess.design import Design, Timeline
+from dualres_bids.preprocess.nuisance import framewise_displacement
 from dualres_bids.preprocess.quality import Check, Model, RunQuality
 from dualres_bids.simulation.fields import centred_grid, radius
 
@@ -15,18 +16,21 @@ BLOCKS = (TIMES % 40 >= 20).astype(float)
 
 @pytest.fixture(scope="module")
 def model():
-    onsets = list(range(20, 320, 40))
-    events = {"onset": onsets, "duration": [20] * 8, "modulation": [1] * 8}
-    design = Design.of(TIMES, ["a"] * 8, events, "spm")
+    events = Timeline(np.arange(20, 320, 40), np.full(8, 20), np.ones(8), np.full(8, "a"))
+    design = Design.of(TIMES, events, "spm")
     matrix = design.matrix(4)
     return Model(matrix, 1, [0], design.vector({"a": 1}, 6), BLOCKS, matrix[:, 1:])
 
 
+def motion_checks(parameters, model):
+    return quality.motion_checks(parameters, framewise_displacement(parameters), model)
+
+
 def test_displacement_is_the_sum_of_the_steps(model):
     parameters = np.outer(np.arange(160) % 2, (0.1, -0.2, 0, 0, 0.006, 0))
-    displacement, follows, _ = quality.motion_checks(parameters, model)
+    displacement, follows, _ = motion_checks(parameters, model)
     assert (displacement, follows.verdict) == (Check(0.6, "poor"), "good")
-    assert quality.motion_checks(None, model) == (Check(), Check(), None)
+    assert quality.motion_checks(None, None, model) == (Check(), Check(), None)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +46,7 @@ def test_displacement_is_the_sum_of_the_steps(model):
 def test_a_head_that_leans_or_shakes_with_the_task(model, lean, shake, verdict, code):
     noise = np.random.default_rng(0).normal(size=(160, 6)) * np.repeat([1, 0.02], 3)
     parameters = noise * (0.01 + shake * BLOCKS[:, None]) + np.outer(BLOCKS, np.eye(6)[2]) * lean
-    _, follows, size = quality.motion_checks(parameters, model)
+    _, follows, size = motion_checks(parameters, model)
     assert follows.verdict == verdict
     assert not lean or size == pytest.approx(lean, abs=0.02)
     notices = RunQuality("run", Check(), follows, size, Check(), Check()).notices

@@ -43,7 +43,9 @@ def test_the_real_localizer(bids_app, real_data, tmp_path):
     for name, target in names.items():
         (tmp_path / target).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / target).symlink_to(source / name)
-    out, contrast = tmp_path / "out", ["--contrast", "faces=face - house"]
+    syn.write(tmp_path / f"raw/derivatives/prep/{stem}_desc-preproc_bold.json", {"StartTime": 0})
+    as_nilearn = ["--high-pass", 0.011, "--no-fit-delay"]
+    out, contrast = tmp_path / "out", ["--contrast", "faces=face - house", *as_nilearn]
     result = bids_app(tmp_path / "raw/derivatives/prep", out, "participant", *contrast, *QUICK)
     z = syn.values(only(out, "*contrast-faces_stat-z_statmap.nii.gz"))
     assert z.max() == pytest.approx(10.3, abs=0.05)

@@ -31,8 +31,10 @@ def seen(affine, parameters=(0,) * 6):
     return ndimage.affine_transform(ndimage.gaussian_filter(bold.data, 1.2), matrix, 0, SHAPE)
 
 
-def corrected(folder, series, affine, sidecar, reference=None, unsteady=0):
-    bold = syn.save(syn.image_of(series.astype("f4"), affine), folder / "run_bold.nii")
+def corrected(folder, series, affine, sidecar, reference=None, unsteady=0, slice_dim=None):
+    image = syn.image_of(series.astype("f4"), affine)
+    image.header.set_dim_info(slice=slice_dim)
+    bold = syn.save(image, folder / "run_bold.nii")
     reference = series[..., 0] if reference is None else reference
     target = syn.save(syn.image_of(reference.astype("f4"), affine), folder / "ref.nii")
     sidecars = [syn.write(folder / "run_bold.json", {"RepetitionTime": 2, **sidecar})]
@@ -57,8 +59,11 @@ def test_known_motion_is_recovered_in_the_scanners_axes(tmp_path, order):
     assert [notice.code.name for notice in result["notices"]] == ["NO_SLICE_TIMING"]
 
 
-@pytest.mark.parametrize("direction", ["k", "k-", "i", "j-"])
-def test_slices_are_shifted_to_the_middle_of_the_volume(tmp_path, direction):
+@pytest.mark.parametrize(
+    ("direction", "in_header"),
+    [("k", False), ("k-", False), ("i", False), ("j-", False), ("i", True)],
+)
+def test_slices_are_shifted_to_the_middle_of_the_volume(tmp_path, direction, in_header):
     affine, axis = ORDERS["upright"], "ijk".index(direction[0])
     times = np.linspace(0, 1.9, SHAPE[axis])
     at = np.expand_dims(times[:: -1 if "-" in direction else 1], [k for k in range(4) if k != axis])
@@ -67,8 +72,10 @@ def test_slices_are_shifted_to_the_middle_of_the_volume(tmp_path, direction):
     def signal(time):
         return 1 + 0.01 * np.sin(2 * np.pi * time / 16)
 
-    sidecar = {"SliceTiming": times.tolist(), "SliceEncodingDirection": direction}
-    result = corrected(tmp_path, still * signal(starts + at), affine, sidecar)
+    sidecar = {"SliceTiming": times.tolist()}
+    sidecar |= {} if in_header else {"SliceEncodingDirection": direction}
+    series, slice_dim = still * signal(starts + at), axis if in_header else None
+    result = corrected(tmp_path, series, affine, sidecar, slice_dim=slice_dim)
     assert syn.read(result["sidecars"][0])["StartTime"] == pytest.approx(0.95)
     brain = ndimage.binary_erosion(still[..., 0] > 400, iterations=2)
     ratios = (syn.values(result["bold"])[brain] / still[brain])[:, 6:-6]
@@ -140,21 +147,38 @@ def test_without_niimath_the_error_says_how_to_get_it(tmp_path, monkeypatch):
         corrected(tmp_path, noisy(ORDERS["upright"]), ORDERS["upright"], {})
 
 
-@pytest.mark.parametrize(("blank", "value"), [([0], 0), ([3], np.nan), ([21, 22, 23], 0)])
-def test_blank_volumes_are_named_and_spoil_no_others(tmp_path, blank, value):
+@pytest.mark.parametrize(
+    ("blank", "slices", "value", "named", "code"),
+    [
+        ([0], slice(None), 0, "0", "BLANK_VOLUMES"),
+        ([3], slice(None), np.nan, "3", "BLANK_VOLUMES"),
+        ([7, 23], slice(25, None), 0, "7, 23", "BLANK_VOLUMES"),
+        ([21, 22, 23], slice(None), 12, "21 to 23", "VOLUMES_DROPPED"),
+    ],
+)
+def test_broken_volumes_are_named_and_spoil_no_others(tmp_path, blank, slices, value, named, code):
     affine, timing = ORDERS["upright"], {"SliceTiming": np.linspace(0, 1.9, SHAPE[2]).tolist()}
     series, still = noisy(affine), seen(affine)
-    series[..., blank] = value
+    series[..., slices, blank] = value
     path = syn.save(syn.image_of(series, affine), tmp_path / "first_bold.nii")
     reference, unsteady = estimate_reference(path, tmp_path, "auto").values()
     result = corrected(tmp_path, series, affine, timing, syn.values(reference), unsteady)
-    assert f"({', '.join(map(str, blank))}, counted from 0)" in result["notices"][0].message
+    (notice,) = result["notices"]
+    assert (f"({named}, counted from 0)" in notice.message, notice.code.name) == (True, code)
     flags = [
         [float(v) for k, v in row.items() if "outlier" in k]
         for row in syn.rows(result["confounds"])
     ]
     assert np.flatnonzero(np.sum(flags, axis=1)).tolist() == blank
     assert (syn.values(result["bold"]) - still[..., None])[still > 400].std() < 9
+
+
+def test_fsls_output_type_and_an_empty_slice_timing_change_nothing(tmp_path, monkeypatch):
+    affine = ORDERS["upright"]
+    plain = syn.values(corrected(tmp_path / "a", noisy(affine), affine, {})["bold"])
+    monkeypatch.setenv("FSLOUTPUTTYPE", "NIFTI_PAIR")
+    result = corrected(tmp_path / "b", noisy(affine), affine, {"SliceTiming": []})
+    assert np.array_equal(syn.values(result["bold"]), plain)
 
 
 def test_what_cannot_be_realigned_is_refused(tmp_path):
@@ -165,6 +189,6 @@ def test_what_cannot_be_realigned_is_refused(tmp_path):
             corrected(tmp_path, series, affine, {}, unsteady=unsteady)
     with pytest.raises(DataError, match=r"ref.nii: it is blank or a mask"):
         corrected(tmp_path, series, affine, {}, series[..., 0] > 400)
-    series[..., 12:] = 0
-    with pytest.raises(DataError, match="12 of its 24 volumes are blank"):
+    series[..., 11:] = 0
+    with pytest.raises(DataError, match="13 of its 24 volumes are blank"):
         corrected(tmp_path, series, affine, {})

@@ -14,11 +14,15 @@ from threadpoolctl import threadpool_limits
 from dualres_bids.cli.studies import run_study
 
 from .cases import Library
+from .exams import Exams
 from .guards import Guards
 from .marks import Marks
+from .nuisance import Nuisance
 from .patient import Patient, both_rules, held_out
+from .preprocessed import preprocessed
 from .raw import Raw
 from .registration import Registrations
+from .sessions import Sessions
 from .sides import sides
 from .unseen import Unseen
 
@@ -94,6 +98,16 @@ def raw_runs(data, more, folder):
     return raw.missed + images.missed
 
 
+def real_exams(data, more, folder):
+    library = Library(data, more, folder)
+    runs = preprocessed(library)
+    exams, sessions, nuisance = Exams(library, runs), Sessions(library), Nuisance(runs)
+    tables = exams.timing, exams.searches, exams.late, exams.cuts, sessions.sessions
+    for table in (*tables, nuisance.models, nuisance.repeatability):
+        replace_table("exam-validation", table.__name__, table())
+    return exams.missed + sessions.missed + nuisance.missed
+
+
 def the_paper(data, folder):
     patient = Patient(data, folder)
     replace_table("reproduction", "patient", patient.comparison())
@@ -109,7 +123,7 @@ def the_paper(data, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    studies = {"real": real_runs, "marks": the_marks, "raw": raw_runs}
+    studies = {"real": real_runs, "marks": the_marks, "raw": raw_runs, "exams": real_exams}
     parser.add_argument("part", nargs="?", choices=(*studies, "paper"), help="default: all")
     parser.add_argument("--cache", type=Path, help="keep the runs, their maps and the fits here")
     args = parser.parse_args()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dualres_bids import model
 from dualres_bids.geometry.grids import unmask
@@ -73,6 +74,16 @@ def in_parallel(task, items):
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(usable_cpus(), context) as pool:
         return list(pool.map(task, items))
+
+
+def _in_folder(task, item):
+    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+        return task(item, Path(name))
+
+
+def in_folders(task, items):
+    """As `in_parallel`, for a task that also takes an empty folder."""
+    return in_parallel(partial(_in_folder, task), items)
 
 
 def fields(library, cases, method="adaptive", measured=False, rule=None):

@@ -17,8 +17,8 @@ from dualres_bids.pipeline import run_fit
 from dualres_bids.records.findings import Summary
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
-from dualres_bids.reports.figures import BLUE, GREY, ORANGE, name_axes, panels
-from dualres_bids.reports.studies import markdown, png
+from dualres_bids.reports.figures import BLUE, GREY, ORANGE, name_axes, panels, picture
+from dualres_bids.reports.studies import markdown
 
 PAPER = FitOptions(covariance=(0.887, 0.135, 1.0), neighborhood=6.9)
 HOLES, HOLE_VOXELS = 20, 100
@@ -164,7 +164,7 @@ class Patient:
         note = (
             f"\nDual's variance is the lower one in {lower:.0%} of these voxels (the paper: 81%).\n"
         )
-        return markdown(rows) + note, png(figure)
+        return markdown(rows) + note, picture(figure, 100)
 
 
 def held_out(data, folder):

@@ -12,7 +12,7 @@ from ...errors import DataError, ParameterError, ShortRunError
 from ...files import PathLike
 from ...geometry.grids import Array
 from ...notices import Code, Notice, about
-from ...options.stages import FirstLevelOptions
+from ...options.stages import NODE_HIGH_PASS, FirstLevelOptions
 from ...preprocess.design import Design, Timeline, Weights
 from .contrasts import expression_of, label
 from .events import is_baseline, read_events
@@ -44,7 +44,10 @@ class RunDesign:
     def cosines(self, weights: Weights) -> int:
         """How many drift terms the contrast is fitted with."""
         hertz = self.options.high_pass
-        if self.options.fixed_high_pass or hertz != FirstLevelOptions.high_pass:
+        if self.options.fixed_high_pass or hertz not in (
+            FirstLevelOptions.high_pass,
+            NODE_HIGH_PASS,
+        ):
             return self.design.cosines_below(hertz)
         return self.design.cosines_for(weights, hertz)
 

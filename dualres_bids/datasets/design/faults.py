@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...notices import Code, Notice
 from ...preprocess.timing import Timing
-from ..layout.names import run_stem
+from ..layout.index import RECORDING
 
 #: Dummy volumes explain an offset that is within so many seconds of their length.
 _EXPLAINED = 2.5
@@ -29,7 +29,7 @@ def timing_notice(bold: Path, timing: Timing, dummies: float, shifted: float) ->
     else:
         cause = "The onsets may count dummy volumes that the file lacks, or the scan began late"
     amount = " or ".join(map(_late_or_early, offsets))
-    own = "_".join(part for part in run_stem(bold).split("_") if "-" in part)
+    own = "_".join(part for part in bold.name.split("_") if part.partition("-")[0] in RECORDING)
     seconds = shifted + (dummies if offsets == [dummies] else round(offsets[0]))
     message = (
         f"In {bold.name} the response comes about {amount} than its events say, so the map may be "

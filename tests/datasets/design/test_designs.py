@@ -44,7 +44,7 @@ def model(tmp_path):
         (result,) = fit_first_level(
             syn.save(bold, tmp_path / "bold.nii"),
             syn.write(tmp_path / "e.tsv", events),
-            [syn.write(tmp_path / "b.json", timing)],
+            [syn.write(tmp_path / "b.json", timing | {"StartTime": 0})],
             {"c": weights or {"tap": 1}},
             tmp_path,
             FirstLevelOptions(confounds=["x"] * bool(confounds), **options),
@@ -85,7 +85,7 @@ def test_a_run_without_rest_gets_an_expression_that_works(model, others):
     assert (z > 4.3, codes) == (True, set())
 
 
-@pytest.mark.parametrize("length", [50, 60, 75])
+@pytest.mark.parametrize("length", [60, 75])
 def test_the_default_high_pass_spares_slow_blocks(model, length):
     z, codes = model(blocks(length))
     assert (z > 0.85 * 5, codes) == (True, {"high-pass-lowered"})

@@ -22,7 +22,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, ending):
 
     events = read_events(saved(EVENTS + "\t\t\n"))
     assert (events.onsets, events.durations, events.conditions) == ([1.5, 9], [0, 2], ["café", "b"])
-    assert read_times([saved('{\n"RepetitionTime": 2}\n')], "b", 2).tolist() == [0, 2]
+    assert read_times([saved('{\n"RepetitionTime": 2}\n')], "b", 2).tolist() == [1, 3]
     assert read_filters(saved('{"bold":\n{"run": "01"}}')) == {"bold": {"run": ["1"]}}
 
 
@@ -93,3 +93,37 @@ def test_events_from_a_spreadsheet(tmp_path, text, encoding):
     events = read_events(tmp_path / "e.tsv")
     assert (events.onsets, events.durations, events.conditions) == ([1.5, 9], [0, 2], ["café", "b"])
     assert [notice.code.label for notice in events.notices] == ["events-reformatted"]
+
+
+def test_cyrillic_names_from_a_windows_spreadsheet(tmp_path):
+    names, path = ["левая рука", "Покой", "РЕЧЬ"], tmp_path / "e.tsv"
+    rows = "".join(f"{k}\t1\t{name}\n" for k, name in enumerate(names))
+    path.write_bytes(f"onset\tduration\ttrial_type\n{rows}".encode("cp1251"))
+    assert read_events(path).conditions == names
+    path.write_bytes("onset\tduration\ttrial_type\n0\t1\t左手の運動\n".encode("shift_jis"))
+    with pytest.raises(DataError, match=r"e.tsv: .*save .* as UTF-8"):
+        read_events(path)
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "times"),
+    [
+        ({"RepetitionTime": 2, "SliceTimingCorrected": False}, [1, 3]),
+        ({"RepetitionTime": 2, "StartTime": 0.4, "SliceTiming": [0, 1]}, [0.4, 2.4]),
+        ({"RepetitionTime": 2, "SliceTiming": []}, [1, 3]),
+        ({"RepetitionTime": 10, "SliceTiming": [0, 0.5, 1.5]}, [0.75, 10.75]),
+        ({"RepetitionTime": 10, "DelayTime": 8}, [1, 11]),
+        ({"RepetitionTime": 2, "AcquisitionDuration": 300}, [1, 3]),
+        ({"VolumeTiming": [0, 9], "SliceTiming": [0, 1]}, [0.5, 9.5]),
+        ({"VolumeTiming": [0, 9], "FrameAcquisitionDuration": 3}, [1.5, 10.5]),
+        ({"VolumeTiming": [0, 9], "AcquisitionDuration": 3}, [1.5, 10.5]),
+    ],
+)
+def test_a_volume_stands_for_the_middle_of_its_acquisition(tmp_path, sidecar, times):
+    assert read_times([write(tmp_path / "b.json", sidecar)], "b", 2).tolist() == times
+
+
+def test_a_pause_that_leaves_no_time_to_scan(tmp_path):
+    sidecar = write(tmp_path / "b.json", {"RepetitionTime": 2, "DelayTime": 8})
+    with pytest.raises(DataError, match=r"b.json: DelayTime is 8"):
+        read_times([sidecar], "b", 2)

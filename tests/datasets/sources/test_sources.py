@@ -27,7 +27,8 @@ def test_fmriprep(bids_app, tmp_path, space):
     bids_app(raw, out, "participant", "-d", prep, *QUICK, *contrast, "--no-noise-order")
     assert len(list(out.rglob("*_summary.json"))) == (1 if space else 2)
     summary = syn.read(only(out, "*contrast-words*_summary.json"))
-    assert syn.codes(summary) - {"no-template"} == {"kernel-uncertain", "head-motion"}
+    expected = {"kernel-uncertain", "head-motion", "restless", "volumes-dropped"}
+    assert syn.codes(summary) - {"no-template"} == expected
     assert [run["FramewiseDisplacement"]["Verdict"] for run in summary["Quality"]] == ["poor"] * 2
     assert summary["NoiseVariance"] == pytest.approx([1.1, 1.1], abs=0.35)
     mean = only(out, "*contrast-words_stat-effect*.nii.gz")
