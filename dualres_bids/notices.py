@@ -51,7 +51,10 @@ class Code(Enum):
     TASK_STOPPED = "caution", "the response stops for a part of a run that is used all the same"
     RESTLESS = "caution", "the head kept moving in a part of a run that is used all the same"
     LATE_NEAR_LESION = "caution", "tissue near the lesion responds 3 s late or more"
-    MOSTLY_NEGATIVE = "caution", "nine tenths of the marked tissue responds negatively"
+    MOSTLY_NEGATIVE = (
+        "caution",
+        "nine tenths of the marks, or a run's strongest response, are negative",
+    )
     ALIGNED_BY_MAPS = "caution", "a run was registered by its z map, for want of a reference image"
     TRANSFORMS_UNUSED = "caution", "only some runs have a transform, or FEAT's is unusable"
     TRANSFORM_GUESSED = "caution", "a bare matrix suits the anatomy only as a world matrix"
@@ -99,6 +102,7 @@ class Code(Enum):
     HIGH_PASS_LOWERED = "note", "the design is slow, so the default high pass was lowered"
     VOLUMES_DROPPED = "note", "a run's first volumes were unsteady, or its last ones noise alone"
     EVENTS_SHIFTED = "note", "events were shifted, as --shift-events asked"
+    NO_REST = "note", "a task has no rest, so an exchange of its conditions would go unseen"
     LATE_TISSUE = "note", "some tissue responds 3 s late or more, and was fitted with its delay"
     EVENTS_MODULATED = "note", "events were weighted by their modulation column"
     EVENTS_REFORMATTED = "note", "events are not BIDS, and were read as a spreadsheet saves them"
@@ -126,6 +130,10 @@ class Code(Enum):
     def labelled(cls, label: str) -> "Code":
         """The inverse of `label`."""
         return cls[label.upper().replace("-", "_")]
+
+
+#: With any of these, even a strong signal is not the task's.
+VOIDING = frozenset({Code.TASK_MOTION, Code.TIMING_OFF})
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,8 @@ def _argument(option: Option) -> dict[str, Any]:
     if option.words:
         (word,) = option.words
         convert, metavar = or_word(convert, word), f"{{{metavar},{word}}}"
-    return {"type": convert, "nargs": option.count, "metavar": metavar, "help": option.help}
+    keywords = {"type": convert, "nargs": option.count, "metavar": metavar, "help": option.help}
+    return keywords | {"action": "extend"} if option.count == "+" else keywords
 
 
 def add_options(group: Group, options: type[Options], *names: str) -> None:

@@ -2,31 +2,28 @@
 
 import argparse
 import sys
-import time
-import uuid
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 from ..datasets.design.contrasts import Contrast
 from ..datasets.design.shifts import check_shifts
 from ..datasets.layout.derivatives import check_output, describe_dataset, is_own
-from ..datasets.layout.index import Index, attributed
+from ..datasets.layout.index import Index
 from ..datasets.layout.names import for_subject
 from ..datasets.layout.selection import Selection, read_filters
 from ..datasets.pairing import Plan, plan_subject
 from ..datasets.sources.raw import own_fmriprep
-from ..errors import DatasetError, DualresError, NothingMatchedError, OutputError, ParameterError
-from ..files import require_writable, scratch, writing
+from ..errors import DatasetError, NothingMatchedError, OutputError, ParameterError
+from ..files import require_writable, scratch
 from ..images.spaces import is_template
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, ResourceOptions
-from ..records.inputs import Prepared
-from ..records.store import load
 from ..steps.overview import write_group_report
+from ..steps.reorder import with_sound_runs_first
 from .concluding import conclude
 from .exporting import check_ahead
-from .terminal import Warner, progress_bars, show_warnings
+from .terminal import Warner, show_warnings
 
 
 def run_level(args: argparse.Namespace) -> int:
@@ -117,12 +114,9 @@ def _execute(
     args: argparse.Namespace, index: Index, options: FitOptions, plans: dict[str, Plan]
 ) -> None:
     """Run the graph of all subjects, and add what fails to their plans."""
-    from nipype import Workflow  # Slow to import, and a dry run does without.
-
-    from ..workflows.graph import node_name
-    from ..workflows.plugins import run_workflow
-    from ..workflows.subject import Recipe, init_subject_wf
+    from ..workflows.subject import Recipe  # Slow to import, and a dry run does without.
     from .execution import execution_from
+    from .running import run_subjects
 
     jobs = [job for plan in plans.values() for job in plan.jobs]
     runs = [each.run for job in jobs for each in job.runs]
@@ -142,45 +136,20 @@ def _execute(
         dof=args.dof,
         space_named=bool(args.space),
     )
-    done: set[str] = set()
-    with (
-        nullcontext(args.work_dir) if args.work_dir else scratch() as work,
-        progress_bars() as show,
-    ):
-        workflow = Workflow("dualres_bids", base_dir=str(work))
-        for subject, plan in plans.items():
-            try:
-                workflow.add_nodes([init_subject_wf(subject, plan.jobs, recipe)])
-            except DualresError as error:
-                plan.errors, plan.jobs = [*plan.errors, error], []
-        total = len(workflow.list_node_names())
-        warners = {job.name: Warner(job.name) for job in jobs}
-        preparing = {f"{node_name(name)}.prepare": warn for name, warn in warners.items()}
-
-        def finished(node: str) -> None:
-            done.add(node)
-            if warn := preparing.get(node.split(".", 2)[-1]):
-                with suppress(DualresError):  # The result repeats any that cannot be read yet.
-                    warn(load(work.joinpath(*node.split("."), "data.npz"), Prepared).notices)
-            show("Fitting", len(done), total)
-
-        crashes = (
-            work / "dualres_bids" / "crashes" / f"{time.strftime('%F')}-{uuid.uuid4().hex[:8]}"
-        )
-        with writing(work):
-            errors = run_workflow(
-                workflow, execution.plugin, execution.arguments, crashes, finished
-            )
+    warners = {job.name: Warner(job.name) for job in jobs}
+    with nullcontext(args.work_dir) if args.work_dir else scratch() as work:
+        done = run_subjects(plans, recipe, execution, work, warners)
+        # A run that failed must leave no trace, so repeats that were realigned to it start anew.
+        again = {
+            subject: replace(plan, jobs=anew)
+            for subject, plan in plans.items()
+            if not plan.errors and (anew := with_sound_runs_first(plan.jobs, output, options.model))
+        }
+        if again:
+            run_subjects(again, recipe, execution, work, warners)
 
     for subject, plan in plans.items():
-        start = f"{workflow.name}.{node_name(f'sub-{subject}')}."
-        names = [job.name for job in plan.jobs if f"{start}{node_name(job.name)}.publish" in done]
-        published = {name: warners[name] for name in names}
-        if len(published) < len(plan.jobs):
-            own = [
-                attributed(error, node) for node, error in errors.items() if node.startswith(start)
-            ]
-            plan.errors += own or list(errors.values())[:1] or [DualresError("A step was lost.")]
+        published = {job.name: warners[job.name] for job in plan.jobs if job.name in done}
         try:
             conclude(subject, published, plan, args, options)
         except OutputError as error:

@@ -18,11 +18,11 @@ def late_notices(
     own = late.fitted & (marked | field.second_tier(marked)) & (field.mean > 0)
     near = own & (distance is not None and distance <= margin)
     ml = voxel_volume(field.affine) / 1000
-    if near.any() and own.sum() * ml >= _LEAST_ML:
+    if near.sum() * ml >= _LEAST_ML:
         seconds = np.median(late.delay[near])
         headline = (
             f"Tissue within {margin:g} mm of the lesion responds about {seconds:.0f} s late, as "
-            "it can where vessels are diseased. More may work there than the map shows."
+            "veins and diseased vessels do. More may work there than the map shows."
         )
         message = (
             f"{headline} The {near.sum() * ml:.1f} ml that were found are fitted with their delay; "

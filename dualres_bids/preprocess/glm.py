@@ -133,13 +133,16 @@ def fit_series(
 
 def fit_tasks(
     series: Array, tasks: Sequence[Array], nuisance: Array, contrasts: Array, noise_model: str
-) -> Array:
+) -> tuple[Array, Array]:
     """The z maps (contrasts, tasks, voxels) under each of some alike ``tasks`` (volumes, k).
 
-    The middle one gives the noise of all.
+    Also how well each fits (tasks, voxels), as twice the log of its likelihood ratio. The middle
+    one gives the noise of all.
     """
     scores = np.zeros((len(contrasts), len(tasks), series.shape[1]), np.float32)
-    step = _LAG_STEPS[noise_model] and 0.05
+    fits, step = np.zeros(scores.shape[1:], np.float32), _LAG_STEPS[noise_model] and 0.05
     for own, part in whitened(series, nuisance, tasks[len(tasks) // 2], step):
-        scores[..., own] = np.stack([_scores(part, task, contrasts)[0] for task in tasks], axis=1)
-    return scores
+        for k, task in enumerate(tasks):
+            scores[:, k, own], _, left = _scores(part, task, contrasts)
+            fits[k, own] = part.freedom * np.log(part.squares / left)
+    return scores, fits

@@ -17,7 +17,7 @@ LATE, _LATEST = 3.0, 9.5
 #: for tissue to be fitted as late, and to be kept from the label inactive.
 _SURE, _SUSPECT = (5.0, 12.0), (3.5, 4.0)
 #: A late area reaches this far beyond its sure sites, wherever the late response fits better.
-#: A voxel follows its site in that, unless its own z squared differs by this much.
+#: A voxel follows its site in that, unless it gains or loses this much itself.
 _REACH_MM, _OVERRULES = 8.0, 4.0
 #: A delay is given from this z on.
 _MEASURED = 4.0
@@ -27,18 +27,20 @@ _MEASURED = 4.0
 class Delays:
     """How well a run's ``conditions`` fit (`DELAYS`, n) at its ``sites``, as `Sketch.fits` says.
 
-    ``scores`` has a contrast's z map at each of the delays `FITTED`.
+    ``scores`` has a contrast's z map at each of the delays `FITTED`, and ``gains`` how much better
+    all conditions together fit there than on time.
     """
 
     sites: Volume
     fits: Array
     conditions: int
     scores: list[Volume]
+    gains: list[Volume]
 
     def moved(self, motion: Array) -> "Delays":
         """The same in another space."""
-        scores = [each.moved(motion) for each in self.scores]
-        return replace(self, sites=self.sites.moved(motion), scores=scores)
+        scores, gains = ([each.moved(motion) for each in own] for own in (self.scores, self.gains))
+        return replace(self, sites=self.sites.moved(motion), scores=scores, gains=gains)
 
 
 @dataclass(frozen=True)
@@ -63,24 +65,25 @@ def _pooled(runs: Sequence[Delays]) -> Array:
     return fits
 
 
-def _late_z(run: Delays, points: Array, delay: Array) -> Array:
-    """A run's z (n,) at ``points``, from the model that is nearest to each one's ``delay``."""
-    scores = [lookup(each.data, each.affine, points) for each in run.scores]
+def _at_delay(maps: Sequence[Volume], points: Array, delay: Array) -> Array:
+    """The values (n,) at ``points``, in that of the maps of `FITTED` which suits each ``delay``."""
+    scores = [lookup(each.data, each.affine, points) for each in maps]
     return np.choose(np.abs(delay[:, None] - FITTED).argmin(axis=1), scores)
 
 
 class Lateness:
-    """The late tissue that some ``runs`` show together. Each comes with its z map on time."""
+    """The late tissue that some ``runs`` show together."""
 
-    def __init__(self, runs: Sequence[tuple[Volume, Delays]]) -> None:
-        self._runs, self._sites = runs, runs[0][1].sites
-        fits, conditions = _pooled([run for _, run in runs]), sum(r.conditions for _, r in runs)
+    def __init__(self, runs: Sequence[Delays]) -> None:
+        self._runs, self._sites = runs, runs[0].sites
+        fits, conditions = _pooled(runs), sum(run.conditions for run in runs)
         delay, best = peaks(fits, DELAYS)
-        # In blocks, a negative response that is on time resembles a positive one that is late.
-        on_time = np.maximum(fits[DELAYS <= 1].max(axis=0), -fits[DELAYS <= LATE].min(axis=0))
         late = fits[(DELAYS >= LATE) & (DELAYS <= _LATEST)].max(axis=0)
-        z = as_z(late, conditions)
-        sure, suspect = ((z >= bar) & (late - on_time >= gain) for bar, gain in (_SURE, _SUSPECT))
+        # In blocks, an early or negative response can resemble a late one. To be sure, beat those.
+        others = np.maximum(fits[DELAYS <= 1].max(axis=0), -fits[DELAYS <= LATE].min(axis=0))
+        z, on_time = as_z(late, conditions), np.abs(fits[np.abs(DELAYS) <= 1]).max(axis=0)
+        sure = (z >= _SURE[0]) & (late - others >= _SURE[1])
+        suspect = (z >= _SUSPECT[0]) & (late - on_time >= _SUSPECT[1])
         inner = (delay > DELAYS[0]) & (delay <= _LATEST)
         measured = inner & (as_z(best, conditions) >= _MEASURED) & (best >= -fits.min(axis=0))
         nearby = self._spread(delay * (sure & inner & (delay >= LATE)))
@@ -101,9 +104,7 @@ class Lateness:
         grids = (unmask(each, self._sites.mask) for each in self._maps)
         delay, nearby, better, suspect = (lookup(g, self._sites.affine, points) for g in grids)
         fitted, own = nearby > 0, points[nearby > 0]
-        late = sum(_late_z(run, own, nearby[fitted]) for _, run in self._runs)
-        on_time = sum(lookup(z.data, z.affine, own) for z, _ in self._runs)
-        gain = (np.square(late) - np.square(on_time)) / len(self._runs)
+        gain = sum(_at_delay(run.gains, own, nearby[fitted]) for run in self._runs)
         fitted[nearby > 0] = gain > np.where(better[fitted], -_OVERRULES, _OVERRULES)
         return Late(np.where(fitted, nearby, delay).astype(np.float32), fitted, suspect | fitted)
 
@@ -111,5 +112,5 @@ class Lateness:
         """A run's map, in which late tissue has the z of its own delay."""
         points, values = z.points, z.values.copy()
         late = self.at(points)
-        values[late.fitted] = _late_z(run, points[late.fitted], late.delay[late.fitted])
+        values[late.fitted] = _at_delay(run.scores, points[late.fitted], late.delay[late.fitted])
         return z.filled(values)

@@ -1,6 +1,6 @@
 """Whether a run's response follows its events in time (docs/exams.md, "Timing")."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -19,19 +19,23 @@ _ML, RESPONDS = 6.0, 5.0
 #: Two offsets fit alike if their z differ by less than the first share. A delay is fitted if it
 #: gains the second.
 _ALIKE, _NO_GAIN = 0.1, 0.02
+#: Deactivation may be the stronger response, if activation has this share of its z.
+_OUTDONE = 0.75
 
 
 @dataclass(frozen=True)
 class Timing:
     """The response comes ``offset`` seconds later than usual, with a z of ``strength``.
 
-    A periodic design may fit an ``alternative`` offset as well.
+    A periodic design may fit an ``alternative`` offset as well. A response is ``negative`` if the
+    signal falls with the task; a design without rest cannot show that.
     """
 
     verdict: Literal["confirmed", "off", "unknown"]
     strength: float
     offset: float | None = None
     alternative: float | None = None
+    negative: bool | None = None
 
 
 def _strongest(values: Array, ml: float) -> Array:
@@ -54,13 +58,8 @@ def _on_time(fits: Array, conditions: int, latest: float) -> tuple[float, float]
     return float(_strength(heights, conditions, _ML / 2)), round(float(usual), 1)
 
 
-def judge_timing(fits: Array, conditions: int) -> Timing:
-    """From how well a design of so many ``conditions`` fits (`OFFSETS`, sites)."""
+def _judged(fits: Array, conditions: int) -> Timing:
     profile = _strength(fits, conditions, _ML)
-    # In blocks, a negative response that is on time resembles a positive one that is not.
-    negative = _strength(-fits[(OFFSETS >= _EARLIEST) & (OFFSETS <= _LATEST)], conditions, _ML)
-    if (1 - _ALIKE) * negative.max() > profile.max():
-        return judge_timing(-fits, conditions)
     strength = round(float(profile.max()), 1)
     if strength < RESPONDS:
         return Timing("unknown", strength)
@@ -89,3 +88,19 @@ def judge_timing(fits: Array, conditions: int) -> Timing:
         other for other in others if abs(other) < OFFSETS[-1] and abs(other - offset) > 2 * _LATEST
     )
     return Timing("off", strength, offset, next(distinct, None))
+
+
+def judge_timing(fits: Array, conditions: int, signed: bool) -> Timing:
+    """From how well a design of so many ``conditions`` fits (`OFFSETS`, sites).
+
+    In blocks, a negative response that is on time resembles a positive one that is not.
+    """
+    profile = _strength(fits, conditions, _ML)
+    window, best = (OFFSETS >= _EARLIEST) & (OFFSETS <= _LATEST), profile.max()
+    rises, falls = profile[window].max(), _strength(-fits[window], conditions, _ML).max()
+    mirrored = falls >= (1 - _ALIKE) * best and (
+        rises >= _OUTDONE * best or best in profile[[0, -1]]
+    )
+    negative = bool((1 - _ALIKE) * falls > (rises if mirrored else best))
+    found = _judged(-fits if negative else fits, conditions)
+    return replace(found, negative=negative) if signed and found.verdict == "confirmed" else found

@@ -9,7 +9,7 @@ from ..clinical.labels import ACTIVATED
 from ..clinical.sides import Side, is_slab
 from ..datasets.layout.titles import words_of
 from ..geometry.grids import voxel_volume
-from ..notices import HEADINGS, Code, Severity
+from ..notices import HEADINGS, VOIDING, Code, Severity
 from ..records.context import WHOLE_BRAIN, Withheld
 from ..records.results import Result
 from .areas import AreaRow, area_rows
@@ -137,6 +137,8 @@ def _task(result: Result) -> Cell:
 
 def _worked(result: Result) -> tuple[Verdict, Cell]:
     summary = result.summary
+    if any(notice.code in VOIDING for notice in summary.notices):
+        return "poor", Cell("No", ["see the warning above; do not use this map"])
     if not summary.clear_signal:
         return "poor", Cell("No", ["no clear signal; do not use this map"])
     if result.grave:

@@ -115,8 +115,8 @@ CAUSES = (
     ),
     Cause("A scan is noisy, so responses may be missed.", (Code.LOW_SNR,), _WEAK),
     Cause(
-        "No response stands out from noise in all of the scans; the task may have failed. "
-        "Unmarked tissue may still work.",
+        "No response stands out from noise, or the scans do not share one; the task may have "
+        "failed. Unmarked tissue may still work.",
         (Code.NO_CLEAR_SIGNAL, Code.RUNS_DISAGREE),
         _WEAK,
     ),
@@ -133,7 +133,7 @@ CAUSES = (
     Cause("This map was made only to compare methods.", (Code.COMPARISON_MODEL,)),
     Cause("Tissue near the lesion responds late.", (Code.LATE_NEAR_LESION,)),
     Cause(
-        "The signal falls with the task nearly everywhere. Task and rest may be exchanged.",
+        "The signal mostly falls with the task, instead of rising. Task and rest may be exchanged.",
         (Code.MOSTLY_NEGATIVE,),
         (Code.NO_FIRM_AREA,),
     ),

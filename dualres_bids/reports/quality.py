@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..clinical.underlay import Underlay
+from ..datasets.layout.titles import run_in_words
 from ..geometry.grids import Array, Volume, apply_affine, lookup, unmask
 from ..geometry.resampling import flattened, interpolate
 from ..preprocess.nuisance import framewise_displacement, in_millimetres
@@ -18,6 +19,12 @@ MOST_RUNS = 6
 _PIXEL_MM = 1.25
 #: The slices shown: the axis that each is across, and its place as a quantile of the brain.
 _SLICES = ((0, 0.42), (1, 0.4), (2, 0.2), (2, 0.5), (2, 0.8))
+
+
+def run_name(stem: str, number: int) -> str:
+    """What a run is called, as on the first screen; or else by its place in the table."""
+    words = run_in_words(stem) or f"scan {number}"
+    return words[0].upper() + words[1:]
 
 
 def _shade_task(ax: Axes, run: RunTraces) -> None:
@@ -54,7 +61,7 @@ def run_traces(runs: Sequence[RunReport]) -> str:
             left.plot(traces.times, framewise_displacement(traces.motion), color="k", linewidth=0.9)
             left.set_ylim(min(-0.5, left.get_ylim()[0]), max(1.0, left.get_ylim()[1]))
         motion = "motion unknown" if traces.motion is None else "motion"
-        name_axes(left, f"Run {number}: {motion}", seconds, "mm")
+        name_axes(left, f"{run_name(traces.quality.file, number)}: {motion}", seconds, "mm")
         for ax, course in zip(others, run.courses, strict=False):
             ax.plot(traces.times, _with_gaps(course.data, traces), color=BLUE, linewidth=0.8)
             ax.plot(traces.times, _with_gaps(course.model, traces), color=ORANGE, linewidth=1.3)

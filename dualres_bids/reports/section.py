@@ -79,6 +79,7 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         clusters=clusters,
         figures=_figures(fit, context, findings),
         underlay=context.underlay.description if context.underlay else None,
+        run_name=quality.run_name,
         trusted=TRUSTED,
         calibrated=fit.field.calibrated,
         widening=fit.field.widening,

@@ -3,17 +3,21 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ..datasets.layout.names import run_stem
 from ..geometry.grids import voxel_volume
 from ..images.apply_transforms import ReadRun, Source
-from ..model.checks.signal import scored, silent_runs
+from ..model.checks.signal import ALONE, silent_runs
 from ..notices import Code, Notice
+from ..preprocess.timing import Timing
 from ..records.inputs import LeftOut
 from ..records.quality import RunRecord
 from ..records.store import load
 
 Stacks = list[list[ReadRun]]
 
+_CLOSE_SECONDS = 1.5
 #: Why a run was left out, for clinicians.
 BECAUSE = {
     Code.RESTLESS: "the head kept moving",
@@ -34,6 +38,7 @@ class Choice:
         self._allowed, self._names = allowed, [run_stem(source.path) for source in sources]
         if len(set(self._names)) < len(sources):  # As the maps of FEAT and SPM are named.
             self._names = [Path(*Path(source.path).parts[-3:]).as_posix() for source in sources]
+        self._on_time: set[str] = set()
         self.left_out: list[LeftOut] = []
 
     def number_of(self, run: ReadRun) -> int:
@@ -44,9 +49,9 @@ class Choice:
         """What the first-level model knows of it."""
         return self._records[self.number_of(run)]
 
-    def _responded(self, run: ReadRun) -> bool:
-        timing = (record := self.record_of(run)) and record.traces.quality.timing
-        return bool(timing and timing.verdict == "confirmed")
+    def _timing(self, run: ReadRun) -> Timing:
+        record = self.record_of(run)
+        return (record and record.traces.quality.timing) or Timing("unknown", 0.0)
 
     def _without(self, stacks: Stacks, failed: Sequence[tuple[ReadRun, Code]]) -> Stacks:
         """The other runs, if there are any. The finest of them comes first."""
@@ -63,33 +68,45 @@ class Choice:
     def without_faulty(self, stacks: Stacks) -> Stacks:
         """Leave out the runs that failed their own checks.
 
-        Wrong timing is likely to be that of all runs, unless another's is seen to be right.
+        Wrong timing is likely to be that of all runs, unless another's is seen to be right. If it
+        is close to that one's, it is no fault.
         """
         runs = [run for stack in stacks for run in stack]
         causes = [record.failure if record else None for record in map(self.record_of, runs)]
-        pairs = list(zip(runs, causes, strict=True))
-        timed = any(self._responded(run) for run, cause in pairs if not cause)
-        failed = [
-            (r, cause) for r, cause in pairs if cause and (timed or cause is not Code.TIMING_OFF)
-        ]
+        sound = (self._timing(run) for run, cause in zip(runs, causes, strict=True) if not cause)
+        right = [each.offset or 0 for each in sound if each.verdict == "confirmed"]
+        failed: list[tuple[ReadRun, Code]] = []
+        for run, cause in zip(runs, causes, strict=True):
+            if cause is Code.TIMING_OFF:
+                apart = [abs((self._timing(run).offset or 0) - offset) for offset in right]
+                if min(apart, default=np.inf) <= _CLOSE_SECONDS:
+                    self._on_time.add(self._names[self.number_of(run)])
+                elif right:
+                    failed.append((run, cause))
+            elif cause:
+                failed.append((run, cause))
         return self._without(stacks, failed)
 
     def without_silent(self, stacks: Stacks) -> Stacks:
         """Leave out the runs without a trace of what another shows clearly, or of any task."""
         runs = [run for stack in stacks for run in stack]
-        if not self._allowed or len(runs) == 1 or all(map(self._responded, runs)):
+        # A run that clearly did some task is a witness against a response that it lacks.
+        working = [
+            t.verdict == "confirmed" and t.strength >= ALONE for t in map(self._timing, runs)
+        ]
+        if not self._allowed or len(runs) == 1 or all(working):
             return stacks
-        silent = (runs[k] for k in silent_runs([scored(run.volume) for run in runs]))
-        failed = [(run, Code.NO_CLEAR_SIGNAL) for run in silent if not self._responded(run)]
+        silent = silent_runs([run.volume for run in runs])
+        failed = [(runs[k], Code.NO_CLEAR_SIGNAL) for k in silent if not working[k]]
         return self._without(stacks, failed)
 
     def renoticed(self, notices: Sequence[Notice]) -> list[Notice]:
         """The warnings, with one for each run that was left out in the place of its own."""
         remaining, found = len(self._numbers) - len(self.left_out), []
         rest = (
-            f"The other {remaining} runs give the map."
+            f"{remaining} runs remain."
             if remaining > 1
-            else "The map rests on the one other run, and no second run confirms it."
+            else "Only one run remains, so no second run confirms its map."
         )
         for each in self.left_out:
             own = [n.message for n in notices if n.run == each.run and n.code is each.cause]
@@ -99,4 +116,5 @@ class Choice:
             headline = f"This run {fact}"
             found.append(Notice(Code.FAILED_RUN_LEFT_OUT, message, run=each.run, headline=headline))
         names = {each.run for each in self.left_out}
-        return found + [notice for notice in notices if notice.run not in names]
+        kept = (n for n in notices if not (n.code is Code.TIMING_OFF and n.run in self._on_time))
+        return found + [notice for notice in kept if notice.run not in names]

@@ -11,7 +11,7 @@ from ..geometry.grids import Array, Volume, apply_affine, lookup
 from ..geometry.resampling import nearest_on
 from ..geometry.sameness import SAME_DETAIL, corners, detail_likeness, shared_lattice
 from ..images.dicom.series import Series
-from ..notices import Code, Notice
+from ..notices import VOIDING, Code, Notice
 from ..records.context import AnatomyGrid
 from ..records.results import Result
 from ..reports.dicom import Placed
@@ -41,7 +41,7 @@ def _trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
         if code.severity == "grave"
     ]
     reasons, read = f" ({'; '.join(grave)})" if grave else "", "read the warnings in its report"
-    if not result.summary.clear_signal:
+    if not result.summary.clear_signal and VOIDING.isdisjoint(codes):
         cause = f"it has no clear signal{reasons}; leave this task out, or repeat it"
     elif placement.orientation_doubt:
         cause = f"its orientation is in doubt, so left and right may be exchanged; {read}"

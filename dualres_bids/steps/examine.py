@@ -6,7 +6,7 @@ import numpy as np
 
 from ..datasets.design.designs import RunDesign
 from ..datasets.design.dropped import spans_of
-from ..datasets.design.faults import part_notice, timing_notice
+from ..datasets.design.faults import part_notice, sign_notices, timing_notice
 from ..datasets.design.shifts import shift_of
 from ..geometry.grids import Array, Volume
 from ..notices import Code, Notice
@@ -17,8 +17,8 @@ from ..preprocess.sketch import SITE_ML, Sketch
 from ..preprocess.timing import OFFSETS, Timing, judge_timing
 from .recording import Recording
 
-#: Part of a run is left out only if this share and these seconds remain, and each condition keeps
-#: that share of its response.
+#: Part of a run is left out only if this share and these seconds remain. A condition is lost
+#: unless it keeps the last share of its response.
 _LEAST_SHARE, _LEAST_SECONDS, _LEAST_RESPONSE = 0.3, 60.0, 0.15
 #: Only a design with this share of rest shows the sign of its response.
 _LEAST_REST = 0.15
@@ -27,18 +27,20 @@ _BLOCK_ML = 6.0
 
 @dataclass(frozen=True)
 class Examined:
-    """A run's ``design`` with its fitted delay, and which (t,) of its volumes are ``used``.
+    """A run's fitted ``delay`` in seconds, and which (t,) of its volumes are ``used``.
 
-    ``fits`` (`DELAYS`, n) are those at the ``sites``, if the run can show late tissue.
+    ``fits`` (`DELAYS`, n) are those at the ``sites``, if the run can show late tissue. The
+    ``lost`` conditions lie mostly in volumes that are not used.
     """
 
-    design: RunDesign
+    delay: float
     used: Array
     timing: Timing
     blocks: list[Block]
     notices: list[Notice]
     sites: Volume
     fits: Array | None
+    lost: set[str]
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,9 @@ def _fitted(run: RunDesign, recording: Recording, sketch: Sketch, used: Array) -
     responses, fits = design.responses(OFFSETS)[:, own.rows], np.zeros((len(OFFSETS), 1))
     if len(series) - nuisance.shape[1] - len(design.columns) >= 10:
         fits = replace(sketch, series=series).fits(responses, nuisance, _has_rest(run))
-    return _Fitted(own.rows, series, nuisance, fits, judge_timing(fits, len(design.columns)))
+    return _Fitted(
+        own.rows, series, nuisance, fits, judge_timing(fits, len(design.columns), _has_rest(run))
+    )
 
 
 def _at(fits: Array, offsets: Array) -> Array:
@@ -74,12 +78,14 @@ def _at(fits: Array, offsets: Array) -> Array:
 
 
 def _suffices(run: RunDesign, rows: Array) -> bool:
-    design = run.active
-    power = np.square(design.task[:, list(design.columns.values())])
-    return bool(
-        len(rows) >= max(_LEAST_SHARE * len(power), _LEAST_SECONDS / design.repetition)
-        and (power[rows].sum(axis=0) >= _LEAST_RESPONSE * power.sum(axis=0)).all()
-    )
+    design = run.design
+    return len(rows) >= max(_LEAST_SHARE * len(design.times), _LEAST_SECONDS / design.repetition)
+
+
+def _lost(run: RunDesign, rows: Array, used: Array) -> set[str]:
+    power = np.square(run.design.task[rows])
+    lost = power[used].sum(axis=0) < _LEAST_RESPONSE * power.sum(axis=0)
+    return {name for name, column in run.design.columns.items() if lost[column]}
 
 
 def _blocks(run: RunDesign, fitted: _Fitted) -> list[Block]:
@@ -124,13 +130,15 @@ def examine(run: RunDesign, recording: Recording) -> Examined:
             block = replace(block, used=bool(used[own].mean() >= 0.5))
             shown.append(replace(block, verdict="moved") if moved[own].mean() > 0.5 else block)
 
-    timing, fits = fitted.timing, None
+    timing, delay, fits = fitted.timing, 0.0, None
+    notices += sign_notices(bold, timing)
     if timing.verdict == "off":
         shifted = shift_of(bold, options.shift_events or ())
         notices.append(timing_notice(bold, timing, recording.unsteady * step, shifted))
     elif options.fit_delay:
         delay = timing.offset or 0.0
-        if _has_rest(run) and fitted.fits.any():
+        if fitted.fits.any():
             fits = _at(fitted.fits, delay + DELAYS)
-        run = run.delayed(delay)
-    return Examined(run, used, timing, shown, notices, sketch.sites, fits)
+    return Examined(
+        delay, used, timing, shown, notices, sketch.sites, fits, _lost(run, recording.rows, used)
+    )

@@ -1,7 +1,7 @@
 """Fit an unsmoothed first-level model to one preprocessed BOLD run."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from ..datasets.design.designs import RunDesign, read_design
 from ..datasets.layout.names import run_stem
 from ..errors import DataError
 from ..files import PathLike
-from ..geometry.grids import unmask
+from ..geometry.grids import Array, unmask
 from ..images.formats import open_image
 from ..images.headers import read_geometry
 from ..images.nifti import frame_of
@@ -26,7 +26,7 @@ from ..preprocess.quality import Model
 from ..records.quality import RunRecord, RunTraces
 from ..records.store import save
 from ..resources import require_memory, usable_cpus
-from .examine import Examined, examine
+from .examine import examine
 from .recording import Recording, read_recording
 
 #: The reasons to leave a run out. Of several, the first is likeliest to cause the others.
@@ -47,6 +47,8 @@ def _model(run: RunDesign, weights: Weights, recording: Recording) -> Model:
     design, rows, task = run.design, recording.rows, run.design.task.shape[1]
     own = design.matrix(run.cosines(weights))[rows]
     matrix = np.c_[own, recording.confounds(own[:, task:])]
+    if np.isinf(design.variance(weights, matrix)):  # All of a condition may lie in outliers.
+        matrix = np.c_[own, recording.confounds(own[:, task:], with_spikes=False)]
     if len(matrix) - np.linalg.matrix_rank(matrix) < 5:
         raise DataError.at(
             recording.path,
@@ -57,16 +59,27 @@ def _model(run: RunDesign, weights: Weights, recording: Recording) -> Model:
     return Model(matrix, task, conditions, vector, run.boxcar(weights)[rows], own[:, task:])
 
 
-class _Assessor:
-    """Judges a run under each contrast's model."""
+@dataclass(frozen=True)
+class _Fitted:
+    """A contrast's z (voxels,) and those of made-up designs (b, voxels)."""
 
-    def __init__(self, whole: Recording, used: Recording, exam: Examined) -> None:
-        self._whole, self._used, self._exam = whole, used, exam
+    scores: Array
+    nulls: Array
+    record: RunRecord
+    notices: list[Notice]
+
+
+class _Fitter:
+    """Fits contrasts in the part of a run that its examination leaves."""
+
+    def __init__(self, given: RunDesign, whole: Recording) -> None:
+        self._given, self._whole, self.exam = given, whole, examine(given, whole)
+        self._used = used = whole.only(self.exam.used)
         self._cubes, self._points = quality.in_blocks(used.series, used.mean.points)
         self._coverage = quality.coverage(used.mean)
 
-    def record(self, model: Model, weights: Weights) -> RunRecord:
-        whole, used, exam = self._whole, self._used, self._exam
+    def _record(self, model: Model, weights: Weights) -> RunRecord:
+        whole, used, exam = self._whole, self._used, self.exam
         checks = quality.RunQuality(
             run_stem(used.path),
             *quality.motion_checks(used.motion, used.displacement, model),
@@ -75,29 +88,66 @@ class _Assessor:
             timing=exam.timing,
             blocks=exam.blocks,
         )
-        times, boxcar = exam.design.design.times[whole.rows], exam.design.boxcar(weights)
-        traces = RunTraces(
-            checks, times, boxcar[whole.rows], whole.motion, self._coverage, exam.used
+        times, boxcar = (
+            self._given.design.times[whole.rows],
+            self._given.boxcar(weights)[whole.rows],
         )
+        traces = RunTraces(checks, times, boxcar, whole.motion, self._coverage, exam.used)
         cleaned = quality.cleaned(self._cubes, model).astype(np.float16)
         return RunRecord(traces, self._points, cleaned, model.matrix[:, : model.task])
 
+    def _delays(self, run: RunDesign, models: Sequence[Model]) -> Sequence[Delays | None]:
+        """What finds and fits late tissue, for each of some models with one matrix."""
+        used, exam, conditions = self._used, self.exam, len(run.active.columns)
+        if exam.fits is None:
+            return [None] * len(models)
+        tasks = [run.design.delayed(seconds).task[used.rows] for seconds in (0, *FITTED)]
+        nuisance = models[0].matrix[:, models[0].task :]
+        vectors = np.array([model.contrast[: model.task] for model in models])
+        scores, fits = fit_tasks(used.series, tasks, nuisance, vectors, run.options.noise_model)
+        gains = list(map(used.mean.filled, fits[1:] - fits[0]))
+        maps = (list(map(used.mean.filled, own[1:])) for own in scores)
+        return [Delays(exam.sites, exam.fits, conditions, own, gains) for own in maps]
 
-def _delays(
-    run: RunDesign, models: Sequence[Model], recording: Recording, exam: Examined
-) -> Sequence[Delays | None]:
-    """What finds and fits late tissue, for each of some models with one matrix."""
-    if exam.fits is None:
-        return [None] * len(models)
-    tasks = [run.design.delayed(seconds).task[recording.rows] for seconds in FITTED]
-    nuisance = models[0].matrix[:, models[0].task :]
-    vectors = np.array([model.contrast[: model.task] for model in models])
-    scores = fit_tasks(recording.series, tasks, nuisance, vectors, run.options.noise_model)
-    conditions = len(run.active.columns)
-    return [
-        Delays(exam.sites, exam.fits, conditions, list(map(recording.mean.filled, own)))
-        for own in scores
-    ]
+    def fit(self, contrasts: Mapping[str, Weights]) -> Iterator[tuple[str, _Fitted]]:
+        """Each contrast by its label. Those with the same matrix share one fit."""
+        runs = {
+            k: self._given.for_contrast(w).delayed(self.exam.delay) for k, w in contrasts.items()
+        }
+        models = {label: _model(run, contrasts[label], self._used) for label, run in runs.items()}
+        remarks = {k: runs[k].check(contrasts[k], model.matrix) for k, model in models.items()}
+        alike: dict[bytes, list[str]] = {}
+        for label, model in models.items():
+            alike.setdefault(model.matrix.tobytes(), []).append(label)
+        for labels in alike.values():
+            own, run = [models[label] for label in labels], runs[labels[0]]
+            design = own[0].matrix, [model.contrast for model in own], run.design.repetition
+            fitted = fit_series(self._used.series, *design, run.options.noise_model)
+            for label, z, nulls, delays in zip(
+                labels, *fitted, self._delays(run, own), strict=True
+            ):
+                record = self._record(models[label], contrasts[label])
+                found = self.exam.notices + remarks[label] + record.traces.quality.notices
+                failure = next((c for c in FAILURES if any(n.code is c for n in found)), None)
+                yield (
+                    label,
+                    _Fitted(z, nulls, replace(record, failure=failure, delays=delays), found),
+                )
+
+
+def _fit_all(
+    given: RunDesign, whole: Recording, contrasts: Mapping[str, Weights]
+) -> dict[str, _Fitted]:
+    """A contrast that needs the part of a run that failed gets the whole, with its warning."""
+    fitter = _Fitter(given, whole)
+    needy = {label: own for label, own in contrasts.items() if fitter.exam.lost & set(own)}
+    fitted = dict(
+        fitter.fit({label: own for label, own in contrasts.items() if label not in needy})
+    )
+    if needy:
+        keeping = replace(given, options=replace(given.options, keep_failed=True))
+        fitted.update(_Fitter(keeping, whole).fit(needy))
+    return fitted
 
 
 def fit_first_level(
@@ -115,44 +165,24 @@ def fit_first_level(
     mem_gb: float | None = None,
 ) -> list[Modelled]:
     """Model each contrast (weights by condition), in the volumes that can be used."""
-    image, results = open_image(bold_file, series=True), {}
-    frame, stem = frame_of(image, read_geometry(image, xform))[0], run_stem(bold_file)
+    image, stem = open_image(bold_file, series=True), run_stem(bold_file)
+    frame = frame_of(image, read_geometry(image, xform))[0]
     require_memory(series_bytes(image.shape), mem_gb, f"Modelling {Path(bold_file).name}")
     with warnings.catch_warnings(), threadpool_limits(usable_cpus(threads)):
         warnings.simplefilter("ignore")  # nilearn's concern the design's rank, which is checked.
         given = read_design(bold_file, len(image.blocks), events_file, sidecars, options)
-        runs = {label: given.for_contrast(weights) for label, weights in contrasts.items()}
         whole, notices = read_recording(image, mask_file, confounds_file, options.confounds, xform)
-        exam = examine(given, whole)
-        runs = {label: run.delayed(exam.design.design.delay) for label, run in runs.items()}
-        used, mask = whole.only(exam.used), whole.mean.mask
-        assessor = _Assessor(whole, used, exam)
-        models = {label: _model(run, contrasts[label], used) for label, run in runs.items()}
-        remarks = {
-            label: runs[label].check(contrasts[label], models[label].matrix) for label in runs
-        }
-        alike: dict[bytes, list[str]] = {}  # Contrasts with the same matrix share one fit.
-        for label, model in models.items():
-            alike.setdefault(model.matrix.tobytes(), []).append(label)
-        for labels in alike.values():
-            own, run = [models[label] for label in labels], runs[labels[0]]
-            design = own[0].matrix, [model.contrast for model in own], run.design.repetition
-            fitted = fit_series(used.series, *design, options.noise_model)
-            late = _delays(run, own, used, exam)
-            for label, scores, nulls, delays in zip(labels, *fitted, late, strict=True):
-                record = assessor.record(models[label], contrasts[label])
-                found = notices + exam.notices + remarks[label] + record.traces.quality.notices
-                found = [replace(each, run=stem) for each in about(found, whole.path.name)]
-                failure = next((c for c in FAILURES if any(n.code is c for n in found)), None)
-                start = f"{out_dir}/{stem}_contrast-{label}"
-                z = frame.inward(unmask(scores, mask))
-                noise = frame.inward(np.stack([unmask(each, mask) for each in nulls], axis=3))
-                results[label] = Modelled(
-                    frame.write(Path(f"{start}_stat-z_statmap.nii.gz"), z, "dualres first-level z"),
-                    frame.write(
-                        Path(f"{start}_noise.nii.gz"), noise, "dualres z of made-up designs"
-                    ),
-                    save(f"{start}_run.npz", replace(record, failure=failure, delays=delays)),
-                    found,
-                )
-    return [results[label] for label in contrasts]
+        fitted, mask = _fit_all(given, whole, contrasts), whole.mean.mask
+
+    def written(label: str) -> Modelled:
+        own, start = fitted[label], f"{out_dir}/{stem}_contrast-{label}"
+        z = frame.inward(unmask(own.scores, mask))
+        noise = frame.inward(np.stack([unmask(each, mask) for each in own.nulls], axis=3))
+        return Modelled(
+            frame.write(Path(f"{start}_stat-z_statmap.nii.gz"), z, "dualres first-level z"),
+            frame.write(Path(f"{start}_noise.nii.gz"), noise, "dualres z of made-up designs"),
+            save(f"{start}_run.npz", own.record),
+            [replace(each, run=stem) for each in about(notices + own.notices, whole.path.name)],
+        )
+
+    return list(map(written, contrasts))

@@ -14,7 +14,7 @@ def with_late_tissue(
 ) -> tuple[Stacks, Lateness | None]:
     """The runs with such maps, and where that tissue is, if any run can show it."""
     known = {
-        id(run): (run.volume, record.delays.moved(run.placement.matrix))
+        id(run): record.delays.moved(run.placement.matrix)
         for stack in stacks
         for run in stack
         if (record := record_of(run)) and record.delays
@@ -24,6 +24,7 @@ def with_late_tissue(
     lateness = Lateness(list(known.values()))
 
     def refitted(run: ReadRun) -> ReadRun:
-        return replace(run, volume=lateness.refitted(*known[id(run)])) if id(run) in known else run
+        delays = known.get(id(run))
+        return replace(run, volume=lateness.refitted(run.volume, delays)) if delays else run
 
     return [list(map(refitted, stack)) for stack in stacks], lateness

@@ -55,13 +55,14 @@ class Recording:
         moved = 0 * change if self.displacement is None else self.displacement
         return np.eye(len(change))[:, outliers(moved, change)]
 
-    def confounds(self, drifts: Array) -> Array:
+    def confounds(self, drifts: Array, with_spikes: bool = True) -> Array:
         """The regressors (t, k) to model beside the ``drifts`` (t, j)."""
         if self.chosen is not None:
             return self.chosen[:, np.ptp(self.chosen, axis=0) > 0]
         if self.motion is None:
             return drifts[:, :0]
-        return np.c_[self.spikes, real_motion(self.motion, np.c_[drifts, self.spikes])]
+        spikes = self.spikes if with_spikes else drifts[:, :0]
+        return np.c_[spikes, real_motion(self.motion, np.c_[drifts, spikes])]
 
 
 def _brain(image: Stored, mask_file: PathLike | None, xform: str) -> Array:

@@ -17,7 +17,7 @@ from ..model.checks.signal import peak_score, scored, signal_notices, signal_str
 from ..model.decision import activation
 from ..model.paper import fit_problem, fit_standard
 from ..model.samplers.chains import Posterior, Runtime
-from ..notices import Code, Notice
+from ..notices import VOIDING, Code, Notice
 from ..options.stages import Model, SampleOptions
 from ..records.adaptive import ASSUMED, AdaptiveSummary
 from ..records.draws import draw_writer
@@ -31,8 +31,6 @@ from .weights import Inputs, Matrix, load_inputs, require_room
 
 #: Good runs of one task differ by less than this in the size of their response.
 _MOST_RATIO = 2.5
-#: With these, even a strong signal is not the task's.
-_VOIDING = Code.TASK_MOTION, Code.TIMING_OFF
 
 
 @dataclass(frozen=True)
@@ -142,7 +140,7 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
         voxels=len(posterior.mean),
         predicted_voxels=len(posterior.mean) - data.images[0].voxels,
         peak_score=peak_score(posterior.mean, posterior.variance),
-        clear_signal=strength >= 1 and all(n.code not in _VOIDING for n in data.notices),
+        clear_signal=strength >= 1 and all(n.code not in VOIDING for n in data.notices),
         signal_strength=strength,
         adaptive=adaptive,
         images=data.images,

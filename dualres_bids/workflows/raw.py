@@ -25,7 +25,7 @@ class Preprocessing:
     ) -> None:
         self._workflow, self._options, self._allowance = workflow, options, allowance
         runs = {each.run.path: each for job in jobs for each in job.runs if each.run.raw}
-        self._runs = [runs[path] for path in sorted(runs)]
+        self._runs = list(runs.values())
         self._registrations: dict[str, Node] = {}
         for each in self._runs:
             self._add(each)

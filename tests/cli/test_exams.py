@@ -8,8 +8,8 @@ import pytest
 
 from dualres_bids.clinical.labels import ACTIVATED, INACTIVE, UNCERTAIN
 from tests import synthetic as syn
-from tests.exam import LEFT, ONSETS, RIGHT, Scan, near, write_exam
-from tests.fmriprep import only
+from tests.exam import LEFT, ONSETS, RIGHT, SECONDS, Scan, near, write_exam
+from tests.fmriprep import only, table
 
 ASLEEP, MOVING = Scan(done=()), Scan(moving=slice(None))
 
@@ -60,6 +60,34 @@ def test_wrong_timing_voids_the_map_until_the_events_are_shifted_as_it_says(fit,
 )
 def test_a_shift_that_would_do_nothing_is_refused(bids_app, tmp_path, shift, cause):
     assert cause in bids_app(*write_exam(tmp_path, Scan()), "--shift-events", shift, code=64).err
+
+
+def test_shifts_can_be_given_one_by_one(fit):
+    shifts = ["--shift-events", "run-1=8", "--shift-events", "run-2=-8"]
+    assert fit(Scan(offset=8), Scan(5.0, offset=-8), options=shifts).warnings == {}
+
+
+def test_the_limit_of_physiology_does_not_part_two_like_runs(fit):
+    found = fit(Scan(offset=3), Scan(5.0, offset=4))
+    assert [run["Timing"]["Verdict"] for run in found.summary["Quality"]] == ["confirmed", "off"]
+    assert (len(found.summary["Images"]), found.summary["ClearSignal"]) == (2, True)
+
+
+def test_one_strong_run_outweighs_two_silent_ones(fit):
+    assert [len(each["Files"]) for each in fit(ASLEEP, Scan(), ASLEEP).summary["Images"]] == [1]
+
+
+@pytest.mark.parametrize("length", [14, None], ids=["rest", "no rest"])
+def test_late_tissue_is_not_given_to_the_next_condition(bids_app, tmp_path, length):
+    line, ends = write_exam(tmp_path, Scan(late=8)), np.add(ONSETS, SECONDS)
+    gaps = np.subtract([*ONSETS[1:], 290], ends)
+    rows = [(at, SECONDS, "tap") for at in ONSETS]
+    rows += [(at, length or gap, "next") for at, gap in zip(ends, gaps, strict=True)]
+    syn.write(tmp_path / "raw/task-t_events.tsv", table(["onset", "duration", "trial_type"], rows))
+    bids_app(*line, "--no-report", "--contrast", "x=next" if length else "x=tap - next")
+    found = Outcome(tmp_path / "out")
+    assert (found.around(LEFT) == ACTIVATED).mean() == (0 if length else 1)
+    assert ("no-rest" in syn.codes(found.summary)) == (not length)
 
 
 def test_timing_that_is_off_in_one_run_is_not_trusted_in_a_silent_one(fit):
@@ -122,6 +150,17 @@ def test_the_rest_of_a_run_is_used(fit, scan, verdict, kept):
     assert list(found.warnings) == ["part-left-out"]
     best, whole = peak(found), fit(scan, options=["--keep-failed"])
     assert (kept in whole.warnings, peak(whole) < best) == (True, True)
+
+
+def test_only_a_contrast_that_needs_the_failed_part_keeps_it(bids_app, tmp_path):
+    line = write_exam(tmp_path, Scan(moving=slice(108, None)))
+    rows = [(at, SECONDS, "tap" if at < 200 else "last") for at in ONSETS]
+    syn.write(tmp_path / "raw/task-t_events.tsv", table(["onset", "duration", "trial_type"], rows))
+    bids_app(*line, "--no-report")
+    tap, last = (
+        syn.codes(syn.read(only(tmp_path, f"*-{c}_*summary.json"))) for c in ("tap", "last")
+    )
+    assert ({"part-left-out", "restless"} & tap, "restless" in last) == ({"part-left-out"}, True)
 
 
 def test_a_response_that_is_all_negative(fit):

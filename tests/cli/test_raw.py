@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -225,3 +226,17 @@ def test_derivatives_are_preferred(bids_app, raw, tmp_path):
     assert bids_app(*line, "-d", prep).out.count("desc-preproc_bold") == 2
     shutil.copytree(prep, raw / "derivatives/fmriprep")
     assert bids_app(*line).out.count("desc-preproc_bold") == 2
+
+
+def test_a_repeat_does_not_stay_realigned_to_a_run_that_failed(bids_app, tmp_path):
+    raw, protocol = write_raw(tmp_path / "raw", runs="", t1w=None), PROTOCOLS["b"]
+    asleep = replace(head(), activity=replace(head().activity, data=0 * head().activity.data))
+    for number, own, shift in ((2, head(), 0.0), (1, asleep, 2.0)):
+        stem, positions = raw / f"sub-01/func/sub-01_task-t_run-{number}", np.zeros((52, 6))
+        protocol.write(
+            stem, own, positions + shift * np.eye(6)[0], np.random.default_rng(number), "words"
+        )
+        bids_app(raw, tmp_path / f"out{number}", "participant", "--no-report", *QUICK)
+    both, alone = (syn.values(only(tmp_path / f"out{k}", "*stat-effect*.gz")) for k in (1, 2))
+    assert "failed-run-left-out" in syn.codes(summary_of(tmp_path / "out1"))
+    assert np.array_equal(both, alone)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dualres_bids.clinical.labels import ACTIVATED, INACTIVE
 from dualres_bids.geometry.grids import apply_affine
-from dualres_bids.model.checks.signal import scored, silent_runs
+from dualres_bids.model.checks.signal import silent_runs
 from dualres_bids.notices import Code
 from dualres_bids.reports.studies import markdown
 from dualres_bids.steps.examine import examine
@@ -172,7 +172,7 @@ class Exams:
         nine = list(self.library.nine(PAIRS + OTHER_PAIRS))
 
         def silent(maps):
-            return bool(silent_runs([scored(each.volume) for each in maps]))
+            return bool(silent_runs([each.volume for each in maps]))
 
         found["ready z maps, fine and coarse"] = [silent(case.maps) for case in nine], []
         self._require(not any(np.any(own[0]) for own in found.values()), "no good run left out")

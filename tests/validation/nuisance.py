@@ -33,14 +33,16 @@ def _visits(runs, folder):
 def _maps(run, folder):
     """A run's z maps (models, contrasts, voxels), and its brain."""
     design, recording = run.read(folder)
-    design, rows = examine(design, recording).design.design, recording.rows
+    design, rows = design.design.delayed(examine(design, recording).delay), recording.rows
     task, maps = design.task[rows], []
     vectors = [design.vector(each, task.shape[1]) for each in WEIGHTS[run.person].values()]
     for hertz, least in MODELS:
         drifts = design.matrix(design.cosines_below(hertz))[rows, task.shape[1] :]
         others = np.c_[drifts, recording.spikes]
         nuisance = np.c_[others, real_motion(recording.motion, others, least)]
-        maps.append(fit_tasks(recording.series, [task], nuisance, np.array(vectors), "ar1")[:, 0])
+        maps.append(
+            fit_tasks(recording.series, [task], nuisance, np.array(vectors), "ar1")[0][:, 0]
+        )
     return np.array(maps), recording.mean
 
 

@@ -123,8 +123,11 @@ def asleep(series, events, tr, start=0.0):
             times, events[["onset", "duration", "trial_type"]], "spm + derivative + dispersion"
         )
     task = ~design.columns.str.contains("drift|constant")
-    weights = series @ np.linalg.pinv(design.to_numpy())[task].T.astype(np.float32)
-    response = design.to_numpy(np.float32)[:, task].T * (times >= start * times[-1])
+    matrix, estimator = design.to_numpy(np.float32), np.linalg.pinv(design.to_numpy(np.float32)).T
+    # The fit also takes some noise along. That of the residuals in reverse order replaces it.
+    rest = series - series @ estimator @ matrix.T
+    weights = (series - rest[..., ::-1]) @ estimator[:, task]
+    response = matrix[:, task].T * (times >= start * times[-1])
     return series - weights @ response
 
 

@@ -31,9 +31,10 @@ SESSIONS = {
     "GE, the moving run first": ("with_movement", "without_movement"),
     "repeats, moving in run 1": ((1, "motion", 0), 2, 3, 4),
     "repeats, asleep in run 1": ((1, "sleep", 0), 2, 3, 4),
-    "repeats, moving in half of run 1": ((1, "motion", 0.5), 2, 3, 4),
-    "repeats, asleep in half of run 1": ((1, "sleep", 0.5), 2, 3, 4),
-    "two repeats, asleep in the second": (3, (4, "sleep", 0)),
+    "two repeats, asleep in the first": ((1, "sleep", 0), 3),
+    "two repeats, moving in the second": (3, (4, "motion", 0)),
+    "two repeats, asleep in the last third of the first": ((1, "sleep", 2 / 3), 3),
+    "two repeats, moving in the last third of the first": ((1, "motion", 2 / 3), 3),
 }
 
 
@@ -97,7 +98,9 @@ def _session(library, runs, folder):
 
 
 def _good(runs):
-    return tuple(run for run in runs if not isinstance(run, tuple) and run != "with_movement")
+    """Without the runs that failed as a whole, and without the fault of any other."""
+    faults = (run if isinstance(run, tuple) else (run, None, 1) for run in runs)
+    return tuple(run for run, _, start in faults if start and run != "with_movement")
 
 
 class Sessions:

@@ -9,6 +9,7 @@ from ..layout.index import RECORDING
 
 #: Dummy volumes explain an offset that is within so many seconds of their length.
 _EXPLAINED = 2.5
+_SLOWEST = 10.0
 
 
 def _late_or_early(offset: float) -> str:
@@ -28,19 +29,41 @@ def timing_notice(bold: Path, timing: Timing, dummies: float, shifted: float) ->
         cause = "The onsets may leave out dummy volumes that the file has, or the task began late"
     else:
         cause = "The onsets may count dummy volumes that the file lacks, or the scan began late"
+    slow = (
+        ", unless the vessels are that slow"
+        if 0 < offsets[0] <= _SLOWEST and offsets != [dummies]
+        else ""
+    )
     amount = " or ".join(map(_late_or_early, offsets))
     own = "_".join(part for part in bold.name.split("_") if part.partition("-")[0] in RECORDING)
     seconds = shifted + (dummies if offsets == [dummies] else round(offsets[0]))
     message = (
         f"In {bold.name} the response comes about {amount} than its events say, so the map may be "
-        f"inverted or on the wrong side. {cause}. Check the exam's log; then correct the events, "
-        f"or fit again with --shift-events {f'{own}=' if own else ''}{seconds:g}."
+        f"inverted or on the wrong side. {cause}{slow}. Check the exam's log; then correct the "
+        f"events, or fit again with --shift-events {f'{own}=' if own else ''}{seconds:g}."
     )
     headline = (
-        f"The response comes about {amount} than the task’s recorded timing. The map may be "
-        "inverted or on the wrong side until that timing is corrected."
+        f"The response comes about {amount} than the task’s recorded timing. That timing is "
+        f"probably wrong{slow}. The map may be inverted, or on the wrong side."
     )
     return Notice(Code.TIMING_OFF, message, headline=headline)
+
+
+def sign_notices(bold: Path, timing: Timing) -> list[Notice]:
+    """For a response that is on time, unless the events are a whole block off."""
+    if timing.verdict != "confirmed" or timing.negative is False:
+        return []
+    if timing.negative:
+        message = (
+            f"In {bold.name} the strongest response is a fall of the signal. Task and rest may be "
+            "exchanged, or the events a block off; check them."
+        )
+        return [Notice(Code.MOSTLY_NEGATIVE, message)]
+    message = (
+        f"The task of {bold.name} has no rest. If its events were about a block off, its "
+        "conditions would be exchanged, and the check of the timing would not see that."
+    )
+    return [Notice(Code.NO_REST, message)]
 
 
 def part_notice(bold: Path, spans: Sequence[tuple[float, float]], kept: Code, used: bool) -> Notice:

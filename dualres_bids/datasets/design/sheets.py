@@ -34,7 +34,7 @@ def plain_name(cell: str) -> str:
 
 def _code_page(path: PathLike, raw: bytes) -> int:
     """The Western or the Cyrillic one. A Western word has ASCII letters among its others."""
-    words = b" ".join(re.findall(rb"[\x80-\xff]{3,}", raw))
+    words = b" ".join(re.findall(rb"[\x80-\xff]{3,}|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", raw))
     if not words:
         return 1252
     if all(re.fullmatch(_CYRILLIC, word) for word in words.decode("cp1251", "replace").split(" ")):

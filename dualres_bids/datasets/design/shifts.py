@@ -41,6 +41,6 @@ def check_shifts(shifts: Sequence[str], bolds: Sequence[Path]) -> None:
     for shift in shifts:
         if not any(_parsed(shift)[0] <= _entities(bold.name) for bold in bolds):
             raise ParameterError(
-                f"--shift-events {shift} matches no BOLD run; name a run by parts of its file's "
-                "name, as in task-motor_run-2=8."
+                f"--shift-events {shift} matches no BOLD run, and ready maps cannot be shifted; "
+                "name a run by parts of its file's name, as in task-motor_run-2=8."
             )

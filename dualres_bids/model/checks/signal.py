@@ -31,6 +31,8 @@ _SHARED_NOISE = 0.4, 0.7
 #: For the agreement, tissue responds from the first score on, and is seen again from the second.
 _RESPONDS, _SEEN = 4.0, 2.0
 _LEAST_ML = 0.2
+#: One run outweighs several silent ones from this multiple of `ALONE` on.
+_AGAINST_MOST = 1.3
 
 
 @dataclass(frozen=True)
@@ -102,12 +104,15 @@ def signal_strength(runs: Sequence[Scored]) -> float:
     return max(joint_strength(fine, other) for other in others)
 
 
-def silent_runs(runs: Sequence[Scored]) -> list[int]:
+def silent_runs(maps: Sequence[Volume]) -> list[int]:
     """The runs that show nothing: alone, with another, or where the strongest run is clear.
 
-    If that is most of them, it is the strongest that cannot be believed, and none is named.
+    If that is most of them, the strongest may be chance, and must stand out further.
     """
-    alone = [signal_strength([run]) for run in runs]
+    runs = list(map(scored, maps))
+    # A map without any high z may still stand out from its own background, if that is flat.
+    highest = [float(np.abs(each.values).max()) / _RESPONDS for each in maps]
+    alone = [signal_strength([r]) if z >= 1 else 0 for r, z in zip(runs, highest, strict=True)]
     leader = runs[int(np.argmax(alone))]
 
     def is_silent(run: Scored) -> bool:
@@ -116,7 +121,7 @@ def silent_runs(runs: Sequence[Scored]) -> list[int]:
         return failed and all(joint_strength(run, other) < 1 for other in runs if other is not run)
 
     silent = [k for k, run in enumerate(runs) if alone[k] < 1 and is_silent(run)]
-    return silent if 2 * len(silent) <= len(runs) else []
+    return silent if 2 * len(silent) <= len(runs) or max(alone) >= _AGAINST_MOST else []
 
 
 def agreement(fine: Scored, other: Scored) -> float | None:

@@ -82,7 +82,7 @@ def test_a_run_without_rest_gets_an_expression_that_works(model, others):
         model(blocks(20), rows)
     (text,) = shlex.split(re.search(r"--contrast (.*)\.$", str(raised.value))[1])
     z, codes = model(blocks(20), rows, weights_of(Contrast.parse(text).expression))
-    assert (z > 4.3, codes) == (True, set())
+    assert (z > 4.3, codes) == (True, {"no-rest"})
 
 
 @pytest.mark.parametrize("length", [60, 75])

@@ -100,6 +100,8 @@ def test_cyrillic_names_from_a_windows_spreadsheet(tmp_path):
     rows = "".join(f"{k}\t1\t{name}\n" for k, name in enumerate(names))
     path.write_bytes(f"onset\tduration\ttrial_type\n{rows}".encode("cp1251"))
     assert read_events(path).conditions == names
+    path.write_bytes("onset\tduration\ttrial_type\n0\t1\tПР\n".encode("cp1251"))
+    assert read_events(path).conditions == ["ПР"]
     path.write_bytes("onset\tduration\ttrial_type\n0\t1\t左手の運動\n".encode("shift_jis"))
     with pytest.raises(DataError, match=r"e.tsv: .*save .* as UTF-8"):
         read_events(path)
