@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from ..geometry.grids import Array
 from .nuisance import basis_of, without
-from .scores import t_to_z
+from .scores import quick_t_to_z
 
 NULL_MAPS = 12
 #: The made-up designs' spectrum is the contrast's, blurred by this many Hz (a standard deviation).
@@ -75,33 +75,38 @@ def whitened(
     """The varying voxels of ``series`` (volumes, voxels) in groups, by their AR(1) coefficient.
 
     That is taken from what ``task`` and ``nuisance`` leave, and cut to a multiple of ``step`` as
-    nilearn does. Without a step it is zero.
+    nilearn does. Without a step it is zero. The ``nuisance`` must hold a constant.
     """
-    both = basis_of(np.c_[task, nuisance])
+    both = basis_of(np.c_[task, nuisance]).astype(np.float32)
     basis = cache(lambda lag: basis_of(_whiten(nuisance, lag)))
     varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
     for start in range(0, len(varying), _VOXELS_AT_ONCE):
         part = varying[start : start + _VOXELS_AT_ONCE]
-        data, lags = series[:, part].astype(float), np.zeros(len(part))
+        data, lags = series[:, part], np.zeros(len(part))
+        data = (data - data.mean(axis=0)).astype(np.float32)  # Now single precision will do.
         if step:
             rest = without(data, both)
-            lags = (rest[1:] * rest[:-1]).mean(axis=0) / (np.square(rest).mean(axis=0) + 1e-300)
-            lags = np.trunc(lags / step) * step
+            power = np.einsum("tn,tn->n", rest, rest) / len(rest) + 1e-30
+            lags = np.einsum("tn,tn->n", rest[1:], rest[:-1]) / (len(rest) - 1) / power
+            lags = np.trunc(lags.astype(float) / step) * step
         for lag in np.unique(lags).tolist():
-            clean = without(_whiten(data[:, lags == lag], lag), basis(lag))
-            yield part[lags == lag], Whitened(lag, basis(lag), clean.astype(series.dtype))
+            clean = without(_whiten(data[:, lags == lag], lag), basis(lag).astype(np.float32))
+            yield part[lags == lag], Whitened(lag, basis(lag), clean)
 
 
 def _scores(part: Whitened, task: Array, contrasts: Array) -> tuple[Array, Array, Array]:
     """The contrasts' z (contrasts, n), the task's basis, and the sum of squares that it leaves."""
     columns = part.cleaned(task)
     basis = basis_of(columns)
-    seen = basis.T @ part.data
-    left, dof = np.maximum(part.squares - np.square(seen).sum(axis=0), 1e-30), part.freedom
+    seen = (basis.T.astype(np.float32) @ part.data).astype(float)
+    left, dof = (
+        np.maximum(part.squares - np.square(seen).sum(axis=0), 1e-6 * part.squares),
+        part.freedom,
+    )
     estimator = contrasts @ np.linalg.pinv(columns, rcond=1e-9) @ basis
     estimator /= np.linalg.norm(estimator, axis=1, keepdims=True) + 1e-30
     dof -= basis.shape[1]
-    return t_to_z(estimator @ seen / np.sqrt(left / dof), dof), basis, left
+    return quick_t_to_z(estimator @ seen / np.sqrt(left / dof), dof), basis, left
 
 
 def fit_series(
@@ -125,9 +130,9 @@ def fit_series(
         scores[:, own], basis, left = _scores(part, task, np.array(contrasts)[:, named])
         # Each made-up regressor's t, from its partial correlation with the residuals.
         extra = without(part.cleaned(made_up), basis)
-        r = (extra / np.linalg.norm(extra, axis=0)).T @ part.data / np.sqrt(left)
+        r = (extra / np.linalg.norm(extra, axis=0)).T.astype(np.float32) @ part.data / np.sqrt(left)
         dof = part.freedom - basis.shape[1] - 1
-        nulls[:, own] = t_to_z(r * np.sqrt(dof / np.maximum(1 - r * r, 1e-12)), dof)
+        nulls[:, own] = quick_t_to_z(r * np.sqrt(dof / np.maximum(1 - r * r, 1e-12)), dof)
     return scores, nulls.reshape(len(contrasts), NULL_MAPS, -1)
 
 

@@ -1,9 +1,13 @@
 """Statistics on the z scale."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
 from ..geometry.grids import Array
+
+_STEP = 0.004
 
 
 def t_to_z(t: Array, dof: float) -> Array:
@@ -27,3 +31,21 @@ def t_to_z(t: Array, dof: float) -> Array:
         - special.betaln(a, 0.5)
     )
     return np.sign(t) * np.abs(special.ndtri_exp(log_tail))
+
+
+@lru_cache(64)
+def _table(dof: float) -> Array:
+    return t_to_z(np.sinh(np.arange(0, 25, _STEP)), dof)
+
+
+def quick_t_to_z(t: Array, dof: float) -> Array:
+    """As `t_to_z` to five digits, from a table, for the many maps of one model.
+
+    >>> t = np.array([-40, 0.3, 5, 1e4])
+    >>> np.allclose(quick_t_to_z(t, 60), t_to_z(t, 60), rtol=1e-5)
+    True
+    """
+    table = _table(dof)
+    place = np.minimum(np.arcsinh(np.abs(t)) / _STEP, len(table) - 2)
+    low = place.astype(np.intp)
+    return np.copysign(table[low] + (place - low) * (table[low + 1] - table[low]), t)

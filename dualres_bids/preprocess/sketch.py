@@ -62,23 +62,28 @@ class Sketch:
         ways = np.linalg.svd(np.hstack(responses - responses.mean(axis=1, keepdims=True)), False)[0]
         ways = ways[:, : min(2 * responses.shape[2], len(nuisance) // 8)]
         for own, part in whitened(self.series, nuisance, ways, step=0.1):
-            found[:, own] = [_fit(part, response, signed) for response in responses]
+            found[:, own] = _fits(part, responses, signed)
         rank = max(basis_of(response).shape[1] for response in responses)
         usual = np.median(np.abs(found), axis=1).min() / special.chdtri(max(rank, 1), 0.5)
         return (found / np.clip(usual, *_BACKGROUND)).astype(np.float32)
 
 
-def _fit(part: Whitened, response: Array, signed: bool) -> Array:
-    columns = part.cleaned(response)
-    basis = basis_of(columns)
-    seen = basis.T.astype(np.float32) @ part.data
-    share = np.square(seen).sum(axis=0) / part.squares
-    size = -(part.freedom - basis.shape[1] / 2) * np.log1p(-np.minimum(share, 1 - 1e-6))
+def _fits(part: Whitened, responses: Array, signed: bool) -> Array:
+    designs, volumes, count = responses.shape
+    columns = part.cleaned(np.hstack(responses)).reshape(volumes, designs, count).transpose(1, 0, 2)
+    columns = columns / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-30)
+    left, sizes, right = np.linalg.svd(columns, full_matrices=False)
+    known = sizes > 1e-6
+    basis = np.hstack(left * known[:, None]).astype(np.float32)
+    seen = (basis.T @ part.data).reshape(designs, count, -1)
+    share = np.minimum(np.square(seen).sum(axis=1) / part.squares, 1 - 1e-6)
+    size = (known.sum(axis=1, keepdims=True, dtype="f4") / 2 - part.freedom) * np.log1p(-share)
     if not signed:
         return size
-    estimator = np.linalg.pinv(columns, rcond=1e-6) @ basis
-    scores = estimator / (np.linalg.norm(estimator, axis=1, keepdims=True) + 1e-30) @ seen
-    return np.copysign(size, scores.max(axis=0) + scores.min(axis=0))
+    estimator = right.transpose(0, 2, 1) * (known / np.maximum(sizes, 1e-6))[:, None]
+    estimator /= np.linalg.norm(estimator, axis=2, keepdims=True) + 1e-30
+    scores = estimator.astype(np.float32) @ seen
+    return np.copysign(size, scores.max(axis=1) + scores.min(axis=1))
 
 
 def as_z(fits: Array, conditions: int) -> Array:
