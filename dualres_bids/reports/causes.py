@@ -31,7 +31,10 @@ _WEAK = (
     *(Code.NOISE_MAPS_UNUSED, Code.MOSTLY_NEGATIVE),
 )
 _MOVED = Code.RESTLESS, Code.HEAD_MOTION, Code.SOME_TASK_MOTION
-_BY_MOTION = *_WEAK, Code.LOW_SNR, Code.DESIGN_FAILED, Code.INEFFICIENT_CONTRAST, Code.EXTREME_VALUE
+_BY_MOTION = (
+    *(*_WEAK, Code.LOW_SNR, Code.DESIGN_FAILED, Code.INEFFICIENT_CONTRAST),
+    *(Code.EXTREME_VALUE, Code.BLANK_VOLUMES),
+)
 _UNPLACED = (
     Code.ANATOMY_UNUSED,
     Code.MASK_UNUSED,
@@ -66,7 +69,7 @@ CAUSES = (
     Cause(
         "Part of a scan was left out.",
         (Code.PART_LEFT_OUT,),
-        (Code.INEFFICIENT_CONTRAST, Code.HALVES_DISAGREE),
+        (Code.INEFFICIENT_CONTRAST, Code.HALVES_DISAGREE, Code.BLANK_VOLUMES),
         True,
     ),
     Cause(

@@ -123,10 +123,8 @@ def asleep(series, events, tr, start=0.0):
             times, events[["onset", "duration", "trial_type"]], "spm + derivative + dispersion"
         )
     task = ~design.columns.str.contains("drift|constant")
-    matrix, estimator = design.to_numpy(np.float32), np.linalg.pinv(design.to_numpy(np.float32)).T
-    # The fit also takes some noise along. That of the residuals in reverse order replaces it.
-    rest = series - series @ estimator @ matrix.T
-    weights = (series - rest[..., ::-1]) @ estimator[:, task]
+    matrix = design.to_numpy(np.float32)
+    weights = series @ np.linalg.pinv(matrix)[task].T
     response = matrix[:, task].T * (times >= start * times[-1])
     return series - weights @ response
 

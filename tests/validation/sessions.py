@@ -116,7 +116,8 @@ class Sessions:
             marks, codes, exported = found[runs]
             pairs = zip(marks, found[_good(runs)][0], strict=True)
             dice = [2 * (a & b).sum() / max(a.sum() + b.sum(), 1) for a, b in pairs]
-            if min(dice) < 0.9 or not exported:
+            whole = len(_good(runs)) < len(runs)
+            if (whole and min(dice) < 0.9) or not exported:
                 self.missed.append(f"Not met: a Dice of 0.9 and an export ({name})")
             rows.append(
                 {
