@@ -1,6 +1,6 @@
 """Which volumes of a series are no whole images of the head: blank, cut short, or noise alone."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -16,14 +16,20 @@ _USUAL = 21
 _LARGE, _SMALL = 0.6, 0.05
 
 
-def _is_whole(volume: Array, usual: Array, head: Array) -> bool:
-    """Judge each slice, along the last axis, by the voxels of the ``head``."""
-    area, brightness, departure, filled = (
-        np.sum(values, axis=(0, 1), where=head, dtype=float)
-        for values in (head, usual, np.abs(volume - usual), volume > 0)
-    )
-    unlike = (departure > _DEPARTURE * brightness) & (area >= _LARGE * area.max())
-    return not (unlike | ((filled < 0.1 * area) & (area >= _SMALL * area.max()))).any()
+def _judge(usual: Array) -> Callable[[Array], bool]:
+    """What says if a volume is whole. It judges each slice, along the last axis, in the head."""
+    head = usual > usual.mean()
+    inside, slices = usual[head], np.nonzero(head)[2]
+    area, brightness = np.bincount(slices), np.bincount(slices, inside)
+    large, small = area >= _LARGE * area.max(initial=0), area >= _SMALL * area.max(initial=0)
+
+    def is_whole(volume: Array) -> bool:
+        values = volume[head]
+        unlike = np.bincount(slices, np.abs(values - inside)) > _DEPARTURE * brightness
+        empty = np.bincount(slices, values > 0) < 0.1 * area
+        return not ((unlike & large) | (empty & small)).any()
+
+    return is_whole
 
 
 def patched(volumes: Iterable[Array], broken: list[int]) -> Iterator[Array]:
@@ -31,9 +37,9 @@ def patched(volumes: Iterable[Array], broken: list[int]) -> Iterator[Array]:
     finite = (np.nan_to_num(volume, posinf=0, neginf=0) for volume in volumes)
     first = list(islice(finite, _USUAL))
     usual = np.median(first[::2], axis=0)
-    head, last, waiting = usual > usual.mean(), None, 0
+    is_whole, last, waiting = _judge(usual), None, 0
     for k, volume in enumerate(chain(first, finite)):
-        if _is_whole(volume, usual, head):
+        if is_whole(volume):
             last = volume
         else:
             broken.append(k)
