@@ -70,7 +70,9 @@ class Sketch:
 
 def _fits(part: Whitened, responses: Array, signed: bool) -> Array:
     designs, volumes, count = responses.shape
-    columns = part.cleaned(np.hstack(responses)).reshape(volumes, designs, count).transpose(1, 0, 2)
+    columns = (
+        part.cleaned(np.hstack(list(responses))).reshape(volumes, designs, count).transpose(1, 0, 2)
+    )
     columns = columns / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-30)
     left, sizes, right = np.linalg.svd(columns, full_matrices=False)
     known = sizes > 1e-6
