@@ -164,7 +164,7 @@ class _FirstLevelIn(ResourceSpec):
     mask_file = InFile(desc="its brain mask")
     confounds_file = InFile(desc="its confounds table")
     high_pass = traits.Float(
-        NODE_HIGH_PASS, usedefault=True, desc="cut-off in Hz, lowered for a slow design"
+        NODE_HIGH_PASS, usedefault=True, desc=FirstLevelOptions.declared()["high_pass"].help
     )
     fixed_high_pass = traits.Bool(desc="keep even the default high_pass, however slow the design")
 

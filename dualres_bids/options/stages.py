@@ -59,7 +59,8 @@ class FirstLevelOptions(Options):
     hrf: Hrf = option("spm + derivative", "haemodynamic response")
     high_pass: float = option(
         0.008,
-        "cut-off of the cosine high pass; the default is lowered for a slow design",
+        f"cut-off of the cosine high pass; the default, which for a bare Nipype node is "
+        f"{NODE_HIGH_PASS}, is lowered for a slow design",
         metavar="HZ",
         least=0,
     )

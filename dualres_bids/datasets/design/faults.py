@@ -35,7 +35,7 @@ def timing_notice(bold: Path, timing: Timing, dummies: float, shifted: float) ->
         else ""
     )
     amount = " or ".join(map(_late_or_early, offsets))
-    own = "_".join(part for part in bold.name.split("_") if part.partition("-")[0] in RECORDING)
+    own = "_".join(part for part in bold.name.split("_") if part.rpartition("-")[0] in RECORDING)
     seconds = shifted + (dummies if offsets == [dummies] else round(offsets[0]))
     message = (
         f"In {bold.name} the response comes about {amount} than its events say, so the map may be "
