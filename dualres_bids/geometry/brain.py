@@ -11,6 +11,8 @@ _BRIGHT = 0.5
 _SHADING_MM = 20.0
 #: Bridges from the brain to the scalp and the eyes are thinner than twice this.
 _BRIDGE_MM = 6.0
+#: Speckle departs from its neighbours by over this share of an image's range.
+_SPECKLE = 0.13
 
 
 def without_bridges(bright: Array, edges: Array) -> Array:
@@ -43,3 +45,21 @@ def brain_mask(reference: Volume) -> Array:
         if not (mask := without_bridges(bright, edges)).any():
             break
     return mask
+
+
+def without_speckle(image: Volume) -> Volume:
+    """An anatomical image with dark air and bone, if they are noise as in an MP2RAGE's ratio."""
+    data = image.data
+    sample = data[::2, ::2, ::2]
+    if min(data.shape) < 8 or not sample.any():
+        return image
+    low, high = np.percentile(sample[sample != 0], [1, 99])
+    rough = _SPECKLE * (high - low)
+    faces = [np.take(data, [1, 2], k) for k in range(3)] + [
+        np.take(data, [-2, -3], k) for k in range(3)
+    ]
+    steps = [np.median(np.abs(np.diff(face, axis=k % 3))) for k, face in enumerate(faces)]
+    if np.median(steps) < rough:
+        return image
+    departure = np.abs(data - ndimage.uniform_filter(data, 3))
+    return image.within(ndimage.uniform_filter(departure, 3) < rough)

@@ -20,6 +20,11 @@ def apply_affine(affine: Array, points: Array) -> Array:
     return points @ affine[:3, :3].T + affine[:3, 3]
 
 
+def grid_points(shape: tuple[int, ...], affine: Array) -> Array:
+    """Positions (n, 3) of all voxels of a grid."""
+    return apply_affine(affine, np.indices(shape).reshape(3, -1).T)
+
+
 def voxel_edges(affine: Array) -> Array:
     """Lengths (3,) of a voxel's edges."""
     return np.linalg.norm(affine[:3, :3], axis=0)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, apply_affine, lookup, voxel_edges
+from .grids import Array, Volume, apply_affine, grid_points, lookup, voxel_edges
 from .resampling import coarsened, interpolate, smooth, spread_voxels
 from .rigid import displacement, rigid_matrix
 
@@ -59,7 +59,7 @@ def _local_contrast(volume: Volume, other: Volume, sigma: float) -> Volume:
 
     Weights fade towards the edges of both fields of view, so that those act alike on both images.
     """
-    points = apply_affine(volume.affine, np.indices(volume.mask.shape).reshape(3, -1).T)
+    points = grid_points(volume.mask.shape, volume.affine)
     weight = np.ones(len(points))
     for view in (volume, other):
         voxels = apply_affine(np.linalg.inv(view.affine), points) + 0.5

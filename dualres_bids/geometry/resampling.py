@@ -25,6 +25,20 @@ def interpolate(volume: Volume, points: Array) -> Array:
     return ndimage.map_coordinates(volume.data, voxels, order=1, mode="nearest")
 
 
+def trilinear(data: Array, voxels: Array) -> tuple[Array, Array]:
+    """Values (n,) and their gradients (3, n) at ``voxels`` (3, n), which lie within the grid."""
+    low = voxels.astype(np.intp)
+    x, y, z = (voxels - low).astype(np.float32)
+    strides = np.array([data.shape[1] * data.shape[2], data.shape[2], 1])
+    c = data.ravel()[strides @ low + (np.argwhere(np.ones((2, 2, 2))) @ strides)[:, None]]
+    dz = c[1::2] - c[::2]
+    c = c[::2] + z * dz
+    dy, dz = c[1::2] - c[::2], dz[::2] + y * (dz[1::2] - dz[::2])
+    c = c[::2] + y * dy
+    dx = c[1] - c[0]
+    return c[0] + x * dx, np.array([dx, dy[0] + x * (dy[1] - dy[0]), dz[0] + x * (dz[1] - dz[0])])
+
+
 def smooth(volume: Volume, sigma: float, reach: float = 3) -> Array:
     """Gaussian average of the masked data, out to ``reach`` times ``sigma`` (in mm)."""
     width = sigma / voxel_edges(volume.affine)

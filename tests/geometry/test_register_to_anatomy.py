@@ -11,7 +11,7 @@ from dualres_bids.geometry.resampling import coarsened
 from dualres_bids.geometry.rigid import displacement
 from dualres_bids.images.nifti import read_image
 from tests import synthetic as syn
-from tests.raw import head
+from tests.raw import head, uniform
 
 OFF = syn.rigid((6, -6, 5), (-6, 5, 6))
 
@@ -41,3 +41,20 @@ def test_a_real_run_finds_one_answer_and_its_mirror_image_none(real_data):
     )
     assert (plain.trusted, far.trusted, mirrored.trusted) == (True, True, False)
     assert displacement(run, np.linalg.inv(plain.motion) @ far.motion @ OFF) < 0.5
+
+
+def test_a_real_slab_and_a_speckled_anatomy_give_the_same_answer(real_data):
+    folder = real_data / "repeats/sub-01"
+    image = nib.load(folder / "func/sub-01_task-objects_run-1_bold.nii.gz")
+    data, t1w = (
+        np.asarray(image.dataobj[..., 0], "f4"),
+        read_image(folder / "anat/sub-01_T1w.nii.gz").volume,
+    )
+    run, anatomy = masked(data, image.affine), Anatomy(t1w)
+    slab = masked(data[..., 6:16], image.affine @ nib.affines.from_matvec(np.eye(3), (0, 0, 6)))
+    ratio = uniform(250 * t1w.data / np.percentile(t1w.data, 99.9)).astype("f4")
+    back = np.linalg.inv(anatomy.register(run, [np.eye(4)]).motion)
+    for moving, fixed in (slab, anatomy), (run, Anatomy(Volume(ratio, ratio != 0, t1w.affine))):
+        found = fixed.register(moving, [np.eye(4)])
+        assert found.trusted
+        assert displacement(moving, back @ found.motion) < 0.7
