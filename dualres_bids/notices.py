@@ -71,7 +71,11 @@ class Code(Enum):
         "events have one trial type or none, but another column may hold them",
     )
     KERNEL_UNCERTAIN = "caution", "the image is too small for the paper's kernel estimate"
-    FIELD_MAPS_UNUSED = "caution", "raw runs have field maps, which only fMRIPrep would use"
+    FIELD_MAPS_UNUSED = "caution", "a raw run's field map cannot be used, for the reason given"
+    DISTORTION_REJECTED = (
+        "caution",
+        "the anatomy does not bear out a run's correction, so it was not made",
+    )
     BLANK_VOLUMES = "caution", "a run has volumes that are blank, cut short or noise alone"
     HEAD_MOTION = "caution", "a run's mean framewise displacement is over 0.5 mm"
     SOME_TASK_MOTION = "caution", "the head moved a little with the task"
@@ -108,6 +112,10 @@ class Code(Enum):
     EVENTS_REFORMATTED = "note", "events are not BIDS, and were read as a spreadsheet saves them"
     RAW_INSTEAD = "note", "a derivative has no preprocessed volumes, so raw runs were used"
     DISTORTION_UNCORRECTED = "note", "raw runs were not corrected for distortion"
+    FIELD_MAP_ASSUMED = "note", "no sidecar gives a run a field map, but only one could be meant"
+    POLARITY_SETTLED = "note", "the polarity of a run was not recorded, and the anatomy settled it"
+    ANATOMY_CHOSEN = "note", "there are several anatomical images, and others were passed over"
+    NO_ANATOMY = "note", "raw runs have no T1w or UNIT1 image"
     NO_SLICE_TIMING = "note", "a raw run's slices were not shifted in time"
     ONE_RESOLUTION = "note", "only one resolution was found"
     NOISE_ASSUMED = "note", "a lone z map cannot show its noise, so cautious noise was taken"
@@ -132,6 +140,10 @@ class Code(Enum):
         return cls[label.upper().replace("-", "_")]
 
 
+#: With any of these, a run is as distorted as it was scanned.
+DISTORTED = frozenset(
+    {Code.DISTORTION_UNCORRECTED, Code.FIELD_MAPS_UNUSED, Code.DISTORTION_REJECTED}
+)
 #: With any of these, even a strong signal is not the task's.
 VOIDING = frozenset({Code.TASK_MOTION, Code.TIMING_OFF})
 

@@ -5,9 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from dualres_bids.geometry.grids import apply_affine
+from dualres_bids.geometry.resampling import coarsened
+from dualres_bids.geometry.rigid import rigid_matrix
 from dualres_bids.simulation.head import Head
 from dualres_bids.simulation.scanner import Protocol, save_image, wandering
 from tests import synthetic as syn
+from tests.fields import Encoding, sinus_and_ears, write_field_map
 
 QUICK = ("--nprocs", 1, *syn.FEW)
 PROTOCOLS = {"a": Protocol((4.0, 4.0, 4.0), 60, 52), "b": Protocol((5.0, 5.0, 5.5), 80, 52)}
@@ -35,3 +39,31 @@ def write_raw(root, runs="ab", t1w=0, responds=True, nod=0.0):
         positions += nod * np.outer(protocol.blocks, (0, 0.3, 0.6, 0.8, 0, 0))
         protocol.write(root / f"sub-01/func/sub-01_task-t_acq-{acq}", own, positions, rng, "words")
     return root
+
+
+def position_of(acq):
+    """The motion of the head from the T1w image to a run."""
+    return rigid_matrix(np.r_[POSITIONS[acq][:3], np.radians(POSITIONS[acq][3:])], np.zeros(3))
+
+
+def undistorted(seed=0, edge=4.0):
+    """A BOLD image of a head, where the T1w image has it."""
+    return coarsened(head(seed).bold, edge)
+
+
+def with_field_map(subject, acqs, kind, encodings=None):
+    """Distort runs by `sinus_and_ears`, and write a field map of that ``kind``, if any."""
+    for acq in acqs:
+        back = np.linalg.inv(position_of(acq))
+        (bold,) = subject.glob(f"func/*acq-{acq}_bold.nii.gz")
+        encoding = (encodings or {}).get(acq, Encoding())
+        encoding.rewrite(bold, lambda points, m=back: sinus_and_ears(apply_affine(m, points)))
+    if kind:
+        stem = subject / "fmap/sub-01"
+        write_field_map(stem, kind, sinus_and_ears, undistorted(), Encoding())
+
+
+def uniform(t1w):
+    """A T1w image as an MP2RAGE's ratio would be: with speckle for air and bone."""
+    speckle = np.random.default_rng(0).uniform(0, 4095, t1w.shape)
+    return np.where(t1w < 20, speckle, np.minimum(t1w * 22.0, 4095)).astype("i2")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .. import __version__
-from ..options.stages import PATHWISE_CHAINS, FirstLevelOptions, ResourceOptions
+from ..options.stages import PATHWISE_CHAINS, FirstLevelOptions, RawOptions, ResourceOptions
 from .arguments import add_fit, add_options, adder, degrees_of_freedom, path, positive
 from .runner import Parser
 
@@ -46,6 +46,7 @@ def build_parser() -> Parser:
     add("--dof", "N", "of t maps; none says that all maps are z", degrees_of_freedom)
     group.add_argument("--dry-run", action="store_true", help="print the pairing and stop")
 
+    add_options(parser.add_argument_group("raw runs"), RawOptions)
     add_options(parser.add_argument_group("first-level model"), FirstLevelOptions)
     add_fit(parser)
     text = "the T1w image as DICOM; the results are then exported to OUTPUT_DIR/dicom/sub-X"

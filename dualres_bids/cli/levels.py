@@ -18,7 +18,7 @@ from ..errors import DatasetError, NothingMatchedError, OutputError, ParameterEr
 from ..files import require_writable, scratch
 from ..images.spaces import is_template
 from ..options.commands import FitOptions
-from ..options.stages import FirstLevelOptions, ResourceOptions
+from ..options.stages import FirstLevelOptions, RawOptions, ResourceOptions
 from ..steps.overview import write_group_report
 from ..steps.reorder import with_sound_runs_first
 from .concluding import conclude
@@ -83,7 +83,8 @@ def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[s
     model = _first_level(args)
     recorded = [entry.path for subject in index.subjects for entry in index.files(subject, "bold")]
     check_shifts(model.shift_events or (), recorded)
-    selection = Selection(args.session_label, args.task, contrasts, args.space, filters, model)
+    wanted = args.session_label, args.task, contrasts, args.space, filters
+    selection = Selection(*wanted, model, RawOptions.of(vars(args)).correct_distortion)
     plans = {}
     for subject in subjects:
         absent = f"{args.bids_dir} has no sub-{subject}; check --participant-label."

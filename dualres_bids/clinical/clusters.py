@@ -19,7 +19,8 @@ class Cluster:
     """A row of the cluster table. Places are in millimetres, and the means on the z scale.
 
     The centre is that of the voxels at half of the peak or more. The runs that ``shown_by`` and
-    ``not_shown_by`` leave out have no data there. Earlier formats had none of these.
+    ``not_shown_by`` leave out have no data there. ``moved_mm`` is how far the correction of
+    distortion moved it, on average. Earlier formats had none of these.
     """
 
     cluster: int
@@ -41,6 +42,7 @@ class Cluster:
     centre_z: float | None = None
     shown_by: list[str] | None = None
     not_shown_by: list[str] | None = None
+    moved_mm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ def cluster_table(
     lesion_distance: Array | None = None,
     atlas: Atlas | None = None,
     runs: Sequence[RunScore] = (),
+    moved: Array | None = None,
 ) -> list[Cluster]:
     """One row a cluster, the largest first.
 
@@ -106,6 +109,7 @@ def cluster_table(
         upper = np.abs(means) >= abs(field.mean[peak]) / 2
         centre = field.points[group[upper]].mean(axis=0).round(2).tolist()
         shown = [(run.name, run.shows(group, np.sign(mean))) for run in runs]
+        shifts = means[:0] if moved is None else moved[group][np.isfinite(moved[group])]
         rows.append(
             Cluster(
                 cluster=number,
@@ -129,6 +133,7 @@ def cluster_table(
                 centre_z=centre[2],
                 shown_by=[name for name, shows in shown if shows],
                 not_shown_by=[name for name, shows in shown if shows is False],
+                moved_mm=round(float(shifts.mean()), 2) if len(shifts) else None,
             )
         )
     return rows

@@ -17,6 +17,7 @@ from .layout.titles import task_name
 from .sources.gathering import gather_runs, nothing_found
 from .sources.runs import Run
 from .surroundings.anatomy import Anatomy, find_anatomy, other_session
+from .surroundings.choice import brain_share
 from .surroundings.lesions import FoundLesion, find_lesion
 from .surroundings.parcellations import find_parcellation
 
@@ -71,6 +72,8 @@ class Job:
             lines.append(f"  {role:9}{size + ' mm':20} {each.run.path}")
             if each.run.transform:
                 lines.append(f"    {'moved by':27} {each.run.transform}")
+            for path in each.run.fieldmap.files if each.run.fieldmap else ():
+                lines.append(f"    {'field from':27} {path}")
         if self.runs[0].run.raw:
             lines.append("  these runs are raw, and will be realigned and registered")
         extras = {"anatomy": self.anatomy.image, "lesion": self.lesion.mask}
@@ -196,11 +199,13 @@ def _job(
         notices.append(TRANSFORMS_UNUSED)
         runs = [replace(s, run=replace(s.run, transform=None, target=None)) for s in runs]
     first = runs[0].run
-    anatomies = [find_anatomy(index, each.run, selection) for each in runs]
+    probe = max((each.run.path for each in runs), key=brain_share) if first.raw else None
+    anatomies = [find_anatomy(index, each.run, selection, probe) for each in runs]
     anatomy = anatomies[0]
     lesion = find_lesion(index, first, anatomy, selection) if with_lesion else FoundLesion()
     runs, apart = _tied(runs, anatomies)
-    notices += apart + lesion.notices + other_session(anatomy.image, anatomy.session, first)
+    notices += [*apart, *anatomy.notices, *lesion.notices]
+    notices += other_session(anatomy.image, anatomy.session, first)
     if len({each.run.entry.values(IDENTITY) for each in runs}) < len(runs):
         message = (
             "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "

@@ -1,6 +1,7 @@
 """Nipype interfaces, each a thin wrapper of one stage."""
 
 from .clinical import ClinicalDerivatives, CollectQuality, LocateAnatomy, WriteReport
+from .distortion import CorrectDistortion, EstimateFieldmap
 from .export import ExportDicom
 from .inputs import FitFirstLevel, PrepareImages, ReadFeat
 from .model import BuildWeights, EstimateCovariance, SamplePosterior, ThresholdDecision
@@ -10,8 +11,10 @@ __all__ = [
     "BuildWeights",
     "ClinicalDerivatives",
     "CollectQuality",
+    "CorrectDistortion",
     "CorrectMotion",
     "EstimateCovariance",
+    "EstimateFieldmap",
     "EstimateReference",
     "ExportDicom",
     "FitFirstLevel",

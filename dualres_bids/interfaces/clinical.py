@@ -56,6 +56,7 @@ class _QualityIn(InputSpec):
     run_files = InputMultiObject(
         InFile(), mandatory=True, desc="from FitFirstLevel, one for each image, the fine one first"
     )
+    distortion_files = InputMultiObject(InFile(), desc="from CorrectDistortion, in the same order")
 
 
 class CollectQuality(StepInterface):

@@ -52,6 +52,7 @@ class _MotionIn(ResourceSpec):
     reference_file = InFile(mandatory=True, desc="the image on its grid to realign it to")
     sidecars = InputMultiObject(InFile(), mandatory=True, desc="its sidecars, the nearest last")
     unsteady = traits.Int(0, usedefault=True, desc="how many volumes come before the steady state")
+    distortion_file = InFile(desc="from CorrectDistortion, for that uncorrected reference_file")
 
 
 class _MotionOut(NotesSpec):
@@ -61,7 +62,7 @@ class _MotionOut(NotesSpec):
 
 
 class CorrectMotion(StepInterface):
-    """Correct slice timing and head motion with niimath, on the run's own grid."""
+    """Correct slice timing, head motion and any distortion with niimath, on the run's own grid."""
 
     input_spec = _MotionIn
     output_spec = _MotionOut
@@ -73,6 +74,7 @@ class _RegisterIn(InputSpec):
     references = InputMultiObject(InFile(), mandatory=True, desc="each run's reference image")
     masks = InputMultiObject(InFile(), mandatory=True, desc="their brain masks")
     anat = InFile(desc="the T1w image; without it, the runs are only registered to each other")
+    guide = InFile(desc="a larger run's reference image, through which slabs can be placed")
 
 
 class _RegisterOut(NotesSpec):

@@ -53,6 +53,13 @@ class HeaderOptions(Options):
 
 
 @dataclass(frozen=True)
+class RawOptions(Options):
+    """The preprocessing of raw runs."""
+
+    correct_distortion: bool = option(True, "correct raw runs for distortion by their field maps")
+
+
+@dataclass(frozen=True)
 class FirstLevelOptions(Options):
     """The model of one BOLD run."""
 

@@ -5,11 +5,6 @@ point of the head in the reference to where a volume has it.
 """
 
 import math
-import os
-import shlex
-import subprocess
-import sys
-import sysconfig
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +12,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from ..errors import DataError, MissingInputError, OutputError, ResourceError
 from ..geometry.grids import Array, bounding_box
+from .distortion.shifts import Shifts
+from .niimath import Niimath, centred
 
-REQUIREMENT = "niimath==1.0.20261016"
 _AVERAGED = 11
 _MARGIN_MM = 12.0
+_FAILURE = "its motion could not be estimated ({}); give a BOLD run of a head, with several slices."
 
 
 @dataclass(frozen=True)
@@ -37,26 +33,12 @@ class SliceTiming:
         """The time to which all slices are moved."""
         return (min(self.times) + max(self.times)) / 2
 
-
-def _centred(shape: Sequence[int], edges: Array) -> Array:
-    return nib.affines.from_matvec(np.diag(edges), -edges * (np.array(shape) - 1) / 2)
-
-
-def _write(path: Path, volumes: Iterable[Array], edges: Array, repetition: float = 1.0) -> None:
-    """Write upright and centred, the one geometry in which niimath's parameters are plain."""
-    header, count = nib.Nifti1Header(), 0
-    with path.open("wb") as stream:
-        stream.seek(header.single_vox_offset)
-        for volume in volumes:
-            stream.write(np.nan_to_num(volume, posinf=0, neginf=0).astype("f4").tobytes("F"))
-            count += 1
-        header.set_data_shape((*volume.shape, count))
-        header.set_qform(_centred(volume.shape, edges), 1)
-        header.set_zooms((*edges, repetition))
-        header.set_xyzt_units("mm", "sec")
-        header.set_data_offset(header.single_vox_offset)
-        stream.seek(0)
-        header.write_to(stream)
+    def operations(self, padding: int = 0) -> list[str]:
+        """What shifts the slices, if the first and last are repeated ``padding`` times."""
+        if math.isclose(min(self.times), max(self.times)):
+            return []
+        listed = ",".join(map(repr, np.pad(self.times, padding, "edge").tolist()))
+        return ["-stc", "--slicetiming", listed, "-tzero", repr(self.middle)]
 
 
 def _motions(path: Path, shape: Sequence[int], edges: Array) -> Array:
@@ -67,7 +49,7 @@ def _motions(path: Path, shape: Sequence[int], edges: Array) -> Array:
     motions = np.tile(np.eye(4), (len(roll), 1, 1))
     turns = Rotation.from_euler("ZXY", np.c_[-roll, pitch, yaw], degrees=True)
     motions[:, :3, :3], motions[:, :3, 3] = turns.as_matrix(), turns.apply(np.c_[left, back, -up])
-    grid = _centred(shape, edges)
+    grid = centred(shape, edges)
     return np.linalg.inv(grid) @ motions @ grid
 
 
@@ -79,81 +61,57 @@ def _head_box(image: Array, edges: Array) -> tuple[slice, ...]:
     return *ends, slice(0, None)
 
 
-def _program(name: str) -> str:
-    """niimath has no wheel for Python 3.14, but any of its wheels holds the same program."""
-    try:
-        import niimath
-    except ImportError:
-        line = [sys.executable, "-m", "pip", "install", "--no-deps", "--python-version", "3.13"]
-        line += ["--target", sysconfig.get_path("platlib"), REQUIREMENT]
-        raise MissingInputError.at(
-            name, f"a raw run needs niimath, which is not installed; run `{shlex.join(line)}`."
-        ) from None
-    return str(niimath.bin)
-
-
 def realign_bytes(shape: Sequence[int]) -> float:
     """The most memory that realigning a series of this shape takes."""
     return float(2e8 + 9 * np.prod(shape, dtype=float))
 
 
-@dataclass(frozen=True)
-class Niimath:
-    """Work on the run ``name``, whose voxels have these ``edges``, in a temporary ``folder``."""
+def reference_of(job: Niimath, volumes: Sequence[Array]) -> Array:
+    """The median of the first few ``volumes``, once they are realigned."""
+    volumes = volumes[:_AVERAGED]
+    image = np.median(volumes, axis=0).astype(np.float32)
+    series, box, _ = realign(job, volumes, image)
+    image[box] = np.where(series.all(axis=3), np.median(series, axis=3), image[box])
+    return image
 
-    name: str
-    edges: Array
-    folder: Path
-    threads: int = 1
 
-    def _run(self, *operations: str) -> None:
-        line = [_program(self.name), "in.nii", "-gz", "0", "-p", str(self.threads), *operations]
-        # niimath takes the format of its output from FSL's variable, whatever -gz says.
-        env = os.environ | {"FSLOUTPUTTYPE": "NIFTI"}
-        done = subprocess.run(
-            line, cwd=self.folder, env=env, capture_output=True, text=True, check=False
-        )
-        cause = (done.stderr + done.stdout).strip().rpartition("\n")[2] or str(done.returncode)
-        if done.returncode == -9 or (done.returncode and "memory" in cause.lower()):
-            raise ResourceError(f"Realigning {self.name} ran out of memory; allow more.")
-        if done.returncode and "writ" in cause.lower():
-            raise OutputError(f"The work folder cannot be written ({cause}); free space.")
-        if done.returncode:
-            raise DataError.at(
-                self.name,
-                f"its motion could not be estimated ({cause}); give a BOLD run of a head, with "
-                "several slices.",
-            )
+def _unwarped(job: Niimath, timing: SliceTiming, shifts: Shifts) -> Array:
+    """The series after its known motions and the ``shifts``, in one interpolation."""
+    # niimath gives zero just beyond the outermost voxels' centres, so those are repeated.
+    volumes = (np.pad(each, 1, "edge") for each in np.moveaxis(job.read("in.nii"), 3, 0))
+    job.write("padded.nii", volumes, timing.repetition)
+    job.write("shifts.nii", [np.pad(shifts.voxels, 1, "edge")])
+    moves = "-hmc", "motion.1D", "-vsm", "shifts.nii", "ijk"[shifts.axis], "-jacobian"
+    operations = *timing.operations(1), "-resample", "shifts.nii", *moves, "out.nii"
+    job.run("padded.nii", *operations, failure=_FAILURE)
+    (job.folder / "padded.nii").unlink()
+    return job.read("out.nii")[1:-1, 1:-1, 1:-1]
 
-    def _read(self, name: str) -> Array:
-        return np.asanyarray(nib.Nifti1Image.from_filename(self.folder / name).dataobj)
 
-    def reference(self, volumes: Sequence[Array]) -> Array:
-        """The median of the first few ``volumes``, once they are realigned."""
-        volumes = volumes[:_AVERAGED]
-        image = np.median(volumes, axis=0).astype(np.float32)
-        series, box, _ = self.realign(volumes, image)
-        image[box] = np.where(series.all(axis=3), np.median(series, axis=3), image[box])
-        return image
+def realign(
+    job: Niimath,
+    volumes: Iterable[Array],
+    reference: Array,
+    timing: SliceTiming | None = None,
+    shifts: Shifts | None = None,
+) -> tuple[Array, tuple[slice, ...], Array]:
+    """Shift the slices in time, then move each volume onto ``reference`` by one interpolation.
 
-    def realign(
-        self, volumes: Iterable[Array], reference: Array, timing: SliceTiming | None = None
-    ) -> tuple[Array, tuple[slice, ...], Array]:
-        """Shift the slices in time, then move each volume onto ``reference`` by one interpolation.
-
-        Returns the series (x, y, z, volumes) within a box, that box, and the motions
-        (volumes, 4, 4). The series lasts as long as the folder.
-        """
-        box, repetition = _head_box(reference, self.edges), timing.repetition if timing else 1.0
-        _write(self.folder / "in.nii", (each[box] for each in volumes), self.edges, repetition)
-        _write(self.folder / "ref.nii", [reference[box]], self.edges)
-        shift = []
-        if timing and not math.isclose(min(timing.times), max(timing.times)):
-            listed = ",".join(map(repr, timing.times))
-            shift = ["-stc", "--slicetiming", listed, "-tzero", repr(timing.middle)]
-        self._run(*shift, "-moco", "-ref", "ref.nii", "-1Dfile", "motion.1D", "out.nii")
-        (self.folder / "in.nii").unlink()
-        series = self._read("out.nii")
-        motions = _motions(self.folder / "motion.1D", series.shape[:3], self.edges)
-        corner = nib.affines.from_matvec(np.eye(3), [s.start for s in box])
-        return series, box, corner @ motions @ np.linalg.inv(corner)
+    That also undoes the reference's ``shifts``, which move with the head. Returns the series
+    (x, y, z, volumes) within a box, that box, and the motions (volumes, 4, 4). The series lasts as
+    long as the job's folder.
+    """
+    extent = np.maximum(reference, shifts.restored(reference, 1)) if shifts else reference
+    box, timing = _head_box(extent, job.edges), timing or SliceTiming([0.0], 1.0)
+    job.write("in.nii", (each[box] for each in volumes), timing.repetition)
+    job.write("ref.nii", [reference[box]])
+    result = ("-estimate", "motion.1D") if shifts else ("-1Dfile", "motion.1D", "out.nii")
+    job.run("in.nii", *timing.operations(), "-moco", "-ref", "ref.nii", *result, failure=_FAILURE)
+    if shifts:
+        series = _unwarped(job, timing, Shifts(shifts.voxels[box], shifts.axis))
+    else:
+        series = job.read("out.nii")
+    (job.folder / "in.nii").unlink()
+    motions = _motions(job.folder / "motion.1D", series.shape[:3], job.edges)
+    corner = nib.affines.from_matvec(np.eye(3), [s.start for s in box])
+    return series, box, corner @ motions @ np.linalg.inv(corner)

@@ -95,14 +95,17 @@ def real_motion(parameters: Array, others: Array, least: float = LEAST_MOTION_MM
     return left[:, sizes > least * len(parameters) ** 0.5]
 
 
-def stayed_inside(motions: Array, shape: tuple[int, ...]) -> Array:
-    """The voxels that lay in the image in nine of ten volumes or more."""
+def stayed_inside(motions: Array, shape: tuple[int, ...], sources: Array | None = None) -> Array:
+    """The voxels that lay in the image in nine of ten volumes or more.
+
+    ``sources`` (3, x, y, z) is where a distorted reference shows them.
+    """
     corners = np.argwhere(np.ones((2, 2, 2))) * np.array(shape)
     reach = max(np.abs(apply_affine(motion, corners) - corners).max() for motion in motions)
-    inside = np.zeros(shape, bool)
-    inside[tuple(slice(int(reach + 1), n - int(reach + 1)) for n in shape)] = True
-    voxels, centre = np.argwhere(~inside).astype(np.float32), (np.array(shape) - 1) / 2
-    sample = motions[:: 1 + len(motions) // 40]
+    places = np.moveaxis(np.indices(shape, np.float32) if sources is None else sources, 0, -1)
+    centre = (np.array(shape) - 1) / 2
+    inside = (np.abs(places - centre) < centre - reach).all(axis=-1)
+    voxels, sample = places[~inside], motions[:: 1 + len(motions) // 40]
     seen = [(np.abs(apply_affine(m, voxels) - centre) <= centre + 0.5).all(axis=1) for m in sample]
     inside[~inside] = np.mean(seen, axis=0) >= 0.9
     return inside

@@ -11,6 +11,7 @@ from ..model.checks.holdout import HeldOutError
 from ..options.stages import RuleOptions
 from ..preprocess.quality import RunQuality
 from .context import MidlineInfo, Withheld
+from .distortion import Movement
 from .fit import FitSummary
 from .quality import Registration
 
@@ -83,6 +84,7 @@ class Summary(Decision, FitSummary):
     registration: Registration | None = None
     sides: list[Side] | None = None
     areas: list[Cluster] | None = None
+    distortion: list[Movement] | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from ..geometry.grids import Array, Volume
 from ..notices import Code
 from ..preprocess.lateness import Delays
 from ..preprocess.quality import RunQuality
+from .distortion import Unwarping
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class RunReport:
 
     traces: RunTraces
     courses: list[TimeCourse]
+    unwarping: Unwarping | None = None
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from ..geometry.grids import Array
 from ..text import read_json, to_json
 from .codec import Tree, decode, encode
 from .context import Context
+from .distortion import Distortion
 from .fit import Fit
 from .inputs import Prepared, Weights
 from .migrations import MIGRATIONS
@@ -37,6 +38,7 @@ _ARCHIVED: dict[type, str] = {
     Fit: "fit",
     Context: "context",
     RunRecord: "run",
+    Distortion: "distortion",
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from ..geometry.grids import Array, apply_affine, voxel_edges
-from ..notices import Code
+from ..notices import DISTORTED
 from . import briefing
 from .pictures import font_file, overlay, side_words
 from .scene import Scene
@@ -27,7 +27,7 @@ def _legend(scene: Scene, incomplete: bool) -> Iterator[tuple[str, briefing.Colo
     yield "Solid or striped colour: activated. Dotted: deactivated. Hatched grey: no data.", _WHITE
     codes = {notice.code for result in scene.results for notice in result.summary.notices}
     caveats = ["RESEARCH ONLY.", briefing.UNMARKED]
-    if codes & {Code.DISTORTION_UNCORRECTED, Code.FIELD_MAPS_UNUSED}:
+    if codes & DISTORTED:
         caveats.append("Distortion is not corrected.")
     if incomplete or any(code.severity == "caution" for code in codes):
         caveats.append("Read the warnings in the report.")

@@ -214,7 +214,7 @@ CAUSES = (
     ),
     Cause(
         "Distortion was not corrected, so the map may be several millimetres off.",
-        (Code.FIELD_MAPS_UNUSED,),
+        (Code.FIELD_MAPS_UNUSED, Code.DISTORTION_REJECTED),
     ),
     Cause("The export lacks part of the map, or has no activation.", (Code.EXPORT_INCOMPLETE,)),
     Cause("", (Code.UNCLASSIFIED,), each=True),

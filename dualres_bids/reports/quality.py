@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from ..clinical.underlay import Underlay
 from ..datasets.layout.titles import run_in_words
-from ..geometry.grids import Array, Volume, apply_affine, lookup, unmask
+from ..geometry.grids import Array, Volume, grid_points, lookup, unmask
 from ..geometry.resampling import flattened, interpolate
 from ..preprocess.nuisance import framewise_displacement, in_millimetres
+from ..records.distortion import Unwarping
 from ..records.quality import RunReport, RunTraces
 from .figures import BLUE, GREY, ORANGE, as_uri, name_axes
 
 MOST_RUNS = 6
 _PIXEL_MM = 1.25
+_NOW, _BEFORE = "#ff5040", "#40c8ff"
 #: The slices shown: the axis that each is across, and its place as a quantile of the brain.
 _SLICES = ((0, 0.42), (1, 0.4), (2, 0.2), (2, 0.5), (2, 0.8))
 
@@ -71,17 +74,13 @@ def run_traces(runs: Sequence[RunReport]) -> str:
     return as_uri(figure)
 
 
-def outline(anatomy: Underlay, reference: Underlay, brain: Volume, sides: bool) -> str:
-    """The edge of the run's ``brain`` on the anatomy, and below that on the run's own image."""
-    images = [
-        Volume(each.data.astype(np.float32), each.data > 0, each.affine)
-        for each in (anatomy, reference)
-    ]
-    voxels = np.moveaxis(np.indices(reference.data.shape), 0, -1).reshape(-1, 3)
-    inside = lookup(brain.mask, brain.affine, apply_affine(reference.affine, voxels))
-    even = flattened(images[1], inside.reshape(reference.data.shape), 15.0)
-    images[1] = replace(even, data=150 * even.data)
-    points, edge = brain.points, replace(brain, data=brain.mask.astype(np.float32))
+def _volume(image: Underlay) -> Volume:
+    return Volume(image.data.astype(np.float32), image.data > 0, image.affine)
+
+
+def _outlined(rows: Sequence[tuple[Volume, dict[str, Volume]]], brain: Volume, sides: bool) -> str:
+    """Slices through the ``brain``. Each row has an image, and the edges of masks by colour."""
+    points = brain.points
     axes = [
         np.arange(low - 15, high + 15, _PIXEL_MM)
         for low, high in zip(points.min(0), points.max(0), strict=True)
@@ -91,10 +90,10 @@ def outline(anatomy: Underlay, reference: Underlay, brain: Volume, sides: bool) 
         own = [*axes[:axis], np.quantile(points[:, axis], [quantile]), *axes[axis + 1 :]]
         planes.append(np.stack(np.meshgrid(*own, indexing="ij"), axis=-1).squeeze(axis))
     widths = [plane.shape[0] for plane in planes]
-    height = 11 * max(plane.shape[1] for plane in planes) / sum(widths) * len(images)
+    height = 11 * max(plane.shape[1] for plane in planes) / sum(widths) * len(rows)
     figure = Figure(figsize=(11, height), facecolor="k")
     layout = {"width_ratios": widths, "wspace": 0, "hspace": 0}
-    grid = figure.subplots(len(images), len(planes), squeeze=False, gridspec_kw=layout)
+    grid = figure.subplots(len(rows), len(planes), squeeze=False, gridspec_kw=layout)
     figure.subplots_adjust(0, 0, 1, 1)
 
     def sampled(volume: Volume, plane: Array) -> Array:
@@ -102,14 +101,37 @@ def outline(anatomy: Underlay, reference: Underlay, brain: Volume, sides: bool) 
         seen = lookup(np.ones_like(volume.mask), volume.affine, places)
         return (interpolate(volume, places) * seen).reshape(plane.shape[:2]).T
 
-    for row, image in zip(grid, images, strict=True):
+    for row, (image, masks) in zip(grid, rows, strict=True):
+        edges = {c: replace(each, data=each.mask.astype(np.float32)) for c, each in masks.items()}
         for ax, plane, (axis, _) in zip(row, planes, _SLICES, strict=True):
             if sides and axis != 0:
                 for x, mark in ((0.03, "R"), (0.91, "L")):
                     ax.text(x, 0.92, mark, color="w", weight="bold", transform=ax.transAxes)
             ax.imshow(sampled(image, plane), cmap="gray", vmin=0, vmax=255, origin="lower")
-            if (line := sampled(edge, plane)).max() > 0.5:
-                ax.contour(line, [0.5], colors="#ff5040", linewidths=0.8)
+            for colour, edge in edges.items():
+                if (line := sampled(edge, plane)).max() > 0.5:
+                    ax.contour(line, [0.5], colors=colour, linewidths=0.8)
             ax.set_axis_off()
             ax.xaxis.set_inverted(sides)  # Radiological, as the page opens.
     return as_uri(figure, "jpeg")
+
+
+def outline(anatomy: Underlay, reference: Underlay, brain: Volume, sides: bool) -> str:
+    """The edge of the run's ``brain`` on the anatomy, and below that on the run's own image."""
+    inside = lookup(brain.mask, brain.affine, grid_points(reference.data.shape, reference.affine))
+    even = flattened(_volume(reference), inside.reshape(reference.data.shape), 15.0)
+    images = _volume(anatomy), replace(even, data=150 * even.data)
+    return _outlined([(image, {_NOW: brain}) for image in images], brain, sides)
+
+
+def before_and_after(underlay: Underlay, runs: Sequence[Unwarping], sides: bool) -> str:
+    """A row a run: the edge of its brain without the correction of distortion, and with it."""
+    image, rows = _volume(underlay), []
+    for run in runs:
+        before = Volume(run.before, run.before, run.before_affine)
+        edges = {_BEFORE: before, _NOW: run.moved}
+        filled = {c: replace(v, mask=ndimage.binary_fill_holes(v.mask)) for c, v in edges.items()}
+        rows.append((image, filled))
+    return _outlined(
+        rows, max((run.moved for run in runs), key=lambda v: np.ptp(v.points, axis=0).prod()), sides
+    )

@@ -9,6 +9,7 @@ from ..geometry.grids import Array, Volume, voxel_volume
 from ..geometry.register_to_anatomy import TRUSTED
 from ..model.adaptive.prior import shared_parts
 from ..records.context import Context
+from ..records.distortion import Evidence, Unwarping
 from ..records.findings import Findings
 from ..records.fit import Fit
 from . import figures, quality
@@ -27,6 +28,16 @@ def _shown_clusters(rows: list[Cluster], margin: float) -> list[Cluster]:
 
     near = sorted((r for r in rows[_LARGEST_CLUSTERS:] if distance(r) <= margin), key=distance)
     return (rows[:_LARGEST_CLUSTERS] + near)[:_MOST_CLUSTERS]
+
+
+def _corrections(context: Context) -> dict[str, Unwarping]:
+    """The first few corrections of distortion by their runs' names. Repeats may share one."""
+    found: dict[Evidence, tuple[str, Unwarping]] = {}
+    for number, run in enumerate(context.runs, start=1):
+        if run.unwarping and not run.traces.quality.left_out:
+            name = quality.run_name(run.traces.quality.file, number)
+            found.setdefault(run.unwarping.evidence, (name, run.unwarping))
+    return dict(list(found.values())[: quality.MOST_RUNS])
 
 
 def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
@@ -64,6 +75,10 @@ def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
     if anatomy and run:
         brain = Volume(data.field, data.field, data.fine.affine)
         made["outline"] = quality.outline(anatomy, run, brain, context.oriented)
+    if context.underlay and (corrections := list(_corrections(context).values())):
+        made["distortion"] = quality.before_and_after(
+            context.underlay, corrections, context.oriented
+        )
     return made
 
 
@@ -81,6 +96,7 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         underlay=context.underlay.description if context.underlay else None,
         run_name=quality.run_name,
         trusted=TRUSTED,
+        corrected=list(_corrections(context)),
         calibrated=fit.field.calibrated,
         widening=fit.field.widening,
         doubt=fit.data.placement.orientation_doubt,

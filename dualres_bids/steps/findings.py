@@ -30,6 +30,7 @@ from ..records.store import load, load_context, save
 from ..resources import workers_for
 from ..text import records_to_tsv
 from ..workers import Workers
+from .movement import moved_at, movements, strained_at
 
 
 def _laterality(
@@ -118,6 +119,7 @@ def derive_findings(
     field, by_areas = fit.under(decision.rule.rule), decision.rule.rule == "areas"
     marked = _marked(fit, field, decision_file, decision.threshold)
     tissue = labels.tissue_labels(field, marked, options.effect, clear)
+    tissue[(tissue == labels.INACTIVE) & strained_at(context.runs, field.points)] = labels.UNCERTAIN
     quantile = labels.simultaneous_quantile(field.scores)
 
     def write_maps() -> dict[str, Path]:
@@ -133,9 +135,10 @@ def derive_findings(
         return files
 
     distance = context.lesion.distance if context.lesion else None
+    moved = moved_at(context.runs, field.points)
     with workers_for(threads) as workers:
         clusters, files = workers.both(
-            lambda: cluster_table(field, marked, distance, context.atlas, fit.run_scores),
+            lambda: cluster_table(field, marked, distance, context.atlas, fit.run_scores, moved),
             write_maps,
         )
         sides, laterality = _laterality(field, clear, context, decision.threshold, workers)
@@ -179,6 +182,7 @@ def derive_findings(
         registration=context.registration,
         sides=[side_of(area, field, decision.threshold) for area in regions],
         areas=clusters if by_areas else None,
+        distortion=movements(context.runs, context.lesion) or None,
     )
     files["summary"] = save(out_dir / "summary.json", summary)
     files["findings"] = save(out_dir / "findings.json", Findings(summary, clusters, sides, curve))

@@ -13,15 +13,19 @@ from ..datasets.design.timing import middle_of_volume, raw_starts, read_keys, sl
 from ..datasets.layout.names import run_stem
 from ..errors import DataError, ParameterError
 from ..files import PathLike, scratch, write_bytes, writing
-from ..geometry.grids import Array, same_grid, voxel_edges
+from ..geometry.grids import Array, Volume, same_grid, voxel_edges
 from ..images.formats import open_image
 from ..images.headers import read_geometry
-from ..images.nifti import frame_of, read_image
+from ..images.nifti import Frame, frame_of, read_image
 from ..images.stored import Stored
 from ..notices import Code, Notice, about
-from ..preprocess.motion import Niimath, SliceTiming, realign_bytes
+from ..preprocess.distortion.shifts import LOST, Shifts
+from ..preprocess.motion import SliceTiming, realign, realign_bytes
+from ..preprocess.niimath import Niimath
 from ..preprocess.nuisance import motion_parameters, stayed_inside
 from ..preprocess.volumes import patched
+from ..records.distortion import Distortion
+from ..records.store import load
 from ..resources import require_memory, usable_cpus
 from ..text import to_json
 from . import Results
@@ -49,6 +53,19 @@ def _timing(
     return axis, None, sidecar, [Notice(Code.NO_SLICE_TIMING, message)]
 
 
+def _shifts(path: PathLike, frame: Frame, reference: Volume, order: list[int]) -> Shifts | None:
+    """The reference's shifts, on the file's axes in this ``order``."""
+    found = load(path, Distortion)
+    if not found.shifts or not found.unwarping:
+        return None
+    grid = found.shifts.voxels.shape, found.unwarping.moved.affine
+    if not same_grid(*grid, reference.data.shape, reference.affine):
+        raise DataError.at(path, "it is of another run; give the one that goes with the reference.")
+    stored = [axis for axis, _ in frame.orientation].index(found.shifts.axis)
+    voxels = frame.orientation[stored][1] * frame.outward(found.shifts.voxels)
+    return Shifts(voxels.transpose(order), order.index(stored))
+
+
 def correct_motion(
     bold_file: PathLike,
     reference_file: PathLike,
@@ -59,11 +76,14 @@ def correct_motion(
     xform: str,
     threads: int | None = 1,
     mem_gb: float | None = None,
+    distortion_file: PathLike | None = None,
 ) -> Results:
     """Realign a run to a reference on its grid, and write it with its times and its confounds.
 
-    Voxels that left the image become zero. The first ``unsteady`` volumes, and any that are no
-    whole image of the head, are replaced by a neighbour and marked in the confounds.
+    The same interpolation undoes the reference's distortion, if that is given. Voxels that left the
+    image become zero, as do those whose signal piled up or was spread thin. The first ``unsteady``
+    volumes, and any that are no whole image of the head, are replaced by a neighbour and marked in
+    the confounds.
     """
     image, target = open_image(bold_file, series=True), read_image(reference_file, xform)
     geometry, stem = read_geometry(image, xform), run_stem(bold_file)
@@ -87,13 +107,15 @@ def correct_motion(
     order = [*(k for k in range(3) if k != axis), axis]
     reference, affine = reference.transpose(order), geometry.affine[:, [*order, 3]]
     volumes = (volume.transpose(order) for volume in islice(image.volumes(), unsteady, None))
+    shifts = _shifts(distortion_file, frame, target.volume, order) if distortion_file else None
     broken: list[int] = []
     with scratch(out_dir) as folder, writing(out_dir):
         job = Niimath(str(bold_file), voxel_edges(affine), folder, usable_cpus(threads))
-        series, box, motions = job.realign(patched(volumes, broken), reference, timing)
+        series, box, motions = realign(job, patched(volumes, broken), reference, timing, shifts)
         broken = [unsteady + k for k in broken]
         notices += broken_notices(bold_file, broken, len(image.blocks))
-        inside = stayed_inside(motions, reference.shape)[box]
+        inside = stayed_inside(motions, reference.shape, shifts.sources if shifts else None)
+        inside = (inside & ~shifts.beyond(LOST) if shifts else inside)[box]
         head = inside & (reference[box] > reference[box].mean())
         change = np.zeros(len(motions))
 

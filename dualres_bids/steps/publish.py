@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import permutations
 from pathlib import Path
 
 from ..clinical.labels import CREDIBLE_SETS, LABELS
@@ -13,7 +12,7 @@ from ..files import PathLike, publish
 from ..records.codec import encode
 from ..records.findings import Provenance, Summary
 from ..records.store import json_of, load
-from ..text import to_tsv
+from ..text import read_json, to_tsv
 
 _FIT_KEYS = ("Method", "Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
 #: What rests on the threshold, and so must go if a new one does not give it.
@@ -21,9 +20,21 @@ DECIDED = (
     *("decision", "possible", "support", "probability", "labels", "labels_anat", "credible_sets"),
     *("clusters", "laterality", "regions", "lesion_curve", "context", "report", "pdf", "summary"),
 )
-#: The sidecars of what the preprocessing of a raw run leaves, by its suffix.
+#: The sidecars of what the preprocessing of a raw run leaves, by the end of its name.
 _PREPROCESSED: dict[str, dict[str, object]] = {
-    "boldref": {"Description": "The image that the run was realigned to", "SkullStripped": False},
+    "hmc_boldref": {
+        "Description": "The image that the run was realigned to",
+        "SkullStripped": False,
+    },
+    "coreg_boldref": {
+        "Description": "That image, corrected for distortion",
+        "SkullStripped": False,
+    },
+    "fieldmap": {"Description": "The field that distorted the runs", "SkullStripped": False},
+    "magnitude": {
+        "Description": "The undistorted head on the field's grid",
+        "SkullStripped": False,
+    },
     "mask": {"Description": "The brain, where the run has signal", "Type": "Brain"},
     "xfm": {"Description": "Rigid ITK transform of the run's reference image"},
     "timeseries": {
@@ -33,6 +44,11 @@ _PREPROCESSED: dict[str, dict[str, object]] = {
         "framewise_displacement": {"Units": "mm"},
     },
 }
+#: What the preprocessing of a run may leave, and so must go if it now does not.
+_OPTIONAL = (
+    "_desc-coreg_boldref.nii.gz",
+    *(f"_from-boldref_to-{to}_mode-image_xfm.txt" for to in ("common", "T1w", "fieldmap")),
+)
 _LOOKUPS = {"labels": LABELS, "labels_anat": LABELS, "credible_sets": CREDIBLE_SETS}
 
 
@@ -88,8 +104,19 @@ def _superseded(names: Names) -> list[Path]:
 def _run_of(derivative: Path, provenance: Provenance) -> list[str]:
     """The BOLD series among a fit's sources that ``derivative`` was made from."""
     names = [(uri, run_stem(uri)) for uri in provenance.sources if "_bold." in uri]
-    own = r"_(contrast|from)-|_desc-(hmc|brain|confounds)_"
+    own = r"_(contrast|from)-|_desc-(hmc|coreg|brain|confounds)_"
     return [uri for uri, stem in names if re.match(f"{re.escape(stem)}({own})", derivative.name)]
+
+
+def _described(derivative: Path, provenance: Provenance) -> dict[str, object]:
+    """The sidecar of a file of the preprocessing. A field has its own, which names its sources."""
+    stem = stem_of(derivative)
+    content = next(own for ending, own in _PREPROCESSED.items() if stem.endswith(ending))
+    if not stem.endswith(("_fieldmap", "_magnitude")):
+        return {**content, "Sources": _run_of(derivative, provenance)}
+    own = read_json(derivative.with_name(f"{stem.rpartition('_')[0]}_fieldmap.json"))
+    sources = [uri for uri in provenance.sources if uri.rpartition("/")[2] in own["Sources"]]
+    return {**content, **(own if stem.endswith("_fieldmap") else {}), "Sources": sources}
 
 
 def _on_fine_run(origin: Provenance, summary: Summary) -> Provenance:
@@ -138,15 +165,14 @@ def publish_fit(
             **encode(provenance.first_level or {}),
         }
         contents |= {path: source, sidecar(path): json_of(description)}
+    optional: list[Path] = []
     for source in map(Path, preprocessed):
         path = Names.in_bids(names.subject_folder.parent, source.name, "").prefix
-        description = _PREPROCESSED[stem_of(source).rpartition("_")[2]]
-        description = {**description, "Sources": _run_of(source, provenance)}
-        contents |= {path: source, sidecar(path): json_of(description)}
-        for new, old in permutations(("_to-common_", "_to-T1w_")):
-            if new in path.name:
-                earlier = path.with_name(path.name.replace(new, old))
-                stale += [earlier, sidecar(earlier)]
+        contents |= {path: source, sidecar(path): json_of(_described(source, provenance))}
+        if path.name.endswith(ending := "_desc-hmc_boldref.nii.gz"):
+            earlier = (path.with_name(path.name.replace(ending, own)) for own in _OPTIONAL)
+            optional += [each for own in earlier for each in (own, sidecar(own))]
+    stale += [path for path in optional if path not in contents]
     contents[names.path("summary")] = json_of(summary)
     publish(contents, names.path("summary"), stale)
     return names.path("summary")

@@ -13,6 +13,7 @@ from ..files import PathLike
 from ..geometry.grids import Array, unmask
 from ..geometry.placement import Placement
 from ..notices import Code
+from ..records.distortion import Distortion
 from ..records.fit import Fit
 from ..records.quality import RunRecord, RunReport, TimeCourse
 from ..records.store import load, load_context, save
@@ -49,22 +50,32 @@ def _report(
 
 
 def collect_quality(
-    fit_file: PathLike, context_file: PathLike, run_files: Sequence[PathLike], out_dir: Path
+    fit_file: PathLike,
+    context_file: PathLike,
+    run_files: Sequence[PathLike],
+    out_dir: Path,
+    distortion_files: Sequence[PathLike] = (),
 ) -> dict[str, Path]:
-    """Write the context with a report of each run. ``run_files`` are in the order of the maps."""
+    """Write the context with a report of each run. ``run_files`` are in the order of the maps.
+
+    So are the ``distortion_files``, if there are any.
+    """
     fit = load(fit_file, Fit)
     data, context = fit.data, load_context(context_file, fit.data)
     left_out = {each.number: each for each in data.left_out or ()}
     placements = dict(zip(data.numbers or count(), data.placements, strict=False))
     placements |= {number: each.placement for number, each in left_out.items()}
-    if len(placements) != len(run_files):
-        raise DataError.at(
-            fit_file,
-            f"it was made from {len(placements)} runs, not {len(run_files)}; give the quality file "
-            "of each, in the order of the maps.",
-        )
+    for kind, files in (("quality", run_files), ("distortion", distortion_files or run_files)):
+        if len(placements) != len(files):
+            raise DataError.at(
+                fit_file,
+                f"it was made from {len(placements)} runs, not {len(files)}; give the {kind} file "
+                "of each, in the order of the maps.",
+            )
     peaks, runs = _peaks(fit), []
     for k, path in enumerate(run_files):
         cause = left_out[k].cause if k in left_out else None
-        runs.append(_report(load(path, RunRecord), placements[k], peaks, cause))
+        report = _report(load(path, RunRecord), placements[k], peaks, cause)
+        unwarping = load(distortion_files[k], Distortion).unwarping if distortion_files else None
+        runs.append(replace(report, unwarping=unwarping and unwarping.placed(placements[k].matrix)))
     return {"context": save(out_dir / "context.npz", replace(context, runs=runs))}

@@ -15,7 +15,8 @@ from ..geometry.grids import Array, same_grid, voxel_edges, voxel_volume
 from ..images.formats import open_image
 from ..images.headers import read_geometry
 from ..images.nifti import Image, frame_of, read_image
-from ..preprocess.motion import Niimath
+from ..preprocess.motion import realign, reference_of
+from ..preprocess.niimath import Niimath
 from ..preprocess.nuisance import EARLY_VOLUMES, count_unsteady, in_millimetres, motion_parameters
 from . import Results
 
@@ -30,7 +31,7 @@ def _is_near(own: Array, other: Image, affine: Array, job: Niimath) -> bool:
     target = other.frame.outward(other.volume.data)
     if not same_grid(own.shape, affine, target.shape, other.geometry.affine):
         return False
-    moved, box, motions = job.realign([own, own], target)
+    moved, box, motions = realign(job, [own, own], target)
     distance = np.linalg.norm(in_millimetres(motion_parameters(motions, affine, own.shape))[0])
     # Any two heads match in outline, so only the detail well within it counts.
     images, edges = (moved[..., 0], target[box]), voxel_edges(affine)
@@ -70,7 +71,7 @@ def estimate_reference(
     earlier = read_image(repeat_of, xform) if repeat_of else None
     with scratch(out_dir) as folder:
         job = Niimath(str(bold_file), edges, folder)
-        own = job.reference([volumes[k] for k in filled[skipped:]])
+        own = reference_of(job, [volumes[k] for k in filled[skipped:]])
         shared = earlier and _is_near(own, earlier, geometry.affine, job)
     data = earlier.volume.data if earlier and shared else frame.inward(own)
     path = Path(out_dir, f"{run_stem(bold_file)}_desc-hmc_boldref.nii.gz")

@@ -1,6 +1,7 @@
 """Register raw runs to each other and to the anatomy. The results are transforms, not images."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..datasets.layout.names import run_stem
 from ..errors import DataError, ParameterError
 from ..files import PathLike, write_text
+from ..geometry.brain import brain_mask
 from ..geometry.grids import Volume, voxel_volume
 from ..geometry.register_to_anatomy import Anatomy, Coregistration
 from ..geometry.rigid import displacement
@@ -33,7 +35,8 @@ def _read(reference: PathLike, mask: PathLike, xform: str) -> Volume:
     return Volume(image.volume.data, brain, image.volume.affine)
 
 
-def _anatomy(path: PathLike, xform: str) -> Anatomy:
+def read_anatomy(path: PathLike, xform: str) -> Anatomy:
+    """An anatomical image, ready for runs to be registered to it."""
     volume = read_beside(path, xform).volume
     if volume.data.max() <= max(volume.data.min(), 0):
         raise DataError.at(path, "the image is blank; give the T1w image, or remove this one.")
@@ -63,14 +66,24 @@ def _hub_on(
     return (other, second) if second.trusted else (hubs[0], found)
 
 
+def _through(guide: Volume, anatomy: Anatomy, run: Volume) -> Coregistration:
+    """A slab's registration by way of a larger image, which is as sure as its weaker link."""
+    link, outward = _onto_hub([run], guide)[0], anatomy.register(guide, [np.eye(4)])
+    return Coregistration(outward.motion @ link.motion, min(link.likeness, outward.likeness))
+
+
 def register_runs(
     references: Sequence[PathLike],
     masks: Sequence[PathLike],
     out_dir: PathLike,
     options: PrepareOptions,
     anat: PathLike | None = None,
+    guide: PathLike | None = None,
 ) -> Results:
-    """Write each run's transform to ``anat``, or failing that to the run that shows most brain."""
+    """Write each run's transform to ``anat``, or failing that to the run that shows most brain.
+
+    ``guide`` is the reference image of a larger run, through which slabs can be placed.
+    """
     if len(masks) != len(references):
         raise ParameterError(f"There are {len(references)} references; give a mask for each.")
     runs = [_read(*files, options.xform) for files in zip(references, masks, strict=True)]
@@ -80,8 +93,12 @@ def register_runs(
     notices, fault, likeness = [], "", None
     outward = attempt = np.eye(4)
     with workers_for(1):
-        anatomy = _anatomy(anat, options.xform) if anat else None
+        anatomy = read_anatomy(anat, options.xform) if anat else None
         hub, found = _hub_on(anatomy, runs, hubs) if anatomy else (hubs[0], None)
+        if anatomy and guide and found and not found.trusted:
+            larger = read_beside(guide, options.xform).volume
+            guided = _through(replace(larger, mask=brain_mask(larger)), anatomy, runs[hub])
+            found = guided if guided.trusted else found
         links = _onto_hub(runs, runs[hub])
         motions = [link.motion for link in links]
         unconfirmed = [k for k, link in enumerate(links) if not link.trusted]

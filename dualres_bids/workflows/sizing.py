@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from nipype import Node, Workflow
 
 from ..datasets.pairing import Job
 from ..datasets.sources.runs import Run
+from ..errors import DualresError
 from ..geometry.grids import voxel_edges, voxel_volume
 from ..images.formats import open_image
 from ..model.adaptive.prior import REACH
@@ -25,6 +28,8 @@ _BRAIN_MM3 = 1.9e6
 _REACH_MM = 60.0
 _WIDEST_FWHM = 15.0
 _ENGINE_BYTES = 3e8
+#: Larger images are coarsened before most of the work on a field.
+_MOST_FIELD_VOXELS = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,15 @@ def size_preprocessing(
         _assign(reference, 2 * realign_bytes((*shape[:3], EARLY_VOLUMES)), 1, allowance)
         _assign(mask, 100 * math.prod(shape[:3]), 1, allowance)
         _assign(motion, realign_bytes(shape), allowance.threads if dominant else 1, allowance)
+
+
+def size_field(node: Node, images: Sequence[Path], allowance: Allowance) -> None:
+    """Size the estimate of a field, or its trial on a run. A broken image is the node's to name."""
+    voxels = 0
+    for path in images:
+        with suppress(DualresError):
+            voxels += min(math.prod(open_image(path, True).grid), _MOST_FIELD_VOXELS)
+    _assign(node, 2e8 + 300 * voxels, 1, allowance)
 
 
 def size_registration(node: Node, job: Job, allowance: Allowance) -> None:

@@ -42,6 +42,8 @@ class Recipe:
 def _provenance(job: Job, recipe: Recipe) -> Provenance:
     runs = [each.run for each in job.runs]
     used = [p for r in runs for p in (r.path, r.mask, r.transform, r.events, r.confounds) if p]
+    fields = (run.fieldmap for run in runs if run.fieldmap)
+    used += [path for each in fields for path in (*each.files, each.magnitude) if path]
     used += [path for path in (job.anatomy.image, job.lesion.mask) if path]
     used += [job.parcellation] if job.parcellation and not recipe.options.parcellation else []
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
@@ -140,14 +142,16 @@ def _connect_raw(workflow: Workflow, own: Workflow, job: Job, raw: Preprocessing
     registration = raw.registration(job)
     workflow.connect(registration, "transforms", own, "prepare.transforms")
     workflow.connect(registration, "registration_file", own, "locate.registration_file")
-    for stage, field in (("mask", "prepare.masks"), ("reference", "locate.references")):
-        outputs = [(raw.node(stage, each), f"{stage}_file") for each in job.runs]
-        workflow.connect(merged(workflow, f"{own.name}_{stage}s", outputs), "out", own, field)
+    for stage, kind, field in (
+        ("mask", "mask", "prepare.masks"),
+        ("distortion", "reference", "locate.references"),
+        ("distortion", "distortion", "quality.distortion_files"),
+    ):
+        outputs = raw.outputs(stage, f"{kind}_file", job)
+        workflow.connect(merged(workflow, f"{own.name}_{kind}s", outputs), "out", own, field)
     files = merged(workflow, f"{own.name}_preprocessed", raw.derivatives(job))
     workflow.connect(files, "out", own, "publish.preprocessed")
-    return [
-        (node, "notices") for node in (registration, *(raw.node("motion", r) for r in job.runs))
-    ]
+    return raw.notices(job)
 
 
 def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workflow:

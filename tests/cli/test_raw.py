@@ -158,15 +158,15 @@ def test_a_blank_t1w_is_named(bids_app, tmp_path):
     assert "sub-01_T1w.nii.gz: the image is blank" in error
 
 
-def test_without_a_t1w_the_fit_goes_on_and_field_maps_bring_advice(bids_app, raw, tmp_path):
+def test_without_a_t1w_the_fit_goes_on_and_a_useless_field_map_is_named(bids_app, raw, tmp_path):
     shutil.rmtree(raw / "sub-01/anat")
     syn.save(syn.zmap(), raw / "sub-01/fmap/sub-01_dir-PA_epi.nii.gz")
     result = bids_app(raw, tmp_path / "out", "participant", "--no-report", *QUICK)
     summary = summary_of(tmp_path / "out")
     assert summary["ClearSignal"]
-    assert syn.codes(summary) == {"field-maps-unused", "volumes-dropped"}
+    assert syn.codes(summary) == {"field-maps-unused", "no-anatomy", "volumes-dropped"}
     assert summary["Alignment"][0]["Offset"] < 1.5
-    assert "run fMRIPrep" in result.err
+    assert "dir-PA_epi.nii.gz: no sidecar gives its PhaseEncodingDirection" in result.err
     assert not list((tmp_path / "out").rglob("*avigation*"))
 
 

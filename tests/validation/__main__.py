@@ -14,8 +14,10 @@ from threadpoolctl import threadpool_limits
 from dualres_bids.cli.studies import run_study
 
 from .cases import Library
+from .distortion import Known
 from .exams import Exams
 from .guards import Guards
+from .heads import Heads
 from .marks import Marks
 from .nuisance import Nuisance
 from .patient import Patient, both_rules, held_out
@@ -90,6 +92,7 @@ def raw_runs(data, more, folder):
     for table in (
         raw.from_raw,
         images.registration,
+        images.slabs,
         images.strangers,
         images.placement,
         images.copies,
@@ -108,6 +111,15 @@ def real_exams(data, more, folder):
     return exams.missed + sessions.missed + nuisance.missed
 
 
+def distortion(data, more, folder):
+    library = Library(data, more, folder)
+    heads = Heads(library)
+    known = Known(library, heads)
+    for table in (heads.real, heads.faults, known.smoothness, known.known, known.fusion):
+        replace_table("distortion-validation", table.__name__, table())
+    return heads.missed + known.missed
+
+
 def the_paper(data, folder):
     patient = Patient(data, folder)
     replace_table("reproduction", "patient", patient.comparison())
@@ -124,6 +136,7 @@ def the_paper(data, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     studies = {"real": real_runs, "marks": the_marks, "raw": raw_runs, "exams": real_exams}
+    studies["distortion"] = distortion
     parser.add_argument("part", nargs="?", choices=(*studies, "paper"), help="default: all")
     parser.add_argument("--cache", type=Path, help="keep the runs, their maps and the fits here")
     args = parser.parse_args()

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from dualres_bids.clinical.underlay import underlay_of
 from dualres_bids.geometry.brain import brain_mask
-from dualres_bids.geometry.grids import Volume, apply_affine
+from dualres_bids.geometry.grids import Volume, apply_affine, voxel_edges
 from dualres_bids.geometry.inside_head import Head
 from dualres_bids.geometry.register_to_anatomy import Anatomy
 from dualres_bids.geometry.resampling import nearest_on
@@ -22,6 +22,7 @@ from . import bold
 
 OWN = ("repeats-1", "ge", "siemens-3mm", "siemens-2mm")
 STARTS, SHIFTS, COPIES = 20, (6, 10, 15, 20, 30), 4
+SLAB_MM = 35
 #: This is no copy, but the map would lie rightly on it. It has no target.
 NOISIER = "given new noise of 3%"
 
@@ -134,6 +135,26 @@ class Registrations:
             run, hits, silent, *_ = row.values()
             if int(hits.split()[0]) < STARTS - 1 or silent:
                 self.missed.append(f"Not met: the registration of {run}")
+        return markdown(rows)
+
+    def _slabs(self, name):
+        run, whole, anatomy = self.mean(name), self.answers[name].motion, Anatomy(self.t1w(name))
+        count, row = round(SLAB_MM / voxel_edges(run.affine)[2]), {"run": name}
+        for place, quantile in {"low": 0.25, "middle": 0.55, "high": 0.85}.items():
+            middle = np.quantile(np.nonzero(run.mask)[2], quantile)
+            first = int(np.clip(middle - count / 2, 0, run.mask.shape[2] - count))
+            slab = _masked(run.data[..., first : first + count], run.affine @ _shift([0, 0, first]))
+            found = anatomy.register(slab, [np.eye(4)])
+            error = displacement(slab, np.linalg.inv(whole) @ found.motion)
+            row[place] = f"{error:.1f} mm, {found.likeness:.2f}" if found.trusted else "flagged"
+        return row
+
+    def slabs(self):
+        assert self.answers
+        rows = in_parallel(self._slabs, OWN)
+        for run, *cells in (row.values() for row in rows):
+            far = [cell for cell in cells if cell == "flagged" or float(cell.split()[0]) > 1.5]
+            self.missed += [f"Not met: slabs of {run} within 1.5 mm"] if far else []
         return markdown(rows)
 
     def strangers(self):

@@ -81,7 +81,8 @@ class Names:
     def in_bids(cls, root: Path, name: str, model: str) -> "Names":
         """The names under ``root`` of the fit called ``sub-X[_ses-Y]_..._contrast-C``."""
         folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
-        return cls(root.joinpath(*folders, "func", name), model)
+        kind = "fmap" if re.search(r"_(fieldmap|magnitude)\.", name) else "func"
+        return cls(root.joinpath(*folders, kind, name), model)
 
     @property
     def subject_folder(self) -> Path:
@@ -176,7 +177,7 @@ def stem_of(path: Path) -> str:
 
 def run_stem(path: PathLike) -> str:
     """The part of a BOLD run's, reference's or map's name that all its derivatives keep."""
-    ending = r"(_desc-(preproc|hmc))?(_bold(ref)?)?$|_contrast-.*_statmap$"
+    ending = r"(_desc-(preproc|hmc|coreg))?(_bold(ref)?)?$|_contrast-.*_statmap$"
     return re.sub(ending, "", stem_of(Path(path)))
 
 

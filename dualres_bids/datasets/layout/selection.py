@@ -12,9 +12,11 @@ from .index import ENTITIES, Entry
 
 Filters = Mapping[str, Mapping[str, list[str | None]]]
 
-_OWN_KINDS = ("bold", "statmap", "t1w", "roi")
+_OWN_KINDS = ("bold", "statmap", "t1w", "roi", "fmap")
+#: These kinds have files of several suffixes.
+_BY_SUFFIX = ("t1w", "fmap")
 #: A file written for fMRIPrep may hold these as well.
-_OTHER_KINDS = ("fmap", "sbref", "flair", "t2w", "asl", "dwi", "pet", "mask")
+_OTHER_KINDS = ("sbref", "flair", "t2w", "asl", "dwi", "pet", "mask")
 
 
 def _value(key: str, value: object, path: PathLike) -> str | None:
@@ -40,10 +42,14 @@ def read_filters(path: PathLike) -> Filters:
             continue
         rules = {}
         for name, wanted in query.items():
-            if name in ("datatype", "suffix", "extension"):
-                continue
             key = ENTITIES.get(name) or str(name)
-            if key not in ENTITIES.values():
+            known = key in ENTITIES.values() or (key == "suffix" and kind.lower() in _BY_SUFFIX)
+            # fMRIPrep's filters of field maps may have entities that we do not read.
+            if not known and (
+                name in ("datatype", "suffix", "extension") or kind.lower() == "fmap"
+            ):
+                continue
+            if not known:
                 raise DataError.at(path, f"{name!r} is no entity; use {', '.join(ENTITIES)}.")
             values = wanted if isinstance(wanted, list) else [wanted]
             rules[key] = [_value(key, value, path) for value in values]
@@ -55,7 +61,7 @@ def read_filters(path: PathLike) -> Filters:
 class Selection:
     """The options that narrow a search. Empty ones admit everything.
 
-    ``model`` says which contrasts a BOLD run can bear.
+    ``model`` says which contrasts a BOLD run can bear. Raw runs get their ``field_maps``, or none.
     """
 
     sessions: Sequence[str] = ()
@@ -64,12 +70,14 @@ class Selection:
     space: str | None = None
     filters: Filters = field(default_factory=dict)
     model: FirstLevelOptions = field(default_factory=FirstLevelOptions)
+    field_maps: bool = True
 
     def passes(self, entry: Entry, kind: str) -> bool:
         """Whether a file passes the filter of its kind; maps fall back on the ``bold`` filter."""
         rules = self.filters.get(kind, self.filters.get("bold", {}) if kind == "statmap" else {})
+        own = {**entry.entities, "suffix": entry.suffix}
         return all(
-            entry.get(key) in values or ("*" in values and key in entry.entities)
+            own.get(key) in values or ("*" in values and key in own)
             for key, values in rules.items()
         )
 

@@ -9,14 +9,9 @@ from ...images.spaces import is_anatomical, is_native
 from ...notices import Code, Notice
 from ..layout.index import IDENTITY, Entry, Index, description
 from ..layout.selection import Selection
+from ..surroundings.fieldmaps import UNCORRECTED, FieldMaps
 from .runs import Run, TaskRuns
 from .series import from_series
-
-_FIELD_MAPS = ("epi", "phasediff", "phase1", "fieldmap")
-_DISTORTION = (
-    "Distortion was not corrected, so near the sinuses, the ears and any implant the map may lie "
-    "several millimetres off the anatomy"
-)
 
 
 def find_raw(index: Index, subject: str, selection: Selection) -> list[Entry]:
@@ -58,13 +53,6 @@ def _magnitudes(series: list[Entry], found: TaskRuns) -> list[Entry]:
     return kept
 
 
-def _distortion(index: Index, subject: str | None) -> Notice:
-    if any(index.files(subject, suffix) for suffix in _FIELD_MAPS):
-        advice = "The dataset has field maps: run fMRIPrep, which uses them, and give it with -d."
-        return Notice(Code.FIELD_MAPS_UNUSED, f"{_DISTORTION}. {advice}")
-    return Notice(Code.DISTORTION_UNCORRECTED, f"{_DISTORTION}.")
-
-
 def _passed_over(index: Index, run: Entry) -> list[Notice]:
     """A note on each derivative that was given, and began on this task without finishing."""
     entries = (
@@ -89,12 +77,15 @@ def from_raw(index: Index, series: list[Entry], selection: Selection) -> TaskRun
     refused = TaskRuns()
     kept = _magnitudes(series, refused)
     found = from_series(index, kept, replace(selection, space=None)) if kept else TaskRuns()
-    notices = [_distortion(index, series[0].get("sub")), *_passed_over(index, series[0])]
+    passed_over = _passed_over(index, series[0])
+    field_of = FieldMaps(index, series[0].get("sub"), selection).of
 
     def unprocessed(run: Run) -> Run:
         """Without what another tool's derivatives say of its own version of the run."""
         bare = Run(run.entry, run.path, events=run.events, sidecars=run.sidecars, raw=True)
-        return replace(bare, weights=run.weights, notices=[*run.notices, *notices])
+        fieldmap, notes = field_of(run.entry) if selection.field_maps else (None, [UNCORRECTED])
+        notices = [*run.notices, *notes, *passed_over]
+        return replace(bare, weights=run.weights, fieldmap=fieldmap, notices=notices)
 
     runs = {name: list(map(unprocessed, own)) for name, own in found.runs.items()}
     return TaskRuns(runs, refused.strays | found.strays)

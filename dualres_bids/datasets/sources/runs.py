@@ -9,6 +9,7 @@ from ...images.spaces import is_native
 from ...notices import Notice
 from ..design.contrasts import label, same_name
 from ..layout.index import ANY_IMAGES, IMAGES, Entry, Index
+from ..surroundings.fieldmaps import FieldMap
 from .spaces import space_of_run
 
 
@@ -18,7 +19,7 @@ class Run:
 
     ``space`` is the run's own, which its name may omit. ``target`` is the anatomical image that it
     is registered to. ``weights`` is the contrast over the conditions in ``events``. A ``raw``
-    series is still to be preprocessed.
+    series is still to be preprocessed, with its ``fieldmap`` if it has one.
     """
 
     entry: Entry
@@ -35,6 +36,7 @@ class Run:
     weights: dict[str, float] = field(default_factory=dict)
     notices: Sequence[Notice] = ()
     raw: bool = False
+    fieldmap: FieldMap | None = None
 
 
 @dataclass

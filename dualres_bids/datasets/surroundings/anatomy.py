@@ -1,5 +1,6 @@
 """The anatomical image that goes with a run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from ...notices import Code, Notice
 from ..layout.index import ANY_IMAGES, Entry, Index
 from ..layout.selection import Selection
 from ..sources.runs import Run
+from .choice import choose_image, missing_anatomy
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Anatomy:
     separate: bool
     raw: list[Entry]
     rival: Path | None = None
+    notices: Sequence[Notice] = ()
 
 
 def is_own_space(space: str | None) -> bool:
@@ -40,33 +43,51 @@ def nearest(entries: list[Entry], run: Run) -> list[Entry]:
     return entries
 
 
-def find_anatomy(index: Index, run: Run, selection: Selection) -> Anatomy:
-    """Prefer the image that the run was registered to, then a raw one."""
-    own, session = is_own_space(run.space), run.entry.get("ses")
+def find_anatomy(
+    index: Index, run: Run, selection: Selection, probe: Path | None = None
+) -> Anatomy:
+    """Prefer the image that the run was registered to, then a raw one.
+
+    For a raw run, ``probe`` is the run by which a choice among several images is tested.
+    """
+    own, session, subject = is_own_space(run.space), run.entry.get("ses"), run.entry.get("sub")
     images = [
         entry
-        for entry in index.files(run.entry.get("sub"), "T1w", ANY_IMAGES)
+        for suffix in (("T1w", "UNIT1") if run.raw else ("T1w",))
+        for entry in index.files(subject, suffix, ANY_IMAGES)
         if (is_own_space(entry.get("space")) if own else entry.get("space") == run.space)
         and entry.path.exists()
     ]
     processed = [entry for entry in images if entry.get("desc") == "preproc"]
     raw = [entry for entry in images if not entry.get("desc") and selection.passes(entry, "t1w")]
     chosen = nearest(processed or raw, run)
-    chosen.sort(key=lambda e: (e.root != run.entry.root, e.get("acq") != run.entry.get("acq")))
+
+    def rank(entry: Entry) -> tuple[bool, ...]:
+        unlike = entry.root != run.entry.root, entry.get("acq") != run.entry.get("acq")
+        return entry not in chosen, entry.suffix != "T1w", entry.get("part") == "phase", *unlike
+
+    ranked = sorted(chosen if processed or not run.raw else raw, key=rank)
+    if not ranked and not run.target:
+        return Anatomy(
+            None,
+            False,
+            None,
+            False,
+            raw,
+            notices=[missing_anatomy(index, subject)] if run.raw else [],
+        )
     if run.target:
-        rival = chosen[0].path if chosen else None
+        rival = ranked[0].path if ranked else None
         return Anatomy(run.target, True, session, bool(session), raw, rival)
-    if not chosen:
-        return Anatomy(None, False, None, False, raw)
+    image, notices = choose_image(index, ranked, probe)
+    raw = [entry for entry in raw if entry.suffix in ("T1w", image.suffix)]
     separate = own and len({entry.get("ses") for entry in processed or raw} - {None}) > 1
     # Several raw images are merged by fMRIPrep, in a space that is none of theirs.
     certain = len({entry.get("ses") for entry in chosen}) == 1 if processed else len(raw) == 1
     tied = bool(run.transform or not is_native(run.space))
     registered = run.raw or (tied and (certain or not own))
-    image = chosen[0]
-    return Anatomy(
-        image.path, registered, image.get("ses"), separate and bool(image.get("ses")), raw
-    )
+    separate = separate and bool(image.get("ses"))
+    return Anatomy(image.path, registered, image.get("ses"), separate, raw, notices=notices)
 
 
 def other_session(path: Path | None, session: str | None, run: Run) -> list[Notice]:

@@ -1,0 +1,1 @@
+"""The field that distorts a run, and its correction (docs/distortion.md)."""

@@ -1,0 +1,101 @@
+"""Which field map goes with a run."""
+
+import numpy as np
+import pytest
+
+from dualres_bids.datasets.layout.index import Index
+from dualres_bids.datasets.layout.selection import Selection, read_filters
+from dualres_bids.datasets.surroundings.fieldmaps import FieldMaps
+from tests import synthetic as syn
+
+RUN, OTHER = "task-a_bold", "task-b_bold"
+AP, PA = ({"PhaseEncodingDirection": way, "TotalReadoutTime": 0.03} for way in ("j-", "j"))
+FOR_RUN = {"IntendedFor": [f"bids::sub-01/func/sub-01_{RUN}.nii.gz"]}
+FOR_OTHER = {"IntendedFor": f"func/sub-01_{OTHER}.nii.gz"}
+
+
+def measured(start="", **keys):
+    return {f"{start}phasediff": keys, f"{start}magnitude1": {}}
+
+
+def found(root, images, filters=None):
+    """The names of the run's field map, and the codes and words of what is said of it."""
+    for name, keys in ({RUN: AP, OTHER: AP} | images).items():
+        path = root / f"sub-01/{'func' if 'task' in name else 'fmap'}/sub-01_{name}.nii"
+        syn.save(syn.image_of(np.ones((4, 4, 4), "u1"), np.eye(4)), path)
+        syn.write(path.with_suffix(".json"), keys)
+    index = Index([root])
+    selection = Selection(filters=read_filters(syn.write(root / "filter.json", filters or {})))
+    (run,) = (entry for entry in index.files("01", "bold") if RUN in entry.path.name)
+    fieldmap, notices = FieldMaps(index, "01", selection).of(run)
+    names = [path.stem.removeprefix("sub-01_") for path in fieldmap.files] if fieldmap else []
+    return names, " ".join(f"{notice.code.label} {notice.message}" for notice in notices)
+
+
+CASES = {
+    "none": ({}, [], "distortion-uncorrected"),
+    "by IntendedFor": (
+        measured("run-1_", **FOR_OTHER) | measured("run-2_", **FOR_RUN), ["run-2_phasediff"], ""
+    ),
+    "B0FieldSource comes first": (
+        {RUN: AP | {"B0FieldSource": "x"}, "fieldmap": {"B0FieldIdentifier": ["x"]}}
+        | {"magnitude": {}}
+        | measured(**FOR_RUN),
+        ["fieldmap"],
+        "",
+    ),
+    "of two, the one with the run's shim": (
+        {RUN: AP | {"ShimSetting": [2]}}
+        | measured("run-1_", ShimSetting=[1], **FOR_RUN)
+        | measured("run-2_", ShimSetting=[2], **FOR_RUN),
+        ["run-2_phasediff"],
+        "",
+    ),
+    "of two, the nearer in time": (
+        {RUN: AP | {"AcquisitionTime": "10:30:00"}}
+        | measured("run-1_", AcquisitionTime="10:00:00.5", **FOR_RUN)
+        | measured("run-2_", AcquisitionTime="10:40:00", **FOR_RUN),
+        ["run-2_phasediff"],
+        "",
+    ),
+    "two phases": (
+        {"phase1": FOR_RUN, "phase2": FOR_RUN, "magnitude1": {}}, ["phase1", "phase2"], ""
+    ),
+    "a pair": (
+        {"dir-AP_epi": AP | FOR_RUN, "dir-PA_epi": PA | FOR_RUN}, ["dir-AP_epi", "dir-PA_epi"], ""
+    ),
+    "one image against the run": ({"dir-PA_epi": PA | FOR_RUN}, ["dir-PA_epi", RUN], ""),
+    "runs by their identifier": (
+        {name: way | {"B0FieldIdentifier": "x"} for name, way in ((RUN, AP), (OTHER, PA))},
+        [RUN, OTHER],
+        "",
+    ),
+    "opposed runs": ({OTHER: PA}, [RUN, OTHER], "field-map-assumed"),
+    "opposed runs with two shims": (
+        {RUN: AP | {"ShimSetting": [1]}, OTHER: PA | {"ShimSetting": [2]}}, [], "uncorrected"
+    ),
+    "one that names no run": (measured(), ["phasediff"], "field-map-assumed"),
+    "one that names a lost run": (measured(IntendedFor="old.nii"), ["phasediff"], "assumed"),
+    "two that name no run": (measured("run-1_") | measured("run-2_"), [], "phasediff.nii; say"),
+    "another run's": (measured(**FOR_OTHER), [], "field-maps-unused"),
+    "one for diffusion": (measured(IntendedFor="dwi/sub-01_dwi.nii.gz"), [], "field-maps-unused"),
+    "a source that nothing is": ({RUN: AP | {"B0FieldSource": "x"}}, [], "its B0FieldSource 'x'"),
+    "no magnitude": ({"phasediff": FOR_RUN}, [], "it has no _magnitude1"),
+    "a pair with one direction": ({"dir-AP_epi": PA, "dir-PA_epi": PA}, [], "the opposite Phase"),
+    "a run without its readout": ({RUN: {"PhaseEncodingAxis": "j"}} | measured(), [], "TotalRead"),
+    "a broken sidecar": ({"dir-PA_epi": "{"}, [], "sub-01_dir-PA_epi.json"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_field_map_is_found_or_named(tmp_path, case):
+    images, names, words = CASES[case]
+    own, said = found(tmp_path, images)
+    assert own == names
+    assert words in said if words else not said
+
+
+@pytest.mark.parametrize("rule", [{"run": 2}, {"suffix": "phasediff", "run": 2, "fmap": None}])
+def test_a_filter_chooses_among_field_maps(tmp_path, rule):
+    images = measured("run-1_") | measured("run-2_")
+    assert found(tmp_path, images, {"fmap": rule})[0] == ["run-2_phasediff"]
