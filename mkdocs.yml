@@ -29,6 +29,7 @@ nav:
       - What goes in and out:
           - inputs.md
           - raw.md
+          - distortion.md
           - first-level.md
           - spaces.md
           - outputs.md
@@ -36,6 +37,7 @@ nav:
           - method.md
           - validation.md
           - exam-validation.md
+          - distortion-validation.md
           - paper-method.md
           - reproduction.md
   - For contributors:

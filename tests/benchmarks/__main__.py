@@ -8,10 +8,11 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from .adaptive import Adaptive
+from .distortion import Distortion
 from .paper import Paper
 from .raw import Raw
 
-METHODS = {each.method: each for each in (Adaptive, Paper, Raw)}
+METHODS = {each.method: each for each in (Adaptive, Paper, Raw, Distortion)}
 
 
 def main():
