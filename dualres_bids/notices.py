@@ -76,6 +76,7 @@ class Code(Enum):
         "caution",
         "the anatomy does not bear out a run's correction, so it was not made",
     )
+    DISTORTION_DOUBTFUL = "caution", "a field map is of another session, or of the wrong size"
     BLANK_VOLUMES = "caution", "a run has volumes that are blank, cut short or noise alone"
     HEAD_MOTION = "caution", "a run's mean framewise displacement is over 0.5 mm"
     SOME_TASK_MOTION = "caution", "the head moved a little with the task"
@@ -112,7 +113,7 @@ class Code(Enum):
     EVENTS_REFORMATTED = "note", "events are not BIDS, and were read as a spreadsheet saves them"
     RAW_INSTEAD = "note", "a derivative has no preprocessed volumes, so raw runs were used"
     DISTORTION_UNCORRECTED = "note", "raw runs were not corrected for distortion"
-    FIELD_MAP_ASSUMED = "note", "no sidecar gives a run a field map, but only one could be meant"
+    FIELD_MAP_ASSUMED = "note", "a run's field map is unnamed, one of several, or of another shim"
     POLARITY_SETTLED = "note", "the polarity of a run was not recorded, and the anatomy settled it"
     ANATOMY_CHOSEN = "note", "there are several anatomical images, and others were passed over"
     NO_ANATOMY = "note", "raw runs have no T1w or UNIT1 image"

@@ -16,6 +16,7 @@ from ..options.commands import FitOptions
 from ..records.findings import Failure, Failures, Summary
 from ..records.store import load
 from ..steps.overview import failures_of, record_failures, write_subject_report
+from ..steps.publish import remove_unused_fields
 from .exporting import export_subject, mention_earlier_export
 from .terminal import Warner, show_result
 
@@ -70,6 +71,7 @@ def conclude(
     fresh = [Names.in_bids(output, name, options.model) for name in published]
     for names, warn in zip(fresh, published.values(), strict=True):
         show_result(names.path("summary"), warn)
+    remove_unused_fields(folder)
     old = _carried_over(folder, fresh, plan.selection, options.model)
 
     def record() -> Failures:

@@ -191,7 +191,12 @@ def _tied(runs: list[Sized], anatomies: list[Anatomy]) -> tuple[list[Sized], lis
 
 
 def _job(
-    index: Index, contrast: str, runs: list[Sized], selection: Selection, with_lesion: bool
+    index: Index,
+    contrast: str,
+    runs: list[Sized],
+    selection: Selection,
+    with_lesion: bool,
+    xform: str,
 ) -> Job:
     notices = [note for each in runs for note in each.run.notices]
     untied = [each for each in runs if not each.run.transform and is_native(each.run.space)]
@@ -199,7 +204,7 @@ def _job(
         notices.append(TRANSFORMS_UNUSED)
         runs = [replace(s, run=replace(s.run, transform=None, target=None)) for s in runs]
     first = runs[0].run
-    probe = max((each.run.path for each in runs), key=brain_share) if first.raw else None
+    probe = (max((each.run.path for each in runs), key=brain_share), xform) if first.raw else None
     anatomies = [find_anatomy(index, each.run, selection, probe) for each in runs]
     anatomy = anatomies[0]
     lesion = find_lesion(index, first, anatomy, selection) if with_lesion else FoundLesion()
@@ -248,7 +253,9 @@ def plan_subject(
             sized = _sized(runs, xform)
             _refuse_twins(sized)
             sessions = _by_session(sized)
-            plan.jobs += [_job(index, contrast, own, selection, with_lesion) for own in sessions]
+            plan.jobs += [
+                _job(index, contrast, own, selection, with_lesion, xform) for own in sessions
+            ]
         except DualresError as error:
             plan.errors.append(attributed(error, f"task-{task}"))
     if not plan.jobs and not plan.errors:

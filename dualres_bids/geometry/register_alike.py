@@ -118,3 +118,19 @@ def register_anatomies(fixed: Volume, moving: Volume) -> Array | None:
     if likeness(motion, np.ones_like) < _SAME_HEAD:
         return None
     return motion if displacement(moving, motion) > 0.5 else np.eye(4)
+
+
+def warp_between(first: Array, second: Array, edges: Array, head: Array) -> Array:
+    """About how many mm two registered images of a ``head`` still lie apart, at each voxel.
+
+    That is the largest shift along an axis, by least squares in the surroundings of each voxel.
+    """
+
+    def blurred(image: Array, sigma: float) -> Array:
+        return ndimage.gaussian_filter(image, sigma / edges)
+
+    a, b = (blurred(each, 2) / (blurred(each, 8) + 0.1 * second.mean()) for each in (first, second))
+    slopes = (head * slope for slope in np.gradient((a + b) / 2, *edges))
+    return np.max(
+        [np.abs(blurred(s * (a - b), 10)) / (blurred(s * s, 10) + 1e-12) for s in slopes], axis=0
+    )

@@ -47,7 +47,7 @@ class Unwarping:
 class Distortion:
     """The ``verdict`` on a field map for the reference image, readout and anatomy of this ``key``.
 
-    Without a verdict, the field map could not be placed. Only one that was taken has the rest.
+    Without a verdict, the field map could not be placed. Only one that was used has the rest.
     ``shifts`` are in our axis order, and ``motion`` (4, 4) takes the corrected run to the field.
     """
 

@@ -216,6 +216,10 @@ CAUSES = (
         "Distortion was not corrected, so the map may be several millimetres off.",
         (Code.FIELD_MAPS_UNUSED, Code.DISTORTION_REJECTED),
     ),
+    Cause(
+        "Distortion may be corrected only in part, so the map may be some millimetres off.",
+        (Code.DISTORTION_DOUBTFUL,),
+    ),
     Cause("The export lacks part of the map, or has no activation.", (Code.EXPORT_INCOMPLETE,)),
     Cause("", (Code.UNCLASSIFIED,), each=True),
 )

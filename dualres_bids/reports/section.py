@@ -33,10 +33,9 @@ def _shown_clusters(rows: list[Cluster], margin: float) -> list[Cluster]:
 def _corrections(context: Context) -> dict[str, Unwarping]:
     """The first few corrections of distortion by their runs' names. Repeats may share one."""
     found: dict[Evidence, tuple[str, Unwarping]] = {}
-    for number, run in enumerate(context.runs, start=1):
+    for run in context.runs:
         if run.unwarping and not run.traces.quality.left_out:
-            name = quality.run_name(run.traces.quality.file, number)
-            found.setdefault(run.unwarping.evidence, (name, run.unwarping))
+            found.setdefault(run.unwarping.evidence, (run.traces.quality.file, run.unwarping))
     return dict(list(found.values())[: quality.MOST_RUNS])
 
 

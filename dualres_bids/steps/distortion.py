@@ -21,7 +21,7 @@ from ..images.itk import text_of
 from ..images.nifti import Image, read_beside, read_image
 from ..notices import Code, Notice
 from ..preprocess.distortion.shifts import STRAINED, Readout
-from ..preprocess.distortion.trials import Trials, try_field
+from ..preprocess.distortion.trials import Outcome, try_field
 from ..records.distortion import Distortion, Evidence, Unwarping
 from ..records.store import load, save
 from ..resources import workers_for
@@ -77,11 +77,11 @@ def _judge(
     return None
 
 
-def _unwarping(run: Volume, trials: Trials, evidence: Evidence) -> Unwarping:
-    shifts = trials.chosen.shifts
+def _unwarping(run: Volume, outcome: Outcome, evidence: Evidence) -> Unwarping:
+    shifts = outcome.chosen.shifts
     data = shifts.restored(run.data)
     brain = brain_mask(Volume(data, data != 0, run.affine))
-    before = np.linalg.inv(trials.chosen.match.motion) @ trials.before.motion @ run.affine
+    before = np.linalg.inv(outcome.chosen.match.motion) @ outcome.before.motion @ run.affine
     voxels = np.argwhere(brain)
     seen = voxels + np.outer(shifts.voxels[brain], np.eye(3)[shifts.axis])
     gaps = np.linalg.norm(apply_affine(before, seen) - apply_affine(run.affine, voxels), axis=1)
@@ -98,17 +98,17 @@ def _tried(
     if not run.mask.any() or not (found := _judge(run, field, anat, xform)):
         return Distortion(key)
     judge, name, start, placement = found
-    trials = try_field(run, readout, field.hertz.moved(placement), judge, start)
-    chosen = trials.chosen
-    matches = (round(float(m.information.sum()), 4) for m in (trials.before, chosen.match))
-    lead = round(chosen.match.lead_over(trials.before), 1)
+    outcome = try_field(run, readout, field.hertz.moved(placement), judge, start)
+    chosen = outcome.chosen
+    matches = (round(float(m.information.sum()), 4) for m in (outcome.before, chosen.match))
+    lead = round(chosen.match.lead_over(outcome.before), 1)
     direction = chosen.readout.direction(image.frame.orientation)
     evidence = Evidence(field.name, name, direction, next(matches), next(matches), lead)
-    if trials.verdict != "taken":
-        return Distortion(key, trials.verdict, evidence)
+    if not outcome.made:
+        return Distortion(key, outcome.verdict, evidence)
     motion = np.linalg.inv(placement) @ chosen.match.motion
     return Distortion(
-        key, "taken", evidence, chosen.shifts, motion, _unwarping(run, trials, evidence)
+        key, outcome.verdict, evidence, chosen.shifts, motion, _unwarping(run, outcome, evidence)
     )
 
 
@@ -119,20 +119,26 @@ def _notices(found: Distortion, run: Path, field: _Field, readout: Readout) -> l
             "give this session's, with its magnitude image and the T1w image."
         )
         return [unused(run, cause)]
-    if found.verdict == "taken":
-        message = (
-            f"The polarity of the phase encoding was not recorded for {run_stem(run)} or its field "
-            f"map; {evidence.direction} was taken, since that matches {evidence.judge} better."
-        )
-        settled = Notice(Code.POLARITY_SETTLED, message, run.name, run=run_stem(run))
-        return [] if readout.recorded else [settled]
-    match = f"its match to {evidence.judge}"
+    match, stem = f"its match to {evidence.judge}", run_stem(run)
+    if found.shifts:
+        said = {}
+        if not readout.recorded:
+            said[Code.POLARITY_SETTLED] = (
+                f"The polarity of the phase encoding was not recorded for {stem} or its field map; "
+                f"{evidence.direction} was taken, since that improves {match}."
+            )
+        if found.verdict == "rough":
+            said[Code.DISTORTION_DOUBTFUL] = (
+                f"{stem} was corrected by {field.name}, but half or twice of that would clearly "
+                f"improve {match}; check the TotalReadoutTime, and the field map's times and Units."
+            )
+        return [Notice(code, text, run.name, run=stem) for code, text in said.items()]
     causes = {
         "reversed": f"With {field.name}, only the opposite polarity to {evidence.direction} "
         f"improves {match}; check the PhaseEncodingDirection of the run, and the sign or the "
         "directions of the field map.",
-        "worse": f"{field.name} makes {match} worse; check the TotalReadoutTime, whether the shim "
-        "changed since the field map, and whether the scanner has already corrected the run.",
+        "useless": f"{field.name} does not improve {match}; check the sidecars of both, whether "
+        "the shim changed between them, and whether the scanner has already corrected the run.",
         "unsettled": f"Its polarity is not recorded, and {match} does not settle it; give its "
         "PhaseEncodingDirection.",
     }

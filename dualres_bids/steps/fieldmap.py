@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ..datasets.design.readouts import echo_time, hertz_per_unit, read_readout
+from ..datasets.design.readouts import echo_gap, hertz_per_unit, read_readout
 from ..datasets.design.timing import Keys, read_keys
 from ..datasets.layout.index import entities_in
 from ..datasets.layout.names import sidecar, stem_of
@@ -86,23 +86,10 @@ def _opposed(
             "their sidecars.",
         )
     if own.way(a.affine) @ other.way(b.affine) > 0:
-        own, other = (own, other.reversed()) if own.recorded else (own.reversed(), other)
+        own, other = (own, other.scaled(-1)) if own.recorded else (own.scaled(-1), other)
     field = opposed_field(Encoded(a, own.way(a.affine)), Encoded(b, other.way(b.affine)))[0]
     data = Shifts.of(field, a, own, np.eye(4)).restored(a.data)
     return field, Volume(data, a.mask, a.affine), frame, own.recorded or other.recorded
-
-
-def _echo_gap(kind: str, files: Sequence[PathLike], keys: Sequence[Keys]) -> float:
-    """The seconds from the first echo to the second."""
-    if kind == "phasediff":
-        first, second = (echo_time(keys[0], f"EchoTime{k}", files[0]) for k in (1, 2))
-    else:
-        first, second = (echo_time(own, "EchoTime", f) for own, f in zip(keys, files, strict=True))
-    if abs(second - first) < 1e-4 or (kind == "phasediff" and second < first):
-        raise DataError.at(
-            files[0], f"its echo times are {first:g} and {second:g}; give the two, in their order."
-        )
-    return second - first
 
 
 def _measured(
@@ -119,7 +106,7 @@ def _measured(
         seconds = 1 / np.ptp(hertz)  # The scanner left it wrapped.
         phase = 2 * math.pi * seconds * hertz
     else:
-        seconds, phases = _echo_gap(kind, files, keys), list(map(in_radians, values))
+        seconds, phases = echo_gap(kind, files, keys), list(map(in_radians, values))
         phase = phases[0] if kind == "phasediff" else phases[1] - phases[0]
     return unwrapped(phase, head.data, head.mask, job.unwrap) / (2 * math.pi * seconds)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..clinical.labels import CREDIBLE_SETS, LABELS
 from ..datasets.layout.index import entities_in
 from ..datasets.layout.names import OUTPUTS, Names, run_stem, sidecar, stem_of, table_beside
-from ..files import PathLike, publish
+from ..files import PathLike, publish, writing
 from ..records.codec import encode
 from ..records.findings import Provenance, Summary
 from ..records.store import json_of, load
@@ -117,6 +117,15 @@ def _described(derivative: Path, provenance: Provenance) -> dict[str, object]:
     own = read_json(derivative.with_name(f"{stem.rpartition('_')[0]}_fieldmap.json"))
     sources = [uri for uri in provenance.sources if uri.rpartition("/")[2] in own["Sources"]]
     return {**content, **(own if stem.endswith("_fieldmap") else {}), "Sources": sources}
+
+
+def remove_unused_fields(subject_folder: Path) -> None:
+    """Remove a subject's fields, if no run is corrected any longer."""
+    if not any(subject_folder.glob("**/func/*_to-fieldmap_*")):
+        for ending in ("fieldmap", "magnitude"):
+            for path in subject_folder.glob(f"**/fmap/sub-*_desc-*_{ending}.*"):
+                with writing(path):
+                    path.unlink()
 
 
 def _on_fine_run(origin: Provenance, summary: Summary) -> Provenance:

@@ -12,6 +12,7 @@ from ..errors import DataError
 from ..files import PathLike, scratch
 from ..geometry.brain import brain_mask
 from ..geometry.grids import Array, same_grid, voxel_edges, voxel_volume
+from ..geometry.register_alike import warp_between
 from ..images.formats import open_image
 from ..images.headers import read_geometry
 from ..images.nifti import Image, frame_of, read_image
@@ -22,6 +23,8 @@ from . import Results
 
 #: A repeat shares another's reference if it lies within so many mm, and then correlates so well.
 _NEAR_MM, _ALIKE = 6.0, 0.65
+#: Nor may a tenth of its brain be distorted otherwise by so many mm.
+_WARP_MM = 1.0
 _DEPTH_MM = 6.0
 _LEAST_BRAIN_ML = 10.0
 
@@ -41,7 +44,9 @@ def _is_near(own: Array, other: Image, affine: Array, job: Niimath) -> bool:
         return False
     details = [(each - ndimage.gaussian_filter(each, 3 / edges))[inside] for each in images]
     signs = np.tanh(details / np.median(np.abs(details)))
-    return bool(np.corrcoef(signs)[0, 1] > _ALIKE)
+    seen = bright & ndimage.minimum_filter(images[0] > 0, 3)
+    warp = warp_between(np.where(images[0] > 0, *images), images[1], edges, seen)[inside]
+    return bool(np.corrcoef(signs)[0, 1] > _ALIKE and np.percentile(warp, 90) < _WARP_MM)
 
 
 def estimate_reference(

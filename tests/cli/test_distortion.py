@@ -63,7 +63,7 @@ def test_each_run_is_put_where_the_tissue_is_unless_that_is_turned_off(bids_app,
     bids_app(*line, "--no-report", "--no-correct-distortion")
     assert "distortion-uncorrected" in syn.codes(syn.read(only(out, "*_summary.json")))
     assert errors(out).min() > 1
-    assert not list(out.rglob("*to-fieldmap*"))
+    assert not list(out.rglob("*fieldmap*"))
 
 
 def test_opposed_runs_correct_each_other(bids_app, tmp_path):

@@ -12,6 +12,7 @@ from dualres_bids.simulation.scanner import save_image
 from dualres_bids.steps.distortion import correct_distortion
 from dualres_bids.steps.fieldmap import estimate_fieldmap
 from dualres_bids.steps.motion import correct_motion
+from dualres_bids.steps.reference import estimate_reference
 from tests import synthetic as syn
 from tests.fields import Encoding, at, points_of, sinus_and_ears, write_field_map
 from tests.raw import head, undistorted
@@ -127,17 +128,19 @@ def test_a_run_gets_its_own_shifts_though_the_head_has_moved(tmp_path, field, en
     ("scanned", "keys", "verdict", "code"),
     [
         (SAGITTAL.opposed(), {}, "reversed", "distortion-rejected"),
-        (Encoding(1, 1e-6), {}, "worse", "distortion-rejected"),
+        (Encoding(1, 1e-6), {}, "useless", "distortion-rejected"),
+        (SAGITTAL, {"TotalReadoutTime": 0.01}, "rough", "distortion-doubtful"),
         (SAGITTAL.opposed(), {"PhaseEncodingDirection": None}, "taken", "polarity-settled"),
     ],
-    ids=["wrong polarity", "corrected by the scanner", "polarity not recorded"],
+    ids=["wrong polarity", "corrected by the scanner", "short readout", "polarity not recorded"],
 )
 def test_the_anatomy_judges_the_correction(tmp_path, field, t1w, scanned, keys, verdict, code):
     axis = {"PhaseEncodingAxis": SAGITTAL.keys["PhaseEncodingDirection"][0]}
     record, found = corrected(tmp_path, field, anat=t1w, scanned=scanned, **keys, **axis)
     assert (record.verdict, record.evidence.judge) == (verdict, t1w.name)
     assert [notice.code.label for notice in found["notices"]] == [code]
-    assert error_of(record, scanned) < 0.15 if verdict == "taken" else not found["derivatives"]
+    assert bool(found["derivatives"]) == (verdict in ("taken", "rough"))
+    assert verdict != "taken" or error_of(record, scanned) < 0.15
 
 
 def test_another_persons_field_map_is_refused(tmp_path, t1w):
@@ -171,3 +174,15 @@ def test_motion_and_distortion_are_undone_together_and_a_pile_up_is_a_hole(tmp_p
     ]
     assert alike[0] < 0.6 < 0.8 < min(alike[1:])
     assert record.unwarping.strained[BRAIN & (np.abs(stretch - 1) > 0.5)].all()
+
+
+@pytest.mark.parametrize(("seconds", "shared"), [(0.035, True), (-0.035, False)])
+def test_a_repeat_shares_a_reference_only_if_it_is_distorted_alike(tmp_path, seconds, shared):
+    rng, earlier, images = np.random.default_rng(0), None, []
+    for number, encoding in enumerate([Encoding(), Encoding(1, seconds)]):
+        series = encoding.scanned(HEAD.data[..., None], HEAD.affine, sinus_and_ears)
+        series = np.abs(series + rng.normal(0, 15, (*BRAIN.shape, 12)))
+        encoding.save(bold := tmp_path / f"run-{number}_bold.nii", series, HEAD.affine, {})
+        earlier = estimate_reference(bold, tmp_path, "auto", earlier)["reference"]
+        images.append(read_image(earlier).volume.data)
+    assert np.array_equal(*images) == shared

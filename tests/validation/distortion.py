@@ -6,10 +6,14 @@ from functools import cached_property
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
-from dualres_bids.geometry.grids import Volume, apply_affine
+from dualres_bids.geometry.grids import Volume, apply_affine, unmask, voxel_volume
 from dualres_bids.geometry.register_alike import register
+from dualres_bids.images.nifti import read_image
 from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, Encoded, opposed_field
+from dualres_bids.records.fit import Fit
+from dualres_bids.records.store import load
 from dualres_bids.reports.studies import markdown
 from tests import fields
 from tests import synthetic as syn
@@ -21,13 +25,39 @@ from .registration import in_parallel
 
 ORDERS = [((0, 1, 2), ()), ((1, 0, 2), (0,)), ((2, 0, 1), (1, 2)), ((0, 1, 2), (0, 1))]
 SECONDS, CONTRAST = 0.04, "all=living+non_living+gaussian"
-SMOOTHNESSES = 0.003, SMOOTHNESS, 0.03, 0.1
+SMOOTHNESSES = 0.0003, SMOOTHNESS, 0.003, 0.01, 0.03
 #: One run of each person whose whole brain was scanned.
 PEOPLE = "repeats-1", "hands", "opennft", "philips-2", "siemens-2mm"
 
 
 def _volume(data, affine):
     return Volume(data, data != 0, affine)
+
+
+def _centre_gaps(plain, out):
+    """The mm between two fits' centres of the first's activated areas of 1 ml or more.
+
+    The first figure weighs each fit's mean, above half of its peak, in the same tissue. The second
+    takes the nearest row of the cluster table, where areas may have merged or split.
+    """
+    fits = [load(next(folder.rglob("*_fit.npz")), Fit).under(None) for folder in (plain, out)]
+    means = [Volume(unmask(f.mean, f.mask), f.mask, f.affine) for f in fits]
+    marks = read_image(next(plain.rglob("*desc-decision_mask.nii.gz"))).volume.mask
+    labels, gaps = ndimage.label(marks & (means[0].data > 0), np.ones((3, 3, 3)))[0], []
+    for label in 1 + np.flatnonzero(
+        np.bincount(labels.ravel())[1:] * voxel_volume(fits[0].affine) >= 1000
+    ):
+        points = means[0].within(ndimage.binary_dilation(labels == label)).points
+        values = [fields.at(mean, points, 3) for mean in means]
+        own, other = (np.average(points, 0, np.maximum(v - v.max() / 2, 0)) for v in values)
+        gaps.append(np.linalg.norm(own - other))
+
+    def listed(folder, least):
+        areas = syn.read(next(folder.rglob("*_summary.json")))["Areas"]
+        areas = [a for a in areas if a["Sign"] == "positive" and a["VolumeMm3"] >= least]
+        return np.array([[area[f"Centre{x}"] for x in "XYZ"] for area in areas])
+
+    return gaps, np.linalg.norm(listed(plain, 1000)[:, None] - listed(out, 0), axis=2).min(axis=1)
 
 
 class Known:
@@ -102,16 +132,15 @@ class Known:
         shifts = self.field_in(head)(head.points)[:, None] * way
         found = fields.placed(out, stem, head.points + shifts, way)
         errors = np.linalg.norm(found - fields.placed(plain, stem, head.points, way), axis=1)
-
-        def centres(folder, least):
-            areas = syn.read(next(folder.rglob("*_summary.json")))["Areas"]
-            return np.array(
-                [[a[f"Centre{x}"] for x in "XYZ"] for a in areas if a["VolumeMm3"] >= least]
-            )
-
-        gaps = np.linalg.norm(centres(plain, 1000)[:, None] - centres(out, 0), axis=2).min(axis=1)
+        gaps, listed = _centre_gaps(plain, out)
         spread = np.linalg.norm(shifts - shifts.mean(axis=0), axis=1)
-        return spread.mean(), errors.mean(), gaps, bool(list(out.rglob("*coreg_boldref.nii.gz")))
+        return (
+            spread.mean(),
+            errors.mean(),
+            gaps,
+            listed,
+            bool(list(out.rglob("*coreg_boldref.nii.gz"))),
+        )
 
     def known(self):
         ways = itertools.product(fields.KINDS, range(3), (SECONDS, -SECONDS))
@@ -133,9 +162,8 @@ class Known:
         found, rows = in_parallel(errors, range(len(cases))), []
         for kind in fields.KINDS:
             own = [each for each, case in zip(found, cases, strict=True) if case[0] == kind]
-            before, after, gaps, taken = zip(*own, strict=True)
-            print(kind, np.round(after, 2), taken, [g.round(1) for g in gaps])
-            gaps = np.concatenate(gaps)
+            before, after, gaps, listed, taken = zip(*own, strict=True)
+            gaps, listed = np.concatenate(gaps), np.concatenate(listed)
             rows.append(
                 {
                     "field map": kind,
@@ -145,6 +173,7 @@ class Known:
                     "in the worst case": f"{max(after):.2f}",
                     "areas' centres, mm": f"{gaps.mean():.2f}",
                     "of those within 1 mm": f"{np.sum(gaps <= 1)} of {len(gaps)}",
+                    "in the cluster table, median mm": f"{np.median(listed):.2f}",
                 }
             )
             self.missed += [f"Not met: 0.5 mm by {kind}"] if max(after) > 0.5 else []

@@ -200,6 +200,7 @@ class Heads:
                 {"PhaseEncodingDirection": "j"},
             ),
             "the wrong axis": ("XA30", phase, {"PhaseEncodingDirection": "i"}),
+            "twice the readout time": ("XA30", phase, {"TotalReadoutTime": 0.068}),
             "three times the readout time": ("XA30", phase, {"TotalReadoutTime": 0.102}),
             "echo times in milliseconds": ("XA30", slip, {}),
             "the Philips field map on the XA30 head": ("XA30", philips, {}),

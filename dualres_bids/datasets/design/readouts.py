@@ -1,6 +1,7 @@
 """What sidecars say of an image's phase encoding and its echoes."""
 
 import math
+from collections.abc import Sequence
 
 from ...errors import DataError
 from ...files import PathLike
@@ -45,11 +46,23 @@ def read_readout(keys: Keys, image: PathLike, shape: tuple[int, ...]) -> Readout
     return Readout(axis, -seconds if way.endswith("-") else seconds, key == ENCODING[0])
 
 
-def echo_time(keys: Keys, key: str, image: PathLike) -> float:
-    """The time of an echo of a field map."""
+def _echo_time(keys: Keys, key: str, image: PathLike) -> float:
     if key not in keys:
         raise DataError.at(image, f"no sidecar gives its {key}; add that, in seconds.")
     return _seconds(keys, key, 1e-4, 0.1)
+
+
+def echo_gap(kind: str, files: Sequence[PathLike], keys: Sequence[Keys]) -> float:
+    """The seconds from the first echo to the second, of the kind ``phasediff`` or ``phases``."""
+    if kind == "phasediff":
+        first, second = (_echo_time(keys[0], f"EchoTime{k}", files[0]) for k in (1, 2))
+    else:
+        first, second = (_echo_time(own, "EchoTime", f) for own, f in zip(keys, files, strict=True))
+    if abs(second - first) < 1e-4 or (kind == "phasediff" and second < first):
+        raise DataError.at(
+            files[0], f"its echo times are {first:g} and {second:g}; give the two, in their order."
+        )
+    return second - first
 
 
 def hertz_per_unit(keys: Keys, image: PathLike) -> float:

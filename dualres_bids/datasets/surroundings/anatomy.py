@@ -9,7 +9,7 @@ from ...notices import Code, Notice
 from ..layout.index import ANY_IMAGES, Entry, Index
 from ..layout.selection import Selection
 from ..sources.runs import Run
-from .choice import choose_image, missing_anatomy
+from .choice import Probe, choose_image, missing_anatomy
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def nearest(entries: list[Entry], run: Run) -> list[Entry]:
 
 
 def find_anatomy(
-    index: Index, run: Run, selection: Selection, probe: Path | None = None
+    index: Index, run: Run, selection: Selection, probe: Probe | None = None
 ) -> Anatomy:
     """Prefer the image that the run was registered to, then a raw one.
 
@@ -79,8 +79,7 @@ def find_anatomy(
     if run.target:
         rival = ranked[0].path if ranked else None
         return Anatomy(run.target, True, session, bool(session), raw, rival)
-    image, notices = choose_image(index, ranked, probe)
-    raw = [entry for entry in raw if entry.suffix in ("T1w", image.suffix)]
+    image, notices = choose_image(index, ranked, probe, chosen)
     separate = own and len({entry.get("ses") for entry in processed or raw} - {None}) > 1
     # Several raw images are merged by fMRIPrep, in a space that is none of theirs.
     certain = len({entry.get("ses") for entry in chosen}) == 1 if processed else len(raw) == 1

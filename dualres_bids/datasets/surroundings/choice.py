@@ -13,7 +13,7 @@ from ...geometry.grids import Volume, apply_affine, lookup, voxel_edges
 from ...geometry.register_to_anatomy import Anatomy
 from ...images.formats import open_image
 from ...images.headers import peek, read_geometry
-from ...images.nifti import axis_order, read_image
+from ...images.nifti import axis_order, read_beside
 from ...notices import Code, Notice
 from ..layout.index import Entry, Index
 
@@ -22,7 +22,9 @@ _BRAIN_MM = np.array([130.0, 160.0, 120.0])
 #: An image covers the brain if it has this share of what the best one has.
 _ENOUGH = 0.9
 _PARTIAL, _UNMATCHED = "it covers less of the brain", "the runs do not register to it"
-_FILTER = 'a --bids-filter-file such as {"t1w": {"run": 2}} chooses another'
+_FILTER = "the t1w entry of a --bids-filter-file can choose another"
+#: A raw run, and the form of the headers by which it is read.
+Probe = tuple[Path, str]
 
 
 def brain_share(path: Path) -> float:
@@ -36,12 +38,12 @@ def brain_share(path: Path) -> float:
 
 
 @lru_cache(maxsize=16)
-def _held(_: Index, image: Path, bold: Path) -> float:
+def _held(_: Index, image: Path, bold: Path, xform: str) -> float:
     """The share of a run's brain that an image holds, or 0 if the two do not register."""
     try:
-        series, anatomy = open_image(bold, series=True), read_image(image, average=True).volume
+        series, anatomy = open_image(bold, series=True), read_beside(image, xform).volume
         data = np.nan_to_num(np.median(list(islice(series.volumes(), 15)), axis=0))
-        run = Volume(data, data != 0, read_geometry(series).affine)
+        run = Volume(data, data != 0, read_geometry(series, xform).affine)
         run = Volume(data, brain_mask(run), run.affine)
         if not run.mask.any() or anatomy.data.max() <= max(anatomy.data.min(), 0):
             return 0.0
@@ -53,28 +55,28 @@ def _held(_: Index, image: Path, bold: Path) -> float:
 
 
 def choose_image(
-    index: Index, ranked: Sequence[Entry], bold: Path | None
+    index: Index, ranked: Sequence[Entry], probe: Probe | None, near: Sequence[Entry]
 ) -> tuple[Entry, list[Notice]]:
     """The first of the ``ranked`` images that serves, and a note on the others.
 
-    A raw run ``bold`` is registered to them, if there is a choice.
+    The ``probe`` is registered to them, if there is a choice. Those ``near`` are of its session.
     """
     shares = {e.path: brain_share(e.path) for e in ranked} if len(ranked) > 1 else {}
     reasons = {p: _PARTIAL for p, share in shares.items() if share < _ENOUGH * max(shares.values())}
     reasons |= {path: "it cannot be read" for path in reasons if not shares[path]}
     whole, held = [entry for entry in ranked if entry.path not in reasons], {}
     chosen = whole[0]
-    for entry in whole if bold and len(whole) > 1 else ():
-        held[entry.path] = _held(index, entry.path, bold)
-        if held[entry.path] > held[chosen.path]:
-            chosen = entry
-        if held[entry.path] >= _ENOUGH:
-            break
+    if probe and len(whole) > 1:
+        for entry in whole:
+            held[entry.path] = _held(index, entry.path, *probe)
+            if held[entry.path] >= _ENOUGH:
+                break
+        chosen = max(whole, key=lambda entry: held.get(entry.path, 0))
     reasons |= {path: _PARTIAL if share else _UNMATCHED for path, share in held.items()}
     rivals = [
         f"{entry.path.name} ({reasons[entry.path]})" if entry.path in reasons else entry.path.name
         for entry in ranked
-        if entry is not chosen and (entry.path in reasons or bold)
+        if entry is not chosen and (entry.path in reasons or (probe and entry in near))
     ]
     message = f"The anatomy is {chosen.path.name}, and not {' or '.join(rivals)}; {_FILTER}."
     return chosen, [Notice(Code.ANATOMY_CHOSEN, message, chosen.path.name)] if rivals else []

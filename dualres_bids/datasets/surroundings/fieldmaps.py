@@ -3,19 +3,16 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from ...errors import DataError, DualresError
-from ...images.headers import peek
 from ...notices import Code, Notice
-from ...preprocess.distortion.shifts import Readout, are_opposed
-from ..design.readouts import read_readout
-from ..design.timing import Keys, read_keys
+from ..design.readouts import echo_gap, hertz_per_unit
 from ..layout.index import RECORDING, Entry, Index, description
 from ..layout.names import run_stem, stem_of
 from ..layout.selection import Selection
+from .described import Described
 
 #: The suffixes of the field maps that are measured as such, with those of their magnitudes.
 _MAGNITUDES = {
@@ -24,6 +21,7 @@ _MAGNITUDES = {
     "fieldmap": ("magnitude", "magnitude1"),
 }
 _ECHO_PLANAR = ("epi", "sbref", "bold", "dwi")
+_BY_NAME = "with B0FieldSource or IntendedFor"
 _OFF = "so near the sinuses, the ears and any implant the map may lie several millimetres off"
 UNCORRECTED = Notice(
     Code.DISTORTION_UNCORRECTED, f"Distortion was not corrected, {_OFF} the anatomy."
@@ -56,66 +54,37 @@ class FieldMap:
         return " with ".join(path.name for path in self.files)
 
 
-@dataclass(frozen=True)
-class _Image:
-    """An image with what its sidecars say."""
-
-    entry: Entry
-    index: Index
-
-    @cached_property
-    def sidecars(self) -> tuple[Path, ...]:
-        return tuple(e.path for e in self.index.inherited(self.entry, self.entry.suffix, ".json"))
-
-    @cached_property
-    def keys(self) -> Keys:
-        return read_keys(self.sidecars)
-
-    def value(self, key: str) -> object:
-        """A key's value. A broken sidecar has none, and is named if the image comes to be used."""
-        with suppress(DualresError):
-            return self.keys.get(key, ("", None))[1]
-        return None
-
-    def listed(self, key: str) -> list[str]:
-        value = self.value(key)
-        return list(map(str, value if isinstance(value, list) else filter(None, [value])))
-
-    @cached_property
-    def intended(self) -> set[str]:
-        """The names in ``IntendedFor``, which may be BIDS URIs or paths."""
-        paths = (PurePosixPath(each.replace("\\", "/")) for each in self.listed("IntendedFor"))
-        return {stem_of(Path(path.name)) for path in paths}
-
-    @cached_property
-    def readout(self) -> Readout:
-        return read_readout(self.keys, self.entry.path, peek(self.entry.path).shape)
-
-    def opposes(self, other: "_Image") -> bool:
-        own, theirs = ((each.readout, peek(each.entry.path).affine) for each in (self, other))
-        recorded = self.readout.recorded and other.readout.recorded
-        labelled = len({self.entry.get("dir"), other.entry.get("dir")} - {None}) == 2
-        return (recorded or labelled) and are_opposed(*own, *theirs)
-
-    def distance(self, other: "_Image") -> tuple[bool, bool, float]:
-        """Sorts first what has the other's session and shim, and then what is nearest in time."""
-        shims = self.value("ShimSetting"), other.value("ShimSetting")
-        apart = self.entry.get("ses") != other.entry.get("ses")
-        gap = 0.0
-        with suppress(ValueError):
-            clocks = (str(each.value("AcquisitionTime")).split(":") for each in (self, other))
-            a, b = (3600 * int(h) + 60 * int(m) + float(s) for h, m, s in clocks)
-            gap = abs(a - b)
-        return apart, None not in shims and shims[0] != shims[1], gap
+#: Field maps, each with its first image.
+_Found = list[tuple[Described, FieldMap]]
 
 
-def _differences(a: _Image, b: _Image) -> list[bool]:
+def _differences(a: Described, b: Described) -> list[bool]:
     return [a.entry.get(key) != b.entry.get(key) for key in ("ses", "acq", "task", "run")]
 
 
-def _opposed(first: _Image, second: _Image) -> FieldMap:
+def _opposed(first: Described, second: Described) -> FieldMap:
     files = first.entry.path, second.entry.path
     return FieldMap("opposed", files, (first.sidecars, second.sidecars))
+
+
+def _doubts(run: Described, found: _Found, named: bool) -> list[Notice]:
+    """What is uncertain about the first of the field maps that were ``found`` for a run."""
+    (image, chosen), path = found[0], run.entry.path
+    apart, shimmed, _ = image.distance(run)
+    doubts = {
+        "no sidecar gives it to that run": not named,
+        "it is one of several for that run": len(found) > 1,
+        "its shim differs": shimmed,
+        "it is of another session": apart,
+    }
+    if not (own := [words for words, holds in doubts.items() if holds]):
+        return []
+    message = (
+        f"{chosen.name} is tried on {run_stem(path)}, though {' and '.join(own)}; if that is "
+        f"wrong, give the run another {_BY_NAME}."
+    )
+    code = Code.DISTORTION_DOUBTFUL if apart else Code.FIELD_MAP_ASSUMED
+    return [Notice(code, message, path.name, run=run_stem(path))]
 
 
 class FieldMaps:
@@ -126,7 +95,7 @@ class FieldMaps:
         raw = [r for r in index.roots if description(r).get("DatasetType") != "derivative"]
         magnitudes = {suffix for own in _MAGNITUDES.values() for suffix in own}
         self._images = [
-            _Image(entry, index)
+            Described(entry, index)
             for suffix in (*_ECHO_PLANAR, *_MAGNITUDES, "phase2", *sorted(magnitudes))
             for entry in index.files(subject, suffix)
             if entry.root in raw and not entry.get("desc") and not entry.get("space")
@@ -136,9 +105,12 @@ class FieldMaps:
         maps = [each for each in self._images if each.entry.suffix in kinds]
         self._maps = [each for each in maps if selection.passes(each.entry, "fmap")]
         self._others = [e for e in self._images if e.entry.suffix in _ECHO_PLANAR[1:]]
-        self._runs = [e for e in self._others if e.entry.suffix == "bold"]
+        self._allowed = [
+            e for e in self._others if e.entry.suffix != "bold" or selection.passes(e.entry, "bold")
+        ]
+        self._runs = [each for each in self._allowed if each.entry.suffix == "bold"]
 
-    def _beside(self, image: _Image, suffixes: Sequence[str]) -> _Image:
+    def _beside(self, image: Described, suffixes: Sequence[str]) -> Described:
         own = image.entry.values(RECORDING)
         alike = [each for each in self._images if each.entry.values(RECORDING) == own]
         for suffix, each in product(suffixes, alike):
@@ -146,26 +118,30 @@ class FieldMaps:
                 return each
         raise DataError.at(image.entry.path, f"it has no _{suffixes[0]} image beside it; add that.")
 
-    def _measured(self, image: _Image) -> FieldMap:
+    def _measured(self, image: Described) -> FieldMap:
         suffix = image.entry.suffix
         own = [image, self._beside(image, ["phase2"])] if suffix == "phase1" else [image]
-        return FieldMap(
-            "phases" if suffix == "phase1" else suffix,
-            tuple(each.entry.path for each in own),
-            tuple(each.sidecars for each in own),
-            self._beside(image, _MAGNITUDES[suffix]).entry.path,
-        )
+        kind, files = "phases" if suffix == "phase1" else suffix, [e.entry.path for e in own]
+        magnitude = self._beside(image, _MAGNITUDES[suffix]).entry.path
+        # A fault of the sidecars shows here already, so that another field map can serve.
+        if kind == "fieldmap":
+            hertz_per_unit(image.keys, image.entry.path)
+        else:
+            echo_gap(kind, files, [each.keys for each in own])
+        return FieldMap(kind, tuple(files), tuple(each.sidecars for each in own), magnitude)
 
-    def _like(self, run: _Image) -> _Image:
+    def _like(self, run: Described) -> Described:
         """The first run of a run's protocol, so that its repeats share one estimate."""
 
-        def protocol(each: _Image) -> tuple[object, ...]:
+        def protocol(each: Described) -> tuple[object, ...]:
             labels = each.entry.values(("ses", "task", "acq", "ce", "dir"))
             return *labels, each.value("PhaseEncodingDirection"), each.value("ShimSetting")
 
         return next((each for each in self._runs if protocol(each) == protocol(run)), run)
 
-    def _pairs(self, images: Sequence[_Image], run: _Image) -> Iterator[tuple[_Image, FieldMap]]:
+    def _pairs(
+        self, images: Sequence[Described], run: Described
+    ) -> Iterator[tuple[Described, FieldMap]]:
         """Each opposed pair with its first image. One direction alone is paired with the run."""
         left, paired = list(images), False
         while left:
@@ -185,10 +161,11 @@ class FieldMaps:
             )
         yield from ((each, _opposed(each, self._like(run))) for each in lone)
 
-    def _estimates(self, images: Sequence[_Image], run: _Image) -> list[tuple[_Image, FieldMap]]:
-        """The field maps among some images. A faulty one matters only if there is no other."""
-        found: list[tuple[_Image, FieldMap]] = []
-        faults = []
+    def _estimates(
+        self, images: Sequence[Described], run: Described, faults: list[DualresError]
+    ) -> _Found:
+        """The field maps among some images, the likeliest first. Faulty ones join ``faults``."""
+        found: _Found = []
         try:
             found += self._pairs([e for e in images if e.entry.suffix in _ECHO_PLANAR], run)
         except DualresError as error:
@@ -198,22 +175,20 @@ class FieldMaps:
                 found.append((each, self._measured(each)))
             except DualresError as error:
                 faults.append(error)
-        if faults and not found:
-            raise faults[0]
-        return sorted(found, key=lambda pair: pair[0].distance(run))
+        return sorted(found, key=lambda pair: (pair[0].distance(run), _differences(pair[0], run)))
 
-    def _named(self, run: _Image) -> list[_Image]:
+    def _named(self, run: Described) -> list[Described]:
         """The images that the sidecars give to a run."""
         labels = set(run.listed("B0FieldSource") or run.listed("B0FieldIdentifier"))
         members = [
-            e for e in self._maps + self._others if labels & {*e.listed("B0FieldIdentifier")}
+            e for e in self._maps + self._allowed if labels & {*e.listed("B0FieldIdentifier")}
         ]
         own = [each for each in members if each.entry.get("ses") == run.entry.get("ses")]
         if any(each.entry != run.entry for each in members):
             return own or members
         return [each for each in self._maps if stem_of(run.entry.path) in each.intended]
 
-    def _free(self, run: _Image) -> list[_Image]:
+    def _free(self, run: Described) -> list[Described]:
         """The field maps of a run's session that are given to no image."""
         names = {stem_of(each.entry.path) for each in self._others}
         labels = {label for each in self._others for label in each.listed("B0FieldSource")}
@@ -225,7 +200,7 @@ class FieldMaps:
             and not labels & set(each.listed("B0FieldIdentifier"))
         ]
 
-    def _by_runs(self, run: _Image) -> FieldMap | None:
+    def _by_runs(self, run: Described) -> FieldMap | None:
         """The run's protocol with the most alike run of its session that is encoded against it."""
         own, partners = self._like(run), []
         for each in self._runs:
@@ -237,36 +212,41 @@ class FieldMaps:
         pair = own, min(partners, key=lambda other: _differences(own, other))
         return _opposed(*sorted(pair, key=lambda each: each.entry.path))
 
-    def _unnamed(self, run: _Image) -> tuple[FieldMap | None, list[Notice]]:
-        path, found = run.entry.path, self._estimates(self._free(run), run)
-        remedy = "with B0FieldSource or IntendedFor."
-        found = [pair for pair in found if pair[0].distance(run)[1] == found[0][0].distance(run)[1]]
-        found = [
-            pair for pair in found if pair[0].entry.get("acq") == run.entry.get("acq")
-        ] or found
-        if len(found) > 1:
-            listing = " or ".join(each.name for _, each in found)
-            return None, [unused(path, f"Its field map may be {listing}; say which, {remedy}")]
-        if chosen := found[0][1] if found else self._by_runs(run):
-            message = (
-                f"No sidecar gives {run_stem(path)} a field map, so {chosen.name} was taken; if "
-                f"that is wrong, give it another {remedy}"
-            )
-            return chosen, [Notice(Code.FIELD_MAP_ASSUMED, message, path.name, run=run_stem(path))]
+    def _why_none(self, run: Described, faults: Sequence[DualresError]) -> Notice:
+        if faults:
+            return unused(run.entry.path, in_brief(faults[0]))
         if labels := run.listed("B0FieldSource"):
             cause = f"No field map has its B0FieldSource {labels[0]!r} as B0FieldIdentifier"
-            return None, [unused(path, f"{cause}; correct the sidecars.")]
-        if self._maps:
-            cause = "The field maps are of other sessions or images; give it one"
-            return None, [unused(path, f"{cause} {remedy}")]
-        return None, [UNCORRECTED]
+            return unused(run.entry.path, f"{cause}; correct the sidecars.")
+        cause = f"The field maps are of other sessions or images; give it one {_BY_NAME}."
+        return unused(run.entry.path, cause) if self._maps else UNCORRECTED
+
+    def _chosen(self, run: Described) -> tuple[FieldMap | None, list[Notice]]:
+        faults: list[DualresError] = []
+        if named := self._estimates(self._named(run), run, faults):
+            return named[0][1], _doubts(run, named, named=True)
+        if free := self._estimates(self._free(run), run, faults):
+            free = [
+                pair for pair in free if pair[0].distance(run)[1] == free[0][0].distance(run)[1]
+            ]
+            free = [p for p in free if p[0].entry.get("acq") == run.entry.get("acq")] or free
+        elif pair := self._by_runs(run):
+            free = [(run, pair)]
+        if len(free) > 1:
+            listing = " or ".join(each.name for _, each in free)
+            cause = f"Its field map may be {listing}; say which, {_BY_NAME}."
+            return None, [unused(run.entry.path, cause)]
+        if not free:
+            return None, [self._why_none(run, faults)]
+        return free[0][1], _doubts(run, free, named=False)
 
     def of(self, entry: Entry) -> tuple[FieldMap | None, list[Notice]]:
         """A run's field map, if one can be used, and what the user must know of that."""
-        run = next((each for each in self._runs if each.entry == entry), _Image(entry, self._index))
+        run = next(
+            (each for each in self._runs if each.entry == entry), Described(entry, self._index)
+        )
         try:
-            named = self._estimates(self._named(run), run)
-            chosen, notices = (named[0][1], []) if named else self._unnamed(run)
+            chosen, notices = self._chosen(run)
             return chosen if chosen and run.readout else None, notices
         except DualresError as error:
             return None, [unused(entry.path, in_brief(error))]

@@ -18,13 +18,17 @@ from ...geometry.resampling import interpolate, trilinear
 from ...geometry.rigid import rigid_matrix
 
 #: The weight of the displacement's squared gradient. tests/validation/distortion.py chooses it.
-SMOOTHNESS = 0.01
+SMOOTHNESS = 0.001
 #: Each level's blur and least voxel edge in mm, and its steps.
 _LEVELS = ((8.0, 8.0, 10), (4.0, 5.0, 8), (2.0, 3.5, 5), (1.0, 2.5, 3), (0.5, 1.8, 2))
 #: A slope beyond this is about to fold the image, and is held back with this weight.
 _STEEP, _BARRIER = 0.85, 10.0
 #: A difference of this share of the brightness counts as dropout, not as displacement.
 _OUTLYING = 0.3
+#: The coil's shading stays where it is when the head moves. So brightness may differ at this scale.
+_GAIN_MM = 12.0
+#: Below this scale the lines are also held to bend alike, which keeps streaks out of the field.
+_BENDING_MM = 12.0
 _RADIUS_MM = 60.0
 
 
@@ -94,10 +98,11 @@ class _Level:
         a, slope_a, stretch_a, in_a = self._seen(0, faces, np.eye(4))
         b, slope_b, stretch_b, in_b = self._seen(1, faces, motion)
         inside, ends = in_a * in_b, (a * stretch_a, b * stretch_b)
-        # Distortion keeps each line's sum, so a smooth ratio of the sums is a difference in gain.
-        sums = [(inside * each).sum(axis=2) for each in ends]
-        sums = [ndimage.gaussian_filter(s, 20 / self.edges[:2]) + 0.01 * s.mean() for s in sums]
-        gain = ((sums[0] + 1e-9) / (sums[1] + 1e-9))[..., None]
+        near = [
+            ndimage.gaussian_filter(inside * each, _GAIN_MM / self.edges, truncate=2.5) + 0.02
+            for each in ends
+        ]
+        gain = near[0] / near[1]
         brightness, difference = (ends[0] + gain * ends[1]) / 2, ends[0] - gain * ends[1]
         level = 0.5 + 0.5 * ndimage.gaussian_filter(np.abs(brightness), 5 / self.edges)
         weight = inside / np.hypot(level, difference / _OUTLYING)
@@ -112,19 +117,28 @@ class _Level:
         halves = moving / 2 - dimming, moving / 2 + dimming
         return _Mismatch(weight * difference, *halves, by_motion)
 
+    def _curvature(self, faces: Array) -> Array:
+        """Minus the Laplacian across the lines."""
+        kernels = (np.array([-1, 2, -1]) / edge**2 for edge in self.edges[:2])
+        first, second = (
+            ndimage.correlate1d(faces, own, k, mode="nearest") for k, own in enumerate(kernels)
+        )
+        return first + second
+
     def step(self, faces: Array, motion: Array, smoothness: float) -> tuple[Array, Array]:
         """The displacement and motion after one Gauss-Newton step."""
         now, size = self.mismatch(faces, motion), faces.size
-        springs = (smoothness / self.edges**2).astype(np.float32)
-        slope = np.diff(faces) / self.edges[2] * max(abs(way @ self.along) for way in self.ways)
-        lengthwise = (
-            springs[2] + (np.abs(slope) > _STEEP) * np.float32(_BARRIER) / self.edges[2] ** 2
+        spring, across = (
+            np.float32(smoothness) / self.edges[2] ** 2,
+            2 * (self.edges[:2] ** -2).sum(),
         )
+        slope = np.diff(faces) / self.edges[2] * max(abs(way @ self.along) for way in self.ways)
+        lengthwise = spring + (np.abs(slope) > _STEEP) * np.float32(_BARRIER) / self.edges[2] ** 2
         excess = np.diff(faces) * (1 - _STEEP / np.maximum(np.abs(slope), _STEEP))
 
         def sideways(u: Array) -> Array:
-            first, second = (ndimage.correlate1d(u, [-1, 2, -1], k, mode="nearest") for k in (0, 1))
-            return springs[0] * first + springs[1] * second
+            bends = self._curvature(u)
+            return smoothness * (bends + _BENDING_MM**2 * self._curvature(bends))
 
         def pulled(cells: Array, tension: Array, u: Array) -> Array:
             own = _on_faces(cells, now.below, now.above) + sideways(u)
@@ -141,13 +155,15 @@ class _Level:
         ones = np.ones_like(lengthwise)
         diagonal = _on_faces(ones, now.below**2 + lengthwise, now.above**2 + lengthwise)
         beside = np.pad(now.below * now.above - lengthwise, [(0, 0), (0, 0), (0, 1)]).ravel()[:-1]
-        factors = lapack.spttrf((diagonal + 2 * springs[:2].sum()).ravel(), beside)[:2]
+        factors = lapack.spttrf(
+            (diagonal + smoothness * across * (1 + _BENDING_MM**2 * across)).ravel(), beside
+        )[:2]
         rigid = np.linalg.pinv(now.by_motion @ now.by_motion.T)
 
         def nearly_solved(x: Array) -> Array:
             return np.concatenate([lapack.spttrs(*factors, x[:size])[0].ravel(), rigid @ x[size:]])
 
-        tension = springs[2] * np.diff(faces) + (lengthwise - springs[2]) * excess
+        tension = spring * np.diff(faces) + (lengthwise - spring) * excess
         operators = (
             LinearOperator((size + 5,) * 2, each, dtype=np.float32)
             for each in (times, nearly_solved)

@@ -28,9 +28,9 @@ class Readout:
         """The displacement (3,) in mm for each hertz."""
         return self.seconds * affine[:3, self.axis]
 
-    def reversed(self) -> "Readout":
-        """The other polarity."""
-        return replace(self, seconds=-self.seconds)
+    def scaled(self, factor: float) -> "Readout":
+        """So many times as long; or for -1, in the other polarity."""
+        return replace(self, seconds=factor * self.seconds)
 
     def inward(self, orientation: list[list[int]]) -> "Readout":
         """By our axes, from a file's whose axes have this ``orientation``."""

@@ -1,4 +1,4 @@
-"""Try a field on a run in both polarities, and let an undistorted image judge."""
+"""Try a field on a run in both polarities and three sizes, and let an undistorted image judge."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -12,10 +12,11 @@ from ...geometry.resampling import interpolate
 from ...geometry.rigid import rigid_matrix
 from .shifts import Readout, Shifts
 
-#: Of a correction: taken, or why not. It is ``reversed`` if only the other polarity would help.
-Verdict = Literal["taken", "reversed", "worse", "unsettled"]
-#: In standard errors: a match that trails by this is worse, and one that leads by this is better.
-_WORSE, _BETTER = -1.0, 3.0
+#: Of a correction. One that is ``rough`` is made, though half or twice of it would be better.
+#: It is ``reversed`` if only the other polarity would help.
+Verdict = Literal["taken", "rough", "reversed", "useless", "unsettled"]
+#: In standard errors: the lead from which a match is better, and from which it clearly is.
+_BETTER, _CLEARLY = 1.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -28,34 +29,22 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Trials:
-    """The match of a run as it was scanned, in the ``given`` polarity, and in the ``other``."""
+class Outcome:
+    """The match of a run as it was scanned, the ``chosen`` correction, and its ``verdict``."""
 
     before: Match
-    given: Trial
-    other: Trial
+    chosen: Trial
+    verdict: Verdict
 
     @property
-    def chosen(self) -> Trial:
-        """The recorded polarity, or for want of one the better."""
-        kept = self.given.readout.recorded or self.given.match.lead_over(self.other.match) >= 0
-        return self.given if kept else self.other
-
-    @property
-    def verdict(self) -> Verdict:
-        """A recorded polarity needs only to do no harm. Any other must be clearly right."""
-        given, other = self.given.match, self.other.match
-        lead = self.chosen.match.lead_over(self.before)
-        if self.given.readout.recorded:
-            if other.lead_over(given) > _BETTER and other.lead_over(self.before) > 0:
-                return "reversed"
-            return "worse" if lead < _WORSE else "taken"
-        if lead < _WORSE:
-            return "worse"
-        return "taken" if lead > 0 and abs(given.lead_over(other)) > _BETTER else "unsettled"
+    def made(self) -> bool:
+        """Whether the run is to be corrected."""
+        return self.verdict in ("taken", "rough")
 
 
-def try_field(run: Volume, readout: Readout, field: Volume, judge: Anatomy, start: Array) -> Trials:
+def try_field(
+    run: Volume, readout: Readout, field: Volume, judge: Anatomy, start: Array
+) -> Outcome:
     """``field`` is in Hz, and lies on the ``judge``. The ``run`` nearly does after ``start``."""
     match = judge.matcher(run)
     before = match(lambda points: points, start)
@@ -71,4 +60,15 @@ def try_field(run: Volume, readout: Readout, field: Volume, judge: Anatomy, star
         found = match(lambda points: points + interpolate(back, points)[:, None] * along, motion)
         return Trial(readout, Shifts.of(field, run, readout, found.motion), found)
 
-    return Trials(before, tried(readout), tried(readout.reversed()))
+    given, other = tried(readout), tried(readout.scaled(-1))
+    margin = given.match.lead_over(other.match)
+    chosen = given if readout.recorded or margin >= 0 else other
+    if readout.recorded and min(-margin, other.match.lead_over(before)) > _CLEARLY:
+        return Outcome(before, chosen, "reversed")
+    if chosen.match.lead_over(before) < _BETTER:
+        return Outcome(before, chosen, "useless")
+    if not readout.recorded and abs(margin) < _CLEARLY:
+        return Outcome(before, chosen, "unsettled")
+    rivals = (tried(chosen.readout.scaled(factor)).match for factor in (0.5, 2))
+    rough = any(each.lead_over(chosen.match) > _CLEARLY for each in rivals)
+    return Outcome(before, chosen, "rough" if rough else "taken")

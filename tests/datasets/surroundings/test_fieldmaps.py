@@ -15,7 +15,10 @@ FOR_OTHER = {"IntendedFor": f"func/sub-01_{OTHER}.nii.gz"}
 
 
 def measured(start="", **keys):
-    return {f"{start}phasediff": keys, f"{start}magnitude1": {}}
+    return {
+        f"{start}phasediff": {"EchoTime1": 0.005, "EchoTime2": 0.007} | keys,
+        f"{start}magnitude1": {},
+    }
 
 
 def found(root, images, filters=None):
@@ -38,7 +41,7 @@ CASES = {
         measured("run-1_", **FOR_OTHER) | measured("run-2_", **FOR_RUN), ["run-2_phasediff"], ""
     ),
     "B0FieldSource comes first": (
-        {RUN: AP | {"B0FieldSource": "x"}, "fieldmap": {"B0FieldIdentifier": ["x"]}}
+        {RUN: AP | {"B0FieldSource": "x"}, "fieldmap": {"B0FieldIdentifier": ["x"], "Units": "Hz"}}
         | {"magnitude": {}}
         | measured(**FOR_RUN),
         ["fieldmap"],
@@ -49,17 +52,20 @@ CASES = {
         | measured("run-1_", ShimSetting=[1], **FOR_RUN)
         | measured("run-2_", ShimSetting=[2], **FOR_RUN),
         ["run-2_phasediff"],
-        "",
+        "one of several",
     ),
     "of two, the nearer in time": (
         {RUN: AP | {"AcquisitionTime": "10:30:00"}}
         | measured("run-1_", AcquisitionTime="10:00:00.5", **FOR_RUN)
-        | measured("run-2_", AcquisitionTime="10:40:00", **FOR_RUN),
+        | measured("run-2_", AcquisitionTime="10:40:00", **FOR_RUN)
+        | measured("run-0_", **FOR_RUN),
         ["run-2_phasediff"],
-        "",
+        "one of several",
     ),
     "two phases": (
-        {"phase1": FOR_RUN, "phase2": FOR_RUN, "magnitude1": {}}, ["phase1", "phase2"], ""
+        {f"phase{n}": FOR_RUN | {"EchoTime": n / 400} for n in (1, 2)} | {"magnitude1": {}},
+        ["phase1", "phase2"],
+        "",
     ),
     "a pair": (
         {"dir-AP_epi": AP | FOR_RUN, "dir-PA_epi": PA | FOR_RUN}, ["dir-AP_epi", "dir-PA_epi"], ""
@@ -71,6 +77,8 @@ CASES = {
         "",
     ),
     "opposed runs": ({OTHER: PA}, [RUN, OTHER], "field-map-assumed"),
+    "opposed runs beside a useless image": ({OTHER: PA, "dir-AP_epi": AP}, [RUN, OTHER], "assumed"),
+    "echo times in milliseconds": (measured(EchoTime1=4.92), [], "looks like milliseconds"),
     "opposed runs with two shims": (
         {RUN: AP | {"ShimSetting": [1]}, OTHER: PA | {"ShimSetting": [2]}}, [], "uncorrected"
     ),
@@ -99,3 +107,14 @@ def test_a_field_map_is_found_or_named(tmp_path, case):
 def test_a_filter_chooses_among_field_maps(tmp_path, rule):
     images = measured("run-1_") | measured("run-2_")
     assert found(tmp_path, images, {"fmap": rule})[0] == ["run-2_phasediff"]
+
+
+def test_a_run_that_is_filtered_out_gives_no_field(tmp_path):
+    assert found(tmp_path, {OTHER: PA}, {"bold": {"task": "a"}})[0] == []
+
+
+def test_a_field_map_of_another_session_brings_a_caution(tmp_path):
+    images = {RUN: AP | {"B0FieldSource": "x"}} | measured("ses-pre_", B0FieldIdentifier="x")
+    names, said = found(tmp_path, images)
+    assert names == ["ses-pre_phasediff"]
+    assert "distortion-doubtful" in said
