@@ -88,7 +88,7 @@ class Encoding:
     def rewrite(self, bold, field, **more):
         """Distort the run in a file."""
         image, sidecar = nib.load(bold), bold.with_name(bold.name.partition(".")[0] + ".json")
-        series = self.scanned(np.array(image.dataobj, np.float32), image.affine, field)
+        series = self.scanned(image.get_fdata(dtype="f4"), image.affine, field)
         keys = json.loads(sidecar.read_text()) | self.keys | more
         keys["SliceEncodingDirection"] = "ijk"[self.order.index(2)] + "-" * (2 in self.flipped)
         self.save(bold, series, image.affine, keys)

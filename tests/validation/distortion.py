@@ -25,7 +25,7 @@ from .registration import in_parallel
 
 ORDERS = [((0, 1, 2), ()), ((1, 0, 2), (0,)), ((2, 0, 1), (1, 2)), ((0, 1, 2), (0, 1))]
 SECONDS, CONTRAST = 0.04, "all=living+non_living+gaussian"
-SMOOTHNESSES = 0.0003, SMOOTHNESS, 0.003, 0.01, 0.03
+SMOOTHNESSES = 0.0003, 0.001, SMOOTHNESS, 0.01, 0.03
 #: One run of each person whose whole brain was scanned.
 PEOPLE = "repeats-1", "hands", "opennft", "philips-2", "siemens-2mm"
 

@@ -17,10 +17,14 @@ from ...geometry.grids import Array, Volume, apply_affine, grid_points, voxel_ed
 from ...geometry.resampling import interpolate, trilinear
 from ...geometry.rigid import rigid_matrix
 
-#: The weight of the displacement's squared gradient. tests/validation/distortion.py chooses it.
-SMOOTHNESS = 0.001
-#: Each level's blur and least voxel edge in mm, and its steps.
-_LEVELS = ((8.0, 8.0, 10), (4.0, 5.0, 8), (2.0, 3.5, 5), (1.0, 2.5, 3), (0.5, 1.8, 2))
+#: The weight of the displacement's squared gradient. docs/distortion-validation.md gives its grounds.
+SMOOTHNESS = 0.003
+#: Each level's blur and least voxel edge in mm, its steps, and its least smoothness. A field that
+#: is supple from the start would take up the head's motion.
+_LEVELS = (
+    *((8.0, 8.0, 10, 0.05), (4.0, 5.0, 8, 0.02)),
+    *((2.0, 3.5, 5, 0.005), (1.0, 2.5, 3, 0.0), (0.5, 1.8, 2, 0.0)),
+)
 #: A slope beyond this is about to fold the image, and is held back with this weight.
 _STEEP, _BARRIER = 0.85, 10.0
 #: A difference of this share of the brightness counts as dropout, not as displacement.
@@ -202,12 +206,12 @@ def opposed_field(
     box = Volume(image.data.transpose(order), head.transpose(order), image.affine[:, [*order, 3]])
     box = box.cropped(int(np.ceil(10 / voxel_edges(box.affine)[2])))
     known, motion = Volume(0 * image.data, image.mask, image.affine), np.eye(4)
-    for blur, edge, steps in _LEVELS:
+    for blur, edge, steps, least in _LEVELS:
         level = _Level(pair, box, blur, edge)
         shape = (*level.shape[:2], level.shape[2] + 1)
         faces = interpolate(known, grid_points(shape, level.face_affine)).reshape(shape)
         for _ in range(steps):
-            faces, motion = level.step(faces, motion, smoothness)
+            faces, motion = level.step(faces, motion, max(smoothness, least))
         known = Volume(faces, np.ones(shape, bool), level.face_affine)
     shifts = interpolate(known, grid_points(image.data.shape, image.affine))
     hertz = (shifts / per_hertz).astype(np.float32).reshape(image.data.shape)
