@@ -17,7 +17,7 @@ from ...geometry.grids import Array, Volume, apply_affine, grid_points, voxel_ed
 from ...geometry.resampling import interpolate, trilinear
 from ...geometry.rigid import rigid_matrix
 
-#: The weight of the displacement's squared gradient. docs/distortion-validation.md gives its grounds.
+#: The weight of the displacement's squared gradient. docs/distortion-validation.md tests it.
 SMOOTHNESS = 0.003
 #: Each level's blur and least voxel edge in mm, its steps, and its least smoothness. A field that
 #: is supple from the start would take up the head's motion.
