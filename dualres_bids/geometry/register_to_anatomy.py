@@ -24,7 +24,7 @@ _CONTRAST, _RIM_MM = ((2.0, 8.0, 3_000), (0.0, 4.0, 30_000)), 3.1
 #: Starts are compared on so many of those voxels.
 _FEW = 6_000
 #: The likeness from which a registration is right.
-TRUSTED = 0.07
+TRUSTED = 0.09
 #: Detail is compared at this scale, between these depths: the cortex is what tells people apart.
 _DETAIL_MM, _DEPTHS_MM, _LEAST_VOXELS = 3.0, (5.0, 20.0), 1000
 _WAYS = np.array([[0, 0, 1], [0, 0, -1], [0, 1, 0], [0, -1, 0]])
