@@ -76,7 +76,10 @@ class Code(Enum):
         "caution",
         "the anatomy does not bear out a run's correction, so it was not made",
     )
-    DISTORTION_DOUBTFUL = "caution", "a field map is of another session, or of the wrong size"
+    DISTORTION_DOUBTFUL = (
+        "caution",
+        "a correction is unconfirmed, of another session, or off in size",
+    )
     BLANK_VOLUMES = "caution", "a run has volumes that are blank, cut short or noise alone"
     HEAD_MOTION = "caution", "a run's mean framewise displacement is over 0.5 mm"
     SOME_TASK_MOTION = "caution", "the head moved a little with the task"

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,11 @@ class _Field:
     name: str
     signed: bool
 
+    @cached_property
+    def judge(self) -> Anatomy:
+        """The head, ready for a run to be matched to it."""
+        return Anatomy(replace(self.head, mask=self.head.data != 0))
+
 
 def _read_field(path: PathLike, magnitude: PathLike, keys: Keys, xform: str) -> _Field:
     """Unless the ``keys`` of its sidecar say otherwise, the field is in Hz."""
@@ -67,11 +73,10 @@ def _judge(
         own = anatomy.register(run, [np.eye(4)])
         if (theirs := anatomy.register(field.head, [np.eye(4)])).trusted and own.trusted:
             return anatomy, Path(anat).name, own.motion, theirs.motion
-    head = Anatomy(replace(field.head, mask=field.head.data != 0))
-    if (direct := head.register(run, [np.eye(4)])).trusted:
+    if (direct := field.judge.register(run, [np.eye(4)])).trusted:
         if anat and own.trusted:
             return anatomy, Path(anat).name, own.motion, own.motion @ np.linalg.inv(direct.motion)
-        return head, "the field map's own image", direct.motion, np.eye(4)
+        return field.judge, "the field map's own image", direct.motion, np.eye(4)
     if anat and theirs.trusted:  # The run may be too distorted to register as it is.
         return anatomy, Path(anat).name, own.motion, theirs.motion
     return None
@@ -99,9 +104,11 @@ def _tried(
         return Distortion(key)
     judge, name, start, placement = found
     outcome = try_field(run, readout, field.hertz.moved(placement), judge, start)
+    there = np.linalg.inv(placement) @ outcome.before.motion
+    outcome = outcome.seconded(lambda: try_field(run, readout, field.hertz, field.judge, there))
     chosen = outcome.chosen
     matches = (round(float(m.information.sum()), 4) for m in (outcome.before, chosen.match))
-    lead = round(chosen.match.lead_over(outcome.before), 1)
+    lead = round(outcome.lead, 1)
     direction = chosen.readout.direction(image.frame.orientation)
     evidence = Evidence(field.name, name, direction, next(matches), next(matches), lead)
     if not outcome.made:
@@ -131,6 +138,11 @@ def _notices(found: Distortion, run: Path, field: _Field, readout: Readout) -> l
             said[Code.DISTORTION_DOUBTFUL] = (
                 f"{stem} was corrected by {field.name}, but half or twice of that would clearly "
                 f"improve {match}; check the TotalReadoutTime, and the field map's times and Units."
+            )
+        if found.verdict == "unconfirmed":
+            said[Code.DISTORTION_DOUBTFUL] = (
+                f"{stem} was corrected by {field.name}, whose own image bears that out, but it "
+                f"does not improve {match}; look at the outline, or use --no-correct-distortion."
             )
         return [Notice(code, text, run.name, run=stem) for code, text in said.items()]
     causes = {

@@ -21,7 +21,7 @@ class Distortion(Raw):
         def field(points):
             return fields.sinus_and_ears(points - centre)
 
-        runs, encoding = sorted(root.glob("sub-01/func/*_bold.nii.gz")), fields.Encoding(1, 0.04)
+        runs, encoding = sorted(root.glob("sub-01/func/*_bold.nii.gz")), fields.Encoding(1, -0.04)
         first = nib.load(runs[0])
         data = np.array(first.dataobj[..., 5], np.float32)
         head = Volume(data, data != 0, first.affine)

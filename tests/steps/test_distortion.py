@@ -143,6 +143,18 @@ def test_the_anatomy_judges_the_correction(tmp_path, field, t1w, scanned, keys, 
     assert verdict != "taken" or error_of(record, scanned) < 0.15
 
 
+def test_a_field_map_vouches_for_a_correction_that_the_anatomy_cannot_judge(tmp_path, field):
+    halfway = Encoding(1, SAGITTAL.seconds)  # The anatomy's voxels are half as long.
+    t1w = halfway.scanned(head().t1w.data[..., None], head().t1w.affine, sinus_and_ears)[..., 0]
+    save_image(anat := tmp_path / "sub-01_T1w.nii.gz", t1w, head().t1w.affine)
+    record, found = corrected(tmp_path, field, anat=anat)
+    assert (record.verdict, found["notices"][0].code.label) == (
+        "unconfirmed",
+        "distortion-doubtful",
+    )
+    assert error_of(record, SAGITTAL) < 0.2
+
+
 def test_another_persons_field_map_is_refused(tmp_path, t1w):
     record, found = corrected(
         tmp_path, estimated(tmp_path, "phasediff", image=undistorted(5)), anat=t1w

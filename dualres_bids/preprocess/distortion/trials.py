@@ -1,6 +1,7 @@
 """Try a field on a run in both polarities and three sizes, and let an undistorted image judge."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,8 +14,9 @@ from ...geometry.rigid import rigid_matrix
 from .shifts import Readout, Shifts
 
 #: Of a correction. One that is ``rough`` is made, though half or twice of it would be better.
+#: So is one that is ``unconfirmed``, which only the field map's own image bears out.
 #: It is ``reversed`` if only the other polarity would help.
-Verdict = Literal["taken", "rough", "reversed", "useless", "unsettled"]
+Verdict = Literal["taken", "rough", "unconfirmed", "reversed", "useless", "unsettled"]
 #: In standard errors: the lead from which a match is better, and from which it clearly is.
 _BETTER, _CLEARLY = 1.0, 3.0
 
@@ -39,7 +41,21 @@ class Outcome:
     @property
     def made(self) -> bool:
         """Whether the run is to be corrected."""
-        return self.verdict in ("taken", "rough")
+        return self.verdict in ("taken", "rough", "unconfirmed")
+
+    @property
+    def lead(self) -> float:
+        """By how many standard errors the correction improves the match."""
+        return self.chosen.match.lead_over(self.before)
+
+    def seconded(self, other: Callable[[], "Outcome"]) -> "Outcome":
+        """If this judge is not clear either way, an ``other`` that is may let the correction by."""
+        if self.verdict != "useless" or self.lead < -_CLEARLY:
+            return self
+        second = other()
+        clear = second.verdict == "taken" and second.lead > _CLEARLY
+        agreed = clear and second.chosen.readout == self.chosen.readout
+        return replace(self, verdict="unconfirmed") if agreed else self
 
 
 def try_field(
