@@ -31,10 +31,10 @@ class Distortion(Raw):
         return root
 
     def _added(self, name, *line):
-        off = partial(self._app, f"{name}, uncorrected", *line, "--no-correct-distortion")
-        before, own = off(), self._app(name, *line)
+        plain = self._app(f"{name}, uncorrected", *line, "--no-correct-distortion")
+        own = self._app(name, *line)
         assert next(self.folder.glob("out*/sub-01/fmap"))
-        return max(own - (before + off()) / 2, 1e-3)
+        return max(own - plain, 1e-3)
 
     def measure(self):
         real = self.folder / "real"
