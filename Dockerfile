@@ -4,7 +4,7 @@ ARG BASE_IMAGE=python:3.11-slim-bookworm
 FROM ${BASE_IMAGE} AS build
 ENV PIP_NO_CACHE_DIR=1 TEMPLATEFLOW_HOME=/opt/templateflow
 WORKDIR /src
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml setup.py constraints.txt README.md ./
 COPY dualres_bids dualres_bids
 RUN python3 -m venv /opt/dualres \
     && /opt/dualres/bin/pip install --constraint constraints.txt . \

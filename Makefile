@@ -18,7 +18,7 @@ test-slow: setup
 setup: $(VENV)/installed
 	@$(BIN)/python -m compileall -q dualres_bids
 
-$(VENV)/installed: pyproject.toml constraints.txt
+$(VENV)/installed: pyproject.toml setup.py constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	@# niimath has no wheel for Python 3.14, but the one for 3.13 holds the same program.

@@ -124,6 +124,8 @@ class Code(Enum):
     ONE_RESOLUTION = "note", "only one resolution was found"
     NOISE_ASSUMED = "note", "a lone z map cannot show its noise, so cautious noise was taken"
     NOISE_ORDER_BINDS = "note", "the coarser image looks the noisier one"
+    NAMES_WITHHELD = "note", "the atlas could not be matched to the anatomy, so nothing is named"
+    NO_KNOWN_REGIONS = "note", "a parcellation has none of the regions of laterality"
     NO_TEMPLATE = "note", "TemplateFlow could not supply a template or atlas"
 
     def __init__(self, severity: Severity, meaning: str) -> None:

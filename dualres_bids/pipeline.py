@@ -14,9 +14,10 @@ from .options.commands import ConclusionOptions, FitOptions
 from .options.stages import RuleOptions
 from .records.context import Context
 from .records.findings import Provenance, Summary
+from .records.inputs import Prepared
 from .records.results import Result
 from .records.store import load
-from .stages import STAGES, Warn, run_stages, stages_for
+from .stages import LABEL, STAGES, Warn, run_stages, stages_for
 from .steps.overview import current_result, write_group_report, write_subject_report
 from .steps.publish import DECIDED, publish_fit
 from .steps.site import Surroundings
@@ -46,6 +47,7 @@ def run_fit(
     values = {"threads": None, **options.for_stages(), **inputs, **_page_of(names, title)}
     values |= {"sources": sources, "anat": inputs.get("anat") or first.target}
     values |= {"reference": first.reference}
+    values |= {"label": options.names and Surroundings.of(values).can_be_named}
     given = [
         path for s in sources for path in (s.path, s.mask, s.transform, s.reference, s.noise_map)
     ]
@@ -58,7 +60,7 @@ def run_fit(
     with scratch() as work:
         results = run_stages(stages_for(values), values, {}, work, warn)
         origin = Provenance([str(path.absolute()) for path in files], title=title)
-        return publish_fit(results, names, origin)
+        return publish_fit(results, names, origin, results.get("anatomy_files"))
 
 
 def _amended(old: Provenance, place: Surroundings, before: Context) -> Provenance:
@@ -94,12 +96,15 @@ def run_threshold(
     options, place = options.updated(changes), Surroundings.of(changes)
     require_writable(names.prefix.parent)
     files = {key: stored.path(key) for key in ("fit", "context")}
-    origin = _amended(old.provenance or Provenance([]), place, load(files["context"], Context))
+    before = load(files["context"], Context)
+    origin = _amended(old.provenance or Provenance([]), place, before)
     origin = replace(origin, title=title or origin.title)
     values = vars(options) | vars(place) | _page_of(names, origin.title) | {"threads": None}
     stages = stages_for(values, start="threshold")
     if Surroundings.among(changes):
         stages = [*(stage for stage in STAGES if stage.name == "locate"), *stages]
+    if options.names and replace(place, space=before.space).can_be_named:
+        stages, values["xform"] = [LABEL, *stages], load(files["fit"], Prepared).header.xform
     earlier = {**files, "data": files["fit"], "comparison": old.comparison}
     with scratch() as work:
         results = run_stages(stages, values, earlier, work, lambda notices: None)
@@ -107,7 +112,7 @@ def run_threshold(
         if names != stored:
             kept = [key for key in OUTPUTS if key not in DECIDED and stored.path(key).exists()]
             results = {key: stored.path(key) for key in kept} | results
-        summary = publish_fit(results, names, origin)
+        summary = publish_fit(results, names, origin, results.get("anatomy_files"))
     if names.model:
         write_subject_report(names.subject_folder)
         if (names.subject_folder.parent / "group.tsv").exists():

@@ -15,6 +15,7 @@ from .options.spec import Options
 from .steps.compare import compare_methods
 from .steps.covariance import estimate_covariance
 from .steps.findings import derive_findings
+from .steps.label import label_anatomy
 from .steps.locate import locate_anatomy
 from .steps.prepare import prepare_images
 from .steps.quality import collect_quality
@@ -49,8 +50,11 @@ class Stage:
         return {name: result_in(name) for name in names if result_in(name) in earlier}
 
 
+#: It needs no fit, so the app runs it once for all of those that share an anatomical image.
+LABEL = Stage("label", label_anatomy, "app.LabelFound", only_with="label")
 STAGES = (
     Stage("prepare", prepare_images, "inputs.PrepareImages", fusion=True),
+    LABEL,
     Stage("locate", locate_anatomy, "app.LocateFound"),  # Early, to refuse a wrong mask at once.
     Stage("covariance", estimate_covariance, "model.EstimateCovariance", fusion=True),
     Stage("weights", build_weights, "model.BuildWeights", fusion=True),

@@ -41,6 +41,8 @@ def build_parser() -> Parser:
         "(default: every map, or each condition against baseline)"
     )
     add("--contrast", "NAME[=EXPRESSION]", text, str, many=True)
+    text = "the tasks or contrasts of language, or none (default: known by their names)"
+    add("--language", "LABEL", text, _without("task-"), many=True)
     add("--space", "LABEL", "native, T1w or a template (default: the first that serves)", str)
     add("--bids-filter-file", "JSON", "entity filters, as for fMRIPrep")
     add("--dof", "N", "of t maps; none says that all maps are z", degrees_of_freedom)

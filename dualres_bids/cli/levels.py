@@ -109,6 +109,9 @@ def _mention_unused(args: argparse.Namespace, index: Index, plans: dict[str, Pla
             unused = sorted(filter(None, set(wanted) - {entry.get(key) for entry in used}))
             sentences = [f"{key}-{label} has no matching run or events." for label in unused]
             show_warnings(sentences, f"sub-{subject}: ")
+        for label in sorted(set(args.language) - {"none"}):
+            if not any(job.is_among([label]) for job in plan.jobs):
+                show_warnings([f"--language {label} is no task or contrast."], f"sub-{subject}: ")
 
 
 def _execute(
@@ -136,6 +139,7 @@ def _execute(
         first_level=_first_level(args),
         dof=args.dof,
         space_named=bool(args.space),
+        language=args.language,
     )
     warners = {job.name: Warner(job.name) for job in jobs}
     with nullcontext(args.work_dir) if args.work_dir else scratch() as work:

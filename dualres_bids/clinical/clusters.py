@@ -9,6 +9,7 @@ from scipy import ndimage, special
 
 from ..geometry.grids import Array, bounding_box, unmask, voxel_volume
 from .field import CREDIBILITY, Field
+from .gyri import Atlas, gyri_of
 
 #: A run shows a cluster if its own score there averages this much.
 _SHOWS = 2.0
@@ -20,7 +21,8 @@ class Cluster:
 
     The centre is that of the voxels at half of the peak or more. The runs that ``shown_by`` and
     ``not_shown_by`` leave out have no data there. ``moved_mm`` is how far the correction of
-    distortion moved it, on average. Earlier formats had none of these.
+    distortion moved it, on average. ``template_x`` and so on are of the centre, and ``depth_mm`` of
+    the voxel nearest the brain's outline. Earlier formats had none of these.
     """
 
     cluster: int
@@ -43,6 +45,12 @@ class Cluster:
     shown_by: list[str] | None = None
     not_shown_by: list[str] | None = None
     moved_mm: float | None = None
+    gyri: list[str] | None = None
+    uncertain_gyri: list[str] | None = None
+    template_x: float | None = None
+    template_y: float | None = None
+    template_z: float | None = None
+    depth_mm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -62,16 +70,23 @@ class RunScore:
 
 
 @dataclass(frozen=True)
-class Atlas:
-    """An atlas's ``labels`` (n,) at the field's voxels, and what each is called.
+class Whereabouts:
+    """What is known of the place of each of the field's voxels, as arrays (n, ...).
 
-    ``covered`` has the share with data of each region of laterality that it gives.
+    ``doubts`` are about the ``atlas``'s names. ``template`` has millimetres, and ``moved`` the
+    correction of distortion.
     """
 
-    name: str
-    names: dict[int, str]
-    labels: Array
-    covered: list[float] | None = None
+    lesion_distance: Array | None = None
+    atlas: Atlas | None = None
+    doubts: Array | None = None
+    template: Array | None = None
+    depth: Array | None = None
+    moved: Array | None = None
+
+
+def _least(values: Array | None, group: Array) -> float | None:
+    return None if values is None else float(values[group].min())
 
 
 def cluster_members(field: Field, marked: Array) -> list[Array]:
@@ -86,12 +101,7 @@ def cluster_members(field: Field, marked: Array) -> list[Array]:
 
 
 def cluster_table(
-    field: Field,
-    marked: Array,
-    lesion_distance: Array | None = None,
-    atlas: Atlas | None = None,
-    runs: Sequence[RunScore] = (),
-    moved: Array | None = None,
+    field: Field, marked: Array, place: Whereabouts, runs: Sequence[RunScore] = ()
 ) -> list[Cluster]:
     """One row a cluster, the largest first.
 
@@ -99,7 +109,7 @@ def cluster_table(
     normal; its spread comes from the draws, with Student's correction for their small number.
     """
     quantile = field.widening * special.stdtrit(len(field.scores), (1 + CREDIBILITY) / 2)
-    rows = []
+    rows, atlas, moved, mm3 = [], place.atlas, place.moved, voxel_volume(field.affine)
     for number, group in enumerate(cluster_members(field, marked), start=1):
         means = field.mean[group]
         peak, mean = group[np.abs(means).argmax()], float(means.mean())
@@ -110,12 +120,16 @@ def cluster_table(
         centre = field.points[group[upper]].mean(axis=0).round(2).tolist()
         shown = [(run.name, run.shows(group, np.sign(mean))) for run in runs]
         shifts = means[:0] if moved is None else moved[group][np.isfinite(moved[group])]
+        gyri, uncertain = gyri_of(atlas, group, place.doubts, mm3) if atlas else (None, None)
+        template: list[float | None] = [None] * 3
+        if place.template is not None:
+            template = place.template[group[upper]].mean(axis=0, dtype=float).round(1).tolist()
         rows.append(
             Cluster(
                 cluster=number,
                 sign="positive" if mean >= 0 else "negative",
                 voxels=len(group),
-                volume_mm3=len(group) * voxel_volume(field.affine),
+                volume_mm3=len(group) * mm3,
                 peak_x=x,
                 peak_y=y,
                 peak_z=z,
@@ -124,9 +138,7 @@ def cluster_table(
                 mean_lower=mean - half_width,
                 mean_upper=mean + half_width,
                 predicted_voxels=int(np.count_nonzero(~field.measured[group])),
-                lesion_distance_mm=(
-                    None if lesion_distance is None else float(lesion_distance[group].min())
-                ),
+                lesion_distance_mm=_least(place.lesion_distance, group),
                 atlas_label=atlas.names.get(int(atlas.labels[peak])) if atlas else None,
                 centre_x=centre[0],
                 centre_y=centre[1],
@@ -134,6 +146,12 @@ def cluster_table(
                 shown_by=[name for name, shows in shown if shows],
                 not_shown_by=[name for name, shows in shown if shows is False],
                 moved_mm=round(float(shifts.mean()), 2) if len(shifts) else None,
+                gyri=gyri,
+                uncertain_gyri=uncertain,
+                template_x=template[0],
+                template_y=template[1],
+                template_z=template[2],
+                depth_mm=_least(place.depth, group),
             )
         )
     return rows

@@ -3,40 +3,39 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..geometry.grids import Array, Volume, apply_affine, lookup
+from ..geometry.grids import Array, Volume, apply_affine, edge_voxels, lookup
 from ..geometry.resampling import spread_voxels
+from .freesurfer import PLAIN, has_ribbon, is_cortex, letters_of
+from .gyri import Atlas
 
-#: Each region's parts: FreeSurfer's, with their numbers in a hemisphere, and Harvard-Oxford's.
-_REGIONS: dict[str, tuple[dict[int, str], list[str]]] = {
+#: Each region's parts in the atlases of Desikan and Killiany, Destrieux, and Harvard and Oxford.
+_REGIONS = {
     "frontal language areas": (
-        {18: "parsopercularis", 20: "parstriangularis"},
-        [f"inferior frontal gyrus pars {part}" for part in ("opercularis", "triangularis")],
+        *("parsopercularis", "parstriangularis", "G_front_inf-Opercular", "G_front_inf-Triangul"),
+        "inferior frontal gyrus pars opercularis",
+        "inferior frontal gyrus pars triangularis",
     ),
     "temporal language areas": (
-        {1: "bankssts", 15: "middletemporal", 30: "superiortemporal", 31: "supramarginal"},
-        [
-            "superior temporal gyrus posterior division",
-            "middle temporal gyrus posterior division",
-            "middle temporal gyrus temporooccipital part",
-            "supramarginal gyrus posterior division",
-            "angular gyrus",
-        ],
+        *("bankssts", "middletemporal", "superiortemporal", "supramarginal"),
+        *("G_temp_sup-Lateral", "G_temp_sup-Plan_tempo", "S_temporal_sup", "G_temporal_middle"),
+        "G_pariet_inf-Supramar",
+        "superior temporal gyrus posterior division",
+        "middle temporal gyrus posterior division",
+        "middle temporal gyrus temporooccipital part",
+        "supramarginal gyrus posterior division",
+        "angular gyrus",
     ),
     "sensorimotor cortex": (
-        {17: "paracentral", 22: "postcentral", 24: "precentral"},
-        ["precentral gyrus", "postcentral gyrus"],
+        *("paracentral", "postcentral", "precentral"),
+        *("G_and_S_paracentral", "G_postcentral", "G_precentral", "S_central"),
     ),
 }
-_REGION_OF = {
-    name: region
-    for region, (numbered, named) in _REGIONS.items()
-    for name in (*(f"ctx {part}" for part in numbered.values()), *named)
-}
-_FREESURFER_CORTEX = {"lh": range(1001, 1036), "rh": range(2001, 2036)}
+LANGUAGE_REGIONS = tuple(_REGIONS)[:2]
+_REGION_OF = {letters_of(name): region for region, own in _REGIONS.items() for name in own}
 _SIDES = {"left": -1, "l": -1, "lh": -1, "right": 1, "r": 1, "rh": 1}
 #: An image with more regions is an atlas, from which only the known ones are taken.
 MOST_REGIONS = 8
@@ -48,7 +47,8 @@ _RIBBON_REACH_MM = 3.0
 class Parcellation:
     """``regions`` (n,) counts ``names`` from 1. ``sides`` (n,) is 0 where a label names no side.
 
-    ``covered`` has the share of each region that has data, if that is known.
+    ``covered`` has the share of each region that has data, if that is known. ``gyri`` are all the
+    labels of an image that is an atlas.
     """
 
     file: str
@@ -56,30 +56,42 @@ class Parcellation:
     regions: Array
     sides: Array
     covered: list[float] | None = None
+    gyri: Atlas | None = None
 
 
-def freesurfer_names(values: Array) -> dict[int, str] | None:
-    """The names that matter here, if ``values`` are those of FreeSurfer's aparc+aseg."""
-    if not all(np.isin(values, numbers).sum() >= 3 for numbers in _FREESURFER_CORTEX.values()):
-        return None
-    return {
-        numbers.start - 1 + number: f"ctx-{side}-{part}"
-        for side, numbers in _FREESURFER_CORTEX.items()
-        for numbered, _ in _REGIONS.values()
-        for number, part in numbered.items()
-    }
+@dataclass(frozen=True)
+class Legend:
+    """The ``names`` of an image's labels, and those to show, if they serve to name an area.
+
+    Of an ``atlas``, only the known regions get a laterality.
+    """
+
+    names: Mapping[int, str]
+    shown: Mapping[int, str]
+    atlas: bool
+
+    @classmethod
+    def of(cls, table: Mapping[int, str]) -> "Legend":
+        """The legend of a table of names, which is an atlas's if it has many regions."""
+        atlas = len({split_side(name)[0].lower() for name in table.values()}) > MOST_REGIONS
+        return cls(table, table if atlas else {}, atlas)
 
 
 def nearest_cortex(labels: Volume, points: Array) -> Array:
-    """FreeSurfer's cortical label (n,) at each point, or else the nearest one within reach."""
+    """The label (n,) at each point. FreeSurfer's cortex claims the fibres and fluid near it."""
     from scipy.spatial import KDTree  # Slow to import.
 
-    left, right = _FREESURFER_CORTEX.values()
-    cortex = (labels.data >= left.start) & (labels.data < right.stop)
-    tree = KDTree(apply_affine(labels.affine, np.argwhere(cortex)), balanced_tree=False)
-    nearest = tree.query(points, distance_upper_bound=_RIBBON_REACH_MM)[1]
-    own = lookup(labels.data * cortex, labels.affine, points)
-    return np.where(own, own, np.append(labels.data[cortex], 0)[nearest])
+    own = lookup(labels.data, labels.affine, points)
+    if not has_ribbon(np.unique(labels.values)):
+        return own
+    cortex, beside = is_cortex(labels.data), ~is_cortex(own) & ~np.isin(own, list(PLAIN))
+    voxels = np.argwhere(cortex)
+    rim = voxels[edge_voxels(cortex, np.ones(len(voxels), bool))]
+    tree = KDTree(apply_affine(labels.affine, rim), balanced_tree=False)
+    nearest = tree.query(points[beside], distance_upper_bound=_RIBBON_REACH_MM)[1]
+    claimed = np.append(labels.data[tuple(rim.T)], 0)[nearest]
+    own[beside] = np.where(claimed, claimed, own[beside])
+    return own
 
 
 def split_side(name: str) -> tuple[str, int]:
@@ -96,15 +108,15 @@ def split_side(name: str) -> tuple[str, int]:
 
 
 def parcellation_of(
-    file: str, labels: Array, names: Mapping[int, str], atlas: bool = False
-) -> Parcellation | None:
-    """The regions of ``labels`` (n,), or ``None`` for an atlas that has none of the known ones."""
+    file: str, labels: Array, names: Mapping[int, str], atlas: bool
+) -> Parcellation:
+    """The regions of ``labels`` (n,). An ``atlas`` may have none of the known ones."""
     parts = {value: split_side(name) for value, name in names.items()}
-    spelling = {name.lower(): name for name, _ in parts.values()}
-    if atlas or len(spelling) > MOST_REGIONS:
-        region_of = {value: _REGION_OF.get(name.lower()) for value, (name, _) in parts.items()}
+    if atlas:
+        region_of = {value: _REGION_OF.get(letters_of(name)) for value, (name, _) in parts.items()}
         found = [region for region in _REGIONS if region in region_of.values()]
     else:
+        spelling = {name.lower(): name for name, _ in parts.values()}
         region_of = {value: spelling[name.lower()] for value, (name, _) in parts.items()}
         found = list(spelling.values())
     regions, sides = np.zeros((2, len(labels)), np.int8)
@@ -112,12 +124,20 @@ def parcellation_of(
         if region:
             regions[labels == value] = 1 + found.index(region)
             sides[labels == value] = parts[value][1]
-    return Parcellation(file, found, regions, sides) if found else None
+    return Parcellation(file, found, regions, sides)
 
 
-def coverage(labels: Volume, names: Mapping[int, str], atlas: bool, data: Volume) -> list[float]:
-    """The share of each of an image's regions in which there are ``data``."""
-    points, own = spread_voxels(labels.within(np.isin(labels.data, list(names))))
-    found, measured = parcellation_of("", own, names, atlas), lookup(data.mask, data.affine, points)
-    parts = [measured[found.regions == k + 1] for k in range(len(found.names))] if found else []
-    return [float(part.sum() / max(len(part), 1)) for part in parts]
+def parcellation_at(
+    file: str, image: Volume, legend: Legend, points: Array, data: Volume
+) -> Parcellation:
+    """What a label ``image`` makes of a field's ``points``, of which some have ``data``."""
+    image = image.cropped()
+    labels = nearest_cortex(image, points)
+    found = parcellation_of(file, labels, legend.names, legend.atlas)
+    places, own = spread_voxels(image.within(np.isin(image.data, list(legend.names))))
+    regions = parcellation_of(file, own, legend.names, legend.atlas).regions
+    measured = lookup(data.mask, data.affine, places)
+    parts = [measured[regions == k + 1] for k in range(len(found.names))]
+    covered = [float(part.sum() / max(len(part), 1)) for part in parts]
+    gyri = Atlas.of(file, legend.shown, labels, image) if legend.shown else None
+    return replace(found, covered=covered, gyri=gyri)

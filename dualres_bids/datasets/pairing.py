@@ -63,6 +63,11 @@ class Job:
         """The start of its files' names."""
         return "_".join(f"{key}-{value}" for key, value in self.entities.items())
 
+    def is_among(self, labels: Sequence[str]) -> bool:
+        """Whether one of ``labels`` is its task's or its contrast's."""
+        own = {self.entities.get(key, "").lower() for key in ("task", "contrast")}
+        return any(label.lower() in own for label in labels)
+
     def describe(self) -> str:
         """The pairing, for a person to check."""
         lines = [self.name]

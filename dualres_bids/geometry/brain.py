@@ -47,6 +47,12 @@ def brain_mask(reference: Volume) -> Array:
     return mask
 
 
+def evenly_lit(head: Volume) -> Volume:
+    """An anatomical image without its coil's shading, in which tissue is about 1."""
+    tissue = head.data > np.median(head.data[head.data >= head.data.mean()]) / 2
+    return flattened(head, tissue, _SHADING_MM)
+
+
 def without_speckle(image: Volume) -> Volume:
     """An anatomical image with dark air and bone, if they are noise as in an MP2RAGE's ratio."""
     data = image.data

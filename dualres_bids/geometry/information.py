@@ -1,12 +1,12 @@
-"""The mutual information of a run and an anatomical image, and the rigid motion to its peak."""
+"""The mutual information of an image and an anatomical one, and the motion to its peak."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from .grids import Array, Volume, apply_affine
-from .resampling import trilinear
+from .resampling import blurred, trilinear
 from .rigid import rigid_matrix
 
 BINS = 32
@@ -17,6 +17,19 @@ _RADIUS_MM = 60.0
 def binned(values: Array, sample: Array) -> Array:
     """Brightness on the histogram's scale, whose top is the bright end of the ``sample``."""
     return np.clip(values / (np.percentile(sample, 99.5) + 1e-30), 0, 1) * (BINS - 1.001)
+
+
+def brightness(source: Volume, sigma: float) -> Volume:
+    """An image whose tissue is about 1, blurred by ``sigma`` mm and `binned`."""
+    data = blurred(source, sigma)
+    return replace(source, data=binned(data, data[data > 0.5]).astype(np.float32))
+
+
+def scattered(mask: Array, count: int) -> Array:
+    """Places (count, 3) in a mask. A lattice would favour where it meets the anatomy's."""
+    rng = np.random.default_rng(0)
+    voxels = rng.choice(np.argwhere(mask), count) + rng.uniform(-0.5, 0.5, (count, 3))
+    return voxels.clip(0, np.array(mask.shape) - 1)
 
 
 def squashed(values: Array, sample: Array) -> Array:
@@ -45,6 +58,14 @@ class Level:
     bins: Array
     anatomy: Volume
 
+    @classmethod
+    def of_brightness(cls, run: Volume, sigma: float, count: int, anatomy: Volume) -> "Level":
+        """The level of ``count`` places in the mask of ``run``, which is blurred by ``sigma``."""
+        voxels = scattered(run.mask, count)
+        values = ndimage.map_coordinates(blurred(run, sigma), voxels.T, order=1)
+        bins = np.rint(binned(values, values)).astype(np.intp)
+        return cls(apply_affine(run.affine, voxels), bins, anatomy)
+
     def information(self, motion: Array) -> tuple[Array, Array]:
         """Each point's share (n,) of the mutual information, and its gradient (n, 3)."""
         to_voxels = np.linalg.inv(self.anatomy.affine)
@@ -70,21 +91,29 @@ class Level:
         motion = self.climb(motion)[1]
         return Match(motion, np.bincount(cubes, self.information(motion)[0]))
 
-    def climb(self, start: Array) -> tuple[float, Array]:
-        """The nearest peak's height and motion."""
+    def climb(self, start: Array, rigid: bool = True) -> tuple[float, Array]:
+        """The nearest peak's height and motion. Unless ``rigid``, that also scales and shears."""
         from scipy.optimize import minimize  # Slow to import.
 
         centre = apply_affine(start, self.points.mean(axis=0))
 
         def motion_at(x: Array) -> Array:
-            return rigid_matrix(np.r_[x[:3], x[3:] / _RADIUS_MM], centre) @ start
+            if rigid:
+                return rigid_matrix(np.r_[x[:3], x[3:] / _RADIUS_MM], centre) @ start
+            change, strain = np.eye(4), x[3:].reshape(3, 3) / _RADIUS_MM
+            change[:3] += np.c_[strain, x[:3] - strain @ centre]
+            return change @ start
 
         def cost(x: Array) -> tuple[float, Array]:
             shares, forces = self.information(motion_at(x))
-            moments = (apply_affine(motion_at(x), self.points) - centre - x[:3]).T @ forces
-            torque = (moments - moments.T)[[1, 2, 0], [2, 0, 1]]
+            if rigid:
+                moments = (apply_affine(motion_at(x), self.points) - centre - x[:3]).T @ forces
+                torque = (moments - moments.T)[[1, 2, 0], [2, 0, 1]]
+            else:
+                torque = (forces.T @ (apply_affine(start, self.points) - centre)).ravel()
             return -100 * shares.sum(), -100 * np.r_[forces.sum(axis=0), torque / _RADIUS_MM]
 
         limits = {"maxfun": 50, "maxls": 6, "ftol": 1e-6, "gtol": 2e-3}
-        found = minimize(cost, np.zeros(6), jac=True, method="L-BFGS-B", options=limits)
+        x = np.zeros(6 if rigid else 12)
+        found = minimize(cost, x, jac=True, method="L-BFGS-B", options=limits)
         return -found.fun / 100, motion_at(found.x)

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from .brain import without_bridges, without_speckle
+from .brain import evenly_lit, without_bridges, without_speckle
 from .grids import Array, Volume, apply_affine, voxel_edges
-from .information import Level, Match, binned, squashed
-from .resampling import coarsened, flattened, interpolate, smooth, spread_voxels
+from .information import Level, Match, brightness, scattered, squashed
+from .resampling import blurred, coarsened, flattened, interpolate, smooth, spread_voxels
 from .rigid import displacement, rigid_matrix
 
 #: Each level of brightness has a blur in mm, and samples so many voxels out to this distance.
@@ -45,30 +45,17 @@ class Coregistration:
         return self.likeness >= TRUSTED
 
 
-def _blurred(volume: Volume, sigma: float) -> Array:
-    return ndimage.gaussian_filter(volume.data, sigma / voxel_edges(volume.affine), mode="nearest")
-
-
 def _depth(run: Volume) -> Array:
     return ndimage.distance_transform_edt(
         ndimage.binary_fill_holes(run.mask), voxel_edges(run.affine)
     )
 
 
-def _scattered(mask: Array, count: int) -> Array:
-    """Places (count, 3) in a mask. A lattice would favour where it meets the anatomy's."""
-    rng = np.random.default_rng(0)
-    voxels = rng.choice(np.argwhere(mask), count) + rng.uniform(-0.5, 0.5, (count, 3))
-    return voxels.clip(0, np.array(mask.shape) - 1)
-
-
 class Anatomy:
     """An anatomical image, prepared for registering runs to it."""
 
     def __init__(self, image: Volume) -> None:
-        image = coarsened(without_speckle(image), 2.0)
-        tissue = image.data > np.median(image.data[image.data >= image.data.mean()]) / 2
-        flat = flattened(image, tissue, 20.0)
+        flat = evenly_lit(coarsened(without_speckle(image), 2.0))
         # From afar the scalp's edge would pass for the brain's, so the first level does without.
         rough = coarsened(flat, 3.0)
         edges = voxel_edges(rough.affine)
@@ -76,13 +63,9 @@ class Anatomy:
         near = ndimage.distance_transform_edt(~brain, edges) <= 4
         self._centre = spread_voxels(rough.within(brain))[0].mean(axis=0)
 
-        def brightness(source: Volume, sigma: float) -> Volume:
-            data = _blurred(source, sigma)
-            return replace(source, data=binned(data, data[data > 0.5]).astype(np.float32))
-
         def contrast(source: Volume, inner: float, outer: float) -> Volume:
             source = replace(source, data=np.minimum(source.data, 1.4))  # Fat is brighter.
-            data = _blurred(source, np.hypot(inner, 1.0)) - _blurred(source, outer)
+            data = blurred(source, np.hypot(inner, 1.0)) - blurred(source, outer)
             return replace(source, data=squashed(data, data[source.data > 0.6]).astype(np.float32))
 
         self._grey = brightness(flat, 1.0)
@@ -93,19 +76,16 @@ class Anatomy:
 
     def _by_brightness(self, run: Volume) -> list[Level]:
         near = ndimage.distance_transform_edt(~run.mask, voxel_edges(run.affine)) <= _SURROUND_MM
-        levels = []
-        for (sigma, count), anatomy in zip(_BRIGHTNESS, self._brightness, strict=True):
-            voxels = _scattered(near, count)
-            values = ndimage.map_coordinates(_blurred(run, sigma), voxels.T, order=1)
-            bins = np.rint(binned(values, values)).astype(np.intp)
-            levels.append(Level(apply_affine(run.affine, voxels), bins, anatomy))
-        return levels
+        return [
+            Level.of_brightness(replace(run, mask=near), sigma, count, anatomy)
+            for (sigma, count), anatomy in zip(_BRIGHTNESS, self._brightness, strict=True)
+        ]
 
     def _by_contrast(self, run: Volume) -> list[Level]:
         """Within the brain only, since shading and dropout move a run's outline."""
         brain, core, levels = run.within(run.mask), run.mask & (_depth(run) > _RIM_MM), []
         for (inner, outer, count), anatomy in zip(_CONTRAST, self._contrast, strict=True):
-            voxels = _scattered(core if core.any() else run.mask, count)
+            voxels = scattered(core if core.any() else run.mask, count)
             contrast = (smooth(brain, inner) - smooth(brain, outer)) * run.mask
             values = ndimage.map_coordinates(contrast, voxels.T, order=1)
             bins = np.rint(squashed(values, values)).astype(np.intp)

@@ -39,6 +39,11 @@ def trilinear(data: Array, voxels: Array) -> tuple[Array, Array]:
     return c[0] + x * dx, np.array([dx, dy[0] + x * (dy[1] - dy[0]), dz[0] + x * (dz[1] - dz[0])])
 
 
+def blurred(volume: Volume, sigma: float) -> Array:
+    """The data under a Gaussian of ``sigma`` mm, whatever the mask."""
+    return ndimage.gaussian_filter(volume.data, sigma / voxel_edges(volume.affine), mode="nearest")
+
+
 def smooth(volume: Volume, sigma: float, reach: float = 3) -> Array:
     """Gaussian average of the masked data, out to ``reach`` times ``sigma`` (in mm)."""
     width = sigma / voxel_edges(volume.affine)
@@ -67,18 +72,36 @@ def coarsened(volume: Volume, edge: float) -> Volume:
     return Volume(data / np.float32(steps.prod()), data != 0, volume.affine @ placement)
 
 
-def flattened(volume: Volume, tissue: Array, sigma: float) -> Volume:
-    """``volume`` over its average in the ``tissue`` within about ``sigma`` mm: free of shading."""
+def shading(volume: Volume, tissue: Array, sigma: float) -> Array:
+    """The average of ``volume`` in the ``tissue`` within about ``sigma`` mm of each voxel."""
     part = Volume(volume.data * tissue, tissue, volume.affine)
     step = np.maximum(sigma / 3 // voxel_edges(volume.affine), 1).astype(int)
     sparse = tuple(slice(None, None, n) for n in step)
     small = Volume(part.data[sparse], tissue[sparse], volume.affine @ np.diag([*step, 1]))
     level = smooth(small, sigma, reach=6)
     level[level <= 0] = part.values.mean()
-    level = ndimage.affine_transform(
+    return ndimage.affine_transform(
         level, 1 / step, output_shape=tissue.shape, order=1, mode="nearest"
     )
-    return Volume(volume.data / level, volume.mask, volume.affine)
+
+
+def flattened(volume: Volume, tissue: Array, sigma: float) -> Volume:
+    """``volume`` over its `shading`."""
+    return Volume(volume.data / shading(volume, tissue, sigma), volume.mask, volume.affine)
+
+
+def linear_on(volume: Volume, shape: tuple[int, ...], target: Array) -> Array:
+    """The data on the grid ``shape`` and ``target``, trilinear and zero beyond them."""
+    matrix, data = np.linalg.inv(volume.affine) @ target, volume.data.astype(np.float32, copy=False)
+    return ndimage.affine_transform(data, matrix, output_shape=shape, order=1)
+
+
+def refined(data: Array, affine: Array, grid: Volume) -> Array:
+    """Labels of a `coarsened` image, back on the ``grid`` that it was made from."""
+    steps = np.rint(voxel_edges(affine) / voxel_edges(grid.affine)).astype(int)
+    for axis, (size, step) in enumerate(zip(grid.mask.shape, steps, strict=True)):
+        data = data.take(np.arange(size) // step, axis, mode="clip")
+    return data
 
 
 def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array) -> Array:

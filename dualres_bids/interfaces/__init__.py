@@ -5,6 +5,7 @@ from .distortion import CorrectDistortion, EstimateFieldmap
 from .export import ExportDicom
 from .inputs import FitFirstLevel, PrepareImages, ReadFeat
 from .model import BuildWeights, EstimateCovariance, SamplePosterior, ThresholdDecision
+from .naming import LabelAnatomy
 from .raw import CorrectMotion, EstimateReference, MaskBrain, RegisterRuns
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "EstimateReference",
     "ExportDicom",
     "FitFirstLevel",
+    "LabelAnatomy",
     "LocateAnatomy",
     "MaskBrain",
     "PrepareImages",

@@ -15,7 +15,18 @@ from ..steps.compare import compare_methods
 from ..steps.publish import publish_fit
 from .base import InFile, StepInterface
 from .clinical import LocateAnatomy, LocateSpec
+from .naming import LabelAnatomy, LabelSpec
 from .options import ResourceSpec, takes
+
+
+class _LabelFoundIn(LabelSpec):
+    lesion_found = traits.Bool(desc="a lesion mask that cannot be read is passed over")
+
+
+class LabelFound(LabelAnatomy):
+    """`LabelAnatomy` for a lesion that the app chose."""
+
+    input_spec = _LabelFoundIn
 
 
 class _LocateFoundIn(LocateSpec):
@@ -54,6 +65,7 @@ class _PublishIn(DynamicTraitedSpec):
     prefix = traits.Str(mandatory=True)
     model = traits.Str(mandatory=True)
     provenance = traits.Dict(mandatory=True)
+    anatomy_files = traits.List(File())
     zmaps = traits.List(File(), usedefault=True)
     preprocessed = traits.List(File(), usedefault=True)
 
@@ -76,5 +88,12 @@ class Publish(StepInterface):
     def _compute(self, values: dict[str, Any]) -> Values:
         names = Names(Path(values["prefix"]), values["model"])
         provenance = decode(values["provenance"], Provenance)
-        publish_fit(values, names, provenance, values["zmaps"], values["preprocessed"])
+        publish_fit(
+            values,
+            names,
+            provenance,
+            values.get("anatomy_files"),
+            values["zmaps"],
+            values["preprocessed"],
+        )
         return {"published": True}

@@ -25,6 +25,7 @@ class LocateSpec(InputSpec):
     reference = InFile(desc="the fine run's BOLD reference, shown if there is no anat")
     space = traits.Str(desc="the common space's BIDS label, such as MNI152NLin6Asym")
     lesion_transform = InFile(desc="an ITK or LTA transform of the lesion mask to the common space")
+    labelled_file = InFile(desc="from LabelAnatomy of the same anat, for names and surface views")
     registration_file = InFile(desc="from RegisterRuns, if that placed the runs")
 
     def files_read(self) -> list[Path]:

@@ -279,8 +279,8 @@ class PlaceOptions(Options):
     )
     parcellation: Path | Literal["none"] | None = option(
         None,
-        "label image for laterality by region, in the anatomy's space",
-        unset="fMRIPrep's aparcaseg, or a template's atlas",
+        "label image for names and for laterality by region, in the anatomy's space",
+        unset="fMRIPrep's aparcaseg, or an atlas",
         metavar="LABELS",
     )
     midline: float | Literal["none"] | None = option(

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..clinical.clusters import Atlas
+from ..clinical.gyri import NAME, NEAR_MM, Atlas
 from ..clinical.parcellation import Parcellation, parcellation_of
 from ..clinical.sides import Area
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array
 from ..geometry.placement import Placement
+from ..geometry.surface import View
 from ..images.nifti import Frame
 from ..notices import Notice
 from .quality import Registration, RunReport
@@ -77,6 +78,23 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Cortex:
+    """What the atlas shows of the anatomy, which it matches with this ``likeness``.
+
+    Each voxel has its ``template`` millimetres (n, 3), its ``depth`` below the brain's outline, and
+    its ``doubts``. There are no ``hemispheres`` if the data lie mostly in one.
+    """
+
+    likeness: float
+    parcellation: Parcellation
+    hemispheres: Hemispheres | None
+    template: Array
+    depth: Array
+    doubts: Array
+    views: list[View]
+
+
+@dataclass(frozen=True)
 class Context:
     """The surroundings of the images whose checksum is ``geometry``, in the BIDS ``space``.
 
@@ -84,6 +102,7 @@ class Context:
     ``space_named`` is false if the user did not name that space, and so may not know it.
     ``reference`` is the fine run's image, kept only beside an anatomical ``underlay``.
     ``doubted`` is the anatomy as a registration that was not trusted would place it.
+    ``hemispheres`` are those of the maps' own mask, unless the ``midline_given`` by the user.
     """
 
     geometry: int
@@ -102,12 +121,40 @@ class Context:
     runs: list[RunReport] = field(default_factory=list)
     doubted: Underlay | None = None
     parcellation: Parcellation | None = None
+    cortex: Cortex | None = None
+    midline_given: bool = False
 
     @property
     def sides(self) -> Hemispheres | Withheld:
         """The hemispheres, unless the placement puts them in doubt."""
-        doubt = self.placement.side_doubt
-        return Withheld(doubt) if doubt else self.hemispheres
+        if doubt := self.placement.side_doubt:
+            return Withheld(doubt)
+        by_anatomy = self.placement.sided_by_anatomy and not self.midline_given
+        return (self.cortex and by_anatomy and self.cortex.hemispheres) or self.hemispheres
+
+    @property
+    def gyri(self) -> Atlas | None:
+        """What names the areas: the user's atlas, else a template's, else that of the anatomy."""
+        own = self.parcellation and self.parcellation.gyri
+        return own or self.atlas or (self.cortex.parcellation.gyri if self.cortex else None)
+
+    @property
+    def doubts(self) -> Array | None:
+        """What is uncertain of each voxel's name (n,). A lesion can mislead any atlas."""
+        ours = self.cortex and self.gyri is self.cortex.parcellation.gyri
+        known = [self.cortex.doubts] if self.cortex and ours else []
+        known += [NAME * (self.lesion.distance <= NEAR_MM)] if self.lesion else []
+        return np.bitwise_or.reduce(known) if known else None
+
+    @property
+    def regions(self) -> Parcellation | None:
+        """The regions of laterality, from the first of the same three that has any."""
+        sources = [self.parcellation]
+        if atlas := self.atlas:
+            parts = parcellation_of(atlas.name, atlas.labels, atlas.names, atlas=True)
+            sources.append(replace(parts, covered=atlas.covered))
+        sources.append(self.cortex.parcellation if self.cortex else None)
+        return next((each for each in sources if each and each.names), None)
 
     @property
     def oriented(self) -> bool:
@@ -123,10 +170,7 @@ class Context:
             touched = sides[self.lesion.distance <= _TOUCH_MM] if self.lesion else sides[:0]
             return Area(name, sides, covered, tuple(side for side in (-1, 1) if side in touched))
 
-        found, region, parts = [], self.region, self.parcellation
-        if not parts and (atlas := self.atlas):
-            parts = parcellation_of(atlas.name, atlas.labels, atlas.names, True)
-            parts = parts and replace(parts, covered=atlas.covered)
+        found, region, parts = [], self.region, self.regions
         shares = parts.covered if parts else None
         if midline is not None and region:
             found.append(area(region.file, midline * region.inside))

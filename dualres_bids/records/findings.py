@@ -37,7 +37,7 @@ class Laterality(LateralityRow):
 class LesionFindings:
     """The ``distance`` in mm of the nearest discovery, and how many lie within the margin.
 
-    Only the areas rule gives a ``range``.
+    Only the areas rule gives a ``range``, and only an atlas the ``gyri`` in and around it.
     """
 
     file: str
@@ -45,6 +45,7 @@ class LesionFindings:
     distance: float | None
     discoveries_near: int
     range: DistanceRange | None = None
+    gyri: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,17 @@ class FirstLevel:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The files that a fit was made from, as paths or URIs, and its ``title`` in plain words."""
+    """The files that a fit was made from, as paths or URIs, and its ``title`` in plain words.
+
+    ``language`` is whether it is of a language task, if the user said so.
+    """
 
     sources: list[str]
     anatomy: str | None = None
     spatial_reference: str | None = None
     first_level: FirstLevel | None = None
     title: str | None = None
+    language: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +90,7 @@ class Summary(Decision, FitSummary):
     sides: list[Side] | None = None
     areas: list[Cluster] | None = None
     distortion: list[Movement] | None = None
+    atlas_likeness: float | None = None
 
 
 @dataclass(frozen=True)

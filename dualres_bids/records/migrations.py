@@ -192,7 +192,8 @@ def _with_placement(tree: Tree) -> Tree:
             notice["Role"] = role[1]
         elif notice["Code"] == Code.LESION_UNMEASURED.label:
             notice["Role"] = "lesion"
-    return tree | {"Placement": placement}
+    given = tree["Hemispheres"].get("Midline", {}).get("Source", "").startswith("given")
+    return tree | {"Placement": placement, "MidlineGiven": given}
 
 
 def _failure(sentence: str) -> Tree:

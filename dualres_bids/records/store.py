@@ -25,6 +25,7 @@ from .context import Context
 from .distortion import Distortion
 from .fit import Fit
 from .inputs import Prepared, Weights
+from .labelled import Labelled
 from .migrations import MIGRATIONS
 from .quality import RunRecord
 
@@ -39,6 +40,7 @@ _ARCHIVED: dict[type, str] = {
     Context: "context",
     RunRecord: "run",
     Distortion: "distortion",
+    Labelled: "labelled",
 }
 
 

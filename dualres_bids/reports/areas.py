@@ -1,13 +1,15 @@
 """The list of a task's areas, in plain words."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from ..clinical.clusters import Cluster
-from ..records.context import Hemispheres
+from ..geometry.grids import Array
+from ..notices import Code
+from ..records.context import Context, Hemispheres
 from ..records.results import Result
 from .distances import distance_words, place_words
 
@@ -15,10 +17,15 @@ HEADER = "Area", "Volume", "Centre x, y, z (mm)", "Place", "To the lesion", "Run
 ABOUT = (
     "The centre is that of the tissue at half of the area’s own peak or more. Coordinates are the "
     "image’s own, so x = 0 need not be the midline. An area that only one run shows is less "
-    "certain."
+    "certain. A depth is that of the area’s top, below the brain’s outer surface."
+)
+_UNCERTAIN = (
+    "A name is marked as uncertain near a lesion, on the midline or near a shifted one, and where "
+    "the atlas matches poorly."
 )
 #: Beyond so many areas, only those within the lesion's margin are listed.
 _LONGEST = 10
+_AT_SURFACE_MM = 5.0
 
 
 @dataclass(frozen=True)
@@ -65,17 +72,76 @@ def runs_words(area: Cluster) -> str:
     return f"{count}: {', '.join(short[name] for name in shown)}"
 
 
+def gyri_words(gyri: Sequence[str], uncertain: Sequence[str] = (), most: int = 3) -> str:
+    """The first few gyri as a list in prose.
+
+    >>> gyri_words(["left insula", "left putamen"], ["left putamen"])
+    'left insula and left putamen (uncertain)'
+    """
+    words = [f"{name} (uncertain)" if name in uncertain else name for name in gyri[:most]]
+    return listed(words + ([f"{len(gyri) - most} more"] if gyri[most:] else []))
+
+
+def listed(words: Sequence[str]) -> str:
+    """Words with commas between them, and "and" before the last."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def volume_words(area: Cluster) -> str:
+    """An area's volume."""
+    return f"{area.volume_mm3 / 1000:.{1 if area.volume_mm3 >= 100 else 2}f} ml"
+
+
+def depth_words(depth: float) -> str:
+    """How near an area comes to the brain's outline."""
+    return "at the surface" if depth < _AT_SURFACE_MM else f"{depth:.0f} mm deep"
+
+
+def _place(area: Cluster, centre: Array, context: Context) -> Iterator[str]:
+    yield gyri_words(area.gyri, area.uncertain_gyri or ()) if area.gyri else area.atlas_label or ""
+    if isinstance(sides := context.sides, Hemispheres):
+        right = centre @ sides.midline.normal - sides.midline.offset
+        # A mass bends the midline, so a plane can put an area beside it on the wrong side.
+        bent = area.template_x is not None and area.template_x * right < 0
+        yield midline_words(0 if bent and not context.midline_given else right)
+    if area.depth_mm is not None:
+        yield depth_words(area.depth_mm)
+
+
+def source_of_names(results: Sequence[Result]) -> list[str]:
+    """Where the names come from, if there are any."""
+    atlases = listed([*{r.context.gyri.name: None for r in results if r.context.gyri}])
+    text = f"Names come from an atlas ({atlases}), and can be wrong by a gyrus."
+    return [f"{text} Confirm the central sulcus by eye."] if atlases else []
+
+
+def lesion_places(results: Sequence[Result]) -> list[str]:
+    """A sentence on the gyri of each lesion."""
+    places = (r.summary.lesion.gyri for r in results if r.summary.lesion and r.summary.lesion.gyri)
+    return [
+        f"The lesion lies in or against the {words}; it makes these names uncertain."
+        for words in dict.fromkeys(gyri_words(gyri, most=4) for gyri in places)
+    ]
+
+
+def about_names(results: Sequence[Result]) -> list[str]:
+    """What stands under the table of areas: how far the names hold, or why there are none."""
+    notices = (notice for result in results for notice in result.summary.notices)
+    withheld = dict.fromkeys(n.message for n in notices if n.code is Code.NAMES_WITHHELD)
+    sources = [f"{line} {_UNCERTAIN}" for line in source_of_names(results)]
+    return [*lesion_places(results), *sources, *withheld]
+
+
 def _row(area: Cluster, result: Result) -> AreaRow:
     centre = np.array([area.centre_x, area.centre_y, area.centre_z], float)
-    sides, lesion, distance = result.context.sides, result.context.lesion, area.lesion_distance_mm
-    place = [area.atlas_label]
-    if isinstance(sides, Hemispheres):
-        place.append(midline_words(centre @ sides.midline.normal - sides.midline.offset))
+    lesion, distance, template = result.context.lesion, area.lesion_distance_mm, ""
+    if area.template_x is not None:
+        template = place_words(np.array([area.template_x, area.template_y, area.template_z]))
     return AreaRow(
         area="activated" if area.sign == "positive" else "deactivated",
-        volume=f"{area.volume_mm3 / 1000:.{1 if area.volume_mm3 >= 100 else 2}f} ml",
-        centre=place_words(centre),
-        place=", ".join(filter(None, place)),
+        volume=volume_words(area),
+        centre=place_words(centre) + (f" (MNI {template})" if template else ""),
+        place="; ".join(filter(None, _place(area, centre, result.context))),
         lesion=distance_words(distance, lesion) if lesion and distance is not None else "",
         runs=runs_words(area),
     )
@@ -87,12 +153,12 @@ def area_rows(result: Result) -> list[AreaRow]:
     if not result.usable:
         return []
     margin = result.summary.lesion_margin
-    listed = areas[:_LONGEST] + [
+    shown = areas[:_LONGEST] + [
         area
         for area in areas[_LONGEST:]
         if area.lesion_distance_mm is not None and area.lesion_distance_mm <= margin
     ]
-    rows = [_row(area, result) for area in listed]
-    if more := len(areas) - len(listed):
+    rows = [_row(area, result) for area in shown]
+    if more := len(areas) - len(shown):
         rows.append(AreaRow(f"{more} more", place="see the cluster file"))
     return rows

@@ -118,7 +118,8 @@ def _signed(index: float | None) -> str:
     return "" if index is None else f"{round(index, 2) + 0.0:+.2f}".replace("-", "−")
 
 
-def _side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
+def side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
+    """A region's side, or why it has none."""
     if not side.side:
         return side.withheld
     return words[side.side] if side.firm else f"probably {words[side.side]}"
@@ -135,6 +136,12 @@ def _task(result: Result) -> Cell:
     return Cell(result.title, [f"{more or 'baseline'} against {less or 'baseline'}"])
 
 
+def activated_words(result: Result) -> str:
+    """How much is activated, and by which threshold."""
+    ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
+    return f"{ml:.1f} ml activated ({threshold_of(result)})"
+
+
 def _worked(result: Result) -> tuple[Verdict, Cell]:
     summary = result.summary
     if any(notice.code in VOIDING for notice in summary.notices):
@@ -143,8 +150,7 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
         return "poor", Cell("No", ["no clear signal; do not use this map"])
     if result.grave:
         return "poor", Cell("Do not use", ["see the warning above"])
-    ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
-    detail = f"{ml:.1f} ml activated ({threshold_of(result)})"
+    detail = activated_words(result)
     if any(notice.code is Code.OUTDATED for notice in summary.notices):
         return "fair", Cell("Earlier result", ["the latest run did not renew it", detail])
     if any(notice.code.severity == "caution" for notice in summary.notices):
@@ -152,7 +158,8 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
     return "good", Cell("Yes", [detail])
 
 
-def _region_name(side: Side, result: Result) -> str:
+def region_name(side: Side, result: Result) -> str:
+    """What a region is called: a slab is not the whole brain."""
     return "scanned slab" if side.region == WHOLE_BRAIN and is_slab(result.field) else side.region
 
 
@@ -168,17 +175,17 @@ def _side(result: Result) -> Cell:
         )
     else:
         whole, *regions = regions
-        text = _side_words(whole, _HEMISPHERES).capitalize() if whole.side else "Not given"
+        text = side_words(whole, _HEMISPHERES).capitalize() if whole.side else "Not given"
         about = f"mean index {_signed(whole.mean)}" if whole.side else whole.withheld
-        details = [f"{_region_name(whole, result)}: {about}", *filter(None, [whole.doubt])]
-    return Cell(text, details + [f"{r.region}: {_side_words(r)}" for r in regions if r.side])
+        details = [f"{region_name(whole, result)}: {about}", *filter(None, [whole.doubt])]
+    return Cell(text, details + [f"{r.region}: {side_words(r)}" for r in regions if r.side])
 
 
 def _row(result: Result, name_lesion: bool) -> Row:
     regions = [
         SideRow(
-            _region_name(side, result),
-            f"{_side_words(side)} ({side.doubt})" if side.doubt else _side_words(side),
+            region_name(side, result),
+            f"{side_words(side)} ({side.doubt})" if side.doubt else side_words(side),
             _signed(side.index),
             _signed(side.mean),
             f"{_signed(side.least)} to {_signed(side.most)}" if side.side else "",

@@ -1,4 +1,4 @@
-"""The colour pictures of the source's slices, with their legend, for a PACS."""
+"""The colour pictures of the source's slices and of the surface, with their legend, for a PACS."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -10,21 +10,22 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..geometry.grids import Array, apply_affine, voxel_edges
 from ..notices import DISTORTED
-from . import briefing
+from . import briefing, surfaces
 from .pictures import font_file, overlay, side_words
 from .scene import Scene
 
 #: Pictures are enlarged to about this many pixels, so that their text can be read.
 _PIXELS, _LINE, _LETTER = 512, 15, 6.6
+_ON_SLICES = "Solid or striped colour: activated. Dotted: deactivated. Hatched grey: no data."
 _WHITE, _WARNING = (255, 255, 255), (255, 170, 150)
 
 
-def _legend(scene: Scene, incomplete: bool) -> Iterator[tuple[str, briefing.Colour]]:
+def _legend(scene: Scene, incomplete: bool, marks: str) -> Iterator[tuple[str, briefing.Colour]]:
     for result in scene.results:
         yield f"■ {result.title} ({briefing.threshold_of(result)})", briefing.colour_of(result)
     if scene.lesions:
         yield "□ Lesion. Beside it, activation may be falsely absent.", briefing.LESION_COLOUR
-    yield "Solid or striped colour: activated. Dotted: deactivated. Hatched grey: no data.", _WHITE
+    yield marks, _WHITE
     codes = {notice.code for result in scene.results for notice in result.summary.notices}
     caveats = ["RESEARCH ONLY.", briefing.UNMARKED]
     if codes & DISTORTED:
@@ -32,6 +33,27 @@ def _legend(scene: Scene, incomplete: bool) -> Iterator[tuple[str, briefing.Colo
     if incomplete or any(code.severity == "caution" for code in codes):
         caveats.append("Read the warnings in the report.")
     yield " ".join(caveats), _WARNING
+
+
+def _footer(scene: Scene, incomplete: bool, marks: str, width: int) -> Array:
+    """The legend as a picture. ``marks`` says how to read those."""
+    lines = [
+        (part, ink)
+        for text, ink in _legend(scene, incomplete, marks)
+        for part in textwrap.wrap(text, int(width / _LETTER) - 1)
+    ]
+    image = Image.new("RGB", (width, _LINE * len(lines) + 8))
+    font = ImageFont.truetype(font_file(), 12)
+    for number, (text, ink) in enumerate(lines):
+        ImageDraw.Draw(image).text((4, 4 + number * _LINE), text, ink, font)
+    return np.asarray(image)
+
+
+def surface_captures(scene: Scene, incomplete: bool) -> list[Array]:
+    """Each view of the surface (h, w, 3), over its legend."""
+    pictures = [each.picture for each in surfaces.surfaces_of(scene)]
+    footers = (_footer(scene, incomplete, surfaces.LEGEND, each.shape[1]) for each in pictures)
+    return list(map(np.concatenate, zip(pictures, footers, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -70,27 +92,15 @@ class Captures:
         image = Image.fromarray(plane.astype(np.uint8))
         return np.asarray(image.transform((width, height), Image.Transform.AFFINE, matrix, method))
 
-    def _footer(self, width: int) -> Array:
-        columns = int(width / _LETTER) - 1
-        lines = [
-            (part, ink)
-            for text, ink in _legend(self.scene, self.incomplete)
-            for part in textwrap.wrap(text, columns)
-        ]
-        image, font = (
-            Image.new("RGB", (width, _LINE * len(lines) + 8)),
-            ImageFont.truetype(font_file(), 12),
-        )
-        for number, (text, ink) in enumerate(lines):
-            ImageDraw.Draw(image).text((4, 4 + number * _LINE), text, ink, font)
-        return np.asarray(image)
-
     def __iter__(self) -> Iterator[Array]:
         """Each slice's picture (h, w, 3). The legend lies below, and hides no anatomy."""
         colours = list(map(briefing.colour_of, self.scene.results))
         bold, plain = ImageFont.truetype(font_file(True), 16), ImageFont.truetype(font_file(), 12)
         height, width = self._enlarged(self.grey[0]).shape
-        footer, (across, down) = self._footer(width), self.letters
+        footer, (across, down) = (
+            _footer(self.scene, self.incomplete, _ON_SLICES, width),
+            self.letters,
+        )
         marks = [
             ((4, height / 2), across[0], "lm", bold),
             ((width - 4, height / 2), across[1], "rm", bold),

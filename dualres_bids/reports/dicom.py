@@ -17,7 +17,7 @@ from ..images.dicom.study import Label, Study, shortened, valid_value
 from ..records.context import AnatomyGrid
 from ..records.results import Result
 from . import briefing
-from .captures import Captures
+from .captures import Captures, surface_captures
 from .pdf import render_pdf
 from .scene import Scene
 
@@ -102,5 +102,8 @@ def derived_series(
     letters = objects.edge_letters(series.slices[0].orientation)
     pictures = Captures(scene, series.affine, grey, labels, lesions, letters, bool(missing))
     yield "captures", colour, objects.captures(study, colour, pictures, pictures.spacing)
+    if views := surface_captures(scene, bool(missing)):
+        label = Label(_FIRST_SERIES + 3 + len(placed), "RESEARCH fMRI surface", colour.account)
+        yield "surface", label, objects.renderings(study, label, views)
     pdf = render_pdf(_patient(series), scene.results, missing)
     yield "report", report, [objects.document(study, report, pdf)]

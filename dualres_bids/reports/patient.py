@@ -11,9 +11,10 @@ from ..geometry.grids import Array, Volume, unmask, voxel_volume
 from ..model.decision import loss_threshold
 from ..records.codec import encode
 from ..records.results import Result
-from . import areas, briefing
+from . import areas, briefing, language, surfaces
 from .distances import distance_words
 from .page import render
+from .paragraph import findings_paragraph
 from .scene import Scene, scenes_of
 from .viewer import packed
 
@@ -89,14 +90,21 @@ def render_patient(
     skipped: Sequence[str] = (),
 ) -> str:
     """The page, as it will lie in ``folder``. ``sections`` has titles and HTML by a fit's place."""
+    brief, scenes = briefing.brief(results), scenes_of(results)
     return render(
         "patient.html",
         title=title,
-        brief=briefing.brief(results),
+        brief=brief,
+        paragraph=findings_paragraph(results, brief, incomplete=bool(failures)),
+        about_names=areas.about_names(results),
+        language=language,
+        agreement=language.agreement(results),
+        surface_legend=surfaces.LEGEND,
+        surfaces=list(map(surfaces.surfaces_of, scenes)),
         words=briefing,
         areas=areas,
         oriented={result.place for result in results if result.context.oriented},
-        viewers=[_viewer(scene, folder) for scene in scenes_of(results)],
+        viewers=[_viewer(scene, folder) for scene in scenes],
         sections={
             place: (name, html.replace(_FIXED_CONVENTION, ""))
             for place, (name, html) in sections.items()

@@ -17,10 +17,11 @@ from reportlab.platypus import Flowable, KeepTogether, Paragraph, SimpleDocTempl
 from .. import __version__
 from ..notices import HEADINGS, Severity
 from ..records.results import Result
-from . import areas, briefing
+from . import areas, briefing, language, surfaces
 from .briefing import Briefing
 from .distances import Cell
-from .pdf_slices import BOLD, FONT, montage, three_planes
+from .paragraph import findings_paragraph
+from .pdf_slices import BOLD, FONT, montage, surface_strips, three_planes
 from .pictures import font_file
 from .scene import Scene, scenes_of
 
@@ -135,6 +136,12 @@ def _overview(scene: Scene) -> Flowable:
     return KeepTogether([heading, picture, _legend(scene, scene.usable), _how_to_read(scene)])
 
 
+def _surface(scene: Scene) -> Iterator[Flowable]:
+    if strips := surface_strips(scene, _WIDTH):
+        legend = _legend(scene, scene.usable), _text(surfaces.LEGEND, _SMALL)
+        yield KeepTogether([_text("On the surface", _HEADING), *strips, *legend])
+
+
 def _slices(scene: Scene) -> Iterator[Flowable]:
     heading = _text("All tasks, from below upwards" if scene.oriented else "All tasks", _HEADING)
     legend = _legend(scene, scene.usable), _how_to_read(scene)
@@ -150,16 +157,10 @@ def _slices(scene: Scene) -> Iterator[Flowable]:
 _Row = areas.AreaRow | briefing.SideRow
 
 
-def _by_task(
-    heading: str,
-    shares: Mapping[str, float],
-    tasks: Iterable[tuple[str, Sequence[_Row]]],
-    note: str,
+def _table(
+    heading: str, shares: Mapping[str, float], rows: Sequence[Sequence[str]], note: str
 ) -> list[Flowable]:
-    """A table of each task's rows. ``shares`` has each column's name and part of the width."""
-    rows = [
-        ("" if k else title, *astuple(row)) for title, own in tasks for k, row in enumerate(own)
-    ]
+    """A table, if it has rows. ``shares`` has each column's name and part of the width."""
     if not rows:
         return []
     cells = [[_text(text, _SMALL, colour="black") for text in line] for line in (shares, *rows)]
@@ -168,16 +169,33 @@ def _by_task(
     return [KeepTogether([_text(heading, _HEADING), table, _text(note, _SMALL)])]
 
 
+def _by_task(tasks: Iterable[tuple[str, Sequence[_Row]]]) -> list[tuple[str, ...]]:
+    return [("" if k else name, *astuple(row)) for name, own in tasks for k, row in enumerate(own)]
+
+
+def _language(results: Sequence[Result]) -> list[Flowable]:
+    if not (found := language.agreement(results)):
+        return []
+    rows = [
+        (region, "; ".join(map(": ".join, zip(found.tasks, sides, strict=True))), verdict)
+        for region, sides, verdict in found.rows
+    ]
+    shares = {"Region": 0.22, "Tasks": 0.56, "Together": 0.22}
+    return _table("Do the language tasks agree?", shares, rows, language.ABOUT)
+
+
 def _areas(brief: Briefing) -> list[Flowable]:
-    widths = 0.17, 0.14, 0.09, 0.14, 0.2, 0.12, 0.14
+    widths = 0.14, 0.11, 0.085, 0.15, 0.3, 0.095, 0.12
     shares = dict(zip(("Task", *areas.HEADER), widths, strict=True))
-    return _by_task("Areas", shares, ((r.task.text, r.areas) for r in brief.rows), areas.ABOUT)
+    return _table(
+        "Areas", shares, _by_task((r.task.text, r.areas) for r in brief.rows), areas.ABOUT
+    )
 
 
 def _regions(brief: Briefing) -> list[Flowable]:
     shares = {"Task": 0.22, "Region": 0.22, "Side": 0.2, "Saved index": 0.11, "Mean": 0.08}
-    tasks = ((row.task.text, row.regions) for row in brief.rows)
-    return _by_task("Side by region", shares | {"Range": 0.17}, tasks, briefing.BY_REGION)
+    rows = _by_task((row.task.text, row.regions) for row in brief.rows)
+    return _table("Side by region", shares | {"Range": 0.17}, rows, briefing.BY_REGION)
 
 
 def render_pdf(
@@ -189,6 +207,7 @@ def render_pdf(
     """
     brief = briefing.brief(results)
     scenes = [scene for scene in scenes_of(results) if scene.usable]
+    paragraph = findings_paragraph(results, brief, incomplete=bool(left_out))
     _letters()
 
     def warnings(severity: Severity, ink: str, paper: str) -> list[Flowable]:
@@ -202,7 +221,11 @@ def render_pdf(
         *warnings("caution", "#8a5a00", "#fff4dc"),
         *([_text("Some scans or tasks were skipped; see the notes.")] if skipped else []),
         *map(_overview, scenes),
+        *(part for scene in scenes for part in _surface(scene)),
         *_areas(brief),
+        *map(_text, areas.about_names(results)),
+        *_language(results),
+        *([_text("Findings in words", _HEADING), _text(paragraph)] if paragraph else []),
         _text("Warnings in full, and notes", _HEADING),
         *(
             _text(text, _SMALL, f"{HEADINGS[severity]} ({tasks}):")

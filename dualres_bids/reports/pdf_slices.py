@@ -13,6 +13,7 @@ from ..geometry.grids import Array
 from ..records.results import Result
 from .pictures import side_words, slice_of
 from .scene import Scene
+from .surfaces import surfaces_of
 
 FONT, BOLD = "DejaVuSans", "DejaVuSans-Bold"
 _CAPTION, _GAP = 12, 6
@@ -77,6 +78,12 @@ def three_planes(scene: Scene, results: Sequence[Result], point: Array, width: f
         for axis in range(3)
     ]
     return Strip(panels, width, 0.36 * width)
+
+
+def surface_strips(scene: Scene, width: float) -> list[Strip]:
+    """The views from outside, and those from the midline. Their letters are in the pictures."""
+    panels = [_Panel(each.picture, "", "") for each in surfaces_of(scene)]
+    return [Strip(row, width, 0.31 * width) for row in (panels[:3], panels[3:]) if row]
 
 
 def montage(scene: Scene, width: float) -> list[Strip]:

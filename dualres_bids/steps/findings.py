@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..clinical import labels
-from ..clinical.clusters import Cluster, cluster_table
+from ..clinical.clusters import Cluster, Whereabouts, cluster_table
 from ..clinical.field import Field
+from ..clinical.gyri import gyri_around
 from ..clinical.laterality import LateralityRow, laterality_table
 from ..clinical.lesion import CurvePoint, discovery_curve, distance_range, margin_points
 from ..clinical.responses import late_notices, sign_notices
@@ -57,10 +58,10 @@ def _laterality(
 
 
 def _near_lesion(
-    field: Field, lesion: Lesion | None, marked: Array, margin: float
+    field: Field, context: Context, marked: Array, margin: float
 ) -> tuple[list[CurvePoint], LesionFindings | None]:
     """The curve over thresholds, and the summary's entry at the chosen one."""
-    if not lesion:
+    if not (lesion := context.lesion):
         return [], None
     near = lesion.distance <= margin
     span = None if field.possible is None else distance_range(field, marked, lesion.distance)
@@ -72,6 +73,7 @@ def _near_lesion(
         distance=float(lesion.distance[marked].min()) if marked.any() else None,
         discoveries_near=int((marked & near).sum()),
         range=span,
+        gyri=gyri_around(context.gyri, lesion.mask, lesion.affine) if context.gyri else None,
     )
 
 
@@ -135,14 +137,16 @@ def derive_findings(
         return files
 
     distance = context.lesion.distance if context.lesion else None
-    moved = moved_at(context.runs, field.points)
+    cortex, moved = context.cortex, moved_at(context.runs, field.points)
+    template, depth = (cortex.template, cortex.depth) if cortex else (None, None)
+    place = Whereabouts(distance, context.gyri, context.doubts, template, depth, moved)
     with workers_for(threads) as workers:
         clusters, files = workers.both(
-            lambda: cluster_table(field, marked, distance, context.atlas, fit.run_scores, moved),
+            lambda: cluster_table(field, marked, place, fit.run_scores),
             write_maps,
         )
         sides, laterality = _laterality(field, clear, context, decision.threshold, workers)
-    curve, lesion = _near_lesion(field, context.lesion, marked, options.lesion_margin)
+    curve, lesion = _near_lesion(field, context, marked, options.lesion_margin)
 
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
     if sides:
@@ -176,7 +180,8 @@ def derive_findings(
         label_counts=dict(zip(labels.LABELS[1:], counts[1:], strict=True)),
         laterality=laterality,
         lesion=lesion,
-        atlas=context.atlas.name if context.atlas else None,
+        atlas=context.gyri.name if context.gyri else None,
+        atlas_likeness=cortex.likeness if cortex else None,
         comparison=comparison,
         quality=quality or None,
         registration=context.registration,

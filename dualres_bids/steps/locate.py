@@ -5,16 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clinical.clusters import Atlas
 from ..clinical.laterality import Midline, find_midline
-from ..clinical.parcellation import coverage
+from ..clinical.parcellation import Legend, parcellation_at
 from ..clinical.sides import is_lopsided
 from ..clinical.underlay import covers, underlay_of
 from ..datasets.surroundings.templates import Templates
 from ..errors import DataError
 from ..files import PathLike
 from ..geometry.brain import brain_mask
-from ..geometry.grids import Volume, apply_affine, lookup
+from ..geometry.grids import Volume, apply_affine
 from ..geometry.inside_head import Head
 from ..geometry.register_to_anatomy import Anatomy
 from ..geometry.rigid import displacement
@@ -38,6 +37,7 @@ from ..records.quality import Registration
 from ..records.store import load, load_context, save
 from ..resources import workers_for
 from . import Results
+from .naming import with_cortex
 from .regions import with_lesion, with_parcellation, with_region
 from .site import Site, Surroundings, description_of, is_shown, renoticed
 
@@ -147,9 +147,16 @@ def _with_anatomy(context: Context, site: Site, image: Image, registered: bool) 
         text = f"The placement of the maps on {name} was not checked; look at it in the report."
         notices.append(Notice(Code.PLACEMENT_UNCHECKED, text))
     context = replace(
-        context, underlay=underlay, reference=reference, anatomy=grid, placement=placement
+        context,
+        underlay=underlay,
+        reference=reference,
+        anatomy=grid,
+        placement=placement,
+        cortex=None,
     )
-    return renoticed(context, (*_ABOUT_ANATOMY, Code.PLACEMENT_UNCHECKED), *about(notices, name))
+    outdated = *_ABOUT_ANATOMY, Code.PLACEMENT_UNCHECKED, Code.NAMES_WITHHELD
+    context = renoticed(context, outdated, *about(notices, name))
+    return with_cortex(context, site, image, site.labelled) if site.labelled else context
 
 
 def _hemispheres(site: Site, space: str | None, given: Surroundings) -> Hemispheres | Withheld:
@@ -178,9 +185,9 @@ def _with_template(context: Context, site: Site, space: str) -> Context:
             missing.append("template")
     if atlas := templates.atlas():
         name, image, names = atlas
-        labels = np.rint(lookup(image.data, image.affine, points)).astype(np.int16)
-        covered = coverage(replace(image, data=np.rint(image.data)), names, True, site.data.fine)
-        context = replace(context, atlas=Atlas(name, names, labels, covered))
+        image = replace(image, data=np.rint(image.data).astype(np.int16))
+        parts = parcellation_at(name, image, Legend(names, names, True), points, site.data.fine)
+        context = replace(context, atlas=parts.gyri and replace(parts.gyri, covered=parts.covered))
     else:
         missing.append("atlas")
     text = (
@@ -233,7 +240,11 @@ def _out_to_lesion(context: Context, lesion: Lesion, site: Site, anatomy: Image)
 
 
 def locate_anatomy(
-    data_file: PathLike, out_dir: Path, given: Surroundings, context_file: PathLike | None = None
+    data_file: PathLike,
+    out_dir: Path,
+    given: Surroundings,
+    context_file: PathLike | None = None,
+    labelled_file: PathLike | None = None,
 ) -> Results:
     """Write the `Context` of prepared images or of a stored fit, or amend an earlier one."""
     data = load(data_file, Prepared)
@@ -244,14 +255,15 @@ def locate_anatomy(
         path = given.references[(data.numbers or [0])[0]] if given.references else given.reference
         reference = read_beside(path, xform).volume if path else None
         reference = reference and reference.moved(data.placement.matrix)
-        site = Site(data, points, anatomy, reference, bool(context_file))
+        site = Site(data, points, anatomy, reference, bool(context_file), labelled_file)
         if context_file:
             context = load_context(context_file, data)
             site = replace(site, reference=reference or _stored_reference(context))
-            if given.midline is not None:
-                context = replace(context, hemispheres=_hemispheres(site, context.space, given))
         else:
             context = _new_context(site, given)
+        if given.midline is not None:
+            hemispheres, by_user = _hemispheres(site, context.space, given), given.midline != "none"
+            context = replace(context, hemispheres=hemispheres, midline_given=by_user)
         if anatomy:
             context = _beside_anatomy(context, site, anatomy, given.registered)
         if site.reference and not context.underlay and covers(site.reference, points):

@@ -7,7 +7,15 @@ from pathlib import Path
 
 from ..clinical.labels import CREDIBLE_SETS, LABELS
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import OUTPUTS, Names, run_stem, sidecar, stem_of, table_beside
+from ..datasets.layout.names import (
+    ANATOMY_OUTPUTS,
+    OUTPUTS,
+    Names,
+    run_stem,
+    sidecar,
+    stem_of,
+    table_beside,
+)
 from ..files import PathLike, publish, writing
 from ..records.codec import encode
 from ..records.findings import Provenance, Summary
@@ -128,6 +136,24 @@ def remove_unused_fields(subject_folder: Path) -> None:
                     path.unlink()
 
 
+def _about_anatomy(
+    made: Sequence[PathLike], names: Names, image: str
+) -> tuple[dict[Path, Path | bytes], list[Path]]:
+    """The files that were ``made`` of the anatomical ``image``, and all that there may be."""
+    contents: dict[Path, Path | bytes] = {
+        names.of_anatomy(image, path.name): path for path in map(Path, made)
+    }
+    possible = []
+    for output, (ending, meaning) in ANATOMY_OUTPUTS.items():
+        path = names.of_anatomy(image, ending)
+        possible += [path, sidecar(path), table_beside(path)]
+        if path in contents and names.model:
+            about = {"Description": meaning, "Sources": [image], "SpatialReference": image}
+            kind = {"Type": "Brain"} if output == "brain_mask" else {}
+            contents[sidecar(path)] = json_of(about | kind)
+    return contents, possible
+
+
 def _on_fine_run(origin: Provenance, summary: Summary) -> Provenance:
     """The maps have the grid of another run than the first, if that one was left out."""
     fine, reference = run_stem(summary.images[0].files[0]), origin.spatial_reference
@@ -141,6 +167,7 @@ def publish_fit(
     files: Mapping[str, PathLike],
     names: Names,
     provenance: Provenance,
+    anatomy_files: Sequence[PathLike] | None = None,
     first_level: Sequence[PathLike] = (),
     preprocessed: Sequence[PathLike] = (),
 ) -> Path:
@@ -148,6 +175,7 @@ def publish_fit(
 
     Outputs of an earlier run that this one lacks are removed, even if they are of another space.
     Without a ``fit`` among the files, only those that depend on the threshold are.
+    ``anatomy_files`` is ``None`` unless the anatomy was labelled anew.
     """
     summary = load(files["summary"], Summary)
     task = entities_in(names.prefix.name).get("task")
@@ -182,6 +210,9 @@ def publish_fit(
             earlier = (path.with_name(path.name.replace(ending, own)) for own in _OPTIONAL)
             optional += [each for own in earlier for each in (own, sidecar(own))]
     stale += [path for path in optional if path not in contents]
+    if anatomy_files is not None:
+        about, possible = _about_anatomy(anatomy_files, names, provenance.anatomy or "")
+        contents, stale = contents | about, stale + possible
     contents[names.path("summary")] = json_of(summary)
     publish(contents, names.path("summary"), stale)
     return names.path("summary")

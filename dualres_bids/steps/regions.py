@@ -9,15 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from ..clinical.lesion import lesion_distance, margin_points
-from ..clinical.parcellation import (
-    MOST_REGIONS,
-    Parcellation,
-    coverage,
-    freesurfer_names,
-    nearest_cortex,
-    parcellation_of,
-)
-from ..datasets.surroundings.parcellations import read_label_names
+from ..clinical.parcellation import MOST_REGIONS, Parcellation, parcellation_at
+from ..datasets.surroundings.parcellations import read_legend
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Volume, lookup, same_grid
@@ -115,7 +108,7 @@ def _renewed(
         if not found:
             raise
         value, notices = None, [Notice(Code.MASK_UNUSED, f"The {role} is not used. {error}")]
-    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED, Code.LESION_UNMEASURED]
+    outdated = [Code.MASK_UNUSED, Code.SPACE_ASSUMED, Code.LESION_UNMEASURED, Code.NO_KNOWN_REGIONS]
     return renoticed(context, outdated, *about(notices, Path(path).name), role=role), value
 
 
@@ -154,22 +147,15 @@ def _parcellation(
     volume, notices = _placed(context, site, "parcellation", image)
     if not volume:
         return None, notices
-    values = np.unique(volume.values)
-    known = freesurfer_names(values)
-    names = known or read_label_names(path, values)
-    labels = (
-        nearest_cortex(volume, site.points)
-        if known
-        else lookup(volume.data, volume.affine, site.points)
-    )
-    found = parcellation_of(path.name, labels, names, atlas=bool(known))
-    if not found:
-        raise DataError.at(
-            path,
-            f"it has over {MOST_REGIONS} regions, and they are neither FreeSurfer's nor "
-            "Harvard-Oxford's; give an image of only the regions that you want.",
+    legend = read_legend(path, np.unique(volume.values))
+    found = parcellation_at(path.name, volume, legend, site.points, site.data.fine)
+    if not found.names:
+        text = (
+            f"The parcellation {path.name} names the areas, but has none of the known regions of "
+            f"laterality; for sides by its own, give an image of up to {MOST_REGIONS} regions."
         )
-    if not found.regions.any():
+        notices.append(Notice(Code.NO_KNOWN_REGIONS, text))
+    if not (found.gyri.labels if found.gyri else found.regions).any():
         raise DataError.at(
             path,
             "its regions hold no analysed voxel, so it is probably in another space; give it in "
@@ -185,7 +171,7 @@ def _parcellation(
                 f"the left label of {name} lies to the right of the right one, so the names or "
                 "the images are mirrored; check the names of the labels, and both headers.",
             )
-    return replace(found, covered=coverage(volume, names, bool(known), site.data.fine)), notices
+    return found, notices
 
 
 def with_parcellation(context: Context, site: Site, path: PathLike, found: bool) -> Context:

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..files import PathLike
 from ..geometry.grids import Array, Volume
 from ..images.nifti import Image
-from ..images.spaces import PATIENT, is_native
+from ..images.spaces import PATIENT, is_native, is_template
 from ..notices import Code, Notice
 from ..options.stages import PlaceOptions
 from ..records.context import Context
@@ -34,6 +34,11 @@ class Surroundings(PlaceOptions):
     references: Sequence[PathLike | None] | None = None
 
     @property
+    def can_be_named(self) -> bool:
+        """Whether there is a patient's anatomy to label. A template has TemplateFlow's atlas."""
+        return bool(self.anat) and not is_template(self.space)
+
+    @property
     def files(self) -> list[Path]:
         """The files that are named."""
         given = self.reference, self.anat, self.lesion_mask, self.laterality_mask, self.parcellation
@@ -44,7 +49,8 @@ class Surroundings(PlaceOptions):
 class Site:
     """The fit's images, the positions (n, 3) of its voxels, and the images that go with them.
 
-    A ``stored`` fit has a context already, which a wrong image must not spoil.
+    A ``stored`` fit has a context already, which a wrong image must not spoil. ``labelled`` is the
+    record of what the atlas shows of the anatomy.
     """
 
     data: Prepared
@@ -52,6 +58,7 @@ class Site:
     anatomy: Image | None
     reference: Volume | None
     stored: bool
+    labelled: PathLike | None = None
 
     def space(self, context: Context) -> str | None:
         """The space of the ``points``, as far as it is known."""

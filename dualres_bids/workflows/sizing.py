@@ -85,6 +85,11 @@ def size_registration(node: Node, job: Job, allowance: Allowance) -> None:
     _assign(node, 2e8 + 30 * sum(map(math.prod, grids)), 1, allowance)
 
 
+def size_labels(node: Node, anatomy: Path, allowance: Allowance) -> None:
+    """Size the labelling of an anatomical image."""
+    _assign(node, 4e8 + 16 * math.prod(open_image(anatomy, True).grid), 1, allowance)
+
+
 def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allowance) -> None:
     """Size every node of a job's workflow."""
     grids = [each.geometry for each in job.runs]

@@ -1,5 +1,6 @@
 """One subject of the BIDS-App: first-level models, fits, derivatives and publication."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from ..datasets.sources.runs import Run
 from ..images.spaces import is_native, is_template
 from ..images.statistics import IS_Z
 from ..interfaces import FitFirstLevel
-from ..interfaces.app import Publish
+from ..interfaces.app import LabelFound, Publish
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, PlaceOptions
 from ..records.codec import encode
@@ -23,7 +24,7 @@ from ..stages import stages_for
 from ..steps.site import Surroundings
 from .graph import Output, add_stages, merged, node_name, same
 from .raw import Preprocessing
-from .sizing import Allowance, size_first_level, size_job
+from .sizing import Allowance, size_first_level, size_job, size_labels
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Recipe:
     allowance: Allowance
     dof: float | None = None
     space_named: bool = False
+    language: Sequence[str] = ()
 
 
 def _provenance(job: Job, recipe: Recipe) -> Provenance:
@@ -56,6 +58,7 @@ def _provenance(job: Job, recipe: Recipe) -> Provenance:
         spatial_reference=None if is_template(space) else reference,
         first_level=model if runs[0].events else None,
         title=title_of(job.name, job.task_name),
+        language=job.is_among(recipe.language) if recipe.language else None,
     )
 
 
@@ -111,6 +114,18 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
         workflow.connect(*made[output], publish, output)
     size_job(workflow, job, options, recipe.allowance)
     return workflow
+
+
+def _connect_names(workflow: Workflow, own: Workflow, place: Surroundings, recipe: Recipe) -> None:
+    """Give a job the labels of its anatomy. Jobs with the same images share that node."""
+    given = {key: getattr(place, key) for key in ("anat", "lesion_mask", "lesion_transform")}
+    files = {key: str(path) for key, path in given.items() if path}
+    name = node_name(f"label_{zlib.crc32(repr(files).encode()):08x}")
+    if not (node := workflow.get_node(name)):
+        interface = LabelFound(**files, lesion_found=place.lesion_found, xform=recipe.options.xform)
+        size_labels(node := Node(interface, name), Path(files["anat"]), recipe.allowance)
+    workflow.connect(node, "labelled_file", own, "locate.labelled_file")
+    workflow.connect(node, "anatomy_files", own, "publish.anatomy_files")
 
 
 def _first_level_node(run: Run, contrasts: dict[str, dict[str, float]], recipe: Recipe) -> Node:
@@ -177,6 +192,8 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
     for job in jobs:
         own = _init_job_wf(job, recipe)
         workflow.add_nodes([own])
+        if recipe.options.names and (place := _surroundings(job, recipe)).can_be_named:
+            _connect_names(workflow, own, place, recipe)
         if not job.runs[0].run.events:
             continue
         fields = "zmaps", "noise_maps", "run_files", "contrast_notices"

@@ -63,6 +63,20 @@ OUTPUTS = {
     "pdf": ("desc-{d}_report.pdf", ""),
     "summary": ("desc-{d}_summary.json", ""),
 }
+#: The same for what is known of the anatomical image, which all of a subject's fits share.
+ANATOMY_OUTPUTS = {
+    "parcellation": ("desc-cerebra_dseg.nii.gz", "The CerebrA atlas, in FreeSurfer's numbers"),
+    "uncertain": ("desc-uncertain_dseg.nii.gz", "Where the atlas's name or side is uncertain"),
+    "brain_mask": ("desc-brain_mask.nii.gz", "The brain"),
+    "to_template": (
+        "from-T1w_to-MNI152NLin2009cSym_mode-image_xfm.nii.gz",
+        "ITK displacement field that moves images to the template",
+    ),
+    "from_template": (
+        "from-MNI152NLin2009cSym_to-T1w_mode-image_xfm.nii.gz",
+        "ITK displacement field that moves images from the template",
+    ),
+}
 #: Under a prefix an output goes by its key, but for these.
 _PLAIN = {
     "pdf": "report",
@@ -105,6 +119,17 @@ class Names:
         if output == "report":
             folder = self.subject_folder / "figures"
         return folder / f"{start}_{re.sub(r'{(.+?)}', fill, bids)}"
+
+    def of_anatomy(self, image: str, ending: str) -> Path:
+        """Where a file about the fit's anatomical ``image``, a path or a URI, goes."""
+        if self.model is None:
+            return self.prefix.with_name(f"{self.prefix.name}_{ending}")
+        own = image.rpartition("/")[2]
+        parts = (own if own.startswith("sub-") else self.prefix.name).split("_")
+        kept = ("ses-", "acq-", "ce-", "rec-", "run-") if own.startswith("sub-") else ("ses-",)
+        start = [self.subject_folder.name, *(part for part in parts if part.startswith(kept))]
+        session = [part for part in start if part.startswith("ses-")]
+        return self.subject_folder.joinpath(*session, "anat", "_".join([*start, ending]))
 
     def standard_path(self, output: str) -> Path | None:
         """Where a copy of a mask or label map goes, under a name of BIDS, without ``contrast-``."""

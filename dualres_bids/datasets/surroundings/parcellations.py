@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-import numpy as np
-
-from ...clinical.parcellation import MOST_REGIONS
+from ...clinical import freesurfer
+from ...clinical.parcellation import MOST_REGIONS, Legend
 from ...errors import DataError
 from ...geometry.grids import Array
 from ...text import read_table
@@ -39,25 +38,38 @@ def find_parcellation(index: Index, run: Run, anatomy: Anatomy) -> Path | None:
     return next((entry.path for entry in nearest(entries, run)), None)
 
 
-def read_label_names(image: Path, values: Array) -> dict[int, str]:
-    """The name of each of ``values``, from the table beside the image. Else they are numbered."""
-    path = table_beside(image)
-    if not path.exists():
-        if len(values) > 2 * MOST_REGIONS:
-            raise DataError.at(
-                image,
-                f"it has {len(values)} labels, and they are not those of FreeSurfer's aparc+aseg; "
-                f"name them in {path.name} beside it, with the columns index and name.",
-            )
-        return {int(value): f"region {value}" for value in values}
+def _read_names(path: Path) -> dict[int, str]:
     table = read_table(path)
     numbers = table.numbers("index")
     if "name" not in table.columns:
         raise DataError.at(path, "there is no column 'name'; give the columns index and name.")
-    names: dict[float, str] = {}
+    names: dict[int, str] = {}
     for line, number, name in zip(table.lines, numbers, table.columns["name"], strict=True):
-        if not np.isfinite(number) or not name or names.setdefault(number, name) != name:
+        if (
+            not float(number).is_integer()
+            or not name
+            or names.setdefault(int(number), name) != name
+        ):
             raise DataError.at(path, f"line {line} needs a name, and an index of its own.")
-    if missing := [value for value in values if value not in names]:
-        raise DataError.at(path, f"the image's label {missing[0]} has no row; add one.")
-    return {int(value): names[value] for value in values}
+    return names
+
+
+def read_legend(image: Path, values: Array) -> Legend:
+    """What ``values`` stand for. Numbers choose an atlas only if no table says otherwise."""
+    path, known = table_beside(image), freesurfer.names_by_number(values)
+    table = _read_names(path) if path.exists() else {}
+    named = {value: table[value] for value in values.tolist() if value in table}
+    if known and freesurfer.agrees(named, known):
+        return Legend(known, freesurfer.PLAIN if known is freesurfer.NAMES else named, atlas=True)
+    if path.exists():
+        if missing := [value for value in values if value not in table]:
+            raise DataError.at(path, f"the image's label {missing[0]} has no row; add one.")
+        return Legend.of(named)
+    if len(values) > MOST_REGIONS:
+        raise DataError.at(
+            image,
+            f"it has {len(values)} labels, which are not those of FreeSurfer's aparc+aseg or "
+            f"aparc.a2009s+aseg; give one of these, or name them in {path.name} beside it, with "
+            "the columns index and name.",
+        )
+    return Legend.of({value: f"region {value}" for value in values.tolist()})

@@ -9,7 +9,7 @@ from ...files import publish, require_writable, writing
 from .folders import MAKER, read_header
 from .series import Series
 
-_OWN_FOLDER = r"mr-\d+|segmentation|captures|report"
+_OWN_FOLDER = r"mr-\d+|segmentation|captures|surface|report"
 #: What file managers, and our own interrupted runs, leave behind.
 _LITTER = r"\.DS_Store|\._.*|Thumbs\.db|\.partial-.*"
 

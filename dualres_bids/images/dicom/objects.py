@@ -103,6 +103,23 @@ def captures(
         yield made
 
 
+def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[Dataset]:
+    """A secondary capture of each picture, which lies in no plane and has no scale."""
+    for number, picture in enumerate(pictures, start=1):
+        made = study.instance(
+            uid.SecondaryCaptureImageStorage,
+            label,
+            number,
+            Modality="MR",
+            ImageType=_DERIVED,
+            ConversionType="WSD",
+            BurnedInAnnotation="NO",
+            PatientOrientation=None,
+        )
+        made.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
+        yield made
+
+
 def document(study: Study, label: Label, pdf: bytes) -> Dataset:
     """An encapsulated PDF, which names the patient."""
     return study.instance(
