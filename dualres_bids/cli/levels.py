@@ -144,7 +144,7 @@ def _execute(
     warners = {job.name: Warner(job.name) for job in jobs}
     with nullcontext(args.work_dir) if args.work_dir else scratch() as work:
         done = run_subjects(plans, recipe, execution, work, warners)
-        # A run that failed must leave no trace, so repeats that were realigned to it start anew.
+        # A run that failed must leave no trace, so repeats that were placed by it start anew.
         again = {
             subject: replace(plan, jobs=anew)
             for subject, plan in plans.items()
