@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, voxel_edges
+from .grids import Array, Volume, voxel_edges, voxel_volume
 from .resampling import flattened
 
 #: Tissue has this share of the brightness of the brain around it.
 _BRIGHT = 0.5
-_SHADING_MM = 20.0
+_SHADING_MM, _LEAST_ML = 20.0, 10.0
 #: Bridges from the brain to the scalp and the eyes are thinner than twice this.
 _BRIDGE_MM = 6.0
 #: Speckle departs from its neighbours by over this share of an image's range.
@@ -45,6 +45,11 @@ def brain_mask(reference: Volume) -> Array:
         if not (mask := without_bridges(bright, edges)).any():
             break
     return mask
+
+
+def is_a_brain(mask: Array, affine: Array) -> bool:
+    """Whether a `brain_mask` is large enough for any part of one."""
+    return bool(mask.sum() * voxel_volume(affine) >= 1000 * _LEAST_ML)
 
 
 def evenly_lit(head: Volume) -> Volume:

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import IO, cast
 
@@ -77,6 +78,10 @@ class Stored:
         """The axis along which the slices were taken, if the header says."""
         known = isinstance(self.header, nib.Nifti1Header)
         return cast(nib.Nifti1Header, self.header).get_dim_info()[2] if known else None
+
+    def first_volumes(self, count: int) -> list[Array]:
+        """Up to ``count`` of the `volumes`, with zero for what is not finite."""
+        return [np.nan_to_num(v, posinf=0, neginf=0) for v in islice(self.volumes(), count)]
 
     def volumes(self) -> Iterator[Array]:
         """Each volume as float32, in the stored axis order.

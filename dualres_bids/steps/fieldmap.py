@@ -3,7 +3,6 @@
 import math
 import zlib
 from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +15,8 @@ from ..datasets.layout.names import sidecar, stem_of
 from ..datasets.surroundings.fieldmaps import in_brief
 from ..errors import DataError, MissingInputError, ParameterError
 from ..files import PathLike, scratch, write_bytes
-from ..geometry.brain import brain_mask
-from ..geometry.grids import Array, Volume, grid_points, same_grid, voxel_edges, voxel_volume
+from ..geometry.brain import brain_mask, is_a_brain
+from ..geometry.grids import Array, Volume, grid_points, same_grid, voxel_edges
 from ..geometry.resampling import interpolate
 from ..images.formats import open_image
 from ..images.headers import read_geometry
@@ -35,7 +34,7 @@ from . import Results
 KINDS = {"phasediff": 1, "phases": 2, "fieldmap": 1, "opposed": 2}
 #: The middle 90% of a real head's field span over so many Hz, and under so many.
 _LEAST_HZ, _MOST_HZ = 5.0, 1500.0
-_UNWEIGHTED, _AVERAGED, _LEAST_BRAIN_ML = 100, 11, 10.0
+_UNWEIGHTED, _AVERAGED = 100, 11
 
 
 def gradients_of(image: PathLike) -> Path:
@@ -49,7 +48,7 @@ def _echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, Readou
     geometry = read_geometry(image, xform)
     frame, affine = frame_of(image, geometry)
     readout = read_readout(keys, path, geometry.shape).inward(frame.orientation)
-    volumes = [np.nan_to_num(v, posinf=0, neginf=0) for v in islice(image.volumes(), EARLY_VOLUMES)]
+    volumes = image.first_volumes(EARLY_VOLUMES)
     if (table := gradients_of(path)).exists():
         try:
             weights = [float(word) for word in read_text(table).split()]
@@ -66,7 +65,7 @@ def _echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, Readou
 
 def _with_brain(image: Volume, path: PathLike) -> Volume:
     brain = brain_mask(image)
-    enough = brain.sum() * voxel_volume(image.affine) >= 1000 * _LEAST_BRAIN_ML
+    enough = is_a_brain(brain, image.affine)
     if not enough or min(brain.shape) < 3 or np.mean(image.data < 0) > 0.2:
         raise DataError.at(path, "no brain was found in it; give a magnitude image of the head.")
     return Volume(image.data, brain, image.affine)

@@ -1,6 +1,5 @@
 """A raw run's reference image, and the brain in it."""
 
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +9,8 @@ from ..datasets.design.designs import require_volumes
 from ..datasets.layout.names import run_stem
 from ..errors import DataError
 from ..files import PathLike, scratch
-from ..geometry.brain import brain_mask
-from ..geometry.grids import Array, same_grid, voxel_edges, voxel_volume
+from ..geometry.brain import brain_mask, is_a_brain
+from ..geometry.grids import Array, same_grid, voxel_edges
 from ..geometry.register_alike import warp_between
 from ..images.formats import open_image
 from ..images.headers import read_geometry
@@ -26,7 +25,6 @@ _NEAR_MM, _ALIKE = 6.0, 0.65
 #: Nor may a tenth of its brain be distorted otherwise by so many mm.
 _WARP_MM = 1.0
 _DEPTH_MM = 6.0
-_LEAST_BRAIN_ML = 10.0
 
 
 def _is_near(own: Array, other: Image, affine: Array, job: Niimath) -> bool:
@@ -60,7 +58,7 @@ def estimate_reference(
     require_volumes(bold_file, len(image.blocks))
     geometry = read_geometry(image, xform)
     frame, edges = frame_of(image, geometry)[0], voxel_edges(geometry.affine)
-    volumes = [np.nan_to_num(v, posinf=0, neginf=0) for v in islice(image.volumes(), EARLY_VOLUMES)]
+    volumes = image.first_volumes(EARLY_VOLUMES)
     if np.mean(volumes[-1] < 0) > 0.2:
         raise DataError.at(
             bold_file,
@@ -87,7 +85,7 @@ def mask_brain(reference_file: PathLike, out_dir: PathLike, xform: str) -> dict[
     """Write the mask of where a BOLD reference image has brain with signal."""
     image = read_image(reference_file, xform, average=True)
     mask = brain_mask(image.volume)
-    if mask.sum() * voxel_volume(image.volume.affine) < 1000 * _LEAST_BRAIN_ML:
+    if not is_a_brain(mask, image.volume.affine):
         raise DataError.at(reference_file, "no brain was found in it; give a BOLD run of a head.")
     path = Path(out_dir, f"{run_stem(reference_file)}_desc-brain_mask.nii.gz")
     return {"mask": image.frame.write(path, mask, "dualres brain mask")}

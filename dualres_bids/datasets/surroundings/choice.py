@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +41,7 @@ def _held(_: Index, image: Path, bold: Path, xform: str) -> float:
     """The share of a run's brain that an image holds, or 0 if the two do not register."""
     try:
         series, anatomy = open_image(bold, series=True), read_beside(image, xform).volume
-        data = np.nan_to_num(np.median(list(islice(series.volumes(), 15)), axis=0))
+        data = np.median(series.first_volumes(15), axis=0)
         run = Volume(data, data != 0, read_geometry(series, xform).affine)
         run = Volume(data, brain_mask(run), run.affine)
         if not run.mask.any() or anatomy.data.max() <= max(anatomy.data.min(), 0):
