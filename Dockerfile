@@ -14,6 +14,7 @@ RUN python3 -m venv /opt/dualres \
 # 0 builds without the templates, and so without access to TemplateFlow.
 ARG FETCH_TEMPLATES=1
 RUN /opt/dualres/bin/python -c "import templateflow" \
+    && test -s /opt/dualres/lib/python3*/site-packages/dualres_bids/datasets/cerebra/T1w.nii.gz \
     && if [ "$FETCH_TEMPLATES" != 0 ]; then \
         /opt/dualres/bin/python -c "from dualres_bids.datasets.surroundings import templates; templates.fetch_bundled()"; \
     fi \

@@ -16,6 +16,7 @@ nav:
       - reading.md
       - marks.md
       - laterality.md
+      - names.md
       - quality.md
       - exams.md
       - dicom.md
@@ -38,6 +39,7 @@ nav:
           - validation.md
           - exam-validation.md
           - distortion-validation.md
+          - names-validation.md
           - paper-method.md
           - reproduction.md
   - For contributors:

@@ -158,4 +158,5 @@ def rows(path):
 
 
 def codes(summary):
-    return {notice["Code"] for notice in summary["Notices"]}
+    """Those of a summary's warnings, less the one that every simulated head gets."""
+    return {notice["Code"] for notice in summary["Notices"]} - {"names-withheld"}

@@ -18,15 +18,17 @@ from .warps import Warp, deformation
 
 #: The blur in mm and the number of samples of the affine search's two levels.
 _COARSE, _FINE = (4.0, 3_000), (2.0, 20_000)
-#: The search starts from these heights in mm and nods in radians, at a usual brain's size.
-_HEIGHTS, _NODS, _USUAL_SIZE = (-15, 10), (-0.45, 0, 0.45), 0.92
+#: The search starts from these heights in mm and nods in radians, with a usual brain's size,
+#: and without a nod also with a small one.
+_HEIGHTS, _NODS, _USUAL_SIZE, _SMALL_SIZE = (-15, 10), (-0.45, 0, 0.45), 0.92, 0.75
 #: A brain's size along any axis, over the template's.
 _SIZES = 0.6, 1.2
 #: The image must be this long in mm, have no larger voxels, and hold this share of the brain.
 _SHORTEST_MM, _COARSEST_MM, _LEAST_SEEN = 90.0, 4.0, 0.75
 #: The least correlation of the images' detail: before the deformation, after it, and locally.
-FOUND, MATCHED, _LOCALLY = 0.2, 0.55, 0.3
-_DETAIL_MM, _LOCAL_MM = 8.0, 8.0
+_FOUND, _MATCHED, _LOCALLY = 0.2, 0.6, 0.3
+#: The scales of that detail. After the deformation it is the folds, which a blurred image lacks.
+_DETAIL_MM, _FOLDS_MM, _LOCAL_MM = 8.0, 3.0, 8.0
 #: The deformation follows the skull too, which keeps the brain's edge from the scalp.
 _AROUND_MM = 14.0
 #: Tissue is doubtful where the warp changes its volume by more than this factor.
@@ -81,24 +83,30 @@ def _affine(head: Volume, template: Volume) -> Array:
     )
     if len(body) < 1000:
         raise MismatchError("no head was found in it")
-    centre = body[body[:, 2] > body[:, 2].max() - 120].mean(axis=0)  # The rest is the neck.
     near = replace(template, mask=ndimage.binary_dilation(template.mask, iterations=2))
     coarse, fine = (
         Level.of_brightness(near, sigma, count, brightness(source, sigma))
         for source, (sigma, count) in ((rough, _COARSE), (head, _FINE))
     )
-    centred = np.diag([_USUAL_SIZE] * 3 + [1.0])
-    centred[:3, 3] = centre - _USUAL_SIZE * template.points.mean(axis=0)
-    starts = (rigid_matrix(np.r_[0, 0, z, nod, 0, 0], centre) for z in _HEIGHTS for nod in _NODS)
-    ends = sorted((coarse.climb(each @ centred) for each in starts), key=lambda end: -end[0])
+    middle = template.points.mean(axis=0)
+
+    def start(height: float, nod: float, size: float) -> Array:
+        centre = body[body[:, 2] > body[:, 2].max() - 130 * size].mean(axis=0)  # Without the neck.
+        centred = np.diag([size, size, size, 1.0])
+        centred[:3, 3] = centre - size * middle
+        return rigid_matrix(np.r_[0, 0, height, nod, 0, 0], centre) @ centred
+
+    poses = [*((nod, _USUAL_SIZE) for nod in _NODS), (0, _SMALL_SIZE)]
+    starts = (start(height, *pose) for height in _HEIGHTS for pose in poses)
+    ends = sorted(map(coarse.climb, starts), key=lambda end: -end[0])
     best = max((coarse.climb(each, rigid=False) for _, each in ends[:3]), key=lambda end: end[0])
     return fine.climb(best[1], rigid=False)[1]
 
 
-def _details(images: tuple[Array, Array], where: Volume) -> list[Array]:
+def _details(images: tuple[Array, Array], where: Volume, sigma: float = _DETAIL_MM) -> list[Array]:
     """Each image less its average around each place, in the mask of ``where``."""
     parts = [replace(where, data=data * where.mask) for data in images]
-    return [(part.data - smooth(part, _DETAIL_MM)) * where.mask for part in parts]
+    return [(part.data - smooth(part, sigma)) * where.mask for part in parts]
 
 
 def _correlation(own: Array, other: Array) -> float:
@@ -132,7 +140,7 @@ def register_to_template(image: Volume, lesion: Array, template: Volume) -> Norm
     inner = replace(template, mask=ndimage.binary_erosion(template.mask, iterations=2))
     brain_only = template.data * template.mask / np.median(template.values)
     usable = replace(inner, mask=inner.mask & seen & ~hidden)
-    if _correlation(*_details((np.minimum(lit, 1.4), brain_only), usable)) < FOUND:
+    if _correlation(*_details((np.minimum(lit, 1.4), brain_only), usable)) < _FOUND:
         raise MismatchError(unlike)
     if (share := (seen & (lit > 0.05))[template.mask].mean()) < _LEAST_SEEN:
         raise MismatchError(f"it holds only {share:.0%} of the brain")
@@ -145,10 +153,10 @@ def register_to_template(image: Volume, lesion: Array, template: Volume) -> Norm
     warp = Warp(grid, template.affine, deformation(fixed, moving, hidden | ~seen | beyond))
 
     usable = replace(inner, mask=(warp.pulled(inner.mask.astype("f4")) > 0.5) & seen & ~hidden)
-    own, other = _details((fixed, warp.pulled(brain_only)), usable)
-    if (likeness := _correlation(own, other)) < MATCHED:
+    images = fixed, warp.pulled(brain_only)
+    if (likeness := _correlation(*_details(images, usable, _FOLDS_MM))) < _MATCHED:
         raise MismatchError(f"its folds do not match the template's (likeness {likeness:.2f})")
-    stretch = warp.stretch
+    (own, other), stretch = _details(images, usable), warp.stretch
     strain = smooth(replace(usable, data=np.log(stretch.clip(0.01)) * usable.mask), 4.0)
     poor = (_locally(own, other, template) < _LOCALLY) | (np.abs(strain) > np.log(_STRAINED))
     return Normalisation(warp, likeness, level, flat, poor | (stretch <= 0) | ~seen)

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..clinical.field import Field
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA, UNCERTAIN
+from ..clinical.parcellation import LANGUAGE_REGIONS
 from ..clinical.sides import Side, side_of
 from ..clinical.underlay import Underlay
 from ..datasets.layout.names import Names, fits_of
-from ..datasets.layout.titles import title_of
+from ..datasets.layout.titles import sounds_like_language, title_of
 from ..errors import DataError, DualresError
 from ..files import PathLike
 from ..geometry.grids import Array
@@ -74,6 +75,18 @@ class Result:
         """As in the summary, which earlier releases wrote without them."""
         areas = self.context.areas if self.summary.clear_signal else []
         return [side_of(area, self.field, self.summary.threshold) for area in areas]
+
+    @property
+    def of_language(self) -> bool:
+        """What the user said of the task, or else what its title says."""
+        said = self.summary.provenance.language if self.summary.provenance else None
+        return sounds_like_language(self.title) if said is None else said
+
+    @property
+    def main_sides(self) -> list[Side]:
+        """The sides to mention. Language areas are for a language task, or by the user's atlas."""
+        asked = self.of_language or self.context.parcellation or self.context.atlas
+        return [side for side in self.sides if asked or side.region not in LANGUAGE_REGIONS]
 
     @property
     def grave(self) -> list[Notice]:

@@ -13,7 +13,10 @@ from ..records.context import Context, Hemispheres
 from ..records.results import Result
 from .distances import distance_words, place_words
 
-HEADER = "Area", "Volume", "Centre x, y, z (mm)", "Place", "To the lesion", "Runs that show it"
+HEADER = (
+    *("Area", "Volume", "Centre x, y, z (mm)", "The same in MNI"),
+    *("Place", "To the lesion", "Runs that show it"),
+)
 ABOUT = (
     "The centre is that of the tissue at half of the area’s own peak or more. Coordinates are the "
     "image’s own, so x = 0 need not be the midline. An area that only one run shows is less "
@@ -35,6 +38,7 @@ class AreaRow:
     area: str
     volume: str = ""
     centre: str = ""
+    template: str = ""
     place: str = ""
     lesion: str = ""
     runs: str = ""
@@ -140,7 +144,8 @@ def _row(area: Cluster, result: Result) -> AreaRow:
     return AreaRow(
         area="activated" if area.sign == "positive" else "deactivated",
         volume=volume_words(area),
-        centre=place_words(centre) + (f" (MNI {template})" if template else ""),
+        centre=place_words(centre),
+        template=template,
         place="; ".join(filter(None, _place(area, centre, result.context))),
         lesion=distance_words(distance, lesion) if lesion and distance is not None else "",
         runs=runs_words(area),

@@ -166,7 +166,7 @@ def region_name(side: Side, result: Result) -> str:
 def _side(result: Result) -> Cell:
     if not result.usable:
         return Cell("Not given")
-    regions, sides = result.sides, result.context.sides
+    regions, sides = result.main_sides, result.context.sides
     if isinstance(sides, Withheld):
         unknown = "the scan’s files do not tell left from right"
         text, details = (

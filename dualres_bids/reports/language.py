@@ -1,6 +1,5 @@
 """Whether a patient's language tasks name the same side."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,12 +13,6 @@ ABOUT = (
     "These were taken for language tasks; the app’s --language chooses others. A task that failed "
     "is left out. Agreement does not prove dominance: a lesion can silence a side in every task."
 )
-#: How the words in the title of a language task start.
-_STARTS = (
-    *("langua", "langag", "sprach", "speech", "verb", "word", "sentence", "naming", "fluency"),
-    *("story", "stories", "rhym", "reading", "listen", "semantic", "phono", "antonym", "synonym"),
-    *("noun", "comprehen"),
-)
 
 
 @dataclass(frozen=True)
@@ -28,14 +21,6 @@ class Agreement:
 
     tasks: list[str]
     rows: list[tuple[str, list[str], str]]
-
-
-def is_language(result: Result) -> bool:
-    """What the user said of the task, or else what its title says."""
-    origin = result.summary.provenance
-    if origin and origin.language is not None:
-        return origin.language
-    return any(word.startswith(_STARTS) for word in re.findall(r"\w+", result.title.lower()))
 
 
 def verdict(sides: Sequence[Side]) -> str:
@@ -52,7 +37,7 @@ def verdict(sides: Sequence[Side]) -> str:
 
 def agreement(results: Sequence[Result]) -> Agreement | None:
     """The table of the usable language tasks, if there are several."""
-    tasks = [result for result in results if result.usable and is_language(result)]
+    tasks = [result for result in results if result.usable and result.of_language]
     known = [{side.region: side for side in result.sides} for result in tasks]
     regions = [name for name in (*LANGUAGE_REGIONS, WHOLE_BRAIN) if any(name in k for k in known)]
     regions += dict.fromkeys(  # The user's own regions are for the user to judge.

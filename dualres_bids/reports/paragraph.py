@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 from ..clinical.clusters import Cluster
-from ..clinical.parcellation import LANGUAGE_REGIONS
 from ..notices import HEADINGS
 from ..records.results import Result
 from . import briefing
 from .areas import depth_words, gyri_words, lesion_places, listed, source_of_names, volume_words
-from .language import agreement, is_language
+from .language import agreement
 
 #: So many of a task's largest areas are described.
 _AREAS = 3
@@ -35,10 +34,9 @@ def _task(result: Result, row: briefing.Row) -> Iterator[str]:
         if areas[1:]:
             lead = f"the largest of {len(areas)} areas have" if areas[_AREAS:] else "the areas have"
         yield f"{lead} {'; '.join(map(_area, areas[:_AREAS]))}"
-    wanted = [s for s in result.sides if is_language(result) or s.region not in LANGUAGE_REGIONS]
     sides = [
         f"{briefing.region_name(side, result)}, {briefing.side_words(side)}"
-        for side in wanted
+        for side in result.main_sides
         if side.side
     ]
     yield f"side: {'; '.join(sides)}" if sides else "no side is given"

@@ -185,7 +185,7 @@ def _language(results: Sequence[Result]) -> list[Flowable]:
 
 
 def _areas(brief: Briefing) -> list[Flowable]:
-    widths = 0.14, 0.11, 0.085, 0.15, 0.3, 0.095, 0.12
+    widths = 0.11, 0.11, 0.08, 0.13, 0.13, 0.25, 0.095, 0.095
     shares = dict(zip(("Task", *areas.HEADER), widths, strict=True))
     return _table(
         "Areas", shares, _by_task((r.task.text, r.areas) for r in brief.rows), areas.ABOUT

@@ -9,10 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from .adaptive import Adaptive
 from .distortion import Distortion
+from .names import Names
 from .paper import Paper
 from .raw import Raw
 
-METHODS = {each.method: each for each in (Adaptive, Paper, Raw, Distortion)}
+METHODS = {each.method: each for each in (Adaptive, Paper, Raw, Distortion, Names)}
 
 
 def main():

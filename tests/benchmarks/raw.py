@@ -88,7 +88,8 @@ class Raw(Benchmark):
             protocol.write(subject / f"func/sub-01_task-t_acq-{acq}", head, positions, rng, "words")
         return subject.parent
 
-    def _app(self, name, root, *options):
+    def _app(self, name, root, *options, names=False):
+        options = options if names else (*options, "--no-names")  # They have a part of their own.
         out = self.folder / f"out{len(self.yardstick.samples)}"
         usage = command("dualres-bids", root, out, "participant", "--nprocs", 2, *options)
         assert next(out.rglob("*navigation_dseg.nii.gz"))
@@ -111,6 +112,7 @@ class Raw(Benchmark):
         """The seconds of each kind of node, summed over the runs."""
         work, self.stages = self.folder / "work", Counter()
         line = [root, self.folder / "nodes", "participant", "--nprocs", 2, "-w", work, *options]
+        line.append("--no-names")
         command("dualres-bids", *line)
         for path in sorted(work.rglob("result_*.pklz"), key=lambda path: path.stat().st_mtime):
             if not path.parent.name.startswith("sub-"):  # Those only make lists.

@@ -19,4 +19,5 @@ def test_a_new_environment_runs_the_demo(source, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     run(tmp_path / "env/bin/pip", "install", package, cwd=tmp_path)
     assert "2 of 2" in run(tmp_path / "env/bin/dualres", "demo", "demo", cwd=tmp_path)
+    assert list((tmp_path / "env").glob("lib/*/site-packages/dualres_bids/*/cerebra/COPYING"))
     assert "startScene" in (tmp_path / "demo/out/sub-01.html").read_text()

@@ -76,4 +76,4 @@ def test_no_parser_or_interface_restates_an_option():
             if field in declared:
                 assert trait.desc == declared[field].help
                 seen.add(field)
-    assert declared.keys() - seen == {"covariance", "compare", "report", "threads"}
+    assert declared.keys() - seen == {"covariance", "compare", "names", "report", "threads"}

@@ -43,7 +43,7 @@ def test_a_world_matrix_is_recognised_or_named(placed, tmp_path, form):
     guessed = placed(tmp_path / "x.txt")
     (remedy,) = re.findall(r"--transform-format [\w-]+", " ".join(guessed["Warnings"]))
     named = placed(tmp_path / "x.txt", *remedy.split())
-    assert (remedy.split()[1], named["Warnings"]) == (form, [])
+    assert (remedy.split()[1], syn.codes(named)) == (form, set())
     for summary in (guessed, named):
         assert heads.peak_error(f"{summary['prefix']}_clusters.tsv") < 6
         assert results(summary) == (True, True, True)

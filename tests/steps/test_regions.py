@@ -122,18 +122,67 @@ def test_the_harvard_oxford_names_give_the_three_regions():
         [0, 0, 1, 2, 3, 0],
         [0, 0, 0, 0, -1, 0],
     )
-    assert parcellation_of("Schaefer", np.arange(2), {1: "7Networks_LH_Vis_1"}, atlas=True) is None
+    assert not parcellation_of("Schaefer", np.arange(2), {1: "7Networks_LH_Vis_1"}, True).names
 
 
 def test_white_matter_takes_the_nearest_cortex_within_reach():
-    labels = np.array([1024, 2, 2, 2, 2, 2, 2, 2, 2, 1011]).reshape(-1, 1, 1)
-    points = np.outer([0, 2.4, 4.5, 7], [1, 0, 0])
-    assert nearest_cortex(Volume(labels, labels > 0, np.eye(4)), points).tolist() == [
-        1024,
-        1024,
-        0,
-        1011,
-    ]
+    labels = np.array([1024, 2, 8, *[2] * 6, 1011, 1018, 2011, 2018, 2024]).reshape(-1, 1, 1)
+    points = np.outer([0, 1.4, 2, 4.5, 7], [1, 0, 0])
+    found = nearest_cortex(Volume(labels, labels > 0, np.eye(4)), points)
+    assert found.tolist() == [1024, 1024, 8, 2, 1011]
+
+
+def table_of(names):
+    return "index\tname\n" + "".join(f"{number}\t{name}\n" for number, name in names.items())
+
+
+def test_a_table_overrules_numbers_that_look_like_freesurfers(again):
+    parts = {18: "FFC", 30: "A1", 24: "44", 11: "V1"}
+    names = {
+        at + n: f"{s}_{own}" for at, s in ((1000, "L"), (2000, "R")) for n, own in parts.items()
+    }
+    labels = np.asarray(patient.aparcaseg().dataobj)
+    sides = again(labels * (labels > 1000), table_of(names))[0]
+    assert (sides["FFC"], FRONTAL in sides) == ("left", False)
+    # One that agrees with them need not be whole.
+    assert again(labels, table_of({1018: "Left pars opercularis"}))[0][FRONTAL] == "left"
+
+
+def with_more_parts(start, numbers, last):
+    """The patient's balls under other ``numbers``, beside a voxel of each number up to ``last``."""
+    parts = np.asarray(patient.aparcaseg().dataobj)
+    labels = np.zeros_like(parts)
+    for side in (0, 1):
+        labels[-side, 0, :last] = start + 1000 * side + np.arange(1, last + 1)
+        for old, new in numbers.items():
+            labels[parts == 1000 * (side + 1) + old] = start + 1000 * side + new
+    return labels
+
+
+def test_destrieux_gives_the_three_regions_with_a_table_or_without(again, tmp_path):
+    labels = with_more_parts(11100, {18: 12, 30: 34, 24: 29}, 50)
+    expected = {
+        "whole brain": "left",
+        FRONTAL: "left",
+        TEMPORAL: "left",
+        "sensorimotor cortex": None,
+    }
+    assert again(labels)[0] == expected
+    known = {12: "G_front_inf-Opercular", 34: "G_temp_sup-Lateral", 29: "G_precentral"}
+    sides = (11100, "lh"), (12100, "rh")
+    names = {at + n: f"ctx_{s}_{known.get(n, f'a{n}')}" for at, s in sides for n in range(1, 51)}
+    assert again(labels, table_of(names))[0] == expected
+    areas = syn.read(tmp_path / "x_summary.json")["Areas"]
+    assert ["ctx_lh_G_front_inf-Opercular"] in [area["Gyri"] for area in areas]
+
+
+def test_another_atlas_is_not_taken_for_freesurfers_and_only_names_the_areas(again, tmp_path):
+    labels = with_more_parts(1000, {18: 18, 30: 30, 24: 24}, 50)
+    assert "name them in labels.tsv" in again(labels, code=65)
+    names = {at + n: f"{s}_p{n}" for at, s in ((1000, "L"), (2000, "R")) for n in range(1, 51)}
+    sides, printed = again(labels, table_of(names))
+    assert (list(sides), "no-known-regions" in printed) == (["whole brain"], True)
+    assert syn.read(tmp_path / "x_summary.json")["Areas"][0]["Gyri"] in (["L_p18"], ["L_p30"])
 
 
 def test_a_templates_atlas_gives_regions_and_their_coverage(fit, tmp_path, monkeypatch):

@@ -19,6 +19,7 @@ from .exams import Exams
 from .guards import Guards
 from .heads import Heads
 from .marks import Marks
+from .names import Names
 from .nuisance import Nuisance
 from .patient import Patient, both_rules, held_out
 from .preprocessed import preprocessed
@@ -120,6 +121,14 @@ def distortion(data, more, folder):
     return heads.missed + known.missed
 
 
+def the_names(data, more, folder):
+    names = Names(Library(data, more, folder))
+    tables = names.freesurfer, names.heads_matched, names.with_lesions, names.odd_images
+    for table in (*tables, names.hands):
+        replace_table("names-validation", table.__name__, table())
+    return names.missed
+
+
 def the_paper(data, folder):
     patient = Patient(data, folder)
     replace_table("reproduction", "patient", patient.comparison())
@@ -136,7 +145,7 @@ def the_paper(data, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     studies = {"real": real_runs, "marks": the_marks, "raw": raw_runs, "exams": real_exams}
-    studies["distortion"] = distortion
+    studies |= {"distortion": distortion, "names": the_names}
     parser.add_argument("part", nargs="?", choices=(*studies, "paper"), help="default: all")
     parser.add_argument("--cache", type=Path, help="keep the runs, their maps and the fits here")
     args = parser.parse_args()

@@ -73,7 +73,7 @@ def _write_repeats(runs, root, library):
     return ["--dicom", root.parent / "T1w", "--contrast", *contrasts]
 
 
-def _write_ge(runs, root, library):
+def write_ge(runs, root, library):
     source = library.more / GE
     bold.convert(sorted(source.glob("localizer/*")), root / "sub-01/anat/sub-01_T1w")
     for k, name in enumerate(runs, start=1):
@@ -86,7 +86,7 @@ def _write_ge(runs, root, library):
 
 def _session(library, runs, folder):
     """Each contrast's marks on the T1w image, the cautions, and whether all were exported."""
-    write = _write_ge if isinstance(runs[0], str) else _write_repeats
+    write = write_ge if isinstance(runs[0], str) else _write_repeats
     options = write(runs, folder / "raw", library)
     line = folder / "raw", folder / "out", "participant", "--nprocs", 1, *options
     done = syn.spawn("dualres-bids", *line)

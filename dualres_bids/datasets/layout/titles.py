@@ -7,6 +7,13 @@ from ...errors import DualresError
 from ...text import read_json
 from .index import Entry, Index
 
+#: How the words in the title of a language task start.
+_OF_LANGUAGE = (
+    *("langua", "langag", "sprach", "speech", "verb", "word", "sentence", "naming", "fluency"),
+    *("story", "stories", "rhym", "reading", "listen", "semantic", "phono", "antonym", "synonym"),
+    *("noun", "comprehen"),
+)
+
 
 def words_of(label: str) -> str:
     """A label as words.
@@ -39,6 +46,15 @@ def task_name(index: Index, entry: Entry) -> str | None:
             if isinstance(name, str) and name.strip() and not name.startswith("TODO"):
                 return name
     return None
+
+
+def sounds_like_language(title: str) -> bool:
+    """Whether a title is that of a language task.
+
+    >>> sounds_like_language("Verb generation"), sounds_like_language("Finger tapping")
+    (True, False)
+    """
+    return any(word.startswith(_OF_LANGUAGE) for word in re.findall(r"\w+", title.lower()))
 
 
 def title_of(name: str, task: str | None = None) -> str:

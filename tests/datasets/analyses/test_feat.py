@@ -32,7 +32,7 @@ def registered_feats(root):
 
 def test_feat_in_the_command_and_the_app(bids_app, fit, tmp_path):
     summary = fit(*registered_feats(tmp_path / "fsl"), options=["--contrast", "words"])
-    assert summary["Warnings"] == []
+    assert not syn.codes(summary)
     mean = f"{summary['prefix']}_posterior_mean.nii.gz"
     assert np.linalg.norm(syn.peak(mean, MOTIONS["a"]) - syn.BLOB) < 5
     assert (syn.values(f"{summary['prefix']}_labels_anat.nii.gz") == 1).any()
