@@ -12,6 +12,7 @@ __all__ = [
     "OutputError",
     "ParameterError",
     "ResourceError",
+    "TransferError",
 ]
 
 
@@ -76,6 +77,12 @@ class MissingInputError(DualresError, FileNotFoundError):
     """An input does not exist or cannot be opened."""
 
     exit_code = 66
+
+
+class TransferError(DualresError, ConnectionError):
+    """An archive did not take all that was sent."""
+
+    exit_code = 69
 
 
 class ResourceError(DualresError, MemoryError):

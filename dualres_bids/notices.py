@@ -103,6 +103,8 @@ class Code(Enum):
     EXPORT_INCOMPLETE = "caution", "an exported map reaches beyond the image, or has no activation"
     OUTDATED = "caution", "a later run did not renew the map; only on the page and in an export"
     NO_FRAME_OF_REFERENCE = "caution", "the series of an export has no frame of reference"
+    OBLONG_PIXELS = "caution", "the pixels of an export's series are not square"
+    RUN_LENGTH = "caution", "a run is shorter than the protocol's paradigm, or much longer"
     UNCLASSIFIED = "caution", "a workflow passed in a sentence of its own as a note"
 
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"

@@ -47,7 +47,7 @@ def run_fit(
     values = {"threads": None, **options.for_stages(), **inputs, **_page_of(names, title)}
     values |= {"sources": sources, "anat": inputs.get("anat") or first.target}
     values |= {"reference": first.reference}
-    values |= {"label": options.names and Surroundings.of(values).can_be_named}
+    values |= {"label": Surroundings.of(values).can_be_named}
     given = [
         path for s in sources for path in (s.path, s.mask, s.transform, s.reference, s.noise_map)
     ]
@@ -60,7 +60,7 @@ def run_fit(
     with scratch() as work:
         results = run_stages(stages_for(values), values, {}, work, warn)
         origin = Provenance([str(path.absolute()) for path in files], title=title)
-        return publish_fit(results, names, origin, results.get("anatomy_files"))
+        return publish_fit(results, names, origin, results.get("anatomy_files", []))
 
 
 def _amended(old: Provenance, place: Surroundings, before: Context) -> Provenance:
@@ -103,7 +103,7 @@ def run_threshold(
     stages = stages_for(values, start="threshold")
     if Surroundings.among(changes):
         stages = [*(stage for stage in STAGES if stage.name == "locate"), *stages]
-    if options.names and replace(place, space=before.space).can_be_named:
+    if replace(place, space=before.space).can_be_named:
         stages, values["xform"] = [LABEL, *stages], load(files["fit"], Prepared).header.xform
     earlier = {**files, "data": files["fit"], "comparison": old.comparison}
     with scratch() as work:
@@ -112,7 +112,11 @@ def run_threshold(
         if names != stored:
             kept = [key for key in OUTPUTS if key not in DECIDED and stored.path(key).exists()]
             results = {key: stored.path(key) for key in kept} | results
-        summary = publish_fit(results, names, origin, results.get("anatomy_files"))
+        # In the app's output the anatomy's files are shared with other fits, and so they stay.
+        anew = not names.model and (place.anat or not place.names)
+        summary = publish_fit(
+            results, names, origin, results.get("anatomy_files", []) if anew else None
+        )
     if names.model:
         write_subject_report(names.subject_folder)
         if (names.subject_folder.parent / "group.tsv").exists():

@@ -15,6 +15,7 @@ LAYERS = [
         "simulation",
         "clinical",
         "datasets",
+        "scanner",
         "records",
         "reports",
         "steps",

@@ -1,5 +1,6 @@
 """The parser of ``dualres-bids``."""
 
+import argparse
 from collections.abc import Callable
 
 from .. import __version__
@@ -12,6 +13,25 @@ PLUGINS = ("Linear", "MultiProc", "SLURM", "SGE")
 
 def _without(start: str) -> Callable[[str], str]:
     return lambda label: label.removeprefix(start)
+
+
+def add_analysis(parser: argparse.ArgumentParser) -> None:
+    """The options from raw runs to the report."""
+    add_options(parser.add_argument_group("raw runs"), RawOptions)
+    add_options(parser.add_argument_group("first-level model"), FirstLevelOptions)
+    add_fit(parser)
+
+
+def add_resources(parser: argparse.ArgumentParser) -> None:
+    """The options of how the graph runs."""
+    add, count = adder(group := parser.add_argument_group("resources")), positive(int)
+    add("--nprocs --n_cpus", "N", "cores in all (default: all usable)", count)
+    add("--omp-nthreads", "N", f"cores of one fit (default: up to {PATHWISE_CHAINS})", count)
+    add_options(group, ResourceOptions, "mem_gb")
+    add("--work-dir -w", "DIR", "keep intermediate results, to resume")
+    text = "Nipype plugin (default: Linear or MultiProc)"
+    group.add_argument("--plugin", choices=PLUGINS, help=text)
+    add("--use-plugin", "YAML", "a file with plugin and plugin_args")
 
 
 def build_parser() -> Parser:
@@ -48,18 +68,9 @@ def build_parser() -> Parser:
     add("--dof", "N", "of t maps; none says that all maps are z", degrees_of_freedom)
     group.add_argument("--dry-run", action="store_true", help="print the pairing and stop")
 
-    add_options(parser.add_argument_group("raw runs"), RawOptions)
-    add_options(parser.add_argument_group("first-level model"), FirstLevelOptions)
-    add_fit(parser)
+    add_analysis(parser)
     text = "the T1w image as DICOM; the results are then exported to OUTPUT_DIR/dicom/sub-X"
     adder(parser.add_argument_group("export"))("--dicom", "T1W_FOLDER", text)
 
-    add, count = adder(group := parser.add_argument_group("resources")), positive(int)
-    add("--nprocs --n_cpus", "N", "cores in all (default: all usable)", count)
-    add("--omp-nthreads", "N", f"cores of one fit (default: up to {PATHWISE_CHAINS})", count)
-    add_options(group, ResourceOptions, "mem_gb")
-    add("--work-dir -w", "DIR", "keep intermediate results, to resume")
-    text = "Nipype plugin (default: Linear or MultiProc)"
-    group.add_argument("--plugin", choices=PLUGINS, help=text)
-    add("--use-plugin", "YAML", "a file with plugin and plugin_args")
+    add_resources(parser)
     return parser

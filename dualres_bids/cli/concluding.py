@@ -23,6 +23,8 @@ from .terminal import Warner, show_result
 
 def _was_asked_for(names: Names, selection: Selection) -> bool:
     """Whether a run with this selection should have renewed a stored fit."""
+    if selection.by_task:  # A protocol says all that there is to fit.
+        return True
     own = entities_in(names.prefix.name)
     space, contrast = (selection.space or "").partition(":")[0], own.get("contrast", "")
     if not (selection.takes_in(own) and selection.wants(contrast)):

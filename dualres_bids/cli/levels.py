@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -26,8 +27,15 @@ from .exporting import check_ahead
 from .terminal import Warner, show_warnings
 
 
-def run_level(args: argparse.Namespace) -> int:
-    """Run the chosen level, and return the exit code."""
+def run_level(
+    args: argparse.Namespace,
+    by_task: Mapping[str, Sequence[Contrast]] | None = None,
+    amend: Callable[[Plan], None] | None = None,
+) -> int:
+    """Run the chosen level, and return the exit code.
+
+    ``dualres exam`` gives each task's contrasts, and can ``amend`` a plan. Its T1w series is sound.
+    """
     if args.analysis_level == "group":
         print(write_group_report(args.output_dir, args.participant_label))
         return 0
@@ -37,9 +45,11 @@ def run_level(args: argparse.Namespace) -> int:
     for folder in found:
         print(f"Using fMRIPrep's output in {folder}.", file=sys.stderr)
     index = Index([args.bids_dir, *args.derivatives, *found], args.participant_label)
-    plans = _plan(args, index, options)
+    plans = _plan(args, index, options, by_task or {})
     for subject, plan in plans.items():
-        if args.dicom and plan.jobs:
+        if amend:
+            amend(plan)
+        elif args.dicom and plan.jobs:
             check_ahead(plan, for_subject(args.dicom, subject))
     ready = {subject: plan for subject, plan in plans.items() if plan.jobs}
     _mention_unused(args, index, ready)
@@ -59,7 +69,12 @@ def _first_level(args: argparse.Namespace) -> FirstLevelOptions:
     return replace(options, confounds=[]) if args.confounds == ["none"] else options
 
 
-def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[str, Plan]:
+def _plan(
+    args: argparse.Namespace,
+    index: Index,
+    options: FitOptions,
+    by_task: Mapping[str, Sequence[Contrast]],
+) -> dict[str, Plan]:
     """Each subject's jobs, or why there are none."""
     subjects = list(dict.fromkeys(args.participant_label)) or index.subjects
     if not subjects:
@@ -84,7 +99,7 @@ def _plan(args: argparse.Namespace, index: Index, options: FitOptions) -> dict[s
     recorded = [entry.path for subject in index.subjects for entry in index.files(subject, "bold")]
     check_shifts(model.shift_events or (), recorded)
     wanted = args.session_label, args.task, contrasts, args.space, filters
-    selection = Selection(*wanted, model, RawOptions.of(vars(args)).correct_distortion)
+    selection = Selection(*wanted, model, RawOptions.of(vars(args)).correct_distortion, by_task)
     plans = {}
     for subject in subjects:
         absent = f"{args.bids_dir} has no sub-{subject}; check --participant-label."

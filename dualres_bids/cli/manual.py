@@ -13,7 +13,7 @@ from ..reports.studies import markdown
 from . import app_parser, subcommands
 
 #: The options that these commands share are listed once, apart from their own.
-_FITTING = ("dualres-bids", "dualres fit", "dualres threshold")
+_FITTING = ("dualres-bids", "dualres exam", "dualres fit", "dualres threshold")
 
 
 def _usage(action: argparse.Action) -> str:

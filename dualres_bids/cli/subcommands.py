@@ -20,7 +20,7 @@ from ..records.inputs import Covariance
 from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
 from ..steps.prepare import prepare_images
-from . import exporting, fit
+from . import exporting, fit, scanner, sending
 from .arguments import (
     add_conclusion,
     add_options,
@@ -89,13 +89,16 @@ def demo(args: argparse.Namespace) -> int:
 
 def build_parser() -> Parser:
     """The parser, with a ``handler`` for each subcommand."""
-    parser = Parser(prog="dualres", description="Fuse fMRI z maps of two or more resolutions.")
+    parser = Parser(prog="dualres", description="Fuse fMRI of two or more resolutions.")
     parser.add_argument("--version", action="version", version=f"dualres {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, text: str) -> Parser:
         return commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
 
+    scanner.add_exam(command("exam", "go from the scanner's files to the report and the export"))
+    scanner.add_import(command("import", "write the scanner's files as a BIDS dataset"))
+    sending.add_arguments(command("send", "send an export to an archive"))
     fit.add_arguments(command("fit", "fit the model, and write maps, tables and a report"))
 
     sub = command("covariance", "estimate the paper's kernel on one map, by minimum contrast")

@@ -21,8 +21,8 @@ class Cluster:
 
     The centre is that of the voxels at half of the peak or more. The runs that ``shown_by`` and
     ``not_shown_by`` leave out have no data there. ``moved_mm`` is how far the correction of
-    distortion moved it, on average. ``template_x`` and so on are of the centre, and ``depth_mm`` of
-    the voxel nearest the brain's outline. Earlier formats had none of these.
+    distortion moved it, on average. ``template_x`` and so on are of the centre. It lies from
+    ``depth_mm`` to ``deepest_mm`` below the brain's hull. Earlier formats had none of these.
     """
 
     cluster: int
@@ -51,6 +51,7 @@ class Cluster:
     template_y: float | None = None
     template_z: float | None = None
     depth_mm: float | None = None
+    deepest_mm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,6 @@ class Whereabouts:
     moved: Array | None = None
 
 
-def _least(values: Array | None, group: Array) -> float | None:
-    return None if values is None else float(values[group].min())
-
-
 def cluster_members(field: Field, marked: Array) -> list[Array]:
     """Indices of each cluster's voxels: those of one sign that touch, even at a corner."""
     mask = field.mask[bounding_box(field.mask)]
@@ -109,7 +106,8 @@ def cluster_table(
     normal; its spread comes from the draws, with Student's correction for their small number.
     """
     quantile = field.widening * special.stdtrit(len(field.scores), (1 + CREDIBILITY) / 2)
-    rows, atlas, moved, mm3 = [], place.atlas, place.moved, voxel_volume(field.affine)
+    atlas, moved, distance = place.atlas, place.moved, place.lesion_distance
+    rows, mm3 = [], voxel_volume(field.affine)
     for number, group in enumerate(cluster_members(field, marked), start=1):
         means = field.mean[group]
         peak, mean = group[np.abs(means).argmax()], float(means.mean())
@@ -120,6 +118,7 @@ def cluster_table(
         centre = field.points[group[upper]].mean(axis=0).round(2).tolist()
         shown = [(run.name, run.shows(group, np.sign(mean))) for run in runs]
         shifts = means[:0] if moved is None else moved[group][np.isfinite(moved[group])]
+        depths = means[:0] if place.depth is None else place.depth[group]
         gyri, uncertain = gyri_of(atlas, group, place.doubts, mm3) if atlas else (None, None)
         template: list[float | None] = [None] * 3
         if place.template is not None:
@@ -138,7 +137,7 @@ def cluster_table(
                 mean_lower=mean - half_width,
                 mean_upper=mean + half_width,
                 predicted_voxels=int(np.count_nonzero(~field.measured[group])),
-                lesion_distance_mm=_least(place.lesion_distance, group),
+                lesion_distance_mm=None if distance is None else float(distance[group].min()),
                 atlas_label=atlas.names.get(int(atlas.labels[peak])) if atlas else None,
                 centre_x=centre[0],
                 centre_y=centre[1],
@@ -151,7 +150,8 @@ def cluster_table(
                 template_x=template[0],
                 template_y=template[1],
                 template_z=template[2],
-                depth_mm=_least(place.depth, group),
+                depth_mm=round(float(depths.min()), 1) if len(depths) else None,
+                deepest_mm=round(float(depths.max()), 1) if len(depths) else None,
             )
         )
     return rows

@@ -26,20 +26,26 @@ _CLAIMED_MM, _GREY_CLAIMED_MM = 3.0, 7.0
 class Brain:
     """What the atlas shows of an anatomical image, which it matches with this ``likeness``.
 
-    ``labels`` are in FreeSurfer's numbers, and their mask is the brain. On the warp's grid lie the
-    ``doubts`` and the ``depth`` in mm below the brain's outline.
+    ``labels`` are in FreeSurfer's numbers, and their mask is the brain. The ``doubts`` lie on the
+    warp's grid. ``hull`` has the planes (k, 4) of the brain's convex hull, which face outwards.
     """
 
     likeness: float
     warp: Warp
     labels: Volume
     doubts: Array
-    depth: Array
+    hull: Array
     views: list[View]
 
     def doubts_at(self, points: Array) -> Array:
         """The bits (n,) of `NAME` and `SIDE`."""
         return lookup(self.doubts, self.warp.patient, points)
+
+    def depth_at(self, points: Array) -> Array:
+        """Millimetres (n,) below the hull. As the skull does, that bridges clefts and cisterns."""
+        normals, offsets = self.hull[:, :3].T.astype(np.float32), self.hull[:, 3].astype(np.float32)
+        parts = np.array_split(points.astype(np.float32), 1 + len(points) // 4096)
+        return np.concatenate([-(part @ normals + offsets).max(axis=1) for part in parts]).clip(0)
 
 
 def midline_of(warp: Warp) -> Midline:
@@ -112,8 +118,7 @@ def _doubts(found: Normalisation, outline: Volume, lesion: Volume) -> tuple[Arra
     shifted = within(midline & (np.abs(straight) > SHIFTED_MM), NEAR_MM)
     near = within(linear_on(lesion, shape, warp.patient) > 0, NEAR_MM)
     name = found.poor | near | shifted
-    strip = np.where(name, 2 * MIDLINE_STRIP_MM, MIDLINE_STRIP_MM)
-    side = (np.abs(across) <= strip) | (across * straight < 0)
+    side = (np.abs(across) <= MIDLINE_STRIP_MM) | (across * straight < 0)
     return (NAME * name + SIDE * side).astype(np.uint8), across
 
 
@@ -121,6 +126,8 @@ def brain_of(
     image: Volume, lesion: Array, found: Normalisation, template: Volume, atlas: Volume
 ) -> Brain:
     """The brain in an ``image`` that was registered, whose labels are on its grid."""
+    from scipy.spatial import ConvexHull  # Slow to import.
+
     warp, removed = found.warp, Volume(lesion, lesion, image.affine)
     outline, level = _outline(found, template, removed), Volume(found.level, lesion, warp.patient)
     mask = linear_on(outline, lesion.shape, image.affine) > 0.25
@@ -128,7 +135,6 @@ def brain_of(
     grey = image.data[mask] / interpolate(level, points)
     labels = _labels_at(warp.to_template(points), grey > np.percentile(grey, 60), atlas)
     doubts, across = _doubts(found, outline, removed)
-    depth = ndimage.distance_transform_edt(outline.mask, voxel_edges(warp.patient))
     shape, upright = upright_grid(warp, 1.0)
     light, soft, across = (
         linear_on(replace(outline, data=each), shape, upright)
@@ -140,6 +146,6 @@ def brain_of(
         warp,
         Volume(unmask(labels, mask), mask, image.affine),
         doubts,
-        (depth - 1).clip(0).astype(np.float16),
+        ConvexHull(outline.points[::3]).equations,
         views_of(np.minimum(lit, 1.5), soft, across, upright),
     )

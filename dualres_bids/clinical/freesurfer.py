@@ -3,8 +3,6 @@
 import re
 from collections.abc import Mapping
 
-import numpy as np
-
 from ..geometry.grids import Array
 
 #: Desikan and Killiany's cortex, from 1001 on the left and from 2001 on the right.
@@ -46,7 +44,7 @@ _GYRI = {
 }
 #: Other parts, by their left and right numbers. One in the middle has the same twice.
 _OTHERS = {
-    (2, 41): ("Cerebral-White-Matter", ""),
+    (2, 41): ("Cerebral-White-Matter", "white matter"),
     (4, 43): ("Lateral-Ventricle", ""),
     (5, 44): ("Inf-Lat-Vent", ""),
     (7, 46): ("Cerebellum-White-Matter", "cerebellum"),
@@ -90,9 +88,11 @@ for (_left, _right), (_own, _plain) in _OTHERS.items():
     _PARTS[_right] = f"Right-{_own}", _plain and f"right {_plain}"
     if _left == _right:
         _PARTS[_left] = _own, _plain
-#: By the numbers of aparc+aseg: FreeSurfer's names, and plain ones of all but fibres and fluid.
+#: By the numbers of aparc+aseg: FreeSurfer's names, and plain ones of all but fluid.
 NAMES = {number: own for number, (own, _) in _PARTS.items()}
 PLAIN = {number: plain for number, (_, plain) in _PARTS.items() if plain}
+#: The named tissue that is neither cortex nor the white matter under it.
+GREY = [number for number in PLAIN if number < 1000 and number not in WHITE_MATTER]
 #: The left number of each right one.
 LEFT_OF = {right: left for left, right in _OTHERS} | {2000 + n: 1000 + n for n in _GYRI}
 
@@ -136,9 +136,3 @@ def letters_of(name: str) -> str:
     """
     words = re.findall(r"[^\W_]+", name.lower())
     return "".join(word for word in words if word not in ("ctx", "lh", "rh", "and", "gyrus"))
-
-
-def agrees(table: Mapping[int, str], names: Mapping[int, str]) -> bool:
-    """Whether a table of names says nothing against FreeSurfer's ``names`` of the cortex."""
-    shared = [number for number in table if number in names and is_cortex(np.array(number))]
-    return all(letters_of(names[number]) in letters_of(table[number]) for number in shared)

@@ -14,7 +14,7 @@ from .lesion import margin_points
 NAME, SIDE = 1, 2
 #: Names are uncertain this near to a lesion, or to a shifted midline.
 NEAR_MM = 15.0
-#: A gyrus is named if it has this share of the named tissue, or this volume.
+#: A gyrus is named if it has this share of the tissue, or this volume.
 _LEAST_SHARE, _LEAST_MM3 = 0.1, 1000.0
 #: Its name is uncertain if this share of that tissue has the doubt.
 _DOUBTED = {NAME: 1 / 3, SIDE: 0.9}
@@ -53,7 +53,7 @@ def _named(labels: Array, names: Mapping[int, str], mm3: float) -> list[str]:
     for value, count in zip(*np.unique(labels, return_counts=True), strict=True):
         if value and value in names:
             counts[names[value]] += count
-    least = min(_LEAST_SHARE * counts.total(), _LEAST_MM3 / mm3, max(counts.values(), default=0))
+    least = min(_LEAST_SHARE * len(labels), _LEAST_MM3 / mm3)
     return [name for name, count in counts.most_common() if count >= least]
 
 

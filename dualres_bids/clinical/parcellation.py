@@ -9,7 +9,7 @@ import numpy as np
 
 from ..geometry.grids import Array, Volume, apply_affine, edge_voxels, lookup
 from ..geometry.resampling import spread_voxels
-from .freesurfer import PLAIN, has_ribbon, is_cortex, letters_of
+from .freesurfer import GREY, has_ribbon, is_cortex, letters_of
 from .gyri import Atlas
 
 #: Each region's parts in the atlases of Desikan and Killiany, Destrieux, and Harvard and Oxford.
@@ -63,18 +63,20 @@ class Parcellation:
 class Legend:
     """The ``names`` of an image's labels, and those to show, if they serve to name an area.
 
-    Of an ``atlas``, only the known regions get a laterality.
+    Of an ``atlas``, only the known regions get a laterality. A ``thin`` cortex, such as
+    FreeSurfer's own, claims the fibres beside it.
     """
 
     names: Mapping[int, str]
     shown: Mapping[int, str]
     atlas: bool
+    thin: bool = True
 
     @classmethod
     def of(cls, table: Mapping[int, str]) -> "Legend":
         """The legend of a table of names, which is an atlas's if it has many regions."""
         atlas = len({split_side(name)[0].lower() for name in table.values()}) > MOST_REGIONS
-        return cls(table, table if atlas else {}, atlas)
+        return cls(table, in_words(table) if atlas else {}, atlas)
 
 
 def nearest_cortex(labels: Volume, points: Array) -> Array:
@@ -84,7 +86,7 @@ def nearest_cortex(labels: Volume, points: Array) -> Array:
     own = lookup(labels.data, labels.affine, points)
     if not has_ribbon(np.unique(labels.values)):
         return own
-    cortex, beside = is_cortex(labels.data), ~is_cortex(own) & ~np.isin(own, list(PLAIN))
+    cortex, beside = is_cortex(labels.data), ~is_cortex(own) & ~np.isin(own, GREY)
     voxels = np.argwhere(cortex)
     rim = voxels[edge_voxels(cortex, np.ones(len(voxels), bool))]
     tree = KDTree(apply_affine(labels.affine, rim), balanced_tree=False)
@@ -105,6 +107,20 @@ def split_side(name: str) -> tuple[str, int]:
     sides = {_SIDES[word.lower()] for word in words if word.lower() in _SIDES}
     rest = " ".join(word for word in words if word.lower() not in _SIDES)
     return rest or "hemispheres", sum(sides)
+
+
+def in_words(table: Mapping[int, str]) -> dict[int, str]:
+    """A table's names for prose, with any side first.
+
+    >>> in_words({1: "ctx_lh_G_precentral", 2: "Angular Gyrus"})
+    {1: 'left G precentral', 2: 'Angular Gyrus'}
+    """
+
+    def words(name: str) -> str:
+        rest, side = split_side(name)
+        return f"{'left' if side < 0 else 'right'} {rest.removeprefix('ctx ')}" if side else name
+
+    return {value: words(name) for value, name in table.items()}
 
 
 def parcellation_of(
@@ -132,7 +148,9 @@ def parcellation_at(
 ) -> Parcellation:
     """What a label ``image`` makes of a field's ``points``, of which some have ``data``."""
     image = image.cropped()
-    labels = nearest_cortex(image, points)
+    labels = (
+        nearest_cortex(image, points) if legend.thin else lookup(image.data, image.affine, points)
+    )
     found = parcellation_of(file, labels, legend.names, legend.atlas)
     places, own = spread_voxels(image.within(np.isin(image.data, list(legend.names))))
     regions = parcellation_of(file, own, legend.names, legend.atlas).regions

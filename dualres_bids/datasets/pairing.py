@@ -47,6 +47,7 @@ class Job:
     """One fit. ``entities`` name its outputs, and the first of ``runs`` is the fine one.
 
     With ``align``, the runs are of different spaces and must be registered to each other.
+    ``language`` is whether a protocol calls it a language task.
     """
 
     entities: dict[str, str]
@@ -57,6 +58,7 @@ class Job:
     notices: Sequence[Notice]
     parcellation: Path | None = None
     task_name: str | None = None
+    language: bool | None = None
 
     @property
     def name(self) -> str:

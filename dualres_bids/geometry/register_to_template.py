@@ -19,8 +19,8 @@ from .warps import Warp, deformation
 #: The blur in mm and the number of samples of the affine search's two levels.
 _COARSE, _FINE = (4.0, 3_000), (2.0, 20_000)
 #: The search starts from these heights in mm and nods in radians, with a usual brain's size,
-#: and without a nod also with a small one.
-_HEIGHTS, _NODS, _USUAL_SIZE, _SMALL_SIZE = (-15, 10), (-0.45, 0, 0.45), 0.92, 0.75
+#: and without a nod also with small ones.
+_HEIGHTS, _NODS, _USUAL_SIZE, _SMALL_SIZES = (-15, 10), (-0.45, 0, 0.45), 0.92, (0.78, 0.67)
 #: A brain's size along any axis, over the template's.
 _SIZES = 0.6, 1.2
 #: The image must be this long in mm, have no larger voxels, and hold this share of the brain.
@@ -96,7 +96,7 @@ def _affine(head: Volume, template: Volume) -> Array:
         centred[:3, 3] = centre - size * middle
         return rigid_matrix(np.r_[0, 0, height, nod, 0, 0], centre) @ centred
 
-    poses = [*((nod, _USUAL_SIZE) for nod in _NODS), (0, _SMALL_SIZE)]
+    poses = [*((nod, _USUAL_SIZE) for nod in _NODS), *((0, size) for size in _SMALL_SIZES)]
     starts = (start(height, *pose) for height in _HEIGHTS for pose in poses)
     ends = sorted(map(coarse.climb, starts), key=lambda end: -end[0])
     best = max((coarse.climb(each, rigid=False) for _, each in ends[:3]), key=lambda end: end[0])

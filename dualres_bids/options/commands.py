@@ -67,7 +67,9 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
 class ConclusionOptions(FindingsOptions, PlaceOptions, RuleOptions):
     """From a stored fit to the report: the options of ``dualres threshold``."""
 
-    names: bool = option(True, "name the gyri and show the surface of the anatomical image")
+    names: bool = option(
+        True, "label the anatomical image, for the names of gyri and for surface views"
+    )
     report: bool = option(True, "write the HTML report")
 
 

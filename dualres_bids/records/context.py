@@ -81,7 +81,7 @@ class Region:
 class Cortex:
     """What the atlas shows of the anatomy, which it matches with this ``likeness``.
 
-    Each voxel has its ``template`` millimetres (n, 3), its ``depth`` below the brain's outline, and
+    Each voxel has its ``template`` millimetres (n, 3), its ``depth`` below the brain's hull, and
     its ``doubts``. There are no ``hemispheres`` if the data lie mostly in one.
     """
 

@@ -1,13 +1,13 @@
 """The list of a task's areas, in plain words."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from ..clinical.clusters import Cluster
-from ..geometry.grids import Array
+from ..geometry.grids import apply_affine
 from ..notices import Code
 from ..records.context import Context, Hemispheres
 from ..records.results import Result
@@ -20,15 +20,14 @@ HEADER = (
 ABOUT = (
     "The centre is that of the tissue at half of the area’s own peak or more. Coordinates are the "
     "image’s own, so x = 0 need not be the midline. An area that only one run shows is less "
-    "certain. A depth is that of the area’s top, below the brain’s outer surface."
+    "certain. Depths are below the brain’s outer surface, its base included."
 )
 _UNCERTAIN = (
-    "A name is marked as uncertain near a lesion, on the midline or near a shifted one, and where "
-    "the atlas matches poorly."
+    "A name is marked as uncertain near a lesion. One from CerebrA also is on the midline, near a "
+    "shifted one, and where that atlas matches poorly."
 )
 #: Beyond so many areas, only those within the lesion's margin are listed.
 _LONGEST = 10
-_AT_SURFACE_MM = 5.0
 
 
 @dataclass(frozen=True)
@@ -96,20 +95,28 @@ def volume_words(area: Cluster) -> str:
     return f"{area.volume_mm3 / 1000:.{1 if area.volume_mm3 >= 100 else 2}f} ml"
 
 
-def depth_words(depth: float) -> str:
-    """How near an area comes to the brain's outline."""
-    return "at the surface" if depth < _AT_SURFACE_MM else f"{depth:.0f} mm deep"
+def depth_words(area: Cluster) -> str:
+    """From how deep to how deep an area lies, if that is known."""
+    known = area.depth_mm is not None and area.deepest_mm is not None
+    return f"{area.depth_mm:.0f} to {area.deepest_mm:.0f} mm deep" if known else ""
 
 
-def _place(area: Cluster, centre: Array, context: Context) -> Iterator[str]:
-    yield gyri_words(area.gyri, area.uncertain_gyri or ()) if area.gyri else area.atlas_label or ""
-    if isinstance(sides := context.sides, Hemispheres):
-        right = centre @ sides.midline.normal - sides.midline.offset
-        # A mass bends the midline, so a plane can put an area beside it on the wrong side.
-        bent = area.template_x is not None and area.template_x * right < 0
-        yield midline_words(0 if bent and not context.midline_given else right)
-    if area.depth_mm is not None:
-        yield depth_words(area.depth_mm)
+def from_midline(area: Cluster, context: Context) -> str:
+    """Where an area's centre lies from the midline, if that is known."""
+    if not isinstance(sides := context.sides, Hemispheres):
+        return ""
+    centre = np.array([area.centre_x, area.centre_y, area.centre_z], float)
+    right = centre @ sides.midline.normal - sides.midline.offset
+    # A mass bends the midline, so a plane can put an area beside it on the wrong side.
+    bent = area.template_x is not None and area.template_x * right < 0
+    return midline_words(0 if bent and not context.midline_given else right)
+
+
+def _place(area: Cluster, context: Context) -> str:
+    gyri = (
+        area.atlas_label if area.gyri is None else gyri_words(area.gyri, area.uncertain_gyri or ())
+    )
+    return "; ".join(filter(None, [gyri, from_midline(area, context), depth_words(area)]))
 
 
 def source_of_names(results: Sequence[Result]) -> list[str]:
@@ -119,21 +126,38 @@ def source_of_names(results: Sequence[Result]) -> list[str]:
     return [f"{text} Confirm the central sulcus by eye."] if atlases else []
 
 
+def _lesion_place(result: Result) -> str:
+    lesion, found, sides = result.context.lesion, result.summary.lesion, result.context.sides
+    if not (lesion and found and found.gyri):
+        return ""
+    side = ""
+    if isinstance(sides, Hemispheres):
+        points = apply_affine(lesion.affine, np.argwhere(lesion.mask))
+        right = np.mean(points @ sides.midline.normal > sides.midline.offset)
+        side = "reaches across the midline, and "
+        if min(right, 1 - right) < 0.05:
+            side = f"is on the {'right' if right > 0.5 else 'left'}, and "
+    gyri = gyri_words(found.gyri, most=4)
+    return f"The lesion {side}lies in or against the {gyri}; it makes these names uncertain."
+
+
 def lesion_places(results: Sequence[Result]) -> list[str]:
-    """A sentence on the gyri of each lesion."""
-    places = (r.summary.lesion.gyri for r in results if r.summary.lesion and r.summary.lesion.gyri)
-    return [
-        f"The lesion lies in or against the {words}; it makes these names uncertain."
-        for words in dict.fromkeys(gyri_words(gyri, most=4) for gyri in places)
-    ]
+    """A sentence on the place of each lesion."""
+    return list(dict.fromkeys(filter(None, map(_lesion_place, results))))
 
 
 def about_names(results: Sequence[Result]) -> list[str]:
     """What stands under the table of areas: how far the names hold, or why there are none."""
-    notices = (notice for result in results for notice in result.summary.notices)
-    withheld = dict.fromkeys(n.message for n in notices if n.code is Code.NAMES_WITHHELD)
+    withheld: dict[str, list[str]] = {}
+    for result in results:
+        for notice in (n for n in result.summary.notices if n.code is Code.NAMES_WITHHELD):
+            withheld.setdefault(notice.message, []).append(result.title)
+    reasons = (
+        text if len(titles) == len(results) else f"{'; '.join(titles)}: {text}"
+        for text, titles in withheld.items()
+    )
     sources = [f"{line} {_UNCERTAIN}" for line in source_of_names(results)]
-    return [*lesion_places(results), *sources, *withheld]
+    return [*lesion_places(results), *sources, *reasons]
 
 
 def _row(area: Cluster, result: Result) -> AreaRow:
@@ -146,7 +170,7 @@ def _row(area: Cluster, result: Result) -> AreaRow:
         volume=volume_words(area),
         centre=place_words(centre),
         template=template,
-        place="; ".join(filter(None, _place(area, centre, result.context))),
+        place=_place(area, result.context),
         lesion=distance_words(distance, lesion) if lesion and distance is not None else "",
         runs=runs_words(area),
     )

@@ -136,10 +136,9 @@ def _task(result: Result) -> Cell:
     return Cell(result.title, [f"{more or 'baseline'} against {less or 'baseline'}"])
 
 
-def activated_words(result: Result) -> str:
-    """How much is activated, and by which threshold."""
-    ml = (result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000
-    return f"{ml:.1f} ml activated ({threshold_of(result)})"
+def activated_ml(result: Result) -> float:
+    """How much is activated."""
+    return float((result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000)
 
 
 def _worked(result: Result) -> tuple[Verdict, Cell]:
@@ -150,7 +149,7 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
         return "poor", Cell("No", ["no clear signal; do not use this map"])
     if result.grave:
         return "poor", Cell("Do not use", ["see the warning above"])
-    detail = activated_words(result)
+    detail = f"{activated_ml(result):.1f} ml activated ({threshold_of(result)})"
     if any(notice.code is Code.OUTDATED for notice in summary.notices):
         return "fair", Cell("Earlier result", ["the latest run did not renew it", detail])
     if any(notice.code.severity == "caution" for notice in summary.notices):

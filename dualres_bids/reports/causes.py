@@ -169,6 +169,7 @@ CAUSES = (
         "One scan may have been counted twice, which makes the map look surer than it is.",
         (Code.DUPLICATE_RUN,),
     ),
+    Cause("A scan’s length does not suit its task, so it may be of another.", (Code.RUN_LENGTH,)),
     Cause("A scan of this task could not be used.", (Code.RUN_LEFT_OUT,)),
     Cause(
         "The record of the task is incomplete, or may have been misread.",
@@ -207,6 +208,7 @@ CAUSES = (
             *(
                 Code.PLACEMENT_ROUGH,
                 Code.NO_FRAME_OF_REFERENCE,
+                Code.OBLONG_PIXELS,
                 Code.UNITS_ASSUMED,
                 Code.SFORM_SKEWED,
             ),

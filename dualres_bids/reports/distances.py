@@ -44,7 +44,7 @@ def _range_words(span: DistanceRange) -> list[str]:
     return [f"if repeated, expect {math.floor(span.least)} to {math.ceil(span.most)} mm"]
 
 
-def _possible_near(result: Result, sign: int) -> list[str]:
+def _possible_near(result: Result, sign: int, places: bool) -> list[str]:
     """A line for one sign's possible tissue within the lesion's margin, if there is any.
 
     An unusable map has no distances, and its marks are no more than possible either.
@@ -61,16 +61,21 @@ def _possible_near(result: Result, sign: int) -> list[str]:
         return [f"{name} within {margin:g} mm"]
     nearest = near[lesion.distance[near].argmin()]
     ml = len(near) * voxel_volume(field.affine) / 1000
-    where = distance_words(lesion.distance[nearest], lesion), place_words(field.points[nearest])
-    return [f"{name}: {where[0]}, at {where[1]} ({ml:.2f} ml within {margin:g} mm)"]
+    where = distance_words(lesion.distance[nearest], lesion)
+    where += f", at {place_words(field.points[nearest])}" if places else ""
+    return [f"{name}: {where} ({ml:.2f} ml within {margin:g} mm)"]
 
 
-def lesion_cell(result: Result, name_it: bool) -> Cell:
-    """The opening table's answer. ``name_it`` says which mask was used."""
+def lesion_cell(result: Result, name_it: bool, places: bool = True) -> Cell:
+    """The opening table's answer. ``name_it`` adds the mask's name, and ``places`` coordinates."""
     lesion, margin = result.context.lesion, result.summary.lesion_margin
     if not result.usable:
         caveat = ["this map cannot rule out tissue near the lesion"] if lesion else []
-        return Cell("Not given", caveat + _possible_near(result, -1), _possible_near(result, 1))
+        return Cell(
+            "Not given",
+            caveat + _possible_near(result, -1, places),
+            _possible_near(result, 1, places),
+        )
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
@@ -87,5 +92,5 @@ def lesion_cell(result: Result, name_it: bool) -> Cell:
         details.append(f"deactivated tissue: {distance_words(off.min(), lesion)}")
     nearest = distance_words(on.min(), lesion).capitalize() if len(on) else "No activation"
     span = result.summary.lesion and result.summary.lesion.range
-    alerts = (_range_words(span) if span else []) + _possible_near(result, 1)
-    return Cell(nearest, details + _possible_near(result, -1), alerts)
+    alerts = (_range_words(span) if span else []) + _possible_near(result, 1, places)
+    return Cell(nearest, details + _possible_near(result, -1, places), alerts)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..clinical.parcellation import LANGUAGE_REGIONS
 from ..clinical.sides import Side
+from ..datasets.layout.index import entities_in
 from ..records.context import WHOLE_BRAIN
 from ..records.results import Result
 from .briefing import side_words
@@ -35,9 +36,7 @@ def verdict(sides: Sequence[Side]) -> str:
     return f"{who} agree: {side_words(min(given, key=lambda each: each.firm))}"
 
 
-def agreement(results: Sequence[Result]) -> Agreement | None:
-    """The table of the usable language tasks, if there are several."""
-    tasks = [result for result in results if result.usable and result.of_language]
+def _agreement(tasks: Sequence[Result]) -> Agreement:
     known = [{side.region: side for side in result.sides} for result in tasks]
     regions = [name for name in (*LANGUAGE_REGIONS, WHOLE_BRAIN) if any(name in k for k in known)]
     regions += dict.fromkeys(  # The user's own regions are for the user to judge.
@@ -50,4 +49,15 @@ def agreement(results: Sequence[Result]) -> Agreement | None:
     for region in regions:
         sides = [own.get(region, Side(region, withheld="not given")) for own in known]
         rows.append((region, list(map(side_words, sides)), verdict(sides)))
-    return Agreement([task.title for task in tasks], rows) if tasks[1:] and rows else None
+    return Agreement([task.title for task in tasks], rows)
+
+
+def agreements(results: Sequence[Result]) -> list[Agreement]:
+    """A table for each session with several usable language tasks. Surgery may lie between two."""
+    sessions: dict[str | None, list[Result]] = {}
+    for result in results:
+        if result.usable and result.of_language:
+            name = result.fit_file.name if result.fit_file else ""
+            sessions.setdefault(entities_in(name).get("ses"), []).append(result)
+    tables = (_agreement(tasks) for tasks in sessions.values() if tasks[1:])
+    return [table for table in tables if table.rows]

@@ -1,70 +1,84 @@
 """The findings as a paragraph for a radiologist's report. It says nothing that the tables lack."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..clinical.clusters import Cluster
+from ..clinical.parcellation import split_side
 from ..notices import HEADINGS
 from ..records.results import Result
-from . import briefing
-from .areas import depth_words, gyri_words, lesion_places, listed, source_of_names, volume_words
-from .language import agreement
+from . import areas, briefing
+from .distances import lesion_cell
+from .language import agreements
 
-#: So many of a task's largest areas are described.
+#: So many of a task's largest areas are described, and as many more beside the lesion.
 _AREAS = 3
 
 
-def _sentence(text: str) -> str:
-    return text[0].upper() + text[1:].rstrip(".") + "."
+def _sentences(texts: Iterable[str]) -> str:
+    return " ".join(text[0].upper() + text[1:].rstrip(".") + "." for text in texts)
 
 
-def _area(area: Cluster) -> str:
-    gyri = gyri_words(area.gyri or (), area.uncertain_gyri or ())
-    depth = f", {depth_words(area.depth_mm)}" if area.depth_mm is not None else ""
-    return volume_words(area) + (f" in the {gyri}" if gyri else "") + depth
+def _area(area: Cluster, result: Result) -> str:
+    names = area.gyri or ()
+    gyri = f" in the {areas.gyri_words(names, area.uncertain_gyri or ())}" if names else ""
+    sided = names and split_side(names[0])[1]
+    where = "" if sided else areas.from_midline(area, result.context), areas.depth_words(area)
+    return ", ".join(filter(None, [areas.volume_words(area) + gyri, *where]))
 
 
-def _task(result: Result, row: briefing.Row) -> Iterator[str]:
+def _areas(result: Result) -> Iterator[str]:
+    own = [area for area in result.summary.areas or [] if area.sign == "positive"]
+    near = [
+        area
+        for area in own[_AREAS:]
+        if area.lesion_distance_mm is not None
+        and area.lesion_distance_mm <= result.summary.lesion_margin
+    ]
+    lead = f"it lies in {len(own)} areas" if own[1:] else "it lies in one area"
+    lead += f", of which the {_AREAS} largest have" if own[_AREAS:] else ":"
+    for words, some in ((lead, own), ("smaller areas near the lesion have", near)):
+        if some:
+            yield f"{words} {'; '.join(_area(area, result) for area in some[:_AREAS])}"
+
+
+def _task(result: Result) -> Iterator[str]:
     if not result.usable:
-        yield f"{result.title}: this map must not be used, and rules out nothing"
+        yield f"the map of “{result.title}” must not be used, and rules out nothing"
         return
-    areas = [area for area in result.summary.areas or [] if area.sign == "positive"]
-    yield f"{result.title}: {briefing.activated_words(result)}"
-    if any(area.gyri for area in areas[:_AREAS]):
-        lead = "the area has"
-        if areas[1:]:
-            lead = f"the largest of {len(areas)} areas have" if areas[_AREAS:] else "the areas have"
-        yield f"{lead} {'; '.join(map(_area, areas[:_AREAS]))}"
+    yield f"“{result.title}” activates {briefing.activated_ml(result):.1f} ml"
+    yield from _areas(result)
     sides = [
-        f"{briefing.region_name(side, result)}, {briefing.side_words(side)}"
+        f"{briefing.side_words(side)} in the {briefing.region_name(side, result)}"
+        + (f" ({side.doubt})" if side.doubt else "")
         for side in result.main_sides
         if side.side
     ]
-    yield f"side: {'; '.join(sides)}" if sides else "no side is given"
+    yield f"its side is {'; '.join(sides)}" if sides else "no side is given"
     if result.context.lesion:
-        cell = row.lesion
+        cell = lesion_cell(result, name_it=False, places=False)
         more = "".join(f"; {line}" for line in (*cell.alerts, *cell.details))
-        yield f"distance from the lesion: {cell.text.lower()}{more}"
+        yield f"its distance from the lesion: {cell.text.lower()}{more}"
+
+
+def _cautions(results: Sequence[Result], brief: briefing.Briefing) -> Iterator[str]:
+    for severity, own in brief.headlines.items():
+        yield from (f"{HEADINGS[severity]} ({tasks}): {text}" for tasks, text in own)
+    yield from areas.source_of_names(results)
+    yield "tissue without activation is not thereby safe"
+    if any(result.context.lesion for result in results):
+        yield briefing.UNCOUPLING
 
 
 def findings_paragraph(
     results: Sequence[Result], brief: briefing.Briefing, incomplete: bool = False
-) -> str:
-    """The paragraph, with the first screen's warnings. An ``incomplete`` exam lacks some task."""
+) -> list[str]:
+    """The text, with a line for each task. An ``incomplete`` exam lacks some task."""
     if not results:
-        return ""
-    sentences = ["functional MRI, analysed with research software that is not a medical device"]
-    if incomplete:
-        sentences.append("part of the exam is missing or out of date")
-    sentences += lesion_places(results)
-    for result, row in zip(results, brief.rows, strict=True):
-        sentences += _task(result, row)
-    if table := agreement(results):
+        return []
+    start = ["functional MRI, analysed with research software that is not a medical device"]
+    start += ["part of the exam is missing or out of date"] if incomplete else []
+    lines = [[*start, *areas.lesion_places(results)], *map(_task, results)]
+    for table in agreements(results):
         verdicts = "; ".join(f"{region}, {verdict}" for region, _, verdict in table.rows)
-        sentences.append(f"across the language tasks ({listed(table.tasks)}): {verdicts}")
-    for severity, own in brief.headlines.items():
-        sentences += (f"{HEADINGS[severity]} ({tasks}): {text}" for tasks, text in own)
-    sentences += source_of_names(results)
-    sentences.append("tissue without activation is not thereby safe")
-    if any(result.context.lesion for result in results):
-        sentences.append(briefing.UNCOUPLING)
-    return " ".join(map(_sentence, sentences))
+        lines.append([f"across the language tasks ({areas.listed(table.tasks)}): {verdicts}"])
+    return list(map(_sentences, [*lines, _cautions(results, brief)]))

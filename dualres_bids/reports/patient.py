@@ -98,7 +98,7 @@ def render_patient(
         paragraph=findings_paragraph(results, brief, incomplete=bool(failures)),
         about_names=areas.about_names(results),
         language=language,
-        agreement=language.agreement(results),
+        agreements=language.agreements(results),
         surface_legend=surfaces.LEGEND,
         surfaces=list(map(surfaces.surfaces_of, scenes)),
         words=briefing,

@@ -173,9 +173,7 @@ def _by_task(tasks: Iterable[tuple[str, Sequence[_Row]]]) -> list[tuple[str, ...
     return [("" if k else name, *astuple(row)) for name, own in tasks for k, row in enumerate(own)]
 
 
-def _language(results: Sequence[Result]) -> list[Flowable]:
-    if not (found := language.agreement(results)):
-        return []
+def _language(found: language.Agreement) -> list[Flowable]:
     rows = [
         (region, "; ".join(map(": ".join, zip(found.tasks, sides, strict=True))), verdict)
         for region, sides, verdict in found.rows
@@ -224,8 +222,8 @@ def render_pdf(
         *(part for scene in scenes for part in _surface(scene)),
         *_areas(brief),
         *map(_text, areas.about_names(results)),
-        *_language(results),
-        *([_text("Findings in words", _HEADING), _text(paragraph)] if paragraph else []),
+        *(part for found in language.agreements(results) for part in _language(found)),
+        *([_text("Findings in words", _HEADING), *map(_text, paragraph)] if paragraph else []),
         _text("Warnings in full, and notes", _HEADING),
         *(
             _text(text, _SMALL, f"{HEADINGS[severity]} ({tasks}):")

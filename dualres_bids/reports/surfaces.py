@@ -73,7 +73,7 @@ def _rim(mask: Array) -> Array:
 
 
 def painted(scene: Scene, view: View) -> Array:
-    """The picture (h, w, 3) of a view. Activation lies over the lesion, and never under it."""
+    """The picture (h, w, 3) of a view. Activation covers the lesion, but for its outline."""
     results, shade = scene.usable, _enlarged(view.shade).clip(0, 255)
     images = [
         Volume(unmask(1 << r.shown, r.field.mask), r.field.mask, r.field.affine) for r in results
@@ -94,9 +94,11 @@ def painted(scene: Scene, view: View) -> Array:
     for bits in shallow[len(results) :]:
         inside = _has(bits, ACTIVATED) & ~active
         picture[inside] = 0.4 * picture[inside] + 0.45 * np.array(LESION_COLOUR)
-    inks = [*colours, *[LESION_COLOUR] * len(scene.lesions)]
-    for ink, near, far in zip(inks, shallow, deep, strict=True):
-        picture[_rim(_has(near | far, ACTIVATED)) & ~active] = ink
+    rims = [_rim(_has(near | far, ACTIVATED)) for near, far in zip(shallow, deep, strict=True)]
+    for colour, rim in zip(colours, rims, strict=False):
+        picture[rim & ~active] = colour
+    for rim in rims[len(results) :]:
+        picture[rim] = LESION_COLOUR
     return picture.astype(np.uint8)
 
 

@@ -21,6 +21,7 @@ EXPORT_CODES = (
     Code.PLACEMENT_ROUGH,
     Code.EXPORT_INCOMPLETE,
     Code.NO_FRAME_OF_REFERENCE,
+    Code.OBLONG_PIXELS,
     Code.OUTDATED,
 )
 #: Defacing may take this share of the brain from the series.
@@ -140,6 +141,12 @@ def _caveats(series: Series, anatomy: AnatomyGrid, result: Result) -> list[Notic
             not series.header.get("FrameOfReferenceUID"),
             Code.NO_FRAME_OF_REFERENCE,
             "The T1w series has no frame of reference, so viewers may not link the map to it.",
+        ),
+        (
+            not math.isclose(*series.slices[0].spacing, rel_tol=1e-3),
+            Code.OBLONG_PIXELS,
+            "The T1w series' pixels are not square, which some navigation systems misread; check "
+            "the map's outline there, or fit with a series of square pixels.",
         ),
     ]
     return [Notice(code, message) for applies, code, message in found if applies]

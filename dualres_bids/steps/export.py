@@ -46,7 +46,7 @@ def _write(
         for folder, label, datasets in derived_series(series, placed, missing):
             for number, dataset in enumerate(datasets, start=1):
                 files[file_of(out_dir, folder, number)] = twin = work / str(len(files))
-                twin.write_bytes(encoded(dataset))
+                twin.write_bytes(encoded(dataset, series.header.get("SpecificCharacterSet")))
             listing.append(f"{folder}: {known.hidden(label.name)}")
         replace_export(files, earlier)
     return list(files), listing
@@ -85,6 +85,9 @@ def export_dicom(
             for each in placed
             for notice in each.result.summary.notices
             if notice.code in EXPORT_CODES
+        ]
+        warnings += [
+            f"{name} is not a slice of the volume, and is set aside." for name in series.strays
         ]
         if placed:
             return Export(*_write(series, placed, missing, out_dir, known), warnings, refused)

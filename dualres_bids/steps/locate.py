@@ -264,6 +264,8 @@ def locate_anatomy(
         if given.midline is not None:
             hemispheres, by_user = _hemispheres(site, context.space, given), given.midline != "none"
             context = replace(context, hemispheres=hemispheres, midline_given=by_user)
+        if not given.names:
+            context = renoticed(replace(context, cortex=None), [Code.NAMES_WITHHELD])
         if anatomy:
             context = _beside_anatomy(context, site, anatomy, given.registered)
         if site.reference and not context.underlay and covers(site.reference, points):

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..clinical import freesurfer
 from ..clinical.cortex import Brain, midline_of
-from ..clinical.gyri import SIDE
+from ..clinical.laterality import Midline
 from ..clinical.parcellation import Legend, parcellation_at
 from ..clinical.sides import is_lopsided
 from ..datasets.surroundings import cerebra
 from ..errors import DataError
 from ..files import PathLike
-from ..geometry.grids import lookup
 from ..images.nifti import Image
 from ..records.context import Context, Cortex, Hemispheres, MidlineInfo
 from ..records.labelled import Labelled, checksum_of
@@ -22,10 +21,10 @@ from .site import Site, renoticed
 
 def _cortex(brain: Brain, site: Site) -> Cortex:
     labels = replace(brain.labels, data=brain.labels.data.astype(np.int16))  # Stored as reals.
-    legend = Legend(freesurfer.NAMES, freesurfer.PLAIN, atlas=True)
+    legend = Legend(freesurfer.NAMES, freesurfer.PLAIN, atlas=True, thin=False)
     parts = parcellation_at(cerebra.NAME, labels, legend, site.points, site.data.fine)
     template, doubts = brain.warp.to_template(site.points), brain.doubts_at(site.points)
-    sides = (np.sign(template[:, 0]) * (doubts & SIDE == 0)).astype(np.int8)
+    sides = Midline(np.array([1.0, 0, 0]), 0.0).sides(template)
     plane = midline_of(brain.warp)
     midline = MidlineInfo(plane.normal.tolist(), plane.offset, "that of the anatomical image")
     return Cortex(
@@ -33,7 +32,7 @@ def _cortex(brain: Brain, site: Site) -> Cortex:
         parcellation=replace(parts, sides=sides * (parts.regions > 0)),
         hemispheres=None if is_lopsided(sides) else Hemispheres(midline, sides),
         template=template.astype(np.float16),
-        depth=lookup(brain.depth, brain.warp.patient, site.points),
+        depth=brain.depth_at(site.points).astype(np.float16),
         doubts=doubts,
         views=brain.views,
     )

@@ -18,8 +18,9 @@ from ..records.inputs import Prepared
 class Surroundings(PlaceOptions):
     """What to place a fit among; the fields are the inputs of `LocateAnatomy`.
 
-    Only the app sets the last four: it found those files, or the user named no space.
-    ``references`` has that of each run, since any may become the fine one.
+    Without ``names``, a stored fit loses those that it had. Only the app sets the last four: it
+    found those files, or the user named no space. ``references`` has that of each run, since any
+    may become the fine one.
     """
 
     anat: PathLike | None = None
@@ -28,6 +29,7 @@ class Surroundings(PlaceOptions):
     space: str | None = None
     lesion_transform: PathLike | None = None
     registration_file: PathLike | None = None
+    names: bool = True
     lesion_found: bool = False
     parcellation_found: bool = False
     space_named: bool = True
@@ -36,7 +38,7 @@ class Surroundings(PlaceOptions):
     @property
     def can_be_named(self) -> bool:
         """Whether there is a patient's anatomy to label. A template has TemplateFlow's atlas."""
-        return bool(self.anat) and not is_template(self.space)
+        return self.names and bool(self.anat) and not is_template(self.space)
 
     @property
     def files(self) -> list[Path]:

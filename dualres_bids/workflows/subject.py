@@ -58,7 +58,7 @@ def _provenance(job: Job, recipe: Recipe) -> Provenance:
         spatial_reference=None if is_template(space) else reference,
         first_level=model if runs[0].events else None,
         title=title_of(job.name, job.task_name),
-        language=job.is_among(recipe.language) if recipe.language else None,
+        language=job.is_among(recipe.language) if recipe.language else job.language,
     )
 
 
@@ -74,6 +74,7 @@ def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
         parcellation=job.parcellation,
         parcellation_found=not recipe.options.parcellation,
         space_named=recipe.space_named,
+        names=recipe.options.names,
     )
     given = PlaceOptions.among(vars(recipe.options))
     for name, value in given.items():
@@ -192,7 +193,7 @@ def init_subject_wf(subject: str, jobs: Sequence[Job], recipe: Recipe) -> Workfl
     for job in jobs:
         own = _init_job_wf(job, recipe)
         workflow.add_nodes([own])
-        if recipe.options.names and (place := _surroundings(job, recipe)).can_be_named:
+        if (place := _surroundings(job, recipe)).can_be_named:
             _connect_names(workflow, own, place, recipe)
         if not job.runs[0].run.events:
             continue

@@ -10,6 +10,7 @@ from dualres_bids.clinical.labels import ACTIVATED, UNCERTAIN
 from dualres_bids.clinical.sides import Side
 from dualres_bids.geometry.grids import grid_points
 from dualres_bids.geometry.surface import views_of
+from dualres_bids.reports.briefing import LESION_COLOUR
 from dualres_bids.reports.language import verdict
 from dualres_bids.reports.surfaces import painted
 from tests import synthetic as syn
@@ -60,6 +61,16 @@ def test_a_deep_marker_is_only_outlined_and_a_deeper_one_is_not_shown(views):
     red = marks(views["left"], (-25, 0, 0))[0]
     assert red.any() and not red[108:114, 108:114].any()
     assert not marks(views["left"], (-8, 0, 0))[0].any()
+
+
+def test_a_lesion_under_activation_keeps_its_outline(views):
+    whole, ball = (np.linalg.norm(POINTS - c, axis=3) < r for c, r in ((0, 50), ((-42, 0, 0), 5)))
+    field = SimpleNamespace(mask=whole, affine=PLACEMENT @ OWN)
+    result = SimpleNamespace(shown=np.full(whole.sum(), ACTIVATED, "u1"), field=field, place=0)
+    scene = SimpleNamespace(
+        usable=[result], lesions=[SimpleNamespace(mask=ball, affine=field.affine)]
+    )
+    assert (painted(scene, views["left"]) == LESION_COLOUR).all(axis=2).sum() > 50
 
 
 @pytest.mark.parametrize(

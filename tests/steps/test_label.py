@@ -122,13 +122,13 @@ def write_maps(head, root):
 def check_summaries(out):
     hand, verbs = (syn.read(only(out, f"*task-{task}*_summary.json")) for task in ("hand", "verbs"))
     area = hand["Areas"][0]
-    assert set(area["Gyri"]) == {"left precentral gyrus", "left postcentral gyrus"}
+    assert set(area["Gyri"][:2]) == {"left precentral gyrus", "left postcentral gyrus"}
     assert np.abs([area[f"Template{axis}"] for axis in "XYZ"] - np.array(HAND)).max() < 4
     assert not area["UncertainGyri"]
     assert hand["Lesion"]["Gyri"][0] == "right inferior parietal cortex (angular gyrus)"
     shallow, deep = sorted(verbs["Areas"][:2], key=lambda each: each["DepthMm"])
-    assert shallow["Gyri"][0].startswith("left inferior frontal gyrus") and shallow["DepthMm"] < 3
-    assert (deep["Gyri"][0], deep["DepthMm"] > 10) == ("left thalamus", True)
+    assert shallow["Gyri"][0].startswith("left inferior frontal gyrus") and shallow["DepthMm"] < 6
+    assert (deep["Gyri"][0], deep["DepthMm"] > 20) == ("left thalamus", True)
     sides = {each["Region"]: each["Side"] for each in verbs["Sides"]}
     assert (sides["frontal language areas"], sides["whole brain"]) == ("left", "left")
 
@@ -139,9 +139,9 @@ def check_words(out):
     for text in (pdf, (out / "sub-01.html").read_text()):
         assert "frontal language areas, they disagree" in text
         assert "Confirm the central sulcus by eye" in text
-        assert "lies in or against the right inferior parietal" in text
+        assert "is on the right, and lies in or against the right inferior parietal" in text
         assert "within 10 mm under the surface" in text
-        assert re.search(r"ml in the left thalamus[^;.]*, \d\d mm deep", text)
+        assert re.search(r"ml in the left thalamus[^;.]*, [2-5]\d to \d\d mm deep", text)
 
 
 def coloured(picture, colour):
@@ -192,6 +192,7 @@ def check_amendments(head, dualres, fit, folder):
     )
     area = again("near", "--lesion-mask", mask)["Areas"][0]
     assert area["UncertainGyri"] == area["Gyri"]
+    assert again("bare", "--no-names")["Areas"][0]["Gyri"] is None
 
     # The user's own labels come first, and --midline overrules the anatomy's.
     parts = nib.load(head.out.parcellation)
@@ -199,7 +200,7 @@ def check_amendments(head, dualres, fit, folder):
     moved = np.where(np.isin(labels, (1022, 1024)), 1031, labels).astype("i2")
     own = syn.save(syn.image_of(moved, parts.affine), folder / "aparc.nii")
     summary = again("own", "--parcellation", own, "--midline", 1)
-    assert (summary["Areas"][0]["Gyri"], summary["Atlas"]) == (
+    assert (summary["Areas"][0]["Gyri"][:1], summary["Atlas"]) == (
         ["left supramarginal gyrus"],
         own.name,
     )

@@ -146,6 +146,9 @@ def test_a_table_overrules_numbers_that_look_like_freesurfers(again):
     assert (sides["FFC"], FRONTAL in sides) == ("left", False)
     # One that agrees with them need not be whole.
     assert again(labels, table_of({1018: "Left pars opercularis"}))[0][FRONTAL] == "left"
+    assert again(labels, table_of({1018: "left Broca", 2018: "right Broca"}))[0]["Broca"] == "left"
+    swapped = table_of({1018: "ctx-rh-parsopercularis", 2018: "ctx-lh-parsopercularis"})
+    assert "mirrored" in again(labels, swapped, code=65)
 
 
 def with_more_parts(start, numbers, last):
@@ -173,7 +176,7 @@ def test_destrieux_gives_the_three_regions_with_a_table_or_without(again, tmp_pa
     names = {at + n: f"ctx_{s}_{known.get(n, f'a{n}')}" for at, s in sides for n in range(1, 51)}
     assert again(labels, table_of(names))[0] == expected
     areas = syn.read(tmp_path / "x_summary.json")["Areas"]
-    assert ["ctx_lh_G_front_inf-Opercular"] in [area["Gyri"] for area in areas]
+    assert ["left G front inf Opercular"] in [area["Gyri"] for area in areas]
 
 
 def test_another_atlas_is_not_taken_for_freesurfers_and_only_names_the_areas(again, tmp_path):
@@ -182,7 +185,7 @@ def test_another_atlas_is_not_taken_for_freesurfers_and_only_names_the_areas(aga
     names = {at + n: f"{s}_p{n}" for at, s in ((1000, "L"), (2000, "R")) for n in range(1, 51)}
     sides, printed = again(labels, table_of(names))
     assert (list(sides), "no-known-regions" in printed) == (["whole brain"], True)
-    assert syn.read(tmp_path / "x_summary.json")["Areas"][0]["Gyri"] in (["L_p18"], ["L_p30"])
+    assert syn.read(tmp_path / "x_summary.json")["Areas"][0]["Gyri"] in (["left p18"], ["left p30"])
 
 
 def test_a_templates_atlas_gives_regions_and_their_coverage(fit, tmp_path, monkeypatch):

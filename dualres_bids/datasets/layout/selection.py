@@ -1,7 +1,7 @@
 """Which of a dataset's files the user asked for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ...errors import DataError
 from ...files import PathLike
@@ -62,6 +62,7 @@ class Selection:
     """The options that narrow a search. Empty ones admit everything.
 
     ``model`` says which contrasts a BOLD run can bear. Raw runs get their ``field_maps``, or none.
+    ``by_task`` has the contrasts of all tasks of a protocol.
     """
 
     sessions: Sequence[str] = ()
@@ -71,6 +72,11 @@ class Selection:
     filters: Filters = field(default_factory=dict)
     model: FirstLevelOptions = field(default_factory=FirstLevelOptions)
     field_maps: bool = True
+    by_task: Mapping[str, Sequence[Contrast]] = field(default_factory=dict)
+
+    def for_task(self, task: str) -> "Selection":
+        """The selection with that task's own contrasts, if it has any."""
+        return replace(self, contrasts=self.by_task.get(task, self.contrasts))
 
     def passes(self, entry: Entry, kind: str) -> bool:
         """Whether a file passes the filter of its kind; maps fall back on the ``bold`` filter."""

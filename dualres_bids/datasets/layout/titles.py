@@ -11,8 +11,9 @@ from .index import Entry, Index
 _OF_LANGUAGE = (
     *("langua", "langag", "sprach", "speech", "verb", "word", "sentence", "naming", "fluency"),
     *("story", "stories", "rhym", "reading", "listen", "semantic", "phono", "antonym", "synonym"),
-    *("noun", "comprehen"),
+    *("noun", "comprehen", "categor"),
 )
+_OF_OTHERS = {"music", "tone", "tones", "lip", "lips", "memory"}
 
 
 def words_of(label: str) -> str:
@@ -54,7 +55,8 @@ def sounds_like_language(title: str) -> bool:
     >>> sounds_like_language("Verb generation"), sounds_like_language("Finger tapping")
     (True, False)
     """
-    return any(word.startswith(_OF_LANGUAGE) for word in re.findall(r"\w+", title.lower()))
+    words = re.findall(r"\w+", title.lower())
+    return _OF_OTHERS.isdisjoint(words) and any(word.startswith(_OF_LANGUAGE) for word in words)
 
 
 def title_of(name: str, task: str | None = None) -> str:

@@ -92,7 +92,7 @@ def _gather(index: Index, subject: str, selection: Selection) -> Gathered:
                 # Raw runs serve a task without derivatives, or whose analyses all failed.
                 passed_over = read is from_raw and task in derived and not _all_failed(found)
                 if own and not found.runs and not passed_over:
-                    latest = read(index, own, selection)
+                    latest = read(index, own, selection.for_task(task))
                     found = TaskRuns(latest.runs, found.strays | latest.strays)
         except DualresError as error:
             beside = derived and task not in derived and task not in selection.tasks

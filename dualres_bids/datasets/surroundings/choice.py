@@ -19,7 +19,7 @@ from ..layout.index import Entry, Index
 #: A small adult brain: from side to side, from back to front, and in height.
 _BRAIN_MM = np.array([130.0, 160.0, 120.0])
 #: An image covers the brain if it has this share of what the best one has.
-_ENOUGH = 0.9
+ENOUGH = 0.9
 _PARTIAL, _UNMATCHED = "it covers less of the brain", "the runs do not register to it"
 _FILTER = "the t1w entry of a --bids-filter-file can choose another"
 #: A raw run, and the form of the headers by which it is read.
@@ -61,14 +61,14 @@ def choose_image(
     The ``probe`` is registered to them, if there is a choice. Those ``near`` are of its session.
     """
     shares = {e.path: brain_share(e.path) for e in ranked} if len(ranked) > 1 else {}
-    reasons = {p: _PARTIAL for p, share in shares.items() if share < _ENOUGH * max(shares.values())}
+    reasons = {p: _PARTIAL for p, share in shares.items() if share < ENOUGH * max(shares.values())}
     reasons |= {path: "it cannot be read" for path in reasons if not shares[path]}
     whole, held = [entry for entry in ranked if entry.path not in reasons], {}
     chosen = whole[0]
     if probe and len(whole) > 1:
         for entry in whole:
             held[entry.path] = _held(index, entry.path, *probe)
-            if held[entry.path] >= _ENOUGH:
+            if held[entry.path] >= ENOUGH:
                 break
         chosen = max(whole, key=lambda entry: held.get(entry.path, 0))
     reasons |= {path: _PARTIAL if share else _UNMATCHED for path, share in held.items()}

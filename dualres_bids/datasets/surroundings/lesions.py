@@ -46,8 +46,8 @@ def _description(entry: Entry) -> str:
     return re.sub(r"(?<![a-z])(sub|ses|task|acq|contrast|space)-[^_.]+", "", entry.path.name)
 
 
-def _is_lesion(entry: Entry) -> bool:
-    text = _description(entry)
+def names_a_lesion(text: str) -> bool:
+    """Whether the name of a file or a segment says that it is the lesion."""
     return bool(re.search(_LESION, text)) and not re.search(_BESIDE, text)
 
 
@@ -151,7 +151,9 @@ def find_lesion(index: Index, run: Run, anatomy: Anatomy, selection: Selection) 
     """The one mask that is named as a lesion and lies in the run's space."""
     every = index.every(run.entry.get("sub"))
     files = [entry for entry in every if _may_be_lesion(entry) and selection.passes(entry, "roi")]
-    placements = {e.path: _placement(index, e, run, anatomy) for e in files if _is_lesion(e)}
+    placements = {
+        e.path: _placement(index, e, run, anatomy) for e in files if names_a_lesion(_description(e))
+    }
     usable = [e for e in files if not isinstance(placements.get(e.path, ""), str)]
 
     def rank(entry: Entry) -> tuple[bool, bool, bool]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...clinical import freesurfer
-from ...clinical.parcellation import MOST_REGIONS, Legend
+from ...clinical.parcellation import MOST_REGIONS, Legend, in_words, split_side
 from ...errors import DataError
 from ...geometry.grids import Array
 from ...text import read_table
@@ -54,15 +54,27 @@ def _read_names(path: Path) -> dict[int, str]:
     return names
 
 
+def _agree(given: str, own: str) -> bool:
+    """Whether a table's name says nothing against FreeSurfer's ``own``."""
+    same_side = split_side(given)[1] in (0, split_side(own)[1])
+    return same_side and freesurfer.letters_of(own) in freesurfer.letters_of(given)
+
+
 def read_legend(image: Path, values: Array) -> Legend:
     """What ``values`` stand for. Numbers choose an atlas only if no table says otherwise."""
     path, known = table_beside(image), freesurfer.names_by_number(values)
     table = _read_names(path) if path.exists() else {}
     named = {value: table[value] for value in values.tolist() if value in table}
-    if known and freesurfer.agrees(named, known):
-        return Legend(known, freesurfer.PLAIN if known is freesurfer.NAMES else named, atlas=True)
+    if known and all(
+        _agree(name, known[k]) for k, name in named.items() if k > 1000 and k in known
+    ):
+        shown = freesurfer.PLAIN if known is freesurfer.NAMES else in_words(named)
+        # With only a few of its parts, every area would get the name of one of those.
+        whole = freesurfer.is_cortex(values).sum() > 2 * MOST_REGIONS
+        return Legend(known, shown if whole else {}, atlas=True)
     if path.exists():
-        if missing := [value for value in values if value not in table]:
+        # Of an image that FreeSurfer made, a table may pick out some parts.
+        if not known and (missing := [value for value in values if value not in table]):
             raise DataError.at(path, f"the image's label {missing[0]} has no row; add one.")
         return Legend.of(named)
     if len(values) > MOST_REGIONS:

@@ -1,10 +1,14 @@
 """The folder of an export. All of it gets sent, so it must hold nothing else."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ...errors import OutputError
+from pydicom import Dataset
+from pydicom.uid import UID
+
+from ...errors import DataError, MissingInputError, OutputError
 from ...files import publish, require_writable, writing
 from .folders import MAKER, read_header
 from .series import Series
@@ -19,6 +23,20 @@ def file_of(folder: Path, series: str, number: int) -> Path:
     return folder / series / f"{number:04d}.dcm"
 
 
+def _own_files(folder: Path) -> dict[Path, Dataset] | None:
+    """The files of an export with their headers, or ``None`` if the folder holds any other."""
+    files = {}
+    for path in sorted(folder.rglob("*")):
+        if re.fullmatch(_LITTER, path.name) or (path.is_dir() and not path.is_symlink()):
+            continue
+        named = re.fullmatch(rf"({_OWN_FOLDER})/\d+\.dcm", path.relative_to(folder).as_posix())
+        header = named and path.is_file() and read_header(path)
+        if not header or header.get("ManufacturerModelName") != MAKER:
+            return None
+        files[path] = header
+    return files
+
+
 def earlier_export(folder: Path, series: Series) -> list[Path]:
     """The files in ``folder`` that a new export on ``series`` replaces."""
     own, source = folder.resolve(), series.folder.resolve()
@@ -27,20 +45,35 @@ def earlier_export(folder: Path, series: Series) -> list[Path]:
             folder, "this lies in the folder of the source, or holds it; choose another one."
         )
     require_writable(folder)
-    files = []
-    for path in sorted(folder.rglob("*")):
-        if re.fullmatch(_LITTER, path.name) or (path.is_dir() and not path.is_symlink()):
-            continue
-        named = re.fullmatch(rf"({_OWN_FOLDER})/\d+\.dcm", path.relative_to(folder).as_posix())
-        header = named and path.is_file() and read_header(path)
-        if not header or header.get("ManufacturerModelName") != MAKER:
-            raise OutputError.at(folder, "it holds other files; choose an empty or new folder.")
-        if header.get("StudyInstanceUID") != series.header.StudyInstanceUID:
-            raise OutputError.at(
-                folder, "it holds the export of another study; move it, or choose another."
-            )
-        files.append(path)
-    return files
+    files = _own_files(folder)
+    if files is None:
+        raise OutputError.at(folder, "it holds other files; choose an empty or new folder.")
+    if any(
+        each.get("StudyInstanceUID") != series.header.StudyInstanceUID for each in files.values()
+    ):
+        raise OutputError.at(
+            folder, "it holds the export of another study; move it, or choose another."
+        )
+    return list(files)
+
+
+def exported_files(folder: Path) -> list[tuple[Path, UID]]:
+    """The files of a whole export, each with its SOP class. The report, which is last, seals it."""
+    if not folder.is_dir():
+        raise MissingInputError.at(folder, "no such folder; check the path.")
+    files = _own_files(folder)
+    if files is None:
+        raise DataError.at(
+            folder, "it holds other files than an export's; give an export's folder."
+        )
+    report = file_of(folder, "report", 1)
+    counts = Counter(path.parent for path in files)
+    slices = {n for own, n in counts.items() if re.fullmatch(r"mr-\d+|captures", own.name)}
+    numbered = all(int(path.stem) <= counts[path.parent] for path in files)
+    studies = {header.get("StudyInstanceUID") for header in files.values()}
+    if report not in files or len(slices) != 1 or len(studies) != 1 or not numbered:
+        raise DataError.at(folder, "it is not one whole export; run `dualres export` again.")
+    return [(path, files[path].SOPClassUID) for path in sorted(files, key=lambda p: p == report)]
 
 
 def replace_export(files: Mapping[Path, Path], earlier: Sequence[Path]) -> None:

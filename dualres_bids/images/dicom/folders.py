@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pydicom
@@ -19,7 +19,7 @@ _BARE_STARTS = (b"\x08\x00", b"\x02\x00")
 _ALIKE = ("PatientName", "PatientID", "StudyInstanceUID", "FrameOfReferenceUID")
 
 
-def _files_in(folder: Path) -> Iterator[Path]:
+def files_in(folder: Path) -> Iterator[Path]:
     """All files below ``folder``, but for hidden ones."""
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
@@ -30,13 +30,29 @@ def _files_in(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
 
 
+def looks_like_dicom(start: bytes) -> bool:
+    """Whether a file that starts with these 132 bytes may be DICOM."""
+    return start[128:] == b"DICM" or start.startswith(_BARE_STARTS)
+
+
+def rarest(headers: Sequence[Dataset], key: str) -> Dataset:
+    """A file with the least usual value of an attribute."""
+    counts = Counter(str(each.get(key)) for each in headers)
+    return min(headers, key=lambda each: counts[str(each.get(key))])
+
+
+def named(header: Dataset, known: Identifiers) -> str:
+    """A file's name for a message."""
+    return known.hidden(Path(header.filename).name)
+
+
 def read_header(path: Path) -> Dataset | None:
     """A file's attributes, or ``None`` if it is not DICOM. Its pixels are read on demand."""
     if path.exists() and not path.stat().st_size:
         return None
     with require_file(path).open("rb") as stream:
         start = stream.read(132)
-    if start[128:] != b"DICM" and not start.startswith(_BARE_STARTS):
+    if not looks_like_dicom(start):
         return None
     try:
         header = pydicom.dcmread(path, defer_size=4096, force=True)
@@ -54,7 +70,7 @@ def read_header(path: Path) -> Dataset | None:
 def _images(folder: Path, known: Identifiers) -> list[Dataset]:
     """A fault waits until all are read, since the others tell what to hide in its message."""
     images, faults = [], []
-    for path in _files_in(folder):
+    for path in files_in(folder):
         try:
             header = read_header(path)
         except DualresError as error:
@@ -88,17 +104,19 @@ def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
     )
     if len(series) > 1:
         listing = [f"number {n} with {count} files" for (_, n), count in series.most_common(6)]
+        stray = named(rarest(images, "SeriesInstanceUID"), known)
         raise DataError.at(
             folder,
-            f"it mixes {len(series)} series ({', '.join(listing)}); give a folder with only the "
-            "T1w series.",
+            f"it mixes {len(series)} series ({', '.join(listing)}; the smallest has {stray}); give "
+            "a folder with only the T1w series.",
         )
     for key in _ALIKE:
         if len({str(each.get(key)) for each in images}) > 1:
             raise DataError.at(
                 folder,
-                f"it mixes series, since its files differ in their {key}; give a folder with only "
-                "the T1w series.",
+                f"it mixes series, since its files differ in their {key}, as "
+                f"{named(rarest(images, key), known)} does; give a folder with only the T1w "
+                "series.",
             )
     if (images[0].get("Modality") or "MR") != "MR":
         raise DataError.at(folder, "this series is not of an MR scanner; give the T1w series.")

@@ -55,8 +55,7 @@ def _image(study: Study, kind: uid.UID, label: Label, number: int, source: Slice
         PatientPosition=valid_value(source.header, "PatientPosition"),
     )
     made.update(study.frame_of_reference())
-    if source.header.get("LossyImageCompression") == "01":
-        made.LossyImageCompression = "01"
+    made.update(study.losses())
     return made
 
 
@@ -116,6 +115,7 @@ def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterato
             BurnedInAnnotation="NO",
             PatientOrientation=None,
         )
+        made.update(study.losses())
         made.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
         yield made
 

@@ -12,7 +12,8 @@ from pydicom import Dataset
 from ...errors import DualresError
 
 _NUMBERS = ("PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
-_LIBRARIES = ("pydicom", "highdicom")
+_LIBRARIES = ("pydicom", "highdicom", "pynetdicom")
+_SOURCE = "The T1w series (--dicom)"
 
 
 def _spellings(letter: str) -> str:
@@ -33,7 +34,8 @@ def _pattern(word: str) -> str:
 class Identifiers:
     """The names and numbers of the patients whose headers were seen."""
 
-    def __init__(self) -> None:
+    def __init__(self, source: str = _SOURCE) -> None:
+        self._source = source
         self._words: set[str] = set()
         self._learned = False
 
@@ -60,25 +62,31 @@ class Identifiers:
         """
         if error.file is None:
             return type(error)(self.hidden(error.cause))
-        file = self.hidden(error.file) if self._learned else "The T1w series (--dicom)"
+        file = self.hidden(error.file) if self._learned else self._source
         return type(error).at(file, error.cause)
 
 
 @contextmanager
-def discreetly() -> Iterator[Identifiers]:
-    """Hide the identifiers in any error, and silence the libraries.
-
-    Their warnings quote the values that they dislike, such as the patient's name.
-    """
-    known, levels = Identifiers(), {name: logging.getLogger(name).level for name in _LIBRARIES}
+def silenced() -> Iterator[None]:
+    """Silence the libraries, whose warnings quote the values that they dislike, such as a name."""
+    levels = {name: logging.getLogger(name).level for name in _LIBRARIES}
     try:
         for name in _LIBRARIES:
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            yield known
-    except DualresError as error:
-        raise known.hidden_in(error) from None
+            yield
     finally:
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
+
+
+@contextmanager
+def discreetly(source: str = _SOURCE) -> Iterator[Identifiers]:
+    """Hide the identifiers in any error, whose path is called ``source`` until a header is read."""
+    known = Identifiers(source)
+    try:
+        with silenced():
+            yield known
+    except DualresError as error:
+        raise known.hidden_in(error) from None

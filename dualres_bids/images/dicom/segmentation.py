@@ -53,7 +53,7 @@ def _stand_in(study: Study, source: Slice) -> Dataset:
         PixelSpacing=decimals(study.source.slices[0].spacing),
         SliceThickness=decimals([study.source.distance]),
         SpacingBetweenSlices=decimals([study.source.distance]),
-        LossyImageCompression="01" if source.header.get("LossyImageCompression") == "01" else "00",
+        LossyImageCompression="00",
     )
     made.update(study.belonging())
     made.update(study.frame_of_reference())
@@ -103,6 +103,7 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dat
     )
     made.update(study.belonging())
     made.update(study.marks(label))
+    made.update(study.losses())
     real = {s.SOPInstanceUID: each for s, each in zip(stand_ins, study.source.slices, strict=True)}
     for groups in made.PerFrameFunctionalGroupsSequence:
         reference = groups.DerivationImageSequence[0].SourceImageSequence[0]

@@ -1,6 +1,6 @@
 """A classic or enhanced series as one volume, with the place of each slice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,11 +11,13 @@ from pydicom.pixels import pixel_array
 
 from ...errors import DataError
 from ...geometry.grids import LPS, Array
-from .folders import one_series
+from .folders import named, one_series
 from .privacy import Identifiers
 
 #: Slices may lie off an even stack by this share of their distance.
 _EVEN = 0.1
+#: Up to this share of a series' images may be set aside.
+_MOST_STRAYS = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,15 @@ class Slice:
 
 @dataclass(frozen=True)
 class Series:
-    """The ``slices`` in order, and their ``pixels`` (slices, rows, columns) on one scale."""
+    """The ``slices`` in order, and their ``pixels`` (slices, rows, columns) on one scale.
+
+    ``strays`` names the files of the series that are not of its volume.
+    """
 
     folder: Path
     slices: list[Slice]
     pixels: Array
+    strays: Sequence[str] = ()
 
     @property
     def header(self) -> Dataset:
@@ -119,7 +125,38 @@ def _number(each: Slice) -> tuple[int, int]:
     return 0, each.frame or 0
 
 
-def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
+def _is_a_picture(header: Dataset) -> bool:
+    """Whether a file is one that a console adds, such as of the planning, and has no place."""
+    placed = "ImagePositionPatient" in header or "PerFrameFunctionalGroupsSequence" in header
+    return not placed and "DERIVED" in (header.get("ImageType") or ())
+
+
+def _are_alike(a: Slice, b: Slice) -> bool:
+    sizes = all(a.header.get(key) == b.header.get(key) for key in ("Rows", "Columns"))
+    return sizes and np.allclose(
+        np.r_[a.orientation, a.spacing], np.r_[b.orientation, b.spacing], atol=1e-3
+    )
+
+
+def _of_the_volume(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slice]:
+    """The slices less a few of another size or plane, such as a localizer."""
+    groups: list[list[Slice]] = []
+    for each in slices:
+        if (group := next((own for own in groups if _are_alike(own[0], each)), None)) is None:
+            groups.append(group := [])
+        group.append(each)
+    kept = max(groups, key=len)
+    if len(kept) < (1 - _MOST_STRAYS) * len(slices):
+        odd = named(min(groups[::-1], key=len)[0].header, known)
+        raise DataError.at(
+            folder,
+            f"it mixes images of different sizes or orientations, such as {odd}; give a folder "
+            "with only the slices of the T1w volume.",
+        )
+    return kept
+
+
+def _stacked(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slice]:
     """The slices by their places, in the direction of the scanner's own numbers."""
     first, axes = slices[0], slices[0].orientation.reshape(2, 3)
     if not np.allclose(axes @ axes.T, np.eye(2), atol=0.01) or first.spacing.min() <= 0:
@@ -128,17 +165,6 @@ def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
             "its orientation or pixel spacing is impossible; give the series as the scanner wrote "
             "it.",
         )
-    for each in slices:
-        if (
-            any(each.header.get(key) != first.header.get(key) for key in ("Rows", "Columns"))
-            or not np.allclose(each.orientation, first.orientation, atol=1e-3)
-            or not np.allclose(each.spacing, first.spacing, atol=1e-3)
-        ):
-            raise DataError.at(
-                folder,
-                "it mixes images of different sizes or orientations; give a folder with only the "
-                "slices of the T1w volume.",
-            )
     normal = np.cross(*axes)
     ordered = sorted(slices, key=lambda each: each.position @ normal)
     positions = np.array([each.position for each in ordered])
@@ -146,10 +172,11 @@ def _stacked(folder: Path, slices: list[Slice]) -> list[Slice]:
     if not len(gaps):
         raise DataError.at(folder, "it lacks slices, and holds only one; give the whole series.")
     if gaps.min() < 0.01:
+        twins = " and ".join(named(each.header, known) for each in ordered[gaps.argmin() :][:2])
         raise DataError.at(
             folder,
-            "it mixes several images of each place, such as echoes or phase; give a folder with "
-            "only the volume that was converted to the T1w image.",
+            f"it mixes several images of each place, such as echoes or phase ({twins}); give a "
+            "folder with only the volume that was converted to the T1w image.",
         )
     if missing := int((np.rint(gaps / gaps.min()) - 1).sum()):
         raise DataError.at(
@@ -180,11 +207,15 @@ def _frames(header: Dataset) -> Array:
 def read_series(folder: Path, known: Identifiers) -> Series:
     """The one volume in ``folder``. ``known`` learns whose it is."""
     headers = one_series(folder, known)
-    slices = _stacked(folder, [each for header in headers for each in _slices(header)])
-    frames = {id(header): _frames(header) for header in headers}
+    placed = [header for header in headers if not _is_a_picture(header)] or headers
+    every = [each for header in placed for each in _slices(header)]
+    slices = _stacked(folder, _of_the_volume(folder, every, known), known)
+    used = {id(each.header): each.header for each in slices}
+    frames = {key: _frames(header) for key, header in used.items()}
+    strays = [named(header, known) for header in headers if id(header) not in used]
     pixels = [
         frames[id(each.header)][(each.frame or 1) - 1].astype(np.float32) * each.rescale[0]
         + each.rescale[1]
         for each in slices
     ]
-    return Series(folder, slices, np.stack(pixels))
+    return Series(folder, slices, np.stack(pixels), strays)

@@ -2,11 +2,13 @@
 
 import contextlib
 import io
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 
 from pydicom import Dataset, config
+from pydicom.charset import python_encoding
 from pydicom.datadict import dictionary_VR
 from pydicom.dataset import FileMetaDataset
 from pydicom.multival import MultiValue
@@ -24,6 +26,7 @@ _REQUIRED = (
 )
 _OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "PatientAge")
 _TEXT = ("LO", "LT", "PN", "SH", "ST", "UT")
+_SINGLE_BYTES = [f"ISO_IR {n}" for n in (100, 101, 109, 110, 126, 127, 138, 144, 148, 166)]
 _TYPEWRITER = str.maketrans("−’‘“”", "-''\"\"")
 
 
@@ -73,6 +76,17 @@ def valid_value(header: Dataset, key: str) -> str:
     return ""
 
 
+def _method_of_removal(header: Dataset) -> list[str]:
+    """How a source was anonymised, which DICOM wants to know of every such object."""
+    codes = (
+        str(c.get("CodeMeaning", ""))
+        for c in header.get("DeidentificationMethodCodeSequence") or ()
+    )
+    words = valid_value(header, "DeidentificationMethod").split("\\")
+    methods = list(filter(None, words)) or list(filter(None, codes)) or ["as in the source series"]
+    return [fitted(each, 64) for each in methods]
+
+
 def item(**attributes: object) -> Dataset:
     """A data set of these attributes."""
     made = Dataset()
@@ -116,7 +130,20 @@ class Study:
             item(**{key: value for key in _OPTIONAL if (value := valid_value(header, key))})
         )
         made.StudyInstanceUID = header.StudyInstanceUID
+        if valid_value(header, "PatientIdentityRemoved") == "YES":
+            made.PatientIdentityRemoved = "YES"
+            made.DeidentificationMethod = _method_of_removal(header)
         return made
+
+    def losses(self) -> Dataset:
+        """What says that the source's pixels were once compressed with loss, if they were."""
+        lossy = (
+            s.header for s in self.source.slices if s.header.get("LossyImageCompression") == "01"
+        )
+        if not (header := next(lossy, None)):
+            return Dataset()
+        keys = "LossyImageCompressionRatio", "LossyImageCompressionMethod"
+        return item(LossyImageCompression="01", **{k: header.get(k) for k in keys if header.get(k)})
 
     def frame_of_reference(self) -> Dataset:
         """The source's. If it has none, the new objects at least share one."""
@@ -161,11 +188,22 @@ class Study:
         return made
 
 
-def encoded(dataset: Dataset) -> bytes:
-    """A file's content: in Latin-1, which old systems also read, or if need be in UTF-8."""
+def _character_set(text: str, preferred: object) -> str:
+    """Latin-1, which old systems also read; else a source's own set of single bytes; else UTF-8."""
+    for name in ("ISO_IR 100", preferred):
+        if name in _SINGLE_BYTES:
+            with contextlib.suppress(UnicodeError):
+                if not re.search(rb"[\x7f-\x9f]", text.encode(python_encoding[str(name)])):
+                    return str(name)
+    return "ISO_IR 192"
+
+
+def encoded(dataset: Dataset, preferred: object = None) -> bytes:
+    """A file's content. ``preferred`` is the source's character set, in which its values fit."""
     text = "".join(str(each.value or "") for each in dataset.iterall() if each.VR in _TEXT)
-    latin = all(ord(letter) < 0x7F or 0xA0 <= ord(letter) <= 0xFF for letter in text)
-    dataset.SpecificCharacterSet = "ISO_IR 100" if latin else "ISO_IR 192"
+    dataset.SpecificCharacterSet = _character_set(text, preferred)
+    if dataset.SpecificCharacterSet == "ISO_IR 192" and "StudyDescription" in dataset:
+        dataset.StudyDescription = fitted(dataset.StudyDescription, 64)  # Some count its bytes.
     buffer = io.BytesIO()
     dataset.save_as(buffer, enforce_file_format=True)
     return buffer.getvalue()

@@ -1,0 +1,130 @@
+"""Storing DICOM files in an archive, so that the fate of each is known."""
+
+import re
+import socket
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+from pydicom import uid
+from pynetdicom import AE, Association, evt
+from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS
+
+from ...errors import ParameterError, TransferError
+
+_TITLE = r"[ -\[\]-~]{1,16}"
+
+
+class Fate(Enum):
+    """What became of an object. Its value is the word for that."""
+
+    STORED, REFUSED, UNKNOWN, UNSENT = "stored", "refused", "unconfirmed", "not sent"
+
+
+#: Is told of each file, its fate, and the reason for that if there is one.
+Report = Callable[[Path, Fate, str], None]
+
+
+def checked_title(title: str, option: str) -> str:
+    """An application entity's title, if DICOM allows it."""
+    if not (re.fullmatch(_TITLE, title) and title.strip()):
+        raise ParameterError(f"{option} has the title {title!r}; give 1 to 16 ASCII characters.")
+    return title
+
+
+@dataclass(frozen=True)
+class Archive:
+    """Where objects are sent."""
+
+    title: str
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Archive":
+        """Read ``AET@HOST:PORT``.
+
+        >>> Archive.parse("PACS@[::1]:104")
+        Archive(title='PACS', host='::1', port=104)
+        """
+        match = re.fullmatch(r"(.+)@(\[[^\]]+\]|[^:@\s]+):([0-9]{1,5})", text)
+        if not match or not 0 < int(match[3]) < 2**16:
+            raise ParameterError(f"--to is {text!r}; write AET@HOST:PORT, as in PACS@10.0.0.5:104.")
+        return cls(checked_title(match[1], "--to"), match[2].strip("[]"), int(match[3]))
+
+    def __str__(self) -> str:
+        return f"{self.title}@{self.host}:{self.port}"
+
+
+def _without_delay(event: evt.Event) -> None:
+    """Each object waits for its answer, so holding back small packets would slow it tenfold."""
+    with suppress(OSError, AttributeError):
+        event.assoc.dul.socket.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
+
+
+def _associate(archive: Archive, caller: str, kinds: set[uid.UID], timeout: float) -> Association:
+    entity, opened = AE(caller), list[evt.Event]()
+    entity.connection_timeout = entity.acse_timeout = timeout
+    entity.dimse_timeout = entity.network_timeout = timeout
+    for kind in sorted(kinds):
+        entity.add_requested_context(kind, [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian])
+    with suppress(OSError, ValueError):  # The host has no address.
+        link = entity.associate(
+            archive.host,
+            archive.port,
+            ae_title=archive.title,
+            evt_handlers=[(evt.EVT_CONN_OPEN, each) for each in (_without_delay, opened.append)],
+        )
+        if link.is_established:
+            return link
+    cause = "it cannot be reached; check the host and the port, and that the archive is running"
+    if opened and link.is_rejected:
+        reason = getattr(link.acceptor.primitive, "reason_str", "no reason given").lower()
+        cause = (
+            f"it refused the association ({reason}); check its title, and have it admit ours, "
+            f"{caller} (--from)"
+        )
+    elif opened and link.rejected_contexts:
+        cause = "it takes none of these kinds of object; have it accept storage from us"
+    elif opened:
+        cause = "it did not answer as a DICOM archive does; check the port, and that it admits us"
+    raise TransferError.at(archive, f"nothing was sent, since {cause}.")
+
+
+def _store(link: Association, path: Path) -> tuple[Fate, str]:
+    try:
+        answer = link.send_c_store(path)
+    except RuntimeError:  # The association ended before this one.
+        return Fate.UNSENT, ""
+    if "Status" not in answer:
+        link.abort()
+        return Fate.UNKNOWN, "the connection was lost before the archive answered"
+    kind, meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, ("Failure", ""))
+    words = f"{meaning or kind}, status {answer.Status:04X}" if answer.Status else ""
+    return Fate.STORED if kind in ("Success", "Warning") else Fate.REFUSED, words
+
+
+def send(
+    files: Sequence[tuple[Path, uid.UID]],
+    archive: Archive,
+    caller: str,
+    timeout: float,
+    report: Report,
+) -> None:
+    """Send files, each with its SOP class, in one association. Each is reported, always."""
+    link, left = _associate(archive, caller, {kind for _, kind in files}, timeout), list(files)
+    taken, under_way = {context.abstract_syntax for context in link.accepted_contexts}, False
+    try:
+        while left and link.is_established:
+            (path, kind), under_way = left[0], True
+            refusal = Fate.REFUSED, f"the archive does not take {kind.name}"
+            outcome = _store(link, path) if kind in taken else refusal
+            left, under_way = left[1:], False
+            report(path, *outcome)
+        link.release()
+    finally:
+        link.abort()
+        for k, (path, _) in enumerate(left):
+            report(path, Fate.UNKNOWN if under_way and not k else Fate.UNSENT, "")

@@ -1,0 +1,73 @@
+"""What the user is told of an exam's series, and the draft of a protocol for them."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+
+from ..datasets.design.contrasts import label
+from .kinds import Kind, Scan
+
+COLUMNS = "series", "description", "files", "size", "outcome"
+_KINDS = {
+    Kind.ANATOMY: "a T1w image",
+    Kind.RUN: "a run",
+    Kind.SHORT: "a few echo-planar volumes",
+    Kind.SINGLE_BAND: "a single-band reference",
+    Kind.FIELD_MAP: "a field map",
+    Kind.SEGMENTATION: "a Segmentation",
+}
+_TIMING = """\
+# Give its timing, in seconds from the start of the first stored volume. Either name a file:
+# events = "{name}.tsv"
+# Or list the blocks:
+# blocks = [["rest", SECONDS], ["CONDITION", SECONDS]]
+# repeat = COUNT"""
+
+
+def _size(scan: Scan) -> str:
+    if not scan.images:
+        return ""
+    image = scan.image
+    volumes = f", {image.volumes} volumes of {image.repetition:g} s" if image.volumes > 1 else ""
+    return image.voxels + volumes
+
+
+def rows_of(scans: Sequence[Scan], fates: Mapping[int, str]) -> list[dict[str, object]]:
+    """A row for every series, with its fate or else with what it is."""
+    rows: list[dict[str, object]] = []
+    for scan in scans:
+        series = scan.series
+        remarks = {"repeated, and read once": series.repeated, "with another date": len(series.odd)}
+        outcome = fates.get(series.label) or scan.fault or _KINDS[scan.kind]
+        outcome += "".join(f" ({n} of its files {words})" for words, n in remarks.items() if n)
+        cells = series.number, scan.title, len(series.files), _size(scan), outcome
+        rows.append(dict(zip(COLUMNS, cells, strict=True)))
+    return rows
+
+
+def aligned(rows: Sequence[Mapping[str, object]]) -> list[str]:
+    """The rows as lines for a terminal."""
+    lines = [COLUMNS, *([str(row[name]) for name in COLUMNS] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+
+
+def draft(scans: Sequence[Scan]) -> str:
+    """The listing as comments, and a task without a timing for each description of a run."""
+    choices: dict[str, list[Scan]] = {}
+    for scan in scans:
+        if scan.kind is Kind.RUN and not scan.fault:
+            choices.setdefault(scan.title.casefold() or str(scan.series.label), []).append(scan)
+    parts, names = ["\n".join(f"# {line}" for line in aligned(rows_of(scans, {})))], set()
+    if len(choices) > 1:
+        parts.append(
+            '# Join the runs of one paradigm into one task, with a pattern like "*motor*".'
+        )
+    for first, *others in choices.values():
+        name = label(re.sub(r"[\W_]+", " ", first.title.lower()).strip() or "task")
+        name += str(first.series.label) if name.lower() in names else ""
+        names.add(name.lower())
+        series = first.title or [each.series.number for each in (first, *others)]
+        choice = json.dumps(series, ensure_ascii=False)
+        parts.append(f"[tasks.{name}]\nseries = {choice}\n{_TIMING.format(name=name)}")
+    return "\n\n".join(parts)

@@ -1,0 +1,236 @@
+"""A site's protocol: which series is which task, and when the patient does what."""
+
+import difflib
+import math
+import re
+import tomllib
+import unicodedata
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..datasets.design.contrasts import Contrast, label, same_name, weights_of
+from ..datasets.design.events import Events, is_baseline, read_events
+from ..errors import DataError, DualresError, MissingInputError
+from ..text import read_text
+
+_TASK_KEYS = "series", "events", "blocks", "repeat", "start", "contrasts", "name", "language"
+_BLOCKS = 'such as blocks = [["rest", 20], ["tapping", 20]] with repeat = 6'
+#: No block, and no paradigm, lasts longer than so many seconds.
+_LONGEST_BLOCK, _LONGEST = 600, 7200
+
+
+def _plain(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Some series: by their ``numbers``, or by ``patterns`` for their descriptions."""
+
+    numbers: tuple[int, ...] = ()
+    patterns: tuple[str, ...] = ()
+
+    def takes(self, number: int, description: str) -> bool:
+        """Whether a series is one of them. Only * and ? are special, and case does not count.
+
+        >>> Choice(patterns=("*motor [2mm]*",)).takes(7, "BOLD Motor [2mm]")
+        True
+        """
+        wild = (
+            re.escape(_plain(p)).replace(r"\*", ".*").replace(r"\?", ".") for p in self.patterns
+        )
+        return number in self.numbers or any(re.fullmatch(p, _plain(description)) for p in wild)
+
+
+@dataclass(frozen=True)
+class Task:
+    """One paradigm, under its BIDS ``label``. With any rest at its end, it ``lasts`` so long."""
+
+    label: str
+    name: str | None
+    series: Choice
+    events: Events
+    lasts: float
+    contrasts: list[Contrast]
+    language: bool | None
+
+    @property
+    def spans(self) -> list[tuple[float, float]]:
+        """The start and the end of each event that is not rest, in their order."""
+        rows = zip(self.events.onsets, self.events.durations, self.events.conditions, strict=True)
+        return sorted((at, at + length) for at, length, kind in rows if not is_baseline(kind))
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The file at ``path``. It may choose the ``anatomy``."""
+
+    path: Path
+    tasks: list[Task]
+    anatomy: Choice | None
+
+
+@dataclass(frozen=True)
+class _Section:
+    """A table of the file, which knows where it stands."""
+
+    path: Path
+    name: str
+    values: Mapping[str, object]
+
+    def error(self, cause: str) -> DataError:
+        return DataError.at(self.path, f"in [{self.name}], {cause}" if self.name else cause)
+
+    def require_only(self, keys: Collection[str]) -> None:
+        for key in self.values.keys() - set(keys):
+            close = difflib.get_close_matches(key.lower(), keys, 1)
+            remedy = f"write {close[0]}" if close else f"use only {', '.join(keys)}"
+            raise self.error(f"{key!r} is not known; {remedy}.")
+
+    def part(self, key: str) -> "_Section":
+        name, values = f"{self.name}.{key}".lstrip("."), self.values.get(key, {})
+        if not isinstance(values, dict):
+            raise self.error(f"{key} is not a table; start it with a line [{name}].")
+        return _Section(self.path, name, values)
+
+    def texts(self, key: str) -> list[str]:
+        value = self.values.get(key, [])
+        texts: list = value if isinstance(value, list) else [value]
+        if not all(
+            isinstance(t, str) and t.strip() and " ".join(t.split()).isprintable() for t in texts
+        ):
+            raise self.error(f"{key} is {value!r}; write it as words in quotes.")
+        return [unicodedata.normalize("NFC", " ".join(text.split())) for text in texts]
+
+    def text(self, key: str) -> str | None:
+        if isinstance(self.values.get(key), list):
+            raise self.error(f"{key} is a list; write one text in quotes.")
+        return next(iter(self.texts(key)), None)
+
+    def seconds(self, value: object, what: str, least: float) -> float:
+        number = isinstance(value, int | float) and not isinstance(value, bool)
+        if not (number and isinstance(value, int | float) and least <= value <= _LONGEST_BLOCK):
+            raise self.error(
+                f"{what} is {value!r}; write seconds from {least:g} to {_LONGEST_BLOCK}, without "
+                "quotes."
+            )
+        return float(value)
+
+
+def _choice(section: _Section) -> Choice:
+    value = section.values.get("series")
+    items: list = value if isinstance(value, list) else [value]
+    if items and all(type(each) is int and each >= 0 for each in items):
+        return Choice(numbers=tuple(items))
+    patterns = section.texts("series") if all(isinstance(each, str) for each in items) else []
+    if not patterns or any(re.fullmatch(r"[\d, ]+", pattern) for pattern in patterns):
+        raise section.error(
+            f"series is {'missing' if value is None else repr(value)}; write a pattern such as "
+            '"*motor*", or numbers without quotes such as [5, 6].'
+        )
+    return Choice(patterns=tuple(patterns))
+
+
+def _blocks(section: _Section) -> tuple[Events, float]:
+    blocks, repeat = section.values["blocks"], section.values.get("repeat")
+    if not (isinstance(blocks, list) and blocks) or any(
+        not isinstance(each, list) or len(each) != 2 for each in blocks
+    ):
+        raise section.error(f"blocks is not a list of names with seconds; write it {_BLOCKS}.")
+    names = _Section(section.path, section.name, {"a block": [b[0] for b in blocks]}).texts(
+        "a block"
+    )
+    lengths = [section.seconds(length, f"the length of {name}", 0.1) for name, length in blocks]
+    if len({label(name).lower() for name in names}) < len(set(names)):
+        raise section.error("two blocks' names differ only in their spelling; write them alike.")
+    if type(repeat) is not int or not 0 < repeat * sum(lengths) <= _LONGEST:
+        shown = "missing" if repeat is None else repr(repeat)
+        raise section.error(f"repeat is {shown}; write how often the blocks are done, {_BLOCKS}.")
+    now = section.seconds(section.values.get("start", 0), "start", -_LONGEST_BLOCK)
+    events = Events([], [], [], [], [])
+    for name, length in [*zip(names, lengths, strict=True)] * repeat:
+        if not is_baseline(name):
+            events.onsets.append(round(now, 6))
+            events.durations.append(length)
+            events.conditions.append(name)
+            events.amplitudes.append(1.0)
+        now += length
+    return events, now
+
+
+def _timing(section: _Section, column: str | None) -> tuple[Events, float]:
+    given = section.values.keys() & {"events", "blocks", "repeat", "start"}
+    if "blocks" in given and "events" not in given:
+        return _blocks(section)
+    if given != {"events"}:
+        fault = f"events cannot go with {min(given - {'events'})}" if "events" in given else ""
+        raise section.error(
+            f"{fault or 'the timing is missing, and is never guessed'}; name a file with events = "
+            f'"FILE.tsv", or else list blocks, {_BLOCKS}.'
+        )
+    file = section.path.parent / str(section.text("events")).replace("\\", "/")
+    if not file.is_file():
+        raise MissingInputError.at(file, f"no such file, though [{section.name}] names it; add it.")
+    events = read_events(file, column)
+    ends = list(map(math.fsum, zip(events.onsets, events.durations, strict=True)))
+    if max(ends) > _LONGEST:
+        raise DataError.at(file, f"its events end at {max(ends):g}; give them in seconds.")
+    return events, max(ends)
+
+
+def _contrasts(section: _Section, conditions: set[str]) -> list[Contrast]:
+    try:
+        contrasts = list(map(Contrast.parse, section.texts("contrasts")))
+        used = [
+            weights_of(each.expression, conditions) if each.expression else [each.name]
+            for each in contrasts
+        ]
+    except DualresError as error:
+        raise error if error.file else section.error(str(error).removeprefix("--")) from None
+    for contrast, names in zip(contrasts, used, strict=True):
+        alike = str.__eq__ if contrast.expression else same_name
+        for name in (n for n in names if not any(alike(n, known) for known in conditions)):
+            raise section.error(
+                f"the contrast {name!r} is not among the conditions "
+                f"({', '.join(sorted(conditions))}); name one, or write NAME=EXPRESSION of them."
+            )
+    if len({label(each.name).lower() for each in contrasts}) < len(contrasts):
+        raise section.error("two contrasts have the same name; name them apart.")
+    if "contrasts" in section.values and not contrasts:
+        raise section.error("contrasts is empty; list some, or leave the line out.")
+    return contrasts
+
+
+def _task(key: str, section: _Section, column: str | None) -> Task:
+    section.require_only(_TASK_KEYS)
+    series, (events, lasts) = _choice(section), _timing(section, column)
+    if all(map(is_baseline, events.conditions)):
+        raise section.error("there is nothing but rest; name what the patient does.")
+    if not isinstance(language := section.values.get("language"), bool | None):
+        raise section.error(f"language is {language!r}; write true or false, without quotes.")
+    if not any(map(str.isalnum, key)):
+        raise section.error("the task has no name; write one such as [tasks.hands].")
+    own = label(unicodedata.normalize("NFC", key.replace("-", " ")))
+    name = section.text("name") or (None if key.isascii() else unicodedata.normalize("NFC", key))
+    contrasts = _contrasts(section, set(events.conditions))
+    return Task(own, name, series, events, lasts, contrasts, language)
+
+
+def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
+    """Read and check a protocol with its events, before any scan is looked at."""
+    try:
+        whole = _Section(path, "", tomllib.loads(read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise DataError.at(
+            path, f"not valid TOML ({error}); correct it, and put words in straight quotes."
+        ) from None
+    whole.require_only(("tasks", "anatomy"))
+    listed, anatomy = whole.part("tasks"), whole.part("anatomy")
+    tasks = [_task(key, listed.part(key), condition_column) for key in listed.values]
+    if not tasks:
+        raise whole.error("it has no task; start each with a line such as [tasks.hands].")
+    if len({task.label.lower() for task in tasks}) < len(tasks):
+        raise whole.error("two tasks' names differ only in case or signs; name them apart.")
+    anatomy.require_only(("series",))
+    return Protocol(path, tasks, _choice(anatomy) if "anatomy" in whole.values else None)
