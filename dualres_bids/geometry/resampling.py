@@ -1,5 +1,6 @@
 """A volume's values between, around and among its voxels."""
 
+import itertools
 import math
 
 import numpy as np
@@ -106,5 +107,17 @@ def refined(data: Array, affine: Array, grid: Volume) -> Array:
 
 def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array) -> Array:
     """Labels on the grid ``shape`` and ``target``, by nearest neighbour and zero beyond them."""
-    matrix = np.linalg.inv(affine) @ target
-    return ndimage.affine_transform(data, matrix, output_shape=shape, order=0, mode="grid-constant")
+    matrix, result = np.linalg.inv(affine) @ target, np.zeros(shape, data.dtype)
+    if not data.any():
+        return result
+    # A brain fills a quarter of a T1w image, so only the box that can have a label is looked up.
+    ends = [(span.start - 1, span.stop) for span in bounding_box(data != 0)]
+    reach = apply_affine(np.linalg.inv(matrix), np.array(list(itertools.product(*ends))))
+    low = np.floor(reach.min(axis=0)).clip(0, shape).astype(int)
+    high = np.ceil(reach.max(axis=0) + 1).clip(0, shape).astype(int)
+    if (high > low).all():
+        matrix[:3, 3] = apply_affine(matrix, low)
+        result[tuple(map(slice, low, high))] = ndimage.affine_transform(
+            data, matrix, output_shape=tuple(high - low), order=0, mode="grid-constant"
+        )
+    return result

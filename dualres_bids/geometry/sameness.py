@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, apply_affine
+from .grids import Array, Volume, apply_affine, in_c_order
 
 #: From this `detail_likeness` on, two images are copies. docs/validation.md has the figures.
 SAME_DETAIL = 0.97
@@ -34,7 +34,7 @@ def moved_along(data: Array, lattice: Array, shape: tuple[int, ...]) -> Array:
     turned = data.transpose(axes)[tuple(slice(None, None, int(s)) for s in lattice[range(3), axes])]
     low = apply_affine(lattice, corners(data.shape)).min(axis=0).astype(int)
     result = np.zeros(shape, data.dtype)
-    result[tuple(map(slice, low, low + turned.shape))] = turned
+    result[tuple(map(slice, low, low + turned.shape))] = in_c_order(turned)
     return result
 
 

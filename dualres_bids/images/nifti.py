@@ -10,7 +10,7 @@ import numpy as np
 from nibabel import orientations
 
 from ..files import PathLike, write_bytes, writing
-from ..geometry.grids import Array, Volume
+from ..geometry.grids import Array, Volume, in_c_order
 from ..notices import Notice
 from ..options.stages import HeaderOptions
 from .formats import open_image
@@ -33,7 +33,7 @@ class Frame:
 
     def inward(self, stored: Array) -> Array:
         """Reorder an array from the file's axes to ours."""
-        return np.ascontiguousarray(orientations.apply_orientation(stored, self.orientation))
+        return in_c_order(orientations.apply_orientation(stored, self.orientation))
 
     def outward(self, ours: Array) -> Array:
         """Reorder an array from our axes to the file's."""
@@ -63,7 +63,7 @@ class Frame:
         """Save ``data``, in our axis order, as a .nii.gz with the file's forms."""
         stored = self.outward(data.astype(np.uint8) if data.dtype == bool else data)
         stored = stored.astype(np.float32, copy=False) if stored.dtype.kind == "f" else stored
-        image = nib.Nifti1Image(stored, None)
+        image = nib.Nifti1Image(in_c_order(stored.T).T, None)
         self._header(image.header, description)
         return write_bytes(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
 
@@ -120,9 +120,11 @@ def load_image(image: Stored, xform: str = HeaderOptions.xform) -> Image:
     for stored in image.volumes():
         total = stored if total is None else np.add(total, stored, out=total)
     assert total is not None
-    data = frame.inward(total / len(image.blocks))
+    data = frame.inward(total)
+    data = data / len(image.blocks) if image.blocks[1:] else np.require(data, requirements="W")
     mask = np.isfinite(data) & (data != 0)
-    volume = Volume(np.where(mask, data, np.float32(0)), mask, affine)
+    data[~mask] = 0
+    volume = Volume(data, mask, affine)
     return Image(Path(image.path), volume, geometry, frame, geometry.notices)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from PIL import Image
+from reportlab import rl_config
 from reportlab.lib import colors
 from reportlab.lib.utils import ImageReader
 from reportlab.platypus import Flowable
@@ -14,6 +15,8 @@ from ..records.results import Result
 from .pictures import side_words, slice_of
 from .scene import Scene
 from .surfaces import surfaces_of
+
+rl_config.useA85 = 0  # Pictures stay binary, since their encoding as text takes seconds.
 
 FONT, BOLD = "DejaVuSans", "DejaVuSans-Bold"
 _CAPTION, _GAP = 12, 6

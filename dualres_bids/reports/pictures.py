@@ -25,8 +25,11 @@ def font_file(bold: bool = False) -> str:
 
 def _taking_turns(masks: Array, turn: Array) -> Array:
     """For each pixel, one of the ``masks`` (k, h, w) that have it: another with each ``turn``."""
-    wanted = 1 + turn % np.maximum(masks.sum(axis=0), 1)
-    return masks & (masks.cumsum(axis=0) == wanted)
+    shared, chosen = masks.sum(axis=0, dtype=np.uint8) > 1, masks.copy()
+    rivals = masks[:, shared]
+    wanted = 1 + np.broadcast_to(turn, shared.shape)[shared] % rivals.sum(axis=0)
+    chosen[:, shared] &= rivals.cumsum(axis=0) == wanted
+    return chosen
 
 
 def overlay(grey: Array, layers: Sequence[tuple[Colour, Array]], lesions: Sequence[Array]) -> Array:
@@ -35,7 +38,7 @@ def overlay(grey: Array, layers: Sequence[tuple[Colour, Array]], lesions: Sequen
     Activated tissue is solid, in stripes where tasks overlap. Deactivated tissue is dotted. Where a
     task has no data, the anatomy is hatched.
     """
-    y, x = np.ix_(*map(range, grey.shape))
+    y, x = np.ix_(*(np.arange(size, dtype=np.int16) for size in grey.shape))
     labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
     hatch = np.where((x + y) % 6 < 2, 0.3, 0.75)
     base = np.where((labels == NO_DATA).any(axis=0), grey * hatch, grey).astype(np.uint8)
@@ -47,7 +50,7 @@ def overlay(grey: Array, layers: Sequence[tuple[Colour, Array]], lesions: Sequen
         layers, _taking_turns(labels == ACTIVATED, (x + y) // 6), strict=True
     ):
         picture[own] = colour
-    for lesion in lesions:
+    for lesion in filter(np.any, lesions):
         picture[lesion & ~ndimage.binary_erosion(lesion, iterations=2)] = LESION_COLOUR
     return picture
 

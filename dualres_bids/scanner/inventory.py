@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from pydicom.tag import Tag
 
 from ..errors import DataError
 from ..images.dicom.folders import looks_like_dicom, read_header
-from ..images.dicom.privacy import Identifiers
+from ..images.dicom.privacy import Identifiers, silenced
 from .heap import Item
 
 _PERSON = "PatientID", "PatientName", "PatientBirthDate"
@@ -25,7 +26,7 @@ VISIT = "StudyInstanceUID", "StudyDate", "StudyTime"
 _IMAGE = "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"
 _KEYS = *_PERSON, *VISIT, *_IMAGE, "SeriesInstanceUID", "SeriesNumber"
 _TAGS = {key: Tag(tag_for_keyword(key) or 0) for key in _KEYS}
-_LAST = int(max(_TAGS.values()))
+_LAST, _BATCH = int(max(_TAGS.values())), 250
 
 
 @dataclass(frozen=True)
@@ -180,19 +181,34 @@ def _series_of(files: Sequence[File]) -> list[Series]:
     return [series[label] for label in sorted(series)]
 
 
-def take_inventory(scanner: Path, items: Sequence[Item], known: Identifiers) -> Inventory:
+def _glances(items: Sequence[Item]) -> list[File | bool]:
+    """Each file's attributes; or else whether it is DICOM all the same, and so damaged."""
+    found: list[File | bool] = []
+    with silenced():
+        for item in items:
+            try:
+                file = _glance(item)
+                found.append(file if file and file.values["SeriesInstanceUID"] else bool(file))
+            except Exception:  # pydicom has no one kind of error for a damaged file.
+                found.append(True)
+    return found
+
+
+def take_inventory(
+    scanner: Path, items: Sequence[Item], known: Identifiers, cores: int
+) -> Inventory:
     """Sort the files into series. ``known`` learns whose they are."""
-    files, damaged, others = list[File](), list[Item](), list[Item]()
-    for item in items:
-        try:
-            file = _glance(item)
-        except Exception:  # pydicom has no one kind of error for a damaged file.
-            damaged.append(item)
-            continue
-        if file and file.values["SeriesInstanceUID"]:
-            files.append(file)
-        else:
-            (damaged if file else others).append(item)
+    batches = [items[k : k + _BATCH] for k in range(0, len(items), _BATCH)]
+    if min(cores, len(batches) // 4) > 1:  # Processes, since pydicom holds Python's lock.
+        with ProcessPoolExecutor(min(cores, len(batches) // 4)) as pool:
+            found = [each for batch in pool.map(_glances, batches) for each in batch]
+    else:
+        found = _glances(items)
+    files = [each for each in found if isinstance(each, File)]
+    damaged, others = (
+        [item for item, each in zip(items, found, strict=True) if each is kind]
+        for kind in (True, False)
+    )
     if not files:
         raise DataError.at(
             scanner, "it holds no DICOM series; give the scanner's folder, or a zip of it."

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import DataError, NothingMatchedError, OutputError, ParameterError
 from ..files import scratch, writing
 from ..images.dicom.privacy import Identifiers, discreetly
-from ..resources import workers_for
+from ..resources import usable_cpus, workers_for
 from ..scanner import listing
 from ..scanner.assignment import Exam, assign
 from ..scanner.convert import kept_at, lay_out
@@ -33,7 +33,9 @@ def _opened(
         for folder in (store, unpacked):
             folder.mkdir(parents=True, exist_ok=True)
         try:
-            found = take_inventory(scanner, read_heap(scanner, unpacked), known)
+            found = take_inventory(
+                scanner, read_heap(scanner, unpacked), known, usable_cpus(threads)
+            )
             for item in found.damaged:
                 say(f"{known.hidden(item.name)} is a damaged DICOM file, and is passed over.")
             with workers_for(threads) as workers:

@@ -21,7 +21,8 @@ def grey_levels(pixels: Array) -> Array:
     low = max(float(pixels.min()), 0)
     sample = pixels[pixels > low][::7]
     high = float(np.percentile(sample, 99.5))
-    return (np.clip((pixels - low) / (high - low), 0, 1) * BRIGHTEST).astype("<u2")
+    planes = (np.clip((plane - low) / (high - low), 0, 1) * BRIGHTEST for plane in pixels)
+    return np.stack([plane.astype("<u2") for plane in planes])
 
 
 def edge_letters(orientation: Array) -> tuple[str, str]:
@@ -55,7 +56,7 @@ def _image(study: Study, kind: uid.UID, label: Label, number: int, source: Slice
         PatientPosition=valid_value(source.header, "PatientPosition"),
     )
     made.update(study.frame_of_reference())
-    made.update(study.losses())
+    made.update(study.losses)
     return made
 
 
@@ -115,7 +116,7 @@ def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterato
             BurnedInAnnotation="NO",
             PatientOrientation=None,
         )
-        made.update(study.losses())
+        made.update(study.losses)
         made.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
         yield made
 

@@ -103,7 +103,7 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dat
     )
     made.update(study.belonging())
     made.update(study.marks(label))
-    made.update(study.losses())
+    made.update(study.losses)
     real = {s.SOPInstanceUID: each for s, each in zip(stand_ins, study.source.slices, strict=True)}
     for groups in made.PerFrameFunctionalGroupsSequence:
         reference = groups.DerivationImageSequence[0].SourceImageSequence[0]

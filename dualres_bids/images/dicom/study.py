@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 
 from pydicom import Dataset, config
 from pydicom.charset import python_encoding
@@ -135,6 +136,7 @@ class Study:
             made.DeidentificationMethod = _method_of_removal(header)
         return made
 
+    @cached_property
     def losses(self) -> Dataset:
         """What says that the source's pixels were once compressed with loss, if they were."""
         lossy = (
