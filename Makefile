@@ -35,7 +35,7 @@ lint: setup
 	$(BIN)/mypy
 
 # These two need the real data of docs/architecture.md. PEER is the path of the authors' dualgpmf,
-# METHOD is adaptive, paper, raw, distortion or names, and PART is real, marks, raw, exams,
+# METHOD is adaptive, paper, raw, distortion, names or exam, and PART is real, marks, raw, exams,
 # distortion, names or paper.
 bench: setup
 	$(BIN)/python -m tests.benchmarks $(METHOD) $(if $(PEER),--peer $(PEER))

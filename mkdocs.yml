@@ -13,6 +13,7 @@ validation:
 nav:
   - Start here: index.md
   - For clinicians:
+      - scanner.md
       - reading.md
       - marks.md
       - laterality.md

@@ -152,6 +152,13 @@ def spawn(name, *arguments, **options):
     return subprocess.run(line, capture_output=True, text=True, check=False, **options)
 
 
+def validate(root):
+    """The BIDS validator's summary of a dataset in which it finds no error."""
+    report = json.loads(spawn("bids-validator-deno", root, "--format", "json").stdout)
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    return report["summary"]
+
+
 def rows(path):
     with open(path) as stream:
         return list(csv.DictReader(stream, delimiter="\t"))

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.slow
 def test_the_worked_example(tmp_path):
-    """The installation is marked as bash, and left out."""
+    """The installation and the sending are marked as bash, and left out."""
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/index.md").read_text(), re.DOTALL)
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(
@@ -34,10 +34,13 @@ def test_the_worked_example(tmp_path):
     )
     assert [each["Sides"][0]["Side"] for each in (hand, reading)] == ["left", "left"]
     assert (reading["Lesion"]["Distance"], hand["Rule"]["k1"]) == (0, 5)
-    first = pydicom.dcmread(tmp_path / "export/mr-1/0001.dcm")
+    assert len(reading["Images"]) == 2
+    first = pydicom.dcmread(tmp_path / "out/dicom/sub-01/mr-1/0001.dcm")
     assert first.SeriesDescription == "RESEARCH fMRI Finger tapping: right hand k1=5"
     navigation = only(tmp_path, "*task-reading*contrast*navigation_dseg.nii.gz")
-    dicom.assert_is_navigation_map(tmp_path / "export", navigation, 2, "Silent reading: sentences")
+    dicom.assert_is_navigation_map(
+        tmp_path / "out/dicom/sub-01", navigation, 2, "Silent reading: sentences"
+    )
 
 
 def test_the_readmes_links():

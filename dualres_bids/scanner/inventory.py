@@ -20,11 +20,12 @@ from ..images.dicom.folders import looks_like_dicom, read_header
 from ..images.dicom.privacy import Identifiers, silenced
 from .heap import Item
 
+MR = uid.MRImageStorage, uid.EnhancedMRImageStorage, uid.LegacyConvertedEnhancedMRImageStorage
 _PERSON = "PatientID", "PatientName", "PatientBirthDate"
 #: dcm2niix splits a series whose files differ in these.
 VISIT = "StudyInstanceUID", "StudyDate", "StudyTime"
 _IMAGE = "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"
-_KEYS = *_PERSON, *VISIT, *_IMAGE, "SeriesInstanceUID", "SeriesNumber"
+_KEYS = *_PERSON, *VISIT, *_IMAGE, "SOPClassUID", "SeriesInstanceUID", "SeriesNumber"
 _TAGS = {key: Tag(tag_for_keyword(key) or 0) for key in _KEYS}
 _LAST, _BATCH = int(max(_TAGS.values())), 250
 
@@ -169,6 +170,8 @@ def _series_of(files: Sequence[File]) -> list[Series]:
     dates = Counter(file.of(VISIT[:2]) for file in files).most_common()
     days = {study: day for (study, day), _ in reversed(dates)}
     for (_, number), own in sorted(groups.items(), key=lambda g: (g[1][0].of(VISIT[1:]), g[0])):
+        # Philips adds objects of its own to a series, and a console may add a picture.
+        own = [file for file in own if file.values["SOPClassUID"].decode("latin-1") in MR] or own
         # Of two copies of a file, the shorter one may have been cut off.
         once = {file.of(_IMAGE): file for file in sorted(own, key=lambda file: file.size)}
         kept = sorted(once.values(), key=lambda f: (_whole(f.of(_IMAGE)[1]) or 0, f.of(_IMAGE)))

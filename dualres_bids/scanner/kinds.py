@@ -14,9 +14,8 @@ from ..images.dicom.folders import MAKER
 from ..images.dicom.privacy import Identifiers
 from ..workers import Workers
 from .convert import Converted, convert
-from .inventory import Series
+from .inventory import MR, Series
 
-_MR = uid.MRImageStorage, uid.EnhancedMRImageStorage, uid.LegacyConvertedEnhancedMRImageStorage
 _OTHER_CONTRASTS = {"DIFFUSION": "diffusion", "ASL": "perfusion", "PERFUSION": "perfusion"}
 _GUESSED = {"dwi": "diffusion", "perf": "perfusion"}
 _NOT_MAGNITUDE = {"PHASE", "P", "REAL", "IMAGINARY"}
@@ -68,7 +67,7 @@ def _unconverted(series: Series) -> tuple[Kind, str] | None:
         return Kind.OTHER, "an earlier export"
     if header.get("SOPClassUID") == uid.SegmentationStorage:
         return Kind.SEGMENTATION, ""
-    if header.get("SOPClassUID") not in _MR:
+    if header.get("SOPClassUID") not in MR:
         return Kind.OTHER, "not an MR image"
     found = (
         words for key, words in _OTHER_CONTRASTS.items() if key in (header.get("ImageType") or ())

@@ -9,11 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from .adaptive import Adaptive
 from .distortion import Distortion
+from .exam import Exam
 from .names import Names
 from .paper import Paper
 from .raw import Raw
 
-METHODS = {each.method: each for each in (Adaptive, Paper, Raw, Distortion, Names)}
+METHODS = {each.method: each for each in (Adaptive, Paper, Raw, Distortion, Names, Exam)}
 
 
 def main():
@@ -23,6 +24,8 @@ def main():
     args = parser.parse_args()
     if not os.environ.get("DUALRES_TEST_DATA"):
         parser.error("set DUALRES_TEST_DATA to the folder that holds patient01")
+    if args.method in (None, "exam") and not os.environ.get("DUALRES_MORE_DATA"):
+        parser.error("set DUALRES_MORE_DATA to the folder that holds rtfmri_demo")
     patient = Path(os.environ["DUALRES_TEST_DATA"], "patient01").resolve()
     images = [patient / f"patient01_{kind}res_zstat.nii.gz" for kind in ("high", "std")]
     rows = []

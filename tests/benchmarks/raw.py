@@ -108,15 +108,20 @@ class Raw(Benchmark):
         self._check_app("a pair of the paper's sizes", 20, 4000, self._papers_sizes())
         self.timed("the export of the four runs' contrast", self._export())
 
+    def _seconds_of_nodes(self, work):
+        """Of each kind of node, summed over the runs."""
+        stages = Counter()
+        for path in sorted(work.rglob("result_*.pklz"), key=lambda path: path.stat().st_mtime):
+            if not path.parent.name.startswith("sub-"):  # Those only make lists.
+                stages[path.parent.name.partition("_")[0]] += loadpkl(path).runtime.duration
+        return stages
+
     def _time_nodes(self, root, *options):
-        """The seconds of each kind of node, summed over the runs."""
-        work, self.stages = self.folder / "work", Counter()
+        work = self.folder / "work"
         line = [root, self.folder / "nodes", "participant", "--nprocs", 2, "-w", work, *options]
         line.append("--no-names")
         command("dualres-bids", *line)
-        for path in sorted(work.rglob("result_*.pklz"), key=lambda path: path.stat().st_mtime):
-            if not path.parent.name.startswith("sub-"):  # Those only make lists.
-                self.stages[path.parent.name.partition("_")[0]] += loadpkl(path).runtime.duration
+        self.stages = self._seconds_of_nodes(work)
         share = self.ours_over_theirs
         self.limits = {"motion": (self.stages["motion"] / share, "niimath, by the ratio above")}
 

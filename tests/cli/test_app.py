@@ -1,7 +1,6 @@
 """The BIDS-App's derivatives, and what it does when things go wrong."""
 
 import csv
-import json
 import os
 import resource
 import shutil
@@ -27,16 +26,9 @@ def snapshot(root):
     return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in root.rglob("*")}
 
 
-def validate(root):
-    result = syn.spawn("bids-validator-deno", root, "--format", "json")
-    report = json.loads(result.stdout)
-    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
-    return report["summary"]
-
-
 def test_the_validator_passes_the_demo_and_sees_its_masks_and_labels(demo):
-    validate(demo / "bids")
-    summary = validate(demo / "out")
+    syn.validate(demo / "bids")
+    summary = syn.validate(demo / "out")
     copies = [path for path in demo.glob("out/sub-*/func/*") if "_contrast-" not in path.name]
     assert (sorted(summary["subjects"]), len(copies)) == (["01", "02"], 2 * (15 + 2 * 8))
     checked = [path for path in copies if path.name.split(".")[0].endswith(("_mask", "_dseg"))]
@@ -58,7 +50,7 @@ def test_the_ignored_sidecars_follow_the_schema(demo):
         assert needed | {"Description", "Sources"} <= content.keys()
         assert content["Sources"]
         for key in content.keys() & {"Description", "Sources", "Type", *needed}:
-            jsonschema.validate(content[key], fields[key])
+            jsonschema.syn.validate(content[key], fields[key])
 
 
 def test_the_demos_names_provenance_and_group_table(demo):
@@ -202,7 +194,7 @@ def test_two_processes_share_an_output_folder(tmp_path):
     assert made[0] == made[1]
     assert "summary" in made[0]
     assert not list(out.rglob(".partial*"))
-    validate(out)
+    syn.validate(out)
 
 
 @pytest.mark.parametrize(

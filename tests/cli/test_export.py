@@ -79,12 +79,17 @@ def test_a_marker_on_the_left_stays_on_the_left(
 
 
 @pytest.mark.parametrize(
-    "pattern", ["GE_demo/scanner/p1/e123/s1923/*", "Siemens_demo/*/data/*_000017_*"]
+    "pattern",
+    [
+        "pyneal-tutorial/GE_demo/scanner/p1/e123/s1923/*",
+        "pyneal-tutorial/Siemens_demo/*/data/*_000017_*",
+        "dcm_qa_xa30/In/6_*/*",
+    ],
 )
 def test_the_same_on_real_series(dualres, fit, tmp_path, pattern):
-    paths = list(Path(os.environ.get("DUALRES_MORE_DATA", "")).glob(f"pyneal-tutorial/{pattern}"))
+    paths = list(Path(os.environ.get("DUALRES_MORE_DATA", "")).glob(pattern))
     if not paths:
-        pytest.skip("DUALRES_MORE_DATA has no pyneal-tutorial")
+        pytest.skip(f"DUALRES_MORE_DATA has no {pattern}")
     (source := tmp_path / "t1").mkdir()
     for path in paths:
         (source / path.name).symlink_to(path.resolve())
@@ -93,7 +98,9 @@ def test_the_same_on_real_series(dualres, fit, tmp_path, pattern):
     centre = nib.affines.apply_affine(
         image.affine, np.argwhere(image.get_fdata() > 200).mean(axis=0)
     )
-    prefix = fit(dicom.marker_map(centre), options=["--anat", t1w, "--title", "marker"])["prefix"]
+    prefix = fit(
+        dicom.marker_map(centre), options=["--anat", t1w, "--title", "marker", "--no-names"]
+    )["prefix"]
     dualres("export", prefix, "--dicom", source, "-o", tmp_path / "export")
     assert_marker_is_left(tmp_path / "export", centre)
     dicom.assert_is_navigation_map(tmp_path / "export", f"{prefix}_labels_anat.nii.gz")
@@ -115,6 +122,7 @@ def text_of(export):
         ("Würfel^Tête", "ISO_IR 100", "Čtení"),
         ("Tvář^Głowa", "ISO_IR 101", "Reading"),
         ("Фантом^Шар", "ISO_IR 144", "Чтение " * 12),
+        ("Константинопольская^Александра^Вячеславовна", "ISO_IR 144", "Reading"),
         ("Mô^Phỏng", "ISO_IR 192", "a<b & c\\d"),
         ("Würfel^Tête", None, "In Latin-1, but declared as UTF-8"),
     ],
@@ -125,19 +133,47 @@ def test_names_with_accents_survive(dualres, on_source, tmp_path, name, encoding
     for path in source.iterdir():
         dataset = pydicom.dcmread(path)
         dataset.SpecificCharacterSet = encoding or "ISO_IR 100"
-        dataset.PatientName = name
+        dataset.PatientName, dataset.StudyDescription = name, name[:30] * 2
         dataset.save_as(path)
         if not encoding:
             path.write_bytes(path.read_bytes().replace(b"ISO_IR 100", b"ISO_IR 192"))
     dualres("export", on_source(source, "--title", title), "--dicom", source, "-o", export)
     for path in one_of_each(export):
-        assert f"[{name}]" in dicom.run("dcmdump", "+U8", "+P", "PatientName", path)
+        assert f"[{name}]" in dicom.run("dcmdump", "+U8", "+L", "+P", "PatientName", path)
     assert title[:5] in dicom.run(
         "dcmdump", "+U8", "+P", "SeriesDescription", export / "mr-1/0001.dcm"
     )
     assert name.replace("^", ", ") in text_of(export)
     assert title.strip() in text_of(export)
     assert dicom.errors_in(one_of_each(export)) == []
+
+
+def test_a_stray_is_set_aside_and_the_sources_marks_are_kept(dualres, on_source, tmp_path):
+    marks = {
+        "LossyImageCompression": "01",
+        "LossyImageCompressionRatio": 4,
+        "LossyImageCompressionMethod": "ISO_15444_1",
+        "PatientIdentityRemoved": "YES",
+        "DeidentificationMethod": "basic profile",
+    }
+    source, export = (
+        dicom.write_source(tmp_path / "t1", *dicom.small_head(), **marks),
+        tmp_path / "x",
+    )
+    prefix, scout = on_source(source), pydicom.dcmread(next(source.iterdir()))
+    scout.SOPInstanceUID, scout.ImageOrientationPatient = "1.2.3", [0, 1, 0, 0, 0, -1]
+    scout.save_as(source / "scout.dcm")
+    printed = dualres("export", prefix, "--dicom", source, "-o", export).err
+    assert "scout.dcm is not a slice" in printed and "pixels are not square" in printed
+    assert len(list(export.glob("mr-1/*"))) == 24
+    assert dicom.errors_in(one_of_each(export)) == []
+    for made in map(pydicom.dcmread, one_of_each(export)):
+        keys = list(marks)[3:] if made.Modality == "DOC" else marks
+        assert {key: made.get(key) for key in keys} == {key: marks[key] for key in keys}
+
+    scout.SeriesInstanceUID = "1.2.4"
+    scout.save_as(source / "scout.dcm")
+    assert "scout.dcm" in dualres("export", prefix, "--dicom", source, "-o", export, code=65).err
 
 
 @pytest.mark.filterwarnings("ignore:Invalid value")
@@ -187,13 +223,15 @@ def orthanc(tmp_path):
 
 
 @pytest.mark.slow
-def test_real_runs_from_raw_bold_to_a_pacs(bids_app, real_data, orthanc, tmp_path, monkeypatch):
+def test_real_runs_from_raw_bold_to_a_pacs(
+    bids_app, dualres, real_data, orthanc, tmp_path, monkeypatch
+):
     with tarfile.open(real_data / "repeats/sourcedata/T1w_dicom.tar.xz") as archive:
         archive.extractall(tmp_path / "01", filter="data")
     source, out = tmp_path / "01/T1w", tmp_path / "out"
     contrast = "pictures=living + non_living - 2 * gaussian"
     line = [real_data / "repeats", out, "participant", "--contrast", contrast, "--nprocs", 1]
-    bids_app(*line, "--dicom", tmp_path / "{subject}", *syn.FEW)
+    bids_app(*line, "--no-names", "--dicom", tmp_path / "{subject}", *syn.FEW)
     export, (navigation,) = out / "dicom/sub-01", out.rglob("*_contrast-*navigation_dseg.nii.gz")
     files = sorted(export.glob("*/*"))
     assert len(files) == 2 * 176 + 2
@@ -209,7 +247,9 @@ def test_real_runs_from_raw_bold_to_a_pacs(bids_app, real_data, orthanc, tmp_pat
 
     port, ask = orthanc
     monkeypatch.setenv("TCP_NODELAY", "1")
-    dicom.run("storescu", "-R", "+sd", "+r", "127.0.0.1", port, source, export)
+    dicom.run("storescu", "+sd", "127.0.0.1", port, source)
+    printed = dualres("send", out, "--to", f"ORTHANC@127.0.0.1:{port}").out
+    assert printed.count(".dcm: stored") == len(files)
     (study,) = ask("studies?expand")
     assert study["MainDicomTags"]["StudyInstanceUID"] == made.StudyInstanceUID
     listed = [

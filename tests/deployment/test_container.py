@@ -77,6 +77,19 @@ def test_the_demo(inside):
     assert (output / "out/sub-01.html").stat().st_uid == USER
 
 
+def test_from_the_scanners_files(inside):
+    call, source, output = inside
+    blocks = 'blocks = [["rest", 16], ["hand", 16]]\nrepeat = 4'
+    syn.write(source / "site.toml", f'[tasks.hand]\nseries = "hand*"\n{blocks}\n')
+    call("dualres", "demo", "--scanner", "/mnt/scanner")
+    for command in ("import", "exam"):
+        call(
+            "dualres", command, "/mnt/scanner", f"/mnt/{command}", "--protocol", "/media/site.toml"
+        )
+    assert len(list(output.glob("import/sub-01/func/*_bold.nii"))) == 2
+    assert (output / "exam/dicom/sub-01/report/0001.dcm").exists()
+
+
 def test_patient_1(inside, patient):
     call, source, output = inside
     func = source / "p1/sub-01/func"
@@ -96,7 +109,7 @@ def test_real_raw_runs(inside, real_data):
         dicom.compress(source / "dicom/T1w", "1.2.840.10008.1.2.4.70")
     line = ["participant", "--contrast", "living", "--dicom", "/media/dicom"]
     call("dualres-bids", "/media/repeats", "/mnt/out", *line)
-    assert len(list(output.glob("out/dicom/sub-01/*/*.dcm"))) == 2 * 176 + 2
+    assert len(list(output.glob("out/dicom/sub-01/*/*.dcm"))) == 2 * 176 + 2 + 5
     summary = syn.read(next(output.rglob("*summary.json")))
     assert summary["ClearSignal"]
     assert len(summary["Quality"]) == 4

@@ -94,8 +94,7 @@ def test_the_node_and_the_app_on_a_real_head(head, real_data, bids_app, dualres,
     check_summaries(out)
     check_words(out)
     check_views(out)
-    result = syn.spawn("bids-validator-deno", out)
-    assert result.returncode == 0, result.stdout
+    syn.validate(out)
     assert only(out / "sub-01/anat", "sub-01_desc-cerebra_dseg.tsv")
     check_amendments(head, dualres, only(out, "*task-hand*_fit.npz"), tmp_path)
 

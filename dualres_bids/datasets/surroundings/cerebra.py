@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ def _file(name: str) -> Path:
     return _FOLDER / name
 
 
+@cache
 def read_template() -> Volume:
     """The template's head in voxels of 2 mm, whose mask is the brain."""
     head, brain = (coarsened(read_image(_file(f"{n}.nii.gz")).volume, 2.0) for n in ("T1w", "mask"))
