@@ -7,20 +7,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..datasets.layout.derivatives import check_output, is_own
-from ..datasets.layout.names import run_stem
+from ..datasets.layout.index import entities_in
+from ..datasets.layout.names import fits_of, run_stem
 from ..datasets.pairing import Job, Plan
 from ..errors import OutputError
-from ..files import require_writable, scratch
+from ..files import require_writable
 from ..notices import Code, Notice
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, PlaceOptions, ResourceOptions
+from ..steps.publish import remove_fit
 from .app_parser import add_analysis, add_resources
 from .app_parser import build_parser as app_parser
 from .arguments import add_options, adder, positive
 from .terminal import show_warnings
 
 if TYPE_CHECKING:
-    from ..scanner.assignment import Exam, TaskRun
+    from ..scanner.exam import Exam, TaskRun
     from ..scanner.protocol import Protocol
 
 #: Within the output: what lets a later run resume, and an exam's dataset and T1w series.
@@ -90,21 +92,18 @@ def _imported(
         return None
     protocol = read_protocol(args.protocol, args.condition_column)
     require_apart(args.scanner, *filter(None, [args.output_dir, vars(args).get("work_dir")]))
-    with scratch() as temporary:
-        exam = import_exam(
-            args.scanner,
-            protocol,
-            None if args.dry_run else root,
-            temporary
-            if args.dry_run
-            else args.output_dir / _WORK / f"sub-{args.participant_label}",
-            subject=args.participant_label,
-            lesion_mask=args.lesion_mask,
-            anatomy_folder=None if args.dry_run else anatomy,
-            threads=args.nprocs,
-            say=lambda text: print(text, flush=True),
-            warn=warn,
-        )
+    exam = import_exam(
+        args.scanner,
+        protocol,
+        root,
+        None if args.dry_run else args.output_dir / _WORK / f"sub-{args.participant_label}",
+        subject=args.participant_label,
+        lesion_mask=args.lesion_mask,
+        anatomy_folder=anatomy,
+        threads=args.nprocs,
+        say=lambda text: print(text, flush=True),
+        warn=warn,
+    )
     tasks = {run.task.label: run.task for run in exam.runs}.values()
     show_warnings(notice.message for task in tasks for notice in task.events.notices)
     if args.dry_run or not anatomy:  # Otherwise the app says all this, with each task.
@@ -128,11 +127,14 @@ def import_only(args: argparse.Namespace) -> int:
     return exam.failed[0].exit_code if exam.failed else 0
 
 
-def _amend(plan: Plan, exam: "Exam", subject: str) -> None:
-    """Tell the app's plan, and so the report, what only the import knows."""
+def _amend(plan: Plan, exam: "Exam", folder: Path) -> None:
+    """Tell the app's plan what only the import knows, and rid the subject's ``folder`` of the rest.
+
+    A fit that the protocol no longer gives may be of a series that was taken for the wrong task.
+    """
     from ..scanner.dataset import stem_of_run
 
-    runs = {stem_of_run(subject, run): run for run in exam.runs}
+    runs = {stem_of_run(folder.name.removeprefix("sub-"), run): run for run in exam.runs}
 
     def informed(job: Job) -> Job:
         own = [runs[stem] for each in job.runs if (stem := run_stem(each.run.path)) in runs]
@@ -144,6 +146,13 @@ def _amend(plan: Plan, exam: "Exam", subject: str) -> None:
     plan.jobs = list(map(informed, plan.jobs))
     plan.strays += exam.skipped
     plan.errors += exam.failed
+    planned, failed = {job.name for job in plan.jobs}, {error.task for error in plan.errors}
+    for names in fits_of(folder) if None not in failed else ():
+        if (
+            names.prefix.name not in planned
+            and entities_in(names.prefix.name)["task"] not in failed
+        ):
+            remove_fit(names)
 
 
 def examine(args: argparse.Namespace) -> int:
@@ -171,4 +180,4 @@ def examine(args: argparse.Namespace) -> int:
     # The dataset has the lesion, and events with their conditions as trial types.
     app.lesion_mask = app.condition_column = None
     contrasts = {task.label: task.contrasts for task in protocol.tasks}
-    return run_level(app, contrasts, lambda plan: _amend(plan, exam, subject))
+    return run_level(app, contrasts, lambda plan: _amend(plan, exam, output / f"sub-{subject}"))

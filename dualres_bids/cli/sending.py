@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..datasets.layout.names import export_folder, fits_of
 from ..errors import DataError, TransferError
+from ..steps.overview import failures_of
 from .arguments import adder, number, positive
 
 
@@ -33,6 +34,10 @@ def _folder(given: Path) -> Path:
         raise DataError.at(
             folder, "a fit or its threshold has changed since this export; run `dualres export`."
         )
+    if fits and {names.path("fit").name for names in fits} <= set(failures_of(subject).outdated):
+        raise DataError.at(
+            folder, "the latest run failed, so this export is of an earlier one; see the report."
+        )
     return folder
 
 
@@ -43,10 +48,11 @@ def send_export(args: argparse.Namespace) -> None:
     from ..images.dicom.sending import Archive, Fate, checked_title, send
 
     archive, caller = Archive.parse(args.to), checked_title(args.caller, "--from")
-    folder, counts = _folder(args.export), Counter[Fate]()
+    folder, counts, warned = _folder(args.export), Counter[Fate](), list[Path]()
 
     def report(path: Path, fate: Fate, reason: str) -> None:
         counts[fate] += 1
+        warned.extend([path] if reason and fate is Fate.STORED else [])
         words = f"{fate.value} ({reason})" if reason else fate.value
         print(f"{path.relative_to(folder)}: {words}", flush=True)
 
@@ -55,11 +61,16 @@ def send_export(args: argparse.Namespace) -> None:
     with silenced():
         send(files, archive, caller, args.timeout, report)
     if counts[Fate.STORED] == len(files):
-        print(f"All {len(files)} objects were stored in {archive}.")
+        caveat = f" It warned of {len(warned)}, as listed." if warned else ""
+        print(f"All {len(files)} objects were stored in {archive}.{caveat}")
         return
     tally = ", ".join(f"{counts[fate]} {fate.value}" for fate in Fate if counts[fate])
     lost = counts[Fate.UNKNOWN] or counts[Fate.UNSENT]
-    remedy = "the connection was lost, so send it again" if lost else "have it take the rest"
+    remedy = (
+        "the connection was lost or timed out, so send it again"
+        if lost
+        else "have it take the rest"
+    )
     raise TransferError.at(
         archive,
         f"it does not have the whole export ({tally}, as listed); {remedy}. An object that is sent "

@@ -1,126 +1,19 @@
 """Which series serves as what, by the site's protocol; and what becomes of each of the others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-import numpy as np
-
-from ..datasets.layout.index import attributed
 from ..datasets.surroundings.choice import ENOUGH, brain_share
-from ..errors import DataError, DualresError, NothingMatchedError, ParameterError
+from ..errors import DataError, NothingMatchedError
 from ..geometry.grids import same_grid
 from ..geometry.sameness import shared_lattice
 from ..notices import Code, Notice
 from .convert import Converted
+from .exam import Exam
 from .kinds import MEASURED, Kind, Scan
 from .lesion import Drawn
-from .protocol import Protocol, Task
-
-#: A run that holds less of its paradigm than the first share was aborted, if a whole one repeats
-#: it; and one with less than the second in any case.
-_WHOLE, _USABLE = 0.9, 0.5
-#: A run may go on for its paradigm's longest rest, or for this many seconds, and a little more.
-_REST, _LEEWAY = 30.0, 10.0
-
-
-@dataclass(frozen=True)
-class TaskRun:
-    """A run of a ``task``, with the ``doubt`` about its length and its single-band reference."""
-
-    scan: Scan
-    task: Task
-    doubt: str = ""
-    single_band: Scan | None = None
-
-
-@dataclass
-class Exam:
-    """What is imported. ``fields`` has each field map's images by their suffixes, under its label.
-
-    ``fates`` says what became of each series, by its label. ``skipped`` are the runs that are left
-    out, ``failed`` the tasks that thereby have none, and ``notices`` concern all tasks.
-    """
-
-    runs: list[TaskRun] = field(default_factory=list)
-    anatomy: Scan | None = None
-    fields: dict[int, dict[str, Converted]] = field(default_factory=dict)
-    opposed: list[Scan] = field(default_factory=list)
-    lesion: Drawn | None = None
-    fates: dict[int, str] = field(default_factory=dict)
-    skipped: list[DualresError] = field(default_factory=list)
-    failed: list[DualresError] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
-
-
-def _sentence(text: str) -> str:
-    return text[0].upper() + text[1:] + "."
-
-
-def _task_of(scan: Scan, protocol: Protocol) -> Task | None:
-    tasks = [
-        task for task in protocol.tasks if task.series.takes(scan.series.number, scan.description)
-    ]
-    if tasks[1:]:
-        raise ParameterError.at(
-            protocol.path,
-            f"{scan.name} suits both {tasks[0].label} and {tasks[1].label}; narrow their series.",
-        )
-    return tasks[0] if tasks else None
-
-
-def _share(scan: Scan, task: Task) -> float:
-    """How much of the paradigm a run holds, up to its last event."""
-    return scan.image.volumes * scan.image.repetition / max(end for _, end in task.spans)
-
-
-def _length_doubt(scan: Scan, task: Task) -> str:
-    image, (starts, ends) = scan.image, np.transpose(task.spans)
-    seconds, last = image.volumes * image.repetition, ends.max()
-    rests = starts - np.maximum.accumulate(np.r_[0, ends[:-1]])
-    longest = max(last + max(rests.max(), _REST), task.lasts) + _LEEWAY
-    if last - image.repetition <= seconds <= longest:
-        return ""
-    volumes = f"{image.volumes} volumes of {image.repetition:g} s"
-    return (
-        f"it lasts {seconds:g} s ({volumes}), but the last event of {task.label} ends at {last:g} s"
-    )
-
-
-def _assign_runs(exam: Exam, candidates: Sequence[Scan], protocol: Protocol) -> None:
-    tasks = {scan.series.label: _task_of(scan, protocol) for scan in candidates}
-    lost: dict[str, list[DualresError]] = {}
-    for scan in candidates:
-        if not (task := tasks[scan.series.label]):
-            if scan.kind is Kind.RUN:
-                fate = scan.fault or "a run that no task of the protocol takes"
-                exam.fates[scan.series.label] = f"passed over: {fate}"
-                exam.skipped.append(DataError(_sentence(f"{scan.name} is passed over: {fate}")))
-            continue
-        fault = scan.fault
-        if not fault and not scan.image.repetition:
-            fault = "its headers have no repetition time"
-        if not fault:
-            repeated = any(
-                tasks[other.series.label] is task
-                and not other.fault
-                and abs(other.image.edge / scan.image.edge - 1) < 0.03
-                and _share(other, task) >= _WHOLE
-                for other in candidates
-            )
-            if scan.kind is Kind.SHORT or _share(scan, task) < (_WHOLE if repeated else _USABLE):
-                fault = (
-                    f"aborted, or not this task: {_length_doubt(scan, task) or 'it is too short'}"
-                )
-        if fault:
-            exam.fates[scan.series.label] = f"passed over: {fault}"
-            error = DataError(_sentence(f"{scan.name} is passed over: {fault}"))
-            lost.setdefault(task.label, []).append(attributed(error, f"task-{task.label}"))
-        else:
-            exam.runs.append(TaskRun(scan, task, _length_doubt(scan, task)))
-            exam.fates[scan.series.label] = f"task {task.label}"
-    for name, errors in lost.items():
-        served = any(run.task.label == name for run in exam.runs)
-        (exam.skipped if served else exam.failed).extend(errors)
+from .protocol import Protocol
+from .runs import assign_runs, with_numbered_runs
 
 
 def _share_a_grid(a: Converted, b: Converted) -> bool:
@@ -189,7 +82,7 @@ def _assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: 
     if choice:
         wanted = [s for s in volumes if choice.takes(s.series.number, s.description)]
         # The site knows what it is; but a series that lacks files stays unusable.
-        sound = [s for s in wanted if s.kind is Kind.OTHER or not s.fault]
+        sound = [s for s in wanted if not s.gaps]
         if not sound:
             raise NothingMatchedError.at(
                 protocol.path,
@@ -246,26 +139,12 @@ def _place_lesion(exam: Exam) -> None:
         exam.fates[lesion.scan.series.label] = fate
 
 
-def _require_numbers(scans: Sequence[Scan], protocol: Protocol) -> None:
-    """A number that the protocol gives must be a run's."""
-    runs = {scan.series.number for scan in scans if scan.kind in (Kind.RUN, Kind.SHORT)}
-    for task in protocol.tasks:
-        for number in set(task.series.numbers) - runs:
-            raise ParameterError.at(
-                protocol.path,
-                f"[tasks.{task.label}] names series {number}, which is no run of this exam; run "
-                "the command without --protocol to list the series.",
-            )
-
-
 def assign(scans: Sequence[Scan], protocol: Protocol, lesion: Drawn | None) -> Exam:
     """The exam among the ``scans``. Only the anatomy may be of another day than the runs."""
-    _require_numbers(scans, protocol)
-    exam = Exam(lesion=lesion)
+    scans, exam = with_numbered_runs(scans, protocol), Exam(lesion=lesion)
     short = [scan for scan in scans if scan.kind is Kind.SHORT and not scan.fault]
     opposed = {scan.series.label: scan for scan in short if _is_for_the_field(scan, scans)}
-    runs = [s for s in scans if s.kind in (Kind.RUN, Kind.SHORT) and s.series.label not in opposed]
-    _assign_runs(exam, runs, protocol)
+    assign_runs(exam, [scan for scan in scans if scan.series.label not in opposed], protocol)
     days = {run.scan.series.day for run in exam.runs}
     if len(days) > 1:
         raise DataError(

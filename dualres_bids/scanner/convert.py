@@ -3,7 +3,7 @@
 import math
 import shutil
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,7 @@ from ..files import scratch, write_bytes, writing
 from ..geometry.grids import Array, voxel_edges, voxel_volume
 from ..images.dicom.privacy import Identifiers
 from ..text import read_json, to_json
-from .inventory import VISIT, Series
+from .inventory import VISIT, File, Series
 
 #: Of a sidecar's words, only these are kept. Its numbers all are, but for the patient's.
 _TECHNICAL = (
@@ -106,10 +106,17 @@ def _impersonal(keys: Mapping[str, object], known: Identifiers) -> dict[str, obj
     return kept | {key: known.hidden(str(keys[key])) for key in _TYPED if key in keys}
 
 
-def lay_out(series: Series, folder: Path, copy: bool = False) -> None:
-    """The series' files under numbers. Those with an odd date are given that of the rest."""
+def files_behind(image: Converted, series: Series) -> list[File]:
+    """The files of a magnitude image, without the series' other echoes and phases."""
+    echo = str(image.keys.get("EchoNumber", "")).encode()
+    own = [f for f in series.files if not {b"P", b"PHASE"} & {*f.values["ImageType"].split(b"\\")}]
+    return [file for file in own if file.values["EchoNumbers"] == echo] or own or series.files
+
+
+def lay_out(series: Series, files: Sequence[File], folder: Path, copy: bool = False) -> None:
+    """A series' ``files`` under numbers. Those with an odd date are given that of the rest."""
     odd = {file.item for file in series.odd}
-    for number, file in enumerate(series.files, start=1):
+    for number, file in enumerate(files, start=1):
         path = folder / f"{number:05d}.dcm"
         if file.item in odd:
             whole = pydicom.dcmread(file.item.path, force=True)
@@ -127,7 +134,7 @@ def _run(series: Series, work: Path, known: Identifiers) -> Path:
     source, made = work / "in", work / "out"
     source.mkdir()
     made.mkdir()
-    lay_out(series, source)
+    lay_out(series, series.files, source)
     line = [dcm2niix.bin, *_OPTIONS, "-o", "out", "in"]
     done = subprocess.run(line, cwd=work, capture_output=True, check=False)
     if done.returncode == -9:

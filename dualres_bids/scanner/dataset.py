@@ -1,9 +1,9 @@
 """An exam as one subject of a raw BIDS dataset. What has not changed is not written again."""
 
-import filecmp
 import gzip
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import nibabel as nib
@@ -13,11 +13,12 @@ from .. import __version__
 from ..datasets.layout.index import description
 from ..datasets.layout.names import sidecar
 from ..errors import OutputError
-from ..files import publish, require_writable, write_bytes, write_text, writing
+from ..files import publish, require_writable, write_bytes, write_text
 from ..geometry.grids import Volume
 from ..text import read_json, to_json, to_tsv
-from .assignment import Exam, TaskRun
 from .convert import Converted
+from .exam import Exam, TaskRun
+from .inventory import Series
 from .listing import COLUMNS
 
 #: Each file's content, or the file that has it, by its path below the dataset.
@@ -33,10 +34,20 @@ def _record(root: Path, subject: str) -> Path:
     return root / "sourcedata" / f"sub-{subject}_import.json"
 
 
-def _studies(exam: Exam) -> list[str]:
-    """What tells this visit from another, and nothing of whose it is."""
-    uids = {str(run.scan.series.header.get("StudyInstanceUID")) for run in exam.runs}
+def _studies(series: Iterable[Series]) -> list[str]:
+    """What tells a visit from another, and nothing of whose it is."""
+    uids = {str(each.header.get("StudyInstanceUID")) for each in series}
     return sorted(hashlib.sha256(uid.encode()).hexdigest()[:16] for uid in uids)
+
+
+def require_same_exam(root: Path, subject: str, series: Iterable[Series]) -> None:
+    """Refuse to put these series in the place of another visit's."""
+    record = _record(root, subject)
+    if record.exists() and set(read_json(record).get("Studies", ())).isdisjoint(_studies(series)):
+        raise OutputError.at(
+            root,
+            f"its sub-{subject} is another exam, perhaps another patient's; choose a new folder.",
+        )
 
 
 def check_dataset(root: Path, subject: str) -> None:
@@ -117,14 +128,9 @@ def _contents(exam: Exam, subject: str) -> Iterator[Contents]:
         yield from _run(subject, run, fields)
 
 
-def _is_there(path: Path, content: Path | bytes) -> bool:
-    if not path.is_file():
-        return False
-    return (
-        path.read_bytes() == content
-        if isinstance(content, bytes)
-        else filecmp.cmp(path, content, False)
-    )
+def _checksum(content: Path | bytes) -> str:
+    with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 
 
 def _describe(root: Path) -> None:
@@ -144,21 +150,29 @@ def write_dataset(
     exam: Exam, rows: Sequence[Mapping[str, object]], root: Path, subject: str
 ) -> None:
     """Write the exam, with the ``rows`` of its series, and remove what it no longer has."""
-    record, studies = _record(root, subject), _studies(exam)
-    earlier = read_json(record) if record.exists() else {"Studies": studies, "Files": []}
-    if not set(earlier.get("Studies", ())) & set(studies):
-        raise OutputError.at(
-            root,
-            f"its sub-{subject} is another exam, perhaps another patient's; choose a new folder.",
-        )
+    series, record = [run.scan.series for run in exam.runs], _record(root, subject)
+    require_same_exam(root, subject, series)
+    earlier = read_json(record).get("Files", {}) if record.exists() else {}
     contents = {name: each for part in _contents(exam, subject) for name, each in part.items()}
-    own = {path.relative_to(root).as_posix() for path in root.glob(f"sub-{subject}/*/*")}
-    stale = sorted(own.intersection(earlier.get("Files", ())) - contents.keys())
+    there = (path.relative_to(root).as_posix() for path in root.glob(f"sub-{subject}/*/*"))
+    old = {name: _checksum(root / name) for name in there if name in contents or name in earlier}
+    new = {name: _checksum(each) for name, each in contents.items()}
+    for name in old:
+        if old[name] not in (new.get(name), *earlier.get(name, ())):
+            raise OutputError.at(
+                root / name,
+                "this is not as the import wrote it, and would be lost; move it elsewhere. Give a "
+                "lesion with --lesion-mask, and events in the protocol.",
+            )
+
+    def note(*states: Mapping[str, str]) -> None:
+        files = {name: [s[name] for s in states if name in s] for state in states for name in state}
+        write_bytes(record, to_json({"Studies": _studies(series), "Files": files}))
+
     _describe(root)
-    # The record comes first, with the old files too, so that a killed import forgets none.
-    write_bytes(record, to_json({"Studies": studies, "Files": [*contents, *stale]}))
+    note(old, new)  # A killed import may leave either.
     table = record.with_name(f"sub-{subject}_series.tsv")
-    with writing(root):
-        changed = {root / n: each for n, each in contents.items() if not _is_there(root / n, each)}
-    publish(changed | {table: to_tsv(COLUMNS, rows)}, table, [root / name for name in stale])
-    write_bytes(record, to_json({"Studies": studies, "Files": list(contents)}))
+    changed = {root / name: each for name, each in contents.items() if old.get(name) != new[name]}
+    stale = [root / name for name in old if name not in new]
+    publish(changed | {table: to_tsv(COLUMNS, rows)}, table, stale)
+    note(new)

@@ -25,10 +25,14 @@ _TOO_LARGE = (
 
 @dataclass(frozen=True)
 class Item:
-    """A file that can be read at ``path``. The user knows it by its ``name``, which is personal."""
+    """A file that can be read at ``path``. The user knows it by its ``name``, which is personal.
+
+    An archive that cannot be unpacked is ``damaged``.
+    """
 
     path: Path
     name: str
+    damaged: bool = False
 
 
 class _Unpacker:
@@ -86,11 +90,7 @@ class _Unpacker:
         except (PermissionError, FileNotFoundError):
             raise MissingInputError.at(item.name, "it cannot be read; copy it again.") from None
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError):
-            raise DataError.at(
-                item.name,
-                "this archive is damaged, encrypted or of an unknown kind; copy it again, or "
-                "unpack it yourself.",
-            ) from None
+            return [Item(item.path, item.name, damaged=True)]
         return [item]
 
 
@@ -106,4 +106,9 @@ def read_heap(scanner: Path, scratch: Path) -> list[Item]:
     root, unpacker = folder_of(scanner), _Unpacker(scratch)
     paths = files_in(root) if root.is_dir() else [root]
     files = (path for path in paths if path.is_file() or not path.exists())  # Not a pipe.
-    return [each for path in files for each in unpacker.items(Item(path, str(path)))]
+    items = [each for path in files for each in unpacker.items(Item(path, str(path)))]
+    if Item(root, str(root), damaged=True) in items:
+        raise DataError.at(
+            root, "this archive is damaged or encrypted; copy it again, or unpack it yourself."
+        )
+    return items

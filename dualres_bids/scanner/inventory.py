@@ -1,7 +1,6 @@
 """The series among a heap's files, by their headers, and that they are of one patient."""
 
 import hashlib
-import re
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -19,13 +18,16 @@ from ..errors import DataError
 from ..images.dicom.folders import looks_like_dicom, read_header
 from ..images.dicom.privacy import Identifiers, silenced
 from .heap import Item
+from .patient import PERSON, difference, require_a_shared_identifier
 
 MR = uid.MRImageStorage, uid.EnhancedMRImageStorage, uid.LegacyConvertedEnhancedMRImageStorage
-_PERSON = "PatientID", "PatientName", "PatientBirthDate"
 #: dcm2niix splits a series whose files differ in these.
 VISIT = "StudyInstanceUID", "StudyDate", "StudyTime"
 _IMAGE = "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"
-_KEYS = *_PERSON, *VISIT, *_IMAGE, "SOPClassUID", "SeriesInstanceUID", "SeriesNumber"
+_KEYS = (
+    *(*PERSON, *VISIT, *_IMAGE, "SOPClassUID", "SeriesInstanceUID", "SeriesNumber", "ImageType"),
+    *("EchoNumbers", "AcquisitionNumber", "AcquisitionTime", "TemporalPositionIdentifier"),
+)
 _TAGS = {key: Tag(tag_for_keyword(key) or 0) for key in _KEYS}
 _LAST, _BATCH = int(max(_TAGS.values())), 250
 
@@ -36,6 +38,7 @@ class File:
 
     item: Item
     size: int
+    checksum: bytes
     values: dict[str, bytes]
 
     def of(self, keys: Sequence[str]) -> tuple[bytes, ...]:
@@ -75,24 +78,15 @@ class Series:
         return [file for file in self.files if file.of(VISIT) != usual]
 
     @property
-    def missing(self) -> int:
-        """How many files are lacking before the last one, as far as their numbers tell."""
-        numbers = {_whole(file.values["InstanceNumber"]) for file in self.files}
-        known = sorted(number for number in numbers if number is not None)
-        if len(known) < 2 or known[-1] > 10 * len(known):  # Those are no plain count.
-            return 0
-        return known[-1] - min(known[0], 1) + 1 - len(known)
-
-    @property
     def digest(self) -> str:
         """What changes with any of its files, but not with their names or their order."""
-        parts = sorted(repr((*file.of(_IMAGE), file.size)) for file in self.files)
-        return hashlib.sha256("".join(parts).encode()).hexdigest()[:24]
+        parts = sorted(file.checksum for file in self.files)
+        return hashlib.sha256(b"".join(parts)).hexdigest()[:24]
 
 
 @dataclass(frozen=True)
 class Inventory:
-    """The ``series`` in the scanner's order, the ``damaged`` DICOM files, and all ``others``."""
+    """The ``series`` in the scanner's order, the ``damaged`` files, and all ``others``."""
 
     series: list[Series]
     damaged: list[Item]
@@ -119,46 +113,28 @@ def _glance(item: Item) -> File | None:
         found = read_partial(
             stream, lambda tag, *_: int(tag) > _LAST, None, True, [*_TAGS.values()]
         )
+        stream.seek(0)
+        checksum = hashlib.file_digest(stream, "sha256").digest()
     if found.file_meta.get("MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
         return None
     raw = {key: getattr(found.get_item(tag), "value", b"") for key, tag in _TAGS.items()}
     values = {k: v.strip(b" \0") if isinstance(v, bytes) else b"" for k, v in raw.items()}
-    return File(item, item.path.stat().st_size, values)
+    return File(item, item.path.stat().st_size, checksum, values)
 
 
 def _require_one_patient(scanner: Path, files: Sequence[File], known: Identifiers) -> None:
-    """Each of a name, an ID and a date of birth may be lacking, but none may differ."""
-    samples = {file.of(_PERSON): file for file in files}
-    headers = {own: read_header(file.item.path) or Dataset() for own, file in samples.items()}
-    for header in headers.values():
+    samples = {file.of(PERSON): file.item for file in files}
+    usual_first = [samples[own] for own, _ in Counter(f.of(PERSON) for f in files).most_common()]
+    headers = [read_header(item.path) or Dataset() for item in usual_first]
+    for header in headers:
         known.learn(header)
-    for key in _PERSON:
-        said = {
-            own: re.sub(r"\W", "", str(h.get(key) or "")).casefold() for own, h in headers.items()
-        }
-        counts = Counter(said[file.of(_PERSON)] for file in files)
-        del counts[""]
-        if len(counts) > 1:
-            rarest = counts.most_common()[-1][0]
-            example = next(file for file in files if said[file.of(_PERSON)] == rarest)
-            raise DataError.at(
-                scanner,
-                f"it holds {len(counts)} patients, since its files differ in their {key} (the "
-                f"rarest is in {counts[rarest]} files, such as {known.hidden(example.item.name)}); "
-                "give each patient a folder of their own.",
-            )
-
-
-def _require_one_study_if_nameless(scanner: Path, series: Sequence[Series]) -> None:
-    studies: dict[str, bool] = {}
-    for each in series:
-        study, named = str(each.header.get("StudyInstanceUID")), map(each.header.get, _PERSON[:2])
-        studies[study] = studies.get(study, False) or any(named)
-    if len(studies) > 1 and not all(studies.values()):
+    if found := difference(headers):
+        key, odd = found
+        example = next(item for item, own in zip(usual_first, headers, strict=True) if own is odd)
         raise DataError.at(
             scanner,
-            f"it holds {len(studies)} studies, and without a name or an ID they may be of two "
-            "patients; give a folder with one study.",
+            f"it holds two patients or more, since its files differ in their {key}, as "
+            f"{known.hidden(example.name)} does; give each patient a folder of their own.",
         )
 
 
@@ -173,7 +149,7 @@ def _series_of(files: Sequence[File]) -> list[Series]:
         # Philips adds objects of its own to a series, and a console may add a picture.
         own = [file for file in own if file.values["SOPClassUID"].decode("latin-1") in MR] or own
         # Of two copies of a file, the shorter one may have been cut off.
-        once = {file.of(_IMAGE): file for file in sorted(own, key=lambda file: file.size)}
+        once = {file.of(_IMAGE): file for file in sorted(own, key=lambda f: (f.size, f.checksum))}
         kept = sorted(once.values(), key=lambda f: (_whole(f.of(_IMAGE)[1]) or 0, f.of(_IMAGE)))
         label = abs(_whole(number) or 0)
         while label in series:
@@ -190,8 +166,9 @@ def _glances(items: Sequence[Item]) -> list[File | bool]:
     with silenced():
         for item in items:
             try:
-                file = _glance(item)
-                found.append(file if file and file.values["SeriesInstanceUID"] else bool(file))
+                file = None if item.damaged else _glance(item)
+                whole = file and file.values["SeriesInstanceUID"]
+                found.append(file if file and whole else bool(file) or item.damaged)
             except Exception:  # pydicom has no one kind of error for a damaged file.
                 found.append(True)
     return found
@@ -220,5 +197,5 @@ def take_inventory(
     series = _series_of(files)
     for each in series:
         known.learn(each.header)
-    _require_one_study_if_nameless(scanner, series)
+    require_a_shared_identifier(scanner, [each.header for each in series])
     return Inventory(series, damaged, others)

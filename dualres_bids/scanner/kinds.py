@@ -15,12 +15,14 @@ from ..images.dicom.privacy import Identifiers
 from ..workers import Workers
 from .convert import Converted, convert
 from .inventory import MR, Series
+from .wholeness import is_whole
 
 _OTHER_CONTRASTS = {"DIFFUSION": "diffusion", "ASL": "perfusion", "PERFUSION": "perfusion"}
 _GUESSED = {"dwi": "diffusion", "perf": "perfusion"}
 _NOT_MAGNITUDE = {"PHASE", "P", "REAL", "IMAGINARY"}
 _LOCALIZER = r"(?i)locali[sz]er|scout|survey|3.?pl|calibration"
 _T1W = r"(?i)t1|mp.?rage|spgr|bravo"
+_INCOMPLETE = "some of its files are missing, damaged or there twice; copy it again"
 #: The suffixes of the images of a measured field map.
 MEASURED = "phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2"
 
@@ -35,7 +37,8 @@ class Kind(Enum):
 class Scan:
     """A series with its ``images``, and its ``title`` without anything personal.
 
-    One with a ``fault`` cannot serve; that is said in words.
+    One with a ``fault`` cannot serve; that is said in words. A protocol can overrule its kind, but
+    not its ``gaps``.
     """
 
     series: Series
@@ -43,6 +46,7 @@ class Scan:
     kind: Kind
     images: Sequence[Converted] = ()
     fault: str = ""
+    gaps: str = ""
 
     @property
     def image(self) -> Converted:
@@ -88,7 +92,7 @@ def _by_images(images: Sequence[Converted], title: str) -> tuple[Kind, str]:
         return Kind.OTHER, _GUESSED[folder]
     if all(image.types & _NOT_MAGNITUDE for image in images):
         return Kind.OTHER, "a phase image"
-    if "MOCO" in types or re.search("(?i)moco", title):
+    if "MOCO" in types or re.search("(?i)mocoseries", title):
         return Kind.OTHER, "the scanner's motion-corrected copy"
     if "DERIVED" in types and (echo_planar or first.volumes > 1):
         return Kind.OTHER, "a map or a copy that the scanner computed"
@@ -105,14 +109,6 @@ def _by_images(images: Sequence[Converted], title: str) -> tuple[Kind, str]:
     return Kind.OTHER, f"a {suffix} image" if folder == "anat" else "of no kind that is used"
 
 
-def _lacks_files(series: Series, images: Sequence[Converted]) -> bool:
-    """Whether a file is missing or unconverted. A lost volume would shift all later ones."""
-    volumes, slices = sum(i.volumes for i in images), sum(i.volumes * i.shape[2] for i in images)
-    if "MOSAIC" in images[0].types:
-        return bool(series.missing) or volumes < len(series.files)
-    return bool(series.missing) or slices < len(series.files) - 1  # A localizer may be among them.
-
-
 def _scan(series: Series, store: Path, known: Identifiers) -> Scan:
     title = known.hidden(series.description)
     if plain := _unconverted(series):
@@ -121,12 +117,11 @@ def _scan(series: Series, store: Path, known: Identifiers) -> Scan:
         fault = "it does not convert to whole volumes, so it was aborted, or files are missing"
         return Scan(series, title, Kind.RUN, fault=fault)
     title = title or str(images[0].keys.get("ProtocolName", ""))
-    kind, fault = _by_images(images, title)
+    kind, fault = _by_images(images, series.description or title)
+    gaps = "" if is_whole(series, images) else _INCOMPLETE
     if kind is not Kind.FIELD_MAP:
         images = [each for each in images if not each.types & _NOT_MAGNITUDE] or images
-    if not fault and _lacks_files(series, convert(series, store, known)):
-        fault = f"{series.missing or 'some'} of its files are missing or damaged; copy it again"
-    return Scan(series, title, kind, images, fault)
+    return Scan(series, title, kind, images, fault or gaps, gaps)
 
 
 def scans_of(

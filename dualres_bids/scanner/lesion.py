@@ -2,24 +2,28 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 from pydicom import Dataset, uid
 
 from ..datasets.layout.index import ANY_IMAGES
-from ..datasets.surroundings.lesions import names_a_lesion
+from ..datasets.surroundings.lesions import hints_at_a_lesion, names_a_lesion
 from ..errors import DataError, DualresError
-from ..geometry.grids import LPS, Volume
+from ..geometry.grids import LPS, Volume, voxel_volume
 from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers
 from ..images.dicom.segmentation import require_highdicom
 from ..images.masks import read_region
+from ..notices import Code, Notice
 from .heap import Item
 from .kinds import Kind, Scan
+from .patient import difference
 
-_CODED = r"(?i)\b(mass|neoplasm)\b"
+_PARTS = r"(?i)(?<![a-z])(mass(?![\W_]*effect)|neoplasm|necrosis)(?![a-z])"
+_DRAWN = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
+_MOST_ML = 500
 
 
 @dataclass(frozen=True)
@@ -37,21 +41,35 @@ class Drawn:
     scan: Scan | None = None
 
 
-def _lesion_segments(header: Dataset) -> list[int]:
-    def words(segment: Dataset) -> list[str]:
-        codes = segment.get("SegmentedPropertyTypeCodeSequence") or ()
-        return [str(segment.get("SegmentLabel")), *(str(code.get("CodeMeaning")) for code in codes)]
+def _is_lesion(name: str) -> bool:
+    name = re.sub(r"(?i)brain[\W_]*(?=tumo|lesion)", "", name)
+    return names_a_lesion(name) or bool(re.search(_PARTS, name))
 
-    def is_lesion(label: str, *types: str) -> bool:
-        return names_a_lesion(label) or any(
-            re.search(_CODED, each) or names_a_lesion(each) for each in (label, *types)
-        )
 
+def _labels(header: Dataset) -> dict[int, str]:
     segments = header.get("SegmentSequence") or ()
-    return [each.SegmentNumber for each in segments if is_lesion(*words(each))]
+    return {each.SegmentNumber: str(each.get("SegmentLabel")) for each in segments}
 
 
-def _segmentation(item: Item, header: Dataset, numbers: Sequence[int], source: str) -> Drawn:
+def _lesion_segments(header: Dataset) -> list[int]:
+    """Those whose label says so; or failing any, those whose coded type does."""
+    coded = [
+        each.SegmentNumber
+        for each in header.get("SegmentSequence") or ()
+        for code in each.get("SegmentedPropertyTypeCodeSequence") or ()
+        if _is_lesion(str(code.get("CodeMeaning")))
+    ]
+    return [number for number, label in _labels(header).items() if _is_lesion(label)] or coded
+
+
+def _segmentation(
+    item: Item, header: Dataset, numbers: Sequence[int], source: str, known: Identifiers
+) -> Drawn:
+    labels = {number: repr(known.hidden(label)) for number, label in _labels(header).items()}
+    rest = ", ".join(label for number, label in labels.items() if number not in numbers)
+    source += f", segment {' and '.join(labels[n] for n in numbers)}" + (
+        rest and f" but not {rest}"
+    )
     try:
         volume = require_highdicom().seg.segread(item.path).get_volume(segment_numbers=numbers)
     except DualresError:
@@ -62,9 +80,8 @@ def _segmentation(item: Item, header: Dataset, numbers: Sequence[int], source: s
             "this Segmentation is damaged, or its frames form no even stack; save the lesion as "
             "a NIfTI or NRRD mask.",
         ) from None
-    # One slice has no neighbour to tell its thickness, which highdicom then takes from the header.
-    mask = np.pad((volume.array >= 0.5).any(axis=3), 1)
-    affine = LPS @ volume.affine
+    # With a margin, a lesion of one slice is still a volume.
+    mask, affine = np.pad((volume.array >= 0.5).any(axis=3), 1), LPS @ volume.affine
     affine[:3, 3] -= affine[:3, :3].sum(axis=1)
     series = (
         str(each.get("SeriesInstanceUID")) for each in header.get("ReferencedSeriesSequence") or ()
@@ -78,6 +95,12 @@ def _mask(item: Item, source: str) -> Drawn:
         raise DataError.at(
             item.name, f"the mask cannot be placed, because {doubt}; draw it on the T1w image."
         )
+    if (ml := image.volume.mask.sum() * voxel_volume(image.volume.affine) / 1000) > _MOST_ML:
+        raise DataError.at(
+            item.name,
+            f"it marks {ml:.0f} ml, and so is no mask of a lesion; give one with --lesion-mask, or "
+            "the word none.",
+        )
     return Drawn(image.volume, source)
 
 
@@ -87,26 +110,28 @@ def given_lesion(path: Path, patient: Dataset, known: Identifiers) -> Drawn:
     if not header:
         return _mask(item, "--lesion-mask")
     known.learn(header)
-    numbers, segments = _lesion_segments(header), list(header.get("SegmentSequence") or ())
     if header.get("SOPClassUID") != uid.SegmentationStorage:
         raise DataError.at(path, "this DICOM file is no Segmentation; give one, or a mask.")
-    if any(
-        header.get(k) and patient.get(k) not in ("", None, header.get(k))
-        for k in ("PatientID", "PatientName")
-    ):
+    if difference([patient, header]):
         raise DataError.at(path, "this Segmentation is of another patient; give the right one.")
-    if not numbers and len(segments) != 1:
+    numbers, every = _lesion_segments(header), list(_labels(header))
+    if not numbers and len(every) != 1:
         raise DataError.at(
-            path,
-            f"none of its {len(segments)} segments is called a lesion or a tumour; name it so.",
+            path, f"none of its {len(every)} segments is called a lesion or a tumour; name it so."
         )
-    return _segmentation(item, header, numbers or [segments[0].SegmentNumber], "--lesion-mask")
+    return _segmentation(item, header, numbers or every, "--lesion-mask", known)
 
 
-def found_lesion(scanner: Path, scans: Sequence[Scan], others: Sequence[Item]) -> Drawn | None:
-    """The one Segmentation or mask among the scanner's files that is named as a lesion."""
+def _images(others: Sequence[Item]) -> dict[Item, str]:
     names = {item: PurePosixPath(item.name).name for item in others}
-    masks = [i for i, name in names.items() if name.endswith(ANY_IMAGES) and names_a_lesion(name)]
+    return {item: name for item, name in names.items() if name.endswith(ANY_IMAGES)}
+
+
+def found_lesion(
+    scanner: Path, scans: Sequence[Scan], others: Sequence[Item], known: Identifiers
+) -> Drawn | None:
+    """The one Segmentation or mask among the scanner's files that is named as a lesion."""
+    masks = {item: name for item, name in _images(others).items() if _is_lesion(name)}
     drawn = [s for s in scans if s.kind is Kind.SEGMENTATION and _lesion_segments(s.series.header)]
     if len(masks) + sum(len(scan.series.files) for scan in drawn) > 1:
         raise DataError.at(
@@ -114,6 +139,19 @@ def found_lesion(scanner: Path, scans: Sequence[Scan], others: Sequence[Item]) -
         )
     for scan in drawn:
         header, item = scan.series.header, scan.series.files[0].item
-        found = _segmentation(item, header, _lesion_segments(header), scan.name)
-        return Drawn(found.mask, found.source, found.frame, found.series, scan)
-    return _mask(masks[0], "a mask among the scanner's files") if masks else None
+        found = _segmentation(item, header, _lesion_segments(header), scan.name, known)
+        return replace(found, scan=scan)
+    return next((_mask(item, known.hidden(name)) for item, name in masks.items()), None)
+
+
+def unused_drawings(
+    scans: Sequence[Scan], others: Sequence[Item], known: Identifiers
+) -> list[Notice]:
+    """For an exam without a lesion, a warning on each file that may be one all the same."""
+    names = [scan.name for scan in scans if scan.kind is Kind.SEGMENTATION]
+    images = _images(others).values()
+    names += [known.hidden(n) for n in images if hints_at_a_lesion(n) or re.search(_DRAWN, n)]
+    remedy = "since its name does not say so; if it is, give it with --lesion-mask"
+    return [
+        Notice(Code.MASK_UNUSED, f"{name} is not taken for the lesion, {remedy}.") for name in names
+    ]

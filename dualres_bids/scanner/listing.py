@@ -67,7 +67,8 @@ def draft(scans: Sequence[Scan]) -> str:
         name = label(re.sub(r"[\W_]+", " ", first.title.lower()).strip() or "task")
         name += str(first.series.label) if name.lower() in names else ""
         names.add(name.lower())
-        series = first.title or [each.series.number for each in (first, *others)]
+        plain = first.title and "***" not in first.title  # Those stars would match anything.
+        series = first.title if plain else [each.series.number for each in (first, *others)]
         choice = json.dumps(series, ensure_ascii=False)
         parts.append(f"[tasks.{name}]\nseries = {choice}\n{_TIMING.format(name=name)}")
     return "\n\n".join(parts)

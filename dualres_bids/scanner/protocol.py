@@ -100,7 +100,7 @@ class _Section:
         if not all(
             isinstance(t, str) and t.strip() and " ".join(t.split()).isprintable() for t in texts
         ):
-            raise self.error(f"{key} is {value!r}; write it as words in quotes.")
+            raise self.error(f"{key} is {value!r}; write words in quotes, without invisible signs.")
         return [unicodedata.normalize("NFC", " ".join(text.split())) for text in texts]
 
     def text(self, key: str) -> str | None:
@@ -109,13 +109,13 @@ class _Section:
         return next(iter(self.texts(key)), None)
 
     def seconds(self, value: object, what: str, least: float) -> float:
-        number = isinstance(value, int | float) and not isinstance(value, bool)
-        if not (number and isinstance(value, int | float) and least <= value <= _LONGEST_BLOCK):
-            raise self.error(
-                f"{what} is {value!r}; write seconds from {least:g} to {_LONGEST_BLOCK}, without "
-                "quotes."
-            )
-        return float(value)
+        number = None if isinstance(value, bool) else value
+        if isinstance(number, int | float) and least <= number <= _LONGEST_BLOCK:
+            return float(number)
+        raise self.error(
+            f"{what} is {value!r}; write seconds from {least:g} to {_LONGEST_BLOCK}, without "
+            "quotes."
+        )
 
 
 def _choice(section: _Section) -> Choice:

@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from pydicom.uid import UID
+
 from ..datasets.layout.index import attributed
 from ..errors import DualresError
 from ..files import scratch, writing
-from ..images.dicom.destination import earlier_export, file_of, replace_export
+from ..images.dicom.destination import earlier_export, file_of, listing_of, replace_export
 from ..images.dicom.privacy import Identifiers, discreetly
 from ..images.dicom.segmentation import require_highdicom
 from ..images.dicom.series import Series, read_series
@@ -41,10 +43,13 @@ def _write(
 ) -> tuple[list[Path], list[str]]:
     """The files, and a line about each folder."""
     earlier, listing = earlier_export(out_dir, series), []
-    files: dict[Path, Path] = {}
+    files, counts = dict[Path, Path](), dict[UID, int]()
     with scratch() as work, writing(work):
         for folder, label, datasets in derived_series(series, placed, missing):
             for number, dataset in enumerate(datasets, start=1):
+                if folder == "report":
+                    dataset.RelatedSeriesSequence = listing_of(dataset.StudyInstanceUID, counts)
+                counts[label.uid] = number
                 files[file_of(out_dir, folder, number)] = twin = work / str(len(files))
                 twin.write_bytes(encoded(dataset, series.header.get("SpecificCharacterSet")))
             listing.append(f"{folder}: {known.hidden(label.name)}")

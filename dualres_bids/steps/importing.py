@@ -2,7 +2,8 @@
 
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 from ..errors import DataError, NothingMatchedError, OutputError, ParameterError
@@ -10,13 +11,14 @@ from ..files import scratch, writing
 from ..images.dicom.privacy import Identifiers, discreetly
 from ..resources import usable_cpus, workers_for
 from ..scanner import listing
-from ..scanner.assignment import Exam, assign
-from ..scanner.convert import kept_at, lay_out
-from ..scanner.dataset import check_dataset, write_dataset
+from ..scanner.assignment import assign
+from ..scanner.convert import files_behind, kept_at, lay_out
+from ..scanner.dataset import check_dataset, require_same_exam, write_dataset
+from ..scanner.exam import Exam
 from ..scanner.heap import folder_of, read_heap
-from ..scanner.inventory import Inventory, take_inventory
+from ..scanner.inventory import Inventory, Series, take_inventory
 from ..scanner.kinds import Scan, scans_of
-from ..scanner.lesion import found_lesion, given_lesion
+from ..scanner.lesion import found_lesion, given_lesion, unused_drawings
 from ..scanner.protocol import Protocol
 
 Say = Callable[[str], None]
@@ -24,9 +26,12 @@ Say = Callable[[str], None]
 
 @contextmanager
 def _opened(
-    scanner: Path, work: Path, threads: int | None, say: Say
+    scanner: Path, work: Path, threads: int | None, say: Say, check: Callable[[list[Series]], None]
 ) -> Iterator[tuple[Inventory, list[Scan], Identifiers]]:
-    """The series, converted into ``work``. No error that leaves here tells whose they are."""
+    """The series, converted into ``work``. No error that leaves here tells whose they are.
+
+    They must first pass the ``check``.
+    """
     store, unpacked = work / "series", work / "unpacked"
     with discreetly("The scanner's folder") as known, writing(work):
         shutil.rmtree(unpacked, ignore_errors=True)  # A killed run may have left it.
@@ -36,8 +41,9 @@ def _opened(
             found = take_inventory(
                 scanner, read_heap(scanner, unpacked), known, usable_cpus(threads)
             )
+            check(found.series)
             for item in found.damaged:
-                say(f"{known.hidden(item.name)} is a damaged DICOM file, and is passed over.")
+                say(f"{known.hidden(item.name)} is damaged, and is passed over.")
             with workers_for(threads) as workers:
                 scans = scans_of(found.series, store, known, workers)
             yield found, scans, known
@@ -47,7 +53,10 @@ def _opened(
 
 def draft_protocol(scanner: Path, threads: int | None, warn: Say) -> str:
     """The list of the series, with a draft of their protocol."""
-    with scratch() as work, _opened(scanner, work, threads, warn) as (_, scans, _):
+    with (
+        scratch() as work,
+        _opened(scanner, work, threads, warn, lambda series: None) as (_, scans, _),
+    ):
         return listing.draft(scans)
 
 
@@ -60,21 +69,21 @@ def require_apart(scanner: Path, *outputs: Path) -> None:
 
 def _keep_anatomy(exam: Exam, folder: Path) -> None:
     """Copy the T1w series, under numbers, for the export."""
-    series = exam.anatomy and exam.anatomy.series
-    seal = folder / f".{series.digest}" if series else None
-    if not (seal and seal.exists()):
-        shutil.rmtree(folder, ignore_errors=True)
-        if series and seal:
-            folder.mkdir(parents=True)
-            lay_out(series, folder, copy=True)
-            seal.touch()
+    scan = exam.anatomy
+    if scan and (folder / f".{scan.series.digest}").exists():
+        return
+    shutil.rmtree(folder, ignore_errors=True)
+    if scan:
+        folder.mkdir(parents=True)
+        lay_out(scan.series, files_behind(scan.image, scan.series), folder, copy=True)
+        (folder / f".{scan.series.digest}").touch()
 
 
 def import_exam(
     scanner: Path,
     protocol: Protocol,
-    root: Path | None,
-    work: Path,
+    root: Path,
+    work: Path | None,
     *,
     subject: str,
     lesion_mask: Path | str | None,
@@ -83,25 +92,30 @@ def import_exam(
     say: Say,
     warn: Say,
 ) -> Exam:
-    """Write the dataset ``root``, if there is one, and ``say`` what became of every series.
+    """Write the dataset ``root``, and ``say`` what became of every series.
 
     ``work`` keeps the converted series for the next time, and ``anatomy_folder`` the T1w series.
+    Without ``work``, nothing is written.
     """
-    if root:
-        check_dataset(root, subject)
-    with _opened(scanner, work, threads, warn) as (found, scans, known):
+    check_dataset(root, subject)
+    check = partial(require_same_exam, root, subject)
+    with (
+        nullcontext(work) if work else scratch() as folder,
+        _opened(scanner, folder, threads, warn, check) as (found, scans, known),
+    ):
         if known.hidden(subject) != subject:
             raise ParameterError.at("--participant-label", "it identifies the patient; use a code.")
         lesion = None
         if isinstance(lesion_mask, Path):
             lesion = given_lesion(lesion_mask, found.series[0].header, known)
         elif not lesion_mask:
-            lesion = found_lesion(scanner, scans, found.others)
+            lesion = found_lesion(scanner, scans, found.others, known)
         if lesion and not lesion.mask.mask.any():
             raise DataError.at(
                 lesion.source, "the lesion is empty; draw it, or --lesion-mask none."
             )
         exam = assign(scans, protocol, lesion)
+        exam.notices += [] if lesion or lesion_mask else unused_drawings(scans, found.others, known)
         rows = listing.rows_of(scans, exam.fates)
         lines = listing.aligned(rows)
         lines += [f"The lesion is from {exam.lesion.source}."] if exam.lesion else []
@@ -112,8 +126,9 @@ def import_exam(
                 protocol.path,
                 "none of its tasks has a usable run in this exam; compare it with the list above.",
             )
-        if root:
-            write_dataset(exam, rows, root, subject)
+        if not work:
+            return exam
+        write_dataset(exam, rows, root, subject)
         if anatomy_folder:
             _keep_anatomy(exam, anatomy_folder)
         kept = {kept_at(series, work / "series") for series in found.series}

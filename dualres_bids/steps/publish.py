@@ -93,20 +93,25 @@ def _files_of(names: Names, output: str) -> list[Path]:
     return places + [each for path in places for each in (sidecar(path), table_beside(path))]
 
 
-def _superseded(names: Names) -> list[Path]:
-    """The files of the same fit in any other space, each summary before the rest."""
-    stale = []
-    for other in names.in_other_spaces():
-        stale += [path for output in reversed(OUTPUTS) for path in _files_of(other, output)]
-        if len(list(other.prefix.parent.glob(f"{other.prefix.name}_desc-*_fit.npz"))) == 1:
-            # No other model rests on the first-level maps of that space.
-            own, keys = entities_in(other.prefix.name), ("task", "space", "contrast")
-            for path in other.subject_folder.glob("**/func/*_stat-z_statmap.*"):
-                found = entities_in(path.name)
-                same = all(found.get(key) == own.get(key) for key in keys)
-                if same and own.get("ses") in (None, found.get("ses")):
-                    stale.append(path)
-    return stale
+def _all_of(names: Names) -> list[Path]:
+    """The files of one of the app's fits, its summary first."""
+    files = [path for output in reversed(OUTPUTS) for path in _files_of(names, output)]
+    if len(list(names.prefix.parent.glob(f"{names.prefix.name}_desc-*_fit.npz"))) == 1:
+        # No other model rests on the first-level maps of that space.
+        own, keys = entities_in(names.prefix.name), ("task", "space", "contrast")
+        for path in names.subject_folder.glob("**/func/*_stat-z_statmap.*"):
+            found = entities_in(path.name)
+            same = all(found.get(key) == own.get(key) for key in keys)
+            if same and own.get("ses") in (None, found.get("ses")):
+                files.append(path)
+    return files
+
+
+def remove_fit(names: Names) -> None:
+    """Remove one of the app's fits."""
+    for path in _all_of(names):
+        with writing(path):
+            path.unlink(missing_ok=True)
 
 
 def _run_of(derivative: Path, provenance: Provenance) -> list[str]:
@@ -183,7 +188,8 @@ def publish_fit(
     provenance = _on_fine_run(provenance, summary)
     summary = replace(summary, provenance=provenance, notices=notices)
     contents: dict[Path, Path | bytes] = {}
-    stale = _superseded(names) if "fit" in files else []
+    superseded = names.in_other_spaces() if "fit" in files else []
+    stale = [path for other in superseded for path in _all_of(other)]
     for output in OUTPUTS:
         if output not in files:
             stale += _files_of(names, output) if "fit" in files or output in DECIDED else []

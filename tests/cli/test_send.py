@@ -66,8 +66,13 @@ def test_every_failure_says_what_arrived(dualres, export):
     assert f"{total - 2} stored, 2 refused" in printed.err
 
     assert "AET@HOST:PORT" in dualres("send", export, "--to", address, code=64).err
-    (export / "mr-1/0024.dcm").unlink()
-    assert "not one whole" in dualres("send", export, "--to", f"PACS@{address}", code=65).err
+    for name in ("mr-1/0024.dcm", "report/0001.dcm", "segmentation/0001.dcm"):
+        content = (export / name).read_bytes()
+        (export / name).write_bytes(content[:-100])
+        if name.startswith("segmentation"):
+            (export / name).unlink()
+        assert "not one whole" in dualres("send", export, "--to", f"PACS@{address}", code=65).err
+        (export / name).write_bytes(content)
     assert (
         "other files" in dualres("send", export.parent / "t1", "--to", f"P@{address}", code=65).err
     )

@@ -71,7 +71,7 @@ def test_a_heap_with_all_that_must_be_passed_over(imported, tmp_path):
         8: "computed",
         9: "a copy of series 6",
         10: "no task",
-        11: "5 of its files are missing",
+        11: "files are missing",
         12: "task hands",
     }
     fates = heap.fates(raw)
@@ -150,8 +150,53 @@ def test_archives_that_are_refused(imported, tmp_path, monkeypatch):
 def test_one_file_of_another_patient_is_refused(imported, tmp_path, change):
     scans = heap.Heap(tmp_path / "scanner").add(5, "motor", 32)
     rewrite(scans.files[5][7], **change)
-    assert "2 patients" in imported(scans.folder, code=65).err
+    assert "two patients" in imported(scans.folder, code=65).err
     assert not (tmp_path / "raw/sub-01").exists()
+
+
+@pytest.mark.parametrize("lost", [0, 15], ids=["first", "middle"])
+@pytest.mark.parametrize("blank", ["AcquisitionNumber", "AcquisitionTime"])
+def test_a_lost_volume_shows_though_the_files_were_renumbered(imported, tmp_path, lost, blank):
+    scans = heap.Heap(tmp_path / "scanner").add(5, "motor", 34).add(6, "ep2d_moco motor", 32)
+    for path in scans.files[5][5 * lost : 5 * lost + 5]:
+        path.unlink()
+    hidden = {blank: None} if lost else {}  # No clock can tell that the first one is gone.
+    for number, path in enumerate((p for p in scans.files[5] if p.exists()), start=1):
+        rewrite(path, InstanceNumber=number, **hidden)
+    imported(scans.folder)
+    assert "missing" in heap.fates(tmp_path / "raw")[5]
+    assert heap.fates(tmp_path / "raw")[6] == "task hands"
+
+
+def test_a_corrected_file_is_read_anew_and_an_edited_one_is_kept(imported, tmp_path):
+    scans, raw = heap.Heap(tmp_path / "scanner").add(5, "motor", 32), tmp_path / "raw"
+    imported(scans.folder)
+    rewrite(scans.files[5][0], PixelData=bytes(2 * 8 * 6))
+    imported(scans.folder)
+    assert not syn.values(only(raw / "sub-01", "*_bold.nii"))[..., 0, 0].any()
+    events = syn.write(only(raw, "*_events.tsv"), "onset\tduration\n3\t5\n")
+    assert "would be lost" in imported(scans.folder, code=73).err
+    assert events.read_text().endswith("3\t5\n")
+
+
+def test_a_task_with_only_a_corrected_copy_fails_unless_that_is_numbered(imported, tmp_path):
+    scans = heap.Heap(tmp_path / "scanner").add(5, "motor", 32)
+    scans.add(7, "verbs", 32, ImageType=["ORIGINAL", "PRIMARY", "M", "MOCO"])
+    verbs = heap.PROTOCOL + heap.PROTOCOL.replace("hands", "verbs").replace("motor", "verbs")
+    assert "give its number" in imported(scans.folder, text=verbs, code=65).err
+    imported(scans.folder, text=verbs.replace('"*verbs*"', "[7]"))
+
+
+def test_anonymous_studies_are_not_joined(imported, tmp_path):
+    for number in (5, 6):
+        heap.Heap(tmp_path / "scanner", "Anonymous", "0").add(number, "motor", 32)
+    assert "may be of two" in imported(tmp_path / "scanner", code=65).err
+
+
+def test_an_anatomy_that_lacks_a_slice_is_not_used(imported, tmp_path):
+    scans = heap.usual(tmp_path / "scanner")
+    scans.files[2][9].unlink()
+    assert "no T1w series" in imported(scans.folder).err
 
 
 def test_other_refusals(imported, tmp_path):
@@ -201,7 +246,7 @@ def test_a_lesion_as_a_segmentation_or_a_mask(imported, tmp_path):
     scans, raw = heap.usual(tmp_path / "scanner").add(3, "t1_mprage"), tmp_path / "raw"
     tumour, vessel = np.zeros((2, 40, 44, 36), bool)
     tumour[5:9, 10:12, 20:23] = vessel[30:33, 30:33, 3:6] = True
-    drawn = segmentation(scans.files[2], ["Artery", "Tumour"], [vessel, tumour])
+    drawn = segmentation(scans.files[2], ["Mass effect", "Brain tumour"], [vessel, tumour])
 
     def centre():
         image = nib.load(only(raw, "*label-lesion_roi.nii.gz"))

@@ -51,19 +51,24 @@ def names_a_lesion(text: str) -> bool:
     return bool(re.search(_LESION, text)) and not re.search(_BESIDE, text)
 
 
+def hints_at_a_lesion(text: str) -> bool:
+    """Whether such a name has any word for a lesion, or for what goes with one."""
+    return any(re.search(words, text) for words in (_LESION, _RELATED))
+
+
 def _may_be_lesion(entry: Entry) -> bool:
     if not entry.path.name.endswith((*ANY_IMAGES, *_UNREAD)):
         return False
     if entry.suffix.lower() in _SCANS and not entry.get("label"):
         return False
     drawn = entry.suffix.lower() in _DRAWN or entry.path.name.endswith((".voi", ".seg.nrrd"))
-    return drawn or any(re.search(words, _description(entry)) for words in (_LESION, _RELATED))
+    return drawn or hints_at_a_lesion(_description(entry))
 
 
 def _adds_to(entry: Entry, used: Entry) -> bool:
     """Whether a file may hold more of the lesion than the one ``used``, and is no copy of that."""
     own, other = (re.sub(r"_|\..*|res-[^_]+", "", _description(e)) for e in (entry, used))
-    return own != other and any(re.search(words, own) for words in (_LESION, _RELATED))
+    return own != other and hints_at_a_lesion(own)
 
 
 def _in_one_place(image: Path, other: Path) -> bool:

@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from pydicom import Dataset
+from pydicom.dataelem import RawDataElement
 from pydicom.uid import UID
 
 from ...errors import DataError, MissingInputError, OutputError
 from ...files import publish, require_writable, writing
 from .folders import MAKER, read_header
 from .series import Series
+from .study import item
 
 _OWN_FOLDER = r"mr-\d+|segmentation|captures|surface|report"
 #: What file managers, and our own interrupted runs, leave behind.
@@ -57,6 +59,27 @@ def earlier_export(folder: Path, series: Series) -> list[Path]:
     return list(files)
 
 
+def listing_of(study: str, counts: Mapping[UID, int]) -> list[Dataset]:
+    """The items by which the report tells what else the export has: each series' count of files."""
+    return [
+        item(
+            StudyInstanceUID=study,
+            SeriesInstanceUID=series,
+            PurposeOfReferenceCodeSequence=[],
+            NumberOfSeriesRelatedInstances=count,
+        )
+        for series, count in counts.items()
+    ]
+
+
+def _is_whole(header: Dataset) -> bool:
+    """Whether a file has all of its last attribute."""
+    keys = (key for key in ("PixelData", "EncapsulatedDocumentLength") if key in header)
+    content = next((header.get_item(key, keep_deferred=True) for key in keys), None)
+    size = Path(header.filename).stat().st_size
+    return isinstance(content, RawDataElement) and content.value_tell + content.length <= size
+
+
 def exported_files(folder: Path) -> list[tuple[Path, UID]]:
     """The files of a whole export, each with its SOP class. The report, which is last, seals it."""
     if not folder.is_dir():
@@ -67,12 +90,17 @@ def exported_files(folder: Path) -> list[tuple[Path, UID]]:
             folder, "it holds other files than an export's; give an export's folder."
         )
     report = file_of(folder, "report", 1)
-    counts = Counter(path.parent for path in files)
-    slices = {n for own, n in counts.items() if re.fullmatch(r"mr-\d+|captures", own.name)}
-    numbered = all(int(path.stem) <= counts[path.parent] for path in files)
-    studies = {header.get("StudyInstanceUID") for header in files.values()}
-    if report not in files or len(slices) != 1 or len(studies) != 1 or not numbered:
-        raise DataError.at(folder, "it is not one whole export; run `dualres export` again.")
+    listed = files[report].get("RelatedSeriesSequence") if report in files else None
+    promised = {
+        each.SeriesInstanceUID: each.NumberOfSeriesRelatedInstances for each in listed or ()
+    }
+    found = Counter(header.SeriesInstanceUID for path, header in files.items() if path != report)
+    if found != promised or not promised or not all(map(_is_whole, files.values())):
+        raise DataError.at(
+            folder,
+            "it is not one whole export of this release, or a file is cut off; run `dualres "
+            "export` again.",
+        )
     return [(path, files[path].SOPClassUID) for path in sorted(files, key=lambda p: p == report)]
 
 

@@ -43,7 +43,8 @@ class Identifiers:
         """Note those of one file."""
         name = unicodedata.normalize("NFC", str(header.get("PatientName") or ""))
         parts = [*re.split(r"[\^=,\s]+", name), *re.findall(r"[^\W_]{4,}", name)]
-        numbers = (str(header.get(key) or "").strip() for key in _NUMBERS)
+        numbers = [str(header.get(key) or "").strip() for key in _NUMBERS]
+        numbers += re.findall(r"[1-9][0-9]{4,}", " ".join(numbers))  # Without a prefix or zeros.
         self._learned |= bool(header)
         if born := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", str(header.get("PatientBirthDate"))):
             self._words |= {born.expand(order) for order in (r"\1-\2-\3", r"\3-\2-\1", r"\2-\3-\1")}

@@ -100,7 +100,7 @@ def _store(link: Association, path: Path) -> tuple[Fate, str]:
         return Fate.UNSENT, ""
     if "Status" not in answer:
         link.abort()
-        return Fate.UNKNOWN, "the connection was lost before the archive answered"
+        return Fate.UNKNOWN, "the connection was lost, or --timeout passed, before the answer"
     kind, meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, ("Failure", ""))
     words = f"{meaning or kind}, status {answer.Status:04X}" if answer.Status else ""
     return Fate.STORED if kind in ("Success", "Warning") else Fate.REFUSED, words
