@@ -47,7 +47,10 @@ def real_data():
 
 
 def runner(main, capsys):
-    def run(*arguments, code=0):
+    def run(*arguments, code=0, names=False):
+        """Unless a test asks for ``names``, no second is spent on matching an atlas."""
+        labels = main is app.main or arguments[0] == "fit" or "--anat" in arguments
+        arguments += ("--no-names",) if labels and not names else ()
         capsys.readouterr()
         found = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()

@@ -1,5 +1,6 @@
 """Source series in every form, and other people's programs to read what the export wrote."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -33,9 +34,9 @@ MARKER = (-14.0, 6.0, 4.0)
 
 
 def tool(name):
-    path = (
-        shutil.which(name) or shutil.which(syn.program(name)) or shutil.which(f"/usr/sbin/{name}")
-    )
+    """The system's comes first, since pynetdicom installs programs under DCMTK's names."""
+    places = "/usr/bin", "/usr/sbin", os.environ["PATH"], str(Path(syn.program(name)).parent)
+    path = shutil.which(name, path=os.pathsep.join(places))
     return path or pytest.skip(f"{name} is not installed")
 
 

@@ -50,7 +50,7 @@ def test_the_ignored_sidecars_follow_the_schema(demo):
         assert needed | {"Description", "Sources"} <= content.keys()
         assert content["Sources"]
         for key in content.keys() & {"Description", "Sources", "Type", *needed}:
-            jsonschema.syn.validate(content[key], fields[key])
+            jsonschema.validate(content[key], fields[key])
 
 
 def test_the_demos_names_provenance_and_group_table(demo):
@@ -67,7 +67,9 @@ def test_the_demos_names_provenance_and_group_table(demo):
     assert float(left["laterality"]) > 0.5 > -0.5 > float(right["laterality"])
     assert int(left["discoveries"]) == syn.values(f"{stem}_desc-decision_mask.nii.gz").sum()
     assert (
-        left["warning_codes"] == right["warning_codes"] == "distortion-uncorrected volumes-dropped"
+        left["warning_codes"]
+        == right["warning_codes"]
+        == "distortion-uncorrected volumes-dropped names-withheld"
     )
 
 

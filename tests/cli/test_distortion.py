@@ -12,8 +12,6 @@ from tests.fields import Encoding, placed, sinus_and_ears
 from tests.fmriprep import only
 from tests.raw import PROTOCOLS, QUICK, position_of, undistorted, with_field_map, write_raw
 
-from .test_app import validate
-
 pytestmark = pytest.mark.slow
 ENCODINGS = {"a": Encoding(1, -0.05), "b": Encoding(1, 0.025, (1, 0, 2), (1,))}
 POINTS = undistorted().within(brain_mask(undistorted())).points
@@ -58,7 +56,7 @@ def test_each_run_is_put_where_the_tissue_is_unless_that_is_turned_off(bids_app,
 
     sidecar = syn.read(only(out, "*_fieldmap.json"))
     assert (sidecar["Units"], len(sidecar["Sources"])) == ("Hz", 2)
-    validate(out)
+    syn.validate(out)
 
     bids_app(*line, "--no-report", "--no-correct-distortion")
     assert "distortion-uncorrected" in syn.codes(syn.read(only(out, "*_summary.json")))

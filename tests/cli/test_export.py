@@ -98,9 +98,7 @@ def test_the_same_on_real_series(dualres, fit, tmp_path, pattern):
     centre = nib.affines.apply_affine(
         image.affine, np.argwhere(image.get_fdata() > 200).mean(axis=0)
     )
-    prefix = fit(
-        dicom.marker_map(centre), options=["--anat", t1w, "--title", "marker", "--no-names"]
-    )["prefix"]
+    prefix = fit(dicom.marker_map(centre), options=["--anat", t1w, "--title", "marker"])["prefix"]
     dualres("export", prefix, "--dicom", source, "-o", tmp_path / "export")
     assert_marker_is_left(tmp_path / "export", centre)
     dicom.assert_is_navigation_map(tmp_path / "export", f"{prefix}_labels_anat.nii.gz")
@@ -231,7 +229,7 @@ def test_real_runs_from_raw_bold_to_a_pacs(
     source, out = tmp_path / "01/T1w", tmp_path / "out"
     contrast = "pictures=living + non_living - 2 * gaussian"
     line = [real_data / "repeats", out, "participant", "--contrast", contrast, "--nprocs", 1]
-    bids_app(*line, "--no-names", "--dicom", tmp_path / "{subject}", *syn.FEW)
+    bids_app(*line, "--dicom", tmp_path / "{subject}", *syn.FEW)
     export, (navigation,) = out / "dicom/sub-01", out.rglob("*_contrast-*navigation_dseg.nii.gz")
     files = sorted(export.glob("*/*"))
     assert len(files) == 2 * 176 + 2

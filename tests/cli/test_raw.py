@@ -17,8 +17,6 @@ from tests import synthetic as syn
 from tests.fmriprep import only, write_fmriprep
 from tests.raw import POSITIONS, PROTOCOLS, QUICK, head, write_raw
 
-from .test_app import validate
-
 pytestmark = pytest.mark.slow
 
 
@@ -59,7 +57,7 @@ def test_from_raw_runs_to_the_navigation_map_and_again_without_preprocessing(
         assert np.abs(found.map(corners) - nib.affines.apply_affine(true, corners)).max() < 0.8
         table = syn.rows(only(out, f"*acq-{acq}_desc-confounds_timeseries.tsv"))
         assert [float(row["non_steady_state_outlier01"]) for row in table[:3]] == [0, 1, 0]
-    validate(out)
+    syn.validate(out)
 
     def made():
         patterns = "*preproc_bold.nii", "*boldref.nii.gz", "*brain_mask.nii.gz", "*xfm.txt"

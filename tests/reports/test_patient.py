@@ -122,7 +122,7 @@ def test_the_pdf_has_the_same_summary_and_slices(visit, three_tasks):
     assert "neurovascular uncoupling" in first
     assert "left is on the right" in first
     assert all("not a medical device" in page.extract_text() for page in pages)
-    montage = [each.image for each in pages[1].images]
+    montage = [each.image for each in max((page.images for page in pages), key=len)]
     assert len(montage) >= 20
     for task, half in (("verbs", 1), ("hand", 0)):
         columns = np.concatenate([columns_of(image, task, 40) for image in montage[:20]])

@@ -89,7 +89,7 @@ def test_the_node_and_the_app_on_a_real_head(head, real_data, bids_app, dualres,
     with tarfile.open(real_data / "repeats/sourcedata/T1w_dicom.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     line = ["--dicom", tmp_path / "T1w", "-w", tmp_path / "work", "--nprocs", 1, *syn.FEW]
-    bids_app(maps, out, "participant", *line)
+    bids_app(maps, out, "participant", *line, names=True)
     assert len(list(tmp_path.glob("work/*/*/label_*"))) == 1
     check_summaries(out)
     check_words(out)

@@ -73,7 +73,7 @@ def test_maps_that_are_not_where_the_anatomy_is(placed, dualres, tmp_path):
 
 def test_a_real_reference_image_shows_a_small_error(real_data, fit, tmp_path):
     series = nib.load(real_data / "repeats/sub-01/func/sub-01_task-objects_run-1_bold.nii.gz")
-    options = ["--no-names", "--anat", real_data / "repeats/sub-01/anat/sub-01_T1w.nii.gz"]
+    options = ["--anat", real_data / "repeats/sub-01/anat/sub-01_T1w.nii.gz"]
     options += ["--href", syn.save(series.slicer[..., 5], tmp_path / "r.nii")]
     for shift, wrong in ((0, False), (8, True)):
         path = syn.write_itk(tmp_path / "x", syn.rigid((0, 0, 0), (0, 0, shift)) @ REPEATS)

@@ -209,10 +209,15 @@ def read_series(folder: Path, known: Identifiers) -> Series:
     headers = one_series(folder, known)
     placed = [header for header in headers if not _is_a_picture(header)] or headers
     every = [each for header in placed for each in _slices(header)]
-    slices = _stacked(folder, _of_the_volume(folder, every, known), known)
+    slices = _of_the_volume(folder, every, known)
     used = {id(each.header): each.header for each in slices}
-    frames = {key: _frames(header) for key, header in used.items()}
     strays = [named(header, known) for header in headers if id(header) not in used]
+    try:
+        slices = _stacked(folder, slices, known)
+    except DataError as error:
+        aside = f" Set aside, for different sizes or orientations: {', '.join(strays)}."
+        raise DataError.at(error.file, error.cause + (aside if strays else "")) from None
+    frames = {key: _frames(header) for key, header in used.items()}
     pixels = [
         frames[id(each.header)][(each.frame or 1) - 1].astype(np.float32) * each.rescale[0]
         + each.rescale[1]

@@ -47,7 +47,7 @@ def test_a_runs_own_space_is_not_the_anatomys(study, tmp_path, space):
     assert syn.codes(summary) == {"mask-unused", "anatomy-unregistered"}
     moves = {f"task-t_acq-{acq}_from-run_to-T1w_xfm.txt": MOTION for acq in "ab"}
     summary = study(maps(f"space-{space}_", MOTION) | moves)
-    assert (summary["Warnings"], navigation(tmp_path)) == ([], 1)
+    assert (syn.codes(summary), navigation(tmp_path)) == (set(), 1)
     assert heads.peak_error(only(tmp_path / "out", "*clusters.tsv")) < 6
 
 
