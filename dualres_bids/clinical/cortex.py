@@ -118,7 +118,9 @@ def _doubts(found: Normalisation, outline: Volume, lesion: Volume) -> tuple[Arra
     shifted = within(midline & (np.abs(straight) > SHIFTED_MM), NEAR_MM)
     near = within(linear_on(lesion, shape, warp.patient) > 0, NEAR_MM)
     name = found.poor | near | shifted
-    side = (np.abs(across) <= MIDLINE_STRIP_MM) | (across * straight < 0)
+    # The warp follows a bend only in part, so a hemisphere may reach further across there.
+    strip = np.where(shifted, 2 * MIDLINE_STRIP_MM, MIDLINE_STRIP_MM)
+    side = (np.abs(across) <= strip) | (across * straight < 0)
     return (NAME * name + SIDE * side).astype(np.uint8), across
 
 

@@ -76,6 +76,9 @@ def check_tumour(head, folder):
     assert (found == truth)[(truth > 1000) & (case.gap > 15)].mean() > 0.88
     crossed = lesions.side_of(found) * lesions.side_of(truth) < 0
     assert crossed.any() and (doubts[crossed] & 2).all()
+    across = head.brain.warp.to_template(case.source.reshape(-1, 3))[:, 0].reshape(found.shape)
+    pushed = (found > 0) & (case.gap < 12) & (across > 0)
+    assert (doubts[pushed & (across < 7)] & 2).all()
     assert (doubts[(found > 0) & (case.gap < 12)] & 1).all()
     assert (doubts[(found > 0) & (case.gap > 40)] & 1).mean() < 0.05
 
