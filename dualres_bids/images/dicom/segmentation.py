@@ -85,9 +85,11 @@ def _described(number: int, segment: Segment) -> Dataset:
 def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dataset:
     """A binary Segmentation, in which segments may overlap."""
     stand_ins = [_stand_in(study, each) for each in study.source.slices]
+    # Each mask stays whole in memory, where highdicom reads and sums them several times faster.
+    masks = np.moveaxis(np.array([segment.mask for segment in segments], order="C"), 0, -1)
     made = require_highdicom().seg.Segmentation(
         stand_ins,
-        np.stack([segment.mask for segment in segments], axis=-1),
+        masks,
         "BINARY",
         [_described(number, segment) for number, segment in enumerate(segments, start=1)],
         series_instance_uid=label.uid,
