@@ -83,10 +83,12 @@ def container(shared):
 
 
 def check_maps(shared, output):
-    maps = sorted(
-        path.relative_to(shared / "local") for path in (shared / "local").rglob("*.nii.gz")
+    maps, found = (
+        sorted(path.relative_to(root) for path in root.rglob("*.nii.gz"))
+        for root in (shared / "local", output)
     )
-    assert len(maps) == 18
+    assert found == maps
+    assert [path.parts[0] for path in maps if "stat-effect" in path.name] == ["sub-01", "sub-02"]
     for path in maps:
         assert np.allclose(
             syn.values(output / path), syn.values(shared / "local" / path), atol=1e-5
