@@ -39,6 +39,7 @@ class Code(Enum):
 
     WEAK_SIGNAL = "caution", "the response is weak: noise seldom gives it, but can"
     EXPECTED_ABSENT = "caution", "no area is marked where the task's function is expected"
+    EXPECTED_COVERED = "caution", "the lesion or its signal loss covers where a task is expected"
     BELOW_THRESHOLD = "caution", "a credible response is unmarked, since a stronger one exists"
     NO_FIRM_AREA = "caution", "the runs respond, but no firm area of activation is marked"
     RUNS_UNEQUAL = "caution", "the fine run responds far more weakly than another"
@@ -100,6 +101,8 @@ class Code(Enum):
     NOT_CONVERGED = "caution", "the sampler's Monte Carlo error is large"
     KERNEL_TOO_WIDE = "caution", "the kernel had to be clipped to fit the image"
     ANATOMY_UNUSED = "caution", "the anatomical image cannot be placed, or lies elsewhere"
+    OTHER_ANATOMY_UNUSED = "caution", "another anatomical image does not register to the anatomy"
+    LESION_IMAGE_ASSUMED = "caution", "a lesion may be drawn on any of several images"
     ANATOMY_UNREGISTERED = "caution", "only scanner coordinates tie the runs to the anatomy"
     RAW_MISSING = "caution", "an input lies in a derivatives folder with no dataset above it"
     OTHER_SESSION = "caution", "the anatomy or the lesion mask is from another session"

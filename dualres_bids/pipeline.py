@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from .clinical.edits import Edit
 from .datasets.layout.names import OF_POSTERIOR, OUTPUTS, Names
-from .errors import OutputError
+from .errors import OutputError, ParameterError
 from .files import publish, require_writable, scratch
 from .images.apply_transforms import Source
 from .notices import Code, Notice
@@ -65,7 +65,10 @@ def run_fit(
     given = [
         path for s in sources for path in (s.path, s.mask, s.transform, s.reference, s.noise_map)
     ]
-    given += [inputs.get("omask"), *Surroundings.of(values).files]
+    others = inputs.get("other_anat") or ()
+    if others and not values["anat"]:
+        raise ParameterError("--other-anat is registered to --anat; give that too.")
+    given += [inputs.get("omask"), *others, *Surroundings.of(values).files]
     files = [Path(path) for path in given if path]
     outputs = {names.path(output).resolve() for output in OUTPUTS}
     if clash := outputs & {path.resolve() for path in files}:

@@ -18,6 +18,7 @@ from .steps.edit import apply_edits
 from .steps.findings import derive_findings
 from .steps.label import label_anatomy
 from .steps.locate import locate_anatomy
+from .steps.other_anatomy import register_other_anatomy
 from .steps.prepare import prepare_images
 from .steps.quality import collect_quality
 from .steps.report import write_report
@@ -51,9 +52,13 @@ class Stage:
         return {name: result_in(name) for name in names if result_in(name) in earlier}
 
 
-#: It needs no fit, so the app runs it once for all of those that share an anatomical image.
+#: These need no fit, so the app runs them once for all of those that share an anatomical image.
+OTHER_ANATOMY = Stage(
+    "other_anatomy", register_other_anatomy, "app.RegisterFoundAnatomy", only_with="other_anat"
+)
 LABEL = Stage("label", label_anatomy, "app.LabelFound", only_with="label")
 STAGES = (
+    OTHER_ANATOMY,
     LABEL,
     Stage("prepare", prepare_images, "inputs.PrepareImages", fusion=True),
     Stage("locate", locate_anatomy, "app.LocateFound"),  # Early, to refuse a wrong mask at once.

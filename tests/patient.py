@@ -3,8 +3,8 @@
 import numpy as np
 
 from dualres_bids.simulation.fields import radius
-from dualres_bids.simulation.head import BRAIN
 from tests import synthetic as syn
+from tests.phantom import BRAIN
 from tests.raw import head
 
 #: Each task's name, its contrast, and the centre, width and height of each response.

@@ -8,10 +8,10 @@ import numpy as np
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.resampling import coarsened
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.simulation.head import Head
 from dualres_bids.simulation.scanner import Protocol, save_image, wandering
 from tests import synthetic as syn
 from tests.fields import Encoding, sinus_and_ears, write_field_map
+from tests.phantom import draw_head
 
 QUICK = ("--nprocs", 1, *syn.FEW)
 PROTOCOLS = {"a": Protocol((4.0, 4.0, 4.0), 60, 52), "b": Protocol((5.0, 5.0, 5.5), 80, 52)}
@@ -21,7 +21,7 @@ POSITIONS = {"a": (4, -3, 2, 3, -2, 4), "b": (-2, 3, -3, -3, 2, 0)}
 
 @cache
 def head(seed=0):
-    return Head.draw(np.random.default_rng(seed), edge=2.0)
+    return draw_head(np.random.default_rng(seed), edge=2.0)
 
 
 def write_raw(root, runs="ab", t1w=0, responds=True, nod=0.0):

@@ -13,9 +13,9 @@ LAYERS = [
     *(
         "preprocess",
         "images",
-        "simulation",
         "clinical",
         "datasets",
+        "simulation",
         "scanner",
         "records",
         "reports",

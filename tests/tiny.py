@@ -8,9 +8,15 @@ import pydicom
 
 from dualres_bids.images.dicom.study import item
 from dualres_bids.simulation.dicom import visit, write_series
-from dualres_bids.simulation.head import Head, draw_activity
-from dualres_bids.simulation.scanner import REPETITION, Protocol, save_image, wandering
+from dualres_bids.simulation.scanner import (
+    REPETITION,
+    Protocol,
+    draw_activity,
+    save_image,
+    wandering,
+)
 from tests import synthetic as syn
+from tests.phantom import draw_head
 
 QUICK = ("--nprocs", 1, "--no-names", *syn.FEW)
 SCAN = Protocol((6.0, 6.0, 6.0), 150, 36)
@@ -35,13 +41,13 @@ repeat = 2
 
 @cache
 def head(person=0):
-    return Head.draw(np.random.default_rng(person), edge=3.0)
+    return draw_head(np.random.default_rng(person), edge=3.0)
 
 
 @cache
 def _recorded(person, task, number):
     rng = np.random.default_rng([person, number])
-    doing = replace(head(person), activity=draw_activity(rng, np.ones(3), RESPONSES[task]))
+    doing = replace(head(person), activity=draw_activity(rng, np.asarray, RESPONSES[task]))
     return SCAN.record(doing, wandering(rng, SCAN.volumes, 0.2), rng)
 
 

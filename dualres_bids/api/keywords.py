@@ -21,9 +21,9 @@ from ..options.stages import ResourceOptions
 
 ImageLike = SpatialImage | PathLike
 
-#: The keywords that take one image or file, and those that take one for each of ``stdres``.
+#: The keywords that take one image or file, and those that take several.
 _FILES = ("highres", "hmask", "htransform", "href", "hnoise", "omask", "anat")
-_LISTS_OF_FILES = ("stdres", "smask", "stransform", "sref", "snoise")
+_LISTS_OF_FILES = ("stdres", "smask", "stransform", "sref", "snoise", "other_anat")
 #: These also take the word none, which removes what a fit had.
 _MASKS = ("lesion_mask", "laterality_mask", "parcellation")
 

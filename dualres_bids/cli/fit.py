@@ -44,6 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dof", "N", text, degrees_of_freedom, many=True)
     add("--function", "FUNCTION", f"what the task maps: {FUNCTION_HELP}", str)
     add("--anat", "IMG", "anatomical image in the common space")
+    add(
+        "--other-anat",
+        "IMG",
+        "images to register to --anat and show: FLAIR, T2w, contrast",
+        many=True,
+    )
     add("--space", "NAME", "TemplateFlow name of the maps' space, if it is a template", str)
     add("--htransform", "XFM", "rigid transform to --anat: ITK, LTA or 4 x 4")
     text = "transforms to --anat if there is an --htransform, else to --highres"

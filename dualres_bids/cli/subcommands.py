@@ -63,14 +63,18 @@ def simulate(args: argparse.Namespace) -> None:
 
 def demo(args: argparse.Namespace) -> int:
     """Simulate a dataset, and run the BIDS-App on it."""
-    from ..simulation.demo import write_dataset, write_scanner_files
+    from ..simulation.demo import FUNCTIONS, write_dataset, write_scanner_files
     from .levels import run_app
 
     if args.scanner:
         print(write_scanner_files(args.folder))
         return 0
     folders = [str(write_dataset(args.folder / "bids")), str(args.folder / "out")]
-    return run_app([*folders, "participant"]) or run_app([*folders, "group"])
+    for label, functions in FUNCTIONS.items():
+        options = ["--participant-label", label, "--function", *functions]
+        if failed := run_app([*folders, "participant", *options]):
+            return failed
+    return run_app([*folders, "group"])
 
 
 def build_parser() -> Parser:

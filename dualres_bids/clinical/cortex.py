@@ -11,7 +11,7 @@ from ..geometry.resampling import interpolate, linear_on
 from ..geometry.surface import View, views_of
 from ..geometry.warps import Warp
 from .freesurfer import WHITE_MATTER, is_cortex
-from .gyri import NAME, NEAR_MM, SIDE
+from .gyri import NAME, NEAR_MM, SIDE, UNMATCHED
 from .laterality import MIDLINE_STRIP_MM, Midline
 
 #: A midline is shifted where it lies this far from its plane.
@@ -38,7 +38,7 @@ class Brain:
     views: list[View]
 
     def doubts_at(self, points: Array) -> Array:
-        """The bits (n,) of `NAME` and `SIDE`."""
+        """The bits (n,) of `NAME`, `SIDE` and `UNMATCHED`."""
         return lookup(self.doubts, self.warp.patient, points)
 
     def depth_at(self, points: Array) -> Array:
@@ -121,7 +121,7 @@ def _doubts(found: Normalisation, outline: Volume, lesion: Volume) -> tuple[Arra
     # The warp follows a bend only in part, so a hemisphere may reach further across there.
     strip = np.where(shifted, 2 * MIDLINE_STRIP_MM, MIDLINE_STRIP_MM)
     side = (np.abs(across) <= strip) | (across * straight < 0)
-    return (NAME * name + SIDE * side).astype(np.uint8), across
+    return (NAME * name + SIDE * side + UNMATCHED * found.unmatched).astype(np.uint8), across
 
 
 def brain_of(

@@ -42,6 +42,7 @@ class Expected:
 
     Some voxels (n,) are ``central``, and some ``lateral``. ``covered`` has the shares of its left
     and of its right gyri that have data. It was placed ``by_anatomy``, or else in MNI space.
+    ``gyri`` has the sides of all its tissue, with data or without.
     """
 
     function: Function
@@ -50,6 +51,7 @@ class Expected:
     lateral: Array
     covered: tuple[float, float]
     by_anatomy: bool
+    gyri: Volume | None = None
 
     @classmethod
     def of(
@@ -62,7 +64,9 @@ class Expected:
         left, right = (float(half.sum() / max(len(half), 1)) for half in halves)
         own = lookup(region.data, region.affine, points).astype(np.int8)
         central, lateral = (np.abs(own) & bit > 0 for bit in (CENTRAL, LATERAL))
-        return cls(function, np.sign(own), central, lateral, (left, right), by_anatomy)
+        tissue = region.within(np.abs(region.data).astype(np.int8) & GYRUS > 0)
+        gyri = Volume(np.sign(tissue.data), tissue.mask, tissue.affine)
+        return cls(function, np.sign(own), central, lateral, (left, right), by_anatomy, gyri)
 
     @property
     def inside(self) -> Array:

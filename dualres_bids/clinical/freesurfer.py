@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 from ..geometry.grids import Array
 
 #: Desikan and Killiany's cortex, from 1001 on the left and from 2001 on the right.
@@ -77,6 +79,8 @@ _DESTRIEUX = {
     74: "S_temporal_sup",
 }
 WHITE_MATTER = 2, 41
+#: The left and the right tissue whose name is withheld.
+UNNAMED = 1000, 2000
 
 _PARTS = {
     start + number: (f"ctx-{short}-{own}", f"{side} {plain}")
@@ -91,6 +95,9 @@ for (_left, _right), (_own, _plain) in _OTHERS.items():
 #: By the numbers of aparc+aseg: FreeSurfer's names, and plain ones of all but fluid.
 NAMES = {number: own for number, (own, _) in _PARTS.items()}
 PLAIN = {number: plain for number, (_, plain) in _PARTS.items() if plain}
+#: The same for our own labels, which may be withheld.
+OUR_NAMES = NAMES | dict(zip(UNNAMED, ("ctx-lh-unknown", "ctx-rh-unknown"), strict=True))
+OUR_PLAIN = PLAIN | dict(zip(UNNAMED, ("left unnamed tissue", "right unnamed tissue"), strict=True))
 #: The named tissue that is neither cortex nor the white matter under it.
 GREY = [number for number in PLAIN if number < 1000 and number not in WHITE_MATTER]
 #: The left number of each right one.
@@ -136,3 +143,9 @@ def letters_of(name: str) -> str:
     """
     words = re.findall(r"[^\W_]+", name.lower())
     return "".join(word for word in words if word not in ("ctx", "lh", "rh", "and", "gyrus"))
+
+
+def without_names(labels: Array, withheld: Array) -> Array:
+    """The ``labels``, with `UNNAMED` for the cortex where it is ``withheld``."""
+    unnamed = np.where(labels < UNNAMED[1], *UNNAMED)
+    return np.where(withheld & is_cortex(labels), unnamed, labels).astype(labels.dtype)

@@ -10,8 +10,8 @@ from ..geometry.grids import Array, Volume, apply_affine, lookup, voxel_edges, v
 from ..geometry.resampling import nearest_on
 from .lesion import margin_points
 
-#: What is uncertain of a place, as the bits of one number.
-NAME, SIDE = 1, 2
+#: What is uncertain of a place, as the bits of one number. With the last, its name is withheld.
+NAME, SIDE, UNMATCHED = 1, 2, 4
 #: Names are uncertain this near to a lesion, or to a shifted midline.
 NEAR_MM = 15.0
 #: A gyrus is named if it has this share of the tissue, or this volume.
@@ -68,6 +68,8 @@ def gyri_of(
             return False
         values = [value for value, name in atlas.names.items() if name == gyrus]
         own = doubts[group[np.isin(labels, values)]]
+        if np.all(own & UNMATCHED):  # It has no name that could be uncertain.
+            return False
         return any(np.mean(own & bit > 0) >= share for bit, share in _DOUBTED.items())
 
     gyri = _named(labels, atlas.names, mm3)

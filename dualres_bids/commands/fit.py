@@ -46,6 +46,7 @@ class FitRequest:
     space: str | None = None
     title: str | None = None
     leave_out: bool = False
+    other_anat: Sequence[Path] = ()
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
@@ -110,7 +111,7 @@ def fit_maps(values: Mapping[str, Any], prefix: Path, console: Console) -> Path:
     if request.function:
         function_of(request.function)  # Refuses an unknown one before any work.
     sources, notices = _sources_of(request)
-    names = "omask", "anat", "space", "title", "function", "leave_out"
+    names = "omask", "anat", "other_anat", "space", "title", "function", "leave_out"
     inputs = {name: getattr(request, name) for name in names}
     inputs |= vars(resources) | {"notices": notices, "warn": console.notify}
     warn_before_new_fit(Names(prefix), console)

@@ -16,7 +16,7 @@ from ..exam.dataset import RawSubject, check_dataset
 from ..exam.decisions import GivenLesion
 from ..exam.folder import SubjectFolder, subjects_in
 from ..exam.lesions import NOT_SAVED, drawing_of, kept_drawing, lesion_kept
-from ..exam.manifest import Imported
+from ..exam.manifest import Imported, ImportedImage
 from ..exam.owner import Owner
 from ..exam.pages import post_standing
 from ..files import scratch, writing
@@ -24,11 +24,12 @@ from ..geometry.grids import lookup
 from ..notices import Code, Notice
 from ..scanner import listing
 from ..scanner.assignment import assign
+from ..scanner.canvas import placed_among
 from ..scanner.convert import files_behind, kept_at, lay_out
 from ..scanner.dataset import contents_of, describe_raw_dataset
 from ..scanner.exam import Exam, TaskRun
 from ..scanner.inventory import Series
-from ..scanner.lesion import Drawn, canvas_of, found_lesion, given_lesion, unused_drawings
+from ..scanner.lesion import Drawn, found_lesion, given_lesion, unused_drawings
 from ..scanner.patient import studies_of
 from ..scanner.protocol import Protocol
 from ..steps.importing import Opened, opened
@@ -80,7 +81,7 @@ def _lesion(source: Source, files: Opened, owner: Owner) -> tuple[Drawn | None, 
 def _assigned(source: Source, files: Opened, owner: Owner) -> tuple[Source, Exam]:
     """The exam; and the source, less a lesion that cannot be used in place of the saved one."""
     lesion, notices = _lesion(source, files, owner)
-    exam = assign(files.scans, source.protocol, lesion)
+    exam = assign(files.scans, source.protocol, lesion, source.label)
     exam.lesion_notices += notices
     replaces = isinstance(source.lesion_mask, Path) and "" in owner.decisions.lesions
     if replaces and not _lies_on_anatomy(exam):
@@ -119,8 +120,9 @@ def _exam_in(source: Source, files: Opened, owner: Owner, console: Console) -> t
 def _lies_on_anatomy(exam: Exam) -> bool:
     if not (exam.lesion and exam.anatomy):
         return False
-    image = exam.anatomy.image
-    return bool(lookup(np.ones(image.shape[:3], bool), image.affine, exam.lesion.mask.points).any())
+    images = [exam.anatomy.image, *(each.scan.image for each in exam.others)]
+    points = exam.lesion.mask.points
+    return any(lookup(np.ones(each.shape[:3], bool), each.affine, points).any() for each in images)
 
 
 def _decide_lesion(source: Source, files: Opened, exam: Exam, owner: Owner) -> None:
@@ -130,10 +132,11 @@ def _decide_lesion(source: Source, files: Opened, exam: Exam, owner: Owner) -> N
         if given:
             decisions.give_lesion("", GivenLesion(None), None)
     elif exam.lesion and exam.anatomy and _lies_on_anatomy(exam):
-        canvas = canvas_of(exam.anatomy)
-        kept = kept_drawing(owner, canvas.pinned(exam.lesion), given, files.known.hidden)
-        decisions.give_lesion("", replace(kept, notices=canvas.notices(exam.lesion)), None)
-        exam.lesion = drawing_of(owner, kept)  # As a later import will read it.
+        kept = kept_drawing(owner, exam.lesion, given, files.known.hidden)
+        # As a later import will read it.
+        again = drawing_of(owner, kept) or exam.lesion
+        exam.lesion, notices = placed_among(again, exam.canvases(source.label))
+        decisions.give_lesion("", replace(kept, notices=notices), None)
 
 
 def _adopt_lesion(raw: RawSubject, folder: SubjectFolder) -> None:
@@ -165,15 +168,25 @@ def _record(source: Source, files: Opened, exam: Exam) -> Imported:
         protocol={run.task.label: digests[run.task.label] for run in exam.runs},
         protocol_file=path if files.known.hidden(path) == path else None,
         condition_column=source.condition_column,
+        anatomical=[
+            ImportedImage(each.file, each.number, each.series, each.frame)
+            for each in exam.canvases(source.label)
+        ],
     )
 
 
 def _keep_anatomy(exam: Exam, raw: RawSubject, folder: SubjectFolder, work: Path) -> None:
-    """Copy the T1w series, under numbers, for the export."""
-    with scratch(work) as links:
-        if scan := exam.anatomy:
-            lay_out(scan.series, files_behind(scan.image, scan.series), links)
-        raw.replace_series(folder.t1w, {path.name: path for path in links.iterdir()})
+    """Copy the anatomy's series, and any other for navigation, under numbers."""
+    on_anatomy_alone = all(scan is exam.anatomy for scan in exam.navigation)
+    navigation = {} if on_anatomy_alone else {str(s.series.label): s for s in exam.navigation}
+    anatomy = {".": exam.anatomy} if exam.anatomy else {}
+    for copy, scans in ((folder.t1w, anatomy), (folder.navigation, navigation)):
+        with scratch(work) as links:
+            for name, scan in scans.items():
+                (links / name).mkdir(exist_ok=True)
+                lay_out(scan.series, files_behind(scan.image, scan.series), links / name)
+            files = {path.relative_to(links).as_posix(): path for path in links.rglob("*.dcm")}
+            raw.replace_series(copy, files)
 
 
 def _require_same_visit(raw: RawSubject, series: list[Series]) -> None:

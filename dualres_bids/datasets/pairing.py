@@ -79,9 +79,14 @@ class Job:
         return "_".join(f"{key}-{value}" for key, value in self.entities.items())
 
     @property
+    def other_anatomy(self) -> list[Path]:
+        """The images that are registered to its anatomy."""
+        return self.anatomy.others_for(self.lesion.mask)
+
+    @property
     def files(self) -> list[Path]:
         """All that it is made from, but for the lesion."""
-        paths = [self.anatomy.image, self.parcellation]
+        paths = [self.anatomy.image, *self.other_anatomy, self.parcellation]
         for run in (each.run for each in self.runs):
             paths += [run.path, run.mask, run.reference, run.transform, run.target]
             paths += [run.events, run.confounds, *run.sidecars]
@@ -119,6 +124,7 @@ class Job:
         extras = {"anatomy": self.anatomy.image, "lesion": self.lesion.mask}
         extras["regions"] = self.parcellation
         lines += [f"  {role:29} {path}" for role, path in extras.items() if path]
+        lines += [f"  {'other anatomy':29} {path}" for path in self.other_anatomy]
         lines += [f"  {'function':29} {self.function}"] if self.function else []
         return "\n".join(lines + [f"  note: {note.message}" for note in self.notices])
 

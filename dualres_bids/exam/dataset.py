@@ -125,9 +125,9 @@ class RawSubject(Owner):
         record.files = {name: [digest] for name, digest in new.items()}
 
     def replace_series(self, folder: Path, files: Mapping[str, Path]) -> None:
-        """Have ``folder`` hold just these files, by their names: the copy of the T1w series."""
+        """Have ``folder`` hold just these files, by their paths: the copy of some series."""
         self._require_held()
-        there = {path.name: digest_of(path) for path in folder.glob("*.dcm")}
+        there = {p.relative_to(folder).as_posix(): digest_of(p) for p in folder.rglob("*.dcm")}
         if there == {name: digest_of(path) for name, path in files.items()}:
             return
         with writing(folder):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from ..datasets.layout.names import BidsNames, Names
@@ -39,11 +40,27 @@ from .pages import post_standing, write_subject_report
 from .targets import Address, by_subject, fits_at, published_as, subjects_at
 
 
+@dataclass(frozen=True)
+class Sources:
+    """The ``folders`` of the series to export on, and one that serves if none of those does."""
+
+    folders: Sequence[Path]
+    fallback: Path | None = None
+
+    @classmethod
+    def of_exam(cls, folder: SubjectFolder) -> "Sources":
+        """An exam's copies of its series for navigation, or else of its anatomy."""
+        own = (path for path in folder.navigation.glob("*") if path.name.isdecimal())
+        copies = sorted(own, key=lambda path: int(path.name))
+        return cls(copies, folder.t1w) if copies else cls([folder.t1w])
+
+
 @dataclass
 class _Exporter:
     """Gathers results for the ``series``, and writes them to ``out_dir``."""
 
-    series: Series
+    series: list[Series]
+    fallback: Path | None
     known: Identifiers
     out_dir: Path
     results: list[Result] = field(default_factory=list)
@@ -82,12 +99,15 @@ class _Exporter:
             )
             for folder, keys in self.keys.items()
         ]
-        slices = [each.header.SOPInstanceUID for each in self.series.slices]
+        main = export.targets[0]
+        slices = [
+            each.header.SOPInstanceUID for own in export.targets for each in own.series.slices
+        ]
         content = digest_of_values(
             [encode(each.selected) for each in subjects],
             [each.state for each in self.loose],
-            [each.result.title for each in export.placed],
-            [str(Study(self.series).belonging()), slices],
+            [each.result.title for each in main.placed],
+            [str(Study(main.series).belonging()), slices],
             full_version(),
         )
         earlier = [(e.number, e.revision) for folder in self.keys for e in folder.manifest.exports]
@@ -142,10 +162,12 @@ class _Exporter:
 
     def write(self, check_placement: bool, partly: bool) -> Export:
         """Write all objects, or none if no result can be exported or nothing has changed."""
-        export = plan_export(self.series, self.results, self.known, check_placement, partly)
-        if not export.placed:
-            raise export.refused[0]
-        earlier_export(self.out_dir, self.series)  # Refuses a folder before anything is recorded.
+        fallback = partial(read_series, self.fallback, self.known) if self.fallback else None
+        export = plan_export(
+            self.series, fallback, self.results, self.known, check_placement, partly
+        )
+        for target in export.targets:  # Refuses a folder before anything is recorded.
+            earlier_export(self.out_dir, target.series)
         basis = self._basis(export)
         remarks = self._remarks(export, basis)
 
@@ -158,7 +180,7 @@ class _Exporter:
             export.written = not export.files
             if export.written:
                 export.files, export.listing = write_export(
-                    self.series, export.placed, remarks, basis.revision, record_of, self.out_dir
+                    export.targets, remarks, basis.revision, record_of, self.out_dir
                 )
         export.listing = list(map(self.known.hidden, export.listing))
         export.warnings += map(self.known.hidden, self._cautions(remarks, export))
@@ -174,16 +196,17 @@ class _Exporter:
 
 
 @contextmanager
-def _exporter(source: Path, out_dir: Path) -> Iterator[_Exporter]:
-    """The series is read first, so that no later message has the patient's name or numbers."""
+def _exporter(sources: Sources, out_dir: Path) -> Iterator[_Exporter]:
+    """The series are read first, so that no later message has the patient's name or numbers."""
     with discreetly() as known, workers_for(1):
         require_highdicom()
-        yield _Exporter(read_series(source, known), known, out_dir)
+        series = [read_series(folder, known) for folder in sources.folders]
+        yield _Exporter(series, sources.fallback, known, out_dir)
 
 
 def check_source(source: Path) -> None:
     """Refuse now a series that no fit could be exported on."""
-    with _exporter(source, source):
+    with _exporter(Sources([source]), source):
         pass
 
 
@@ -199,20 +222,21 @@ def export_subject(
     folder: SubjectFolder, keys: Sequence[str], source: Path, checked: bool
 ) -> Export:
     """Export those of a run's fits that may be, to the subject's own folder for that."""
-    with _exporter(source, folder.export) as exporter:
+    sources = Sources.of_exam(folder) if source == folder.t1w else Sources([source])
+    with _exporter(sources, folder.export) as exporter:
         for key in keys:
             exporter.add_fit(folder, key)
         return exporter.write(checked, partly=True)
 
 
-def own_places(paths: Sequence[Path]) -> tuple[Path, Path]:
-    """The copy of the T1w series and the export's folder, of the one subject of these fits."""
+def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
+    """The copies of the series and the export's folder, of the one subject of these fits."""
     fits = fits_at(paths)
     subjects = by_subject(fits)
     if len(subjects) != 1 or not all(isinstance(names, BidsNames) for names in fits):
         raise ParameterError("These are not one subject's fits; give --dicom and --output.")
     folder = SubjectFolder(*next(iter(subjects)))
-    return folder.t1w, folder.export
+    return Sources.of_exam(folder), folder.export
 
 
 def _add_all(
@@ -242,13 +266,13 @@ def _add_all(
 
 def export_files(
     fits: Sequence[Sequence[Path]],
-    source: Path,
+    sources: Sources,
     out_dir: Path,
     checked: bool,
     titles: Sequence[str] | None,
 ) -> Export:
     """Export fits by their fit, context and summary files, which the nodes of a graph may hold."""
-    with _exporter(source, out_dir) as exporter, ExitStack() as locks:
+    with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
         _add_all(lambda: [published_as(own) or own for own in fits], exporter, Console(), locks)
         _retitle(exporter, titles)
         return exporter.write(checked, partly=False)
@@ -256,14 +280,14 @@ def export_files(
 
 def export_fits(
     paths: Sequence[Path],
-    source: Path,
+    sources: Sources,
     out_dir: Path,
     console: Console,
     checked: bool = True,
     titles: Sequence[str] | None = None,
 ) -> Export:
     """Export the fits at ``paths``. Of a folder's fits, one that is refused is only left out."""
-    with _exporter(source, out_dir) as exporter, ExitStack() as locks:
+    with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
         _add_all(lambda: fits_at(paths), exporter, console, locks)
         _retitle(exporter, titles)
         return exporter.write(checked, partly=all(map(subjects_at, paths)))

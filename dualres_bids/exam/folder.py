@@ -49,9 +49,11 @@ class SubjectFolder(Owner):
         self.page, self.pdf = (self.root / f"{self.name}.{kind}" for kind in ("html", "pdf"))
         self.export = self.root / "dicom" / self.name
         self.failure_log = self.root / "logs" / f"{self.name}_failures.json"
-        #: An exam's dataset, its copy of the T1w series, and what lets it resume.
+        #: An exam's dataset, its copies of the anatomy and of the series for navigation, and what
+        #: lets it resume.
         self.raw = self.root / RAW
         self.t1w = self.root / "sourcedata" / "t1w" / self.name
+        self.navigation = self.root / "sourcedata" / "navigation" / self.name
         self.work = self.root / ".work"
         #: An input is read once in a command, however many fits share it.
         self.digest_of_input = cache(digest_of)

@@ -9,13 +9,17 @@ from ..errors import DataError
 from ..files import digest_of
 from ..images.formats import files_of, split_selector
 from ..images.headers import peek
-from ..images.masks import nifti_of_mask, read_region
+from ..images.lesions import read_lesion
 from ..notices import Code, Notice
+from .dataset import read_import
 from .decisions import GivenLesion
 from .folder import SubjectFolder
 from .owner import Owner
 
 if TYPE_CHECKING:
+    from pydicom import Dataset
+
+    from ..scanner.canvas import Canvas
     from ..scanner.lesion import Drawn
 
 #: Takes the patient's name and numbers out of a text.
@@ -30,7 +34,7 @@ def _original(owner: Owner, path: Path, hidden: Hider) -> dict[str, str]:
 
 def kept_drawing(owner: Owner, drawn: "Drawn", path: Path, hidden: Hider) -> GivenLesion:
     """The lesion from ``path`` as a plain mask, under a name that tells nothing of the patient."""
-    file = owner.add_lesion({f"{owner.name}_lesion.nii.gz": nifti_of_mask(drawn.mask)})
+    file = owner.add_lesion({f"{owner.name}_lesion.nii.gz": drawn.outline.to_nifti()})
     original = _original(owner, path, hidden)
     return GivenLesion(file, drawn.source, original, None, drawn.frame, list(drawn.series))
 
@@ -41,8 +45,8 @@ def drawing_of(owner: Owner, lesion: GivenLesion) -> "Drawn | None":
 
     if not lesion.file:
         return None
-    mask = read_region(owner.root / lesion.file, "auto").volume
-    return Drawn(mask, lesion.source, lesion.frame, tuple(lesion.series))
+    outline = replace(read_lesion(owner.root / lesion.file, "auto")[1], drawn_on=None)
+    return Drawn(outline, lesion.source, lesion.frame, tuple(lesion.series))
 
 
 def is_dicom(path: Path) -> bool:
@@ -53,26 +57,40 @@ def is_dicom(path: Path) -> bool:
         return stream.read(132)[128:] == b"DICM"
 
 
+def _canvases(folder: SubjectFolder, header: "Dataset") -> "list[Canvas]":
+    """An exam's anatomical series. Earlier releases had only that of the ``header``."""
+    from ..scanner.canvas import Canvas
+
+    anat, record = folder.raw / folder.name / "anat", read_import(folder.raw, folder.label)
+    if not (record and record.anatomical):
+        image = min(anat.glob("*.nii"))
+        return [Canvas.of(header, peek(image).affine, image.name)]
+    return [
+        Canvas(affine=peek(anat / each.file).affine, **vars(each)) for each in record.anatomical
+    ]
+
+
 def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Notice]]:
     """With the checks of `dualres exam`, against its copy of the T1w series."""
     from pydicom import Dataset
 
     from ..images.dicom.folders import read_header
     from ..images.dicom.privacy import discreetly
-    from ..scanner.lesion import Canvas, given_lesion
+    from ..scanner.canvas import placed_among
+    from ..scanner.lesion import given_lesion
 
     with discreetly("The lesion (--lesion-mask)") as known:
         header = read_header(min(folder.t1w.glob("*.dcm"))) or Dataset()
         known.learn(header)
-        drawn = given_lesion(path, header, known)
-        canvas = Canvas(header, peek(min(folder.raw.glob(f"{folder.name}/anat/*.nii"))).affine)
-        if not canvas.reaches(drawn):
+        drawn, notices = placed_among(given_lesion(path, header, known), _canvases(folder, header))
+        if not drawn:
             raise DataError.at(
                 path,
                 "this Segmentation is not in the coordinates of the anatomy; draw it on series "
-                f"{header.get('SeriesNumber')} of this exam.",
+                f"{header.get('SeriesNumber')} of this exam, or give it to `dualres exam` with the "
+                "series that it was drawn on.",
             )
-        return kept_drawing(folder, canvas.pinned(drawn), path, known.hidden), canvas.notices(drawn)
+        return kept_drawing(folder, drawn, path, known.hidden), notices
 
 
 def read_segmentation(path: Path) -> "tuple[Drawn, Hider, list[Notice]]":
@@ -107,7 +125,7 @@ def keep_lesion(folder: SubjectFolder, given: Path | str, xform: str) -> GivenLe
         return replace(kept_drawing(folder, drawn, path, hidden), notices=notices)
 
     # A mask's name and header tell its space, so its files are kept as they are.
-    if not read_region(path, xform).volume.mask.any():
+    if not read_lesion(path, xform)[0].volume.mask.any():
         raise DataError.at(path, "the mask is empty; give one that marks the region, or none.")
     files = {file.name: file.read_bytes() for file in files_of(path)}
     copy = Path(folder.add_lesion(files)).with_name(path.name)

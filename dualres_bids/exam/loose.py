@@ -7,7 +7,6 @@ from pathlib import Path
 from ..datasets.layout.names import ANATOMY_OUTPUTS, OF_POSTERIOR, Names, table_beside
 from ..errors import DualresError
 from ..files import require_writable, scratch, write_bytes
-from ..images.masks import nifti_of_mask
 from ..notices import Notice
 from ..options.commands import ConclusionOptions
 from ..pipeline import Concluder, Conclusion, publish_under_prefix
@@ -41,7 +40,7 @@ def _with_plain_lesion(place: Surroundings, work: Path) -> Surroundings:
     if not (isinstance(place.lesion_mask, Path) and is_dicom(place.lesion_mask)):
         return place
     drawn, _, notices = read_segmentation(place.lesion_mask)
-    mask = write_bytes(work / "segmentation.nii.gz", nifti_of_mask(drawn.mask))
+    mask = write_bytes(work / "segmentation.nii.gz", drawn.outline.to_nifti())
     return replace(place, lesion_mask=mask, lesion_notices=notices)
 
 

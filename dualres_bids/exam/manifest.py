@@ -53,13 +53,24 @@ class Whose:
         return sorted(filter(None, {*self.studies, *self.images.values()}))
 
 
+@dataclass(frozen=True)
+class ImportedImage:
+    """The ``file`` of an anatomical series, with its ``number`` and the digests of its UIDs."""
+
+    file: str
+    number: int
+    series: str | None
+    frame: str | None
+
+
 @dataclass
 class Imported:
     """The record of one subject of a raw dataset that an import wrote.
 
     ``files`` has the digests that each file may have: two, while an import replaces it. ``tasks``
     has one for all that a task's fits rest on but the ``lesion``. ``protocol`` has one for each
-    task's part of the ``protocol_file``, which was read with that ``condition_column``.
+    task's part of the ``protocol_file``, which was read with that ``condition_column``. The
+    first of the ``anatomical`` images is the anatomy.
     """
 
     studies: Studies = field(default_factory=dict)
@@ -70,6 +81,7 @@ class Imported:
     protocol_file: str | None = None
     condition_column: str | None = None
     unfinished: bool = False
+    anatomical: list[ImportedImage] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

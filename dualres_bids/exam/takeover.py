@@ -18,7 +18,7 @@ from ..datasets.layout.titles import title_of
 from ..errors import DualresError
 from ..files import digest_of, digest_of_values
 from ..geometry.grids import Volume
-from ..images.masks import nifti_of_mask
+from ..images.lesions import Outline
 from ..options.commands import ConclusionOptions
 from ..records.context import Context, Hemispheres
 from ..records.findings import Failures, Provenance, Summary
@@ -96,7 +96,7 @@ def _take_lesions(folder: "SubjectFolder", exam: bool) -> None:
         names, site = folder.names(key), site_of(key)
         if not (lesion := load(names.path("context"), Context).lesion):
             continue
-        masks[key] = nifti_of_mask(Volume(lesion.mask, lesion.mask, lesion.affine))
+        masks[key] = Outline(Volume(lesion.mask, lesion.mask, lesion.affine)).to_nifti()
         provenance = load(names.path("summary"), Summary).provenance or Provenance([])
         sources = _Sources(folder, provenance, exam)
         # The app finds a dataset's own lesion again. An exam's may have been given or found.

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, voxel_edges, voxel_volume
-from .resampling import flattened
+from .grids import Array, Volume, bounding_box, lookup, voxel_edges, voxel_volume
+from .resampling import coarsened, flattened, linear_on, nearest_on, shading
 
 #: Tissue has this share of the brightness of the brain around it.
 _BRIGHT = 0.5
@@ -13,6 +13,12 @@ _SHADING_MM, _LEAST_ML = 20.0, 10.0
 _BRIDGE_MM = 6.0
 #: Speckle departs from its neighbours by over this share of an image's range.
 _SPECKLE = 0.13
+#: An enhancing vessel is thinner than this, and brighter than its sides by this share of the brain.
+_VESSEL_MM, _VESSEL_CONTRAST = 5.0, 0.15
+#: Enhancing tissue is this many times as bright as white matter. So is fat, which lies less deep.
+_ENHANCING, _UNDER_SCALP_MM = 1.3, 18.0
+#: From there down, so much of the brain lies above the fat of the orbits and the skull's base.
+_ABOVE_ORBITS_MM = 60.0
 
 
 def without_bridges(bright: Array, edges: Array) -> Array:
@@ -74,3 +80,47 @@ def without_speckle(image: Volume) -> Volume:
         return image
     departure = np.abs(data - ndimage.uniform_filter(data, 3))
     return image.within(ndimage.uniform_filter(departure, 3) < rough)
+
+
+def without_vessels(image: Volume, level: Volume) -> Volume:
+    """A T1w image in which what is thin and brighter than white matter is dark.
+
+    Contrast agent makes the vessels and the dura bright. They lie in the sulci, which are dark in
+    the template. ``level`` is the brain's local brightness, and its mask the brain.
+    """
+    brain = nearest_on(level.mask, level.affine, image.mask.shape, image.affine)
+    if not brain.any():
+        return image
+    box = bounding_box(brain)
+    placed = Volume(brain, brain, image.affine).cropped().affine
+    brain, data = brain[box], image.data.copy()
+    flat = data[box] / np.maximum(linear_on(level, brain.shape, placed), 1e-9)
+    if not (tissue := flat[brain & (flat > 0.6)]).size:
+        return image
+    usual, white = np.percentile(tissue, [50, 85])
+    brighter_than_white = flat > white + (white - usual)
+    width = 2 * (_VESSEL_MM / 2 / voxel_edges(image.affine)).astype(int) + 1
+    thin = flat - ndimage.grey_opening(flat, width) > _VESSEL_CONTRAST
+    vessels = brain & brighter_than_white & thin
+    data[box][vessels] = ndimage.grey_erosion(data[box], width)[vessels]
+    return Volume(data, image.mask, image.affine)
+
+
+def enhancement(image: Volume) -> float:
+    """The share of a T1w image's brain that is far brighter than white matter.
+
+    Contrast agent raises it. So does the inflow of blood, so compare only images of one head.
+    """
+    rough = coarsened(image, 3.0)
+    edges = voxel_edges(rough.affine)
+    brain = ndimage.binary_fill_holes(without_bridges(evenly_lit(rough).data > 0.6, edges))
+    inner = ndimage.distance_transform_edt(brain, edges) > _UNDER_SCALP_MM
+    if not inner.any():
+        return 0.0
+    heights = rough.within(inner).points[:, 2]
+    inner[inner] = heights > heights.max() - _ABOVE_ORBITS_MM
+    level = Volume(shading(rough, inner, _SHADING_MM), inner, rough.affine)
+    fine = coarsened(image, 1.0)
+    inside = fine.within(nearest_on(inner, rough.affine, fine.mask.shape, fine.affine))
+    flat = inside.values / lookup(level.data, level.affine, inside.points)
+    return float(np.mean(flat > _ENHANCING * np.percentile(flat, 80)))

@@ -1,4 +1,4 @@
-"""Rigid registration of a BOLD reference image to an anatomical image (docs/raw.md).
+"""Rigid registration of a BOLD reference image, or of another scan, to the anatomy (docs/raw.md).
 
 Both images lose their coil shading. The mutual information of their brightness finds the head
 from afar, and that of their local contrast then places it. Any two heads match in outline, so the
@@ -23,8 +23,12 @@ _BRIGHTNESS, _SURROUND_MM = ((4.0, 4_000), (2.0, 10_000)), 9.0
 _CONTRAST, _RIM_MM = ((2.0, 8.0, 3_000), (0.0, 4.0, 30_000)), 3.1
 #: Starts are compared on so many of those voxels.
 _FEW = 6_000
-#: The likeness from which a registration is right.
-TRUSTED = 0.09
+#: For another anatomical image: the blur in mm and the samples of each level of brightness.
+_UNDISTORTED = (4.0, 3_000), (2.0, 8_000), (1.0, 30_000)
+#: If that is not found at once, its search also starts from these nods in radians.
+_NODS = -0.35, 0.35
+#: The likeness from which a run's registration is right, and that of another anatomical image.
+TRUSTED, _TRUSTED_IMAGE = 0.09, 0.06
 #: Detail is compared at this scale, between these depths: the cortex is what tells people apart.
 _DETAIL_MM, _DEPTHS_MM, _LEAST_VOXELS = 3.0, (5.0, 20.0), 1000
 _WAYS = np.array([[0, 0, 1], [0, 0, -1], [0, 1, 0], [0, -1, 0]])
@@ -38,17 +42,25 @@ class Coregistration:
 
     motion: Array
     likeness: float
+    needed: float = TRUSTED
 
     @property
     def trusted(self) -> bool:
         """Whether the images show one brain, in one place."""
-        return self.likeness >= TRUSTED
+        return self.likeness >= self.needed
 
 
 def _depth(run: Volume) -> Array:
     return ndimage.distance_transform_edt(
         ndimage.binary_fill_holes(run.mask), voxel_edges(run.affine)
     )
+
+
+def _mirrored(motion: Array, centre: Array) -> Array:
+    """The ``motion``, and then left for right about where it puts the ``centre``."""
+    mirror = np.diag([-1.0, 1, 1, 1])
+    mirror[0, 3] = 2 * apply_affine(motion, centre)[0]
+    return mirror @ motion
 
 
 class Anatomy:
@@ -68,7 +80,9 @@ class Anatomy:
             data = blurred(source, np.hypot(inner, 1.0)) - blurred(source, outer)
             return replace(source, data=squashed(data, data[source.data > 0.6]).astype(np.float32))
 
-        self._grey = brightness(flat, 1.0)
+        self._flat, self._grey = flat, brightness(flat, 1.0)
+        #: Positions (n, 3) in the brain, roughly.
+        self.brain_points = rough.within(brain).points
         sources = zip((rough.within(near), flat), _BRIGHTNESS, strict=True)
         self._brightness = [brightness(source, sigma) for source, (sigma, _) in sources]
         sources_ = zip((rough, flat), _CONTRAST, strict=True)
@@ -131,6 +145,11 @@ class Anatomy:
         around = [correlation(5 * way) for way in (*np.eye(3), *-np.eye(3))]
         return correlation(np.zeros(3)) - float(np.mean(around))
 
+    def _judged(self, image: Volume, motion: Array, mirrored: Array) -> Coregistration:
+        """Another person's brain matches its mirror image as well as itself."""
+        own, other = (self._detail_match(image, each) for each in (motion, mirrored))
+        return Coregistration(motion, own - max(other, 0))
+
     def matcher(self, reference: Volume) -> Callable[[Callable[[Array], Array], Array], Match]:
         """What matches a run near a start (4, 4), once a function has moved its points (n, 3).
 
@@ -167,12 +186,8 @@ class Anatomy:
 
         def search(far: Sequence[Array], near: Sequence[Array]) -> Coregistration:
             motion = fine.climb(placed(far, near))[1]
-            # Another person's brain matches its mirror image as well as itself.
-            mirror = np.diag([-1.0, 1, 1, 1])
-            mirror[0, 3] = 2 * apply_affine(motion, centre)[0]
-            mirrored = placed([mirror @ motion], [mirror @ motion])
-            own, other = (self._detail_match(run, each) for each in (motion, mirrored))
-            return Coregistration(motion, own - max(other, 0))
+            mirrored = _mirrored(motion, centre)
+            return self._judged(run, motion, placed([mirrored], [mirrored]))
 
         def shifted(motion: Array, shift: Array) -> Array:
             return rigid_matrix(np.r_[shift, 0, 0, 0], centre) @ motion
@@ -186,4 +201,34 @@ class Anatomy:
         ]
         far, near = ([shifted(starts[0], size * way) for way in _WAYS] for size in (24, 5))
         wider = search([*centred, *far], near)
+        return max(found, wider, key=lambda each: each.likeness)
+
+    def register_image(self, image: Volume) -> Coregistration:
+        """Register another anatomical image of any contrast, wherever its scanner had the head.
+
+        It is not distorted as a run is, so the brain's outline and the skull help to place it.
+        """
+        head = evenly_lit(coarsened(without_speckle(image.cropped(6)), 2.0))
+        edges = voxel_edges(head.affine)
+        brain = replace(head, mask=without_bridges(head.data > 0.5, edges))
+        near = ndimage.distance_transform_edt(~brain.mask, edges) <= _SURROUND_MM
+        coarse, middle, fine = (
+            Level.of_brightness(replace(head, mask=near), sigma, n, brightness(self._flat, sigma))
+            for sigma, n in _UNDISTORTED
+        )
+        centre = coarse.points.mean(axis=0)
+
+        def search(starts: Sequence[Array]) -> Coregistration:
+            best = max(map(coarse.climb, starts), key=lambda end: end[0])[1]
+            motion = fine.climb(middle.climb(best)[1])[1]
+            mirrored = middle.climb(_mirrored(motion, centre))[1]
+            return replace(self._judged(brain, motion, mirrored), needed=_TRUSTED_IMAGE)
+
+        def centred(up: float, nod: float) -> Array:
+            return rigid_matrix(np.r_[self._centre - centre + (0, 0, up), nod, 0, 0], centre)
+
+        found = search([np.eye(4), centred(0, 0)])
+        if found.trusted:
+            return found
+        wider = search([centred(up, nod) for up in (-25, 0, 25) for nod in (0, *_NODS)])
         return max(found, wider, key=lambda each: each.likeness)

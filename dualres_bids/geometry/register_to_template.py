@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from .brain import evenly_lit, without_bridges
+from .brain import evenly_lit, without_bridges, without_vessels
 from .grids import Array, Volume, apply_affine, voxel_edges
 from .information import Level, brightness
-from .resampling import blurred, coarsened, linear_on, shading, smooth
+from .resampling import coarsened, linear_on, shading
 from .rigid import rigid_matrix
+from .template_likeness import DETAIL_MM, FOLDS_MM, Comparison
 from .warps import Warp, deformation
 
 #: The blur in mm and the number of samples of the affine search's two levels.
@@ -25,14 +26,20 @@ _HEIGHTS, _NODS, _USUAL_SIZE, _SMALL_SIZES = (-15, 10), (-0.45, 0, 0.45), 0.92, 
 _SIZES = 0.6, 1.2
 #: The image must be this long in mm, have no larger voxels, and hold this share of the brain.
 _SHORTEST_MM, _COARSEST_MM, _LEAST_SEEN = 90.0, 4.0, 0.75
-#: The least correlation of the images' detail: before the deformation, after it, and locally.
-_FOUND, _MATCHED, _LOCALLY = 0.2, 0.6, 0.3
-#: The scales of that detail. After the deformation it is the folds, which a blurred image lacks.
-_DETAIL_MM, _FOLDS_MM, _LOCAL_MM = 8.0, 3.0, 8.0
+#: No wrong image has reached this likeness. Below it, thick slices, contrast agent or a tumour may
+#: be the cause, so the image must have this lead over its own reverse.
+_SURE, _LEAD = 0.6, 0.1
+#: What stands in for the likeness of a reverse in which no brain is found.
+_MOST_WHEN_NOT_FOUND = 0.35
+#: The least `Comparison.sharpness` and `Comparison.white_over_grey`.
+_LEAST_SHARPNESS, _LEAST_CONTRAST = 0.42, 0.045
+#: Under these local likenesses, a name is uncertain, and withheld.
+_POOR_LOCALLY, _UNMATCHED_LOCALLY = 0.45, 0.25
 #: The deformation follows the skull too, which keeps the brain's edge from the scalp.
 _AROUND_MM = 14.0
 #: Tissue is doubtful where the warp changes its volume by more than this factor.
 _STRAINED = 2.5
+_UNLIKE = "it does not look like the T1-weighted image of a brain in its header's orientation"
 
 
 class MismatchError(Exception):
@@ -44,7 +51,7 @@ class Normalisation:
     """The ``warp``, and the ``likeness`` that it gives.
 
     On the warp's grid: the local brightness of the brain (its ``level``), the image over that
-    (``flat``), and the places where the match is ``poor``.
+    (``flat``), the places where the match is ``poor``, and those of them that are ``unmatched``.
     """
 
     warp: Warp
@@ -52,6 +59,7 @@ class Normalisation:
     level: Array
     flat: Array
     poor: Array
+    unmatched: Array
 
 
 def without_lesion(image: Volume, lesion: Array) -> Volume:
@@ -103,21 +111,80 @@ def _affine(head: Volume, template: Volume) -> Array:
     return fine.climb(best[1], rigid=False)[1]
 
 
-def _details(images: tuple[Array, Array], where: Volume, sigma: float = _DETAIL_MM) -> list[Array]:
-    """Each image less its average around each place, in the mask of ``where``."""
-    parts = [replace(where, data=data * where.mask) for data in images]
-    return [(part.data - smooth(part, sigma)) * where.mask for part in parts]
+@dataclass(frozen=True)
+class _Aligned:
+    """An image on the template's ``grid``, where the affine transform lays that in the patient.
+
+    ``flat`` is the image without its vessels, over the ``level`` of the brain around each voxel.
+    The image has data where it is ``seen``, and its lesion is ``hidden``.
+    """
+
+    grid: Array
+    level: Array
+    flat: Array
+    seen: Array
+    hidden: Array
+
+    @property
+    def fixed(self) -> Array:
+        """What is matched. Fat is brighter than this."""
+        return np.minimum(self.flat, 1.4)
 
 
-def _correlation(own: Array, other: Array) -> float:
-    return float(np.vdot(own, other) / (np.linalg.norm(own) * np.linalg.norm(other) + 1e-30))
+def _aligned(image: Volume, lesion: Array, template: Volume) -> _Aligned:
+    small = coarsened(image, 2.0)
+    head = evenly_lit(small)
+    matrix = _affine(head, template)
+    sizes = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    if not _SIZES[0] < sizes.min() <= sizes.max() < _SIZES[1]:
+        raise MismatchError(_UNLIKE)
+
+    shape, grid = template.mask.shape, matrix @ template.affine
+    lit = linear_on(head, shape, grid)
+    hidden = linear_on(Volume(lesion, lesion, image.affine), shape, grid) > 0
+    seen = linear_on(replace(head, data=np.ones_like(head.data)), shape, grid) > 0
+    usable = _inner(template) & seen & ~hidden
+    unwarped = Comparison(np.minimum(lit, 1.4), _brain_only(template), usable, template.affine)
+    if unwarped.likeness(DETAIL_MM) <= 0:
+        raise MismatchError(_UNLIKE)
+    if (share := (seen & (lit > 0.05))[template.mask].mean()) < _LEAST_SEEN:
+        raise MismatchError(f"it holds only {share:.0%} of the brain")
+
+    tissue = template.mask & (lit > 0.6)
+    level = shading(Volume(linear_on(small, shape, grid), tissue, grid), tissue, 15.0)
+    unenhanced = without_vessels(image, Volume(level, template.mask, grid))
+    flat = linear_on(coarsened(unenhanced, 2.0), shape, grid) / level
+    return _Aligned(grid, level, flat, seen, hidden)
 
 
-def _locally(own: Array, other: Array, grid: Volume) -> Array:
-    shared, a, b = (
-        blurred(replace(grid, data=each), _LOCAL_MM) for each in (own * other, own**2, other**2)
-    )
-    return shared / (np.sqrt(a * b) + 1e-30)
+def _inner(template: Volume) -> Array:
+    """The template's brain without its rim, which any brain would match."""
+    return ndimage.binary_erosion(template.mask, iterations=2)
+
+
+def _brain_only(template: Volume) -> Array:
+    return template.data * template.mask / np.median(template.values)
+
+
+def _warped(aligned: _Aligned, template: Volume) -> tuple[Warp, Comparison]:
+    """The warp, and the two images under it."""
+    edges = voxel_edges(template.affine)
+    beyond = ndimage.distance_transform_edt(~template.mask, edges) > _AROUND_MM
+    ignored = aligned.hidden | ~aligned.seen
+    moving = template.data / np.median(template.values)
+    warp = Warp(aligned.grid, template.affine, deformation(aligned.fixed, moving, ignored | beyond))
+    usable = (warp.pulled(_inner(template).astype(np.float32)) > 0.5) & ~ignored
+    expected = warp.pulled(_brain_only(template))
+    return warp, Comparison(aligned.fixed, expected, usable, template.affine)
+
+
+def _likeness_when_reversed(image: Volume, lesion: Array, template: Volume) -> float:
+    """The likeness that a warp reaches by chance: for the same image, turned back to front."""
+    try:
+        aligned = _aligned(image.moved(np.diag([1.0, -1, 1, 1])), lesion, template)
+    except MismatchError:
+        return _MOST_WHEN_NOT_FOUND
+    return _warped(aligned, template)[1].likeness(FOLDS_MM)
 
 
 def register_to_template(image: Volume, lesion: Array, template: Volume) -> Normalisation:
@@ -126,37 +193,23 @@ def register_to_template(image: Volume, lesion: Array, template: Volume) -> Norm
     ``lesion`` is on the image's grid. The template's data go on beyond its mask, the brain.
     """
     _require_a_head(image)
-    head = evenly_lit(small := coarsened(image, 2.0))
-    matrix = _affine(head, template)
-    unlike = "it does not look like the T1-weighted image of a brain in its header's orientation"
-    sizes = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    if not _SIZES[0] < sizes.min() <= sizes.max() < _SIZES[1]:
-        raise MismatchError(unlike)
+    aligned = _aligned(image, lesion, template)
+    warp, images = _warped(aligned, template)
+    likeness = images.likeness(FOLDS_MM)
+    if images.sharpness < _LEAST_SHARPNESS:
+        raise MismatchError("it is too blurred to show the gyri")
+    if likeness < _SURE:
+        if images.white_over_grey < _LEAST_CONTRAST:
+            raise MismatchError(_UNLIKE)
+        by_chance = _likeness_when_reversed(image, lesion, template)
+        if likeness < by_chance + _LEAD:
+            raise MismatchError(
+                f"its folds match the template's by {likeness:.2f}, and by {by_chance:.2f} with "
+                "front and back exchanged"
+            )
 
-    shape, grid, edges = template.mask.shape, matrix @ template.affine, voxel_edges(template.affine)
-    lit, raw = (linear_on(each, shape, grid) for each in (head, small))
-    hidden = linear_on(Volume(lesion, lesion, image.affine), shape, grid) > 0
-    seen = linear_on(replace(head, data=np.ones_like(head.data)), shape, grid) > 0
-    inner = replace(template, mask=ndimage.binary_erosion(template.mask, iterations=2))
-    brain_only = template.data * template.mask / np.median(template.values)
-    usable = replace(inner, mask=inner.mask & seen & ~hidden)
-    if _correlation(*_details((np.minimum(lit, 1.4), brain_only), usable)) < _FOUND:
-        raise MismatchError(unlike)
-    if (share := (seen & (lit > 0.05))[template.mask].mean()) < _LEAST_SEEN:
-        raise MismatchError(f"it holds only {share:.0%} of the brain")
-
-    tissue = template.mask & (lit > 0.6)
-    level = shading(Volume(raw, tissue, grid), tissue, 15.0)
-    flat = raw / level
-    fixed, moving = np.minimum(flat, 1.4), template.data / np.median(template.values)
-    beyond = ndimage.distance_transform_edt(~template.mask, edges) > _AROUND_MM
-    warp = Warp(grid, template.affine, deformation(fixed, moving, hidden | ~seen | beyond))
-
-    usable = replace(inner, mask=(warp.pulled(inner.mask.astype("f4")) > 0.5) & seen & ~hidden)
-    images = fixed, warp.pulled(brain_only)
-    if (likeness := _correlation(*_details(images, usable, _FOLDS_MM))) < _MATCHED:
-        raise MismatchError(f"its folds do not match the template's (likeness {likeness:.2f})")
-    (own, other), stretch = _details(images, usable), warp.stretch
-    strain = smooth(replace(usable, data=np.log(stretch.clip(0.01)) * usable.mask), 4.0)
-    poor = (_locally(own, other, template) < _LOCALLY) | (np.abs(strain) > np.log(_STRAINED))
-    return Normalisation(warp, likeness, level, flat, poor | (stretch <= 0) | ~seen)
+    local, stretch = images.local_likeness(), warp.stretch
+    strain = images.averaged(np.log(stretch.clip(0.01)), 4.0)
+    unmatched = ((local < _UNMATCHED_LOCALLY) & ~aligned.hidden) | ~aligned.seen
+    poor = (local < _POOR_LOCALLY) | (np.abs(strain) > np.log(_STRAINED)) | (stretch <= 0)
+    return Normalisation(warp, likeness, aligned.level, aligned.flat, poor | unmatched, unmatched)

@@ -1,10 +1,8 @@
 """Masks as people draw, resample and save them."""
 
-import gzip
 from collections.abc import Iterable
 from dataclasses import replace
 
-import nibabel as nib
 import numpy as np
 from nibabel import orientations
 
@@ -19,14 +17,21 @@ from .nifti import Frame, Image, axis_order, read_beside, read_image
 _MOST_LABELS = 16
 
 
+def is_label_image(volume: Volume) -> bool:
+    """Whether the positive values are a few whole numbers."""
+    levels = np.unique(volume.data[volume.data > 0])
+    whole = np.abs(levels - np.rint(levels)) < 1e-3
+    return bool(len(levels) and whole.all() and (levels[-1] <= _MOST_LABELS or len(levels) <= 3))
+
+
 def _lowest_label(volume: Volume) -> float:
     """The least value that fills a region of its own, and is no fading edge; else the largest."""
     volume = volume.cropped(1)
     data, top = volume.data, float(volume.data.max())
     levels = np.unique(data[data > 0])
-    whole = np.abs(levels - np.rint(levels)) < 1e-3
-    if whole.all() and (top <= _MOST_LABELS or len(levels) <= 3):
+    if is_label_image(volume):
         return float(levels[0])
+    whole = np.abs(levels - np.rint(levels)) < 1e-3
     alike = sum(
         np.abs(np.roll(data, step, axis) - data) < 1e-3 for axis in range(3) for step in (-1, 1)
     )
@@ -79,7 +84,7 @@ def on_grid(
 
 
 def read_region(path: PathLike, xform: str) -> Image:
-    """Read a lesion or another drawn region, on any grid."""
+    """Read a drawn region, on any grid."""
     image = read_beside(path, xform)
     region = image.volume.mask & marked(image.volume)
     return replace(image, volume=Volume(region, region, image.volume.affine))
@@ -124,11 +129,3 @@ def read_mask_on(path: PathLike, frame: Frame, shape: tuple[int, ...]) -> Array:
     if mask.shape != shape:
         raise DataError.at(path, "this mask belongs to another fit; threshold this one again.")
     return mask
-
-
-def nifti_of_mask(volume: Volume) -> bytes:
-    """A mask in the scanner's coordinates, as the content of a .nii.gz file."""
-    image = nib.Nifti1Image(volume.mask.astype(np.uint8), volume.affine)
-    image.set_qform(volume.affine, "scanner")
-    image.header.set_xyzt_units("mm")
-    return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)

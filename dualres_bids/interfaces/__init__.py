@@ -5,7 +5,7 @@ from .distortion import CorrectDistortion, EstimateFieldmap
 from .export import ExportDicom
 from .inputs import FitFirstLevel, PrepareImages, ReadFeat
 from .model import BuildWeights, EstimateCovariance, SamplePosterior, ThresholdDecision
-from .naming import LabelAnatomy
+from .naming import LabelAnatomy, RegisterOtherAnatomy
 from .raw import CorrectMotion, EstimateReference, MaskBrain, RegisterRuns
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "MaskBrain",
     "PrepareImages",
     "ReadFeat",
+    "RegisterOtherAnatomy",
     "RegisterRuns",
     "SamplePosterior",
     "ThresholdDecision",

@@ -15,8 +15,18 @@ from ..steps.compare import compare_methods
 from ..steps.edit import apply_edits
 from .base import InFile, InputSpec, StepInterface
 from .clinical import LocateAnatomy, LocateSpec
-from .naming import LabelAnatomy, LabelSpec
+from .naming import LabelAnatomy, LabelSpec, OtherAnatomySpec, RegisterOtherAnatomy
 from .options import ResourceSpec, takes
+
+
+class _FoundAnatomyIn(OtherAnatomySpec):
+    other_anat_found = traits.Bool(desc="an image that cannot be read is passed over")
+
+
+class RegisterFoundAnatomy(RegisterOtherAnatomy):
+    """`RegisterOtherAnatomy` for images that the app chose."""
+
+    input_spec = _FoundAnatomyIn
 
 
 class _LabelFoundIn(LabelSpec):

@@ -26,6 +26,7 @@ class LocateSpec(InputSpec):
     space = traits.Str(desc="the common space's BIDS label, such as MNI152NLin6Asym")
     lesion_transform = InFile(desc="an ITK or LTA transform of the lesion mask to the common space")
     labelled_file = InFile(desc="from LabelAnatomy of the same anat, for names and surface views")
+    other_anatomy_file = InFile(desc="from RegisterOtherAnatomy of the same anat, to show them")
     registration_file = InFile(desc="from RegisterRuns, if that placed the runs")
 
     def files_read(self) -> list[Path]:

@@ -27,7 +27,8 @@ class _ExportIn(InputSpec):
         InFile(), requires=["context_files"], desc="with those, from ClinicalDerivatives"
     )
     titles = InputMultiObject(traits.Str(), desc="what each task is called")
-    dicom_dir = InFile(mandatory=True, desc="the series that the fits' anatomy was converted from")
+    dicom_dir = InFile(mandatory=True, desc="the series of one of the fits' anatomical images")
+    also_on = InputMultiObject(InFile(), desc="more such series of the same study")
     out_dir = InFile(desc="a new or empty folder; by default in the node's own")
 
 
@@ -45,19 +46,20 @@ class ExportDicom(StepInterface):
     _always_run = True  # Nipype's hash covers neither a folder's files nor those beside a fit.
 
     def _compute(self, values: dict[str, Any]) -> Values:
-        from ..exam.exports import export_files, export_fits  # pydicom is slow to import.
+        from ..exam.exports import Sources, export_files, export_fits  # Slow to import.
 
         fits, titles = list(map(Path, values["fit_files"])), values.get("titles")
         for name in ("context_files", "summary_files", "titles"):
             if (count := len(values.get(name, fits))) != len(fits):
                 raise ParameterError(f"{name} has {count} entries; give one for each fit.")
         out_dir = Path(self.inputs.out_dir or values["out_dir"] / "dicom")
-        source, checked = Path(values["dicom_dir"]), values["check_placement"]
+        folders = values["dicom_dir"], *values.get("also_on", ())
+        sources, checked = Sources(list(map(Path, folders))), values["check_placement"]
         if "context_files" in values:
             files = zip(fits, values["context_files"], values["summary_files"], strict=True)
             stored = [list(map(Path, own)) for own in files]
-            done = export_files(stored, source, out_dir, checked, titles)
+            done = export_files(stored, sources, out_dir, checked, titles)
         else:
-            done = export_fits(fits, source, out_dir, Console(), checked, titles)
+            done = export_fits(fits, sources, out_dir, Console(), checked, titles)
         warnings = [*done.warnings, *map(str, done.refused)]
         return {"out_dir": out_dir, "files": done.files, "warnings": warnings}

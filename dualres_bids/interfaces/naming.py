@@ -1,11 +1,34 @@
-"""The interface that names the anatomy."""
+"""The interfaces of the anatomical images: their registration, and the names of their parts."""
 
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..options.stages import HeaderOptions, PlaceOptions
 from ..steps.label import label_anatomy
+from ..steps.other_anatomy import register_other_anatomy
 from .base import InFile, InputSpec, StepInterface, WarningsSpec
 from .options import takes
+
+
+@takes(HeaderOptions)
+class OtherAnatomySpec(InputSpec):
+    """What is registered."""
+
+    anat = InFile(mandatory=True, desc="the T1w image that the maps lie on")
+    other_anat = InputMultiObject(
+        InFile(), mandatory=True, desc="the patient's other images: with contrast, FLAIR, T2w"
+    )
+
+
+class _OtherAnatomyOut(WarningsSpec):
+    other_anatomy_file = File(exists=True, desc="for LabelAnatomy and LocateAnatomy")
+
+
+class RegisterOtherAnatomy(StepInterface):
+    """Register a patient's other anatomical images to the T1w image, and check each."""
+
+    input_spec = OtherAnatomySpec
+    output_spec = _OtherAnatomyOut
+    _step = staticmethod(register_other_anatomy)
 
 
 @takes(HeaderOptions)
@@ -15,6 +38,7 @@ class LabelSpec(InputSpec):
 
     anat = InFile(mandatory=True, desc="a T1w image, of the head or of the brain alone")
     lesion_transform = InFile(desc="an ITK or LTA transform of the lesion mask to anat")
+    other_anatomy_file = InFile(desc="from RegisterOtherAnatomy, for a lesion drawn on those")
 
 
 class _LabelOut(WarningsSpec):

@@ -10,11 +10,12 @@ from ..clinical.gyri import NAME, NEAR_MM, Atlas
 from ..clinical.parcellation import Parcellation, parcellation_of
 from ..clinical.sides import Area
 from ..clinical.underlay import Underlay
-from ..geometry.grids import Array
+from ..geometry.grids import Array, lookup
 from ..geometry.placement import Placement
 from ..geometry.surface import View
 from ..images.nifti import Frame
 from ..notices import Notice
+from .other_anatomy import AnatomicalImage, OtherAnatomy
 from .quality import Registration, RunReport
 
 WHOLE_BRAIN = "whole brain"
@@ -32,14 +33,28 @@ class AnatomyGrid:
 
 
 @dataclass(frozen=True)
+class LesionPart:
+    """A named part, with its ``mask`` on the lesion's grid and each voxel's ``distance`` (n,)."""
+
+    name: str
+    mask: Array
+    distance: Array
+
+
+@dataclass(frozen=True)
 class Lesion:
-    """A lesion, each voxel's ``distance`` (n,) from it, and the share of its margin with data."""
+    """A lesion, each voxel's ``distance`` (n,) from it, and the share of its margin with data.
+
+    It may have been ``carried_from`` the other anatomical image of that name.
+    """
 
     file: str
     margin_measured: float
     mask: Array
     affine: Array
     distance: Array
+    parts: list[LesionPart] = field(default_factory=list)
+    carried_from: str | None = None
 
     @property
     def mostly_unmeasured(self) -> bool:
@@ -128,6 +143,20 @@ class Context:
     midline_given: bool = False
     function: Function | None = None
     expected: Expected | None = None
+    other_anatomy: OtherAnatomy | None = None
+
+    @property
+    def other_images(self) -> list[AnatomicalImage]:
+        """The other anatomical images that are registered, and so can be shown."""
+        images = self.other_anatomy.images if self.other_anatomy else ()
+        return [image for image in images if image.picture]
+
+    def lacks_signal(self, points: Array) -> Array:
+        """Which ``points`` (n, 3) lie in the brain where a run that is used has no signal."""
+        lost = np.zeros(len(points), bool)
+        for run in (run.traces for run in self.runs if not run.traces.quality.left_out):
+            lost |= lookup(run.coverage.data, run.coverage.affine, points) > 0
+        return lost
 
     @property
     def sides(self) -> Hemispheres | Withheld:

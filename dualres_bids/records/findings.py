@@ -44,6 +44,15 @@ class Laterality(LateralityRow):
 
 
 @dataclass(frozen=True)
+class PartFindings:
+    """A part of the lesion, and the ``distance`` in mm of the nearest activated voxel."""
+
+    name: str
+    volume_mm3: float
+    distance: float | None
+
+
+@dataclass(frozen=True)
 class LesionFindings:
     """The ``distance`` in mm of the nearest discovery, and how many lie within the margin.
 
@@ -58,6 +67,8 @@ class LesionFindings:
     range: DistanceRange | None = None
     gyri: list[str] | None = None
     rejected: float | None = None
+    parts: list[PartFindings] | None = None
+    carried_from: str | None = None
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from .fit import Fit
 from .inputs import Prepared, Weights
 from .labelled import Labelled
 from .migrations import MIGRATIONS
+from .other_anatomy import OtherAnatomy
 from .quality import RunRecord
 
 R = TypeVar("R")
@@ -41,6 +42,7 @@ _ARCHIVED: dict[type, str] = {
     RunRecord: "run",
     Distortion: "distortion",
     Labelled: "labelled",
+    OtherAnatomy: "other anatomy",
 }
 
 

@@ -26,7 +26,7 @@ ABOUT = (
 )
 _UNCERTAIN = (
     "A name is marked as uncertain near a lesion. One from CerebrA also is on the midline, near a "
-    "shifted one, and where that atlas matches poorly."
+    "shifted one, and where that atlas matches poorly. Where it does not match, tissue is unnamed."
 )
 _EXPECTED = (
     "An expected area lies where the task’s function usually is. Any other may still matter: a "

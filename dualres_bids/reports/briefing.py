@@ -42,6 +42,7 @@ _COLOURS: list[Colour] = [
     (150, 95, 20), (255, 180, 190), (0, 125, 135), (100, 20, 180),
 ]  # fmt: skip
 LESION_COLOUR: Colour = (40, 255, 100)
+LOSS_COLOUR: Colour = (215, 225, 255)
 _SIDES = {"left": "left", "right": "right", "both": "both sides"}
 _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
 

@@ -128,6 +128,7 @@ CAUSES = (
         (*_WEAK, *_DOUBTFUL),
     ),
     Cause("The area that this task should activate is silent.", (Code.EXPECTED_ABSENT,)),
+    Cause("", (Code.EXPECTED_COVERED,), each=True),
     Cause(
         "The response is weak. Its marks may be noise, and unmarked tissue may still work.",
         (Code.WEAK_SIGNAL,),
@@ -198,6 +199,7 @@ CAUSES = (
         (Code.MASK_UNUSED,),
     ),
     Cause("The outline of the lesion, or of a region, could not be used.", (Code.MASK_UNUSED,)),
+    Cause("", (Code.OTHER_ANATOMY_UNUSED, Code.LESION_IMAGE_ASSUMED), each=True),
     Cause(
         "The patient’s original scans were not found, so the anatomical scan or the lesion’s "
         "outline may be missing here.",

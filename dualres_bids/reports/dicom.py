@@ -14,7 +14,6 @@ from ..images.dicom import objects
 from ..images.dicom.segmentation import Segment, segmentation
 from ..images.dicom.series import Series
 from ..images.dicom.study import Label, Study, shortened, valid_value
-from ..records.context import AnatomyGrid
 from ..records.results import Result
 from . import briefing
 from .captures import Captures, surface_captures
@@ -22,24 +21,43 @@ from .pdf import render_pdf
 from .scene import Scene
 
 #: Scanners number their own series far below this.
-_FIRST_SERIES = 9001
+_FIRST_SERIES, _NUMBERS_FOR_EACH = 9001, 100
+#: A new series: its folder, its label and its files.
+Derived = tuple[str, Label, Iterable[Dataset]]
 #: The bytes of a series' description, the fewest of those for a title, and those of a segment's.
 _DESCRIPTION_BYTES, _TITLE_BYTES, _SEGMENT_TITLE_BYTES = 64, 28, 42
 
 
 @dataclass(frozen=True)
 class Placed:
-    """A result that belongs on a series of ``shape``. ``lattice`` leads there from its anatomy."""
+    """A result that belongs on a series of ``shape``.
+
+    ``lattice`` leads there from the series' image, whose grid lies so in the result's space.
+    """
 
     result: Result
-    anatomy: AnatomyGrid
+    image_shape: tuple[int, ...]
+    image_affine: Array
     lattice: Array
     shape: tuple[int, ...]
 
     def carried(self, data: Array, affine: Array) -> Array:
         """Labels on the series' voxels, by the same resampling as the navigation map."""
-        on_anatomy = nearest_on(data, affine, self.anatomy.shape, self.anatomy.affine)
-        return moved_along(on_anatomy, self.lattice, self.shape)
+        on_image = nearest_on(data, affine, self.image_shape, self.image_affine)
+        return moved_along(on_image, self.lattice, self.shape)
+
+    @property
+    def affine(self) -> Array:
+        """From the series' voxels to the result's millimetres."""
+        return self.image_affine @ np.linalg.inv(self.lattice)
+
+
+@dataclass(frozen=True)
+class Target:
+    """A ``series`` for navigation, and the results that are ``placed`` on it."""
+
+    series: Series
+    placed: list[Placed]
 
 
 def short_title(title: str) -> str:
@@ -53,6 +71,14 @@ def _series_name(start: str, result: Result) -> str:
     return f"{start} {shortened(result.title, max(room, _TITLE_BYTES))} {threshold}"
 
 
+def _lesion_names(scene: Scene) -> Iterator[str]:
+    """In the order of the scene's outlines."""
+    for number, lesion in enumerate(scene.lesions, start=1):
+        name = f"Lesion {number}" if scene.lesions[1:] else "Lesion"
+        yield name
+        yield from (f"{name}, {shortened(p.name, _SEGMENT_TITLE_BYTES)}" for p in lesion.parts)
+
+
 def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterator[Segment]:
     for result, own in zip(scene.results, labels, strict=True):
         red, green, blue = colour = briefing.colour_of(result)
@@ -64,8 +90,7 @@ def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterat
             name = f"{shortened(result.title, _SEGMENT_TITLE_BYTES)}, {word}"
             account = " ".join(briefing.account([result]).split())
             yield Segment(name, account, ink, own == value, edited=result.marking.is_edited)
-    for number, mask in enumerate(lesions, start=1):
-        name = f"Lesion {number}" if len(lesions) > 1 else "Lesion"
+    for name, mask in zip(_lesion_names(scene), lesions, strict=True):
         yield Segment(name, "The mask that the fit was given.", briefing.LESION_COLOUR, mask, True)
 
 
@@ -79,37 +104,53 @@ def _patient(series: Series) -> str:
     return " · ".join(filter(None, parts)) or "no name given"
 
 
-def derived_series(
-    series: Series, placed: Sequence[Placed], remarks: briefing.Remarks, revision: str
-) -> Iterator[tuple[str, Label, Iterable[Dataset]]]:
-    """Each new series, with its folder; the report comes last. All names have the ``revision``."""
-    start, incomplete = f"RESEARCH fMRI {revision}", bool(remarks.missing or remarks.decisions)
-    lines = [remarks.made_from, *remarks.missing, *remarks.decisions]
-    study, scene = Study(series), Scene([each.result for each in placed])
-    grey = objects.grey_levels(series.pixels)
+def _on_series(
+    target: Target, study: Study, first: int, start: str, lines: Sequence[str], incomplete: bool
+) -> Iterator[Derived]:
+    """The objects on one series' voxels. Their numbers count from ``first``."""
+    series, placed = target.series, target.placed
+    scene, grey = Scene([each.result for each in placed]), objects.grey_levels(series.pixels)
     labels = [
         each.carried(unmask(result.shown, result.field.mask), result.field.affine)
         for each, result in zip(placed, scene.results, strict=True)
     ]
-    lesions = [placed[0].carried(m.mask.view(np.uint8), m.affine) > 0 for m in scene.lesions]
+    lesions = [placed[0].carried(m.view(np.uint8), affine) > 0 for m, affine in scene.outlines]
     reading = f"Activated tissue has the value {objects.MARK}."
     for number, (result, own) in enumerate(zip(scene.results, labels, strict=True), start=1):
         name = _series_name(start, result)
-        label = Label(_FIRST_SERIES + 2 + number, name, briefing.account([result], reading, *lines))
+        label = Label(first + 2 + number, name, briefing.account([result], reading, *lines))
         if (own == ACTIVATED).any():
             yield f"mr-{number}", label, objects.mr_series(study, label, grey, own == ACTIVATED)
 
-    report, colour, segmented = (
-        Label(_FIRST_SERIES + k, f"{start} {name}", briefing.account(scene.results, *lines))
-        for k, name in enumerate(("report", "in colour", "segmentation"))
-    )
+    account = briefing.account(scene.results, *lines)
+    colour = Label(first + 1, f"{start} in colour", account)
+    segmented = Label(first + 2, f"{start} segmentation", account)
     if segments := [each for each in _segments(scene, labels, lesions) if each.mask.any()]:
         yield "segmentation", segmented, [segmentation(study, segmented, segments)]
     letters = objects.edge_letters(series.slices[0].orientation)
-    pictures = Captures(scene, series.affine, grey, labels, lesions, letters, incomplete)
+    pictures = Captures(scene, placed[0].affine, grey, labels, lesions, letters, incomplete)
     yield "captures", colour, objects.captures(study, colour, pictures, pictures.spacing)
+
+
+def derived_series(
+    targets: Sequence[Target], remarks: briefing.Remarks, revision: str
+) -> Iterator[Derived]:
+    """Each new series, with its folder; the report comes last. All names have the ``revision``."""
+    start, incomplete = f"RESEARCH fMRI {revision}", bool(remarks.missing or remarks.decisions)
+    lines = [remarks.made_from, *remarks.missing, *remarks.decisions]
+    main, *others = targets
+    study, scene = Study(main.series), Scene([each.result for each in main.placed])
+    yield from _on_series(main, study, _FIRST_SERIES, start, lines, incomplete)
+    for k, target in enumerate(others, start=1):
+        first = _FIRST_SERIES + k * _NUMBERS_FOR_EACH
+        name = f"{start} on {valid_value(target.series.header, 'SeriesNumber') or k + 1}"
+        own = _on_series(target, Study(target.series, study.now), first, name, lines, incomplete)
+        yield from ((f"{folder}-on-{k + 1}", label, made) for folder, label, made in own)
+
+    account = briefing.account(scene.results, *lines)
     if views := surface_captures(scene, incomplete):
-        label = Label(_FIRST_SERIES + 3 + len(placed), f"{start} surface", colour.account)
+        label = Label(_FIRST_SERIES + 3 + len(main.placed), f"{start} surface", account)
         yield "surface", label, objects.renderings(study, label, views)
-    pdf = render_pdf(_patient(series), scene.results, remarks)
+    report = Label(_FIRST_SERIES, f"{start} report", account)
+    pdf = render_pdf(_patient(main.series), scene.results, remarks)
     yield "report", report, [objects.document(study, report, pdf)]

@@ -92,6 +92,10 @@ def lesion_cell(result: Result, name_it: bool, places: bool = True) -> Cell:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
     details = [f"from {lesion.file}"] if name_it else []
+    if len(on):
+        for part in lesion.parts:
+            gap = part.distance[result.shown == ACTIVATED].min()
+            details.append(f"{part.name}: {distance_words(gap, lesion) if gap else 'inside it'}")
     if (unseen := 1 - lesion.margin_measured) > 0.1:
         details.append(f"{unseen:.0%} of its surroundings have no data")
     if ml := (on <= margin).sum() * voxel_volume(result.field.affine) / 1000:

@@ -66,13 +66,19 @@ def _task(scene: Scene, result: Result, folder: Path | None) -> dict[str, object
 
 
 def _viewer(scene: Scene, folder: Path | None) -> dict[str, object]:
-    midline = scene.midline
+    midline, loss = scene.midline, scene.signal_loss
+    others = [
+        {"title": title, "description": i.description, **packed(i.data, i.affine, scene.view)}
+        for title, i in scene.other_images.items()
+    ]
     return {
         "description": scene.backdrop.description,
         "oriented": scene.oriented,
         "anatomical": not scene.results[0].placement.orientation_doubt,
         "backdrop": packed(scene.backdrop.data, scene.backdrop.affine, scene.view),
-        "lesions": [packed(each.mask, each.affine, scene.view) for each in scene.lesions],
+        "lesions": [packed(mask, affine, scene.view) for mask, affine in scene.outlines],
+        "others": others,
+        "loss": packed(loss.mask, loss.affine, scene.view) if loss else None,
         "low": scene.box[0].tolist(),
         "high": scene.box[1].tolist(),
         "start": scene.centre.tolist(),

@@ -14,6 +14,7 @@ from reportlab.pdfbase.ttfonts import TTFont
 from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import Flowable, KeepTogether, Paragraph, SimpleDocTemplate, Spacer, Table
 
+from ..clinical.underlay import Underlay
 from ..notices import HEADINGS, Severity
 from ..records.results import Result
 from ..version import full_version
@@ -119,21 +120,26 @@ def _legend(scene: Scene, results: Sequence[Result]) -> Paragraph:
     return Paragraph(" &nbsp; ".join(marks), ParagraphStyle("legend", _BODY, spaceBefore=3))
 
 
-def _how_to_read(scene: Scene) -> Paragraph:
+def _how_to_read(scene: Scene, backdrop: Underlay | None = None) -> Paragraph:
+    loss = "A pale mesh is brain in which a run has lost its signal. " if scene.signal_loss else ""
     radiological = "Radiological convention: the patient’s left is on the right."
     return _text(
         "Solid colour is activated, and striped where tasks overlap. Dotted colour is deactivated. "
-        f"Hatched grey has no data for some task. Shown on {scene.backdrop.description}.",
+        f"Hatched grey has no data for some task. {loss}"
+        f"Shown on {(backdrop or scene.backdrop).description}.",
         _SMALL,
         lead=radiological if scene.oriented else "Left and right are not known.",
     )
 
 
-def _overview(scene: Scene) -> Flowable:
+def _overviews(scene: Scene) -> Iterator[Flowable]:
+    """The same three planes on each anatomical image."""
     where = "the lesion" if scene.lesions else f"the peak of {scene.usable[0].title}"
-    picture = three_planes(scene, scene.usable, scene.centre, _WIDTH)
-    heading = _text(f"Through {where}", _HEADING)
-    return KeepTogether([heading, picture, _legend(scene, scene.usable), _how_to_read(scene)])
+    others = {f", on the {title}": image for title, image in scene.other_images.items()}
+    for on, backdrop in {"": scene.backdrop, **others}.items():
+        picture = three_planes(scene, scene.usable, scene.centre, _WIDTH, backdrop)
+        legend = _legend(scene, scene.usable), _how_to_read(scene, backdrop)
+        yield KeepTogether([_text(f"Through {where}{on}", _HEADING), picture, *legend])
 
 
 def _surface(scene: Scene) -> Iterator[Flowable]:
@@ -218,7 +224,7 @@ def render_pdf(title: str, results: Sequence[Result], remarks: briefing.Remarks)
         *_box(briefing.BY_HAND, brief.by_hand, "#1f4e8c", "#e6eefa"),
         *warnings("caution", "#8a5a00", "#fff4dc"),
         *([_text("Some scans or tasks were skipped; see the notes.")] if skipped else []),
-        *map(_overview, scenes),
+        *(part for scene in scenes for part in _overviews(scene)),
         *(part for scene in scenes for part in _surface(scene)),
         *_areas(brief),
         *map(_text, areas.about_names(results)),

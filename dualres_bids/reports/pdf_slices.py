@@ -10,6 +10,7 @@ from reportlab.lib import colors
 from reportlab.lib.utils import ImageReader
 from reportlab.platypus import Flowable
 
+from ..clinical.underlay import Underlay
 from ..geometry.grids import Array
 from ..records.results import Result
 from .pictures import side_words, slice_of
@@ -65,8 +66,14 @@ class Strip(Flowable):
             left += width + gap
 
 
-def three_planes(scene: Scene, results: Sequence[Result], point: Array, width: float) -> Strip:
-    """The three planes through ``point``."""
+def three_planes(
+    scene: Scene,
+    results: Sequence[Result],
+    point: Array,
+    width: float,
+    backdrop: Underlay | None = None,
+) -> Strip:
+    """The three planes through ``point``, on the scene's anatomy or on another ``backdrop``."""
     anatomical = not scene.results[0].placement.orientation_doubt
     names = ("Sagittal", "Coronal", "Axial") if anatomical else ("Plane 1", "Plane 2", "Plane 3")
     places = [f"{round(place)} mm" for place in point]
@@ -74,7 +81,7 @@ def three_planes(scene: Scene, results: Sequence[Result], point: Array, width: f
     marks = ("AP", "RL", "RL") if scene.oriented else ("", "", "")
     panels = [
         _Panel(
-            slice_of(scene, results, axis, point[axis], 420),
+            slice_of(scene, results, axis, point[axis], 420, backdrop),
             f"{names[axis]}: {places[axis]}",
             marks[axis],
         )

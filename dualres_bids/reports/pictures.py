@@ -6,10 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA
+from ..clinical.underlay import Underlay
 from ..geometry.grids import Array, apply_affine, lookup, unmask
 from ..records.results import Result
 from .areas import midline_words
-from .briefing import LESION_COLOUR, Colour, colour_of
+from .briefing import LESION_COLOUR, LOSS_COLOUR, Colour, colour_of
 from .scene import Scene
 
 #: For each slicing axis, the axes that run across and upwards.
@@ -32,17 +33,24 @@ def _taking_turns(masks: Array, turn: Array) -> Array:
     return chosen
 
 
-def overlay(grey: Array, layers: Sequence[tuple[Colour, Array]], lesions: Sequence[Array]) -> Array:
+def overlay(
+    grey: Array,
+    layers: Sequence[tuple[Colour, Array]],
+    lesions: Sequence[Array],
+    loss: Array | None = None,
+) -> Array:
     """A picture (h, w, 3) of ``grey`` (h, w), with each layer's labels and each lesion's outline.
 
     Activated tissue is solid, in stripes where tasks overlap. Deactivated tissue is dotted. Where a
-    task has no data, the anatomy is hatched.
+    task has no data, the anatomy is hatched. The ``loss`` of signal is a pale mesh.
     """
     y, x = np.ix_(*(np.arange(size, dtype=np.int16) for size in grey.shape))
     labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
     hatch = np.where((x + y) % 6 < 2, 0.3, 0.75)
     base = np.where((labels == NO_DATA).any(axis=0), grey * hatch, grey).astype(np.uint8)
     picture = np.repeat(base[..., None], 3, axis=2)
+    if loss is not None:
+        picture[loss & ((x % 6 == 0) | (y % 6 == 0))] = LOSS_COLOUR
     dots = _taking_turns((labels == DEACTIVATED) & (x % 3 < 2) & (y % 3 < 2), x // 3)
     for (colour, _), own in zip(layers, dots, strict=True):
         picture[own] = 0.4 * grey[own, None] + 0.6 * np.array(colour)
@@ -56,9 +64,15 @@ def overlay(grey: Array, layers: Sequence[tuple[Colour, Array]], lesions: Sequen
 
 
 def slice_of(
-    scene: Scene, results: Sequence[Result], axis: int, place: float, pixels: int
+    scene: Scene,
+    results: Sequence[Result],
+    axis: int,
+    place: float,
+    pixels: int,
+    backdrop: Underlay | None = None,
 ) -> Array:
     """The slice at ``place`` on ``axis``: radiological, if the sides are known."""
+    backdrop = backdrop or scene.backdrop
     (low, high), (across, up) = scene.box, PLANE[axis]
     step = (high - low).max() / pixels
     columns = np.arange(low[across], high[across], step)[:: -1 if scene.oriented else 1]
@@ -70,11 +84,12 @@ def slice_of(
     def cut(data: Array, affine: Array) -> Array:
         return lookup(data, affine, points).reshape(plane.shape[:2])
 
-    voxels = apply_affine(np.linalg.inv(scene.backdrop.affine), points).T
-    grey = ndimage.map_coordinates(scene.backdrop.data, voxels, order=1, mode="grid-constant")
+    voxels = apply_affine(np.linalg.inv(backdrop.affine), points).T
+    grey = ndimage.map_coordinates(backdrop.data, voxels, order=1, mode="grid-constant")
     layers = [(colour_of(r), cut(unmask(r.shown, r.field.mask), r.field.affine)) for r in results]
-    lesions = [cut(each.mask, each.affine) for each in scene.lesions]
-    return overlay(grey.reshape(plane.shape[:2]), layers, lesions)
+    lesions = [cut(mask, affine) for mask, affine in scene.outlines]
+    loss = cut(scene.signal_loss.mask, scene.signal_loss.affine) if scene.signal_loss else None
+    return overlay(grey.reshape(plane.shape[:2]), layers, lesions, loss)
 
 
 def side_words(scene: Scene, point: Array) -> str:

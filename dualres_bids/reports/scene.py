@@ -1,15 +1,25 @@
 """Tasks that can be shown in one picture, and the slices that show them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from ..clinical.labels import ACTIVATED
 from ..clinical.laterality import Midline
 from ..clinical.underlay import Underlay
-from ..geometry.grids import Array, apply_affine, lookup, same_grid, voxel_edges
+from ..geometry.grids import (
+    Array,
+    Volume,
+    apply_affine,
+    grid_points,
+    lookup,
+    same_grid,
+    voxel_edges,
+)
 from ..geometry.placement import Placement
 from ..geometry.resampling import nearest_on
 from ..geometry.sameness import corners
@@ -19,6 +29,8 @@ from ..records.results import Result
 
 MONTAGE_SLICES = 20
 _MARGIN_MM = 14
+#: Signal loss is drawn in voxels of this edge, where it is three of them thick.
+_LOSS_MM = 2.0
 #: Two grey images that correlate so well show one anatomy in one place.
 _SAME_PICTURE = 0.95
 
@@ -104,6 +116,41 @@ class Scene:
         return list(
             {(m.mask.tobytes(), m.affine.round(2).tobytes()): m for m in masks if m}.values()
         )
+
+    @cached_property
+    def outlines(self) -> list[tuple[Array, Array]]:
+        """The mask and the affine of each lesion, and of each part of one."""
+        return [
+            (mask, lesion.affine)
+            for lesion in self.lesions
+            for mask in (lesion.mask, *(part.mask for part in lesion.parts))
+        ]
+
+    @cached_property
+    def other_images(self) -> dict[str, Underlay]:
+        """The other anatomical images that the results can be shown on, by their titles."""
+        images = {i.file: i for result in self.results for i in result.context.other_images}
+        titles = Counter(image.title for image in images.values())
+        return {
+            image.title if titles[image.title] == 1 else f"{image.title} ({file})": image.picture
+            for file, image in images.items()
+            if image.picture
+        }
+
+    @cached_property
+    def signal_loss(self) -> Volume | None:
+        """The brain in which some run of a usable result has no signal, but for thin clefts."""
+        if not (contexts := [result.context for result in self.usable if result.context.runs]):
+            return None
+        low, high = self.box
+        shape = tuple(np.ceil((high - low) / _LOSS_MM).astype(int))
+        in_view = np.diag([*[_LOSS_MM] * 3, 1.0])
+        in_view[:3, 3] = low
+        affine = np.linalg.inv(self.view) @ in_view
+        points = grid_points(shape, affine)
+        lost = np.any([context.lacks_signal(points) for context in contexts], axis=0)
+        lost = ndimage.binary_opening(lost.reshape(shape), np.ones((3, 3, 3)))
+        return Volume(lost, lost, affine).cropped(1) if lost.any() else None
 
     @cached_property
     def midline(self) -> Midline | None:

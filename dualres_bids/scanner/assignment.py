@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..datasets.surroundings.choice import ENOUGH, brain_share
-from ..errors import DataError, NothingMatchedError
+from ..errors import DataError
 from ..geometry.grids import same_grid
 from ..notices import Code, Notice
+from .anatomy import assign_anatomy
+from .canvas import placed_among
 from .convert import Converted
 from .exam import Exam
 from .kinds import MEASURED, Kind, Scan
-from .lesion import Drawn, canvas_of
+from .lesion import Drawn
 from .protocol import Protocol
 from .runs import assign_runs, with_numbered_runs
 
@@ -69,66 +70,24 @@ def _assign_single_bands(exam: Exam, scans: Sequence[Scan]) -> None:
                 break
 
 
-def _assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: bytes) -> None:
-    choice, lesion = protocol.anatomy, exam.lesion
-    volumes = [s for s in scans if s.images and s.image.volumes == 1 and s.image.shape[2] > 1]
-    if choice:
-        wanted = [s for s in volumes if choice.takes(s.series.number, s.description)]
-        # The site knows what it is; but a series that lacks files stays unusable.
-        sound = [s for s in wanted if not s.gaps]
-        if not sound:
-            raise NothingMatchedError.at(
-                protocol.path,
-                "no whole 3D series suits its [anatomy]; check that, or leave it out.",
-            )
-    else:
-        sound = [s for s in volumes if s.kind is Kind.ANATOMY and not s.fault]
-    if not sound:
-        return
-    shares = {scan.series.label: brain_share(scan.image.path) for scan in sound}
-
-    def merit(scan: Scan) -> tuple[object, ...]:
-        whole = shares[scan.series.label] >= ENOUGH * max(shares.values())
-        marked, original = (
-            bool(lesion and canvas_of(scan).has(lesion)),
-            "DERIVED" not in scan.image.types,
-        )
-        return (
-            whole,
-            marked,
-            scan.series.day == day,
-            original,
-            -round(scan.image.edge, 1),
-            scan.series.label,
-        )
-
-    exam.anatomy = chosen = max(sound, key=merit)
-    for scan in sound:
-        exam.fates[scan.series.label] = f"passed over: series {chosen.series.number} is the anatomy"
-    exam.fates[chosen.series.label] = "anatomy"
-    if chosen.series.day != day:
-        text = f"The anatomy, {chosen.name}, is of another day; check that no surgery lies between."
-        exam.notices.append(Notice(Code.OTHER_SESSION, text))
-
-
-def _place_lesion(exam: Exam) -> None:
-    """Keep the lesion only if the scanner's coordinates lead from it to the anatomy."""
+def _place_lesion(exam: Exam, subject: str) -> None:
+    """Keep the lesion only if its series or the scanner's coordinates lead to the anatomy."""
     if not (lesion := exam.lesion):
         return
     anatomy, fate = exam.anatomy, "lesion"
-    if anatomy and canvas_of(anatomy).reaches(lesion):
-        exam.lesion_notices += canvas_of(anatomy).notices(lesion)
-    else:
-        fate, exam.lesion = "passed over: it is not in the coordinates of the anatomy", None
+    exam.lesion, notices = placed_among(lesion, exam.canvases(subject)) if anatomy else (None, [])
+    exam.lesion_notices += notices
+    if not exam.lesion:
+        fate = "passed over: it is not in the coordinates of the anatomy"
         redraw = f"draw it on {anatomy.name if anatomy else 'a T1w series of this exam'}"
-        text = f"The lesion from {lesion.source} is {fate}; {redraw}."
+        text = f"The lesion from {lesion.source} is {fate}; add its series, or {redraw}."
         exam.lesion_notices.append(Notice(Code.MASK_UNUSED, text))
     if lesion.scan:
         exam.fates[lesion.scan.series.label] = fate
 
 
-def assign(scans: Sequence[Scan], protocol: Protocol, lesion: Drawn | None) -> Exam:
-    """The exam among the ``scans``. Only the anatomy may be of another day than the runs."""
+def assign(scans: Sequence[Scan], protocol: Protocol, lesion: Drawn | None, subject: str) -> Exam:
+    """The exam among the ``scans``. Only anatomical ones may be of another day than the runs."""
     scans, exam = with_numbered_runs(scans, protocol), Exam(lesion=lesion)
     short = [scan for scan in scans if scan.kind is Kind.SHORT and not scan.fault]
     opposed = {scan.series.label: scan for scan in short if _is_for_the_field(scan, scans)}
@@ -145,13 +104,15 @@ def assign(scans: Sequence[Scan], protocol: Protocol, lesion: Drawn | None) -> E
     exam.fates |= {scan.series.label: "field map" for scan in exam.opposed}
     _assign_fields(exam, [scan for scan in sound if scan.kind is Kind.FIELD_MAP])
     _assign_single_bands(exam, [scan for scan in sound if scan.kind is Kind.SINGLE_BAND])
-    _assign_anatomy(exam, scans, protocol, day)
-    _place_lesion(exam)
+    assign_anatomy(exam, scans, protocol, day)
+    _place_lesion(exam, subject)
     unused = {
         Kind.SEGMENTATION: "not the lesion; if it is, give it with --lesion-mask",
         Kind.SHORT: "too short for a run, and no field map",
         Kind.SINGLE_BAND: "the single-band reference of no run that is used",
         Kind.ANATOMY: "not the protocol's anatomy",
+        Kind.FLAIR: "not the protocol's flair" if exam.anatomy else "there is no T1w series",
+        Kind.T2W: "not the protocol's t2w" if exam.anatomy else "there is no T1w series",
     }
     for scan in scans:
         reason = scan.fault or unused.get(scan.kind, "of another day")

@@ -6,7 +6,6 @@ from pathlib import Path
 from ..datasets.layout.index import description
 from ..datasets.layout.names import lesion_in_dataset, sidecar
 from ..files import write_bytes, write_text
-from ..images.masks import nifti_of_mask
 from ..text import to_json, to_tsv
 from ..version import full_version
 from .convert import Converted
@@ -56,12 +55,11 @@ def _run(subject: str, run: TaskRun, fields: Sequence[str]) -> Iterator[Contents
 
 
 def _contents(exam: Exam, subject: str) -> Iterator[Contents]:
-    anat, fmap = (f"sub-{subject}/{folder}/sub-{subject}" for folder in ("anat", "fmap"))
-    if exam.anatomy:
-        suffix = "UNIT1" if exam.anatomy.image.guess[1] == "UNIT1" else "T1w"
-        yield _image(f"{anat}_{suffix}", exam.anatomy.image)
+    fmap = f"sub-{subject}/fmap/sub-{subject}"
+    for name, scan in exam.anatomical_files(subject).items():
+        yield _image(f"sub-{subject}/anat/{name.removesuffix('.nii')}", scan.image)
     if exam.lesion:
-        yield {lesion_in_dataset(subject): nifti_of_mask(exam.lesion.mask)}
+        yield {lesion_in_dataset(subject): exam.lesion.outline.to_nifti()}
     for label, parts in exam.fields.items():
         for suffix, image in parts.items():
             units = {"Units": "arbitrary"} if suffix.startswith("phase") else {}

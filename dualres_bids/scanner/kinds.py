@@ -12,6 +12,7 @@ from pydicom import uid
 from ..datasets.design.designs import LEAST_VOLUMES
 from ..images.dicom.folders import MAKER
 from ..images.dicom.privacy import Identifiers
+from ..images.roles import role_in
 from ..workers import Workers
 from .convert import Converted, convert
 from .inventory import MR, Series
@@ -30,7 +31,15 @@ MEASURED = "phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1
 class Kind(Enum):
     """What a series may serve as. A ``SHORT`` one is echo-planar, but too short for a run."""
 
-    ANATOMY, RUN, SHORT, SINGLE_BAND, FIELD_MAP, SEGMENTATION, OTHER = (auto() for _ in range(7))
+    ANATOMY = auto()
+    FLAIR = auto()
+    T2W = auto()
+    RUN = auto()
+    SHORT = auto()
+    SINGLE_BAND = auto()
+    FIELD_MAP = auto()
+    SEGMENTATION = auto()
+    OTHER = auto()
 
 
 @dataclass(frozen=True)
@@ -86,6 +95,10 @@ def _by_images(images: Sequence[Converted], title: str) -> tuple[Kind, str]:
     echo_planar = (
         folder == "func" or suffix == "epi" or "EP" in str(first.keys.get("ScanningSequence"))
     )
+    # dcm2niix takes Philips' spoiled gradient echo for the magnitude of a field map.
+    is_lone_magnitude = suffix.startswith("magnitude") and not images[1:]
+    if is_lone_magnitude and re.search(_T1W, title):
+        folder, suffix = "anat", "T1w"
     if folder == "fmap" and suffix in MEASURED:
         return Kind.FIELD_MAP, ""
     if folder in _GUESSED and "FMRI" not in types:
@@ -106,6 +119,10 @@ def _by_images(images: Sequence[Converted], title: str) -> tuple[Kind, str]:
         suffix in ("T1w", "UNIT1") or (not folder and re.search(_T1W, title))
     ):
         return Kind.ANATOMY, ""
+    role = suffix if folder else role_in(title)
+    if first.volumes == 1 and role in ("FLAIR", "T2w"):
+        is_t1_flair = role_in(title) in ("T1w", "contrast")
+        return Kind.ANATOMY if is_t1_flair else Kind.FLAIR if role == "FLAIR" else Kind.T2W, ""
     return Kind.OTHER, f"a {suffix} image" if folder == "anat" else "of no kind that is used"
 
 

@@ -13,17 +13,17 @@ from ..datasets.surroundings.lesions import hints_at_a_lesion, names_a_lesion
 from ..errors import DataError, DualresError, raise_if_passing
 from ..files import digest_of
 from ..geometry.grids import LPS, Array, Volume, voxel_volume
-from ..geometry.sameness import shared_lattice
 from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers
 from ..images.dicom.segmentation import require_highdicom
-from ..images.masks import read_region
+from ..images.lesions import Outline, read_lesion
 from ..notices import Code, Notice
 from .heap import Item
 from .kinds import Kind, Scan
 from .patient import difference
 
 _PARTS = r"(?i)(?<![a-z])(mass(?![\W_]*effect)|neoplasm|necrosis)(?![a-z])"
+_AROUND = r"(?i)edema|(?<![a-z])(core|(non.?)?enhancing)(?![a-z])"
 _DRAWN = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
 _MOST_ML = 500
 _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
@@ -31,69 +31,28 @@ _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
 
 @dataclass(frozen=True)
 class Drawn:
-    """A lesion's ``mask``, and its ``source`` in words.
+    """A lesion's ``outline``, and its ``source`` in words. A mask has a ``file`` name.
 
     A Segmentation tells the ``frame`` of reference and the ``series`` that it was drawn on, by
     the digests of their UIDs. If it was among the scanner's files, it is that ``scan``.
     """
 
-    mask: Volume
+    outline: Outline
     source: str
     frame: str | None = None
     series: tuple[str, ...] = ()
     scan: Scan | None = None
+    file: str = ""
+
+    @property
+    def mask(self) -> Volume:
+        """The whole lesion."""
+        return self.outline.volume
 
 
-def _digest(header: Dataset, key: str) -> str | None:
+def digest_of_uid(header: Dataset, key: str) -> str | None:
+    """What stands for a UID in our records."""
     return digest_of(str(header.get(key)).encode()) if header.get(key) else None
-
-
-@dataclass(frozen=True)
-class Canvas:
-    """An anatomical series that a lesion may be drawn on, by a ``header`` and its image's grid."""
-
-    header: Dataset
-    affine: Array
-
-    @property
-    def series(self) -> str | None:
-        """As in `Drawn`."""
-        return _digest(self.header, "SeriesInstanceUID")
-
-    @property
-    def frame(self) -> str | None:
-        """As in `Drawn`."""
-        return _digest(self.header, "FrameOfReferenceUID")
-
-    def has(self, lesion: Drawn) -> bool:
-        """Whether the lesion was drawn on it."""
-        if lesion.series:
-            return self.series in lesion.series
-        return shared_lattice(lesion.mask.mask.shape, lesion.mask.affine, self.affine) is not None
-
-    def reaches(self, lesion: Drawn) -> bool:
-        """Whether the scanner's coordinates lead from the lesion to it."""
-        return not (lesion.frame and self.frame) or lesion.frame == self.frame
-
-    def pinned(self, lesion: Drawn) -> Drawn:
-        """A mask that knows that it was drawn here, so that a later series cannot claim it."""
-        if lesion.series or not (self.has(lesion) and self.series):
-            return lesion
-        return replace(lesion, frame=self.frame, series=(self.series,))
-
-    def notices(self, lesion: Drawn) -> list[Notice]:
-        """The warning about a lesion that it `reaches`, if that was drawn elsewhere."""
-        text = (
-            f"The lesion from {lesion.source} was drawn on another image than the anatomy, and is "
-            "placed by the scanner's coordinates alone; check its outline, or draw it on series "
-            f"{self.header.get('SeriesNumber')}."
-        )
-        return [] if self.has(lesion) else [Notice(Code.SPACE_ASSUMED, text)]
-
-
-def canvas_of(scan: Scan) -> Canvas:
-    """That of a converted series."""
-    return Canvas(scan.series.header, scan.image.affine)
 
 
 def _is_lesion(name: str) -> bool:
@@ -107,14 +66,17 @@ def _labels(header: Dataset) -> dict[int, str]:
 
 
 def _lesion_segments(header: Dataset) -> list[int]:
-    """Those whose label says so; or failing any, those whose coded type does."""
+    """Those whose label says so, or failing any, whose coded type does; and their other parts."""
     coded = [
         each.SegmentNumber
         for each in header.get("SegmentSequence") or ()
         for code in each.get("SegmentedPropertyTypeCodeSequence") or ()
         if _is_lesion(str(code.get("CodeMeaning")))
     ]
-    return [number for number, label in _labels(header).items() if _is_lesion(label)] or coded
+    labels = _labels(header)
+    named = [number for number, label in labels.items() if _is_lesion(label)] or coded
+    parts = [number for number, label in labels.items() if re.search(_AROUND, label)]
+    return sorted({*named, *parts}) if named else []
 
 
 def _segmentation(
@@ -139,15 +101,24 @@ def _segmentation(
     if not volume.array.any():
         raise DataError.at(item.name, _EMPTY)
     # With a margin, a lesion of one slice is still a volume.
-    mask, affine = np.pad((volume.array >= 0.5).any(axis=3), 1), LPS @ volume.affine
+    masks: dict[str, Array] = {}
+    for number, segment in zip(numbers, np.moveaxis(volume.array >= 0.5, 3, 0), strict=True):
+        name = known.hidden(_labels(header)[number])
+        masks[name] = np.pad(segment, 1) | masks.get(name, False)
+    affine = LPS @ volume.affine
     affine[:3, 3] -= affine[:3, :3].sum(axis=1)
     referenced = header.get("ReferencedSeriesSequence") or ()
-    series = tuple(filter(None, (_digest(each, "SeriesInstanceUID") for each in referenced)))
-    return Drawn(Volume(mask, mask, affine), source, _digest(header, "FrameOfReferenceUID"), series)
+    series = tuple(filter(None, (digest_of_uid(each, "SeriesInstanceUID") for each in referenced)))
+    return Drawn(
+        Outline.of_parts(masks, affine),
+        source,
+        digest_of_uid(header, "FrameOfReferenceUID"),
+        series,
+    )
 
 
-def _mask(item: Item, source: str) -> Drawn:
-    image = read_region(item.path, "auto")
+def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
+    image, outline = read_lesion(item.path, "auto")
     if doubt := image.geometry.doubt:
         raise DataError.at(
             item.name, f"the mask cannot be placed, because {doubt}; draw it on the T1w image."
@@ -160,14 +131,17 @@ def _mask(item: Item, source: str) -> Drawn:
             f"it marks {ml:.0f} ml, and so is no mask of a lesion; give one with --lesion-mask, or "
             "the word none.",
         )
-    return Drawn(image.volume, source)
+    parts: dict[str, list[int]] = {}
+    for name, values in outline.parts.items():
+        parts.setdefault(known.hidden(name), []).extend(values)
+    return Drawn(Outline(outline.volume, parts), source, file=PurePosixPath(item.name).name)
 
 
 def given_lesion(path: Path, patient: Dataset, known: Identifiers) -> Drawn:
     """The lesion in a file that the user named. ``patient`` is a header of the exam."""
     item, header = Item(path, str(path)), read_header(path)
     if not header:
-        return _mask(item, "--lesion-mask")
+        return _mask(item, "--lesion-mask", known)
     known.learn(header)
     if header.get("SOPClassUID") != uid.SegmentationStorage:
         raise DataError.at(path, "this DICOM file is no Segmentation; give one, or a mask.")
@@ -200,7 +174,7 @@ def found_lesion(
         header, item = scan.series.header, scan.series.files[0].item
         found = _segmentation(item, header, _lesion_segments(header), scan.name, known)
         return replace(found, scan=scan)
-    return next((_mask(item, known.hidden(name)) for item, name in masks.items()), None)
+    return next((_mask(item, known.hidden(name), known) for item, name in masks.items()), None)
 
 
 def unused_drawings(

@@ -10,6 +10,8 @@ from .kinds import Kind, Scan
 COLUMNS = "series", "description", "files", "size", "outcome"
 _KINDS = {
     Kind.ANATOMY: "a T1w image",
+    Kind.FLAIR: "a FLAIR image",
+    Kind.T2W: "a T2w image",
     Kind.RUN: "a run",
     Kind.SHORT: "a few echo-planar volumes",
     Kind.SINGLE_BAND: "a single-band reference",

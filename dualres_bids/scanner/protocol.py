@@ -14,12 +14,14 @@ from ..datasets.design.contrasts import Contrast, label, same_name, weights_of
 from ..datasets.design.events import Events, is_baseline, read_events
 from ..errors import DataError, DualresError, MissingInputError, ParameterError
 from ..files import digest_of_values
+from ..images.roles import Role
 from ..text import read_text
 
 _TASK_KEYS = (
     *("series", "events", "blocks", "repeat", "start"),
     *("contrasts", "name", "language", "function"),
 )
+_ROLE_KEYS: dict[str, Role] = {"contrast": "contrast", "flair": "FLAIR", "t2w": "T2w"}
 _BLOCKS = 'such as blocks = [["rest", 20], ["tapping", 20]] with repeat = 6'
 #: No block, and no paradigm, lasts longer than so many seconds.
 _LONGEST_BLOCK, _LONGEST = 600, 7200
@@ -79,11 +81,16 @@ class Task:
 
 @dataclass(frozen=True)
 class Protocol:
-    """The file at ``path``. It may choose the ``anatomy``."""
+    """The file at ``path``. It may choose the ``anatomy``.
+
+    It may also say which series have the other ``roles``, and which are for ``navigation``.
+    """
 
     path: Path
     tasks: list[Task]
     anatomy: Choice | None
+    roles: Mapping[Role, Choice] = field(default_factory=dict)
+    navigation: Choice | None = None
 
     @property
     def digests(self) -> dict[str, str]:
@@ -93,6 +100,8 @@ class Protocol:
             events = task.events
             timing = events.onsets, events.durations, events.conditions, events.amplitudes
             choices = [choice and astuple(choice) for choice in (task.series, self.anatomy)]
+            others = *self.roles.items(), ("navigation", self.navigation)
+            choices += [(key, astuple(choice)) for key, choice in others if choice]
             contrasts = [(each.name, each.expression) for each in task.contrasts]
             purpose = task.language, task.function, sorted(task.functions.items())
             return digest_of_values(task.name, purpose, timing, choices, contrasts)
@@ -147,15 +156,15 @@ class _Section:
         )
 
 
-def _choice(section: _Section) -> Choice:
-    value = section.values.get("series")
+def _choice(section: _Section, key: str = "series") -> Choice:
+    value = section.values.get(key)
     items: list = value if isinstance(value, list) else [value]
     if items and all(type(each) is int and each >= 0 for each in items):
         return Choice(numbers=tuple(items))
-    patterns = section.texts("series") if all(isinstance(each, str) for each in items) else []
+    patterns = section.texts(key) if all(isinstance(each, str) for each in items) else []
     if not patterns or any(re.fullmatch(r"[\d, ]+", pattern) for pattern in patterns):
         raise section.error(
-            f"series is {'missing' if value is None else repr(value)}; write a pattern such as "
+            f"{key} is {'missing' if value is None else repr(value)}; write a pattern such as "
             '"*motor*", or numbers without quotes such as [5, 6].'
         )
     return Choice(patterns=tuple(patterns))
@@ -306,5 +315,8 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
         raise whole.error("it has no task; start each with a line such as [tasks.hands].")
     if len({task.label.lower() for task in tasks}) < len(tasks):
         raise whole.error("two tasks' names differ only in case or signs; name them apart.")
-    anatomy.require_only(("series",))
-    return Protocol(path, tasks, _choice(anatomy) if "anatomy" in whole.values else None)
+    anatomy.require_only(("series", *_ROLE_KEYS, "navigation"))
+    keys = anatomy.values.keys() or (["series"] if "anatomy" in whole.values else [])
+    choices = {key: _choice(anatomy, key) for key in keys}
+    roles = {role: choices[key] for key, role in _ROLE_KEYS.items() if key in choices}
+    return Protocol(path, tasks, choices.get("series"), roles, choices.get("navigation"))

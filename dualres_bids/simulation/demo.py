@@ -1,22 +1,31 @@
 """Simulated data to try the product on: a raw dataset, or one patient's files from the scanner."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import OutputError
 from ..files import write_bytes, write_text, writing
-from ..text import read_json, to_json
+from ..text import read_json, to_json, to_tsv
 from ..version import full_version
-from .head import HAND, Head, draw_activity
+from .patient import PARTS, Patient
 from .scanner import REPETITION, Protocol, save_image, wandering
 
 NAME = "dualres-bids demo (simulated)"
 _PROTOCOLS = {
-    "fine": Protocol((2.6, 2.6, 2.8), 42.0, 72),
-    "coarse": Protocol((3.8, 3.8, 4.0), 60.0, 72),
+    "fine": Protocol((2.6, 2.6, 2.8), 42.0, 72, unsteady=0),
+    "coarse": Protocol((3.8, 3.8, 4.0), 60.0, 72, unsteady=0),
 }
+#: Each anatomical image's name and voxels, and how far the head has moved since the first.
+_ANATOMY = {
+    "T1w": ("T1w", (1.3, 1.3, 1.3), 0.0),
+    "contrast": ("ce-gad_T1w", (1.3, 1.3, 1.3), 3.0),
+    "FLAIR": ("FLAIR", (1.3, 1.3, 3.0), 3.0),
+}
+#: Each task's condition.
+_CONDITIONS = {"reading": "sentences", "hand": "fingers"}
+#: By the patients' labels, the app's --function.
+FUNCTIONS = {"01": ["sentences=language", "fingers=right-hand"], "02": ["sentences=language"]}
 #: What the demo of earlier releases wrote. Those maps would be preferred to the raw runs.
 _OUTDATED = (
     "anat/sub-0[12]_desc-preproc_T1w.*",
@@ -26,18 +35,29 @@ _OUTDATED = (
 
 
 def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
-    head, name = Head.draw(rng, left), folder.name
-    save_image(folder / f"anat/{name}_T1w.nii.gz", head.t1w.data, head.t1w.affine)
-    lesion = head.lesion.astype(np.uint8)
-    save_image(folder / f"anat/{name}_label-lesion_roi.nii.gz", lesion, head.t1w.affine)
-    for acq, protocol in _PROTOCOLS.items():
-        positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
-        stem = folder / f"func/{name}_task-reading_acq-{acq}"
-        protocol.write(stem, head, positions, rng, "sentences")
+    """The patient with a tumour on the left does both tasks, and has three anatomical images."""
+    patient, name = Patient.draw(rng, left), folder.name
+    for kind in _ANATOMY if left else ["T1w"]:
+        ending, edges, moved = _ANATOMY[kind]
+        image, lesion = patient.scan(kind, edges, rng, moved)
+        save_image(folder / f"anat/{name}_{ending}.nii.gz", image.data, image.affine)
+    # The lesion is drawn on the last of them.
+    save_image(folder / f"anat/{name}_label-lesion_roi.nii.gz", lesion, image.affine)
+    write_bytes(folder / f"anat/{name}_label-lesion_roi.tsv", _table_of_parts())
+    for task in _CONDITIONS if left else ["reading"]:
+        head = patient.doing(task, rng)
+        for acq, protocol in _PROTOCOLS.items():
+            positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
+            stem = folder / f"func/{name}_task-{task}_acq-{acq}"
+            protocol.write(stem, head, positions, rng, _CONDITIONS[task])
+
+
+def _table_of_parts() -> bytes:
+    return to_tsv(["index", "name"], ({"index": k, "name": name} for k, name in PARTS.items()))
 
 
 def write_dataset(root: Path, seed: int = 0) -> Path:
-    """Write two patients who read sentences in two runs: one with the left side, one the right."""
+    """Write two patients, whose tumour and language are on the left and on the right."""
     described = root / "dataset_description.json"
     if any(root.glob("*")) and not (
         described.exists() and read_json(described).get("Name") == NAME
@@ -49,8 +69,8 @@ def write_dataset(root: Path, seed: int = 0) -> Path:
     makers = [{"Name": "dualres demo", "Version": full_version()}]
     content = {"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "raw"}
     write_bytes(described, to_json({**content, "GeneratedBy": makers}))
-    write_text(root / ".bidsignore", "*_roi.nii.gz\n")
-    write_text(root / "README", "Simulated anatomy and BOLD runs. No real person is shown.\n")
+    write_text(root / ".bidsignore", "*_roi.nii.gz\n*_roi.tsv\n")
+    write_text(root / "README", "Simulated from the ICBM 152 template. No real person is shown.\n")
     for number in (1, 2):
         _write_subject(
             root / f"sub-{number:02d}", number == 1, np.random.default_rng([seed, number])
@@ -59,19 +79,22 @@ def write_dataset(root: Path, seed: int = 0) -> Path:
 
 
 def write_scanner_files(folder: Path, seed: int = 0) -> Path:
-    """Write a patient's T1w image and two tasks as DICOM, and a lesion mask as someone drew it."""
+    """Write a patient's anatomy and two tasks as DICOM, and a lesion as drawn on the FLAIR."""
     from .dicom import visit, write_series  # pydicom is slow to import.
 
     if any(folder.glob("*")):
         raise OutputError.at(folder, "it holds other files; choose a new folder for the demo.")
     rng, shared = np.random.default_rng([seed, 1]), visit("Simulated^Patient", "DEMO")
-    head = Head.draw(rng)
-    tasks = {"reading": head, "hand": replace(head, activity=draw_activity(rng, np.ones(3), HAND))}
-    series = {"t1w": (head.t1w.data, head.t1w.affine)}
-    for task, doing in tasks.items():
+    patient = Patient.draw(rng)
+    scans = {kind: patient.scan(kind, own[1], rng, own[2]) for kind, own in _ANATOMY.items()}
+    images = {kind: (image.data, image.affine) for kind, (image, _) in scans.items()}
+    series = {"t1w": images["T1w"]}
+    for task in _CONDITIONS:
+        head = patient.doing(task, rng)
         for acq, protocol in _PROTOCOLS.items():
             positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
-            series[f"{task}_{acq}"] = protocol.record(doing, positions, rng)
+            series[f"{task}_{acq}"] = protocol.record(head, positions, rng)
+    series |= {"flair": images["FLAIR"], "t1w_gad": images["contrast"]}
     for number, (name, (data, affine)) in enumerate(series.items(), start=1):
         # Scanners store axial slices with the nose at the top, and the patient's left on the right.
         turn = np.diag([-1.0, -1, 1, 1])
@@ -79,5 +102,7 @@ def write_scanner_files(folder: Path, seed: int = 0) -> Path:
         timing = {"RepetitionTime": 1000 * REPETITION} if data.ndim > 3 else {}
         own = {"SeriesNumber": number, "ProtocolName": name, **timing}
         write_series(folder / name, shared, data[::-1, ::-1], affine @ turn, **own)
-    save_image(folder / "lesion.nii.gz", head.lesion.astype(np.uint8), head.t1w.affine)
+    flair, lesion = scans["FLAIR"]
+    save_image(folder / "lesion.nii.gz", lesion, flair.affine)
+    write_bytes(folder / "lesion.tsv", _table_of_parts())
     return folder

@@ -1,6 +1,7 @@
 """Raw BOLD runs of a simulated head, and the files that a scanner's converter would write."""
 
 import gzip
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,13 +12,39 @@ from scipy import ndimage, special
 from ..files import write_bytes
 from ..geometry.grids import Array, Volume, voxel_edges
 from ..geometry.rigid import rigid_matrix
+from ..model.covariance.kernels import Kernel
 from ..text import to_json, to_tsv
-from .fields import centred_grid
-from .head import EXTENT, Head
+from .fields import centred_grid, radius, random_volume
 
 REPETITION, _BLOCK_SECONDS = 2.0, 16.0
 #: The share by which the signal rises for each unit of the head's activity.
 _RISE = 0.007
+#: The millimetres that a run covers.
+EXTENT = (156.0, 190.0, 140.0)
+#: The centre, width and height of each response.
+Responses = list[tuple[tuple[float, float, float], tuple[float, float, float], float]]
+
+
+@dataclass(frozen=True)
+class Head:
+    """The ``t1w`` image, the ``lesion`` on its grid, the ``bold`` signal, and the ``activity``."""
+
+    t1w: Volume
+    lesion: Array
+    bold: Volume
+    activity: Volume
+
+
+def draw_activity(
+    rng: np.random.Generator, to_space: Callable[[Array], Array], responses: Responses
+) -> Volume:
+    """The ``responses`` in a faint random field. ``to_space`` takes points (..., 3) to theirs."""
+    affine, points = centred_grid(EXTENT, (3.0, 3.0, 3.0))
+    everywhere, places = np.ones(points.shape[:3], bool), to_space(points)
+    field = random_volume(rng, everywhere, affine, Kernel.from_fwhm(0.1, 9.0, 1.0))
+    for centre, width, height in responses:
+        field += height * np.exp(-(radius(places, centre, width) ** 2) / 2)
+    return Volume(field, everywhere, affine)
 
 
 def save_image(path: Path, data: Array, affine: Array) -> None:
@@ -38,12 +65,13 @@ def wandering(rng: np.random.Generator, volumes: int, size: float = 0.5) -> Arra
 
 @dataclass(frozen=True)
 class Protocol:
-    """A run in blocks of 16 s, with interleaved slices, whose first two volumes are unsteady."""
+    """A run in blocks of 16 s, with interleaved slices, whose first volumes are ``unsteady``."""
 
     edges: tuple[float, float, float]
     snr: float
     volumes: int
     extent: tuple[float, float, float] = EXTENT
+    unsteady: int = 2
 
     @property
     def onsets(self) -> Array:
@@ -88,7 +116,7 @@ class Protocol:
         rise = _RISE * seen(head.activity, positions.mean(axis=0))
         series = np.empty((*shape, self.volumes), np.int16, "F")
         for k, position in enumerate(positions):
-            level = (1 + 0.25 ** (k + 1) * 1.6 * (k < 2)) * shading
+            level = (1 + 0.25 ** (k + 1) * 1.6 * (k < self.unsteady)) * shading
             signal = level * (1 + rise * self._response(k * REPETITION + slice_times))
             noise = rng.standard_normal(shape, np.float32) * (750 / self.snr)
             series[..., k] = np.abs(signal * seen(tissue, position) + noise)

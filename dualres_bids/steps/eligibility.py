@@ -1,6 +1,7 @@
 """Whether a fit may be laid on a DICOM series, and how its voxels get there."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..geometry.sameness import SAME_DETAIL, corners, shared_lattice
 from ..images.dicom.series import Series
 from ..notices import VOIDING, Code, Notice
 from ..records.context import AnatomyGrid
+from ..records.other_anatomy import AnatomicalImage
 from ..records.results import Result
 from ..reports.dicom import Placed
 
@@ -26,7 +28,7 @@ EXPORT_CODES = (
 #: Defacing may take this share of the brain from the series.
 _MOST_LOST = 0.05
 _OTHER_IMAGE = "this series is not the image that the fit was registered to"
-_RIGHT_SERIES = "give the series that the fit's T1w image was converted from"
+_RIGHT_SERIES = "give the series that one of the fit's anatomical images was converted from"
 
 
 def _trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
@@ -64,19 +66,25 @@ def _trusted_anatomy(result: Result, check_placement: bool) -> AnatomyGrid:
     raise DataError.at(result.fit_file, f"this map is not exported, because {cause}.")
 
 
-def _lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
-    """From the voxels of the fit's anatomy to those of the series, if the two are one image.
+def _lattice_to(series: Series, image: AnatomicalImage, result: Result) -> Array:
+    """From the voxels of one of the fit's images to those of the series, if the two are one.
 
-    The anatomy may be cropped, defaced, stripped of its skull or corrected for shading.
+    The image may be cropped, defaced, stripped of its skull or corrected for shading.
     """
-    lattice = shared_lattice(anatomy.shape, anatomy.affine, series.affine)
+    lattice = shared_lattice(image.shape, image.affine, series.affine)
     if lattice is None:
         raise DataError.at(
             series.folder,
             f"{_OTHER_IMAGE}, since their voxels lie in different places; {_RIGHT_SERIES}. That "
             "image must not have been resampled.",
         )
-    ends = apply_affine(lattice, corners(anatomy.shape))
+    if image.motion is None or not (picture := image.picture):
+        raise DataError.at(
+            series.folder,
+            f"this series is {image.file}, which does not register to the fit's anatomy; check "
+            "that it is this patient's, or export on another series.",
+        )
+    ends = apply_affine(lattice, corners(image.shape))
     beyond = np.maximum(-ends.min(axis=0), 0) + np.maximum(
         ends.max(axis=0) + 1 - series.pixels.shape, 0
     )
@@ -90,8 +98,8 @@ def _lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
             f"it lacks slices, {beyond[0]:.0f} at the ends of the fit's T1w image; copy the whole "
             "series again.",
         )
-    field = result.field
-    likeness = likeness_in(result.backdrop, field.mask, field.affine, series.pixels, series.affine)
+    field, placed = result.field, image.motion @ series.affine
+    likeness = likeness_in(picture, field.mask, field.affine, series.pixels, placed)
     if likeness < SAME_DETAIL:
         raise DataError.at(
             series.folder,
@@ -99,8 +107,8 @@ def _lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
             f"{math.floor(100 * likeness) / 100}, where a copy has at least {SAME_DETAIL}), so it "
             f"may be another scan or another person; {_RIGHT_SERIES}.",
         )
-    seen = field.points[lookup(result.backdrop.data, result.backdrop.affine, field.points) > 0]
-    if (lost := np.mean(lookup(series.pixels, series.affine, seen) == 0)) > _MOST_LOST:
+    seen = field.points[lookup(picture.data, picture.affine, field.points) > 0]
+    if (lost := np.mean(lookup(series.pixels, placed, seen) == 0)) > _MOST_LOST:
         raise DataError.at(
             series.folder,
             f"it is blank in {lost:.0%} of the brain that the fit's T1w image shows; copy the "
@@ -109,9 +117,10 @@ def _lattice_to(series: Series, anatomy: AnatomyGrid, result: Result) -> Array:
     return lattice
 
 
-def _caveats(series: Series, anatomy: AnatomyGrid, result: Result) -> list[Notice]:
+def _caveats(series: Series, placed: Placed) -> list[Notice]:
     """What whoever navigates by this result must know, beyond its own warnings."""
-    inside = lookup(np.ones(anatomy.shape, bool), anatomy.affine, result.field.points)
+    result = placed.result
+    inside = lookup(np.ones(placed.image_shape, bool), placed.image_affine, result.field.points)
     found = [
         (
             result.placement.tie == "outline",
@@ -122,7 +131,7 @@ def _caveats(series: Series, anatomy: AnatomyGrid, result: Result) -> list[Notic
         (
             not inside[result.marked].all(),
             Code.EXPORT_INCOMPLETE,
-            "Some marked tissue lies beyond the T1w image, and is missing from the export.",
+            "Some marked tissue lies beyond the series, and is missing from the export.",
         ),
         (
             not inside[result.shown == ACTIVATED].any(),
@@ -147,7 +156,18 @@ def _caveats(series: Series, anatomy: AnatomyGrid, result: Result) -> list[Notic
 def place_on(series: Series, result: Result, check_placement: bool) -> Placed:
     """The result on the series, with the export's own warnings; or a refusal."""
     anatomy = _trusted_anatomy(result, check_placement)
-    lattice = _lattice_to(series, anatomy, result)
-    return Placed(
-        result.warned(_caveats(series, anatomy, result)), anatomy, lattice, series.pixels.shape
-    )
+    images = [AnatomicalImage("", anatomy.shape, anatomy.affine, np.eye(4), 1.0, result.backdrop)]
+    images += result.context.other_anatomy.images if result.context.other_anatomy else []
+    on_grid = [i for i in images if shared_lattice(i.shape, i.affine, series.affine) is not None]
+    refusals = []
+    for image in on_grid or images[:1]:  # Two series may share a grid, but not their content.
+        try:
+            lattice = _lattice_to(series, image, result)
+        except DataError as error:
+            refusals.append(error)
+            continue
+        placed = Placed(
+            result, image.shape, image.motion @ image.affine, lattice, series.pixels.shape
+        )
+        return replace(placed, result=result.warned(_caveats(series, placed)))
+    raise refusals[-1]

@@ -1,13 +1,13 @@
-"""Export results as DICOM, in the study of the T1w series that they were registered to."""
+"""Export results as DICOM, in the study of the anatomical series that they are registered to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from pydicom.uid import UID
 
 from ..datasets.layout.index import attributed
-from ..errors import DualresError
+from ..errors import DataError, DualresError
 from ..files import digest_of, scratch, writing
 from ..images.dicom import destination
 from ..images.dicom.privacy import Identifiers
@@ -15,18 +15,18 @@ from ..images.dicom.series import Series
 from ..images.dicom.study import encoded
 from ..records.results import Result, told_apart
 from ..reports.briefing import Remarks, in_own_colours
-from ..reports.dicom import Placed, derived_series, short_title
+from ..reports.dicom import Target, derived_series, short_title
 from .eligibility import EXPORT_CODES, place_on
 
 
 @dataclass
 class Export:
-    """The results that are ``placed`` on a series; and those ``refused``, as the report has them.
+    """The ``targets`` with their results; and what was ``refused``, as the report has it.
 
     Once it is written, it has ``files``, and a line about each folder as its ``listing``.
     """
 
-    placed: list[Placed] = field(default_factory=list)
+    targets: list[Target] = field(default_factory=list)
     refused: list[DualresError] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -36,14 +36,14 @@ class Export:
     written: bool = False
 
 
-def plan_export(
+def _on_one(
     series: Series, results: list[Result], known: Identifiers, check_placement: bool, partly: bool
 ) -> Export:
-    """A result that cannot be exported is an error; or with ``partly``, only if all are."""
-    export = Export()
-    for result in told_apart(in_own_colours(results), short_title):
+    """A result that cannot be exported is an error; or with ``partly``, it is left out."""
+    export, placed = Export(), []
+    for result in results:
         try:
-            export.placed.append(place_on(series, result, check_placement))
+            placed.append(place_on(series, result, check_placement))
         except DualresError as error:
             if not partly:
                 raise
@@ -51,9 +51,10 @@ def plan_export(
             name = result.fit_file.name if result.fit_file else ""
             export.refused.append(attributed(refusal, name))
             export.left_out.append(f"{result.title} is left out: {error.cause}")
+    export.targets = [Target(series, placed)] if placed else []
     export.warnings = [
         f"{known.hidden(each.result.title)}: {notice.message}"
-        for each in export.placed
+        for each in placed
         for notice in each.result.summary.notices
         if notice.code in EXPORT_CODES
     ]
@@ -63,9 +64,49 @@ def plan_export(
     return export
 
 
+def _why_apart(series: Series, own: Export, main: Export) -> DualresError | None:
+    """Why a further series cannot have what the ``main`` one has."""
+    if series.header.StudyInstanceUID != main.targets[0].series.header.StudyInstanceUID:
+        return DataError("It is of another study than the first; export on it by itself.")
+    elsewhere = set(map(str, main.refused))
+    return next((error for error in own.refused if str(error) not in elsewhere), None)
+
+
+def plan_export(
+    sources: Iterable[Series],
+    fallback: Callable[[], Series] | None,
+    results: list[Result],
+    known: Identifiers,
+    check_placement: bool,
+    partly: bool,
+) -> Export:
+    """The export on each of the ``sources`` that takes the results; or else on the ``fallback``.
+
+    What cannot be exported is an error; or with ``partly``, only if nothing can.
+    """
+    results = told_apart(in_own_colours(results), short_title)
+    plans = [(each, _on_one(each, results, known, check_placement, partly)) for each in sources]
+    if fallback and not any(own.targets for _, own in plans):
+        series = fallback()
+        plans.append((series, _on_one(series, results, known, check_placement, partly)))
+    if not (main := next((own for _, own in plans if own.targets), None)):
+        raise plans[0][1].refused[0]
+    for series, own in (each for each in plans if each[1] is not main):
+        if not (error := _why_apart(series, own, main)):
+            main.targets += own.targets
+            main.warnings = list(dict.fromkeys(main.warnings + own.warnings))
+            continue
+        text = f"Nothing is exported on series {series.header.get('SeriesNumber')}"
+        refusal = type(error)(f"{text}. {error}")
+        if not partly:
+            raise refusal
+        main.refused.append(refusal)
+        main.left_out.append(f"{text}, which the maps could not be placed on.")
+    return main
+
+
 def write_export(
-    series: Series,
-    placed: Sequence[Placed],
+    targets: Sequence[Target],
     remarks: Remarks,
     revision: str,
     record_of: Callable[[str], bytes],
@@ -75,10 +116,11 @@ def write_export(
 
     ``record_of`` gets the digest of the objects, and gives the record that the report is to hold.
     """
+    series = targets[0].series
     earlier, listing = destination.earlier_export(out_dir, series), []
     files, counts, digests = dict[Path, Path](), dict[UID, int](), dict[str, str]()
     with scratch() as work, writing(work):
-        for folder, label, datasets in derived_series(series, placed, remarks, revision):
+        for folder, label, datasets in derived_series(targets, remarks, revision):
             for number, dataset in enumerate(datasets, start=1):
                 if folder == "report":
                     study = dataset.StudyInstanceUID

@@ -5,9 +5,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from ..clinical import labels
 from ..clinical.clusters import Cluster, Whereabouts, cluster_table
+from ..clinical.covered import covered_notices
 from ..clinical.edit_words import edit_notices
 from ..clinical.expected import absent_notices
 from ..clinical.field import Field
@@ -19,15 +21,15 @@ from ..clinical.sides import FEWEST_VOXELS, THRESHOLDS, RegionRow, region_rows, 
 from ..clinical.unmarked import unmarked_notices
 from ..errors import DataError
 from ..files import PathLike, write_bytes
-from ..geometry.grids import Array, lookup, unmask
+from ..geometry.grids import Array, lookup, unmask, voxel_volume
 from ..geometry.resampling import nearest_on
 from ..images.masks import read_mask_on
 from ..model.checks.holdout import HeldOutError
-from ..notices import Code
+from ..notices import Code, Notice
 from ..options.stages import FindingsOptions
 from ..preprocess.quality import SIGNAL_LOSS, Check, RunQuality
 from ..records.context import WHOLE_BRAIN, AnatomyGrid, Context, Lesion, Withheld
-from ..records.findings import Decision, Findings, Laterality, LesionFindings, Summary
+from ..records.findings import Decision, Findings, Laterality, LesionFindings, PartFindings, Summary
 from ..records.fit import Fit
 from ..records.quality import RunTraces
 from ..records.store import load, load_context, save
@@ -71,6 +73,15 @@ def _near_lesion(
     if span and lesion.mostly_unmeasured:  # Activation may lie anywhere in what was not scanned.
         span = replace(span, least=0.0)
     rejected = lesion.distance[field.rejected] if field.rejected is not None else []
+    activated = marked & (field.mean >= 0)
+    parts = [
+        PartFindings(
+            name=part.name,
+            volume_mm3=float(part.mask.sum() * voxel_volume(lesion.affine)),
+            distance=float(part.distance[activated].min()) if activated.any() else None,
+        )
+        for part in lesion.parts
+    ]
     return discovery_curve(field.activation, near), LesionFindings(
         file=lesion.file,
         margin_measured=lesion.margin_measured,
@@ -79,7 +90,24 @@ def _near_lesion(
         range=span,
         gyri=gyri_around(context.gyri, lesion.mask, lesion.affine) if context.gyri else None,
         rejected=float(np.min(rejected)) if len(rejected) else None,
+        parts=parts or None,
+        carried_from=lesion.carried_from,
     )
+
+
+def _covered(fit: Fit, context: Context) -> list[Notice]:
+    if not (context.expected and (lesion := context.lesion)):
+        return []
+    fine = fit.data.fine
+
+    def lacks_signal(points: Array) -> Array:
+        if context.runs:
+            return context.lacks_signal(points)
+        # A z map shows only its mask. Its outside is where nothing was scanned, or no brain is.
+        holes = ndimage.binary_fill_holes(fine.mask) & ~fine.mask
+        return lookup(holes, fine.affine, points)
+
+    return covered_notices(context.expected, lesion.mask, lesion.affine, lacks_signal)
 
 
 def _with_signal_loss(run: RunTraces, lesion: Lesion | None) -> RunQuality:
@@ -180,7 +208,7 @@ def derive_findings(
     notices = [notice for notice in fit.summary.notices if notice.code is not Code.EXPECTED_ABSENT]
     if expected:  # The fit knew neither the lesion, nor whether the anatomy can be trusted.
         notices += absent_notices(fit.under("areas"), expected, distance)
-    notices += context.notices + edit_notices(marking.changes)
+    notices += _covered(fit, context) + context.notices + edit_notices(marking.changes)
     quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
     losses = (n for each in quality if not each.left_out for n in each.notices)
     notices += [notice for notice in losses if notice.code is Code.SIGNAL_LOSS]

@@ -37,6 +37,7 @@ from ..resources import workers_for
 from . import Results
 from .expected import with_expected
 from .naming import with_cortex
+from .other_anatomy import read_other_anatomy
 from .regions import with_lesion, with_parcellation, with_region
 from .site import Site, Surroundings, description_of, is_shown, renoticed
 from .template import with_template
@@ -223,6 +224,7 @@ def locate_anatomy(
     given: Surroundings,
     context_file: PathLike | None = None,
     labelled_file: PathLike | None = None,
+    other_anatomy_file: PathLike | None = None,
 ) -> Results:
     """Write the `Context` of prepared images or of a stored fit, or amend an earlier one."""
     data = load(data_file, Prepared)
@@ -233,7 +235,8 @@ def locate_anatomy(
         path = given.references[(data.numbers or [0])[0]] if given.references else given.reference
         reference = read_beside(path, xform).volume if path else None
         reference = reference and reference.moved(data.placement.matrix)
-        site = Site(data, points, anatomy, reference, bool(context_file), labelled_file)
+        others = read_other_anatomy(other_anatomy_file, anatomy)
+        site = Site(data, points, anatomy, reference, bool(context_file), labelled_file, others)
         if context_file:
             context = load_context(context_file, data)
             site = replace(site, reference=reference or _stored_reference(context))
@@ -249,6 +252,9 @@ def locate_anatomy(
         elif anatomy and labelled_file and is_shown(context, anatomy):
             context = renoticed(context, [Code.NAMES_WITHHELD])
             context = with_cortex(context, site, anatomy, labelled_file)
+        if anatomy and others and is_shown(context, anatomy):
+            context = replace(context, other_anatomy=others)
+            context = renoticed(context, [Code.OTHER_ANATOMY_UNUSED], *others.notices)
         if site.reference and not context.underlay and covers(site.reference, points):
             underlay = underlay_of(_REFERENCE, site.reference, points)
             context = replace(context, underlay=underlay)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..clinical import freesurfer
 from ..clinical.cortex import Brain, midline_of
+from ..clinical.gyri import UNMATCHED
 from ..clinical.laterality import Midline
 from ..clinical.parcellation import Legend, parcellation_at
 from ..clinical.sides import is_lopsided
@@ -24,6 +25,9 @@ def _cortex(brain: Brain, site: Site) -> Cortex:
     legend = Legend(freesurfer.NAMES, freesurfer.PLAIN, atlas=True, thin=False)
     parts = parcellation_at(cerebra.NAME, labels, legend, site.points, site.data.fine)
     template, doubts = brain.warp.to_template(site.points), brain.doubts_at(site.points)
+    if gyri := parts.gyri:  # The regions of laterality stay whole, so that no side loses voxels.
+        named = freesurfer.without_names(gyri.labels, doubts & UNMATCHED > 0)
+        parts = replace(parts, gyri=replace(gyri, labels=named, names=freesurfer.OUR_PLAIN))
     sides = Midline(np.array([1.0, 0, 0]), 0.0).sides(template)
     plane = midline_of(brain.warp)
     midline = MidlineInfo(plane.normal.tolist(), plane.offset, "that of the anatomical image")

@@ -13,13 +13,14 @@ from ..clinical.parcellation import MOST_REGIONS, Parcellation, parcellation_at
 from ..datasets.surroundings.parcellations import read_legend
 from ..errors import DataError, DualresError
 from ..files import PathLike
-from ..geometry.grids import Volume, lookup, same_grid
+from ..geometry.grids import Array, Volume, lookup, same_grid
+from ..images.lesions import read_lesion
 from ..images.masks import on_grid, read_labels, read_region
 from ..images.nifti import Image
 from ..images.spaces import mask_doubt, space_in
-from ..images.transforms import read_transform
 from ..notices import Code, Notice, about
-from ..records.context import Context, Lesion, Region
+from ..records.context import Context, Lesion, LesionPart, Region
+from .carrying import carriage_of
 from .site import Site, Surroundings, is_shown, renoticed
 
 _MAX_LESION_GAP_MM = 40
@@ -27,7 +28,7 @@ T = TypeVar("T")
 
 
 def _placed(
-    context: Context, site: Site, role: str, image: Image, transform: PathLike | None = None
+    context: Context, site: Site, role: str, image: Image, motion: Array | None = None
 ) -> tuple[Volume | None, list[Notice]]:
     """A mask on the fine input's grid or anywhere in the common space, unless it lies elsewhere."""
     data, path = site.data, image.path
@@ -43,9 +44,8 @@ def _placed(
     if space_in(name) or not (fitted is not None or on_anatomy):
         named = bool(context.space and context.space_named)
         doubt, ruled_out = mask_doubt(image.path, image.geometry, site.space(context), named)
-    if transform:
+    if motion is not None:
         doubt, ruled_out = "", False
-        (motion,) = read_transform(transform, image.geometry, None).values()
         mask = mask.moved(motion)
     elif fitted is not None:
         mask = Volume(frame.inward(fitted), frame.inward(fitted) > 0, data.fine.affine)
@@ -55,7 +55,7 @@ def _placed(
             f"the mask cannot be placed, because {fault}; resample it onto the high-resolution "
             "image's grid.",
         )
-    if context.placement.anatomy_doubt and (transform or fitted is None):
+    if context.placement.anatomy_doubt and (motion is not None or fitted is None):
         doubt, ruled_out = context.placement.anatomy_doubt, True
     if ruled_out:
         return None, [Notice(Code.MASK_UNUSED, f"The {role} {name} is not used, because {doubt}.")]
@@ -66,11 +66,12 @@ def _placed(
 def _lesion(
     context: Context, site: Site, path: PathLike, transform: PathLike | None
 ) -> tuple[Lesion | None, list[Notice]]:
-    mask, notices = _placed(
-        context, site, "lesion", read_region(path, site.data.header.xform), transform
-    )
+    image, outline = read_lesion(path, site.data.header.xform)
+    carriage = carriage_of(image, outline, transform, context.other_anatomy or site.other_anatomy)
+    mask, notices = _placed(context, site, "lesion", image, carriage.motion)
     if not mask:
         return None, notices
+    notices += carriage.notices
     distance = lesion_distance(site.points, mask.mask, mask.affine)
     if distance.min() > _MAX_LESION_GAP_MM:
         raise DataError.at(
@@ -85,7 +86,15 @@ def _lesion(
         f"{share} of the lesion's surroundings have high-resolution data, so a lack of "
         "discoveries near it does not mean a lack of activation."
     )
-    lesion = Lesion(Path(path).name, measured, cropped.mask, cropped.affine, distance)
+    masks = {name: np.isin(cropped.data, values) for name, values in outline.parts.items()}
+    parts = [
+        LesionPart(name, part, lesion_distance(site.points, part, cropped.affine))
+        for name, part in masks.items()
+        if part.any()
+    ]
+    lesion = Lesion(
+        Path(path).name, measured, cropped.mask, cropped.affine, distance, parts, carriage.image
+    )
     if lesion.mostly_unmeasured:
         notices.append(Notice(Code.LESION_UNMEASURED, text))
     return lesion, notices

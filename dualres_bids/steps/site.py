@@ -12,6 +12,7 @@ from ..notices import Code, Notice
 from ..options.stages import PlaceOptions
 from ..records.context import Context
 from ..records.inputs import Prepared
+from ..records.other_anatomy import OtherAnatomy
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Site:
     """The fit's images, the positions (n, 3) of its voxels, and the images that go with them.
 
     A ``stored`` fit has a context already, which a wrong image must not spoil. ``labelled`` is the
-    record of what the atlas shows of the anatomy.
+    record of what the atlas shows of the anatomy, and ``other_anatomy`` was registered to that.
     """
 
     data: Prepared
@@ -65,6 +66,7 @@ class Site:
     reference: Volume | None
     stored: bool
     labelled: PathLike | None = None
+    other_anatomy: OtherAnatomy | None = None
 
     def space(self, context: Context) -> str | None:
         """The space of the ``points``, as far as it is known."""

@@ -109,6 +109,15 @@ def size_registration(node: Node, job: Job, allowance: Allowance) -> None:
     _assign(node, 2e8 + 30 * sum(map(math.prod, grids)), 1, allowance)
 
 
+def size_other_anatomy(node: Node, images: Sequence[Path], allowance: Allowance) -> None:
+    """Size the registration of anatomical images. A broken one is the node's to name."""
+    voxels = 0
+    for path in images:
+        with suppress(DualresError):
+            voxels = max(voxels, math.prod(open_image(path, True).grid))
+    _assign(node, 3e8 + 30 * voxels, 1, allowance)
+
+
 def size_labels(node: Node, anatomy: Path, allowance: Allowance) -> None:
     """Size the labelling of an anatomical image."""
     _assign(node, 4e8 + 16 * math.prod(open_image(anatomy, True).grid), 1, allowance)

@@ -15,7 +15,7 @@ from ..exam.decisions import FitDecisions
 from ..images.spaces import is_native, is_template
 from ..images.statistics import IS_Z
 from ..interfaces import FitFirstLevel
-from ..interfaces.app import Gather, LabelFound
+from ..interfaces.app import Gather, LabelFound, RegisterFoundAnatomy
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, PlaceOptions
 from ..records.codec import Tree, encode
@@ -24,7 +24,7 @@ from ..stages import stages_for
 from ..steps.site import Surroundings
 from .graph import Output, add_stages, merged, node_name, same
 from .raw import Preprocessing
-from .sizing import Allowance, size_first_level, size_job, size_labels
+from .sizing import Allowance, size_first_level, size_job, size_labels, size_other_anatomy
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def provenance_of(job: Job, recipe: Recipe) -> Provenance:
     used = [p for r in runs for p in (r.path, r.mask, r.transform, r.events, r.confounds) if p]
     fields = (run.fieldmap for run in runs if run.fieldmap)
     used += [path for each in fields for path in (*each.files, each.magnitude) if path]
-    used += [path for path in (job.anatomy.image, job.lesion.mask) if path]
+    used += [path for path in (job.anatomy.image, *job.other_anatomy, job.lesion.mask) if path]
     used += [job.parcellation] if job.parcellation and not recipe.options.parcellation else []
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
     space, own = runs[0].space, bids_uri(runs[0].path, recipe.links)
@@ -127,15 +127,35 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
     return workflow
 
 
-def _connect_names(workflow: Workflow, own: Workflow, job: Job, recipe: Recipe) -> None:
-    """Give a job the labels of its anatomy. Jobs with the same images share that node."""
+def _shared_name(stage: str, *inputs: object) -> str:
+    """The name of a node that all jobs with the same ``inputs`` share."""
+    return node_name(f"{stage}_{zlib.crc32(repr(inputs).encode()):08x}")
+
+
+def _other_anatomy_node(workflow: Workflow, job: Job, recipe: Recipe) -> Node | None:
+    if not (job.anatomy.image and (others := job.other_anatomy)):
+        return None
+    files = {"anat": str(job.anatomy.image), "other_anat": list(map(str, others))}
+    if not (node := workflow.get_node(name := _shared_name("other_anatomy", files))):
+        interface = RegisterFoundAnatomy(**files, other_anat_found=True, xform=recipe.options.xform)
+        node = Node(interface, name)
+        size_other_anatomy(node, [job.anatomy.image, *others], recipe.allowance)
+    return node
+
+
+def _connect_names(
+    workflow: Workflow, own: Workflow, job: Job, recipe: Recipe, others: Node | None
+) -> None:
+    """Give a job the labels of its anatomy."""
     place = _surroundings(job, recipe)
     given = {key: getattr(place, key) for key in ("anat", "lesion_mask", "lesion_transform")}
     files = {key: str(path) for key, path in given.items() if path}
-    name = node_name(f"label_{zlib.crc32(repr(files).encode()):08x}")
+    name = _shared_name("label", files, others and others.name)
     if not (node := workflow.get_node(name)):
         interface = LabelFound(**files, lesion_found=place.lesion_found, xform=recipe.options.xform)
         size_labels(node := Node(interface, name), Path(files["anat"]), recipe.allowance)
+        if others:
+            workflow.connect(others, "other_anatomy_file", node, "other_anatomy_file")
     workflow.connect(node, "labelled_file", own, "locate.labelled_file")
     if job.function:
         workflow.connect(node, "labelled_file", own, "prepare.labelled_file")
@@ -206,8 +226,10 @@ def init_subject_wf(name: str, jobs: Sequence[Job], recipe: Recipe) -> Workflow:
     for job in jobs:
         own = _init_job_wf(job, recipe)
         workflow.add_nodes([own])
+        if others := _other_anatomy_node(workflow, job, recipe):
+            workflow.connect(others, "other_anatomy_file", own, "locate.other_anatomy_file")
         if _surroundings(job, recipe).can_be_named:
-            _connect_names(workflow, own, job, recipe)
+            _connect_names(workflow, own, job, recipe, others)
         if not job.runs[0].run.events:
             continue
         fields = "zmaps", "noise_maps", "run_files", "contrast_notices"

@@ -14,10 +14,10 @@ from scipy import ndimage
 from dualres_bids.datasets.design.confounds import read_motion
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.simulation.head import Head
 from dualres_bids.simulation.scanner import Protocol, save_image, wandering
 from dualres_bids.steps.motion import correct_motion
 from tests import synthetic as syn
+from tests.phantom import draw_head
 
 from .common import Benchmark
 from .timing import command, seconds
@@ -81,7 +81,7 @@ class Raw(Benchmark):
 
     def _papers_sizes(self):
         rng, subject = np.random.default_rng(0), self.folder / "paper/sub-01"
-        head = Head.draw(rng, edge=1.0)
+        head = draw_head(rng, edge=1.0)
         save_image(subject / "anat/sub-01_T1w.nii.gz", head.t1w.data, head.t1w.affine)
         for acq, protocol in PAPERS.items():
             positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, VOLUMES)

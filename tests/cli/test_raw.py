@@ -12,9 +12,9 @@ from nitransforms.linear import load as load_transform
 from dualres_bids.geometry.rigid import rigid_matrix
 from dualres_bids.records.context import Context
 from dualres_bids.records.store import load
-from dualres_bids.simulation.head import LESION, RESPONSES
 from tests import synthetic as syn
 from tests.fmriprep import only, write_fmriprep
+from tests.phantom import LESION, RESPONSES
 from tests.raw import POSITIONS, PROTOCOLS, QUICK, head, write_raw
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ from scipy import ndimage
 from dualres_bids.geometry.brain import brain_mask
 from dualres_bids.geometry.grids import Volume, apply_affine
 from dualres_bids.simulation.fields import radius
-from dualres_bids.simulation.head import BRAIN, LESION
+from tests.phantom import BRAIN, LESION
 from tests.raw import head
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from nitransforms.linear import load
 
-from dualres_bids.simulation.head import RESPONSES
 from tests import synthetic as syn
 from tests.fmriprep import only
+from tests.phantom import RESPONSES
 from tests.raw import with_field_map, write_raw
 
 EXAMPLE = Path(__file__).parents[2] / "docs/examples/raw_run.py"

@@ -12,11 +12,13 @@ from .index import ENTITIES, Entry
 
 Filters = Mapping[str, Mapping[str, list[str | None]]]
 
-_OWN_KINDS = ("bold", "statmap", "t1w", "roi", "fmap")
+_OWN_KINDS = ("bold", "statmap", "t1w", "t2w", "flair", "roi", "fmap")
 #: These kinds have files of several suffixes.
 _BY_SUFFIX = ("t1w", "fmap")
+#: fMRIPrep's filters of these may have entities that we do not read.
+_LENIENT = ("fmap", "t2w", "flair")
 #: A file written for fMRIPrep may hold these as well.
-_OTHER_KINDS = ("sbref", "flair", "t2w", "asl", "dwi", "pet", "mask")
+_OTHER_KINDS = ("sbref", "asl", "dwi", "pet", "mask")
 
 
 def _value(key: str, value: object, path: PathLike) -> str | None:
@@ -44,9 +46,8 @@ def read_filters(path: PathLike) -> Filters:
         for name, wanted in query.items():
             key = ENTITIES.get(name) or str(name)
             known = key in ENTITIES.values() or (key == "suffix" and kind.lower() in _BY_SUFFIX)
-            # fMRIPrep's filters of field maps may have entities that we do not read.
             if not known and (
-                name in ("datatype", "suffix", "extension") or kind.lower() == "fmap"
+                name in ("datatype", "suffix", "extension") or kind.lower() in _LENIENT
             ):
                 continue
             if not known:

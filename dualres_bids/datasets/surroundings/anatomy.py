@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...images.roles import role_in
 from ...images.spaces import is_anatomical, is_native
 from ...notices import Code, Notice
 from ..layout.index import ANY_IMAGES, Entry, Index
 from ..layout.selection import Selection
 from ..sources.runs import Run
 from ..sources.spaces import grid_of
-from .choice import Probe, choose_image, missing_anatomy
+from .choice import Probe, choose_image, is_thick, missing_anatomy
+from .other_anatomy import drawn_on, find_other_anatomy
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Anatomy:
     ``session`` is the one that the image is of, if any. It is ``separate`` if other sessions have
     an image, and so a space, of their own. ``raw`` are the subject's unprocessed images. Where
     ``image`` is an analysis's own, ``rival`` is the dataset's, which its masks go with.
+    ``others`` and ``other_days`` are as `find_other_anatomy` gives them.
     """
 
     image: Path | None
@@ -29,6 +32,15 @@ class Anatomy:
     raw: list[Entry]
     rival: Path | None = None
     notices: Sequence[Notice] = ()
+    others: Sequence[Path] = ()
+    other_days: Sequence[Path] = ()
+
+    def others_for(self, lesion: Path | None) -> list[Path]:
+        """The images to register: those of the visit, and any that the ``lesion`` is drawn on."""
+        if not (lesion and self.image and self.other_days):
+            return list(self.others)
+        possible = drawn_on(lesion, [self.image, *self.others, *self.other_days])
+        return [*self.others, *(path for path in possible if path in self.other_days)]
 
 
 def is_own_space(space: str | None) -> bool:
@@ -79,7 +91,9 @@ def find_anatomy(
     def rank(entry: Entry) -> tuple[bool, ...]:
         unlike = entry.root != run.entry.root, entry.get("acq") != run.entry.get("acq")
         lesser = entry.suffix != "T1w", entry.get("part") == "phase"
-        return entry not in chosen, *lesser, *unlike, grid_of(entry) != grid_of(run.entry)
+        unsuited = is_thick(entry.path), role_in(entry.path.name) == "contrast"
+        last = grid_of(entry) != grid_of(run.entry), bool(entry.get("run"))
+        return entry not in chosen, *lesser, *unsuited, *unlike, *last
 
     ranked = sorted(chosen if processed or not run.raw else raw, key=rank)
     if not ranked and not run.target:
@@ -93,14 +107,16 @@ def find_anatomy(
         )
     if run.target:
         rival = ranked[0].path if ranked else None
-        return Anatomy(run.target, True, session, bool(session), raw, rival)
+        others = find_other_anatomy(index, run.entry, None, selection) if own else ((), ())
+        return Anatomy(run.target, True, session, bool(session), raw, rival, (), *others)
     image, notices = choose_image(index, ranked, probe, chosen)
     separate = own and (is_new_visit or len({e.get("ses") for e in processed or raw} - {None}) > 1)
     # Several raw images are merged by fMRIPrep, in a space that is none of theirs.
     certain = len({entry.get("ses") for entry in chosen}) == 1 if processed else len(raw) == 1
     registered = run.raw or (tied and (certain or not own))
     separate = separate and bool(image.get("ses"))
-    return Anatomy(image.path, registered, image.get("ses"), separate, raw, notices=notices)
+    others = find_other_anatomy(index, run.entry, image, selection) if own else ((), ())
+    return Anatomy(image.path, registered, image.get("ses"), separate, raw, None, notices, *others)
 
 
 def other_session(path: Path | None, session: str | None, run: Run) -> list[Notice]:

@@ -123,6 +123,12 @@ def read_template() -> Volume:
     return replace(head, mask=brain.data > 0.5).cropped(5)
 
 
+def read_head() -> Volume:
+    """The template's head in voxels of 1 mm, whose mask is the brain."""
+    files = _files()
+    return replace(_read(files.head), mask=_read(files.brain).data > 0.5)
+
+
 @cache
 def read_atlas() -> Volume:
     """The atlas in voxels of 1 mm, in FreeSurfer's numbers."""

@@ -13,6 +13,7 @@ from ...geometry.register_to_anatomy import Anatomy
 from ...images.formats import open_image
 from ...images.headers import peek, read_geometry
 from ...images.nifti import axis_order, read_beside
+from ...images.roles import THIN_MM, role_in
 from ...notices import Code, Notice
 from ..layout.index import Entry, Index
 
@@ -34,6 +35,14 @@ def brain_share(path: Path) -> float:
         return 0.0
     needed = _BRAIN_MM[axis_order(geometry.affine)[:, 0].astype(int)]
     return float(np.minimum(geometry.shape * voxel_edges(geometry.affine) / needed, 1).prod())
+
+
+def is_thick(path: Path) -> bool:
+    """Whether an image's slices are too thick to show the gyri across them, by its header."""
+    try:
+        return bool(voxel_edges(peek(path).affine).max() > THIN_MM)
+    except DualresError:
+        return True
 
 
 @lru_cache(maxsize=16)
@@ -67,6 +76,9 @@ def choose_image(
     reasons |= {path: "it cannot be read" for path in reasons if not shares[path]}
     whole, held = [entry for entry in ranked if entry.path not in reasons], {}
     chosen = whole[0]
+    if role_in(chosen.path.name) != "contrast":  # Those images have a role of their own.
+        ranked = [entry for entry in ranked if role_in(entry.path.name) != "contrast"]
+        whole = [entry for entry in whole if entry in ranked]
     if probe and len(whole) > 1:
         for entry in whole:
             held[entry.path] = _held(index, entry.path, *probe)

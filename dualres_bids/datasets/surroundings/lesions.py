@@ -9,6 +9,7 @@ from ...errors import DualresError
 from ...geometry.register_alike import register_anatomies
 from ...geometry.rigid import displacement
 from ...images.nifti import read_image
+from ...images.roles import role_in
 from ...images.spaces import in_words, is_anatomical, is_native
 from ...notices import Code, Notice
 from ..layout.index import ANY_IMAGES, Entry, Index
@@ -16,6 +17,7 @@ from ..layout.selection import Selection
 from ..sources.runs import Run
 from ..sources.spaces import grid_of, on_grid_of
 from .anatomy import Anatomy, is_own_space, nearest, other_session
+from .other_anatomy import drawn_on
 
 _LESION = r"(?i:lesion|tumou?r|glio(blasto)?ma|meningioma|gbm)|(label|desc)-[Ll](?![A-Za-z0-9])"
 #: With one of these, a word for a lesion names something else.
@@ -97,9 +99,24 @@ def _suits_all(index: Index, lesion: Entry, anatomy: Anatomy) -> bool:
     return bool(image and all(_in_one_place(image, other) for other in others))
 
 
+def _is_carried(lesion: Entry, anatomy: Anatomy) -> bool:
+    """Whether a mask is drawn on one of the other images, whose registration will place it."""
+    if not anatomy.image:
+        return False
+    # Two visits' images may share a grid, so a mask must name the visit of any that has fMRI.
+    visits = {f"ses-{lesion.get('ses')}_"} if lesion.get("ses") else set()
+    if anatomy.separate and not visits:
+        return False
+    possible = drawn_on(lesion.path, [anatomy.image, *anatomy.others_for(lesion.path)])
+    in_visit = [path for path in possible if all(visit in path.name for visit in visits)]
+    return bool(in_visit) and anatomy.image not in in_visit
+
+
 def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | None:
     """The transform that a mask needs to the anatomy, or none, or else the reason against it."""
     session, image = lesion.get("ses"), anatomy.image
+    if _is_carried(lesion, anatomy):
+        return None
     if anatomy.separate and session and session != anatomy.session:
         return f"it is on the anatomy of ses-{session}, and the runs on ses-{anatomy.session}'s"
     on_anatomy = image and on_grid_of(lesion.path, image)
@@ -123,7 +140,8 @@ def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | N
         every = index.files(lesion.get("sub"), "T1w", ANY_IMAGES)
         for other in drawn_on or [e for e in every if fits(e) and not e.get("desc")]:
             near = not anatomy.separate or other.get("ses") == anatomy.session
-            rival = near and other.path != image and on_grid_of(lesion.path, other.path)
+            unregistered = other.path not in (image, *anatomy.others)
+            rival = near and unregistered and on_grid_of(lesion.path, other.path)
             if rival and not _in_one_place(image, other.path):
                 return (
                     f"it may be drawn on {other.path.name}, where the head lies elsewhere than in "
@@ -144,6 +162,7 @@ def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | N
     if len(moves) == 1:
         return moves[0]
     rivals = [e for e in anatomy.raw if not anatomy.separate or e.get("ses") == anatomy.session]
+    rivals = [entry for entry in rivals if role_in(entry.path.name) != "contrast"]
     if len(moves) > 1 or (len(rivals) > 1 and not on_anatomy):
         return "it could be drawn on any of several T1w images, and no one transform is its own"
     return None

@@ -1,11 +1,11 @@
 // The viewer of all tasks, and the command that saves their thresholds.
 
-const LESION = [40, 255, 100], POSSIBLE_ON = 2, POSSIBLE_OFF = 4;
+const LESION = [40, 255, 100], LOSS = [215, 225, 255], POSSIBLE_ON = 2, POSSIBLE_OFF = 4;
 
 // All tasks that are switched on. reports/pictures.py paints the PDF and the captures alike,
 // but for the possible tissue.
-function paintTasks(canvas, scene, plane, negative, possible) {
-  const width = plane.width, grey = cut(scene.backdrop, plane, true);
+function paintTasks(canvas, scene, plane, { backdrop, negative, possible, loss }) {
+  const width = plane.width, grey = cut(backdrop, plane, true), lost = loss && cut(scene.loss, plane);
   const lesions = scene.lesions.map((volume) => cut(volume, plane));
   const layers = scene.tasks.filter((task) => task.shown).map((task) => (
     { task, values: cut(task.activation, plane), status: cut(task.status, plane) }));
@@ -20,6 +20,7 @@ function paintTasks(canvas, scene, plane, negative, possible) {
     if (maybe) return mix(base, maybe.task.colour, 0.4);
     const maybeOff = possible && negative && x % 3 < 1 && y % 3 < 2 && layers.find(({ status }) => status[p] & POSSIBLE_OFF);
     if (maybeOff) return mix(base, maybeOff.task.colour, 0.5);
+    if (lost && lost[p] && !(x % 6 && y % 6)) return LOSS;
     if (layers.every(({ status }) => status[p] & MEASURED)) return base;
     return mix(base, [0, 0, 0], (x + y) % 6 < 2 ? 0.7 : 0.25);
   });
@@ -55,10 +56,17 @@ async function startScene(section) {
   const one = (selector) => section.querySelector(selector);
   const all = (selector) => [...section.querySelectorAll(selector)];
   const scene = JSON.parse(one("script").textContent), cursor = [...scene.start];
-  const volumes = [scene.backdrop, ...scene.lesions, ...scene.tasks.flatMap((t) => [t.activation, t.status])];
+  const volumes = [scene.backdrop, ...scene.others, ...(scene.loss ? [scene.loss] : []), ...scene.lesions,
+    ...scene.tasks.flatMap((t) => [t.activation, t.status])];
   await Promise.all(volumes.map(unpack));
   const step = pixelSize(scene), slices = all(".slices figure");
-  const draw = (canvas, plane) => paintTasks(canvas, scene, plane, one(".negative").checked, one(".possible")?.checked);
+  const other = () => scene.others[one("select.image")?.selectedIndex - 1];
+  const draw = (canvas, plane) => paintTasks(canvas, scene, plane, {
+    backdrop: other() ?? scene.backdrop,
+    negative: one(".negative").checked,
+    possible: one(".possible")?.checked,
+    loss: one("input.loss")?.checked,
+  });
 
   function place(axis) {
     if (axis || !scene.midline) return `: ${millimetres(cursor[axis])} mm`;
@@ -72,6 +80,7 @@ async function startScene(section) {
     if (one(".axial").open) {
       all(".montage canvas").forEach((canvas, n) => draw(canvas, makePlane(scene, 2, scene.heights[n], 1.5 * step)));
     }
+    one(".shown-on").textContent = (other() ?? scene).description;
     const doubted = scene.tasks.filter((task) => task.shown && !task.usable);
     one(".stamp").hidden = !doubted.length && scene.tasks.some((task) => task.usable);
     one(".stamp").textContent = doubted.length
@@ -113,8 +122,7 @@ async function startScene(section) {
     part(".peak").addEventListener("click", () => { cursor.splice(0, 3, ...task.peak); drawSlices(); });
     choose();
   });
-  one(".negative").addEventListener("change", drawAll);
-  one(".possible")?.addEventListener("change", drawAll);
+  for (const control of all(".negative, .possible, input.loss, select.image")) control.addEventListener("change", drawAll);
   one(".axial").addEventListener("toggle", drawAll);
   followPointer(slices, scene, cursor, step, drawSlices);
   drawAll();

@@ -1,0 +1,184 @@
+"""An exam's anatomical series: each one's role, and those that the export goes on."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..datasets.surroundings.choice import ENOUGH, brain_share, is_thick
+from ..errors import NothingMatchedError
+from ..geometry.brain import enhancement
+from ..images.nifti import read_image
+from ..images.roles import ROLE_WORDS, Role, says_contrast
+from ..notices import Code, Notice
+from .canvas import Canvas, drawn_on
+from .exam import Exam, OtherScan
+from .kinds import Kind, Scan
+from .lesion import Drawn
+from .protocol import Choice, Protocol
+
+_ROLES: dict[Kind, Role] = {Kind.ANATOMY: "T1w", Kind.FLAIR: "FLAIR", Kind.T2W: "T2w"}
+_NO_AGENT = r"(?i)[\W0]*|none|no|n/?a|nein|ohne|nativ.*"
+#: A series has contrast if this share of its brain enhances, and so many times an earlier one's.
+_LEAST_ENHANCEMENT, _RISE = 0.0008, 2.0
+
+
+def _takes(choice: Choice | None, scan: Scan) -> bool:
+    return bool(choice and choice.takes(scan.series.number, scan.description))
+
+
+def _says_contrast(scan: Scan) -> bool | None:
+    """The description comes first, since an agent is often entered for the whole exam."""
+    if (said := says_contrast(scan.description)) is not None:
+        return said
+    header = scan.series.header
+    is_named = not re.fullmatch(_NO_AGENT, str(header.get("ContrastBolusAgent") or ""))
+    return True if is_named or header.get("ContrastBolusAgentSequence") else None
+
+
+def _enhancing(scans: Sequence[Scan]) -> list[Scan]:
+    """Those of one day's T1w series that show contrast agent, where the first does not."""
+    if len(scans) < 2:
+        return []
+    first, *later = (enhancement(read_image(scan.image.path).volume) for scan in scans)
+    least = max(_LEAST_ENHANCEMENT, _RISE * first)
+    return [scan for scan, share in zip(scans[1:], later, strict=True) if share > least]
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """The whole 3D ``scans`` of an exam whose runs are of this ``day``."""
+
+    scans: list[Scan]
+    protocol: Protocol
+    lesion: Drawn | None
+    day: bytes
+
+    @cached_property
+    def roles(self) -> dict[int, Role]:
+        """By its label, the role of each series that has one. The site knows best."""
+        roles = {s.series.label: _ROLES[s.kind] for s in self.scans if s.kind in _ROLES}
+        t1w = [scan for scan in self.scans if scan.kind is Kind.ANATOMY]
+        if "contrast" not in self.protocol.roles:
+            with_agent = [scan for scan in t1w if _says_contrast(scan)]
+            sharp = [s for s in t1w if self.is_sharp(s) and s.series.day == self.day]
+            if not any(map(self.is_sharp, with_agent)):
+                with_agent += _enhancing([scan for scan in sharp if _is_original(scan)])
+            roles |= {scan.series.label: "contrast" for scan in with_agent}
+        for role, choice in self.protocol.roles.items():
+            roles = {label: own for label, own in roles.items() if own != role}
+            roles |= {scan.series.label: role for scan in self.scans if _takes(choice, scan)}
+        return roles
+
+    @cached_property
+    def _shares(self) -> dict[int, float]:
+        return {scan.series.label: brain_share(scan.image.path) for scan in self.scans}
+
+    def is_sharp(self, scan: Scan) -> bool:
+        """Whether it shows the whole brain in thin slices."""
+        return self._shares[scan.series.label] >= ENOUGH and not is_thick(scan.image.path)
+
+    def has_lesion(self, scan: Scan) -> bool:
+        """Whether the lesion may be drawn on it."""
+        canvas = Canvas.of(scan.series.header, scan.image.affine)
+        return bool(self.lesion and drawn_on(self.lesion, [canvas]))
+
+    def of_role(self, *roles: Role) -> list[Scan]:
+        """Those with any of these roles."""
+        return [scan for scan in self.scans if self.roles.get(scan.series.label) in roles]
+
+    def best(self, scans: Sequence[Scan]) -> Scan:
+        """Of two that are alike, the later one is taken for a repeat that went better."""
+        most = max(self._shares[scan.series.label] for scan in scans)
+
+        def merit(scan: Scan) -> tuple[object, ...]:
+            label = scan.series.label
+            return (
+                self._shares[label] >= ENOUGH * most,
+                not is_thick(scan.image.path),
+                scan.series.day == self.day,
+                self.roles.get(label) != "contrast",
+                _is_original(scan),
+                self.has_lesion(scan),
+                -round(scan.image.edge, 1),
+                label,
+            )
+
+        return max(scans, key=merit)
+
+
+def _is_original(scan: Scan) -> bool:
+    return scan.image.types.isdisjoint({"DERIVED", "PROJECTION IMAGE"})
+
+
+def _anatomy(found: _Candidates) -> Scan | None:
+    """The T1w series that suits the atlas and the runs' registration best."""
+    if not (choice := found.protocol.anatomy):
+        t1w = found.of_role("T1w", "contrast")
+        return found.best(t1w) if t1w else None
+    if not (wanted := [scan for scan in found.scans if _takes(choice, scan)]):
+        raise NothingMatchedError.at(
+            found.protocol.path,
+            "no whole 3D series suits its [anatomy]; check that, or leave it out.",
+        )
+    return found.best(wanted)
+
+
+def _navigation(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
+    """Those that the protocol names; else the day's sharp series with contrast, or the anatomy."""
+    usable = [scan for scan in found.scans if scan is anatomy or scan.series.label in found.roles]
+    if named := [scan for scan in usable if _takes(found.protocol.navigation, scan)]:
+        return named
+    enhanced = [s for s in found.of_role("contrast") if s.series.day == found.day]
+    sharp = list(filter(found.is_sharp, enhanced))
+    usual = found.best(sharp) if sharp else anatomy
+    if found.protocol.navigation:
+        text = (
+            "No whole T1w, FLAIR or T2w series suits the protocol's navigation, so the export is "
+            f"on {usual.name}; check the protocol's [anatomy]."
+        )
+        headline = f"The series for navigation was not found; the export is on {usual.name}."
+        exam.notices.append(Notice(Code.OTHER_ANATOMY_UNUSED, text, headline=headline))
+    return [usual]
+
+
+def _others(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
+    """The best of each other role, the series for navigation, and the lesion's."""
+    others = list(exam.navigation)
+    for role in ("contrast", "FLAIR", "T2w"):
+        own = found.of_role(role)
+        if own and not any(scan is each for scan in own for each in (anatomy, *others)):
+            others.append(found.best(own))
+    marked = [s for s in found.scans if s.series.label in found.roles and found.has_lesion(s)]
+    if marked and not any(map(found.has_lesion, (anatomy, *others))):
+        others.append(found.best(marked))
+    return sorted((s for s in others if s is not anatomy), key=lambda scan: scan.series.label)
+
+
+def assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: bytes) -> None:
+    """Give the exam its anatomy, its other anatomical series, and those for navigation."""
+    # A protocol can overrule what a series is; but one that lacks files stays unusable.
+    volumes = [s for s in scans if s.images and s.image.volumes == 1 and s.image.shape[2] > 1]
+    found = _Candidates([scan for scan in volumes if not scan.gaps], protocol, exam.lesion, day)
+    if not (anatomy := _anatomy(found)):
+        return
+    exam.anatomy, exam.navigation = anatomy, _navigation(exam, found, anatomy)
+    others = _others(exam, found, anatomy)
+    exam.others = [OtherScan(scan, found.roles[scan.series.label]) for scan in others]
+
+    serving = {found.roles.get(anatomy.series.label): f"{anatomy.series.number} is the anatomy"}
+    serving.setdefault("T1w", f"{anatomy.series.number} is the anatomy")
+    for each in exam.others:
+        serving.setdefault(each.role, f"{each.scan.series.number} is the {ROLE_WORDS[each.role]}")
+    for label, role in found.roles.items():
+        exam.fates[label] = f"passed over: series {serving[role]}"
+    used = {anatomy.series.label: "anatomy"}
+    used |= {each.scan.series.label: ROLE_WORDS[each.role] for each in exam.others}
+    for scan in exam.navigation if exam.others else ():
+        used[scan.series.label] += ", for navigation"
+    exam.fates |= used
+
+    for scan in (each for each in (anatomy, *others) if each.series.day != day):
+        what = "The anatomy" if scan is anatomy else "An anatomical image"
+        text = f"{what}, {scan.name}, is of another day; check that no surgery lies between."
+        exam.notices.append(Notice(Code.OTHER_SESSION, text))

@@ -1,0 +1,84 @@
+"""Carry a lesion from the image that it was drawn on to the anatomy (docs/anatomy.md)."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import DataError
+from ..files import PathLike
+from ..geometry.grids import Array
+from ..geometry.rigid import displacement
+from ..images.drawn_on import possible_images
+from ..images.lesions import Outline
+from ..images.nifti import Image
+from ..images.spaces import is_anatomical, space_in
+from ..images.transforms import read_transform
+from ..notices import Code, Notice
+from ..records.other_anatomy import AnatomicalImage, OtherAnatomy
+
+#: If the images that a mask may be drawn on put it this far apart, that is said; or it is refused.
+_DOUBTFUL_MM, _REFUSED_MM = 1.0, 5.0
+_NAME_IT = "put that image's kind in the mask's name, as in lesion_FLAIR.nii or lesion_T1w.nii"
+
+
+@dataclass(frozen=True)
+class Carriage:
+    """The ``motion`` (4, 4) of a lesion, if it needs any, and the other ``image`` that gave it."""
+
+    motion: Array | None = None
+    image: str | None = None
+    notices: list[Notice] = field(default_factory=list)
+
+
+def _candidates(mask: Image, outline: Outline, others: OtherAnatomy) -> list[AnatomicalImage]:
+    """The images that the mask may be drawn on. If the anatomy is one, it comes first."""
+    images = {each.file: each for each in (others.anatomy, *others.images)}
+    if outline.drawn_on in images:
+        return [images[outline.drawn_on]]
+    if is_anatomical(space_in(mask.path.name)) or mask.geometry.doubt:
+        return []
+    grids = {name: each.affine for name, each in images.items()}
+    volume = outline.volume
+    names = possible_images(mask.path.name, volume.mask.shape, volume.affine, grids)
+    return [images[name] for name in names]
+
+
+def carriage_of(
+    mask: Image, outline: Outline, transform: PathLike | None, others: OtherAnatomy | None
+) -> Carriage:
+    """By the ``transform`` if one is given, and else by the registration of the lesion's image."""
+    if not outline.volume.mask.any():
+        raise DataError.at(mask.path, "the mask is empty; give one that marks the region, or none.")
+    if transform:
+        (motion,) = read_transform(transform, mask.geometry, None).values()
+        return Carriage(motion)
+    if not (others and (candidates := _candidates(mask, outline, others))):
+        return Carriage()
+    motions = {each.file: each.motion for each in candidates if each.motion is not None}
+    if not motions:
+        raise DataError.at(
+            mask.path,
+            f"it is drawn on {candidates[0].file}, which does not register to the anatomy; check "
+            f"that both are this patient's, or draw it on {others.anatomy.file}.",
+        )
+    chosen, motion = next(iter(motions.items()))
+    lesion, back = outline.volume.cropped(), np.linalg.inv(motion)
+    gaps = {name: displacement(lesion, back @ own) for name, own in motions.items()}
+    rival = max(gaps, key=gaps.__getitem__)
+    doubt = (
+        f"it may be drawn on {chosen} or on {rival}, which share a grid, and between which the "
+        f"head moved it by {gaps[rival]:.1f} mm; {_NAME_IT}."
+    )
+    if gaps[rival] > _REFUSED_MM:
+        raise DataError.at(mask.path, doubt)
+    notices = []
+    if gaps[rival] > _DOUBTFUL_MM:
+        headline = (
+            "It is not known which scan the lesion was drawn on, so its outline and the distances "
+            f"may be {gaps[rival]:.0f} mm off."
+        )
+        message = f"The lesion {mask.path.name} is taken to be on {chosen}, but {doubt}"
+        notices.append(Notice(Code.LESION_IMAGE_ASSUMED, message, headline=headline))
+    if chosen == others.anatomy.file:
+        return Carriage(notices=notices)
+    return Carriage(motion, chosen, notices)
