@@ -19,6 +19,7 @@ nav:
       - decisions.md
       - marks.md
       - laterality.md
+      - anatomy.md
       - names.md
       - quality.md
       - exams.md

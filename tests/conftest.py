@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from dualres_bids.cli import app, tools
 from tests import dicom, synthetic
+from tests.browser import visit  # noqa: F401
 from tests.patient import write_patient
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 import pydicom
 import pytest
 
-from tests import dicom
 from tests import synthetic as syn
 from tests.fmriprep import only
 
@@ -33,16 +32,16 @@ def test_the_worked_example(tmp_path):
         syn.read(only(tmp_path, f"*task-{t}*_summary.json")) for t in ("hand", "reading")
     )
     assert [each["Sides"][0]["Side"] for each in (hand, reading)] == ["left", "left"]
-    assert (reading["Lesion"]["Distance"], hand["Rule"]["k1"]) == (0, 5)
+    assert hand["Rule"]["k1"] == 5
+    assert [part["Name"] for part in reading["Lesion"]["Parts"]] == ["core", "oedema"]
+    assert "caution" not in done.stderr
     assert len(reading["Images"]) == 2
     first = pydicom.dcmread(tmp_path / "out/dicom/sub-01/mr-1/0001.dcm")
     assert re.fullmatch(
         r"RESEARCH fMRI r2-\w{4} Finger tapping: right_hand k1=5", first.SeriesDescription
     )
-    navigation = only(tmp_path, "*task-reading*contrast*navigation_dseg.nii.gz")
-    dicom.assert_is_navigation_map(
-        tmp_path / "out/dicom/sub-01", navigation, 2, "Silent reading: sentences"
-    )
+    with_contrast = pydicom.dcmread(tmp_path / "scanner/t1w_gad/0001.dcm")
+    assert first.SourceImageSequence[0].ReferencedSOPInstanceUID == with_contrast.SOPInstanceUID
 
 
 def test_the_readmes_links():

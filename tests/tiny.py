@@ -54,18 +54,19 @@ def _recorded(person, task, number):
 class Scanner:
     """One visit of a ``person``, whose series are added to any in ``folder``."""
 
-    def __init__(self, folder, person=0, tasks=("hand",)):
+    def __init__(self, folder, person=0, tasks=("hand",), anatomy=True):
         self.folder, self.person = folder, person
         if earlier := next(folder.glob("*/0001.dcm"), None):
             header = pydicom.dcmread(earlier)
             self.shared = item(**{each.keyword: header[each.tag].value for each in visit("", "")})
         else:
             self.shared = visit(f"Phantom^{('Ovoid', 'Cubic')[person]}", f"T-471{person}")
-            self._write("t1w", 1, head(person).t1w.data, head(person).t1w.affine)
+        if anatomy and not earlier:
+            self.write("t1w", 1, head(person).t1w.data, head(person).t1w.affine)
         for number, task in enumerate(tasks, start=2):
             self.add(task, number)
 
-    def _write(self, name, number, data, affine, **attributes):
+    def write(self, name, number, data, affine, **attributes):
         turn = np.diag([-1.0, -1, 1, 1])
         turn[:2, 3] = np.array(data.shape[:2]) - 1
         own = {"SeriesNumber": number, "ProtocolName": name, **attributes}
@@ -74,7 +75,7 @@ class Scanner:
 
     def add(self, task, number):
         series, affine = _recorded(self.person, task, number)
-        self._write(task, number, series, affine, RepetitionTime=1000 * REPETITION)
+        self.write(task, number, series, affine, RepetitionTime=1000 * REPETITION)
 
 
 def write_lesion(path, voxels_back=0):

@@ -18,9 +18,9 @@ _PROTOCOLS = {
 }
 #: Each anatomical image's name and voxels, and how far the head has moved since the first.
 _ANATOMY = {
-    "T1w": ("T1w", (1.3, 1.3, 1.3), 0.0),
-    "contrast": ("ce-gad_T1w", (1.3, 1.3, 1.3), 3.0),
-    "FLAIR": ("FLAIR", (1.3, 1.3, 3.0), 3.0),
+    "T1w": ("T1w", (1.5, 1.5, 1.5), 0.0),
+    "contrast": ("ce-gad_T1w", (1.5, 1.5, 1.5), 3.0),
+    "FLAIR": ("FLAIR", (1.5, 1.5, 3.0), 3.0),
 }
 #: Each task's condition.
 _CONDITIONS = {"reading": "sentences", "hand": "fingers"}

@@ -80,7 +80,8 @@ def series_of(shared: Dataset, data: Array, affine: Array, enhanced: bool) -> It
 
 def write_series(folder: Path, shared: Dataset, data: Array, affine: Array, **own: object) -> None:
     """Write a new series with attributes of its ``own``. One with volumes is enhanced."""
-    series = item(SeriesInstanceUID=new_uid(), ImageType=["ORIGINAL", "PRIMARY", "M"], **own)
+    series = item(SeriesInstanceUID=new_uid(), ImageType=["ORIGINAL", "PRIMARY", "M"])
     series.update(shared)
+    series.update(item(**own))
     for number, made in enumerate(series_of(series, data, affine, data.ndim > 3), start=1):
         write_bytes(folder / f"{number:04d}.dcm", encoded(made))

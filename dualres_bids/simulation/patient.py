@@ -22,6 +22,7 @@ RESPONSES: dict[str, Responses] = {
         ((-52, 22, 12), (6, 9, 7), 5.0),
         ((-57, -38, 4), (6, 13, 6), 5.5),
         ((58, -32, 2), (5, 7, 5), 3.0),
+        ((0, -56, 28), (8, 8, 7), -3.5),
     ],
     "hand": [((-38, -22, 57), (7, 7, 8), 6.0), ((-5, -6, 56), (4, 6, 6), 3.5)],
 }
@@ -72,7 +73,7 @@ class Patient:
     @cached_property
     def _tissue(self) -> tuple[Volume, Array]:
         """The template's head in the patient, and each voxel's distance from the tumour."""
-        template, (affine, points) = read_head(), centred_grid(_EXTENT, (1.3,) * 3)
+        template, (affine, points) = read_head(), centred_grid(_EXTENT, (1.5,) * 3)
         places, shape = self.to_template(points).reshape(-1, 3), points.shape[:3]
         grey = interpolate(template, places) / np.median(template.values)
         brain = lookup(template.mask, template.affine, places)

@@ -30,10 +30,10 @@ def test_the_validator_passes_the_demo_and_sees_its_masks_and_labels(demo):
     syn.validate(demo / "bids")
     summary = syn.validate(demo / "out")
     copies = [path for path in demo.glob("out/sub-*/func/*") if "_contrast-" not in path.name]
-    assert (sorted(summary["subjects"]), len(copies)) == (["01", "02"], 2 * (15 + 2 * 8))
+    assert (sorted(summary["subjects"]), len(copies)) == (["01", "02"], 3 * (15 + 2 * 8))
     checked = [path for path in copies if path.name.split(".")[0].endswith(("_mask", "_dseg"))]
-    assert summary["totalFiles"] > len(checked) == 2 * (15 + 2 * 2)
-    pair = demo.glob("out/sub-01/func/*[dD]ecision_mask.nii.gz")
+    assert summary["totalFiles"] > len(checked) == 3 * (15 + 2 * 2)
+    pair = demo.glob("out/sub-02/func/*[dD]ecision_mask.nii.gz")
     assert np.array_equal(*map(syn.values, pair))
 
 
@@ -60,17 +60,21 @@ def test_the_demos_names_provenance_and_group_table(demo):
     for ending in [*endings, "desc-decision_mask"]:
         assert syn.values(f"{stem}_{ending}.nii.gz").max() > 0
         sources = [uri.split(":") for uri in syn.read(f"{stem}_{ending}.json")["Sources"]]
-        assert len(sources) == 6
+        assert len(sources) == 8
         assert all(os.path.exists(f"{links[name][7:]}/{path}") for _, name, path in sources)
     with (demo / "out/group.tsv").open() as stream:
-        left, right = csv.DictReader(stream, delimiter="\t")
+        hand, left, right = csv.DictReader(stream, delimiter="\t")
     assert float(left["laterality"]) > 0.5 > -0.5 > float(right["laterality"])
     assert int(left["discoveries"]) == syn.values(f"{stem}_desc-decision_mask.nii.gz").sum()
-    assert (
-        left["warning_codes"]
-        == right["warning_codes"]
-        == "distortion-uncorrected volumes-dropped names-withheld"
+    assert {each["warning_codes"] for each in (hand, left, right)} == {"distortion-uncorrected"}
+    summary = syn.read(next(demo.glob("out/sub-01/func/*task-hand*_summary.json")))
+    area = summary["Areas"][0]
+    assert area["Expected"] and area["Gyri"][0] in (
+        "left precentral gyrus",
+        "left postcentral gyrus",
     )
+    assert [area[f"Template{axis}"] for axis in "XYZ"] == pytest.approx([-38, -22, 57], abs=4)
+    assert summary["Lesion"]["CarriedFrom"] == "sub-01_FLAIR.nii.gz"
 
 
 def test_the_demo_replaces_the_maps_of_an_earlier_one(tmp_path, monkeypatch):

@@ -34,11 +34,13 @@ def check_slider(page, dualres, prefix, tmp_path):
 
 
 def test_the_demos_report(visit, demo, dualres, tmp_path):
-    for subject, on_left in (("02", False), ("01", True)):
+    for subject, on_left in (("01", True), ("02", False)):
         page = visit(demo / f"out/sub-{subject}.html")
+        page.eval_on_selector_all(".checks", "all => all.forEach(each => each.open = true)")
+        page.wait_for_selector(".fit [data-axis='2'] canvas")
         assert (page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[1] < 0.5) == on_left
         assert page.inner_text(".fit [data-axis='2'] .side.left") == "L"
-    check_slider(page, dualres, next(demo.glob("out/sub-01/func/*_fit.npz")), tmp_path)
+    check_slider(page, dualres, next(demo.glob("out/sub-02/func/*_fit.npz")), tmp_path)
     page.click(".reset")
     page.fill(".fit [data-axis='2'] input", "-55")
     assert page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0] == 0
@@ -46,13 +48,13 @@ def test_the_demos_report(visit, demo, dualres, tmp_path):
     page.click(".clusters tbody tr:has-text('deactivated')")
     assert "mean -" in page.inner_text(".probe")
     assert "not a medical device" in page.inner_text("header")
-    assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 5
+    assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 10
     assert page.locator(".quality tbody tr").count() == 2
     assert page.locator(".quality td.good").count() >= 8
     assert page.locator(".runs tbody tr").count() == 2
     assert "of the tissue that responds in one run" in page.inner_text(".agreement")
     assert "too narrow" not in page.inner_text(".facts")
-    assert visit(demo / "out/group.html").locator("tbody tr").count() == 2
+    assert visit(demo / "out/group.html").locator("tbody tr").count() == 3
 
 
 def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):

@@ -13,6 +13,7 @@ import pydicom
 import pypdf
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 from dualres_bids.geometry.grids import Volume, grid_points, lookup
 from dualres_bids.geometry.resampling import coarsened
@@ -224,7 +225,7 @@ def check_amendments(head, dualres, fit, folder):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda v: v.moved(np.diag([1.0, -1, 1, 1])), "does not look like"),
+        (lambda v: v.moved(np.diag([1.0, -1, 1, 1])), "with front and back exchanged"),
         (lambda v: Volume(v.data[..., 70:], v.mask[..., 70:], v.affine), "too small"),
         (lambda v: coarsened(v, 6.0), "too coarse"),
         (lambda v: Volume(0 * v.data, v.mask, v.affine), "blank"),
@@ -244,3 +245,24 @@ def test_names_are_withheld_from_an_image_that_the_atlas_does_not_fit(
 def test_the_page_says_why_nothing_is_named(three_tasks):
     page = (three_tasks / "sub-01.html").read_text()
     assert re.search(r'class="names">No gyri are named', page) and "On the surface" not in page
+
+
+def test_a_poor_image_is_named_but_where_it_shows_no_folds(head, tmp_path):
+    """Thick slices and noise take the likeness below what is sure. An artefact hides one part."""
+    image = coarsened(read_image(head.anat).volume.cropped(), 2.0)
+    rng, white = np.random.default_rng(0), np.percentile(image.values, 80)
+    data = ndimage.uniform_filter1d(image.data, 3, axis=2)
+    data += rng.normal(0, 0.1 * white, data.shape)
+    centre = head.brain.warp.to_patient(np.array([[40.0, -60, 30]]))
+    points = grid_points(data.shape, image.affine)
+    hidden = (np.linalg.norm(points - centre, axis=1) < 32).reshape(data.shape)
+    data[hidden] = rng.normal(0.8 * white, 0.25 * white, hidden.sum())
+    anat = syn.save(syn.image_of(np.abs(data), image.affine), tmp_path / "T1w.nii")
+    out = label(tmp_path, anat)
+    assert load(out.labelled_file, Labelled).brain.likeness < 0.6
+
+    labels, healthy = read_image(out.parcellation).volume, head.brain.labels
+    before = lookup(healthy.data, healthy.affine, points).reshape(data.shape)
+    unnamed = np.isin(labels.data, (1000, 2000))
+    assert unnamed[hidden & (before > 1000)].mean() > 0.3 > 0.05 > unnamed[before == 1024].mean()
+    assert (labels.data == 1024)[before == 1024].mean() > 0.7

@@ -34,6 +34,7 @@ from .raw import Raw
 from .registration import Registrations
 from .sessions import Sessions
 from .sides import sides
+from .tumours import Tumours
 from .unseen import Unseen
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -110,6 +111,12 @@ def the_names(library, manual):
     return names.missed
 
 
+def real_tumours(library, manual):
+    tumours = Tumours(library)
+    manual.tables("names-validation", tumours.gliomas, tumours.other_images, tumours.with_skull)
+    return tumours.missed
+
+
 def the_paper(library, manual):
     missed = []
 
@@ -173,6 +180,7 @@ PARTS = {
     "functions": the_functions,
     "distortion": distortion,
     "names": the_names,
+    "tumours": real_tumours,
     "paper": the_paper,
 }
 

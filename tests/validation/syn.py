@@ -22,9 +22,14 @@ from dualres_bids.images.nifti import read_image
 from .gliomas import gliomas_in, precentral_dice
 from .names import FREESURFER
 
-_SYN = {
-    "SyN, as it comes": {},
-    "SyN, by correlation": {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (40, 20, 10)},
+#: Each one's options for ANTs, and whether it is quick enough for all the gliomas.
+_WARPS = {
+    "ours": (None, True),
+    "SyN, as it comes": ({}, True),
+    "SyN, by correlation": (
+        {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (40, 20, 10)},
+        False,
+    ),
 }
 
 
@@ -63,7 +68,7 @@ def main(more):
     truth = read_image(more / FREESURFER / "aparc+aseg.mgz").volume
     cortex = truth.within((truth.data > 1000) & (truth.data % 1000 > 0))
     healthy = read_image(more / FREESURFER / "norm.mgz").volume
-    for name, options in {"ours": None, **_SYN}.items():
+    for name, (options, is_quick) in _WARPS.items():
 
         def labels(*case, options=options):
             places = _ours(*case) if options is None else _theirs(*case, **options)
@@ -72,16 +77,15 @@ def main(more):
         start = time.process_time()
         found = labels(healthy, np.zeros_like(healthy.mask), cortex.points[::3])
         dice = []
-        for glioma in gliomas_in(more):
+        for glioma in gliomas_in(more) if is_quick else ():
             lesion, points = glioma.image("seg").mask, glioma.healthy_points
             both = (labels(glioma.image(kind), lesion, points) for kind in ("t1", "t1ce"))
             dice.append(precentral_dice(*both))
         seconds = (time.process_time() - start) / (1 + 2 * len(dice))
-        print(
-            f"{name}: FreeSurfer's label in {np.mean(found == cortex.values[::3]):.1%}, "
-            f"Dice {np.mean(dice):.2f} (least {min(dice):.2f}), {seconds:.0f} s of CPU an image",
-            flush=True,
-        )
+        agreement = np.mean(found == cortex.values[::3])
+        print(f"{name}: FreeSurfer's label in {agreement:.1%}, {seconds:.0f} s of CPU an image")
+        if dice:
+            print(f"  precentral Dice {np.mean(dice):.2f}, at least {min(dice):.2f}", flush=True)
 
 
 if __name__ == "__main__":

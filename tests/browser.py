@@ -1,3 +1,5 @@
+"""A real browser, as a fixture."""
+
 import shutil
 
 import pytest
