@@ -252,7 +252,7 @@ def test_a_poor_image_is_named_but_where_it_shows_no_folds(head, tmp_path):
     image = coarsened(read_image(head.anat).volume.cropped(), 2.0)
     rng, white = np.random.default_rng(0), np.percentile(image.values, 80)
     data = ndimage.uniform_filter1d(image.data, 3, axis=2)
-    data += rng.normal(0, 0.1 * white, data.shape)
+    data += rng.normal(0, 0.14 * white, data.shape)
     centre = head.brain.warp.to_patient(np.array([[40.0, -60, 30]]))
     points = grid_points(data.shape, image.affine)
     hidden = (np.linalg.norm(points - centre, axis=1) < 32).reshape(data.shape)

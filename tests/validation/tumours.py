@@ -122,6 +122,7 @@ class Tumours:
             far = rigid_matrix(np.r_[40, -30, 60, np.radians([17, 6, 6])], np.zeros(3))
             again = anatomy.register_image(image.moved(far)).motion @ far
             brain = replace(plain, mask=plain.data > np.percentile(plain.data, 70))
+            change = displacement(brain, np.linalg.inv(found.motion) @ again)
             if not found.trusted:
                 self.missed.append(f"Not met: the registration of a real exam's image ({name})")
             rows.append(
@@ -129,7 +130,7 @@ class Tumours:
                     "series": name,
                     "moved, mm": f"{displacement(brain, found.motion):.1f}",
                     "likeness": f"{found.likeness:.2f}",
-                    "from afar, mm": f"{displacement(brain, np.linalg.inv(found.motion) @ again):.1f}",
+                    "from afar, mm": f"{change:.1f}",
                 }
             )
         back = np.linalg.inv(motions["t1ce"])
