@@ -85,6 +85,7 @@ def run_exam(source: Source, output: Path, analysis: Analysis, console: Console)
                 subjects=[label],
                 by_task={task.label: task.contrasts for task in source.protocol.tasks},
                 dicom=folder.t1w if exam.anatomy else None,
+                anatomy=next(iter(exam.anatomical_files(label)), None),
             )
             index = Index([folder.raw], [label])
             plan = plan_subjects(request, analysis, index)[label]

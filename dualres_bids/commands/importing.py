@@ -169,7 +169,7 @@ def _record(source: Source, files: Opened, exam: Exam) -> Imported:
         protocol_file=path if files.known.hidden(path) == path else None,
         condition_column=source.condition_column,
         anatomical=[
-            ImportedImage(each.file, each.number, each.series, each.frame)
+            ImportedImage(each.file, each.role, each.number, each.series, each.frame)
             for each in exam.canvases(source.label)
         ],
     )

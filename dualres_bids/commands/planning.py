@@ -48,6 +48,7 @@ def _selection(request: Request, analysis: Analysis) -> Selection:
         model=analysis.first_level,
         field_maps=analysis.raw.correct_distortion,
         by_task=request.by_task,
+        anatomy=request.anatomy,
     )
 
 

@@ -73,5 +73,7 @@ class Request:
     filter_file: Path | None = None
     dof: float | None = None
     dicom: Path | None = None
+    #: The name of the image that an import chose as the anatomy.
+    anatomy: str | None = None
     same_person: bool = False
     dataset_names: Mapping[Path, str] = field(default_factory=dict)

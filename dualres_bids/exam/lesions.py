@@ -45,7 +45,7 @@ def drawing_of(owner: Owner, lesion: GivenLesion) -> "Drawn | None":
 
     if not lesion.file:
         return None
-    outline = replace(read_lesion(owner.root / lesion.file, "auto")[1], drawn_on=None)
+    outline = replace(read_lesion(owner.root / lesion.file, "auto")[1], drawn_on=())
     return Drawn(outline, lesion.source, lesion.frame, tuple(lesion.series))
 
 
@@ -64,7 +64,7 @@ def _canvases(folder: SubjectFolder, header: "Dataset") -> "list[Canvas]":
     anat, record = folder.raw / folder.name / "anat", read_import(folder.raw, folder.label)
     if not (record and record.anatomical):
         image = min(anat.glob("*.nii"))
-        return [Canvas.of(header, peek(image).affine, image.name)]
+        return [Canvas.of(header, peek(image).affine, image.name, None)]
     return [
         Canvas(affine=peek(anat / each.file).affine, **vars(each)) for each in record.anatomical
     ]

@@ -11,6 +11,7 @@ from typing import Literal
 
 from ..datasets.layout.names import Names
 from ..files import digest_of, digest_of_values
+from ..images.roles import Role
 from ..records.findings import Failure
 
 #: Why a fit is withdrawn: a run has not finished renewing it; or ended without doing so; or a
@@ -58,6 +59,7 @@ class ImportedImage:
     """The ``file`` of an anatomical series, with its ``number`` and the digests of its UIDs."""
 
     file: str
+    role: Role | None
     number: int
     series: str | None
     frame: str | None

@@ -2,7 +2,7 @@
 
 import gzip
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,6 +17,7 @@ from ..text import read_table
 from .formats import files_of, open_image
 from .masks import is_label_image, marked
 from .nifti import Image, read_beside
+from .roles import Role, roles_for_mask
 
 #: The key of the header extension in which our own copy of a mask keeps the parts' names.
 _EXTENSION = "DualresLesion"
@@ -26,12 +27,14 @@ _EXTENSION = "DualresLesion"
 class Outline:
     """A lesion as the mask of ``volume``. Each of its ``parts`` is the voxels of some values.
 
-    Parts may overlap. ``drawn_on`` is the file name of an anatomical image, if that is known.
+    Parts may overlap. ``roles`` is what the mask's name said of the image under it. ``drawn_on``
+    has the file names of the images that it may be drawn on, if an import has found them.
     """
 
     volume: Volume
     parts: Mapping[str, list[int]] = field(default_factory=dict)
-    drawn_on: str | None = None
+    roles: Sequence[Role] = ()
+    drawn_on: Sequence[str] = ()
 
     @classmethod
     def of_parts(cls, masks: Mapping[str, Array], affine: Array) -> "Outline":
@@ -55,8 +58,9 @@ class Outline:
         image = nib.Nifti1Image(values, volume.affine)
         image.set_qform(volume.affine, "scanner")
         image.header.set_xyzt_units("mm")
-        if self.parts or self.drawn_on:
-            record = json.dumps({_EXTENSION: {"Parts": self.parts, "DrawnOn": self.drawn_on}})
+        known = {"Parts": self.parts, "Roles": self.roles, "DrawnOn": self.drawn_on}
+        if any(known.values()):
+            record = json.dumps({_EXTENSION: known})
             image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", record.encode()))
         return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
 
@@ -65,7 +69,7 @@ def _our_outline(image: Image) -> Outline | None:
     for extension in getattr(open_image(image.path, series=True).header, "extensions", ()):
         with suppress(ValueError, LookupError, TypeError):
             record = json.loads(extension.content.rstrip(b"\0"))[_EXTENSION]
-            return Outline(image.volume, dict(record["Parts"]), record["DrawnOn"])
+            return Outline(image.volume, dict(record["Parts"]), record["Roles"], record["DrawnOn"])
     return None
 
 
@@ -117,4 +121,5 @@ def read_lesion(path: PathLike, xform: str) -> tuple[Image, Outline]:
             labels = np.rint(image.volume.data * whole).astype(np.int32)
             if len(values := np.unique(labels[whole])) > 1:
                 outline = Outline(Volume(labels, whole, affine), _parts(image.path, values))
+        outline = replace(outline, roles=roles_for_mask(image.path.name))
     return replace(image, volume=outline.volume), outline

@@ -15,35 +15,83 @@ ROLE_WORDS: dict[Role, str] = {
 THIN_MM = 2.5
 
 _ALONE = "(?<![a-z])(?:{})(?![a-z])"
-_AGENT = r"gad[a-z]*|gd|contrast|contraste|km|mdc|ce|t1w?ce?|t1w?gd|post(?:gad[a-z]*|contrast|gd)?"
-_WITH_AGENT = _ALONE.format(_AGENT) + r"|\+ ?c(?![a-z])|(?<![a-z])c ?\+"
-_WITHOUT = r"pre(?:gad[a-z]*|contrast|gd)?|nativ[a-z]*|plain|no|non|without|w/?o|ohne|sans|sin"
-_NOT_THE_AGENT = r"post[\W_]*op[a-z]*|(?<![a-z])(?:sub|ses)-[a-z0-9]+"
+_AGENT = r"gad[a-z]*|gd|dotarem|[ck]ontrast[a-z]*|km|mdc"
+_WITHOUT = r"pre|before|without|w/?o|no|non|ohne|o\.|sans|sin|senza|sem|zonder"
+#: These say nothing of contrast agent, though they have such words.
+_UNRELATED = (
+    r"(?:pre|post)[\W_]*(?:op[a-z]*|surg[a-z]*|rt|radi[a-z]*|treat[a-z]*)"
+    r"|(?<![a-z])(?:sub|ses)-[a-z0-9]+"
+)
+_PLAIN = "|".join(
+    [
+        _ALONE.format(rf"(?:{_WITHOUT})[\W_]*(?:{_AGENT}|ce?)|nativ[a-z]*|plain"),
+        _ALONE.format("ce-(?:none|no|pre)"),
+        rf"\s-(?:{_AGENT}|c)(?![a-z])",
+    ]
+)
+_ENHANCED = "|".join(
+    [
+        _ALONE.format(rf"(?:post|t1w?)?(?:{_AGENT})|ce|t1w?ce?"),
+        r"\+ ?c(?![a-z])|(?<![a-z])c ?\+",
+    ]
+)
+
+
+def _in_so_many_words(text: str) -> bool | None:
+    """Whether a name says outright that contrast agent was given, or that none was."""
+    words = re.sub(_UNRELATED, " ", text.lower())
+    is_plain = bool(re.search(_PLAIN, words))
+    is_enhanced = bool(re.search(_ENHANCED, re.sub(_PLAIN, " ", words)))
+    return None if is_plain == is_enhanced else is_enhanced
 
 
 def says_contrast(text: str) -> bool | None:
-    """Whether a name says that contrast agent was given; ``None`` if it is silent.
+    """Whether a series' description says that contrast agent was given; ``None`` if it is silent.
 
-    >>> [says_contrast(name) for name in ("t1_mprage+C", "T1 pre Gd", "ses-post_T1w")]
-    [True, False, None]
+    >>> list(map(says_contrast, ["3D T1 pre-op +C", "T1 +C NO FS", "t1_postKM", "Ax T1 post"]))
+    [True, True, True, True]
+    >>> list(map(says_contrast, ["T1 pre Gd", "T1 senza mdc", "t1 -KM", "T1 pre", "ce-none"]))
+    [False, False, False, False, False]
+    >>> list(map(says_contrast, ["ses-post_T1w", "T1 post RT", "T1 non-FS"]))
+    [None, None, None]
     """
-    text = re.sub(_NOT_THE_AGENT, " ", text.lower())
-    if re.search(_ALONE.format(_WITHOUT), text):
-        return False
-    return True if re.search(_WITH_AGENT, text) else None
+    if (said := _in_so_many_words(text)) is not None:
+        return said
+    words = re.sub(_UNRELATED, " ", text.lower())
+    before, after = (bool(re.search(_ALONE.format(word), words)) for word in ("pre", "post"))
+    return None if before == after else after
+
+
+def _weighting(text: str) -> Role | None:
+    """A T1-weighted FLAIR is a T1w image."""
+    words = re.sub(_UNRELATED, " ", text.lower())
+    if re.search(r"(?<![a-z])t1|mp.?rage", words):
+        return "T1w"
+    if re.search(r"flair|dark.?fluid|(?<![a-z])da.fl", words):
+        return "FLAIR"
+    return "T2w" if re.search(r"(?<![a-z])t2", words) else None
 
 
 def role_in(text: str) -> Role | None:
-    """The role that a name speaks of. A T1-weighted FLAIR is a T1w image.
+    """The role of an image with this name.
 
     >>> [role_in(name) for name in ("sub-1_ce-gad_T1w.nii", "Ax T2 FLAIR", "Sag T1 FLAIR", "x.nii")]
     ['contrast', 'FLAIR', 'T1w', None]
     """
-    words = re.sub(_NOT_THE_AGENT, " ", text.lower())
-    if not re.search(r"(?<![a-z])t1|mp.?rage", words):
-        if re.search(r"flair|dark.?fluid|(?<![a-z])da.fl", words):
-            return "FLAIR"
-        if re.search(r"(?<![a-z])t2", words):
-            return "T2w"
-        return "contrast" if says_contrast(text) else None
-    return "contrast" if says_contrast(text) else "T1w"
+    weighting = _weighting(text)
+    is_enhanced = weighting in ("T1w", None) and _in_so_many_words(text)
+    return "contrast" if is_enhanced else weighting
+
+
+def roles_for_mask(name: str) -> list[Role]:
+    """The roles that the image under a mask may have, by the mask's name. Empty means any.
+
+    >>> [roles_for_mask(name) for name in ("pre-op_t1ce.nii", "tumour_T1.nii", "lesion_post.nii")]
+    [['contrast'], ['T1w', 'contrast'], []]
+    """
+    weighting, is_enhanced = _weighting(name), _in_so_many_words(name)
+    if weighting and weighting != "T1w":
+        return [weighting]
+    if is_enhanced is None:
+        return ["T1w", "contrast"] if weighting else []
+    return ["contrast" if is_enhanced else "T1w"]

@@ -92,6 +92,8 @@ def lesion_cell(result: Result, name_it: bool, places: bool = True) -> Cell:
         return Cell("Not measured", ["no lesion mask was used"])
     on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
     details = [f"from {lesion.file}"] if name_it else []
+    for image in (i for i in result.context.other_images if i.file == lesion.carried_from):
+        details.append(f"the lesion was drawn on the {image.title}")
     if len(on):
         for part in lesion.parts:
             gap = part.distance[result.shown == ACTIVATED].min()

@@ -18,6 +18,7 @@ from .lesion import Drawn
 from .protocol import Choice, Protocol
 
 _ROLES: dict[Kind, Role] = {Kind.ANATOMY: "T1w", Kind.FLAIR: "FLAIR", Kind.T2W: "T2w"}
+_NONE = Choice(patterns=("none",))
 _NO_AGENT = r"(?i)[\W0]*|none|no|n/?a|nein|ohne|nativ.*"
 #: A series has contrast if this share of its brain enhances, and so many times an earlier one's.
 _LEAST_ENHANCEMENT, _RISE = 0.0008, 2.0
@@ -54,20 +55,40 @@ class _Candidates:
     lesion: Drawn | None
     day: bytes
 
+    def _with_contrast(self) -> list[int]:
+        """The labels of the T1w series with contrast agent."""
+        t1w = [scan for scan in self.scans if scan.kind is Kind.ANATOMY]
+        said = {scan.series.label: _says_contrast(scan) for scan in t1w}
+        sharp = [
+            s for s in t1w if self.is_sharp(s) and s.series.day == self.day and _is_original(s)
+        ]
+        are_told_apart = len({bool(said[scan.series.label]) for scan in sharp}) > 1
+        if not are_told_apart and (enhancing := _enhancing(sharp)):
+            for scan in (each for each in sharp if says_contrast(each.description) is None):
+                said[scan.series.label] = any(scan is each for each in enhancing)
+        return [label for label, has_agent in said.items() if has_agent]
+
+    def _named_as(self, role: Role, choice: Choice) -> list[int]:
+        """A pattern such as *gad* does not make a T1w image of a FLAIR."""
+        unlike = (Kind.FLAIR, Kind.T2W) if role == "contrast" else ()
+        return [
+            scan.series.label
+            for scan in self.scans
+            if _takes(choice, scan) and (choice.numbers or scan.kind not in unlike)
+        ]
+
     @cached_property
     def roles(self) -> dict[int, Role]:
         """By its label, the role of each series that has one. The site knows best."""
         roles = {s.series.label: _ROLES[s.kind] for s in self.scans if s.kind in _ROLES}
-        t1w = [scan for scan in self.scans if scan.kind is Kind.ANATOMY]
-        if "contrast" not in self.protocol.roles:
-            with_agent = [scan for scan in t1w if _says_contrast(scan)]
-            sharp = [s for s in t1w if self.is_sharp(s) and s.series.day == self.day]
-            if not any(map(self.is_sharp, with_agent)):
-                with_agent += _enhancing([scan for scan in sharp if _is_original(scan)])
-            roles |= {scan.series.label: "contrast" for scan in with_agent}
-        for role, choice in self.protocol.roles.items():
+        choices = self.protocol.roles
+        named = {role: self._named_as(role, choice) for role, choice in choices.items()}
+        named = {role: own for role, own in named.items() if own or choices[role] == _NONE}
+        if "contrast" not in named:
+            roles |= dict.fromkeys(self._with_contrast(), "contrast")
+        for role, labels in named.items():
             roles = {label: own for label, own in roles.items() if own != role}
-            roles |= {scan.series.label: role for scan in self.scans if _takes(choice, scan)}
+            roles |= dict.fromkeys(labels, role)
         return roles
 
     @cached_property
@@ -80,7 +101,9 @@ class _Candidates:
 
     def has_lesion(self, scan: Scan) -> bool:
         """Whether the lesion may be drawn on it."""
-        canvas = Canvas.of(scan.series.header, scan.image.affine)
+        canvas = Canvas.of(
+            scan.series.header, scan.image.affine, "", self.roles.get(scan.series.label)
+        )
         return bool(self.lesion and drawn_on(self.lesion, [canvas]))
 
     def of_role(self, *roles: Role) -> list[Scan]:
@@ -143,16 +166,15 @@ def _navigation(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
 
 
 def _others(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
-    """The best of each other role, the series for navigation, and the lesion's."""
+    """The best of each other role, those for navigation, and any under the lesion."""
     others = list(exam.navigation)
     for role in ("contrast", "FLAIR", "T2w"):
         own = found.of_role(role)
         if own and not any(scan is each for scan in own for each in (anatomy, *others)):
             others.append(found.best(own))
     marked = [s for s in found.scans if s.series.label in found.roles and found.has_lesion(s)]
-    if marked and not any(map(found.has_lesion, (anatomy, *others))):
-        others.append(found.best(marked))
-    return sorted((s for s in others if s is not anatomy), key=lambda scan: scan.series.label)
+    once = {scan.series.label: scan for scan in (*others, *marked) if scan is not anatomy}
+    return [once[label] for label in sorted(once)]
 
 
 def assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: bytes) -> None:
@@ -163,6 +185,7 @@ def assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: b
     if not (anatomy := _anatomy(found)):
         return
     exam.anatomy, exam.navigation = anatomy, _navigation(exam, found, anatomy)
+    exam.anatomy_role = found.roles.get(anatomy.series.label)
     others = _others(exam, found, anatomy)
     exam.others = [OtherScan(scan, found.roles[scan.series.label]) for scan in others]
 

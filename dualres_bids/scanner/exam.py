@@ -42,6 +42,7 @@ class Exam:
 
     runs: list[TaskRun] = field(default_factory=list)
     anatomy: Scan | None = None
+    anatomy_role: Role | None = None
     others: list[OtherScan] = field(default_factory=list)
     navigation: list[Scan] = field(default_factory=list)
     fields: dict[int, dict[str, Converted]] = field(default_factory=dict)
@@ -66,5 +67,10 @@ class Exam:
 
     def canvases(self, subject: str) -> list[Canvas]:
         """The same, as what a lesion may be drawn on."""
-        files = self.anatomical_files(subject).items()
-        return [Canvas.of(scan.series.header, scan.image.affine, file) for file, scan in files]
+        roles = self.anatomy_role, *(each.role for each in self.others)
+        return [
+            Canvas.of(scan.series.header, scan.image.affine, file, role)
+            for (file, scan), role in zip(
+                self.anatomical_files(subject).items(), roles, strict=False
+            )
+        ]

@@ -31,7 +31,7 @@ _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
 
 @dataclass(frozen=True)
 class Drawn:
-    """A lesion's ``outline``, and its ``source`` in words. A mask has a ``file`` name.
+    """A lesion's ``outline``, and its ``source`` in words.
 
     A Segmentation tells the ``frame`` of reference and the ``series`` that it was drawn on, by
     the digests of their UIDs. If it was among the scanner's files, it is that ``scan``.
@@ -42,7 +42,6 @@ class Drawn:
     frame: str | None = None
     series: tuple[str, ...] = ()
     scan: Scan | None = None
-    file: str = ""
 
     @property
     def mask(self) -> Volume:
@@ -134,7 +133,7 @@ def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
     parts: dict[str, list[int]] = {}
     for name, values in outline.parts.items():
         parts.setdefault(known.hidden(name), []).extend(values)
-    return Drawn(Outline(outline.volume, parts), source, file=PurePosixPath(item.name).name)
+    return Drawn(replace(outline, parts=parts, drawn_on=()), source)
 
 
 def given_lesion(path: Path, patient: Dataset, known: Identifiers) -> Drawn:

@@ -8,9 +8,10 @@ from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import Array
 from ..geometry.rigid import displacement
-from ..images.drawn_on import possible_images
+from ..images.drawn_on import Candidate, possible_images
 from ..images.lesions import Outline
 from ..images.nifti import Image
+from ..images.roles import ROLE_WORDS, role_in
 from ..images.spaces import is_anatomical, space_in
 from ..images.transforms import read_transform
 from ..notices import Code, Notice
@@ -18,7 +19,10 @@ from ..records.other_anatomy import AnatomicalImage, OtherAnatomy
 
 #: If the images that a mask may be drawn on put it this far apart, that is said; or it is refused.
 _DOUBTFUL_MM, _REFUSED_MM = 1.0, 5.0
-_NAME_IT = "put that image's kind in the mask's name, as in lesion_FLAIR.nii or lesion_T1w.nii"
+_NAME_IT = (
+    "say in the mask's name which it is (lesion_plain.nii, lesion_t1ce.nii, lesion_FLAIR.nii), or "
+    "leave the other image out"
+)
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,26 @@ class Carriage:
 def _candidates(mask: Image, outline: Outline, others: OtherAnatomy) -> list[AnatomicalImage]:
     """The images that the mask may be drawn on. If the anatomy is one, it comes first."""
     images = {each.file: each for each in (others.anatomy, *others.images)}
-    if outline.drawn_on in images:
-        return [images[outline.drawn_on]]
+    if outline.drawn_on and images.keys() >= set(outline.drawn_on):
+        return [images[name] for name in outline.drawn_on]
     if is_anatomical(space_in(mask.path.name)) or mask.geometry.doubt:
-        return []
-    grids = {name: each.affine for name, each in images.items()}
+        return [others.anatomy]
     volume = outline.volume
-    names = possible_images(mask.path.name, volume.mask.shape, volume.affine, grids)
+    every = (Candidate(name, each.affine, role_in(name)) for name, each in images.items())
+    names = possible_images(mask.path.name, outline.roles, volume.mask.shape, volume.affine, every)
     return [images[name] for name in names]
+
+
+def _on_no_image(mask: Image, outline: Outline) -> Carriage:
+    if not outline.roles:
+        return Carriage()
+    kind = ROLE_WORDS[outline.roles[0]]
+    headline = (
+        f"The lesion seems to be drawn on a scan ({kind}) that is not here, so only the scanner’s "
+        "coordinates place it. Check its outline."
+    )
+    message = f"{mask.path.name} is on the grid of no {kind} image; add the image that it is on."
+    return Carriage(notices=[Notice(Code.LESION_IMAGE_ASSUMED, message, headline=headline)])
 
 
 def carriage_of(
@@ -52,14 +68,17 @@ def carriage_of(
     if transform:
         (motion,) = read_transform(transform, mask.geometry, None).values()
         return Carriage(motion)
-    if not (others and (candidates := _candidates(mask, outline, others))):
+    if not others:
         return Carriage()
+    if not (candidates := _candidates(mask, outline, others)):
+        return _on_no_image(mask, outline)
     motions = {each.file: each.motion for each in candidates if each.motion is not None}
-    if not motions:
+    for rejected in (each.file for each in candidates if each.file not in motions):
+        verb, remedy = ("may be", _NAME_IT) if motions else ("is", "draw it on the anatomy")
         raise DataError.at(
             mask.path,
-            f"it is drawn on {candidates[0].file}, which does not register to the anatomy; check "
-            f"that both are this patient's, or draw it on {others.anatomy.file}.",
+            f"it {verb} drawn on {rejected}, which does not register to the anatomy; check that "
+            f"both are this patient's, or {remedy}.",
         )
     chosen, motion = next(iter(motions.items()))
     lesion, back = outline.volume.cropped(), np.linalg.inv(motion)

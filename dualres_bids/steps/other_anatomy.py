@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..clinical.underlay import underlay_of
-from ..errors import DataError, DualresError
+from ..errors import DataError, DualresError, ParameterError
 from ..files import PathLike
 from ..geometry.grids import voxel_edges
 from ..geometry.register_to_anatomy import Anatomy
@@ -68,6 +68,9 @@ def register_other_anatomy(
     other_anat_found: bool = False,
 ) -> Results:
     """Write the `OtherAnatomy` record. An unreadable image only warns, if the app found it."""
+    names = [Path(path).name for path in (anat, *other_anat)]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ParameterError(f"Two anatomical images are called {name}; name each for its kind.")
     images, notices = [], []
     with workers_for(1):
         anatomy = read_beside(anat, options.xform)

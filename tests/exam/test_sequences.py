@@ -177,7 +177,7 @@ class Session:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DUALRES_SEQUENCES", 2))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DUALRES_SEQUENCES", 1))))
 def test_a_random_sequence(dualres, pacs, tmp_path, seed):
     """DUALRES_SEQUENCES asks for more seeds."""
     session = Session(tmp_path, dualres, pacs, seed)

@@ -1,5 +1,6 @@
 """An exam with a plain T1w series, one with contrast and a FLAIR, between which the head moves."""
 
+import shutil
 from functools import cache
 
 import highdicom
@@ -57,7 +58,7 @@ class Exam:
     def __init__(self, folder, dualres):
         self.folder, self.dualres, self.out = folder, dualres, folder / "out"
         self.scanner = tiny.Scanner(folder / "scanner", anatomy=False)
-        self.scanner.write("t1_mprage", 1, image_of("T1w"), GRID)
+        self.add("T1w", 1, "t1_mprage")
 
     def add(self, role, number, name, person=0, **attributes):
         self.scanner.write(name, number, image_of(role, person), GRID, **attributes)
@@ -121,6 +122,7 @@ def test_from_three_series_to_an_export_on_that_with_contrast(exam, dualres, vis
 
     page = visit(exam.out / "sub-01.html")
     assert "œdème: " in page.inner_text("td.distance")
+    assert "drawn on the FLAIR" in page.inner_text("td.distance")
     pictures = set()
     for option in range(3):
         page.select_option("select.image", index=option)
@@ -201,4 +203,26 @@ def test_a_lesion_of_another_day_brings_its_series(exam):
     done = exam.run("import", "--lesion-mask", mask)
     assert "is of another day" in done.err and "coordinates alone" not in done.err
     outline = read_lesion(only(exam.out / "sub-01", "*_roi.nii.gz"), "auto")[1]
-    assert outline.drawn_on == only(exam.out / "sub-01", "*run-9_T1w.nii").name
+    assert outline.drawn_on == [only(exam.out / "sub-01", "*run-9_T1w.nii").name]
+
+
+def test_an_agent_in_every_header_leaves_it_to_the_pixels(exam):
+    shutil.rmtree(exam.scanner.folder / "t1_mprage1")
+    for role, number in (("T1w", 1), ("contrast", 6)):
+        exam.add(role, number, "t1_mprage", ContrastBolusAgent="Gadovist")
+    exam.add("FLAIR", 7, "flair post gad")
+    fates = exam.fates('[anatomy]\ncontrast = "*gad*"')
+    assert (fates[1], fates[6], fates[7]) == (
+        "anatomy",
+        "T1w with contrast, for navigation",
+        "FLAIR",
+    )
+
+
+@pytest.mark.slow
+def test_a_mask_on_either_of_two_flairs_is_not_given_the_later_ones_motion(exam):
+    exam.add("FLAIR", 5, "t2_flair")
+    exam.scanner.write("t2_flair", 7, np.roll(image_of("FLAIR"), 4, axis=1), GRID)
+    done = exam.run("exam", "--lesion-mask", exam.lesion("lesion_FLAIR"))
+    assert "share a grid" in done.err and "anatomy-chosen" not in done.err
+    assert syn.read(only(exam.out, "*_summary.json"))["Lesion"] is None

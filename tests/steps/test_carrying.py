@@ -6,7 +6,11 @@ import pytest
 from dualres_bids.clinical.covered import covered_notices
 from dualres_bids.clinical.expected import Expected
 from dualres_bids.clinical.functions import KNOWN, region_in
+from dualres_bids.datasets.layout.index import Index
+from dualres_bids.datasets.layout.selection import Selection
+from dualres_bids.datasets.surroundings.anatomy import Anatomy
 from dualres_bids.datasets.surroundings.cerebra import read_atlas
+from dualres_bids.datasets.surroundings.other_anatomy import find_other_anatomy
 from dualres_bids.errors import DataError
 from dualres_bids.geometry.brain import without_vessels
 from dualres_bids.geometry.grids import Volume
@@ -38,12 +42,14 @@ def carried(folder, name, moved, grid=None):
 
 def test_a_mask_on_a_shared_grid_goes_by_its_name_or_is_doubted(tmp_path):
     assert carried(tmp_path, "sub-1_ce-gad_label-lesion_roi", 9).motion[0, 3] == 9
-    assert carried(tmp_path, "lesion_T1w", 9).motion is None
+    assert carried(tmp_path, "lesion_plain", 9).motion is None
+    assert carried(tmp_path, "pre-op_t1ce", 9).motion[0, 3] == 9
+    assert carried(tmp_path, "lesion_T2w", 9).notices[0].code is Code.LESION_IMAGE_ASSUMED
     assert not carried(tmp_path, "lesion", 0.5).notices
     (notice,) = carried(tmp_path, "lesion", 3).notices
     assert notice.code is Code.LESION_IMAGE_ASSUMED and "3.0 mm" in notice.message
     with pytest.raises(DataError, match="share a grid"):
-        carried(tmp_path, "lesion", 9)
+        carried(tmp_path, "lesion_T1", 9)
 
 
 def test_a_mask_on_an_image_that_does_not_register_is_refused(tmp_path):
@@ -94,3 +100,25 @@ def test_an_enhancing_vessel_becomes_as_dark_as_its_sulcus():
     level = Volume(np.full(data.shape, 100.0), everywhere, np.eye(4))
     found = without_vessels(Volume(data, everywhere, np.eye(4)), level).data
     assert np.array_equal(found, np.where(data == 250, 40, data))
+
+
+def test_the_app_finds_the_image_under_a_mask(tmp_path):
+    """One of a visit without fMRI serves. Behind fMRIPrep's anatomy, so does the raw T1w image."""
+    grids = {"ses-b_T1w": np.eye(4), "ses-b_ce-gad_T1w": np.eye(4), "ses-a_FLAIR": OTHER_GRID}
+    grids |= {"ses-b_desc-preproc_T1w": np.diag([0.9, 0.9, 0.9, 1]), "ses-b_task-t_bold": np.eye(4)}
+    syn.write(tmp_path / "dataset_description.json", {"Name": "x", "BIDSVersion": "1.10.0"})
+    files = {}
+    for name, grid in grids.items():
+        folder = tmp_path / "sub-1" / name[:5] / ("func" if "task" in name else "anat")
+        files[name] = folder / f"sub-1_{name}.nii.gz"
+        save_image(files[name], np.ones(SHAPE, "u1"), grid)
+    index = Index([tmp_path], ["1"])
+    entries = {entry.path: entry for entry in index.every("1")}
+    run, processed = (entries[files[f"ses-b_{end}"]] for end in ("task-t_bold", "desc-preproc_T1w"))
+    found = find_other_anatomy(index, run, processed, Selection())
+    anatomy = Anatomy(processed.path, True, "b", False, [], None, (), *found)
+    contrast = files["ses-b_ce-gad_T1w"]
+    assert anatomy.others_for(None) == [contrast]
+    for grid, name in ((OTHER_GRID, "ses-a_FLAIR"), (np.eye(4), "ses-b_T1w")):
+        save_image(mask := tmp_path / "lesion.nii.gz", np.ones(SHAPE, "u1"), grid)
+        assert anatomy.others_for(mask) == [contrast, files[name]]

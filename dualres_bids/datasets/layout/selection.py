@@ -63,7 +63,8 @@ class Selection:
     """The options that narrow a search. Empty ones admit everything.
 
     ``model`` says which contrasts a BOLD run can bear. Raw runs get their ``field_maps``, or none.
-    ``by_task`` has the contrasts of all tasks of a protocol.
+    ``by_task`` has the contrasts of all tasks of a protocol, and ``anatomy`` the name of the image
+    that an import chose.
     """
 
     sessions: Sequence[str] = ()
@@ -74,6 +75,7 @@ class Selection:
     model: FirstLevelOptions = field(default_factory=FirstLevelOptions)
     field_maps: bool = True
     by_task: Mapping[str, Sequence[Contrast]] = field(default_factory=dict)
+    anatomy: str | None = None
 
     def for_task(self, task: str) -> "Selection":
         """The selection with that task's own contrasts, if it has any."""

@@ -12,7 +12,7 @@ from ..layout.selection import Selection
 from ..sources.runs import Run
 from ..sources.spaces import grid_of
 from .choice import Probe, choose_image, is_thick, missing_anatomy
-from .other_anatomy import drawn_on, find_other_anatomy
+from .other_anatomy import find_other_anatomy, lies_on
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Anatomy:
     ``session`` is the one that the image is of, if any. It is ``separate`` if other sessions have
     an image, and so a space, of their own. ``raw`` are the subject's unprocessed images. Where
     ``image`` is an analysis's own, ``rival`` is the dataset's, which its masks go with.
-    ``others`` and ``other_days`` are as `find_other_anatomy` gives them.
+    ``others`` and ``spare`` are as `find_other_anatomy` gives them.
     """
 
     image: Path | None
@@ -33,14 +33,14 @@ class Anatomy:
     rival: Path | None = None
     notices: Sequence[Notice] = ()
     others: Sequence[Path] = ()
-    other_days: Sequence[Path] = ()
+    spare: Sequence[Path] = ()
 
     def others_for(self, lesion: Path | None) -> list[Path]:
         """The images to register: those of the visit, and any that the ``lesion`` is drawn on."""
-        if not (lesion and self.image and self.other_days):
+        if not (lesion and self.image and self.spare):
             return list(self.others)
-        possible = drawn_on(lesion, [self.image, *self.others, *self.other_days])
-        return [*self.others, *(path for path in possible if path in self.other_days)]
+        possible = lies_on(lesion, [self.image, *self.others, *self.spare])
+        return [*self.others, *(path for path in possible if path in self.spare)]
 
 
 def is_own_space(space: str | None) -> bool:
@@ -96,6 +96,7 @@ def find_anatomy(
         return entry not in chosen, *lesser, *unsuited, *unlike, *last
 
     ranked = sorted(chosen if processed or not run.raw else raw, key=rank)
+    ranked = [entry for entry in ranked if entry.path.name == selection.anatomy] or ranked
     if not ranked and not run.target:
         return Anatomy(
             None,

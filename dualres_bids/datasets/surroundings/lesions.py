@@ -17,7 +17,7 @@ from ..layout.selection import Selection
 from ..sources.runs import Run
 from ..sources.spaces import grid_of, on_grid_of
 from .anatomy import Anatomy, is_own_space, nearest, other_session
-from .other_anatomy import drawn_on
+from .other_anatomy import lies_on
 
 _LESION = r"(?i:lesion|tumou?r|glio(blasto)?ma|meningioma|gbm)|(label|desc)-[Ll](?![A-Za-z0-9])"
 #: With one of these, a word for a lesion names something else.
@@ -100,24 +100,23 @@ def _suits_all(index: Index, lesion: Entry, anatomy: Anatomy) -> bool:
 
 
 def _is_carried(lesion: Entry, anatomy: Anatomy) -> bool:
-    """Whether a mask is drawn on one of the other images, whose registration will place it."""
+    """Whether a mask may be drawn on one of the other images, whose registration will place it."""
     if not anatomy.image:
         return False
     # Two visits' images may share a grid, so a mask must name the visit of any that has fMRI.
     visits = {f"ses-{lesion.get('ses')}_"} if lesion.get("ses") else set()
     if anatomy.separate and not visits:
         return False
-    possible = drawn_on(lesion.path, [anatomy.image, *anatomy.others_for(lesion.path)])
-    in_visit = [path for path in possible if all(visit in path.name for visit in visits)]
-    return bool(in_visit) and anatomy.image not in in_visit
+    possible = lies_on(lesion.path, [anatomy.image, *anatomy.others_for(lesion.path)])
+    others = [path for path in possible if path != anatomy.image]
+    return any(all(visit in path.name for visit in visits) for path in others)
 
 
 def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | None:
     """The transform that a mask needs to the anatomy, or none, or else the reason against it."""
     session, image = lesion.get("ses"), anatomy.image
-    if _is_carried(lesion, anatomy):
-        return None
-    if anatomy.separate and session and session != anatomy.session:
+    is_carried = _is_carried(lesion, anatomy)
+    if anatomy.separate and session and session != anatomy.session and not is_carried:
         return f"it is on the anatomy of ses-{session}, and the runs on ses-{anatomy.session}'s"
     on_anatomy = image and on_grid_of(lesion.path, image)
     if anatomy.separate and not session and not (on_anatomy and _suits_all(index, lesion, anatomy)):
@@ -125,6 +124,7 @@ def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | N
     if (
         image
         and anatomy.rival
+        and not is_carried
         and not _in_one_place(image, anatomy.rival)
         and (not on_anatomy or on_grid_of(lesion.path, anatomy.rival))
     ):
@@ -140,13 +140,15 @@ def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | N
         every = index.files(lesion.get("sub"), "T1w", ANY_IMAGES)
         for other in drawn_on or [e for e in every if fits(e) and not e.get("desc")]:
             near = not anatomy.separate or other.get("ses") == anatomy.session
-            unregistered = other.path not in (image, *anatomy.others)
+            unregistered = other.path not in (image, *anatomy.others_for(lesion.path))
             rival = near and unregistered and on_grid_of(lesion.path, other.path)
             if rival and not _in_one_place(image, other.path):
                 return (
                     f"it may be drawn on {other.path.name}, where the head lies elsewhere than in "
                     f"{image.name} (a --bids-filter-file can choose the t1w)"
                 )
+    if is_carried:
+        return None
     if (
         on_anatomy
         and not any(on_grid_of(lesion.path, e.path) for e in drawn_on)
@@ -163,7 +165,9 @@ def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | N
         return moves[0]
     rivals = [e for e in anatomy.raw if not anatomy.separate or e.get("ses") == anatomy.session]
     rivals = [entry for entry in rivals if role_in(entry.path.name) != "contrast"]
-    if len(moves) > 1 or (len(rivals) > 1 and not on_anatomy):
+    all_registered = all(entry.path in (image, *anatomy.others) for entry in rivals)
+    is_cropped_from_anatomy = image and all_registered and lies_on(lesion.path, [image])
+    if len(moves) > 1 or (len(rivals) > 1 and not (on_anatomy or is_cropped_from_anatomy)):
         return "it could be drawn on any of several T1w images, and no one transform is its own"
     return None
 

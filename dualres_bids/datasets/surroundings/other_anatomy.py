@@ -5,14 +5,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...errors import DualresError
-from ...images.drawn_on import possible_images
+from ...images.drawn_on import Candidate, possible_images
 from ...images.headers import peek
-from ...images.roles import role_in
+from ...images.roles import role_in, roles_for_mask
 from ...images.spaces import is_native
 from ..layout.index import ANY_IMAGES, Entry, Index
 from ..layout.selection import Selection
+from ..sources.spaces import on_grid_of
 
-_SUFFIXES = "T1w", "FLAIR", "T2w"
+#: Each suffix, with the filter that it must pass.
+_FILTERS = {"T1w": "t1w", "UNIT1": "t1w", "FLAIR": "flair", "T2w": "t2w"}
 
 
 def _is_a_scan(entry: Entry) -> bool:
@@ -24,38 +26,45 @@ def _is_a_scan(entry: Entry) -> bool:
 def find_other_anatomy(
     index: Index, run: Entry, anatomy: Entry | None, selection: Selection
 ) -> tuple[list[Path], list[Path]]:
-    """The other images of the visit, and those of visits without fMRI.
+    """The other images of the visit; and those that serve only if a lesion is drawn on them.
 
-    Surgery may lie between two visits with fMRI, so each of those keeps to its own. An ``anatomy``
-    that is not raw was made from the plain T1w images, which therefore add nothing.
+    The latter may be of a visit without fMRI. Surgery may lie between two visits with fMRI, so
+    each of those keeps to its own. An ``anatomy`` that is not raw was made from the plain T1w
+    images. Those matter only if a mask on their grid could be taken for one on another image.
     """
     subject = run.get("sub")
     own_sessions = {None, run.get("ses"), anatomy and anatomy.get("ses")}
     with_fmri = {entry.get("ses") for entry in index.every(subject) if entry.get("task")}
     has_raw_anatomy = anatomy and not anatomy.get("desc")
-    own, other_days = [], []
-    for suffix in _SUFFIXES:
-        for entry in filter(_is_a_scan, index.files(subject, suffix, ANY_IMAGES)):
-            is_anatomy = anatomy and entry.path.name == anatomy.path.name
-            if is_anatomy or not (selection.passes(entry, suffix.lower()) and entry.path.exists()):
-                continue
-            if role_in(entry.path.name) == "T1w" and not has_raw_anatomy:
-                continue
-            if entry.get("ses") in own_sessions:
-                own.append(entry.path)
-            elif entry.get("ses") not in with_fmri:
-                other_days.append(entry.path)
-    return own, other_days
+    by_name = {
+        entry.path.name: entry
+        for suffix, kind in _FILTERS.items()
+        for entry in index.files(subject, suffix, ANY_IMAGES)
+        if _is_a_scan(entry) and selection.passes(entry, kind) and entry.path.exists()
+    }
+    by_name.pop(anatomy.path.name if anatomy else "", None)
+    own, spare, sources = [], [], []
+    for name, entry in by_name.items():
+        if entry.get("ses") not in own_sessions:
+            spare += [] if entry.get("ses") in with_fmri else [entry.path]
+        elif entry.suffix == "UNIT1":
+            spare.append(entry.path)
+        elif role_in(name) == "T1w" and not has_raw_anatomy:
+            sources.append(entry.path)
+        else:
+            own.append(entry.path)
+    spare += [path for path in sources if any(on_grid_of(path, other) for other in own + spare)]
+    return own, spare
 
 
-def drawn_on(mask: Path, images: Sequence[Path]) -> list[Path]:
+def lies_on(mask: Path, images: Sequence[Path]) -> list[Path]:
     """Those ``images`` that a mask may be drawn on, by their headers."""
-    affines = {}
+    candidates = []
     for image in images:
         with suppress(DualresError):
-            affines[image.name] = peek(image).affine
+            candidates.append(Candidate(image.name, peek(image).affine, role_in(image.name)))
     with suppress(DualresError):
-        grid = peek(mask)
-        names = possible_images(mask.name, grid.shape, grid.affine, affines)
+        grid, roles = peek(mask), roles_for_mask(mask.name)
+        names = possible_images(mask.name, roles, grid.shape, grid.affine, candidates)
         return [image for image in images if image.name in names]
     return []
