@@ -63,6 +63,11 @@ def _mirrored(motion: Array, centre: Array) -> Array:
     return mirror @ motion
 
 
+def _upper_centre(points: Array) -> Array:
+    """The centre of a brain's upper 90 mm. Below that, an image may have the neck or nothing."""
+    return points[points[:, 2] > points[:, 2].max() - 90].mean(axis=0)
+
+
 class Anatomy:
     """An anatomical image, prepared for registering runs to it."""
 
@@ -211,12 +216,15 @@ class Anatomy:
         head = evenly_lit(coarsened(without_speckle(image.cropped(6)), 2.0))
         edges = voxel_edges(head.affine)
         brain = replace(head, mask=without_bridges(head.data > 0.5, edges))
+        if not brain.mask.any():
+            return Coregistration(np.eye(4), 0.0)
         near = ndimage.distance_transform_edt(~brain.mask, edges) <= _SURROUND_MM
         coarse, middle, fine = (
             Level.of_brightness(replace(head, mask=near), sigma, n, brightness(self._flat, sigma))
             for sigma, n in _UNDISTORTED
         )
         centre = coarse.points.mean(axis=0)
+        upper = _upper_centre(brain.points)
 
         def search(starts: Sequence[Array]) -> Coregistration:
             best = max(map(coarse.climb, starts), key=lambda end: end[0])[1]
@@ -225,7 +233,8 @@ class Anatomy:
             return replace(self._judged(brain, motion, mirrored), needed=_TRUSTED_IMAGE)
 
         def centred(up: float, nod: float) -> Array:
-            return rigid_matrix(np.r_[self._centre - centre + (0, 0, up), nod, 0, 0], centre)
+            shift = _upper_centre(self.brain_points) - upper + (0, 0, up)
+            return rigid_matrix(np.r_[shift, nod, 0, 0], upper)
 
         found = search([np.eye(4), centred(0, 0)])
         if found.trusted:

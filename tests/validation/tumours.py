@@ -123,7 +123,7 @@ class Tumours:
             again = anatomy.register_image(image.moved(far)).motion @ far
             brain = replace(plain, mask=plain.data > np.percentile(plain.data, 70))
             change = displacement(brain, np.linalg.inv(found.motion) @ again)
-            if not found.trusted:
+            if not found.trusted or change > 1:
                 self.missed.append(f"Not met: the registration of a real exam's image ({name})")
             rows.append(
                 {
