@@ -193,7 +193,7 @@ def test_caveats_and_long_titles_reach_the_series_for_navigation(
     made = [pydicom.dcmread(tmp_path / f"export/mr-{k}/0001.dcm") for k in (1, 2, 3)]
     endings = [each.SeriesDescription.rpartition(": ")[2] for each in made]
     assert endings == ["left hand k1=7", "right hand (2) k1=7", "right hand (3) k1=7"]
-    for words in ("only its outline could be checked", "beyond the T1w image"):
+    for words in ("only its outline could be checked", "beyond the series"):
         assert all(
             words in text for text in (printed, made[0].ImageComments, text_of(tmp_path / "export"))
         )

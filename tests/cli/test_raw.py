@@ -126,8 +126,8 @@ def test_a_repeat_of_another_person_is_a_grave_fault(bids_app, tmp_path):
 @pytest.mark.parametrize(
     ("shift", "name", "chosen", "used"),
     [
-        (12, "run-2_", None, False),
-        (12, "", None, False),
+        (12, "run-2_", None, True),
+        (12, "", 1, False),
         (12, "run-2_", 1, False),
         (12, "run-2_", 2, True),
         (12, "run-1_", None, True),
@@ -147,6 +147,7 @@ def test_a_lesion_stays_with_the_t1w_it_was_drawn_on(
         raw, tmp_path / "o", "participant", "--dry-run", "--bids-filter-file", filters
     )
     assert ("is not used as the lesion" not in result.out + result.err) == used
+    assert ("other anatomy" in result.out) == (not chosen)
 
 
 def test_a_blank_t1w_is_named(bids_app, tmp_path):

@@ -101,7 +101,7 @@ def _suits_all(index: Index, lesion: Entry, anatomy: Anatomy) -> bool:
 
 def _is_carried(lesion: Entry, anatomy: Anatomy) -> bool:
     """Whether a mask may be drawn on one of the other images, whose registration will place it."""
-    if not anatomy.image:
+    if not anatomy.image or is_anatomical(lesion.get("space")):  # The latter is on no raw image.
         return False
     # Two visits' images may share a grid, so a mask must name the visit of any that has fMRI.
     visits = {f"ses-{lesion.get('ses')}_"} if lesion.get("ses") else set()

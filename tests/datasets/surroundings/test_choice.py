@@ -55,12 +55,11 @@ def test_the_image_that_covers_the_brain_and_registers_is_taken(
     assert words in said[0] if words else not said
 
 
-def test_a_lesion_on_an_image_that_was_passed_over_and_lies_elsewhere_is_not_used(runs, tmp_path):
+def test_a_lesion_on_an_image_that_was_passed_over_brings_that_image(runs, tmp_path):
     anat = shutil.copytree(runs, tmp_path / "raw") / "sub-01/anat"
     elsewhere = nib.affines.from_matvec(np.eye(3), (0, 15, 0)) @ T1W.affine
     save_image(anat / "sub-01_T1w.nii.gz", *IMAGES["own"])
     save_image(anat / "sub-01_UNIT1.nii.gz", IMAGES["uniform"][0], elsewhere)
     save_image(anat / "sub-01_label-lesion_roi.nii.gz", head().lesion.astype("u1"), elsewhere)
     (job,) = plan_subject(Index([tmp_path / "raw"]), "01", Selection()).jobs
-    assert job.lesion.mask is None
-    assert "drawn on sub-01_UNIT1" in job.lesion.notices[0].message
+    assert job.lesion.mask and job.other_anatomy == [anat / "sub-01_UNIT1.nii.gz"]
