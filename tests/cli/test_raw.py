@@ -127,7 +127,7 @@ def test_a_repeat_of_another_person_is_a_grave_fault(bids_app, tmp_path):
     ("shift", "name", "chosen", "used"),
     [
         (12, "run-2_", None, True),
-        (12, "", 1, False),
+        (12, "", None, True),  # The fit refuses it, once it has registered the two.
         (12, "run-2_", 1, False),
         (12, "run-2_", 2, True),
         (12, "run-1_", None, True),
