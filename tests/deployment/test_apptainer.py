@@ -17,8 +17,7 @@ from tests import synthetic as syn
 from . import apptainer, images
 from .images import run
 
-#: No atlas fits a simulated head.
-ONE = "participant", "--participant-label", "01", "--no-names"
+ONE = "participant", "--participant-label", "01", "--task", "reading", "--no-names"
 SUBJECTS = [f"{number:02d}" for number in range(1, 21)]
 KILLED = 7
 

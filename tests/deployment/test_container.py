@@ -74,7 +74,7 @@ def test_the_demo(inside):
     call, _, output = inside
     assert call("id", "-u") == str(USER)
     assert call("dualres", "--version").endswith(f"+g{images.COMMIT[:7]}")
-    assert "2 of 2 subjects finished" in call("dualres", "demo", "/mnt")
+    assert "sub-02.html" in call("dualres", "demo", "/mnt")
     assert (output / "out/sub-01.html").stat().st_uid == USER
 
 

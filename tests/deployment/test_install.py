@@ -19,6 +19,6 @@ def test_a_new_environment_runs_the_demo(source, tmp_path, monkeypatch):
             assert any(name.endswith("templates/viewer.js") for name in archive.getnames())
     run(sys.executable, "-m", "venv", tmp_path / "env")
     run(tmp_path / "env/bin/pip", "install", package, cwd=tmp_path)
-    assert "2 of 2" in run(tmp_path / "env/bin/dualres", "demo", "demo", cwd=tmp_path)
+    assert "sub-02.html" in run(tmp_path / "env/bin/dualres", "demo", "demo", cwd=tmp_path)
     assert list((tmp_path / "env").glob("lib/*/site-packages/dualres_bids/*/cerebra/COPYING"))
     assert "startScene" in (tmp_path / "demo/out/sub-01.html").read_text()
