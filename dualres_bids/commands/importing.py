@@ -24,7 +24,7 @@ from ..geometry.grids import lookup
 from ..notices import Code, Notice
 from ..scanner import listing
 from ..scanner.assignment import assign
-from ..scanner.canvas import placed_among
+from ..scanner.canvas import Canvas, placed_among
 from ..scanner.convert import files_behind, kept_at, lay_out
 from ..scanner.dataset import contents_of, describe_raw_dataset
 from ..scanner.exam import Exam, TaskRun
@@ -161,6 +161,11 @@ def _claim(exam: Exam, raw: RawSubject, folder: SubjectFolder | None) -> None:
         identity.claim_for_exam(folder, studies, identity.Images(runs, anatomies, []))
 
 
+def _stored(canvas: Canvas) -> ImportedImage:
+    uids = canvas.series, canvas.frame
+    return ImportedImage(canvas.file, canvas.affine.tolist(), canvas.role, canvas.number, *uids)
+
+
 def _record(source: Source, files: Opened, exam: Exam) -> Imported:
     digests, path = source.protocol.digests, str(source.protocol.path)
     return Imported(
@@ -168,9 +173,10 @@ def _record(source: Source, files: Opened, exam: Exam) -> Imported:
         protocol={run.task.label: digests[run.task.label] for run in exam.runs},
         protocol_file=path if files.known.hidden(path) == path else None,
         condition_column=source.condition_column,
-        anatomical=[
-            ImportedImage(each.file, each.role, each.number, each.series, each.frame)
-            for each in exam.canvases(source.label)
+        anatomical=list(map(_stored, exam.canvases(source.label))),
+        passed_over=[
+            _stored(Canvas.of(each.scan.series.header, each.scan.image.affine, "", each.role))
+            for each in exam.passed_over
         ],
     )
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..errors import DataError
 from ..files import digest_of
 from ..images.formats import files_of, split_selector
@@ -14,6 +16,7 @@ from ..notices import Code, Notice
 from .dataset import read_import
 from .decisions import GivenLesion
 from .folder import SubjectFolder
+from .manifest import ImportedImage
 from .owner import Owner
 
 if TYPE_CHECKING:
@@ -57,17 +60,23 @@ def is_dicom(path: Path) -> bool:
         return stream.read(132)[128:] == b"DICM"
 
 
-def _canvases(folder: SubjectFolder, header: "Dataset") -> "list[Canvas]":
-    """An exam's anatomical series. Earlier releases had only that of the ``header``."""
+def _canvases(folder: SubjectFolder, header: "Dataset") -> "tuple[list[Canvas], list[Canvas]]":
+    """An exam's anatomical series, and those that it passed over.
+
+    Earlier releases knew only that of the ``header``.
+    """
     from ..scanner.canvas import Canvas
 
-    anat, record = folder.raw / folder.name / "anat", read_import(folder.raw, folder.label)
+    record = read_import(folder.raw, folder.label)
     if not (record and record.anatomical):
-        image = min(anat.glob("*.nii"))
-        return [Canvas.of(header, peek(image).affine, image.name, None)]
-    return [
-        Canvas(affine=peek(anat / each.file).affine, **vars(each)) for each in record.anatomical
-    ]
+        image = min(folder.raw.glob(f"{folder.name}/anat/*.nii"))
+        return [Canvas.of(header, peek(image).affine, image.name, None)], []
+
+    def canvas(image: ImportedImage) -> Canvas:
+        file, uids = image.file or f"series {image.number}", (image.series, image.frame)
+        return Canvas(file, np.array(image.affine), image.role, image.number, *uids)
+
+    return list(map(canvas, record.anatomical)), list(map(canvas, record.passed_over))
 
 
 def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Notice]]:
@@ -76,13 +85,21 @@ def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Noti
 
     from ..images.dicom.folders import read_header
     from ..images.dicom.privacy import discreetly
-    from ..scanner.canvas import placed_among
+    from ..scanner.canvas import drawn_on, placed_among
     from ..scanner.lesion import given_lesion
 
     with discreetly("The lesion (--lesion-mask)") as known:
         header = read_header(min(folder.t1w.glob("*.dcm"))) or Dataset()
         known.learn(header)
-        drawn, notices = placed_among(given_lesion(path, header, known), _canvases(folder, header))
+        given, (used, passed_over) = given_lesion(path, header, known), _canvases(folder, header)
+        possible = {each.file for each in drawn_on(given, [*used, *passed_over])}
+        for unseen in (each for each in passed_over if each.file in possible):
+            raise DataError.at(
+                path,
+                f"it may be drawn on series {unseen.number}, which the exam passed over; run "
+                "`dualres exam` again with this --lesion-mask.",
+            )
+        drawn, notices = placed_among(given, used)
         if not drawn:
             raise DataError.at(
                 path,

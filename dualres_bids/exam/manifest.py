@@ -56,9 +56,13 @@ class Whose:
 
 @dataclass(frozen=True)
 class ImportedImage:
-    """The ``file`` of an anatomical series, with its ``number`` and the digests of its UIDs."""
+    """The ``file`` of an anatomical series, with its ``number`` and the digests of its UIDs.
+
+    One that was passed over has no file.
+    """
 
     file: str
+    affine: list[list[float]]
     role: Role | None
     number: int
     series: str | None
@@ -84,6 +88,7 @@ class Imported:
     condition_column: str | None = None
     unfinished: bool = False
     anatomical: list[ImportedImage] = field(default_factory=list)
+    passed_over: list[ImportedImage] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

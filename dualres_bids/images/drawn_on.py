@@ -28,14 +28,25 @@ def possible_images(
 ) -> list[str]:
     """The files of those ``images`` on whose voxels the file ``mask`` lies.
 
-    Two series often share a grid. So an image must also have one of any ``roles`` that the mask
-    names, and those that have the mask's BIDS entities come before the rest.
+    Two series often share a grid. So an image must also be of the mask's session, and have one of
+    any ``roles`` that the mask names. Each other BIDS entity of the mask narrows the choice.
     """
     found = [
-        image.file
+        image
         for image in images
         if shared_lattice(shape, affine, image.affine) is not None
-        if not (roles and image.role) or image.role in roles
+        if not in_other_sessions(mask, image.file)
     ]
-    entities = set(re.findall(_ENTITY, mask))
-    return [file for file in found if entities <= set(re.findall(_ENTITY, file))] or found
+    if roles:
+        named = [image for image in found if image.role in roles]
+        found = named or [image for image in found if not image.role]
+    files = [image.file for image in found]
+    for entity in re.findall(_ENTITY, mask):
+        files = [file for file in files if entity in re.findall(_ENTITY, file)] or files
+    return files
+
+
+def in_other_sessions(name: str, other: str) -> bool:
+    """Whether two files' names give different sessions."""
+    sessions = [re.findall(r"(?<![a-z])ses-([A-Za-z0-9]+)", each) for each in (name, other)]
+    return all(sessions) and sessions[0] != sessions[1]

@@ -29,6 +29,8 @@ _PLAIN = "|".join(
         rf"\s-(?:{_AGENT}|c)(?![a-z])",
     ]
 )
+#: In a mask's name, these speak of its space or of the tissue, and not of the image under it.
+_OF_THE_MASK = r"space-[a-z0-9]+|nativ[a-z]*|non[\W_]*ce|(non[\W_]*)?(contrast[\W_]*)?enhanc[a-z]*"
 _ENHANCED = "|".join(
     [
         _ALONE.format(rf"(?:post|t1w?)?(?:{_AGENT})|ce|t1w?ce?"),
@@ -78,8 +80,9 @@ def role_in(text: str) -> Role | None:
     >>> [role_in(name) for name in ("sub-1_ce-gad_T1w.nii", "Ax T2 FLAIR", "Sag T1 FLAIR", "x.nii")]
     ['contrast', 'FLAIR', 'T1w', None]
     """
-    weighting = _weighting(text)
-    is_enhanced = weighting in ("T1w", None) and _in_so_many_words(text)
+    suffix = re.search(r"_(T1w|UNIT1|FLAIR|T2w)\.", text)
+    weighting = _weighting(suffix[1].removeprefix("UNI") if suffix else text)
+    is_enhanced = weighting in ("T1w", None) and says_contrast(text)
     return "contrast" if is_enhanced else weighting
 
 
@@ -88,10 +91,17 @@ def roles_for_mask(name: str) -> list[Role]:
 
     >>> [roles_for_mask(name) for name in ("pre-op_t1ce.nii", "tumour_T1.nii", "lesion_post.nii")]
     [['contrast'], ['T1w', 'contrast'], []]
+    >>> any(map(roles_for_mask, ["lesion_native.nii", "tumour_nonCE.nii", "space-T1w_roi.nii"]))
+    False
     """
-    weighting, is_enhanced = _weighting(name), _in_so_many_words(name)
-    if weighting and weighting != "T1w":
-        return [weighting]
-    if is_enhanced is None:
-        return ["T1w", "contrast"] if weighting else []
-    return ["contrast" if is_enhanced else "T1w"]
+    words = re.sub(_OF_THE_MASK, " ", name.lower())
+    weighting, is_enhanced = _weighting(words), _in_so_many_words(words)
+    if weighting == "T2w":  # A FLAIR is often called T2.
+        return ["T2w"] if "t2w" in words else ["T2w", "FLAIR"]
+    if weighting == "FLAIR":
+        return ["FLAIR"]
+    if is_enhanced:
+        return ["contrast"]
+    if is_enhanced is False and (weighting or "plain" in words):
+        return ["T1w"]
+    return ["T1w", "contrast"] if weighting else []

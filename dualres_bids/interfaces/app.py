@@ -20,6 +20,8 @@ from .options import ResourceSpec, takes
 
 
 class _FoundAnatomyIn(OtherAnatomySpec):
+    other_anat = traits.List(InFile(), mandatory=True, desc="the images to register, if any")
+    spare_anat = traits.List(InFile(), desc="images that a later lesion may be drawn on")
     other_anat_found = traits.Bool(desc="an image that cannot be read is passed over")
 
 

@@ -1,6 +1,6 @@
 """A patient's other anatomical images, registered to the one that the maps lie on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array
@@ -32,9 +32,13 @@ class AnatomicalImage:
 
 @dataclass(frozen=True)
 class OtherAnatomy:
-    """The ``images`` besides the ``anatomy``, whose content has that ``checksum``."""
+    """The ``images`` besides the ``anatomy``, whose content has that ``checksum``.
+
+    The ``spare`` ones were not registered, since no lesion was drawn on them.
+    """
 
     anatomy: AnatomicalImage
     checksum: int
     images: list[AnatomicalImage]
     notices: list[Notice]
+    spare: list[AnatomicalImage] = field(default_factory=list)

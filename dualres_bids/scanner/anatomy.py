@@ -189,6 +189,11 @@ def assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: b
     others = _others(exam, found, anatomy)
     exam.others = [OtherScan(scan, found.roles[scan.series.label]) for scan in others]
 
+    unused = (s for s in found.scans if not any(s is each for each in (anatomy, *others)))
+    exam.passed_over = [
+        OtherScan(scan, role) for scan in unused if (role := found.roles.get(scan.series.label))
+    ]
+
     serving = {found.roles.get(anatomy.series.label): f"{anatomy.series.number} is the anatomy"}
     serving.setdefault("T1w", f"{anatomy.series.number} is the anatomy")
     for each in exam.others:

@@ -44,6 +44,7 @@ class Exam:
     anatomy: Scan | None = None
     anatomy_role: Role | None = None
     others: list[OtherScan] = field(default_factory=list)
+    passed_over: list[OtherScan] = field(default_factory=list)
     navigation: list[Scan] = field(default_factory=list)
     fields: dict[int, dict[str, Converted]] = field(default_factory=dict)
     opposed: list[Scan] = field(default_factory=list)

@@ -8,7 +8,7 @@ from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import Array
 from ..geometry.rigid import displacement
-from ..images.drawn_on import Candidate, possible_images
+from ..images.drawn_on import Candidate, in_other_sessions, possible_images
 from ..images.lesions import Outline
 from ..images.nifti import Image
 from ..images.roles import ROLE_WORDS, role_in
@@ -36,7 +36,7 @@ class Carriage:
 
 def _candidates(mask: Image, outline: Outline, others: OtherAnatomy) -> list[AnatomicalImage]:
     """The images that the mask may be drawn on. If the anatomy is one, it comes first."""
-    images = {each.file: each for each in (others.anatomy, *others.images)}
+    images = {each.file: each for each in (others.anatomy, *others.images, *others.spare)}
     if outline.drawn_on and images.keys() >= set(outline.drawn_on):
         return [images[name] for name in outline.drawn_on]
     if is_anatomical(space_in(mask.path.name)) or mask.geometry.doubt:
@@ -47,15 +47,15 @@ def _candidates(mask: Image, outline: Outline, others: OtherAnatomy) -> list[Ana
     return [images[name] for name in names]
 
 
-def _on_no_image(mask: Image, outline: Outline) -> Carriage:
-    if not outline.roles:
+def _on_no_image(mask: Image, outline: Outline, anatomy: AnatomicalImage) -> Carriage:
+    if not (outline.roles or in_other_sessions(mask.path.name, anatomy.file)):
         return Carriage()
-    kind = ROLE_WORDS[outline.roles[0]]
+    kind = ROLE_WORDS[outline.roles[0]] if outline.roles else "of another session"
     headline = (
         f"The lesion seems to be drawn on a scan ({kind}) that is not here, so only the scanner’s "
         "coordinates place it. Check its outline."
     )
-    message = f"{mask.path.name} is on the grid of no {kind} image; add the image that it is on."
+    message = f"{mask.path.name} is on the grid of no such image ({kind}); add that image."
     return Carriage(notices=[Notice(Code.LESION_IMAGE_ASSUMED, message, headline=headline)])
 
 
@@ -71,7 +71,14 @@ def carriage_of(
     if not others:
         return Carriage()
     if not (candidates := _candidates(mask, outline, others)):
-        return _on_no_image(mask, outline)
+        return _on_no_image(mask, outline, others.anatomy)
+    spare = {each.file for each in others.spare}
+    for unseen in (each.file for each in candidates if each.file in spare):
+        raise DataError.at(
+            mask.path,
+            f"it may be drawn on {unseen}, which this fit did not register; run dualres-bids again "
+            "with this --lesion-mask.",
+        )
     motions = {each.file: each.motion for each in candidates if each.motion is not None}
     for rejected in (each.file for each in candidates if each.file not in motions):
         verb, remedy = ("may be", _NAME_IT) if motions else ("is", "draw it on the anatomy")

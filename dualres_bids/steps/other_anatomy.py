@@ -1,6 +1,7 @@
 """Register a patient's other anatomical images to the anatomy (docs/anatomy.md)."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ..errors import DataError, DualresError, ParameterError
 from ..files import PathLike
 from ..geometry.grids import voxel_edges
 from ..geometry.register_to_anatomy import Anatomy
+from ..images.headers import peek
 from ..images.nifti import Image, read_beside
 from ..notices import Code, Notice
 from ..options.stages import HeaderOptions
@@ -60,12 +62,22 @@ def _unused(image: AnatomicalImage, anatomy: Image, cause: str | None) -> Notice
     return Notice(Code.OTHER_ANATOMY_UNUSED, message, image.file, headline=headline)
 
 
+def _grids(paths: Sequence[PathLike]) -> list[AnatomicalImage]:
+    images = []
+    for path in paths:
+        with suppress(DataError):
+            grid = peek(path)
+            images.append(AnatomicalImage(Path(path).name, grid.shape, grid.affine, None, 0.0))
+    return images
+
+
 def register_other_anatomy(
     anat: PathLike,
     other_anat: Sequence[PathLike],
     out_dir: Path,
     options: HeaderOptions,
     other_anat_found: bool = False,
+    spare_anat: Sequence[PathLike] = (),
 ) -> Results:
     """Write the `OtherAnatomy` record. An unreadable image only warns, if the app found it."""
     names = [Path(path).name for path in (anat, *other_anat)]
@@ -75,7 +87,7 @@ def register_other_anatomy(
     with workers_for(1):
         anatomy = read_beside(anat, options.xform)
         no_target = _why_unfit(anatomy)
-        target = None if no_target else Anatomy(anatomy.volume)
+        target = None if no_target or not other_anat else Anatomy(anatomy.volume)
         for path in other_anat:
             try:
                 image = read_beside(path, options.xform)
@@ -92,7 +104,7 @@ def register_other_anatomy(
             if images[-1].motion is None:
                 notices.append(_unused(images[-1], anatomy, cause))
     own = replace(_as_scanned(anatomy), motion=np.eye(4), likeness=1.0)
-    record = OtherAnatomy(own, checksum_of(anatomy.volume), images, notices)
+    record = OtherAnatomy(own, checksum_of(anatomy.volume), images, notices, _grids(spare_anat))
     return {"other_anatomy": save(out_dir / "other_anatomy.npz", record), "notices": notices}
 
 

@@ -133,9 +133,12 @@ def _shared_name(stage: str, *inputs: object) -> str:
 
 
 def _other_anatomy_node(workflow: Workflow, job: Job, recipe: Recipe) -> Node | None:
-    if not (job.anatomy.image and (others := job.other_anatomy)):
+    others = job.other_anatomy
+    spare = [str(path) for path in job.anatomy.spare if path not in others]
+    if not (job.anatomy.image and (others or spare)):
         return None
     files = {"anat": str(job.anatomy.image), "other_anat": list(map(str, others))}
+    files["spare_anat"] = spare
     if not (node := workflow.get_node(name := _shared_name("other_anatomy", files))):
         interface = RegisterFoundAnatomy(**files, other_anat_found=True, xform=recipe.options.xform)
         node = Node(interface, name)

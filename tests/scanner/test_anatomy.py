@@ -223,6 +223,10 @@ def test_an_agent_in_every_header_leaves_it_to_the_pixels(exam):
 def test_a_mask_on_either_of_two_flairs_is_not_given_the_later_ones_motion(exam):
     exam.add("FLAIR", 5, "t2_flair")
     exam.scanner.write("t2_flair", 7, np.roll(image_of("FLAIR"), 4, axis=1), GRID)
-    done = exam.run("exam", "--lesion-mask", exam.lesion("lesion_FLAIR"))
+    exam.run("exam")
+    mask = exam.lesion("lesion_FLAIR")
+    later = exam.dualres("threshold", exam.out, "--lesion-mask", mask, code=65)
+    assert "series 5, which the exam passed over" in later.err
+    done = exam.run("exam", "--lesion-mask", mask)
     assert "share a grid" in done.err and "anatomy-chosen" not in done.err
     assert syn.read(only(exam.out, "*_summary.json"))["Lesion"] is None

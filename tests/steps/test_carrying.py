@@ -16,8 +16,10 @@ from dualres_bids.geometry.brain import without_vessels
 from dualres_bids.geometry.grids import Volume
 from dualres_bids.geometry.rigid import rigid_matrix
 from dualres_bids.images.lesions import Outline, read_lesion
+from dualres_bids.interfaces.app import RegisterFoundAnatomy
 from dualres_bids.notices import Code
 from dualres_bids.records.other_anatomy import AnatomicalImage, OtherAnatomy
+from dualres_bids.records.store import load
 from dualres_bids.simulation.scanner import save_image
 from dualres_bids.steps.carrying import carriage_of
 from tests import synthetic as syn
@@ -48,8 +50,9 @@ def test_a_mask_on_a_shared_grid_goes_by_its_name_or_is_doubted(tmp_path):
     assert not carried(tmp_path, "lesion", 0.5).notices
     (notice,) = carried(tmp_path, "lesion", 3).notices
     assert notice.code is Code.LESION_IMAGE_ASSUMED and "3.0 mm" in notice.message
-    with pytest.raises(DataError, match="share a grid"):
-        carried(tmp_path, "lesion_T1", 9)
+    for name in ("lesion_T1", "lesion_native", "tumour_non-contrast-enhancing"):
+        with pytest.raises(DataError, match="share a grid"):
+            carried(tmp_path, name, 9)
 
 
 def test_a_mask_on_an_image_that_does_not_register_is_refused(tmp_path):
@@ -122,3 +125,16 @@ def test_the_app_finds_the_image_under_a_mask(tmp_path):
     for grid, name in ((OTHER_GRID, "ses-a_FLAIR"), (np.eye(4), "ses-b_T1w")):
         save_image(mask := tmp_path / "lesion.nii.gz", np.ones(SHAPE, "u1"), grid)
         assert anatomy.others_for(mask) == [contrast, files[name]]
+
+
+def test_a_later_mask_on_a_spare_image_is_refused(tmp_path):
+    anatomy, flair = tmp_path / "ses-b_T1w.nii.gz", tmp_path / "ses-a_FLAIR.nii.gz"
+    save_image(anatomy, np.ones(SHAPE, "u1"), np.eye(4))
+    for path in (flair, mask := tmp_path / "lesion.nii.gz", later := tmp_path / "ses-c_roi.nii.gz"):
+        save_image(path, np.ones(SHAPE, "u1"), OTHER_GRID)
+    node = RegisterFoundAnatomy(anat=str(anatomy), other_anat=[], spare_anat=[str(flair)])
+    others = load(node.run(cwd=str(tmp_path)).outputs.other_anatomy_file, OtherAnatomy)
+    with pytest.raises(DataError, match="which this fit did not register"):
+        carriage_of(*read_lesion(mask, "auto"), None, others)
+    (notice,) = carriage_of(*read_lesion(later, "auto"), None, others).notices
+    assert "another session" in notice.message

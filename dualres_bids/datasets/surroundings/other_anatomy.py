@@ -11,7 +11,6 @@ from ...images.roles import role_in, roles_for_mask
 from ...images.spaces import is_native
 from ..layout.index import ANY_IMAGES, Entry, Index
 from ..layout.selection import Selection
-from ..sources.spaces import on_grid_of
 
 #: Each suffix, with the filter that it must pass.
 _FILTERS = {"T1w": "t1w", "UNIT1": "t1w", "FLAIR": "flair", "T2w": "t2w"}
@@ -53,18 +52,18 @@ def find_other_anatomy(
             sources.append(entry.path)
         else:
             own.append(entry.path)
-    spare += [path for path in sources if any(on_grid_of(path, other) for other in own + spare)]
+    spare += [path for path in sources if lies_on(path, own + spare, by_name=False)]
     return own, spare
 
 
-def lies_on(mask: Path, images: Sequence[Path]) -> list[Path]:
-    """Those ``images`` that a mask may be drawn on, by their headers."""
+def lies_on(mask: Path, images: Sequence[Path], by_name: bool = True) -> list[Path]:
+    """Those ``images`` that a mask may be drawn on, by their headers and the mask's name."""
     candidates = []
     for image in images:
         with suppress(DualresError):
             candidates.append(Candidate(image.name, peek(image).affine, role_in(image.name)))
     with suppress(DualresError):
-        grid, roles = peek(mask), roles_for_mask(mask.name)
-        names = possible_images(mask.name, roles, grid.shape, grid.affine, candidates)
+        grid, name = peek(mask), mask.name if by_name else ""
+        names = possible_images(name, roles_for_mask(name), grid.shape, grid.affine, candidates)
         return [image for image in images if image.name in names]
     return []
