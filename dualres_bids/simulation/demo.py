@@ -1,5 +1,6 @@
 """Simulated data to try the product on: a raw dataset, or one patient's files from the scanner."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ _PROTOCOLS = {
     "fine": Protocol((2.6, 2.6, 2.8), 42.0, 72, unsteady=0),
     "coarse": Protocol((3.8, 3.8, 4.0), 60.0, 72, unsteady=0),
 }
+#: The dataset's runs have three blocks and not four, since it is fitted while the user waits.
+_FEWER_VOLUMES = 56
 #: Each anatomical image's name and voxels, and how far the head has moved since the first.
 _ANATOMY = {
     "T1w": ("T1w", (1.5, 1.5, 1.5), 0.0),
@@ -46,7 +49,8 @@ def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
     write_bytes(folder / f"anat/{name}_label-lesion_roi.tsv", _table_of_parts())
     for task in _CONDITIONS if left else ["reading"]:
         head = patient.doing(task, rng)
-        for acq, protocol in _PROTOCOLS.items():
+        for acq, usual in _PROTOCOLS.items():
+            protocol = replace(usual, volumes=_FEWER_VOLUMES)
             positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
             stem = folder / f"func/{name}_task-{task}_acq-{acq}"
             protocol.write(stem, head, positions, rng, _CONDITIONS[task])
