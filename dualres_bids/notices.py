@@ -23,6 +23,7 @@ class Code(Enum):
     MISALIGNED = "grave", "two runs lie over one fine voxel apart"
     OPPOSITE_RUNS = "grave", "averaged repeats have opposite signs"
     DIFFERENT_CONTRASTS = "grave", "the analyses name the contrast differently"
+    DIFFERENT_RESPONSES = "grave", "runs of one task respond in different places"
     OTHER_SUBJECT = "grave", "a FEAT directory was made from another subject's data"
     THRESHOLDED = "grave", "an input's values have one sign, or avoid zero"
     NOT_Z_SCALE = "grave", "an input's spread is not that of a z map"
@@ -113,11 +114,18 @@ class Code(Enum):
     NO_FRAME_OF_REFERENCE = "caution", "the series of an export has no frame of reference"
     OBLONG_PIXELS = "caution", "the pixels of an export's series are not square"
     RUN_LENGTH = "caution", "a run is shorter than the protocol's paradigm, or much longer"
+    RUN_GAP = "caution", "a run has a pause or lacks volumes, and the protocol accepts that"
+    PATIENT_DIFFERS = "caution", "the scanner's files do not all give the patient alike"
     DECISION_IN_DOUBT = "caution", "what a person chose no longer suits the data, or is not applied"
     UNCLASSIFIED = "caution", "a workflow passed in a sentence of its own as a note"
 
     CHANGED_BY_HAND = "note", "a person rejected an area, or accepted a possible one"
     LESION_KEPT = "note", "the lesion that a person gave is used, and not one that was found"
+    SEGMENTS_LEFT_OUT = (
+        "note",
+        "some segments of a mask are not named as the lesion, and do not count",
+    )
+    RUN_RETIMED = "note", "a run's order or repetition time is not that of its files' headers"
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"
     BASELINE_USED = "note", "a contrast was taken against the events' rest or fixation"
     HIGH_PASS_LOWERED = "note", "the design is slow, so the default high pass was lowered"

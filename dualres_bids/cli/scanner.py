@@ -24,7 +24,7 @@ def _subject(text: str) -> str:
 def _add_source(parser: argparse.ArgumentParser, output: str) -> None:
     parser.epilog = (
         "Without --protocol, it lists the series and prints a draft of one. The lesion may also be "
-        "a DICOM Segmentation. The scanner's files are never changed."
+        "a DICOM Segmentation or an RT Structure Set. The scanner's files are never changed."
     )
     add = adder(parser)
     add("scanner", "SCANNER", "one patient's DICOM files: a folder, a zip or a DICOMDIR")
@@ -37,6 +37,8 @@ def _add_source(parser: argparse.ArgumentParser, output: str) -> None:
         _subject,
         default="01",
     )
+    text = "confirm that all studies are of one person, though their names or IDs differ"
+    parser.add_argument("--one-patient", action="store_true", help=text)
     parser.add_argument("--dry-run", action="store_true", help="list the series' fates, and stop")
 
 
@@ -61,10 +63,11 @@ def _source(args: argparse.Namespace, terminal: Terminal) -> "Source | None":
     """What is to be imported; nothing if the user only wanted the draft of a protocol."""
     from ..commands.importing import Source  # Slow to import.
     from ..scanner.protocol import read_protocol
-    from ..steps.importing import draft_protocol, require_apart
+    from ..steps.importing import Reading, draft_protocol, require_apart
 
     if not args.protocol:
-        print(draft_protocol(args.scanner, args.nprocs, terminal.warn))
+        reading = Reading(one_patient=args.one_patient, threads=args.nprocs)
+        print(draft_protocol(args.scanner, reading, terminal.warn))
         text = "Nothing was written. Save this draft, add each task's timing, and give --protocol."
         terminal.warn([text])
         return None
@@ -78,6 +81,7 @@ def _source(args: argparse.Namespace, terminal: Terminal) -> "Source | None":
         condition_column=args.condition_column,
         threads=args.nprocs,
         mem_gb=vars(args).get("mem_gb"),
+        one_patient=args.one_patient,
     )
 
 

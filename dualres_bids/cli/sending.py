@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("export", "EXPORT", "the folder of an export, or the output of `dualres exam`")
     add("--to", "AET@HOST:PORT", "the archive's title and address", str, required=True)
     add("--from", "AET", "our own title (default: DUALRES)", str, default="DUALRES", dest="caller")
-    text = "how long to wait for each answer (default: 60)"
+    text = "how long each object may take, with its answer (default: 60)"
     add("--timeout", "SECONDS", text, positive(number), default=60.0)
     parser.set_defaults(handler=send)
 

@@ -17,7 +17,7 @@ from ..files import require_writable
 from ..scanner.dataset import stem_of_run
 from ..scanner.exam import Exam
 from .app import Outcome, checked_execution, renew
-from .importing import Source, import_exam, importing, length_notice
+from .importing import Source, import_exam, importing
 from .origins import images_of
 from .planning import mention_unused, plan_subjects
 from .renewal import Renewal
@@ -37,9 +37,9 @@ def _informed(job: Job, exam: Exam, label: str) -> Job:
     runs = {stem_of_run(label, run): run for run in exam.runs}
     own = [runs[stem] for each in job.runs if (stem := run_stem(each.run.path)) in runs]
     events = [notice for run in own[:1] for notice in run.task.events.notices]
-    lengths = [length_notice(run) for run in own if run.doubt]
+    of_runs = [notice for run in own for notice in run.notices]
     job = job.with_lesion(replace(job.lesion, notices=[*job.lesion.notices, *exam.lesion_notices]))
-    notices = [*job.notices, *exam.notices, *events, *lengths]
+    notices = [*job.notices, *exam.notices, *events, *of_runs]
     job = replace(job, notices=notices)
     if not own:
         return job
@@ -92,6 +92,8 @@ def run_exam(source: Source, output: Path, analysis: Analysis, console: Console)
             plan.jobs = [_informed(job, exam, label) for job in plan.jobs]
             plan.strays += exam.skipped
             plan.errors += exam.failed
+            plan.unassigned += exam.unassigned
+            console.warn(exam.unassigned, folder.name)
             mention_unused(request, index, label, plan, console)
             execution = checked_execution([plan], index, analysis, request)
             describe_dataset(folder.root, index.roots)

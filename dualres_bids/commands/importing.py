@@ -27,12 +27,12 @@ from ..scanner.assignment import assign
 from ..scanner.canvas import Canvas, placed_among
 from ..scanner.convert import files_behind, kept_at, lay_out
 from ..scanner.dataset import contents_of, describe_raw_dataset
-from ..scanner.exam import Exam, TaskRun
+from ..scanner.exam import Exam
 from ..scanner.inventory import Series
-from ..scanner.lesion import Drawn, found_lesion, given_lesion, unused_drawings
+from ..scanner.lesion import Drawn, found_lesion, given_lesion, grids_of, unused_drawings
 from ..scanner.patient import studies_of
 from ..scanner.protocol import Protocol
-from ..steps.importing import Opened, opened
+from ..steps.importing import Opened, Reading, opened
 from ..text import to_tsv
 
 
@@ -47,12 +47,12 @@ class Source:
     condition_column: str | None = None
     threads: int | None = None
     mem_gb: float | None = None
+    one_patient: bool = False
 
-
-def length_notice(run: TaskRun) -> Notice:
-    """The warning of a run whose length is in doubt."""
-    text = f"The length of {run.scan.name} does not suit its task: {run.doubt}; check the protocol."
-    return Notice(Code.RUN_LENGTH, text)
+    @property
+    def reading(self) -> Reading:
+        """Those of its fields."""
+        return Reading(self.protocol, self.one_patient, self.threads, self.mem_gb)
 
 
 def _is_same_mask(a: Drawn, b: Drawn) -> bool:
@@ -62,9 +62,12 @@ def _is_same_mask(a: Drawn, b: Drawn) -> bool:
 
 def _lesion(source: Source, files: Opened, owner: Owner) -> tuple[Drawn | None, list[Notice]]:
     """The lesion that is given now; else the one that was before; else any among the files."""
-    scans, others, known = files.scans, files.inventory.others, files.known
+    scans = [scan for scan in files.scans if not scan.is_among(source.protocol.ignore)]
+    others, known = files.inventory.others, files.known
     if isinstance(source.lesion_mask, Path):
-        return given_lesion(source.lesion_mask, scans[0].series.header, known), []
+        return given_lesion(
+            source.lesion_mask, files.scans[0].series.header, known, grids_of(files.scans)
+        ), []
     if source.lesion_mask:
         return None, []
     if not (decided := owner.decisions.lesions.get("")):
@@ -82,6 +85,7 @@ def _assigned(source: Source, files: Opened, owner: Owner) -> tuple[Source, Exam
     """The exam; and the source, less a lesion that cannot be used in place of the saved one."""
     lesion, notices = _lesion(source, files, owner)
     exam = assign(files.scans, source.protocol, lesion, source.label)
+    exam.notices += files.inventory.notices
     exam.lesion_notices += notices
     replaces = isinstance(source.lesion_mask, Path) and "" in owner.decisions.lesions
     if replaces and not _lies_on_anatomy(exam):
@@ -210,7 +214,7 @@ def import_exam(
     if folder:
         _adopt_lesion(raw, folder)
     owner, check = folder or raw, partial(_require_same_visit, raw)
-    with opened(source.scanner, work, source.threads, source.mem_gb, console.warn, check) as files:
+    with opened(source.scanner, work, source.reading, console.warn, check) as files:
         try:
             source, exam = _exam_in(source, files, owner, console)
             _claim(exam, raw, folder)
@@ -224,7 +228,7 @@ def import_exam(
         if folder:
             folder.digest_of_input.cache_clear()
             _keep_anatomy(exam, raw, folder, work)
-        kept = {kept_at(series, work / "series") for series in files.inventory.series}
+        kept = {kept_at(scan.series, scan.overrule, work / "series") for scan in files.scans}
         for outdated in set(work.glob("series/*")) - kept:
             with writing(outdated):
                 shutil.rmtree(outdated)
@@ -233,9 +237,9 @@ def import_exam(
 
 def warn_of(exam: Exam, console: Console) -> None:
     """What the app would say with each task, for a command that stops before that."""
-    lengths = (length_notice(run) for run in exam.runs if run.doubt)
-    console.warn(map(str, exam.skipped + exam.failed))
-    console.warn(notice.message for notice in (*exam.notices, *exam.lesion_notices, *lengths))
+    of_runs = (notice for run in exam.runs for notice in run.notices)
+    console.warn([*map(str, exam.skipped + exam.failed), *exam.unassigned])
+    console.warn(notice.message for notice in (*exam.notices, *exam.lesion_notices, *of_runs))
     console.warn([] if exam.anatomy else ["There is no T1w series, which an export needs."])
 
 
@@ -244,7 +248,7 @@ def preview(source: Source, root: Path, console: Console) -> None:
     check_dataset(root, source.label)
     raw, output = RawSubject(root, source.label), _exam_around(root, source.label)
     owner = SubjectFolder(output, source.label) if output else raw
-    reading = source.threads, source.mem_gb, console.warn, partial(_require_same_visit, raw)
+    reading = source.reading, console.warn, partial(_require_same_visit, raw)
     with scratch() as work, opened(source.scanner, work, *reading) as files:
         _, exam = _exam_in(source, files, owner, console)
     warn_of(exam, console)

@@ -220,6 +220,7 @@ class Renewal:
         manifest.refusals = self._carried_over(manifest.refusals)
         if self.plan.selection:
             manifest.skipped = list(dict.fromkeys(map(str, self.plan.strays)))
+            manifest.unassigned = self.plan.unassigned
 
     def _export(self, source: Path) -> None:
         """Export this run's fits. Another in the folder was not asked for."""

@@ -140,6 +140,8 @@ class Plan:
     strays: list[DualresError] = field(default_factory=list)
     errors: list[DualresError] = field(default_factory=list)
     selection: Selection | None = None
+    #: A sentence on each whole run of an exam that no task takes.
+    unassigned: list[str] = field(default_factory=list)
 
 
 def _sized(runs: Sequence[Run], xform: str) -> list[Sized]:

@@ -249,7 +249,7 @@ def selection_of(folder: SubjectFolder, keys: Sequence[str]) -> Selected:
     states = {key: state_of(stored_files(folder.names(key))) for key in keys}
     outdated = [key for key in sorted(keys) if why_outdated(folder, key)]
     remarks = left_out_of(folder, keys), doubted_decisions(folder), folder.manifest.skipped
-    return Selected(states, digest_of_values(outdated, *remarks))
+    return Selected(states, digest_of_values(outdated, *remarks, *folder.manifest.unassigned))
 
 
 def why_stale(folder: SubjectFolder, selected: Selected, number: int) -> str | None:

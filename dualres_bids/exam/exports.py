@@ -130,6 +130,7 @@ class _Exporter:
             skipped=[line for folder in self.keys for line in folder.manifest.skipped],
             decisions=[line for folder in self.keys for line in doubted_decisions(folder)],
             made_from=made_from,
+            unassigned=[line for folder in self.keys for line in folder.manifest.unassigned],
         )
 
     def _unchanged_files(self, basis: Basis) -> list[Path]:

@@ -53,11 +53,13 @@ def drawing_of(owner: Owner, lesion: GivenLesion) -> "Drawn | None":
 
 
 def is_dicom(path: Path) -> bool:
-    """Whether a file has the mark of DICOM, as every Segmentation has."""
-    if not path.is_file():
+    """Whether a file may be DICOM. Planning systems write Structure Sets without its mark."""
+    from ..images.dicom.folders import looks_like_dicom  # pydicom is slow to import.
+
+    if not path.is_file() or path.suffix.lower() in (".img", ".brik"):  # Voxels without a header.
         return False
     with path.open("rb") as stream:
-        return stream.read(132)[128:] == b"DICM"
+        return looks_like_dicom(stream.read(132))
 
 
 def _canvases(folder: SubjectFolder, header: "Dataset") -> "tuple[list[Canvas], list[Canvas]]":
@@ -86,12 +88,14 @@ def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Noti
     from ..images.dicom.folders import read_header
     from ..images.dicom.privacy import discreetly
     from ..scanner.canvas import drawn_on, placed_among
-    from ..scanner.lesion import given_lesion
+    from ..scanner.lesion import Grid, given_lesion
 
     with discreetly("The lesion (--lesion-mask)") as known:
         header = read_header(min(folder.t1w.glob("*.dcm"))) or Dataset()
         known.learn(header)
-        given, (used, passed_over) = given_lesion(path, header, known), _canvases(folder, header)
+        used, passed_over = _canvases(folder, header)
+        grids = [Grid(each.affine, each.series, each.frame) for each in (*used, *passed_over)]
+        given = given_lesion(path, header, known, grids)
         possible = {each.file for each in drawn_on(given, [*used, *passed_over])}
         for unseen in (each for each in passed_over if each.file in possible):
             raise DataError.at(
@@ -103,7 +107,7 @@ def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Noti
         if not drawn:
             raise DataError.at(
                 path,
-                "this Segmentation is not in the coordinates of the anatomy; draw it on series "
+                "this drawing is not in the coordinates of the anatomy; draw it on series "
                 f"{header.get('SeriesNumber')} of this exam, or give it to `dualres exam` with the "
                 "series that it was drawn on.",
             )
@@ -120,7 +124,7 @@ def read_segmentation(path: Path) -> "tuple[Drawn, Hider, list[Notice]]":
     with discreetly("The lesion (--lesion-mask)") as known:
         drawn = given_lesion(path, Dataset(), known)
     text = (
-        "The lesion is from a Segmentation, and is placed by the scanner's coordinates. Nothing "
+        "The lesion is from a DICOM file, and is placed by the scanner's coordinates. Nothing "
         "shows that it is of this patient and this scan; check its outline."
     )
     return drawn, known.hidden, [Notice(Code.SPACE_ASSUMED, text)]

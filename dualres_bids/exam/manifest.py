@@ -175,7 +175,8 @@ class Manifest:
     """A subject's ``fits`` by their keys, and its ``exports`` from the oldest on.
 
     ``failures`` and ``refusals`` are what went wrong in the latest runs and their exports, and
-    ``skipped`` is what had nothing to fit. ``shown`` has the state of each fit on the page and PDF.
+    ``skipped`` is what could not be used. ``shown`` has the state of each fit on the page and PDF.
+    ``unassigned`` tells of each whole run of an exam that no task takes.
     """
 
     whose: Whose = field(default_factory=Whose)
@@ -185,3 +186,4 @@ class Manifest:
     skipped: list[str] = field(default_factory=list)
     exports: list[Exported] = field(default_factory=list)
     shown: dict[str, str] = field(default_factory=dict)
+    unassigned: list[str] = field(default_factory=list)

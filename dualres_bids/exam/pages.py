@@ -103,7 +103,10 @@ def write_subject_report(folder: SubjectFolder) -> Path | None:
     from ..reports.patient import render_patient
     from ..reports.pdf import render_pdf  # ReportLab is slow to import.
 
-    remarks = Remarks(missing, folder.manifest.skipped, doubted_decisions(folder))
+    manifest = folder.manifest
+    remarks = Remarks(
+        missing, manifest.skipped, doubted_decisions(folder), unassigned=manifest.unassigned
+    )
     with workers_for(1):
         page = render_patient(folder.name, results, sections, folder.root, remarks)
         pdf = render_pdf(folder.name, results, remarks)

@@ -99,6 +99,7 @@ def _subject(folder: SubjectFolder) -> Iterator[str]:
     yield from changed_originals(folder)
     yield from (f"Failed or missing: {line}" for line in missing_in(folder))
     yield from (f"Not exported: {refusal.message}" for refusal in folder.manifest.refusals)
+    yield from folder.manifest.unassigned
     yield from (f"Skipped: {line}" for line in folder.manifest.skipped)
     exports = zip(latest_exports(folder), export_standings(folder), strict=True)
     elsewhere = [line for export, (line, _) in exports if not export.in_place]

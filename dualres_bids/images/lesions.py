@@ -14,7 +14,9 @@ from ..errors import DataError
 from ..files import PathLike
 from ..geometry.grids import Array, Volume
 from ..text import read_table
+from . import slicer
 from .formats import files_of, open_image
+from .lesion_names import may_be_lesion_segments
 from .masks import is_label_image, marked
 from .nifti import Image, read_beside
 from .roles import Role, roles_for_mask
@@ -29,12 +31,22 @@ class Outline:
 
     Parts may overlap. ``roles`` is what the mask's name said of the image under it. ``drawn_on``
     has the file names of the images that it may be drawn on, if an import has found them.
+    Of a file with named ``segments``, those are the lesion's, and the others are ``left_out``.
     """
 
     volume: Volume
     parts: Mapping[str, list[int]] = field(default_factory=dict)
     roles: Sequence[Role] = ()
     drawn_on: Sequence[str] = ()
+    segments: Sequence[str] = ()
+    left_out: Sequence[str] = ()
+
+    @property
+    def segments_in_words(self) -> str:
+        """Which of a file's segments count, if it names them."""
+        own, others = (list(map(repr, names)) for names in (self.segments, self.left_out))
+        rest = f" but not {', '.join(others)}" if others else ""
+        return f"segment {' and '.join(own)}{rest}" if own else ""
 
     @classmethod
     def of_parts(cls, masks: Mapping[str, Array], affine: Array) -> "Outline":
@@ -80,46 +92,64 @@ def _names_in_table(path: Path) -> dict[int, str]:
     return dict(zip(map(int, table.numbers("index")), table.columns["name"], strict=True))
 
 
-def _names_in_slicer(path: Path) -> dict[int, str] | None:
-    """Those of 3D Slicer's segments; ``None`` if they lie in layers, whose values repeat."""
-    import nrrd
-
-    header = nrrd.read_header(str(path))
-    names: dict[int, str] = {}
-    while (name := header.get(f"Segment{len(names)}_Name")) is not None:
-        segment = f"Segment{len(names)}"
-        value = str(header.get(f"{segment}_LabelValue", ""))
-        if str(header.get(f"{segment}_Layer", "0")) != "0" or not value.isdecimal():
-            return None
-        if int(value) in names:
-            return None
-        names[int(value)] = name
-    return names
+def _one_line(name: str) -> str:
+    return " ".join(name.split())
 
 
-def _parts(path: Path, values: Array) -> dict[str, list[int]]:
-    """Each label is a part. Those of one name are one."""
-    names = _names_in_slicer(path) if path.name.endswith(".seg.nrrd") else {}
-    if names is None:
-        return {}
-    for table in (file for file in files_of(path) if file.suffix == ".tsv"):
-        names |= _names_in_table(table)
+def _lesion_among(names: Mapping[int, str], path: Path) -> list[int]:
+    if not (chosen := may_be_lesion_segments(names)):
+        raise DataError.at(
+            path,
+            f"its segments ({', '.join(names.values())}) are all named as healthy tissue; call the "
+            "lesion's lesion or tumour.",
+        )
+    return chosen
+
+
+def _of_segments(image: Image, segments: Sequence[slicer.Segment]) -> Outline:
+    names = {number: _one_line(each.name) for number, each in enumerate(segments)}
+    chosen = _lesion_among(names, image.path)
+    others = [name for number, name in names.items() if number not in chosen]
+    masks: dict[str, Array] = {}
+    for number in chosen:
+        masks[names[number]] = image.frame.inward(segments[number].mask) | masks.get(
+            names[number], False
+        )
+    outline = Outline.of_parts(masks, image.volume.affine)
+    return replace(outline, segments=list(masks), left_out=others)
+
+
+def _of_labels(image: Image, whole: Array) -> Outline:
+    """Each label is a part. Those of one name are one. A label without a name always counts."""
+    labels = np.rint(image.volume.data * whole).astype(np.int32)
+    values, named = np.unique(labels[whole]).tolist(), dict[int, str]()
+    for table in (file for file in files_of(image.path) if file.suffix == ".tsv"):
+        named |= {k: _one_line(name) for k, name in _names_in_table(table).items() if k in values}
+    unnamed = [value for value in values if not named.get(value)]
+    chosen = may_be_lesion_segments(named) if unnamed else _lesion_among(named, image.path)
+    others = [name for value, name in named.items() if value not in (*chosen, *unnamed)]
     parts: dict[str, list[int]] = {}
-    for value in values.tolist():
-        name = " ".join((names.get(value) or f"label {value}").split())
-        parts.setdefault(name, []).append(value)
-    return parts if len(parts) > 1 else {}
+    for value in sorted({*chosen, *unnamed}):
+        parts.setdefault(named.get(value) or f"label {value}", []).append(value)
+    whole = whole & np.isin(labels, [*chosen, *unnamed])
+    volume = Volume(labels * whole, whole, image.volume.affine)
+    segments = list(parts) if others else []
+    return Outline(volume, parts if len(parts) > 1 else {}, segments=segments, left_out=others)
+
+
+def _outline_in(image: Image) -> Outline:
+    if segments := slicer.read_segments(image.path):
+        return _of_segments(image, segments)
+    whole = image.volume.mask & marked(image.volume)
+    drawn = image.volume.within(whole)
+    if whole.any() and is_label_image(drawn) and len(np.unique(np.rint(drawn.values))) > 1:
+        return _of_labels(image, whole)
+    return Outline(Volume(whole, whole, image.volume.affine))
 
 
 def read_lesion(path: PathLike, xform: str) -> tuple[Image, Outline]:
     """A mask on any grid, as an image whose volume is that of its outline."""
     image = read_beside(path, xform)
     if not (outline := _our_outline(image)):
-        whole, affine = image.volume.mask & marked(image.volume), image.volume.affine
-        outline = Outline(Volume(whole, whole, affine))
-        if whole.any() and is_label_image(image.volume.within(whole)):
-            labels = np.rint(image.volume.data * whole).astype(np.int32)
-            if len(values := np.unique(labels[whole])) > 1:
-                outline = Outline(Volume(labels, whole, affine), _parts(image.path, values))
-        outline = replace(outline, roles=roles_for_mask(image.path.name))
+        outline = replace(_outline_in(image), roles=roles_for_mask(image.path.name))
     return replace(image, volume=outline.volume), outline

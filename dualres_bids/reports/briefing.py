@@ -33,6 +33,7 @@ BY_REGION = (
     "from ±0.2 on. A region gets none unless it has a distinct response."
 )
 BY_HAND = "Changed by hand"
+UNASSIGNED = "Scanned, but in none of the maps"
 DECIDE_AGAIN = "Earlier decisions to look at again"
 UNMARKED = "Uncoloured tissue is not thereby safe."
 #: Bright on grey, and none near the lesion's green.
@@ -84,14 +85,15 @@ def threshold_of(result: Result) -> str:
 class Remarks:
     """What a report says beyond its fits.
 
-    That is what is ``missing``, what was ``skipped`` for having nothing to fit, the ``decisions``
-    that no longer suit the data, and what an export was ``made_from``.
+    That is what is ``missing``, what was ``skipped`` as unusable, the ``decisions`` that no
+    longer suit the data, what an export was ``made_from``, and the runs that are ``unassigned``.
     """
 
     missing: Sequence[str] = ()
     skipped: Sequence[str] = ()
     decisions: Sequence[str] = ()
     made_from: str = ""
+    unassigned: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

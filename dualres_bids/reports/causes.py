@@ -60,6 +60,7 @@ CAUSES = (
             *_DOUBTFUL,
             Code.OPPOSITE_RUNS,
             Code.MISALIGNED,
+            Code.DIFFERENT_RESPONSES,
             Code.SOME_TASK_MOTION,
             Code.EVENTS_INCOMPLETE,
         ),
@@ -67,7 +68,7 @@ CAUSES = (
     Cause(
         "The head moved with the task. That looks like activation, and hides the real one.",
         (Code.TASK_MOTION,),
-        (*_MOVED, *_BY_MOTION, *_DOUBTFUL, Code.MISALIGNED),
+        (*_MOVED, *_BY_MOTION, *_DOUBTFUL, Code.MISALIGNED, Code.DIFFERENT_RESPONSES),
     ),
     Cause("The head moved, which can hide activation or mimic it.", _MOVED, _BY_MOTION),
     Cause(
@@ -111,8 +112,13 @@ CAUSES = (
     ),
     Cause(
         "Scans of different tasks, or of different people, may have been combined.",
-        (Code.DIFFERENT_CONTRASTS, Code.OTHER_SUBJECT),
+        (Code.DIFFERENT_CONTRASTS, Code.DIFFERENT_RESPONSES, Code.OTHER_SUBJECT),
         (Code.OPPOSITE_RUNS, Code.RUNS_DISAGREE),
+    ),
+    Cause(
+        "The scans do not all give the patient’s name or number alike; check that they are one "
+        "person’s.",
+        (Code.PATIENT_DIFFERS,),
     ),
     Cause("Two scans of this task show opposite responses.", (Code.OPPOSITE_RUNS,), _WEAK),
     Cause(
@@ -184,6 +190,7 @@ CAUSES = (
         (Code.DUPLICATE_RUN,),
     ),
     Cause("A scan’s length does not suit its task, so it may be of another.", (Code.RUN_LENGTH,)),
+    Cause("A scan has a gap, so its later part may not follow the task’s timing.", (Code.RUN_GAP,)),
     Cause("A scan of this task could not be used.", (Code.RUN_LEFT_OUT,)),
     Cause(
         "The record of the task is incomplete, or may have been misread.",

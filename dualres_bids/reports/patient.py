@@ -117,5 +117,6 @@ def render_patient(
         },
         failures=remarks.missing,
         skipped=remarks.skipped,
+        unassigned=remarks.unassigned,
         doubted_decisions=remarks.decisions,
     )

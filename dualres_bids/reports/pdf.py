@@ -220,6 +220,7 @@ def render_pdf(title: str, results: Sequence[Result], remarks: briefing.Remarks)
         *([_text(remarks.made_from, _SMALL)] if remarks.made_from else []),
         _tasks(brief),
         _text(briefing.UNCOUPLING, lead=briefing.UNMARKED),
+        *_box(briefing.UNASSIGNED, (("", u) for u in remarks.unassigned), "#8a5a00", "#fff4dc"),
         *_box(briefing.DECIDE_AGAIN, (("", d) for d in remarks.decisions), "#8a5a00", "#fff4dc"),
         *_box(briefing.BY_HAND, brief.by_hand, "#1f4e8c", "#e6eefa"),
         *warnings("caution", "#8a5a00", "#fff4dc"),

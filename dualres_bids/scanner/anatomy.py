@@ -15,17 +15,14 @@ from .canvas import Canvas, drawn_on
 from .exam import Exam, OtherScan
 from .kinds import Kind, Scan
 from .lesion import Drawn
-from .protocol import Choice, Protocol
+from .protocol import Protocol
+from .sections import Choice
 
 _ROLES: dict[Kind, Role] = {Kind.ANATOMY: "T1w", Kind.FLAIR: "FLAIR", Kind.T2W: "T2w"}
 _NONE = Choice(patterns=("none",))
 _NO_AGENT = r"(?i)[\W0]*|none|no|n/?a|nein|ohne|nativ.*"
 #: A series has contrast if this share of its brain enhances, and so many times an earlier one's.
 _LEAST_ENHANCEMENT, _RISE = 0.0008, 2.0
-
-
-def _takes(choice: Choice | None, scan: Scan) -> bool:
-    return bool(choice and choice.takes(scan.series.number, scan.description))
 
 
 def _says_contrast(scan: Scan) -> bool | None:
@@ -74,7 +71,7 @@ class _Candidates:
         return [
             scan.series.label
             for scan in self.scans
-            if _takes(choice, scan) and (choice.numbers or scan.kind not in unlike)
+            if scan.is_among(choice) and (choice.numbers or scan.kind not in unlike)
         ]
 
     @cached_property
@@ -139,7 +136,7 @@ def _anatomy(found: _Candidates) -> Scan | None:
     if not (choice := found.protocol.anatomy):
         t1w = found.of_role("T1w", "contrast")
         return found.best(t1w) if t1w else None
-    if not (wanted := [scan for scan in found.scans if _takes(choice, scan)]):
+    if not (wanted := [scan for scan in found.scans if scan.is_among(choice)]):
         raise NothingMatchedError.at(
             found.protocol.path,
             "no whole 3D series suits its [anatomy]; check that, or leave it out.",
@@ -150,7 +147,7 @@ def _anatomy(found: _Candidates) -> Scan | None:
 def _navigation(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
     """Those that the protocol names; else the day's sharp series with contrast, or the anatomy."""
     usable = [scan for scan in found.scans if scan is anatomy or scan.series.label in found.roles]
-    if named := [scan for scan in usable if _takes(found.protocol.navigation, scan)]:
+    if named := [scan for scan in usable if scan.is_among(found.protocol.navigation)]:
         return named
     enhanced = [s for s in found.of_role("contrast") if s.series.day == found.day]
     sharp = list(filter(found.is_sharp, enhanced))
@@ -198,8 +195,8 @@ def assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: b
     serving.setdefault("T1w", f"{anatomy.series.number} is the anatomy")
     for each in exam.others:
         serving.setdefault(each.role, f"{each.scan.series.number} is the {ROLE_WORDS[each.role]}")
-    for label, role in found.roles.items():
-        exam.fates[label] = f"passed over: series {serving[role]}"
+    for each in exam.passed_over:
+        exam.pass_over(each.scan, f"series {serving[each.role]}")
     used = {anatomy.series.label: "anatomy"}
     used |= {each.scan.series.label: ROLE_WORDS[each.role] for each in exam.others}
     for scan in exam.navigation if exam.others else ():

@@ -6,7 +6,8 @@ import re
 import signal
 import subprocess
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import cast
@@ -18,12 +19,16 @@ from nibabel.arrayproxy import ArrayProxy
 
 from .. import __version__
 from ..errors import ResourceError, StorageError, ended_by_signal
-from ..files import scratch, write_bytes, writing
-from ..geometry.grids import Array, voxel_edges, voxel_volume
+from ..files import digest_of_values, scratch, write_bytes, writing
+from ..geometry.grids import Array, same_grid, voxel_edges, voxel_volume
 from ..images.dicom.privacy import Identifiers
+from ..images.dicom.study import item
 from ..resources import require_memory
 from ..text import read_json, to_json
-from .inventory import VISIT, File, Series
+from .glance import VISIT, File
+from .inventory import SERIES, Series
+from .overrules import Overrule
+from .timeline import Timeline
 
 #: Of a sidecar's words, only these are kept. Its numbers all are, but for the patient's.
 _TECHNICAL = (
@@ -37,7 +42,12 @@ _TECHNICAL = (
 _TYPED = "SeriesDescription", "ProtocolName"
 #: No defaults from the user's home, no comment in the header, no compression, an anonymous sidecar.
 _OPTIONS = "-g", "i", "-c", "", "-z", "n", "-b", "y", "-ba", "y", "-f", "%s"
-_INCOMPLETE = "it does not convert to whole volumes, so it was aborted, or files are missing"
+_INCOMPLETE = (
+    "it does not convert to whole volumes, so it was aborted, or files are missing; copy the "
+    "series again"
+)
+#: dcm2niix writes six digits.
+_SAME_SECONDS = 1e-4
 #: The signals that a program brings on itself.
 _CRASHES = signal.SIGSEGV, signal.SIGABRT, signal.SIGFPE
 
@@ -63,6 +73,10 @@ class Converted:
     def affine(self) -> Array:
         """Of its own order of axes."""
         return self._image.affine
+
+    def shares_grid_with(self, other: "Converted") -> bool:
+        """Whether their voxels are the same."""
+        return same_grid(self.shape[:3], self.affine, other.shape[:3], other.affine)
 
     @property
     def volumes(self) -> int:
@@ -117,22 +131,39 @@ def _impersonal(keys: Mapping[str, object], known: Identifiers) -> dict[str, obj
 def files_behind(image: Converted, series: Series) -> list[File]:
     """The files of a magnitude image, without the series' other echoes and phases."""
     echo = str(image.keys.get("EchoNumber", "")).encode()
-    own = [f for f in series.files if not {b"P", b"PHASE"} & {*f.values["ImageType"].split(b"\\")}]
+    own = [f for f in series.files if not {b"P", b"PHASE"} & {*f.types}]
     return [file for file in own if file.values["EchoNumbers"] == echo] or own or series.files
 
 
-def lay_out(series: Series, files: Sequence[File], folder: Path) -> None:
-    """Links to ``files`` under numbers. Those with an odd date are given that of the rest."""
+def lay_out(series: Series, files: Sequence[File], folder: Path, renumber: bool = False) -> None:
+    """Links to ``files`` under numbers, as one series of one visit.
+
+    A file that says otherwise is copied and corrected. With ``renumber``, each gets its place among
+    the ``files`` as its number.
+    """
     odd = {file.item for file in series.odd}
     for number, file in enumerate(files, start=1):
-        path = folder / f"{number:05d}.dcm"
+        path, corrections = folder / f"{number:05d}.dcm", dict[str, object]()
         if file.item in odd:
+            corrections |= {key: series.header.get(key) for key in VISIT}
+        if series.parts > 1:
+            corrections |= {key: series.header.get(key) for key in SERIES}
+        if renumber and file.whole_number("InstanceNumber") != number:
+            corrections["InstanceNumber"] = number
+        if corrections:
             whole = pydicom.dcmread(file.item.path, force=True)
-            for key in VISIT:
-                setattr(whole, key, series.header.get(key))
+            whole.update(item(**corrections))
             whole.save_as(path)
         else:
             path.symlink_to(file.item.path.absolute())
+
+
+def header_repetition(series: Series) -> float:
+    """The seconds that a series gives as its repetition time, or 0."""
+    with suppress(TypeError, ValueError):
+        stated = series.attribute("RepetitionTime", "MRTimingAndRelatedParametersSequence")
+        return float(str(stated)) / 1000
+    return 0.0
 
 
 def _is_whole(image: Path) -> bool:
@@ -163,7 +194,7 @@ def _run_dcm2niix(series: Series, work: Path) -> str:
     if done.returncode and re.search(rb"(?i)memory|alloc", done.stdout + done.stderr):
         raise ResourceError(f"{task} ran out of memory; allow more.")
     if done.returncode < 0:
-        return "dcm2niix crashed on it, for a damaged file or for lack of memory"
+        return "dcm2niix crashed on it, for a damaged file or for lack of memory; copy it again"
 
     # On a full disk, dcm2niix may leave a file cut short without a word.
     images, sidecars = list(work.glob("out/*.nii")), list(work.glob("out/*.json"))
@@ -184,30 +215,68 @@ def _make_impersonal(sidecar: Path, known: Identifiers) -> None:
     write_bytes(sidecar, to_json(_impersonal(read_json(sidecar), known)))
 
 
-def kept_at(series: Series, store: Path) -> Path:
+def _set_repetition(image: Converted, seconds: float) -> None:
+    """In its sidecar and its header. Slice times that do not fit in it are dropped."""
+    keys, times = {**image.keys, "RepetitionTime": seconds}, image.keys.get("SliceTiming")
+    if isinstance(times, list) and max(times) >= seconds:
+        del keys["SliceTiming"]
+    write_bytes(image.path.with_suffix(".json"), to_json(keys))
+    with image.path.open("r+b") as stream:
+        header = nib.Nifti1Header.from_fileobj(stream)
+        header["pixdim"][4] = seconds
+        stream.seek(0)
+        stream.write(header.binaryblock)
+
+
+def _images_in(folder: Path) -> list[Converted]:
+    sidecars = (path for path in sorted(folder.glob("*.json")) if path.with_suffix(".nii").exists())
+    images = [Converted(path.with_suffix(".nii"), read_json(path)) for path in sidecars]
+    return sorted(images, key=lambda image: -math.prod(image.shape))
+
+
+def _correct_repetition(
+    image: Converted, series: Series, timeline: Timeline, overrule: Overrule
+) -> None:
+    seconds = overrule.repetition_time
+    if not seconds and timeline.period:
+        seconds = timeline.period.nearest_stated(header_repetition(series), image.repetition)
+    if not seconds and timeline.gap:  # dcm2niix would spread the gap over all volumes.
+        seconds = header_repetition(series)
+    if seconds and abs(seconds - image.repetition) > _SAME_SECONDS:
+        _set_repetition(image, seconds)
+
+
+def kept_at(series: Series, overrule: Overrule, store: Path) -> Path:
     """The folder in ``store`` that has a series' images, once it is converted."""
-    return store / f"{series.digest}-{dcm2niix.__version__}-{__version__}"
+    reading = digest_of_values(dcm2niix.__version__, __version__, astuple(overrule))[:12]
+    return store / f"{series.digest}-{reading}"
 
 
 def convert(
-    series: Series, store: Path, known: Identifiers, mem_gb: float | None
+    series: Series,
+    timeline: Timeline,
+    overrule: Overrule,
+    store: Path,
+    known: Identifiers,
+    mem_gb: float | None,
 ) -> list[Converted] | str:
     """The series' images, the largest first; or else its fault in words.
 
     Only whole images are kept in ``store``, so a series that failed is tried again the next time.
     """
-    folder = kept_at(series, store)
+    folder = kept_at(series, overrule, store)
     if not folder.exists():
         require_memory(series.size, mem_gb, f"Converting series {series.number}")
         with writing(store), scratch(store) as work:
             for name in ("in", "out"):
                 (work / name).mkdir()
-            lay_out(series, series.files, work / "in")
+            files = timeline.renumbered or series.files
+            lay_out(series, files, work / "in", renumber=bool(timeline.renumbered))
             if fault := _run_dcm2niix(series, work):
                 return fault
             for sidecar in work.glob("out/*.json"):
                 _make_impersonal(sidecar, known)
+            for image in _images_in(work / "out"):
+                _correct_repetition(image, series, timeline, overrule)
             (work / "out").replace(folder)
-    sidecars = (path for path in sorted(folder.glob("*.json")) if path.with_suffix(".nii").exists())
-    images = [Converted(path.with_suffix(".nii"), read_json(path)) for path in sidecars]
-    return sorted(images, key=lambda image: -math.prod(image.shape)) or _INCOMPLETE
+    return _images_in(folder) or _INCOMPLETE

@@ -9,11 +9,10 @@ from ..files import write_bytes, write_text
 from ..text import to_json, to_tsv
 from ..version import full_version
 from .convert import Converted
-from .exam import Exam, TaskRun
+from .exam import Exam, Opposed, TaskRun
 
 #: Each file's content, or the file that has it, by its path below the dataset.
 Contents = dict[str, Path | bytes]
-_OPPOSED = "opposed"
 _README = """\
 Functional MRI for presurgical mapping, converted from DICOM by dcm2niix and sorted by dualres-bids.
 The folder sourcedata lists what became of each series. The anatomical images still show the face.
@@ -28,7 +27,10 @@ def _image(stem: str, image: Converted, **more: object) -> Contents:
 def stem_of_run(subject: str, run: TaskRun) -> str:
     """The start of a run's names. It has the series' number, and so outlasts a new series."""
     size = f"{run.scan.image.edge:.1f}".replace(".", "p")
-    return f"sub-{subject}_task-{run.task.label}_acq-{size}mm_run-{run.scan.series.label}"
+    direction = f"_dir-{run.direction}" if run.direction else ""
+    return (
+        f"sub-{subject}_task-{run.task.label}_acq-{size}mm{direction}_run-{run.scan.series.label}"
+    )
 
 
 def _run(subject: str, run: TaskRun, fields: Sequence[str]) -> Iterator[Contents]:
@@ -54,6 +56,11 @@ def _run(subject: str, run: TaskRun, fields: Sequence[str]) -> Iterator[Contents
     yield {f"{stem}_events.tsv": table}
 
 
+def _identifier(exam: Exam, pair: Opposed) -> str:
+    """BIDS has one for each estimate of the field."""
+    return f"opposed{pair.label}" if exam.opposed[1:] else "opposed"
+
+
 def _contents(exam: Exam, subject: str) -> Iterator[Contents]:
     fmap = f"sub-{subject}/fmap/sub-{subject}"
     for name, scan in exam.anatomical_files(subject).items():
@@ -66,16 +73,13 @@ def _contents(exam: Exam, subject: str) -> Iterator[Contents]:
             yield _image(
                 f"{fmap}_run-{label}_{suffix}", image, B0FieldIdentifier=f"field{label}", **units
             )
-    for scan in exam.opposed:
-        way = str(scan.image.keys["PhaseEncodingDirection"])
-        alike = [image for image in scan.images if image.shape == scan.image.shape]
-        for image in alike:  # GE keeps both directions in one series.
-            way = str(image.keys.get("PhaseEncodingDirection", way))
-            stem = f"{fmap}_dir-{way.replace('-', 'Back')}_run-{scan.series.label}_epi"
-            yield _image(stem, image, B0FieldIdentifier=_OPPOSED)
-    fields = [*(f"field{label}" for label in exam.fields), *([_OPPOSED] if exam.opposed else [])]
+    for pair in exam.opposed:
+        for each in pair.images:
+            stem = f"{fmap}_dir-{each.direction}_run-{each.scan.series.label}_epi"
+            yield _image(stem, each.image, B0FieldIdentifier=_identifier(exam, pair))
     for run in exam.runs:
-        yield from _run(subject, run, fields)
+        measured = (f"field{label}" for label in exam.fields)
+        yield from _run(subject, run, [*measured, *(_identifier(exam, p) for p in run.opposed)])
 
 
 def describe_raw_dataset(root: Path) -> None:

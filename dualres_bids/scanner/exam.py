@@ -1,25 +1,70 @@
 """An exam, once each of its series has a part in it or none."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ..datasets.design.designs import LEAST_VOLUMES
 from ..errors import DualresError
 from ..images.roles import Role
-from ..notices import Notice
+from ..notices import Code, Notice
 from .canvas import Canvas
 from .convert import Converted
-from .kinds import Scan
+from .kinds import Kind, Scan
 from .lesion import Drawn
 from .protocol import Task
 
 
 @dataclass(frozen=True)
+class OpposedImage:
+    """An ``image`` of a ``scan``, with the label of its phase encoding's ``direction``."""
+
+    scan: Scan
+    image: Converted
+    direction: str
+
+
+@dataclass(frozen=True)
+class Opposed:
+    """The ``images`` of one estimate of the field.
+
+    A lone one is encoded ``against`` some runs, whose directions it has by their labels.
+    """
+
+    images: list[OpposedImage]
+    against: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def label(self) -> int:
+        """That of its first series."""
+        return self.images[0].scan.series.label
+
+
+@dataclass(frozen=True)
 class TaskRun:
-    """A run of a ``task``, with the ``doubt`` about its length and its single-band reference."""
+    """A run of a ``task``, with the ``doubt`` about its length and its single-band reference.
+
+    The ``opposed`` images can correct it. It has a ``direction`` if only that label pairs them.
+    """
 
     scan: Scan
     task: Task
     doubt: str = ""
     single_band: Scan | None = None
+    opposed: Sequence[Opposed] = ()
+    direction: str | None = None
+
+    @property
+    def notices(self) -> Iterator[Notice]:
+        """Its warnings, of its length and its timing."""
+        name = self.scan.name
+        if self.doubt:
+            text = f"The length of {name} does not suit its task: {self.doubt}; check the protocol."
+            yield Notice(Code.RUN_LENGTH, text)
+        if gap := self.scan.timeline.gap:
+            text = f"S{name[1:]} is used as the protocol says, though {gap}; check its events."
+            yield Notice(Code.RUN_GAP, text)
+        if corrections := self.scan.corrections:
+            yield Notice(Code.RUN_RETIMED, f"In {name}, {', and '.join(corrections)}.")
 
 
 @dataclass(frozen=True)
@@ -30,12 +75,31 @@ class OtherScan:
     role: Role
 
 
+def _how_to_use(scan: Scan) -> str:
+    """How a protocol can overrule that a series is passed over."""
+    number = scan.series.number
+    as_run, as_anatomy = f"as a task's series = [{number}]", f"in [anatomy] as series = [{number}]"
+    if scan.kind is Kind.FOREIGN:
+        return "no protocol can use it"
+    if not scan.images:
+        return f"to use it, give it {as_run}, or {as_anatomy}"
+    if scan.kind in (Kind.SHORT, Kind.FIELD_MAP, Kind.SINGLE_BAND):
+        return f'to use it for the field, set use_as = "field map" in [series.{number}]'
+    if scan.image.volumes >= LEAST_VOLUMES:
+        return f"to use it, give its number {as_run}"
+    if scan.image.volumes > 1 or scan.image.shape[2] == 1:
+        return "no protocol can use it, since it is neither a run nor one volume"
+    key = {Kind.FLAIR: "flair", Kind.T2W: "t2w"}.get(scan.kind, "series")
+    return f"to use it, give it in [anatomy] as {key} = [{number}]"
+
+
 @dataclass
 class Exam:
     """What is imported. ``fields`` has each field map's images by their suffixes, under its label.
 
     ``fates`` says what became of each series, by its label. ``skipped`` are the runs that are left
-    out, ``failed`` the tasks that thereby have none, and ``notices`` concern all tasks.
+    out, and ``failed`` the tasks that thereby have none. ``unassigned`` has a sentence on each
+    whole run that no task takes. ``notices`` concern all tasks.
     The ``lesion_notices`` do so until another lesion is given. The export goes on the
     ``navigation`` series, each of which is the ``anatomy`` or one of the ``others``.
     """
@@ -47,13 +111,20 @@ class Exam:
     passed_over: list[OtherScan] = field(default_factory=list)
     navigation: list[Scan] = field(default_factory=list)
     fields: dict[int, dict[str, Converted]] = field(default_factory=dict)
-    opposed: list[Scan] = field(default_factory=list)
+    opposed: list[Opposed] = field(default_factory=list)
     lesion: Drawn | None = None
     fates: dict[int, str] = field(default_factory=dict)
     skipped: list[DualresError] = field(default_factory=list)
     failed: list[DualresError] = field(default_factory=list)
+    unassigned: list[str] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     lesion_notices: list[Notice] = field(default_factory=list)
+
+    def pass_over(self, scan: Scan, cause: str) -> str:
+        """Note its fate, and return that as a sentence. It gets a remedy if it lacks one."""
+        fate = f"passed over: {cause}" + ("" if "; " in cause else f"; {_how_to_use(scan)}")
+        self.fates[scan.series.label] = fate
+        return f"S{scan.name[1:]} is {fate}."
 
     def anatomical_files(self, subject: str) -> dict[str, Scan]:
         """The anatomy and then the others, by the names of their images in the dataset."""

@@ -3,14 +3,13 @@
 import gzip
 import shutil
 import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from ..errors import DataError, MissingInputError, OutputError, StorageError, raise_if_passing
+from ..errors import DataError, DualresError, MissingInputError, StorageError, raise_if_passing
 from ..files import writing
 from ..images.dicom.folders import files_in
 
@@ -85,11 +84,11 @@ class _Unpacker:
                     if packed.read(132)[128:] == b"DICM":
                         packed.seek(0)
                         return [self._stored(packed, item.name, item.name)]
-        except OutputError:
+        except DualresError:
             raise
         except (PermissionError, FileNotFoundError):
             raise MissingInputError.at(item.name, "it cannot be read; copy it again.") from None
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+        except Exception as error:  # Each way of packing has errors of its own.
             raise_if_passing(error, item.name)
             return [Item(item.path, item.name, damaged=True)]
         return [item]

@@ -1,35 +1,48 @@
-"""What each series is, by its headers and its images alone."""
+"""What each series is, by its headers and its geometry. dcm2niix's guess is one witness."""
 
-import filecmp
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from pathlib import Path
 
-from pydicom import uid
-
 from ..datasets.design.designs import LEAST_VOLUMES
+from ..images.dicom.drawings import DRAWINGS
 from ..images.dicom.folders import MAKER
 from ..images.dicom.privacy import Identifiers
 from ..images.roles import role_in
 from ..workers import Workers
-from .convert import Converted, convert
-from .inventory import MR, Series
-from .wholeness import is_whole
+from .convert import Converted, convert, header_repetition
+from .glance import MR
+from .inventory import Series
+from .overrules import Overrule
+from .protocol import Protocol
+from .sections import Choice
+from .timeline import Timeline, timeline_of
 
 _OTHER_CONTRASTS = {"DIFFUSION": "diffusion", "ASL": "perfusion", "PERFUSION": "perfusion"}
-_GUESSED = {"dwi": "diffusion", "perf": "perfusion"}
 _NOT_MAGNITUDE = {"PHASE", "P", "REAL", "IMAGINARY"}
 _LOCALIZER = r"(?i)locali[sz]er|scout|survey|3.?pl|calibration"
 _T1W = r"(?i)t1|mp.?rage|spgr|bravo"
-_INCOMPLETE = "some of its files are missing, damaged or there twice; copy it again"
+_ALONE = "(?i)(?<![a-z])(?:{})(?![a-z])"
+#: A spoiled gradient echo with one of these in its name is no anatomy.
+_NOT_ANATOMY = _ALONE.format(r"b[01]|f(ield)?.?map\w*|tof|mr[av]|angio\w*|swi\w*|pca|ref\w*|sense")
+#: With one of these in a series' name, dcm2niix guesses diffusion whatever the headers say.
+_MISLEADING = _ALONE.format("fa|adc|tracew?|tensor|colfa|expadc|s0.?map")
+_DIFFUSION = _ALONE.format(r"dwi|dti|diff\w*|adc|trace\w*|tensor")
+#: No T1-weighted gradient echo has a longer echo time, in seconds.
+_LONGEST_T1W_ECHO = 0.01
+_INCOMPLETE = "some of its files are missing, damaged or there twice; copy the series again"
 #: The suffixes of the images of a measured field map.
 MEASURED = "phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2"
 
 
 class Kind(Enum):
-    """What a series may serve as. A ``SHORT`` one is echo-planar, but too short for a run."""
+    """What a series may serve as.
+
+    A ``SHORT`` one is echo-planar, but too short for a run. A ``DRAWING`` may outline the lesion.
+    No protocol can use a ``FOREIGN`` one.
+    """
 
     ANATOMY = auto()
     FLAIR = auto()
@@ -38,7 +51,9 @@ class Kind(Enum):
     SHORT = auto()
     SINGLE_BAND = auto()
     FIELD_MAP = auto()
-    SEGMENTATION = auto()
+    DRAWING = auto()
+    COPY = auto()
+    FOREIGN = auto()
     OTHER = auto()
 
 
@@ -46,8 +61,8 @@ class Kind(Enum):
 class Scan:
     """A series with its ``images``, and its ``title`` without anything personal.
 
-    One with a ``fault`` cannot serve; that is said in words. A protocol can overrule its kind, but
-    not its ``gaps``.
+    One with a ``fault`` cannot serve; that is said in words. A protocol's choice can overrule its
+    kind, but not its ``gaps``.
     """
 
     series: Series
@@ -56,6 +71,8 @@ class Scan:
     images: Sequence[Converted] = ()
     fault: str = ""
     gaps: str = ""
+    timeline: Timeline = field(default_factory=Timeline)
+    overrule: Overrule = field(default_factory=Overrule)
 
     @property
     def image(self) -> Converted:
@@ -72,90 +89,188 @@ class Scan:
         """How messages call it."""
         return f"series {self.series.number}" + (f" ({self.title})" if self.title else "")
 
+    def is_among(self, choice: Choice | None) -> bool:
+        """Whether a protocol's choice takes it."""
+        numbers = self.series.numbers
+        return bool(choice and any(choice.takes(number, self.description) for number in numbers))
 
-def _unconverted(series: Series) -> tuple[Kind, str] | None:
-    """What a series is, if it needs no converting to tell."""
+    @property
+    def corrections(self) -> list[str]:
+        """Where it was not read as its files' numbers and repetition time have it."""
+        said = []
+        if self.timeline.ordered_by:
+            said.append(f"its volumes are ordered by their {self.timeline.ordered_by}")
+        stated = header_repetition(self.series)
+        period, given = self.timeline.period, self.overrule.repetition_time
+        if self.images and (given or period) and abs(self.image.repetition - stated) > 1e-4:
+            witness = period.clock if period and not given else "protocol"
+            said.append(
+                f"its volumes are {self.image.repetition:g} s apart by the {witness}, where its "
+                + (f"header has {stated:g} s" if stated else "header does not say")
+            )
+        return said
+
+
+def _unconverted(series: Series, is_wanted: bool) -> tuple[Kind, str] | None:
+    """What a series is, if it needs no converting to tell; unless the protocol wants it."""
     header = series.header
     if header.get("ManufacturerModelName") == MAKER:
-        return Kind.OTHER, "an earlier export"
-    if header.get("SOPClassUID") == uid.SegmentationStorage:
-        return Kind.SEGMENTATION, ""
+        return Kind.FOREIGN, "an earlier export"
+    if header.get("SOPClassUID") in DRAWINGS:
+        return Kind.DRAWING, ""
     if header.get("SOPClassUID") not in MR:
-        return Kind.OTHER, "not an MR image"
-    found = (
-        words for key, words in _OTHER_CONTRASTS.items() if key in (header.get("ImageType") or ())
+        return Kind.FOREIGN, "not an MR image"
+    types = () if is_wanted else header.get("ImageType") or ()
+    return next(
+        ((Kind.OTHER, words) for key, words in _OTHER_CONTRASTS.items() if key in types), None
     )
-    return next(((Kind.OTHER, words) for words in found), None)
 
 
-def _by_images(images: Sequence[Converted], title: str) -> tuple[Kind, str]:
-    """What a converted series is. A name counts only where dcm2niix has no guess."""
-    first = images[0]
-    (folder, suffix), types = first.guess, first.types
-    echo_planar = (
-        folder == "func" or suffix == "epi" or "EP" in str(first.keys.get("ScanningSequence"))
+def guess_for(image: Converted) -> tuple[str, str]:
+    """dcm2niix's folder and suffix, unless a word in the series' name has misled it."""
+    names = " ".join(str(image.keys.get(key)) for key in ("SeriesDescription", "ProtocolName"))
+    is_misled = image.guess[0] in ("dwi", "derived") and re.search(_MISLEADING, names)
+    return ("", "") if is_misled else image.guess
+
+
+def _is_echo_planar(series: Series, image: Converted) -> bool:
+    folder, suffix = guess_for(image)
+    sequence = " ".join(str(image.keys.get(key)) for key in ("SequenceName", "PulseSequenceName"))
+    return bool(
+        folder == "func"
+        or suffix == "epi"
+        or "EP" in str(image.keys.get("ScanningSequence"))
+        or series.header.get("EchoPlanarPulseSequence") == "YES"
+        or re.search("(?i)ep(i|fid|se)", sequence)
     )
-    # dcm2niix takes Philips' spoiled gradient echo for the magnitude of a field map.
-    is_lone_magnitude = suffix.startswith("magnitude") and not images[1:]
-    if is_lone_magnitude and re.search(_T1W, title):
-        folder, suffix = "anat", "T1w"
-    if folder == "fmap" and suffix in MEASURED:
-        return Kind.FIELD_MAP, ""
-    if folder in _GUESSED and "FMRI" not in types:
-        return Kind.OTHER, _GUESSED[folder]
-    if all(image.types & _NOT_MAGNITUDE for image in images):
-        return Kind.OTHER, "a phase image"
-    if "MOCO" in types or re.search("(?i)mocoseries", title):
-        return Kind.OTHER, "the scanner's motion-corrected copy"
-    if "DERIVED" in types and (echo_planar or first.volumes > 1):
-        return Kind.OTHER, "a map or a copy that the scanner computed"
-    if suffix == "sbref" or re.search("(?i)sbref$", title):
-        return Kind.SINGLE_BAND, ""
-    if echo_planar or (first.volumes > 1 and not folder):
-        return Kind.RUN if first.volumes >= LEAST_VOLUMES and suffix != "epi" else Kind.SHORT, ""
-    if suffix == "localizer" or "LOCALIZER" in types or re.search(_LOCALIZER, title):
+
+
+def _is_diffusion(series: Series, image: Converted, title: str) -> bool:
+    if "FMRI" in image.types:
+        return False
+    weighting = series.attribute("DiffusionBValue", "MRDiffusionSequence")
+    is_weighted = isinstance(weighting, float) and weighting > 0
+    is_weighted |= image.path.with_suffix(".bval").exists()
+    is_gradient_echo = "GR" in str(image.keys.get("ScanningSequence"))
+    is_named = bool(re.search(_DIFFUSION, title)) and image.guess[0] == "dwi"
+    return is_weighted or guess_for(image)[0] == "dwi" or (is_named and not is_gradient_echo)
+
+
+def _is_3d_gradient_echo(image: Converted, title: str) -> bool:
+    """Whether it has the headers of an MPRAGE, an SPGR or a T1-FFE, and no other's name."""
+    echo = image.keys.get("EchoTime")
+    return (
+        image.keys.get("MRAcquisitionType") == "3D"
+        and "GR" in str(image.keys.get("ScanningSequence"))
+        and isinstance(echo, float)
+        and echo < _LONGEST_T1W_ECHO
+        and not re.search(_NOT_ANATOMY, title)
+    )
+
+
+def _of_one_volume(image: Converted, title: str) -> tuple[Kind, str]:
+    """The kind of a single volume that is not echo-planar."""
+    folder, suffix = guess_for(image)
+    if suffix == "localizer" or "LOCALIZER" in image.types or re.search(_LOCALIZER, title):
         return Kind.OTHER, "a localizer"
-    if first.volumes == 1 and (
-        suffix in ("T1w", "UNIT1") or (not folder and re.search(_T1W, title))
-    ):
-        return Kind.ANATOMY, ""
     role = suffix if folder else role_in(title)
-    if first.volumes == 1 and role in ("FLAIR", "T2w"):
+    if role in ("FLAIR", "T2w"):
         is_t1_flair = role_in(title) in ("T1w", "contrast")
         return Kind.ANATOMY if is_t1_flair else Kind.FLAIR if role == "FLAIR" else Kind.T2W, ""
+    seems_t1w = re.search(_T1W, title) or _is_3d_gradient_echo(image, title)
+    if suffix in ("T1w", "UNIT1") or (not folder and seems_t1w):
+        return Kind.ANATOMY, ""
     return Kind.OTHER, f"a {suffix} image" if folder == "anat" else "of no kind that is used"
 
 
-def _scan(series: Series, store: Path, known: Identifiers, mem_gb: float | None) -> Scan:
+def _by_images(series: Series, images: Sequence[Converted], title: str) -> tuple[Kind, str]:
+    """What a converted series is. A name counts only where its headers do not tell."""
+    first = images[0]
+    folder, suffix = guess_for(first)
+    is_echo_planar = _is_echo_planar(series, first)
+    is_in_time = first.volumes >= LEAST_VOLUMES
+    if folder == "fmap" and suffix in MEASURED and not is_in_time:
+        return Kind.FIELD_MAP, ""
+    if _is_diffusion(series, first, title):
+        return Kind.OTHER, "diffusion"
+    if folder == "perf" and "FMRI" not in first.types:
+        return Kind.OTHER, "perfusion"
+    if all(image.types & _NOT_MAGNITUDE for image in images):
+        return Kind.OTHER, "a phase image"
+    if "MOCO" in first.types or re.search("(?i)mocoseries", title):
+        return Kind.OTHER, "the scanner's motion-corrected copy"
+    if "DERIVED" in first.types and (is_echo_planar or first.volumes > 1):
+        return Kind.OTHER, "a map or a copy that the scanner computed"
+    if suffix == "sbref" or re.search("(?i)sbref$", title):
+        return Kind.SINGLE_BAND, ""
+    is_bold_weighted = suffix == "T2starw" or "FMRI" in first.types
+    if is_echo_planar or (first.volumes > 1 and not folder) or (is_in_time and is_bold_weighted):
+        return Kind.RUN if is_in_time and suffix != "epi" else Kind.SHORT, ""
+    if first.volumes > 1:
+        return Kind.OTHER, "of no kind that is used"
+    return _of_one_volume(first, title)
+
+
+def _holds_all_files(series: Series, images: Sequence[Converted]) -> bool:
+    """dcm2niix itself tells of a slice that a single volume lacks. It may set a localizer aside."""
+    is_mosaic = "MOSAIC" in images[0].types
+    held = sum(each.volumes * (1 if is_mosaic else each.shape[2]) for each in images)
+    return held >= len(series.files) - (1 if images[0].volumes == 1 else 0)
+
+
+def _converted(
+    series: Series, overrule: Overrule, store: Path, known: Identifiers, mem_gb: float | None
+) -> Scan:
     title = known.hidden(series.description)
-    if plain := _unconverted(series):
-        return Scan(series, title, plain[0], fault=plain[1])
-    if isinstance(images := convert(series, store, known, mem_gb), str):
-        return Scan(series, title, Kind.RUN, fault=images)
+    timeline = timeline_of(series, overrule)
+    if isinstance(images := convert(series, timeline, overrule, store, known, mem_gb), str):
+        fault = timeline.fault or images
+        return Scan(series, title, Kind.RUN, fault=fault, gaps=fault, overrule=overrule)
     title = title or str(images[0].keys.get("ProtocolName", ""))
-    kind, fault = _by_images(images, series.description or title)
-    gaps = "" if is_whole(series, images) else _INCOMPLETE
+    kind, fault = _by_images(series, images, series.description or title)
+    gaps = timeline.fault if images[0].volumes > 1 else ""
+    gaps = gaps or ("" if _holds_all_files(series, images) else _INCOMPLETE)
     if kind is not Kind.FIELD_MAP:
         images = [each for each in images if not each.types & _NOT_MAGNITUDE] or images
-    return Scan(series, title, kind, images, fault or gaps, gaps)
+    return Scan(series, title, kind, images, fault or gaps, gaps, timeline, overrule)
+
+
+def _is_lone_magnitude(scan: Scan) -> bool:
+    is_alone = scan.kind is Kind.FIELD_MAP and len(scan.images) == 1
+    return is_alone and scan.image.guess[1].startswith("magnitude") and scan.image.volumes == 1
+
+
+def _with_t1_ffe(scans: Sequence[Scan]) -> list[Scan]:
+    """dcm2niix takes each of Philips' spoiled gradient echoes for the magnitude of a field map."""
+    phases = [s for s in scans if s.kind is Kind.FIELD_MAP and not _is_lone_magnitude(s)]
+
+    def is_anatomy(scan: Scan) -> bool:
+        has_phase = any(scan.image.shares_grid_with(each.image) for each in phases)
+        seems_t1w = not has_phase and _is_3d_gradient_echo(scan.image, scan.description)
+        is_localizer = re.search(_LOCALIZER, scan.description)
+        return bool(re.search(_T1W, scan.description) or seems_t1w) and not is_localizer
+
+    return [
+        replace(scan, kind=Kind.ANATOMY) if _is_lone_magnitude(scan) and is_anatomy(scan) else scan
+        for scan in scans
+    ]
 
 
 def scans_of(
     series: Sequence[Series],
+    protocol: Protocol | None,
     store: Path,
     known: Identifiers,
     workers: Workers,
     mem_gb: float | None,
 ) -> list[Scan]:
     """Each series, converted into ``store`` unless it is there already."""
-    scans: list[Scan] = []
-    for scan in workers.map(lambda each: _scan(each, store, known, mem_gb), series):
-        sound = (each for each in scans if each.images and not each.fault)
-        # An archive may send a series twice, under new UIDs.
-        twins = (
-            e for e in sound if scan.images and filecmp.cmp(e.image.path, scan.image.path, False)
-        )
-        if twin := next(twins, None):
-            scan = replace(scan, kind=Kind.OTHER, fault=f"a copy of series {twin.series.number}")
-        scans.append(scan)
-    return scans
+    overrules, wanted = (protocol.overrules, protocol.numbers) if protocol else ({}, set())
+
+    def scan(each: Series) -> Scan:
+        if plain := _unconverted(each, is_wanted=not wanted.isdisjoint(each.numbers)):
+            return Scan(each, known.hidden(each.description), plain[0], fault=plain[1])
+        overrule = next((overrules[n] for n in each.numbers if n in overrules), Overrule())
+        return _converted(each, overrule, store, known, mem_gb)
+
+    return _with_t1_ffe(list(workers.map(scan, series)))

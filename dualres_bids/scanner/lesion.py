@@ -1,4 +1,4 @@
-"""An exam's lesion: a mask or a DICOM Segmentation, given or found among the scanner's files."""
+"""An exam's lesion: a mask or a DICOM drawing, given or found among the scanner's files."""
 
 import re
 from collections.abc import Sequence
@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
-from pydicom import Dataset, uid
+from pydicom import Dataset
 
 from ..datasets.layout.index import ANY_IMAGES
-from ..datasets.surroundings.lesions import hints_at_a_lesion, names_a_lesion
 from ..errors import DataError, DualresError, raise_if_passing
 from ..files import digest_of
-from ..geometry.grids import LPS, Array, Volume, voxel_volume
+from ..geometry.contours import normal_of, plane_of
+from ..geometry.grids import Array, Volume, voxel_volume
+from ..images.dicom.drawings import DRAWINGS, Drawing
 from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers
-from ..images.dicom.segmentation import require_highdicom
+from ..images.lesion_names import hints_at_a_lesion, is_lesion_segment, lesion_segments
 from ..images.lesions import Outline, read_lesion
+from ..images.slicer import segment_names
 from ..notices import Code, Notice
 from .heap import Item
 from .kinds import Kind, Scan
 from .patient import difference
 
-_PARTS = r"(?i)(?<![a-z])(mass(?![\W_]*effect)|neoplasm|necrosis)(?![a-z])"
-_AROUND = r"(?i)edema|(?<![a-z])(core|(non.?)?enhancing)(?![a-z])"
 _DRAWN = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
 _MOST_ML = 500
 _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
@@ -33,7 +33,7 @@ _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
 class Drawn:
     """A lesion's ``outline``, and its ``source`` in words.
 
-    A Segmentation tells the ``frame`` of reference and the ``series`` that it was drawn on, by
+    A DICOM drawing tells the ``frame`` of reference and the ``series`` that it was drawn on, by
     the digests of their UIDs. If it was among the scanner's files, it is that ``scan``.
     """
 
@@ -49,71 +49,100 @@ class Drawn:
         return self.outline.volume
 
 
+@dataclass(frozen=True)
+class Grid:
+    """A 3D series' ``affine``, with the digests of its UIDs."""
+
+    affine: Array
+    series: str | None
+    frame: str | None
+
+
+def _digest(uid: object) -> str:
+    return digest_of(str(uid).encode())
+
+
 def digest_of_uid(header: Dataset, key: str) -> str | None:
     """What stands for a UID in our records."""
-    return digest_of(str(header.get(key)).encode()) if header.get(key) else None
+    return _digest(header.get(key)) if header.get(key) else None
 
 
-def _is_lesion(name: str) -> bool:
-    name = re.sub(r"(?i)brain[\W_]*(?=tumo|lesion)", "", name)
-    return names_a_lesion(name) or bool(re.search(_PARTS, name))
-
-
-def _labels(header: Dataset) -> dict[int, str]:
-    segments = header.get("SegmentSequence") or ()
-    return {each.SegmentNumber: str(each.get("SegmentLabel")) for each in segments}
-
-
-def _lesion_segments(header: Dataset) -> list[int]:
-    """Those whose label says so, or failing any, whose coded type does; and their other parts."""
-    coded = [
-        each.SegmentNumber
-        for each in header.get("SegmentSequence") or ()
-        for code in each.get("SegmentedPropertyTypeCodeSequence") or ()
-        if _is_lesion(str(code.get("CodeMeaning")))
+def grids_of(scans: Sequence[Scan]) -> list[Grid]:
+    """Those of the series that a lesion may be drawn on."""
+    keys = "SeriesInstanceUID", "FrameOfReferenceUID"
+    return [
+        Grid(scan.image.affine, *(digest_of_uid(scan.series.header, key) for key in keys))
+        for scan in scans
+        if scan.kind in (Kind.ANATOMY, Kind.FLAIR, Kind.T2W) and scan.images
     ]
-    labels = _labels(header)
-    named = [number for number, label in labels.items() if _is_lesion(label)] or coded
-    parts = [number for number, label in labels.items() if re.search(_AROUND, label)]
-    return sorted({*named, *parts}) if named else []
 
 
-def _segmentation(
-    item: Item, header: Dataset, numbers: Sequence[int], source: str, known: Identifiers
+def _segments_of_lesion(drawing: Drawing) -> list[int]:
+    return lesion_segments(drawing.names, drawing.coded_as_lesion)
+
+
+def _grids_under(
+    drawing: Drawing, numbers: Sequence[int], frame: str | None, grids: Sequence[Grid]
+) -> list[Grid]:
+    """Those of the series that a drawing names; or else those in whose slices its contours lie."""
+    if drawing.series:
+        return [each for each in grids if each.series in list(map(_digest, drawing.series))]
+    contours = [each for own in drawing.contours(numbers).values() for each in own]
+    if not contours:
+        return []
+    points, normal = np.concatenate([each.points for each in contours]), normal_of(contours)
+    planes = ((each, plane_of(each.affine, normal)) for each in grids if each.frame == frame)
+    return [grid for grid, plane in planes if plane and plane.holds(points)]
+
+
+def _drawn(
+    item: Item,
+    drawing: Drawing,
+    numbers: Sequence[int],
+    source: str,
+    known: Identifiers,
+    grids: Sequence[Grid],
 ) -> Drawn:
-    labels = {number: repr(known.hidden(label)) for number, label in _labels(header).items()}
-    rest = ", ".join(label for number, label in labels.items() if number not in numbers)
-    source += f", segment {' and '.join(labels[n] for n in numbers)}" + (
-        rest and f" but not {rest}"
-    )
+    """The lesion that some segments of a drawing make up."""
+    names = {number: known.hidden(name) for number, name in drawing.names.items()}
+    frames = list(map(_digest, drawing.frames(numbers)))
+    frame = frames[0] if frames else None
     try:
-        volume = require_highdicom().seg.segread(item.path).get_volume(segment_numbers=numbers)
+        if frames[1:]:
+            raise ValueError("the segments have several frames of reference")
+        under = _grids_under(drawing, numbers, frame, grids)
+        segments, affine = drawing.masks(numbers, under[0].affine if under else None)
     except DualresError:
         raise
     except Exception as error:  # highdicom has no one kind for a file that it cannot place.
         raise_if_passing(error, item.name)
         raise DataError.at(
             item.name,
-            "this Segmentation is damaged, or its frames form no even stack; save the lesion as "
-            "a NIfTI or NRRD mask.",
+            f"this {drawing.kind} is damaged, or its slices form no even stack; save the lesion "
+            "as a NIfTI or NRRD mask.",
         ) from None
-    if not volume.array.any():
+    if not any(mask.any() for mask in segments.values()):
         raise DataError.at(item.name, _EMPTY)
     # With a margin, a lesion of one slice is still a volume.
     masks: dict[str, Array] = {}
-    for number, segment in zip(numbers, np.moveaxis(volume.array >= 0.5, 3, 0), strict=True):
-        name = known.hidden(_labels(header)[number])
-        masks[name] = np.pad(segment, 1) | masks.get(name, False)
-    affine = LPS @ volume.affine
+    for number, segment in segments.items():
+        masks[names[number]] = np.pad(segment, 1) | masks.get(names[number], False)
     affine[:3, 3] -= affine[:3, :3].sum(axis=1)
-    referenced = header.get("ReferencedSeriesSequence") or ()
-    series = tuple(filter(None, (digest_of_uid(each, "SeriesInstanceUID") for each in referenced)))
-    return Drawn(
-        Outline.of_parts(masks, affine),
-        source,
-        digest_of_uid(header, "FrameOfReferenceUID"),
-        series,
-    )
+    others = [name for number, name in names.items() if number not in numbers]
+    outline = replace(Outline.of_parts(masks, affine), segments=list(masks), left_out=others)
+    _require_a_lesions_size(item, outline)
+    series = list(map(_digest, drawing.series)) or [each.series for each in under if each.series]
+    return Drawn(outline, f"{source}, {outline.segments_in_words}", frame, tuple(series))
+
+
+def _require_a_lesions_size(item: Item, outline: Outline) -> None:
+    millilitres = outline.volume.mask.sum() * voxel_volume(outline.volume.affine) / 1000
+    if millilitres > _MOST_ML:
+        raise DataError.at(
+            item.name,
+            f"it marks {millilitres:.0f} ml, and so is no mask of a lesion; give one with "
+            "--lesion-mask, or the word none.",
+        )
 
 
 def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
@@ -124,34 +153,35 @@ def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
         )
     if not image.volume.mask.any():
         raise DataError.at(item.name, _EMPTY)
-    if (ml := image.volume.mask.sum() * voxel_volume(image.volume.affine) / 1000) > _MOST_ML:
-        raise DataError.at(
-            item.name,
-            f"it marks {ml:.0f} ml, and so is no mask of a lesion; give one with --lesion-mask, or "
-            "the word none.",
-        )
+    _require_a_lesions_size(item, outline)
     parts: dict[str, list[int]] = {}
     for name, values in outline.parts.items():
         parts.setdefault(known.hidden(name), []).extend(values)
+    source += f", {known.hidden(outline.segments_in_words)}" if outline.segments else ""
     return Drawn(replace(outline, parts=parts, drawn_on=()), source)
 
 
-def given_lesion(path: Path, patient: Dataset, known: Identifiers) -> Drawn:
+def given_lesion(
+    path: Path, patient: Dataset, known: Identifiers, grids: Sequence[Grid] = ()
+) -> Drawn:
     """The lesion in a file that the user named. ``patient`` is a header of the exam."""
     item, header = Item(path, str(path)), read_header(path)
     if not header:
         return _mask(item, "--lesion-mask", known)
     known.learn(header)
-    if header.get("SOPClassUID") != uid.SegmentationStorage:
-        raise DataError.at(path, "this DICOM file is no Segmentation; give one, or a mask.")
-    if difference([patient, header]):
-        raise DataError.at(path, "this Segmentation is of another patient; give the right one.")
-    numbers, every = _lesion_segments(header), list(_labels(header))
+    if header.get("SOPClassUID") not in DRAWINGS:
+        raise DataError.at(
+            path, "this DICOM file is no Segmentation or Structure Set; give one, or a mask."
+        )
+    drawing = Drawing(header)
+    if difference(patient, header):
+        raise DataError.at(path, f"this {drawing.kind} is of another patient; give the right one.")
+    numbers, every = _segments_of_lesion(drawing), list(drawing.names)
     if not numbers and len(every) != 1:
         raise DataError.at(
             path, f"none of its {len(every)} segments is called a lesion or a tumour; name it so."
         )
-    return _segmentation(item, header, numbers or every, "--lesion-mask", known)
+    return _drawn(item, drawing, numbers or every, "--lesion-mask", known, grids)
 
 
 def _images(others: Sequence[Item]) -> dict[Item, str]:
@@ -159,20 +189,32 @@ def _images(others: Sequence[Item]) -> dict[Item, str]:
     return {item: name for item, name in names.items() if name.endswith(ANY_IMAGES)}
 
 
+def _holds_a_lesion(item: Item, name: str) -> bool:
+    return any(map(is_lesion_segment, (name, *segment_names(item.path))))
+
+
 def found_lesion(
     scanner: Path, scans: Sequence[Scan], others: Sequence[Item], known: Identifiers
 ) -> Drawn | None:
-    """The one Segmentation or mask among the scanner's files that is named as a lesion."""
-    masks = {item: name for item, name in _images(others).items() if _is_lesion(name)}
-    drawn = [s for s in scans if s.kind is Kind.SEGMENTATION and _lesion_segments(s.series.header)]
-    if len(masks) + sum(len(scan.series.files) for scan in drawn) > 1:
+    """The one drawing or mask among the scanner's files that is named as a lesion."""
+    masks = {item: name for item, name in _images(others).items() if _holds_a_lesion(item, name)}
+    drawings = [
+        (scan, file.item, drawing)
+        for scan in scans
+        if scan.kind is Kind.DRAWING
+        for file in scan.series.files
+        if _segments_of_lesion(drawing := Drawing(read_header(file.item.path) or Dataset()))
+    ]
+    if len(masks) + len(drawings) > 1:
+        names = [*(scan.name for scan, _, _ in drawings), *map(known.hidden, masks.values())]
         raise DataError.at(
-            scanner, "it holds several masks of a lesion; choose one with --lesion-mask."
+            scanner,
+            f"it holds several masks of a lesion ({', '.join(names)}); choose one with "
+            "--lesion-mask.",
         )
-    for scan in drawn:
-        header, item = scan.series.header, scan.series.files[0].item
-        found = _segmentation(item, header, _lesion_segments(header), scan.name, known)
-        return replace(found, scan=scan)
+    for scan, item, drawing in drawings:
+        numbers = _segments_of_lesion(drawing)
+        return replace(_drawn(item, drawing, numbers, scan.name, known, grids_of(scans)), scan=scan)
     return next((_mask(item, known.hidden(name), known) for item, name in masks.items()), None)
 
 
@@ -180,7 +222,7 @@ def unused_drawings(
     scans: Sequence[Scan], others: Sequence[Item], known: Identifiers
 ) -> list[Notice]:
     """For an exam without a lesion, a warning on each file that may be one all the same."""
-    names = [scan.name for scan in scans if scan.kind is Kind.SEGMENTATION]
+    names = [scan.name for scan in scans if scan.kind is Kind.DRAWING]
     images = _images(others).values()
     names += [known.hidden(n) for n in images if hints_at_a_lesion(n) or re.search(_DRAWN, n)]
     remedy = "since its name does not say so; if it is, give it with --lesion-mask"

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ..datasets.design.contrasts import label
+from .copies import with_copies_passed_over
 from .kinds import Kind, Scan
 
 COLUMNS = "series", "description", "files", "size", "outcome"
@@ -16,8 +17,11 @@ _KINDS = {
     Kind.SHORT: "a few echo-planar volumes",
     Kind.SINGLE_BAND: "a single-band reference",
     Kind.FIELD_MAP: "a field map",
-    Kind.SEGMENTATION: "a Segmentation",
+    Kind.DRAWING: "a Segmentation or a Structure Set",
 }
+_ONE_NAME = """\
+# Series {numbers} have this description, and would be fused. If they are of different tasks,
+# give each a task of its own, by its number: series = [{first}]"""
 _TIMING = """\
 # Give its timing, in seconds from the start of the first stored volume. Either name a file:
 # events = "{name}.tsv"
@@ -42,6 +46,8 @@ def rows_of(scans: Sequence[Scan], fates: Mapping[int, str]) -> list[dict[str, o
         remarks = {"repeated, and read once": series.repeated, "with another date": len(series.odd)}
         outcome = fates.get(series.label) or scan.fault or _KINDS[scan.kind]
         outcome += "".join(f" ({n} of its files {words})" for words, n in remarks.items() if n)
+        outcome += f" (joined from {series.parts} series)" if series.parts > 1 else ""
+        outcome += "".join(f" ({words})" for words in scan.corrections)
         cells = series.number, scan.title, len(series.files), _size(scan), outcome
         rows.append(dict(zip(COLUMNS, cells, strict=True)))
     return rows
@@ -56,6 +62,7 @@ def aligned(rows: Sequence[Mapping[str, object]]) -> list[str]:
 
 def draft(scans: Sequence[Scan]) -> str:
     """The listing as comments, and a task without a timing for each description of a run."""
+    scans = with_copies_passed_over(scans, None)
     choices: dict[str, list[Scan]] = {}
     for scan in scans:
         if scan.kind is Kind.RUN and not scan.fault:
@@ -72,5 +79,9 @@ def draft(scans: Sequence[Scan]) -> str:
         plain = first.title and "***" not in first.title  # Those stars would match anything.
         series = first.title if plain else [each.series.number for each in (first, *others)]
         choice = json.dumps(series, ensure_ascii=False)
-        parts.append(f"[tasks.{name}]\nseries = {choice}\n{_TIMING.format(name=name)}")
+        lines = [f"[tasks.{name}]", f"series = {choice}", _TIMING.format(name=name)]
+        if others:
+            numbers = ", ".join(str(each.series.number) for each in (first, *others))
+            lines.insert(2, _ONE_NAME.format(numbers=numbers, first=first.series.number))
+        parts.append("\n".join(lines))
     return "\n\n".join(parts)

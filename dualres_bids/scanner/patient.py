@@ -1,17 +1,22 @@
 """That an exam's files are all of one patient."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import combinations
 from pathlib import Path
 
 from pydicom import Dataset
 
 from ..errors import DataError
 from ..files import digest_of, digest_of_values
+from ..notices import Code, Notice
 
 PERSON = "PatientID", "PatientName", "PatientBirthDate", "PatientSex"
 #: What anonymisers put in the place of a name or an ID.
 _NOBODY = r"anon\w*|(name)?(none|unknown)|no(id|name)|0*"
+_UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
+_CONFIRM = "if you have checked that the studies are of one person, give --one-patient"
 
 
 def _said(header: Dataset, key: str) -> str:
@@ -20,16 +25,38 @@ def _said(header: Dataset, key: str) -> str:
     return text if key != "PatientSex" or text in ("f", "m") else ""
 
 
-def difference(headers: Sequence[Dataset]) -> tuple[str, Dataset] | None:
-    """An attribute in which the patients differ, and the last header that has another value.
+def _differ(a: Dataset, b: Dataset, key: str) -> bool:
+    return bool(_said(a, key) and _said(b, key)) and _said(a, key) != _said(b, key)
 
-    Any of them may be lacking.
-    """
-    for key in PERSON:
-        known = [header for header in headers if _said(header, key)]
-        if others := [header for header in known if _said(header, key) != _said(known[0], key)]:
-            return key, others[-1]
-    return None
+
+def _words_of_name(header: Dataset, umlauts_spelled: bool) -> list[str]:
+    """In plain letters. Of a name in several scripts, only the first."""
+    name = unicodedata.normalize("NFC", str(header.get("PatientName"))).casefold()
+    name = name.strip("=").partition("=")[0]
+    parted = unicodedata.normalize("NFKD", name.translate(_UMLAUTS) if umlauts_spelled else name)
+    return re.findall(r"\w+", "".join(c for c in parted if not unicodedata.combining(c)))
+
+
+def _is_within(short: Sequence[str], full: Sequence[str]) -> bool:
+    """Whether a name has another's words, or their initials, and at least two of them whole."""
+    whole = [word for word in short if word in full]
+    initials = {word[0] for word in full if word not in whole}
+    return len(whole) >= 2 and all(word in whole or word in initials for word in short)
+
+
+def _is_spelled_otherwise(a: Dataset, b: Dataset) -> bool:
+    """Whether two names with one real ID differ only by a middle name, a title or an accent."""
+    number = _said(a, "PatientID")
+    if re.fullmatch(_NOBODY, number) or number != _said(b, "PatientID"):
+        return False
+    spellings = ([_words_of_name(each, how) for each in (a, b)] for how in (False, True))
+    return any(_is_within(x, y) or _is_within(y, x) for x, y in spellings)
+
+
+def difference(a: Dataset, b: Dataset) -> str | None:
+    """An attribute by which two files are of different patients. Any of them may be lacking."""
+    keys = (key for key in PERSON if _differ(a, b, key))
+    return next((k for k in keys if k != "PatientName" or not _is_spelled_otherwise(a, b)), None)
 
 
 def studies_of(headers: Iterable[Dataset]) -> dict[str, dict[str, str]]:
@@ -47,15 +74,49 @@ def studies_of(headers: Iterable[Dataset]) -> dict[str, dict[str, str]]:
     return studies
 
 
-def require_a_shared_identifier(scanner: Path, headers: Sequence[Dataset]) -> None:
+def _share_an_identifier(headers: Sequence[Dataset]) -> bool:
     """Several studies are one patient's only if each has the name, or each has the ID."""
     studies = {header.get("StudyInstanceUID") for header in headers}
-    for key in PERSON[:2]:
+    for key in ("PatientID", "PatientName"):
         named = (h for h in headers if not re.fullmatch(_NOBODY, _said(h, key)))
         if len(studies) == 1 or studies == {header.get("StudyInstanceUID") for header in named}:
-            return
-    raise DataError.at(
-        scanner,
-        f"it holds {len(studies)} studies, and with no name or ID in common they may be of two "
-        "patients; give a folder with one study.",
-    )
+            return True
+    return False
+
+
+def check_patient(
+    scanner: Path,
+    patients: Sequence[tuple[str, Dataset]],
+    series: Sequence[Dataset],
+    confirmed: bool,
+) -> list[Notice]:
+    """Refuse files of two patients, and warn where they may be.
+
+    ``patients`` has a file's name and header for each way in which a study gives its patient, and
+    ``series`` a header of each series. A person may have ``confirmed`` that the studies are of one.
+    """
+    doubts = []
+    for (_, usual), (name, other) in combinations(patients, 2):
+        in_one_study = usual.get("StudyInstanceUID") == other.get("StudyInstanceUID")
+        key = difference(usual, other)
+        if key and (in_one_study or not confirmed):
+            raise DataError.at(
+                scanner,
+                f"it holds two patients or more, since its files differ in their {key}, as {name} "
+                f"does; give each patient a folder of their own"
+                + ("." if in_one_study else f", or {_CONFIRM}."),
+            )
+        if key:
+            doubts.append(f"The studies differ in their {key}, and are joined by --one-patient")
+        elif _differ(usual, other, "PatientName"):
+            doubts.append("The files have one patient ID, but spell the name in several ways")
+    if not _share_an_identifier(series):
+        if not confirmed:
+            raise DataError.at(
+                scanner,
+                "it holds several studies, and with no name or ID in common they may be of two "
+                f"patients; give a folder with one study, or {_CONFIRM}.",
+            )
+        doubts.append("The studies have no name or ID in common, and are joined by --one-patient")
+    remedy = "check that all images are of this patient"
+    return [Notice(Code.PATIENT_DIFFERS, f"{doubt}; {remedy}.") for doubt in dict.fromkeys(doubts)]

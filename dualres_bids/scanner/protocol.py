@@ -1,8 +1,6 @@
 """A site's protocol: which series is which task, and when the patient does what."""
 
-import difflib
 import math
-import re
 import tomllib
 import unicodedata
 from collections.abc import Collection, Mapping
@@ -16,6 +14,8 @@ from ..errors import DataError, DualresError, MissingInputError, ParameterError
 from ..files import digest_of_values
 from ..images.roles import Role
 from ..text import read_text
+from .overrules import Overrule, read_overrules
+from .sections import LONGEST_BLOCK, Choice, Section, choice_in
 
 _TASK_KEYS = (
     *("series", "events", "blocks", "repeat", "start"),
@@ -23,31 +23,8 @@ _TASK_KEYS = (
 )
 _ROLE_KEYS: dict[str, Role] = {"contrast": "contrast", "flair": "FLAIR", "t2w": "T2w"}
 _BLOCKS = 'such as blocks = [["rest", 20], ["tapping", 20]] with repeat = 6'
-#: No block, and no paradigm, lasts longer than so many seconds.
-_LONGEST_BLOCK, _LONGEST = 600, 7200
-
-
-def _plain(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Some series: by their ``numbers``, or by ``patterns`` for their descriptions."""
-
-    numbers: tuple[int, ...] = ()
-    patterns: tuple[str, ...] = ()
-
-    def takes(self, number: int, description: str) -> bool:
-        """Whether a series is one of them. Only * and ? are special, and case does not count.
-
-        >>> Choice(patterns=("*motor [2mm]*",)).takes(7, "BOLD Motor [2mm]")
-        True
-        """
-        wild = (
-            re.escape(_plain(p)).replace(r"\*", ".*").replace(r"\?", ".") for p in self.patterns
-        )
-        return number in self.numbers or any(re.fullmatch(p, _plain(description)) for p in wild)
+#: No paradigm lasts longer than so many seconds.
+_LONGEST = 7200
 
 
 @dataclass(frozen=True)
@@ -83,7 +60,8 @@ class Task:
 class Protocol:
     """The file at ``path``. It may choose the ``anatomy``.
 
-    It may also say which series have the other ``roles``, and which are for ``navigation``.
+    It may also say which series have the other ``roles``, which are for ``navigation``, and which
+    to ``ignore``. It ``overrules`` the headers of single series, by their numbers.
     """
 
     path: Path
@@ -91,6 +69,14 @@ class Protocol:
     anatomy: Choice | None
     roles: Mapping[Role, Choice] = field(default_factory=dict)
     navigation: Choice | None = None
+    ignore: Choice | None = None
+    overrules: Mapping[int, Overrule] = field(default_factory=dict)
+
+    @property
+    def numbers(self) -> set[int]:
+        """Those of the series that it wants by number."""
+        choices = *(task.series for task in self.tasks), self.anatomy, *self.roles.values()
+        return {number for each in choices if each for number in each.numbers} | {*self.overrules}
 
     @property
     def digests(self) -> dict[str, str]:
@@ -109,74 +95,13 @@ class Protocol:
         return {task.label: digest(task) for task in self.tasks}
 
 
-@dataclass(frozen=True)
-class _Section:
-    """A table of the file, which knows where it stands."""
-
-    path: Path
-    name: str
-    values: Mapping[str, object]
-
-    def error(self, cause: str) -> DataError:
-        return DataError.at(self.path, f"in [{self.name}], {cause}" if self.name else cause)
-
-    def require_only(self, keys: Collection[str]) -> None:
-        for key in self.values.keys() - set(keys):
-            close = difflib.get_close_matches(key.lower(), keys, 1)
-            remedy = f"write {close[0]}" if close else f"use only {', '.join(keys)}"
-            raise self.error(f"{key!r} is not known; {remedy}.")
-
-    def part(self, key: str) -> "_Section":
-        name, values = f"{self.name}.{key}".lstrip("."), self.values.get(key, {})
-        if not isinstance(values, dict):
-            raise self.error(f"{key} is not a table; start it with a line [{name}].")
-        return _Section(self.path, name, values)
-
-    def texts(self, key: str) -> list[str]:
-        value = self.values.get(key, [])
-        texts: list = value if isinstance(value, list) else [value]
-        if not all(
-            isinstance(t, str) and t.strip() and " ".join(t.split()).isprintable() for t in texts
-        ):
-            raise self.error(f"{key} is {value!r}; write words in quotes, without invisible signs.")
-        return [unicodedata.normalize("NFC", " ".join(text.split())) for text in texts]
-
-    def text(self, key: str) -> str | None:
-        if isinstance(self.values.get(key), list):
-            raise self.error(f"{key} is a list; write one text in quotes.")
-        return next(iter(self.texts(key)), None)
-
-    def seconds(self, value: object, what: str, least: float) -> float:
-        number = None if isinstance(value, bool) else value
-        if isinstance(number, int | float) and least <= number <= _LONGEST_BLOCK:
-            return float(number)
-        raise self.error(
-            f"{what} is {value!r}; write seconds from {least:g} to {_LONGEST_BLOCK}, without "
-            "quotes."
-        )
-
-
-def _choice(section: _Section, key: str = "series") -> Choice:
-    value = section.values.get(key)
-    items: list = value if isinstance(value, list) else [value]
-    if items and all(type(each) is int and each >= 0 for each in items):
-        return Choice(numbers=tuple(items))
-    patterns = section.texts(key) if all(isinstance(each, str) for each in items) else []
-    if not patterns or any(re.fullmatch(r"[\d, ]+", pattern) for pattern in patterns):
-        raise section.error(
-            f"{key} is {'missing' if value is None else repr(value)}; write a pattern such as "
-            '"*motor*", or numbers without quotes such as [5, 6].'
-        )
-    return Choice(patterns=tuple(patterns))
-
-
-def _blocks(section: _Section) -> tuple[Events, float]:
+def _blocks(section: Section) -> tuple[Events, float]:
     blocks, repeat = section.values["blocks"], section.values.get("repeat")
     if not (isinstance(blocks, list) and blocks) or any(
         not isinstance(each, list) or len(each) != 2 for each in blocks
     ):
         raise section.error(f"blocks is not a list of names with seconds; write it {_BLOCKS}.")
-    names = _Section(section.path, section.name, {"a block": [b[0] for b in blocks]}).texts(
+    names = Section(section.path, section.name, {"a block": [b[0] for b in blocks]}).texts(
         "a block"
     )
     lengths = [section.seconds(length, f"the length of {name}", 0.1) for name, length in blocks]
@@ -185,7 +110,7 @@ def _blocks(section: _Section) -> tuple[Events, float]:
     if type(repeat) is not int or not 0 < repeat * sum(lengths) <= _LONGEST:
         shown = "missing" if repeat is None else repr(repeat)
         raise section.error(f"repeat is {shown}; write how often the blocks are done, {_BLOCKS}.")
-    now = section.seconds(section.values.get("start", 0), "start", -_LONGEST_BLOCK)
+    now = section.seconds(section.values.get("start", 0), "start", -LONGEST_BLOCK)
     events = Events([], [], [], [], [])
     for name, length in [*zip(names, lengths, strict=True)] * repeat:
         if not is_baseline(name):
@@ -197,7 +122,7 @@ def _blocks(section: _Section) -> tuple[Events, float]:
     return events, now
 
 
-def _timing(section: _Section, column: str | None) -> tuple[Events, float]:
+def _timing(section: Section, column: str | None) -> tuple[Events, float]:
     given = section.values.keys() & {"events", "blocks", "repeat", "start"}
     if "blocks" in given and "events" not in given:
         return _blocks(section)
@@ -217,7 +142,7 @@ def _timing(section: _Section, column: str | None) -> tuple[Events, float]:
     return events, max(ends)
 
 
-def _contrasts(section: _Section, conditions: set[str]) -> list[Contrast]:
+def _contrasts(section: Section, conditions: set[str]) -> list[Contrast]:
     try:
         contrasts = list(map(Contrast.parse, section.texts("contrasts")))
         used = [
@@ -240,7 +165,7 @@ def _contrasts(section: _Section, conditions: set[str]) -> list[Contrast]:
     return contrasts
 
 
-def _checked(section: _Section, function: str, defined: Collection[str] = ()) -> str:
+def _checked(section: Section, function: str, defined: Collection[str] = ()) -> str:
     try:
         function_of(function)
     except ParameterError as error:
@@ -249,7 +174,7 @@ def _checked(section: _Section, function: str, defined: Collection[str] = ()) ->
     return function
 
 
-def _site_functions(section: _Section) -> dict[str, str]:
+def _site_functions(section: Section) -> dict[str, str]:
     """By its name, each function that the site defines, as `function_of` takes it."""
     for name in section.values:
         if ":" in name or not name.strip() or not name.isprintable():
@@ -263,11 +188,11 @@ def _site_functions(section: _Section) -> dict[str, str]:
 
 
 def _functions(
-    section: _Section, contrasts: Collection[str], defined: Mapping[str, str]
+    section: Section, contrasts: Collection[str], defined: Mapping[str, str]
 ) -> tuple[str | None, dict[str, str]]:
     """The function of a whole task, or those of its ``contrasts``."""
 
-    def read(table: _Section, key: str) -> str:
+    def read(table: Section, key: str) -> str:
         name = str(table.text(key))
         own = (text for known, text in defined.items() if same_name(known, name))
         return next(own, None) or _checked(table, name, defined)
@@ -281,13 +206,12 @@ def _functions(
     return None, {name: read(table, name) for name in table.values}
 
 
-def _task(key: str, section: _Section, column: str | None, defined: Mapping[str, str]) -> Task:
+def _task(key: str, section: Section, column: str | None, defined: Mapping[str, str]) -> Task:
     section.require_only(_TASK_KEYS)
-    series, (events, lasts) = _choice(section), _timing(section, column)
+    series, (events, lasts) = choice_in(section), _timing(section, column)
     if all(map(is_baseline, events.conditions)):
         raise section.error("there is nothing but rest; name what the patient does.")
-    if not isinstance(language := section.values.get("language"), bool | None):
-        raise section.error(f"language is {language!r}; write true or false, without quotes.")
+    language = section.flag("language")
     if not any(map(str.isalnum, key)):
         raise section.error("the task has no name; write one such as [tasks.hands].")
     own = label(unicodedata.normalize("NFC", key.replace("-", " ")))
@@ -302,12 +226,12 @@ def _task(key: str, section: _Section, column: str | None, defined: Mapping[str,
 def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
     """Read and check a protocol with its events, before any scan is looked at."""
     try:
-        whole = _Section(path, "", tomllib.loads(read_text(path)))
+        whole = Section(path, "", tomllib.loads(read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise DataError.at(
             path, f"not valid TOML ({error}); correct it, and put words in straight quotes."
         ) from None
-    whole.require_only(("tasks", "anatomy", "functions"))
+    whole.require_only(("tasks", "anatomy", "functions", "series"))
     listed, anatomy = whole.part("tasks"), whole.part("anatomy")
     defined = _site_functions(whole.part("functions"))
     tasks = [_task(key, listed.part(key), condition_column, defined) for key in listed.values]
@@ -317,6 +241,15 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
         raise whole.error("two tasks' names differ only in case or signs; name them apart.")
     anatomy.require_only(("series", *_ROLE_KEYS, "navigation"))
     keys = anatomy.values.keys() or (["series"] if "anatomy" in whole.values else [])
-    choices = {key: _choice(anatomy, key) for key in keys}
+    choices = {key: choice_in(anatomy, key) for key in keys}
     roles = {role: choices[key] for key, role in _ROLE_KEYS.items() if key in choices}
-    return Protocol(path, tasks, choices.get("series"), roles, choices.get("navigation"))
+    series = whole.part("series")
+    return Protocol(
+        path,
+        tasks,
+        anatomy=choices.get("series"),
+        roles=roles,
+        navigation=choices.get("navigation"),
+        ignore=choice_in(series, "ignore") if "ignore" in series.values else None,
+        overrules=read_overrules(series),
+    )

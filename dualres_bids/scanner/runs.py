@@ -1,7 +1,6 @@
 """Which run is of which task, by the protocol, and whether its length suits that."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ..datasets.layout.index import attributed
 from ..errors import DataError, DualresError, ParameterError
 from .exam import Exam, TaskRun
 from .kinds import Kind, Scan
+from .overrules import RUN
 from .protocol import Protocol, Task
 
 #: A run that holds less of its paradigm than the first share was aborted, if a whole one repeats
@@ -17,16 +17,12 @@ from .protocol import Protocol, Task
 _WHOLE, _USABLE = 0.9, 0.5
 #: A run may go on for its paradigm's longest rest, or for this many seconds, and a little more.
 _REST, _LEEWAY = 30.0, 10.0
-
-
-def _sentence(text: str) -> str:
-    return text[0].upper() + text[1:] + "."
+#: The voxels of repeats differ by less than this share of their edge.
+_SAME_VOXELS = 0.03
 
 
 def _task_of(scan: Scan, protocol: Protocol) -> Task | None:
-    tasks = [
-        task for task in protocol.tasks if task.series.takes(scan.series.number, scan.description)
-    ]
+    tasks = [task for task in protocol.tasks if scan.is_among(task.series)]
     if tasks[1:]:
         raise ParameterError.at(
             protocol.path,
@@ -53,26 +49,38 @@ def _length_doubt(scan: Scan, task: Task) -> str:
     )
 
 
-def with_numbered_runs(scans: Sequence[Scan], protocol: Protocol) -> list[Scan]:
-    """The scans, of which one that the protocol gives by its number is a run whatever it seemed."""
-    numbers = {number: task for task in protocol.tasks for number in task.series.numbers}
+def _why_unusable(scan: Scan, task: Task, repeats: Sequence[Scan]) -> str:
+    """Why a run cannot serve its task, beside the task's other ``repeats``; or nothing."""
+    where = f"in [series.{scan.series.number}] of the protocol"
+    if scan.fault:
+        return scan.fault
+    if not scan.image.repetition:
+        return f"its headers have no repetition time; set repetition_time {where}"
+    is_repeated = any(
+        not other.fault
+        and abs(other.image.edge / scan.image.edge - 1) < _SAME_VOXELS
+        and _share(other, task) >= _WHOLE
+        for other in repeats
+    )
+    aborted = f"aborted, or not this task: {_length_doubt(scan, task) or 'it is too short'}"
+    if scan.kind is Kind.SHORT:
+        return aborted
+    if _share(scan, task) < (_WHOLE if is_repeated else _USABLE) and scan.overrule.use_as != RUN:
+        return f'{aborted}; to use it, set use_as = "run" {where}'
+    return ""
 
-    def as_told(scan: Scan) -> Scan:
-        long = scan.images and scan.image.volumes >= LEAST_VOLUMES
-        told = scan.series.number in numbers and long
-        return replace(scan, kind=Kind.RUN, fault=scan.gaps) if told else scan
 
-    scans = list(map(as_told, scans))
-    runs = [scan.series.number for scan in scans if scan.kind in (Kind.RUN, Kind.SHORT)]
-    for number, task in numbers.items():
-        if (count := runs.count(number)) != 1:
-            fault = "several studies have" if count else "is no run of this exam"
-            raise ParameterError.at(
-                protocol.path,
-                f"[tasks.{task.label}] names series {number}, which {fault}; list the series "
-                "without --protocol, and give another number or a pattern.",
-            )
-    return scans
+def _leave_unassigned(exam: Exam, scan: Scan) -> None:
+    """A whole run may be a misnamed one of a task, so the first screen names it."""
+    if scan.fault:
+        exam.skipped.append(DataError(exam.pass_over(scan, scan.fault)))
+        return
+    remedy = "add it to a task's series, or to ignore in [series]"
+    exam.pass_over(scan, f"a run that no task of the protocol takes; {remedy}")
+    exam.unassigned.append(
+        f"S{scan.name[1:]}, {scan.image.volumes} volumes of {scan.image.repetition:g} s, is a "
+        f"run that no task takes. It may be a task under another name; in the protocol, {remedy}."
+    )
 
 
 def assign_runs(exam: Exam, scans: Sequence[Scan], protocol: Protocol) -> None:
@@ -81,43 +89,26 @@ def assign_runs(exam: Exam, scans: Sequence[Scan], protocol: Protocol) -> None:
     tasks = {scan.series.label: _task_of(scan, protocol) for scan in candidates}
     lost: dict[str, list[DualresError]] = {}
 
-    def lose(task: Task, text: str) -> None:
-        error = attributed(DataError(_sentence(text)), f"task-{task.label}")
+    def lose(task: Task, scan: Scan, cause: str) -> None:
+        error = attributed(DataError(exam.pass_over(scan, cause)), f"task-{task.label}")
         lost.setdefault(task.label, []).append(error)
 
     for scan in candidates:
         if not (task := tasks[scan.series.label]):
             if scan.kind is Kind.RUN:
-                fate = scan.fault or "a run that no task of the protocol takes"
-                exam.fates[scan.series.label] = f"passed over: {fate}"
-                exam.skipped.append(DataError(_sentence(f"{scan.name} is passed over: {fate}")))
+                _leave_unassigned(exam, scan)
             continue
-        fault = scan.fault
-        if not fault and not scan.image.repetition:
-            fault = "its headers have no repetition time"
-        if not fault:
-            repeated = any(
-                tasks[other.series.label] is task
-                and not other.fault
-                and abs(other.image.edge / scan.image.edge - 1) < 0.03
-                and _share(other, task) >= _WHOLE
-                for other in candidates
-            )
-            if scan.kind is Kind.SHORT or _share(scan, task) < (_WHOLE if repeated else _USABLE):
-                fault = (
-                    f"aborted, or not this task: {_length_doubt(scan, task) or 'it is too short'}"
-                )
-        if fault:
-            exam.fates[scan.series.label] = f"passed over: {fault}"
-            lose(task, f"{scan.name} is passed over: {fault}")
+        repeats = [other for other in candidates if tasks[other.series.label] is task]
+        if fault := _why_unusable(scan, task, repeats):
+            lose(task, scan, fault)
         else:
             exam.runs.append(TaskRun(scan, task, _length_doubt(scan, task)))
             exam.fates[scan.series.label] = f"task {task.label}"
-    for scan in scans:
-        in_time = scan.kind is Kind.OTHER and scan.images and scan.image.volumes >= LEAST_VOLUMES
-        task = _task_of(scan, protocol) if in_time else None
+    for scan in (each for each in scans if each.kind in (Kind.OTHER, Kind.COPY)):
+        is_in_time = scan.image.volumes >= LEAST_VOLUMES if scan.images else True
+        task = _task_of(scan, protocol) if is_in_time else None
         if task and not any(run.task is task for run in exam.runs):
-            lose(task, f"{scan.name} is passed over: {scan.fault}; to use it, give its number")
+            lose(task, scan, scan.fault)
     for name, errors in lost.items():
         served = any(run.task.label == name for run in exam.runs)
         (exam.skipped if served else exam.failed).extend(errors)

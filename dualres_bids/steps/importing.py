@@ -14,6 +14,7 @@ from ..scanner import listing
 from ..scanner.heap import folder_of, read_heap
 from ..scanner.inventory import Inventory, Series, take_inventory
 from ..scanner.kinds import Scan, scans_of
+from ..scanner.protocol import Protocol
 
 Warn = Callable[[Iterable[str]], None]
 
@@ -27,14 +28,19 @@ class Opened:
     known: Identifiers
 
 
+@dataclass(frozen=True)
+class Reading:
+    """How the files are read. A person may have confirmed that they are of ``one_patient``."""
+
+    protocol: Protocol | None = None
+    one_patient: bool = False
+    threads: int | None = None
+    mem_gb: float | None = None
+
+
 @contextmanager
 def opened(
-    scanner: Path,
-    work: Path,
-    threads: int | None,
-    mem_gb: float | None,
-    warn: Warn,
-    check: Callable[[list[Series]], None],
+    scanner: Path, work: Path, reading: Reading, warn: Warn, check: Callable[[list[Series]], None]
 ) -> Iterator[Opened]:
     """The series, converted into ``work``. No error that leaves here tells whose they are.
 
@@ -47,19 +53,22 @@ def opened(
             folder.mkdir(parents=True, exist_ok=True)
         try:
             items = read_heap(scanner, unpacked)
-            found = take_inventory(scanner, items, known, usable_cpus(threads))
+            cores = usable_cpus(reading.threads)
+            found = take_inventory(scanner, items, known, cores, reading.one_patient)
             check(found.series)
             warn(f"{known.hidden(i.name)} is damaged, and is passed over." for i in found.damaged)
-            with workers_for(threads) as workers:
-                scans = scans_of(found.series, store, known, workers, mem_gb)
+            with workers_for(reading.threads) as workers:
+                scans = scans_of(
+                    found.series, reading.protocol, store, known, workers, reading.mem_gb
+                )
             yield Opened(found, scans, known)
         finally:
             shutil.rmtree(unpacked, ignore_errors=True)
 
 
-def draft_protocol(scanner: Path, threads: int | None, warn: Warn) -> str:
+def draft_protocol(scanner: Path, reading: Reading, warn: Warn) -> str:
     """The list of the series, with a draft of their protocol."""
-    with scratch() as work, opened(scanner, work, threads, None, warn, lambda _: None) as files:
+    with scratch() as work, opened(scanner, work, reading, warn, lambda _: None) as files:
         return listing.draft(files.scans)
 
 

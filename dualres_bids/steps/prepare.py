@@ -204,8 +204,10 @@ def prepare_images(
             return faults, _with_holes_filled(whole) if options.fill_holes else fine.mask
 
         counts = [len(stack) for stack in stacks]
+        by_images = placed.transformed or options.align
+        are_registered = by_images and not placed.fault and all(r.source.reference for r in runs)
         findings, inspected = workers.both(
-            lambda: check_pairs(volumes, names, counts, region), inspect
+            lambda: check_pairs(volumes, names, counts, region, are_registered), inspect
         )
         check_repeats(findings, [[(r.image.path.name, r.volume) for r in s] for s in stacks])
     faults, fitted = inspected

@@ -72,6 +72,9 @@ def _lesion(
     if not mask:
         return None, notices
     notices += carriage.notices
+    if outline.left_out:
+        text = f"The lesion is {image.path.name}'s {outline.segments_in_words}, by their names."
+        notices.append(Notice(Code.SEGMENTS_LEFT_OUT, text))
     distance = lesion_distance(site.points, mask.mask, mask.affine)
     if distance.min() > _MAX_LESION_GAP_MM:
         raise DataError.at(

@@ -8,6 +8,7 @@ from pathlib import Path
 from ...errors import DualresError
 from ...geometry.register_alike import register_anatomies
 from ...geometry.rigid import displacement
+from ...images.lesion_names import hints_at_a_lesion, names_a_lesion
 from ...images.nifti import read_image
 from ...images.roles import role_in
 from ...images.spaces import in_words, is_anatomical, is_native
@@ -19,16 +20,6 @@ from ..sources.spaces import grid_of, on_grid_of
 from .anatomy import Anatomy, is_own_space, nearest, other_session
 from .other_anatomy import lies_on
 
-_LESION = r"(?i:lesion|tumou?r|glio(blasto)?ma|meningioma|gbm)|(label|desc)-[Ll](?![A-Za-z0-9])"
-#: With one of these, a word for a lesion names something else.
-_BESIDE = (
-    r"(?i)(no|non|not|without|minus|excl\w*|peri|contra|ipsi|para|extra)-?(lesion|tumou?r)"
-    r"|brain|lesional|tumoral|filled|free|margin|dilat|inver"
-)
-_RELATED = (
-    r"(?i)edema|cavity|resection|cavernoma|metastas|necrosis|stroke|infarct|cytoma|dysplasia"
-    r"|(?<![a-z])(avm|gtv|fcd)(?![a-z])"
-)
 _DRAWN = ("roi", "seg", "voi")
 _SCANS = ("bold", "boldref", "statmap", "t1w", "t2w", "flair")
 _UNREAD = (".mha", ".mhd", ".mif", ".mnc")
@@ -50,16 +41,6 @@ class FoundLesion:
 def _description(entry: Entry) -> str:
     """The part of a name that says what the file holds."""
     return re.sub(r"(?<![a-z])(sub|ses|task|acq|contrast|space)-[^_.]+", "", entry.path.name)
-
-
-def names_a_lesion(text: str) -> bool:
-    """Whether the name of a file or a segment says that it is the lesion."""
-    return bool(re.search(_LESION, text)) and not re.search(_BESIDE, text)
-
-
-def hints_at_a_lesion(text: str) -> bool:
-    """Whether such a name has any word for a lesion, or for what goes with one."""
-    return any(re.search(words, text) for words in (_LESION, _RELATED))
 
 
 def _may_be_lesion(entry: Entry) -> bool:

@@ -2,19 +2,22 @@
 
 import re
 import socket
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
 from pydicom import uid
 from pynetdicom import AE, Association, evt
-from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS
+from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
 
 from ...errors import ParameterError, TransferError
 
 _TITLE = r"[ -\[\]-~]{1,16}"
+#: The status "duplicate SOP instance", by which some archives answer a second send.
+_DUPLICATE = 0x0111
 
 
 class Fate(Enum):
@@ -58,10 +61,36 @@ class Archive:
         return f"{self.title}@{self.host}:{self.port}"
 
 
-def _without_delay(event: evt.Event) -> None:
-    """Each object waits for its answer, so holding back small packets would slow it tenfold."""
-    with suppress(OSError, AttributeError):
-        event.assoc.dul.socket.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
+class _Line:
+    """The connection to an archive, which is cut if one exchange takes over ``timeout`` seconds.
+
+    pynetdicom's own time-outs do not cover an archive that stops reading, or stops within a
+    message: it then waits for its thread, which waits for the socket.
+    """
+
+    def __init__(self, timeout: float) -> None:
+        self.timeout = timeout
+        self.socket: socket.socket | None = None
+
+    def on_open(self, event: evt.Event) -> None:
+        self.socket = event.assoc.dul.socket.socket  # type: ignore[union-attr]
+        # Each object waits for its answer, so holding back small packets would slow it tenfold.
+        with suppress(OSError, AttributeError):
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
+
+    def cut(self) -> None:
+        if self.socket:
+            with suppress(OSError):
+                self.socket.shutdown(socket.SHUT_RDWR)
+
+    @contextmanager
+    def exchange(self) -> Iterator[None]:
+        alarm = threading.Timer(self.timeout, self.cut)
+        alarm.start()
+        try:
+            yield
+        finally:
+            alarm.cancel()
 
 
 def _keep_answers_for_the_sender(link: Association) -> None:
@@ -78,32 +107,32 @@ def _keep_answers_for_the_sender(link: Association) -> None:
     link.dimse.get_msg = only_blocking  # type: ignore[method-assign]
 
 
-def _associate(archive: Archive, caller: str, kinds: set[uid.UID], timeout: float) -> Association:
-    entity, opened = AE(caller), list[evt.Event]()
-    entity.connection_timeout = entity.acse_timeout = timeout
-    entity.dimse_timeout = entity.network_timeout = timeout
+def _associate(archive: Archive, caller: str, kinds: set[uid.UID], line: _Line) -> Association:
+    entity = AE(caller)
+    entity.connection_timeout = entity.acse_timeout = entity.dimse_timeout = line.timeout
+    entity.network_timeout = None  # A slow terminal between two objects is no fault of the archive.
     for kind in sorted(kinds):
         entity.add_requested_context(kind, [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian])
-    with suppress(OSError, ValueError):  # The host has no address.
+    with line.exchange(), suppress(OSError, ValueError):  # The host has no address.
         link = entity.associate(
             archive.host,
             archive.port,
             ae_title=archive.title,
-            evt_handlers=[(evt.EVT_CONN_OPEN, each) for each in (_without_delay, opened.append)],
+            evt_handlers=[(evt.EVT_CONN_OPEN, line.on_open)],
         )
         if link.is_established:
             _keep_answers_for_the_sender(link)
             return link
     cause = "it cannot be reached; check the host and the port, and that the archive is running"
-    if opened and link.is_rejected:
+    if line.socket and link.is_rejected:
         reason = getattr(link.acceptor.primitive, "reason_str", "no reason given").lower()
         cause = (
             f"it refused the association ({reason}); check its title, and have it admit ours, "
             f"{caller} (--from)"
         )
-    elif opened and link.rejected_contexts:
+    elif line.socket and link.rejected_contexts:
         cause = "it takes none of these kinds of object; have it accept storage from us"
-    elif opened:
+    elif line.socket:
         cause = "it did not answer as a DICOM archive does; check the port, and that it admits us"
     raise TransferError.at(archive, f"nothing was sent, since {cause}.")
 
@@ -116,7 +145,10 @@ def _store(link: Association, path: Path) -> tuple[Fate, str]:
     if "Status" not in answer:
         link.abort()
         return Fate.UNKNOWN, "the connection was lost, or --timeout passed, before the answer"
-    kind, meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, ("Failure", ""))
+    if answer.Status == _DUPLICATE:
+        return Fate.STORED, f"the archive has it already, status {_DUPLICATE:04X}"
+    kind = code_to_category(answer.Status)
+    _, meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, (kind, ""))
     words = f"{meaning or kind}, status {answer.Status:04X}" if answer.Status else ""
     return Fate.STORED if kind in ("Success", "Warning") else Fate.REFUSED, words
 
@@ -129,17 +161,21 @@ def send(
     report: Report,
 ) -> None:
     """Send files, each with its SOP class, in one association. Each is reported, always."""
-    link, left = _associate(archive, caller, {kind for _, kind in files}, timeout), list(files)
+    line, left = _Line(timeout), list(files)
+    link = _associate(archive, caller, {kind for _, kind in files}, line)
     taken, under_way = {context.abstract_syntax for context in link.accepted_contexts}, False
     try:
         while left and link.is_established:
             (path, kind), under_way = left[0], True
             refusal = Fate.REFUSED, f"the archive does not take {kind.name}"
-            outcome = _store(link, path) if kind in taken else refusal
+            with line.exchange():
+                outcome = _store(link, path) if kind in taken else refusal
             left, under_way = left[1:], False
             report(path, *outcome)
-        link.release()
+        with line.exchange():
+            link.release()
     finally:
+        line.cut()
         link.abort()
         for k, (path, _) in enumerate(left):
             report(path, Fate.UNKNOWN if under_way and not k else Fate.UNSENT, "")

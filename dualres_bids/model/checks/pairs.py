@@ -19,6 +19,14 @@ MIN_OVERLAP = 0.1
 SAME_DATA = 0.97
 #: Runs this far apart may as well be mirrored.
 LOST_MM = 15.0
+#: Runs that were registered by their images lie closer than this, distortion and all.
+_REGISTERED_MM = 10.0
+_TELL_APART = (
+    "check that both are of this task, and if not, make them two: in a protocol by their series' "
+    "numbers, and in BIDS by their names"
+)
+#: Repeats that correlate by less show the opposite of each other.
+_OPPOSITE = -0.15
 #: A small response counts as displaced from this many standard errors on.
 _ERRORS = 2.0
 #: An image of fewer slices than this is a thin slab.
@@ -46,8 +54,12 @@ class PairAlignment:
 
 @dataclass
 class PairFindings:
-    """What the comparisons showed. ``records`` are those of each image with the fine one."""
+    """What the comparisons showed. ``records`` are those of each image with the fine one.
 
+    Runs that ``are_registered`` by their images cannot lie far apart, whatever their responses do.
+    """
+
+    are_registered: bool = False
     records: list[PairAlignment] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     doubt: str = ""
@@ -60,18 +72,36 @@ class PairFindings:
             self.doubt = f"{name} looks mirrored"
             message = (
                 f"The alignment is wrong: {name} matches {other} better when mirrored; check "
-                "both headers' orientation before using any result."
+                "both headers' orientation before using any result, and that the runs are not of "
+                "different tasks, such as one of each hand."
             )
             self.notices.append(Notice(Code.MIRRORED, message, name))
         elif found.displaced and found.offset - found.error / 2 > voxel:
-            if found.offset > LOST_MM:
-                self.doubt = self.doubt or f"{name} lies far from {other}"
-            message = (
-                f"The alignment is off: {name} lies about {found.offset:.1f} mm from {other}, "
-                "more than one fine voxel; register the runs, give a transform, or use "
-                "--align."
-            )
-            self.notices.append(Notice(Code.MISALIGNED, message, name))
+            self._judge_offset(found.offset, name, other)
+
+    def _judge_offset(self, offset: float, name: str, other: str) -> None:
+        if self.are_registered and offset > _REGISTERED_MM:
+            self.notices.append(_different_responses(name, other, f"{offset:.0f} mm apart"))
+            return
+        if offset > LOST_MM:
+            self.doubt = self.doubt or f"{name} lies far from {other}"
+        remedy = (
+            "their images were registered, so check their distortion, and that they are of one task"
+            if self.are_registered
+            else "if they are of one task, register the runs, give a transform, or use --align"
+        )
+        message = (
+            f"The alignment is off: {name} lies about {offset:.1f} mm from {other}, more than one "
+            f"fine voxel; {remedy}."
+        )
+        self.notices.append(Notice(Code.MISALIGNED, message, name))
+
+
+def _different_responses(name: str, other: str, where: str) -> Notice:
+    message = (
+        f"{name} and {other} respond {where}, so they may be of different tasks; {_TELL_APART}."
+    )
+    return Notice(Code.DIFFERENT_RESPONSES, message, name)
 
 
 def _require_overlap(fine: Volume, other: Volume, name: str) -> float:
@@ -139,20 +169,24 @@ def _disagreement(
     message = (
         f"{names[1]} and {names[0]} share no clear signal (correlation {found.correlation:.2f}), "
         "so their alignment could not be checked; the task may have failed, or the runs may be "
-        f"far apart.{remedy}"
+        f"far apart, or of different tasks.{remedy}"
     )
     return [Notice(Code.RUNS_DISAGREE, message, names[1])]
 
 
 def check_pairs(
-    volumes: list[Volume], names: list[str], counts: list[int], region: Volume | None = None
+    volumes: list[Volume],
+    names: list[str],
+    counts: list[int],
+    region: Volume | None = None,
+    are_registered: bool = False,
 ) -> PairFindings:
     """Compare every other image with the first. Each is the average of ``counts`` runs.
 
     The ``region`` is where a response is expected, if that is known.
     """
     runs = [scored(*each) for each in zip(volumes, counts, strict=True)]
-    fine, findings = volumes[0], PairFindings(runs=runs)
+    fine, findings = volumes[0], PairFindings(are_registered, runs=runs)
     for other, name, run in zip(volumes[1:], names[1:], runs[1:], strict=True):
         shared = _require_overlap(fine, other, name)
         found = _compared(fine, other, runs[0], run)
@@ -188,9 +222,16 @@ def check_repeats(findings: PairFindings, stacks: list[list[tuple[str, Volume]]]
     voxel = voxel_edges(stacks[0][0][1].affine).mean()
     for (first_name, first), *repeats in stacks:
         for name, volume in repeats:
-            found = _compared(first, volume, scored(first), scored(volume))
+            both = scored(first), scored(volume)
+            found = _compared(first, volume, *both)
             findings.judge(found, name, first_name, voxel)
-            if found.correlation < -0.15:
+            each_responds = all(signal_strength([run]) >= 1 for run in both)
+            is_explained = found.mirrored or found.displaced or found.correlation < _OPPOSITE
+            if each_responds and not is_explained and joint_strength(*both) < WEAK:
+                findings.notices.append(
+                    _different_responses(name, first_name, "in different places")
+                )
+            if found.correlation < _OPPOSITE:
                 message = (
                     f"{name} shows the opposite of {first_name} (correlation "
                     f"{found.correlation:.2f}), and the two were averaged; check its events."
@@ -201,6 +242,6 @@ def check_repeats(findings: PairFindings, stacks: list[list[tuple[str, Volume]]]
         if resemblance(a, b) > SAME_DATA:
             message = (
                 f"{name} looks like a copy of {earlier}; counting one run twice makes the map "
-                "overconfident."
+                "overconfident, so leave one out."
             )
             findings.notices.append(Notice(Code.DUPLICATE_RUN, message, name))

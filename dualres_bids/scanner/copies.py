@@ -1,0 +1,83 @@
+"""Series that are one scan twice: sent again by an archive, or reconstructed in two ways."""
+
+import filecmp
+from collections.abc import Sequence
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+
+from ..datasets.design.designs import LEAST_VOLUMES
+from ..geometry.grids import Array, apply_affine
+from .clocks import time_of_day
+from .convert import Converted
+from .kinds import Kind, Scan
+from .protocol import Protocol
+
+#: Two scans have independent noise. Reconstructions of one correlate by more than this.
+_SHARED_NOISE = 0.5
+_VOLUMES_COMPARED = 40
+#: Reconstructions of one scan start within so many seconds of each other.
+_SAME_START = 1.0
+
+
+def _start(scan: Scan) -> float:
+    return float(np.min([time_of_day(file.values) for file in scan.series.files]))
+
+
+def _first_volumes(image: Converted, count: int) -> Array:
+    return np.asarray(nib.Nifti1Image.from_filename(image.path).dataobj[..., :count], np.float32)
+
+
+def _shared_noise(a: Converted, b: Converted) -> float:
+    """The median over bright voxels of the correlation of the changes from volume to volume."""
+    count = min(a.volumes, b.volumes, _VOLUMES_COMPARED)
+    own, other = _first_volumes(a, count), _first_volumes(b, count)
+    level = own.mean(axis=3)
+    voxels = np.argwhere(level > level.mean())
+    voxels = voxels[:: max(len(voxels) // 2000, 1)]
+    there = np.rint(apply_affine(np.linalg.inv(b.affine) @ a.affine, voxels)).astype(int)
+    inside = ((there >= 0) & (there < other.shape[:3])).all(axis=1)
+    if not inside.any():
+        return 0.0
+    x, y = np.diff(own[tuple(voxels[inside].T)]), np.diff(other[tuple(there[inside].T)])
+    norms = np.linalg.norm(x, axis=1) * np.linalg.norm(y, axis=1)
+    return float(np.median((x * y).sum(axis=1) / np.maximum(norms, 1e-12)))
+
+
+def _are_one_scan(a: Scan, b: Scan) -> bool:
+    if filecmp.cmp(a.image.path, b.image.path, shallow=False):
+        return True
+    are_runs = all(each.kind is Kind.RUN and each.image.volumes >= LEAST_VOLUMES for each in (a, b))
+    if not are_runs or abs(_start(a) - _start(b)) > _SAME_START:  # Either may be unknown.
+        return False
+    return _shared_noise(a.image, b.image) > _SHARED_NOISE
+
+
+def with_copies_passed_over(scans: Sequence[Scan], protocol: Protocol | None) -> list[Scan]:
+    """The scans, of which one serves for each acquisition: the protocol's, or the least processed.
+
+    Copies that the protocol gives by their own numbers all serve.
+    """
+    choices = [task.series for task in protocol.tasks] if protocol else []
+
+    def is_numbered(scan: Scan) -> bool:
+        is_given = any(choice.numbers and scan.is_among(choice) for choice in choices)
+        return is_given or bool(scan.overrule.use_as)
+
+    def rank(scan: Scan) -> tuple[object, ...]:
+        is_taken = any(map(scan.is_among, choices))
+        is_processed = not scan.image.types.isdisjoint({"NORM", "DIS2D", "DIS3D"})
+        volumes = scan.image.volumes
+        return not is_numbered(scan), not is_taken, -volumes, is_processed, scan.series.label
+
+    originals: list[Scan] = []
+    copies: dict[int, Scan] = {}
+    for scan in sorted((each for each in scans if each.images and not each.fault), key=rank):
+        original = next((each for each in originals if _are_one_scan(each, scan)), None)
+        if not original or (is_numbered(scan) and original.series.number != scan.series.number):
+            originals.append(scan)
+            continue
+        fault = f"a copy of series {original.series.number}"
+        copies[scan.series.label] = replace(scan, kind=Kind.COPY, fault=fault)
+    return [copies.get(scan.series.label, scan) for scan in scans]

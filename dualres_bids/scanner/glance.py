@@ -1,0 +1,114 @@
+"""The few attributes that are read of every file. They stay undecoded, as there may be 50,000."""
+
+import hashlib
+import io
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from dataclasses import dataclass
+
+from pydicom import uid
+from pydicom.datadict import tag_for_keyword
+from pydicom.filereader import read_partial
+from pydicom.tag import Tag
+
+from ..errors import StoppedError, raise_if_passing
+from ..images.dicom.folders import looks_like_dicom
+from ..images.dicom.privacy import silenced
+from ..resources import can_pool_processes
+from .clocks import CLOCKS, COUNTERS, RTIA_TIMER
+from .heap import Item
+from .patient import PERSON
+
+MR = uid.MRImageStorage, uid.EnhancedMRImageStorage, uid.LegacyConvertedEnhancedMRImageStorage
+#: dcm2niix splits a series whose files differ in these.
+VISIT = "StudyInstanceUID", "StudyDate", "StudyTime"
+_KEYS = (
+    *(*PERSON, *VISIT, *COUNTERS, *CLOCKS),
+    *("SOPClassUID", "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient", "ImageType"),
+    *("SeriesInstanceUID", "SeriesNumber", "SeriesTime", "SeriesDescription", "ProtocolName"),
+    *("Manufacturer", "RepetitionTime", "SliceThickness", "EchoNumbers", "EchoTime"),
+)
+_TAGS = {key: Tag(tag_for_keyword(key) or 0x0021105E) for key in _KEYS}
+_LAST_TAG = int(max(_TAGS.values()))
+_PIXEL_DATA_TAG = b"\xe0\x7f\x10\x00"
+_FILES_IN_A_BATCH = 250
+
+
+@dataclass(frozen=True)
+class File:
+    """A DICOM file. ``checksum`` is of all of it, and ``pixels`` is that of its pixel data."""
+
+    item: Item
+    size: int
+    checksum: bytes
+    pixels: bytes
+    values: dict[str, bytes]
+
+    def of(self, keys: Sequence[str]) -> tuple[bytes, ...]:
+        """Some of its attributes."""
+        return tuple(map(self.values.__getitem__, keys))
+
+    def whole_number(self, key: str) -> int | None:
+        """An attribute that is one, if the file has it."""
+        with suppress(ValueError):
+            return int(self.values[key])
+        return None
+
+    @property
+    def types(self) -> list[bytes]:
+        """The words of its image type."""
+        return self.values["ImageType"].split(b"\\")
+
+    @property
+    def is_mr(self) -> bool:
+        """Whether it is an MR image."""
+        return self.values["SOPClassUID"].decode("latin-1") in MR
+
+
+def _glance(item: Item) -> File | None:
+    with item.path.open("rb") as stream:
+        if not looks_like_dicom(start := stream.read(132)):
+            return None
+        content = start + stream.read()
+    found = read_partial(
+        io.BytesIO(content), lambda tag, *_: int(tag) > _LAST_TAG, None, True, [*_TAGS.values()]
+    )
+    if found.file_meta.get("MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
+        return None
+    raw = {key: getattr(found.get_item(tag), "value", b"") for key, tag in _TAGS.items()}
+    values = {k: v.strip(b" \0") if isinstance(v, bytes) else b"" for k, v in raw.items()}
+    if not values["Manufacturer"].upper().startswith(b"GE"):
+        values[RTIA_TIMER] = b""
+    header_size = max(content.rfind(_PIXEL_DATA_TAG), 0)
+    pixels = hashlib.sha256(memoryview(content)[header_size:]).digest()
+    checksum = hashlib.sha256(content[:header_size] + pixels).digest()
+    return File(item, len(content), checksum, pixels, values)
+
+
+def _glances(items: Sequence[Item]) -> list[File | bool]:
+    found: list[File | bool] = []
+    with silenced():
+        for item in items:
+            try:
+                file = None if item.damaged else _glance(item)
+                whole = file and file.values["SeriesInstanceUID"]
+                found.append(file if file and whole else bool(file) or item.damaged)
+            except Exception as error:  # pydicom has no one kind of error for a damaged file.
+                raise_if_passing(error, item.name)
+                found.append(True)
+    return found
+
+
+def glance_at(items: Sequence[Item], cores: int) -> list[File | bool]:
+    """Each file's attributes; or else whether it is DICOM all the same, and so damaged."""
+    batches = [items[k : k + _FILES_IN_A_BATCH] for k in range(0, len(items), _FILES_IN_A_BATCH)]
+    processes = min(cores, len(batches) // 4)  # Not threads, since pydicom holds Python's lock.
+    if processes < 2 or not can_pool_processes():
+        return _glances(items)
+    try:
+        with ProcessPoolExecutor(processes) as pool:
+            return [each for batch in pool.map(_glances, batches) for each in batch]
+    except BrokenProcessPool:
+        raise StoppedError("A process that read the headers was killed; run again.") from None

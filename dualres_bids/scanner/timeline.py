@@ -1,0 +1,215 @@
+"""The order and the timing of a series' volumes, by all its clocks and counters together."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..datasets.design.designs import LEAST_VOLUMES
+from ..geometry.grids import Array
+from .clocks import COUNTERS, Stamp, Witness, clocks_in, counters_in, file_numbers
+from .glance import File
+from .inventory import Series
+from .overrules import Overrule
+from .timing import Period, gaps_in
+
+#: The files of one slice of one echo, which are one for each volume.
+_Stack = list[File]
+_NOT_MAGNITUDE = frozenset({b"P", b"PHASE", b"R", b"REAL", b"I", b"IMAGINARY"})
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """What the headers tell of a series in time.
+
+    ``renumbered`` has its files in their true order, if their own numbers would mislead dcm2niix.
+    ``ordered_by`` names the witness that overruled those. A series with a ``fault`` cannot serve.
+    One with a ``gap`` does only since the protocol accepts that.
+    """
+
+    renumbered: Sequence[File] = ()
+    ordered_by: str = ""
+    period: Period | None = None
+    fault: str = ""
+    gap: str = ""
+
+
+def _image_of(file: File) -> tuple[bytes, ...]:
+    """What tells the images of one series apart: the echo, and magnitude from phase."""
+    kinds = sorted(_NOT_MAGNITUDE.intersection(file.types))
+    return b"".join(kinds), *file.of(("EchoNumbers", "EchoTime"))
+
+
+def _position(file: File) -> tuple[float, ...]:
+    with suppress(ValueError):
+        return tuple(map(float, file.values["ImagePositionPatient"].split(b"\\")))
+    return ()
+
+
+def _from_end_to_end(files: Sequence[File]) -> list[int]:
+    """The order of slices in space, starting at the end that has the lower number."""
+    positions = list(map(_position, files))
+    if any(len(each) != 3 for each in positions):
+        return list(range(len(files)))
+    points = np.array(positions)
+    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable").tolist()
+    first, last = (files[order[k]].whole_number("InstanceNumber") or 0 for k in (0, -1))
+    return order[::-1] if first > last else order
+
+
+def _grouped(files: Sequence[File], key: str) -> list[list[File]]:
+    groups: dict[bytes, list[File]] = {}
+    for file in files:
+        groups.setdefault(file.values[key], []).append(file)
+    return list(groups.values())
+
+
+def _stacks(files: Sequence[File]) -> list[_Stack]:
+    """Those of one image, from one end of the head to the other."""
+    if b"MOSAIC" in files[0].types:
+        return [list(files)]
+    stacks = _grouped(files, "ImagePositionPatient")
+    if len(stacks[0]) == 1 or len(set(map(len, stacks))) > 1:
+        # Slices that follow the head lie elsewhere in each volume.
+        for volumes in (_grouped(files, key) for key in COUNTERS):
+            are_alike = len(set(map(len, volumes))) == 1 and len(volumes[0]) > 1
+            if len(volumes) >= LEAST_VOLUMES and are_alike:
+                in_space = ([own[k] for k in _from_end_to_end(own)] for own in volumes)
+                return list(map(list, zip(*in_space, strict=True)))
+    return [stacks[k] for k in _from_end_to_end([stack[0] for stack in stacks])]
+
+
+def _frame_stamps(series: Series) -> list[Stamp]:
+    """One for each volume of an enhanced file that holds a whole run."""
+    stamps: dict[int, Stamp] = {}
+    for groups in series.header.get("PerFrameFunctionalGroupsSequence") or ():
+        for content in groups.get("FrameContentSequence") or ():
+            volume = content.get("TemporalPositionIndex")
+            if volume is not None and content.get("InStackPositionNumber") in (1, None):
+                time = str(content.get("FrameAcquisitionDateTime") or "").encode()
+                stamps.setdefault(
+                    volume, {COUNTERS[0]: b"%d" % volume, "AcquisitionDateTime": time}
+                )
+    return [stamps[volume] for volume in sorted(stamps)]
+
+
+@dataclass(frozen=True)
+class _Ordered:
+    """A stack's volumes in ``order``, with the witnesses that agree on it, and any ``conflict``."""
+
+    order: Array
+    counters: list[Witness]
+    clocks: list[Witness]
+    leader: str
+    conflict: str
+
+
+def _ordered(stamps: Sequence[Stamp], order_by: str | None) -> _Ordered:
+    """By the counters, then the clocks, and last the files' numbers; unless the protocol says."""
+    counters, clocks = counters_in(stamps), clocks_in(stamps)
+    unique = [each for each in counters if len(np.unique(each.values)) == len(stamps)]
+    witnesses = [*unique, *clocks, file_numbers(stamps)]
+    witnesses.sort(key=lambda each: each.name != order_by)
+    order = np.lexsort([each.values for each in reversed(witnesses)])
+    leader, conflict = witnesses[0].name, ""
+    agreeing = []
+    for witness in (each.in_order(order) for each in (*unique, *clocks)):
+        backward = np.flatnonzero(np.diff(witness.values) < 0)
+        if not len(backward):
+            agreeing.append(witness)
+        elif leader != order_by:
+            k = backward[0] + 1
+            conflict = conflict or (
+                f"its {leader} and its {witness.name} disagree on the order of its volumes, first "
+                f"on volumes {k} and {k + 1} by the former; copy the series again from the scanner"
+            )
+    if counters and not (unique or clocks) and leader != order_by:
+        conflict = (
+            f"different volumes have the same {counters[0].name}, so it may hold two runs; copy "
+            "the series again from the scanner"
+        )
+    agreeing_clocks = [each for each in agreeing if each.is_clock]
+    agreeing_counters = [each for each in agreeing if not each.is_clock]
+    return _Ordered(order, agreeing_counters, agreeing_clocks, leader, conflict)
+
+
+def _timing(series: Series, volumes: _Ordered, numbers: list[int], overrule: Overrule) -> Timeline:
+    """Without the order of the files."""
+    where = f"[series.{series.number}] of the protocol"
+    if volumes.conflict:
+        return Timeline(
+            fault=f'{volumes.conflict}, or set order_by = "{volumes.leader}" in {where}'
+        )
+    witnesses = volumes.counters, volumes.clocks
+    gap = next(gaps_in(len(volumes.order), *witnesses, numbers, series.counts_on), "")
+    if gap and not overrule.accept_gaps:
+        return Timeline(fault=f"{gap}, or set accept_gaps = true in {where} if the events suit it")
+    if gap or not volumes.clocks:
+        return Timeline(gap=gap.partition(";")[0])
+    finest, *others = map(Period.by, volumes.clocks)
+    for other in others:
+        if not (finest.suits(other.seconds, other.error) or overrule.repetition_time):
+            return Timeline(
+                fault=f"its volumes are {finest.seconds:.4g} s apart by its {finest.clock}, but "
+                f"{other.seconds:.4g} s by its {other.clock}; set repetition_time in {where}"
+            )
+    return Timeline(period=finest)
+
+
+def _numbers_of(files: Sequence[File]) -> list[int]:
+    return [file.whole_number("InstanceNumber") or 0 for file in files]
+
+
+def _rises(files: Sequence[File]) -> bool:
+    return bool((np.diff(_numbers_of(files)) > 0).all())
+
+
+def _volume_by_volume(stacks: Sequence[_Stack]) -> list[File]:
+    return [file for volume in zip(*stacks, strict=True) for file in volume]
+
+
+def _are_numbered_rightly(stacks: Sequence[_Stack], volumes: _Ordered) -> bool:
+    """dcm2niix goes by the numbers, or by the TemporalPositionIdentifier where they jump about."""
+    has_positions = any(counter.name == COUNTERS[0] for counter in volumes.counters)
+    return all(map(_rises, stacks)) and (has_positions or _rises(_volume_by_volume(stacks)))
+
+
+def _uneven(stacks: Sequence[_Stack]) -> Timeline:
+    """That of slices which were not all scanned equally often."""
+    sizes = Counter(map(len, stacks))
+    if max(sizes) < LEAST_VOLUMES:
+        return Timeline()
+    return Timeline(
+        fault=f"its slices have from {min(sizes)} to {max(sizes)} images each, so files are "
+        "missing or there twice, or it was aborted; copy the series again"
+    )
+
+
+def timeline_of(series: Series, overrule: Overrule) -> Timeline:
+    """That of a series of MR images."""
+    if len(frames := _frame_stamps(series)) > 1:  # dcm2niix orders frames by their indices.
+        is_run = len(series.files) == 1 and len(frames) >= LEAST_VOLUMES
+        only_order = overrule.order_by and COUNTERS[0]
+        return _timing(series, _ordered(frames, only_order), [], overrule) if is_run else Timeline()
+    images: dict[tuple[bytes, ...], list[File]] = {}
+    for file in series.files:
+        images.setdefault(_image_of(file), []).append(file)
+
+    in_order, timeline, is_misnumbered = list[File](), Timeline(), series.parts > 1
+    for number, key in enumerate(sorted(images)):
+        stacks = _stacks(images[key])
+        if len(set(map(len, stacks))) > 1:
+            return _uneven(stacks)
+        orders = [_ordered([file.values for file in own], overrule.order_by) for own in stacks]
+        stacks = [[own[k] for k in each.order] for own, each in zip(stacks, orders, strict=True)]
+        in_order += _volume_by_volume(stacks)
+        is_misnumbered |= len(stacks[0]) > 1 and not _are_numbered_rightly(stacks, orders[0])
+        if number == 0 and len(stacks[0]) >= LEAST_VOLUMES:
+            volumes = next((each for each in orders if each.conflict), orders[0])
+            numbers = [] if series.parts > 1 else sorted(set(_numbers_of(series.files)))
+            timeline = _timing(series, volumes, numbers, overrule)
+            if series.parts == 1 and not all(map(_rises, stacks)):
+                timeline = replace(timeline, ordered_by=volumes.leader)
+    return replace(timeline, renumbered=in_order if is_misnumbered else ())
