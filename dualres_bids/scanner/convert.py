@@ -7,8 +7,7 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass
-from functools import cached_property
+from dataclasses import astuple
 from pathlib import Path
 from typing import cast
 
@@ -20,15 +19,15 @@ from nibabel.arrayproxy import ArrayProxy
 from .. import __version__
 from ..errors import ResourceError, StorageError, ended_by_signal
 from ..files import digest_of_values, scratch, write_bytes, writing
-from ..geometry.grids import Array, same_grid, voxel_edges, voxel_volume
 from ..images.dicom.privacy import Identifiers
 from ..images.dicom.study import item
 from ..resources import require_memory
 from ..text import read_json, to_json
+from .converted import Converted, images_in, join_pieces, set_repetition
 from .glance import VISIT, File
 from .inventory import SERIES, Series
 from .overrules import Overrule
-from .timeline import Timeline
+from .timeline import Retagged, Timeline
 
 #: Of a sidecar's words, only these are kept. Its numbers all are, but for the patient's.
 _TECHNICAL = (
@@ -41,7 +40,8 @@ _TECHNICAL = (
 #: These too, since they tell the series apart; but an operator may have typed a name there.
 _TYPED = "SeriesDescription", "ProtocolName"
 #: No defaults from the user's home, no comment in the header, no compression, an anonymous sidecar.
-_OPTIONS = "-g", "i", "-c", "", "-z", "n", "-b", "y", "-ba", "y", "-f", "%s"
+#: An image is named by the number of its first file.
+_OPTIONS = "-g", "i", "-c", "", "-z", "n", "-b", "y", "-ba", "y", "-f", "%r"
 _INCOMPLETE = (
     "it does not convert to whole volumes, so it was aborted, or files are missing; copy the "
     "series again"
@@ -50,67 +50,6 @@ _INCOMPLETE = (
 _SAME_SECONDS = 1e-4
 #: The signals that a program brings on itself.
 _CRASHES = signal.SIGSEGV, signal.SIGABRT, signal.SIGFPE
-
-
-@dataclass(frozen=True)
-class Converted:
-    """One image of a series, which may have several, such as echoes."""
-
-    path: Path
-    keys: Mapping[str, object]
-
-    @cached_property
-    def _image(self) -> nib.Nifti1Image:
-        return nib.Nifti1Image.from_filename(self.path)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Always four numbers, the last for the volumes."""
-        shape = *self._image.shape, 1, 1
-        return *shape[:3], math.prod(shape[3:])
-
-    @property
-    def affine(self) -> Array:
-        """Of its own order of axes."""
-        return self._image.affine
-
-    def shares_grid_with(self, other: "Converted") -> bool:
-        """Whether their voxels are the same."""
-        return same_grid(self.shape[:3], self.affine, other.shape[:3], other.affine)
-
-    @property
-    def volumes(self) -> int:
-        """How many it has."""
-        return self.shape[3]
-
-    @property
-    def repetition(self) -> float:
-        """The seconds from one volume to the next, or 0 if they are not known."""
-        value = self.keys.get("RepetitionTime")
-        return float(value) if isinstance(value, int | float) else 0.0
-
-    @property
-    def voxels(self) -> str:
-        """Their size in words."""
-        return " x ".join(f"{edge:.2g}" for edge in voxel_edges(self.affine)) + " mm"
-
-    @property
-    def edge(self) -> float:
-        """That of a cube as large as a voxel."""
-        return voxel_volume(self.affine) ** (1 / 3)
-
-    @property
-    def guess(self) -> tuple[str, str]:
-        """The folder and the suffix that dcm2niix proposes, or nothing."""
-        guess = self.keys.get("BidsGuess")
-        folder, ending = guess if isinstance(guess, list) and len(guess) == 2 else ("", "")
-        return folder, ending.rpartition("_")[2]
-
-    @property
-    def types(self) -> set[str]:
-        """The words of its DICOM image type."""
-        lists = (self.keys.get(key) for key in ("ImageType", "ImageTypeText"))
-        return {word for own in lists if isinstance(own, list) for word in own}
 
 
 def _is_numeric(value: object) -> bool:
@@ -135,21 +74,20 @@ def files_behind(image: Converted, series: Series) -> list[File]:
     return [file for file in own if file.values["EchoNumbers"] == echo] or own or series.files
 
 
-def lay_out(series: Series, files: Sequence[File], folder: Path, renumber: bool = False) -> None:
+def lay_out(
+    series: Series, files: Sequence[File], folder: Path, retagged: Retagged | None = None
+) -> None:
     """Links to ``files`` under numbers, as one series of one visit.
 
-    A file that says otherwise is copied and corrected. With ``renumber``, each gets its place among
-    the ``files`` as its number.
+    A file that says otherwise, or that is to be ``retagged``, is copied and corrected.
     """
     odd = {file.item for file in series.odd}
     for number, file in enumerate(files, start=1):
-        path, corrections = folder / f"{number:05d}.dcm", dict[str, object]()
+        path, corrections = folder / f"{number:05d}.dcm", {**(retagged or {}).get(file.item, {})}
         if file.item in odd:
             corrections |= {key: series.header.get(key) for key in VISIT}
         if series.parts > 1:
             corrections |= {key: series.header.get(key) for key in SERIES}
-        if renumber and file.whole_number("InstanceNumber") != number:
-            corrections["InstanceNumber"] = number
         if corrections:
             whole = pydicom.dcmread(file.item.path, force=True)
             whole.update(item(**corrections))
@@ -191,7 +129,7 @@ def _run_dcm2niix(series: Series, work: Path) -> str:
     done = subprocess.run(line, cwd=work, capture_output=True, check=False)
     if done.returncode < 0 and -done.returncode not in _CRASHES:
         raise ended_by_signal(task, -done.returncode)
-    if done.returncode and re.search(rb"(?i)memory|alloc", done.stdout + done.stderr):
+    if done.returncode and re.search(rb"(?i)memory|alloc(?!ated)", done.stdout + done.stderr):
         raise ResourceError(f"{task} ran out of memory; allow more.")
     if done.returncode < 0:
         return "dcm2niix crashed on it, for a damaged file or for lack of memory; copy it again"
@@ -211,27 +149,10 @@ def _run_dcm2niix(series: Series, work: Path) -> str:
 
 def _make_impersonal(sidecar: Path, known: Identifiers) -> None:
     text = sidecar.read_bytes().decode("utf-8", "replace")
-    sidecar.write_text("".join(filter(str.isprintable, text)), "utf-8")
+    text = "".join(filter(str.isprintable, text))
+    # dcm2niix breaks off its list of the volumes' times at midnight, and leaves it invalid.
+    sidecar.write_text(re.sub(r'"FrameTimesStart": *\[[^]]*\],', "", text), "utf-8")
     write_bytes(sidecar, to_json(_impersonal(read_json(sidecar), known)))
-
-
-def _set_repetition(image: Converted, seconds: float) -> None:
-    """In its sidecar and its header. Slice times that do not fit in it are dropped."""
-    keys, times = {**image.keys, "RepetitionTime": seconds}, image.keys.get("SliceTiming")
-    if isinstance(times, list) and max(times) >= seconds:
-        del keys["SliceTiming"]
-    write_bytes(image.path.with_suffix(".json"), to_json(keys))
-    with image.path.open("r+b") as stream:
-        header = nib.Nifti1Header.from_fileobj(stream)
-        header["pixdim"][4] = seconds
-        stream.seek(0)
-        stream.write(header.binaryblock)
-
-
-def _images_in(folder: Path) -> list[Converted]:
-    sidecars = (path for path in sorted(folder.glob("*.json")) if path.with_suffix(".nii").exists())
-    images = [Converted(path.with_suffix(".nii"), read_json(path)) for path in sidecars]
-    return sorted(images, key=lambda image: -math.prod(image.shape))
 
 
 def _correct_repetition(
@@ -243,7 +164,7 @@ def _correct_repetition(
     if not seconds and timeline.gap:  # dcm2niix would spread the gap over all volumes.
         seconds = header_repetition(series)
     if seconds and abs(seconds - image.repetition) > _SAME_SECONDS:
-        _set_repetition(image, seconds)
+        set_repetition(image, seconds)
 
 
 def kept_at(series: Series, overrule: Overrule, store: Path) -> Path:
@@ -270,13 +191,14 @@ def convert(
         with writing(store), scratch(store) as work:
             for name in ("in", "out"):
                 (work / name).mkdir()
-            files = timeline.renumbered or series.files
-            lay_out(series, files, work / "in", renumber=bool(timeline.renumbered))
+            lay_out(series, series.files, work / "in", timeline.retagged)
             if fault := _run_dcm2niix(series, work):
                 return fault
             for sidecar in work.glob("out/*.json"):
                 _make_impersonal(sidecar, known)
-            for image in _images_in(work / "out"):
+            if "PerFrameFunctionalGroupsSequence" in series.header:
+                join_pieces(work / "out")
+            for image in images_in(work / "out"):
                 _correct_repetition(image, series, timeline, overrule)
             (work / "out").replace(folder)
-    return _images_in(folder) or _INCOMPLETE
+    return images_in(folder) or _INCOMPLETE

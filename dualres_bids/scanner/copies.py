@@ -10,7 +10,7 @@ import numpy as np
 from ..datasets.design.designs import LEAST_VOLUMES
 from ..geometry.grids import Array, apply_affine
 from .clocks import time_of_day
-from .convert import Converted
+from .converted import Converted
 from .kinds import Kind, Scan
 from .protocol import Protocol
 

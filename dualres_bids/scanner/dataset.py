@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..datasets.design.readouts import GUESSED
 from ..datasets.layout.index import description
 from ..datasets.layout.names import lesion_in_dataset, sidecar
 from ..files import write_bytes, write_text
 from ..text import to_json, to_tsv
 from ..version import full_version
-from .convert import Converted
-from .exam import Exam, Opposed, TaskRun
+from .converted import Converted
+from .exam import Exam, Opposed, OpposedImage, TaskRun
 
 #: Each file's content, or the file that has it, by its path below the dataset.
 Contents = dict[str, Path | bytes]
@@ -61,6 +62,17 @@ def _identifier(exam: Exam, pair: Opposed) -> str:
     return f"opposed{pair.label}" if exam.opposed[1:] else "opposed"
 
 
+def _encoding(opposed: OpposedImage) -> dict[str, object]:
+    """The keys that BIDS requires of it, where dcm2niix has only an axis and an estimate."""
+    keys, added = opposed.image.keys, dict[str, object]()
+    if "TotalReadoutTime" not in keys:
+        added["TotalReadoutTime"] = keys["EstimatedTotalReadoutTime"]
+    if "PhaseEncodingDirection" not in keys:
+        sign = "-" if opposed.direction in ("AP", "LR", "reverse") else ""
+        added |= {"PhaseEncodingDirection": f"{keys['PhaseEncodingAxis']}{sign}", GUESSED: True}
+    return added
+
+
 def _contents(exam: Exam, subject: str) -> Iterator[Contents]:
     fmap = f"sub-{subject}/fmap/sub-{subject}"
     for name, scan in exam.anatomical_files(subject).items():
@@ -76,7 +88,9 @@ def _contents(exam: Exam, subject: str) -> Iterator[Contents]:
     for pair in exam.opposed:
         for each in pair.images:
             stem = f"{fmap}_dir-{each.direction}_run-{each.scan.series.label}_epi"
-            yield _image(stem, each.image, B0FieldIdentifier=_identifier(exam, pair))
+            yield _image(
+                stem, each.image, B0FieldIdentifier=_identifier(exam, pair), **_encoding(each)
+            )
     for run in exam.runs:
         measured = (f"field{label}" for label in exam.fields)
         yield from _run(subject, run, [*measured, *(_identifier(exam, p) for p in run.opposed)])

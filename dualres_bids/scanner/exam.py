@@ -8,7 +8,7 @@ from ..errors import DualresError
 from ..images.roles import Role
 from ..notices import Code, Notice
 from .canvas import Canvas
-from .convert import Converted
+from .converted import Converted
 from .kinds import Kind, Scan
 from .lesion import Drawn
 from .protocol import Task

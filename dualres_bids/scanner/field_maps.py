@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..errors import DataError
-from .convert import Converted
+from .converted import Converted
 from .exam import Exam, Opposed, OpposedImage
 from .kinds import MEASURED, Kind, Scan, guess_for
 from .overrules import FIELD_MAP

@@ -29,6 +29,7 @@ _KEYS = (
     *("SOPClassUID", "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient", "ImageType"),
     *("SeriesInstanceUID", "SeriesNumber", "SeriesTime", "SeriesDescription", "ProtocolName"),
     *("Manufacturer", "RepetitionTime", "SliceThickness", "EchoNumbers", "EchoTime"),
+    "ImageOrientationPatient",
 )
 _TAGS = {key: Tag(tag_for_keyword(key) or 0x0021105E) for key in _KEYS}
 _LAST_TAG = int(max(_TAGS.values()))

@@ -12,7 +12,8 @@ from ..images.dicom.folders import MAKER
 from ..images.dicom.privacy import Identifiers
 from ..images.roles import role_in
 from ..workers import Workers
-from .convert import Converted, convert, header_repetition
+from .convert import convert, header_repetition
+from .converted import Converted
 from .glance import MR
 from .inventory import Series
 from .overrules import Overrule

@@ -1,22 +1,30 @@
 """The order and the timing of a series' volumes, by all its clocks and counters together."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from pydicom import Dataset
 
 from ..datasets.design.designs import LEAST_VOLUMES
 from ..geometry.grids import Array
+from ..images.dicom.folders import read_header
 from .clocks import COUNTERS, Stamp, Witness, clocks_in, counters_in, file_numbers
 from .glance import File
+from .heap import Item
 from .inventory import Series
 from .overrules import Overrule
 from .timing import Period, gaps_in
 
 #: The files of one slice of one echo, which are one for each volume.
 _Stack = list[File]
+#: Other attributes for some files.
+Retagged = Mapping[Item, Mapping[str, object]]
+_PLANE = "ImagePositionPatient", "ImageOrientationPatient"
+#: The private attribute by which dcm2niix knows that Philips's TriggerTime is no cardiac phase.
+_PHILIPS_BEGIN_TIME = 0x200510A0
 _NOT_MAGNITUDE = frozenset({b"P", b"PHASE", b"R", b"REAL", b"I", b"IMAGINARY"})
 
 
@@ -24,12 +32,12 @@ _NOT_MAGNITUDE = frozenset({b"P", b"PHASE", b"R", b"REAL", b"I", b"IMAGINARY"})
 class Timeline:
     """What the headers tell of a series in time.
 
-    ``renumbered`` has its files in their true order, if their own numbers would mislead dcm2niix.
-    ``ordered_by`` names the witness that overruled those. A series with a ``fault`` cannot serve.
-    One with a ``gap`` does only since the protocol accepts that.
+    dcm2niix is to see the files as they are ``retagged``, where their own attributes would mislead
+    it. ``ordered_by`` names the witness that overruled their numbers. A series with a ``fault``
+    cannot serve. One with a ``gap`` does only since the protocol accepts that.
     """
 
-    renumbered: Sequence[File] = ()
+    retagged: Retagged = field(default_factory=dict)
     ordered_by: str = ""
     period: Period | None = None
     fault: str = ""
@@ -81,10 +89,10 @@ def _stacks(files: Sequence[File]) -> list[_Stack]:
     return [stacks[k] for k in _from_end_to_end([stack[0] for stack in stacks])]
 
 
-def _frame_stamps(series: Series) -> list[Stamp]:
-    """One for each volume of an enhanced file that holds a whole run."""
+def _frame_stamps(header: Dataset) -> list[Stamp]:
+    """One for each volume of an enhanced file."""
     stamps: dict[int, Stamp] = {}
-    for groups in series.header.get("PerFrameFunctionalGroupsSequence") or ():
+    for groups in header.get("PerFrameFunctionalGroupsSequence") or ():
         for content in groups.get("FrameContentSequence") or ():
             volume = content.get("TemporalPositionIndex")
             if volume is not None and content.get("InStackPositionNumber") in (1, None):
@@ -187,17 +195,55 @@ def _uneven(stacks: Sequence[_Stack]) -> Timeline:
     )
 
 
+def _as_first_volume(series: Series, stacks: Sequence[_Stack], volumes: _Ordered) -> Retagged:
+    """What dcm2niix would split a run by, though it is one.
+
+    That is the plane of slices that follow the head, and Philips's clock once an anonymiser has
+    removed its private attributes.
+    """
+    is_philips = str(series.header.get("Manufacturer")).lower().startswith("philips")
+    has_clock = any(clock.name == "TriggerTime" for clock in volumes.clocks)
+    drops_clock = is_philips and has_clock and _PHILIPS_BEGIN_TIME not in series.header
+    retagged: dict[Item, dict[str, object]] = {}
+    for first, *later in stacks:
+        plane = {key: first.values[key].decode("latin-1") for key in _PLANE}
+        for file in (first, *later):
+            has_moved = file.of(_PLANE) != first.of(_PLANE) and b"MOSAIC" not in file.types
+            retagged[file.item] = {**plane} if has_moved else {}
+            retagged[file.item] |= {"TriggerTime": None} if drops_clock else {}
+    return retagged
+
+
+def _of_enhanced_files(series: Series, overrule: Overrule) -> Timeline:
+    """That of files with several volumes each, which dcm2niix orders by their indices."""
+    headers = (read_header(file.item.path) or Dataset() for file in series.files)
+    stamps = list(map(_frame_stamps, headers if series.files[1:] else [series.header]))
+
+    def start(k: int) -> tuple[float, bytes]:
+        first = stamps[k][0] if stamps[k] else {}
+        return float(first.get(COUNTERS[0], 0)), first.get("AcquisitionDateTime", b"")
+
+    order = sorted(range(len(stamps)), key=start)
+    if len(set(map(start, order))) < len(order):  # They are echoes, or magnitude and phase.
+        order = order[:1]
+    volumes = [stamp for k in order for stamp in stamps[k]]
+    if len(volumes) < LEAST_VOLUMES:
+        return Timeline()
+    timeline = _timing(series, _ordered(volumes, overrule.order_by and COUNTERS[0]), [], overrule)
+    numbers = {series.files[k].item: {"InstanceNumber": n} for n, k in enumerate(order, start=1)}
+    return replace(timeline, retagged=numbers if order[1:] else {})
+
+
 def timeline_of(series: Series, overrule: Overrule) -> Timeline:
     """That of a series of MR images."""
-    if len(frames := _frame_stamps(series)) > 1:  # dcm2niix orders frames by their indices.
-        is_run = len(series.files) == 1 and len(frames) >= LEAST_VOLUMES
-        only_order = overrule.order_by and COUNTERS[0]
-        return _timing(series, _ordered(frames, only_order), [], overrule) if is_run else Timeline()
+    if len(_frame_stamps(series.header)) > 1:
+        return _of_enhanced_files(series, overrule)
     images: dict[tuple[bytes, ...], list[File]] = {}
     for file in series.files:
         images.setdefault(_image_of(file), []).append(file)
 
     in_order, timeline, is_misnumbered = list[File](), Timeline(), series.parts > 1
+    retagged: dict[Item, Mapping[str, object]] = {}
     for number, key in enumerate(sorted(images)):
         stacks = _stacks(images[key])
         if len(set(map(len, stacks))) > 1:
@@ -206,10 +252,14 @@ def timeline_of(series: Series, overrule: Overrule) -> Timeline:
         stacks = [[own[k] for k in each.order] for own, each in zip(stacks, orders, strict=True)]
         in_order += _volume_by_volume(stacks)
         is_misnumbered |= len(stacks[0]) > 1 and not _are_numbered_rightly(stacks, orders[0])
+        if len(stacks[0]) >= LEAST_VOLUMES:
+            retagged |= _as_first_volume(series, stacks, orders[0])
         if number == 0 and len(stacks[0]) >= LEAST_VOLUMES:
             volumes = next((each for each in orders if each.conflict), orders[0])
-            numbers = [] if series.parts > 1 else sorted(set(_numbers_of(series.files)))
+            numbers = sorted(set(_numbers_of(series.files)))
             timeline = _timing(series, volumes, numbers, overrule)
             if series.parts == 1 and not all(map(_rises, stacks)):
                 timeline = replace(timeline, ordered_by=volumes.leader)
-    return replace(timeline, renumbered=in_order if is_misnumbered else ())
+    for number, file in enumerate(in_order if is_misnumbered else (), start=1):
+        retagged[file.item] = {**retagged.get(file.item, {}), "InstanceNumber": number}
+    return replace(timeline, retagged=retagged)

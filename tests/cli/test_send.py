@@ -2,23 +2,30 @@
 
 import re
 import socket
-from contextlib import contextmanager
+import threading
+import time
+from contextlib import contextmanager, suppress
 
+import numpy as np
 import pytest
 from pydicom import uid
-from pynetdicom import AE, AllStoragePresentationContexts, evt
+from pynetdicom import AE, AllStoragePresentationContexts, Association, evt
 
+from dualres_bids.errors import TransferError
+from dualres_bids.images.dicom.sending import Archive, Fate, send
+from dualres_bids.images.dicom.study import encoded, new_uid
+from dualres_bids.simulation.dicom import series_of, visit
 from tests import dicom
 
 
 @contextmanager
-def archive(on_store, without=None):
+def archive(on_store, without=None, more=()):
     entity = AE("PACS")
     entity.require_called_aet = True
     entity.supported_contexts = [
         c for c in AllStoragePresentationContexts if c.abstract_syntax != without
     ]
-    handlers = [(evt.EVT_C_STORE, on_store)]
+    handlers = [(evt.EVT_C_STORE, on_store), *more]
     server = entity.start_server(("127.0.0.1", 0), block=False, evt_handlers=handlers)
     try:
         yield f"127.0.0.1:{server.server_address[1]}"
@@ -76,3 +83,94 @@ def test_every_failure_says_what_arrived(dualres, export):
     assert (
         "other files" in dualres("send", export.parent / "t1", "--to", f"P@{address}", code=65).err
     )
+
+
+@pytest.mark.parametrize("status", [0x0001, 0x0107, 0xB000, 0xB010])
+def test_any_warning_is_stored(dualres, export, status):
+    with archive(lambda event: status) as address:
+        printed = dualres("send", export, "--to", f"PACS@{address}")
+    assert set(fates(printed)) == {"stored"} and f"status {status:04X}" in printed.out
+
+
+def test_a_second_send_finishes_the_first_where_duplicates_are_refused(dualres, export):
+    stored, hang_ups = set(), [10]
+
+    def once_each(event):
+        if len(stored) in hang_ups:
+            hang_ups.clear()
+            event.assoc.dul.socket.socket.shutdown(socket.SHUT_RDWR)
+            return 0xA700
+        if event.request.AffectedSOPInstanceUID in stored:
+            return 0x0111
+        stored.add(event.request.AffectedSOPInstanceUID)
+        return 0
+
+    with archive(once_each) as address:
+        dualres("send", export, "--to", f"PACS@{address}", code=69)
+        printed = dualres("send", export, "--to", f"PACS@{address}")
+    assert printed.out.count("the archive has it already") == 10
+    assert len(stored) == len(list(export.glob("*/*")))
+
+
+def test_no_answer_is_lost_to_the_reactor_of_a_busy_machine(dualres, export, monkeypatch):
+    """The reactor is let run on, as it does when a C-STORE sees its last pause."""
+    monkeypatch.setattr(Association, "_is_paused", property(lambda _: True, lambda *_: None), False)
+    real_associate = AE.associate
+
+    def associate(*arguments, **options):
+        link = real_associate(*arguments, **options)
+        link._reactor_checkpoint.clear = lambda: None
+        send_message = link.dimse.send_msg
+        link.dimse.send_msg = lambda *message: (send_message(*message), time.sleep(0.02))
+        return link
+
+    monkeypatch.setattr(AE, "associate", associate)
+    with archive(lambda event: 0) as address:
+        printed = dualres("send", export, "--to", f"PACS@{address}", "--timeout", 5)
+    assert set(fates(printed)) == {"stored"}
+
+
+@pytest.mark.parametrize(
+    ("stage", "expected"),
+    [
+        ("greeting", []),
+        ("object", [Fate.UNKNOWN]),
+        ("answer", [Fate.UNKNOWN]),
+        ("release", [Fate.STORED]),
+    ],
+)
+def test_an_archive_that_freezes_is_left(tmp_path, stage, expected):
+    """It stops reading, or stops within a message of its own, until the test is over."""
+    series = visit("Phantom", "1")
+    series.SeriesInstanceUID = new_uid()
+    (made,) = series_of(series, np.ones((3000, 3000, 1)), np.eye(4), False)
+    (path := tmp_path / "large.dcm").write_bytes(encoded(made))
+    over, reported = threading.Event(), []
+
+    def on_data(event):
+        pdu = {1: "greeting", 4: "object", 5: "release"}.get(event.data[0])
+        if pdu == stage:
+            freeze(event, speaks=stage != "object")
+
+    def freeze(event, speaks=True):
+        if speaks:
+            event.assoc.dul.socket.socket.send(b"\x04\x00\x00\x00\x10\x00")
+        over.wait()
+
+    def on_store(event):
+        if stage == "answer":
+            freeze(event)
+        return 0
+
+    def sender():
+        with suppress(TransferError):
+            files, where = [(path, made.SOPClassUID)], Archive.parse(f"PACS@{address}")
+            timeout = 5 if stage == "release" else 1
+            send(files, where, "US", timeout, lambda _, fate, __: reported.append(fate))
+
+    with archive(on_store, more=[(evt.EVT_DATA_RECV, on_data)]) as address:
+        (thread := threading.Thread(target=sender, daemon=True)).start()
+        thread.join(120)
+        has_ended = not thread.is_alive()
+        over.set()
+    assert has_ended and reported == expected

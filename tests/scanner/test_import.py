@@ -20,17 +20,6 @@ from tests import synthetic as syn
 from tests.fmriprep import only
 
 
-@pytest.fixture
-def imported(dualres, tmp_path):
-    def run(source, *options, text=heap.PROTOCOL, code=0, out=tmp_path / "raw"):
-        line = [source, out, "--protocol", heap.protocol(tmp_path, text), *options]
-        printed = dualres("import", *line, code=code)
-        assert not [w for w in ("Phantom", "Ovoid", heap.NUMBER) if w in printed.out + printed.err]
-        return printed
-
-    return run
-
-
 def state(root):
     files = (path for path in root.rglob("*") if path.is_file())
     return {path.relative_to(root).as_posix(): path.stat().st_mtime_ns for path in files}
@@ -71,7 +60,7 @@ def test_a_heap_with_all_that_must_be_passed_over(imported, tmp_path):
         8: "computed",
         9: "a copy of series 6",
         10: "no task",
-        11: "files are missing",
+        11: "1 volume is missing",
         12: "task hands",
     }
     fates = heap.fates(raw)

@@ -9,6 +9,8 @@ from ...preprocess.distortion.shifts import Readout
 from .timing import Keys
 
 _HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
+#: Our import sets this key where only a series' name gave the sign of PhaseEncodingDirection.
+GUESSED = "PhaseEncodingPolarityGuessed"
 #: The keys that say how a field distorts a run.
 ENCODING = (
     *("PhaseEncodingDirection", "PhaseEncodingAxis", "TotalReadoutTime", "EffectiveEchoSpacing"),
@@ -30,7 +32,9 @@ def _seconds(keys: Keys, key: str, least: float, most: float) -> float:
 
 def read_readout(keys: Keys, image: PathLike, shape: tuple[int, ...]) -> Readout:
     """An image's readout, by its stored axes. The keys that start with Estimated are dcm2niix's."""
-    key = next((key for key in ENCODING[:2] if key in keys), None)
+    is_guessed = GUESSED in keys and keys[GUESSED][1] is True
+    ways = ENCODING[1:2] if is_guessed else ENCODING[:2]
+    key = next((key for key in ways if key in keys), None)
     if not key:
         raise DataError.at(image, "no sidecar gives its PhaseEncodingDirection; add that.")
     path, way = keys[key]

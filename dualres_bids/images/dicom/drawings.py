@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pydicom import Dataset, uid
+from pydicom import Dataset, dcmread, uid
 
 from ...geometry.contours import Contour, fill_contours, plane_of, slice_distance
 from ...geometry.grids import LPS, Array
@@ -102,8 +102,9 @@ class Drawing:
         """
         if self.has_contours:
             return fill_contours(self.contours(numbers), grid)
-        segmentation = require_highdicom().seg.segread(self.header.filename)
-        _settle_slice_distance(segmentation, grid)
+        whole = dcmread(self.header.filename)
+        _settle_slice_distance(whole, grid)
+        segmentation = require_highdicom().seg.Segmentation.from_dataset(whole, copy=False)
         volume = segmentation.get_volume(segment_numbers=numbers)
         masks = np.moveaxis(volume.array >= 0.5, 3, 0)
         return dict(zip(numbers, masks, strict=True)), LPS @ volume.affine
