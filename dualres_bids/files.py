@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import tempfile
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -21,6 +22,10 @@ from .errors import (
 from .signals import uninterrupted
 
 PathLike = str | os.PathLike[str]
+#: One command asks for an image's digest a dozen times. As git does, it remembers that only for a
+#: file that is older than a tick of any file system's clock, so that a change shows in its time.
+_LARGE_DIGESTS: dict[tuple[int, ...], str] = {}
+_LARGE_BYTES, _COARSEST_CLOCK = 1 << 22, 2.0
 
 
 def require_file(path: PathLike) -> Path:
@@ -56,7 +61,15 @@ def digest_of(content: Path | bytes) -> str:
     if isinstance(content, bytes):
         return hashlib.sha256(content).hexdigest()[:16]
     with content.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+        state = os.fstat(stream.fileno())
+        version = state.st_dev, state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns
+        if known := _LARGE_DIGESTS.get(version):
+            return known
+        is_settled = time.time() - state.st_ctime > _COARSEST_CLOCK
+        digest = hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+    if is_settled and state.st_size > _LARGE_BYTES:
+        _LARGE_DIGESTS[version] = digest
+    return digest
 
 
 def digest_of_values(*values: object) -> str:
@@ -112,12 +125,31 @@ def write_text(path: PathLike, text: str) -> Path:
     return write_bytes(path, text.encode("utf-8", "replace"))
 
 
-def publish(files: Mapping[Path, Path | bytes], seal: Path, stale: Iterable[Path] = ()) -> None:
+def _renamed(source: Path, target: Path) -> bool:
+    """Whether that could be done. A new file would have the group and the rights of its folder."""
+    with suppress(OSError):
+        own, there = source.parent.stat(), target.parent.stat()
+        has_rules = there.st_gid != own.st_gid or "system.posix_acl_default" in _attributes(
+            target.parent
+        )
+        if not has_rules:
+            source.rename(target)
+            return True
+    return False
+
+
+def _attributes(folder: Path) -> list[str]:
+    return os.listxattr(folder) if hasattr(os, "listxattr") else []
+
+
+def publish(
+    files: Mapping[Path, Path | bytes], seal: Path, stale: Iterable[Path] = (), move: bool = False
+) -> None:
     """Put a set of results in place, each from a file or from bytes.
 
     Everything is first copied beside its target, so a full disk leaves older results untouched.
     The target ``seal`` is removed first and renamed last: while it exists, the set is complete.
-    ``stale`` files of an older set go too.
+    ``stale`` files of an older set go too. With ``move``, the source files are used up.
     """
     twins = {target: _hidden_twin(target) for target in sorted(files, key=lambda p: p == seal)}
     try:
@@ -129,7 +161,7 @@ def publish(files: Mapping[Path, Path | bytes], seal: Path, stale: Iterable[Path
                     raise IsADirectoryError(21, "a folder has that name")
                 if isinstance(source, bytes):
                     twin.write_bytes(source)
-                else:
+                elif not (move and _renamed(source, twin)):
                     shutil.copyfile(source, twin)
         with writing(seal), uninterrupted():
             for path in (seal, *(path for path in stale if path not in twins)):

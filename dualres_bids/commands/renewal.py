@@ -189,6 +189,14 @@ class Renewal:
         names, product = self.folder.names(key), replace(self.planned[key], withdrawn="unfinished")
         self.folder.publish_fit(names, as_derivatives(results, names, provenance), product)
         self.published.add(key)
+        self._tell_verdict(job, names.path("summary"))
+
+    def _tell_verdict(self, job: Job, summary_file: Path) -> None:
+        """At once, since the patient may still be in the scanner."""
+        from ..reports.briefing import verdict_of  # Slow to import.
+
+        self.console.conclude(summary_file, job.name)
+        self.console.say(f"{job.name}: Did it work? {verdict_of(load(summary_file, Summary))[1]}.")
 
     def _carried_over(self, failures: list[Failure]) -> list[Failure]:
         """The earlier failures that this run did not go over."""
@@ -229,8 +237,9 @@ class Renewal:
         folder = self.folder
         keys = [n.key for n in folder.fits if n.key in self.planned]
         keys = [key for key in keys if key in self.published or not why_outdated(folder, key)]
+        checked, threads = self.analysis.options.check_placement, self.analysis.resources.nprocs
         try:
-            done = export_subject(folder, keys, source, self.analysis.options.check_placement)
+            done = export_subject(folder, keys, source, checked, threads)
         except DualresError as error:
             self.refusals.append(error)
             return
@@ -245,8 +254,6 @@ class Renewal:
         self._settle_lesion()
         self._settle_fits()
         folder.save()
-        for job in (job for job in self.plan.jobs if self.key(job) in self.published):
-            self.console.conclude(folder.names(self.key(job)).path("summary"), job.name)
         if self.request.dicom and self.published:
             self._export(for_subject(self.request.dicom, folder.label))
         refusals = [*manifest.refusals, *map(Failure.of, self.refusals)]

@@ -164,6 +164,10 @@ def run_jobs(renewals: Sequence[Renewal], index: Index, execution: Execution) ->
             if not own.plan.errors
             and (anew := with_sound_runs_first(jobs, output, analysis.options.model))
         }
-        for own, _ in again.values():
+        for own, anew in again.values():
+            names = ", ".join(job.name for job in anew)
+            own.console.inform(
+                f"Fitting {names} again, since a run that failed had placed the others."
+            )
             own.published.clear()
         _run_graph(again, recipe, execution, analysis.resources, work, first.console)

@@ -39,6 +39,9 @@ from .masks import edited_masks, edited_words
 from .pages import post_standing, write_subject_report
 from .targets import Address, by_subject, fits_at, published_as, subjects_at
 
+#: Those of `dualres export`. More would wait for Python's lock.
+_THREADS = 2
+
 
 @dataclass(frozen=True)
 class Sources:
@@ -161,7 +164,7 @@ class _Exporter:
             folder.save()
             post_standing(folder)
 
-    def write(self, check_placement: bool, partly: bool) -> Export:
+    def write(self, check_placement: bool, partly: bool, threads: int | None) -> Export:
         """Write all objects, or none if no result can be exported or nothing has changed."""
         fallback = partial(read_series, self.fallback, self.known) if self.fallback else None
         export = plan_export(
@@ -181,7 +184,7 @@ class _Exporter:
             export.written = not export.files
             if export.written:
                 export.files, export.listing = write_export(
-                    export.targets, remarks, basis.revision, record_of, self.out_dir
+                    export.targets, remarks, basis.revision, record_of, self.out_dir, threads
                 )
         export.listing = list(map(self.known.hidden, export.listing))
         export.warnings += map(self.known.hidden, self._cautions(remarks, export))
@@ -220,14 +223,14 @@ def _retitle(exporter: _Exporter, titles: Sequence[str] | None) -> None:
 
 
 def export_subject(
-    folder: SubjectFolder, keys: Sequence[str], source: Path, checked: bool
+    folder: SubjectFolder, keys: Sequence[str], source: Path, checked: bool, threads: int | None
 ) -> Export:
     """Export those of a run's fits that may be, to the subject's own folder for that."""
     sources = Sources.of_exam(folder) if source == folder.t1w else Sources([source])
     with _exporter(sources, folder.export) as exporter:
         for key in keys:
             exporter.add_fit(folder, key)
-        return exporter.write(checked, partly=True)
+        return exporter.write(checked, partly=True, threads=threads)
 
 
 def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
@@ -276,7 +279,7 @@ def export_files(
     with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
         _add_all(lambda: [published_as(own) or own for own in fits], exporter, Console(), locks)
         _retitle(exporter, titles)
-        return exporter.write(checked, partly=False)
+        return exporter.write(checked, partly=False, threads=1)
 
 
 def export_fits(
@@ -291,4 +294,4 @@ def export_fits(
     with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
         _add_all(lambda: fits_at(paths), exporter, console, locks)
         _retitle(exporter, titles)
-        return exporter.write(checked, partly=all(map(subjects_at, paths)))
+        return exporter.write(checked, partly=all(map(subjects_at, paths)), threads=_THREADS)

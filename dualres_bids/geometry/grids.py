@@ -58,17 +58,18 @@ def bounding_box(mask: Array) -> tuple[slice, ...]:
     return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
 
 
-def in_c_order(view: Array) -> Array:
+def in_c_order(view: Array, dtype: type | None = None) -> Array:
     """A volume in C's order. Plane by plane, a large one is copied several times as fast."""
     if view.flags.c_contiguous or view.ndim != 3:
-        return np.ascontiguousarray(view)
+        return np.ascontiguousarray(view, dtype)
     # Each plane has the axis that is fastest in the source, and that which is in the copy.
     axis = 0 if abs(view.strides[0]) > abs(view.strides[1]) else 1
-    result = np.empty(view.shape, view.dtype)
+    result = np.empty(view.shape, dtype or view.dtype)
     for source, target in zip(
         np.moveaxis(view, axis, 0), np.moveaxis(result, axis, 0), strict=True
     ):
-        target[:] = source
+        # Rows that lie a power of two apart would evict each other from the processor's cache.
+        target[:] = np.copy(source, order="K")
     return result
 
 

@@ -2,14 +2,18 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, apply_affine, bounding_box, unmask, voxel_edges
+from .filters import sampled
+from .grids import Array, Volume, apply_affine, bounding_box, in_c_order, unmask, voxel_edges
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MAX_POINTS = 12_000
+#: A point that is beyond a grid by this share of a voxel is so only by rounding.
+_ON_THE_EDGE = 1e-9
 
 
 def spread_voxels(volume: Volume) -> tuple[Array, Array]:
@@ -91,10 +95,26 @@ def flattened(volume: Volume, tissue: Array, sigma: float) -> Volume:
     return Volume(volume.data / shading(volume, tissue, sigma), volume.mask, volume.affine)
 
 
+def _planes_of(shape: tuple[int, ...], matrix: Array) -> Iterator[Array]:
+    """For each plane of a grid, where the ``matrix`` (4, 4) puts its voxels (3, rows, columns)."""
+    step, down, across, origin = matrix[:3].T[..., None, None]
+    rows, columns = down * np.arange(shape[1])[:, None], across * np.arange(shape[2])
+    return (origin + k * step + rows + columns for k in range(shape[0]))
+
+
 def linear_on(volume: Volume, shape: tuple[int, ...], target: Array) -> Array:
     """The data on the grid ``shape`` and ``target``, trilinear and zero beyond them."""
-    matrix, data = np.linalg.inv(volume.affine) @ target, volume.data.astype(np.float32, copy=False)
-    return ndimage.affine_transform(data, matrix, output_shape=shape, order=1)
+    matrix, data = np.linalg.inv(volume.affine) @ target, in_c_order(volume.data)
+    data, last = data.astype(np.float32, copy=False), np.array(data.shape)[:, None, None] - 1.0
+    # The result is filled in the order in which the data lie in memory.
+    order = np.argsort(-(np.array(data.strides) @ np.abs(matrix[:3, :3])), kind="stable")
+    result = np.zeros([shape[axis] for axis in order], np.float32)
+    planes = _planes_of(result.shape, matrix[:, [*order, 3]])
+    for plane, voxels in zip(result, planes, strict=True):
+        inside = ((voxels >= -_ON_THE_EDGE) & (voxels <= last + _ON_THE_EDGE)).all(axis=0)
+        if inside.any():
+            np.multiply(sampled(data, voxels), inside, out=plane)
+    return in_c_order(result.transpose(np.argsort(order)))
 
 
 def refined(data: Array, affine: Array, grid: Volume) -> Array:
@@ -111,13 +131,23 @@ def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array
     if not data.any():
         return result
     # A brain fills a quarter of a T1w image, so only the box that can have a label is looked up.
-    ends = [(span.start - 1, span.stop) for span in bounding_box(data != 0)]
+    box = bounding_box(data != 0)
+    ends = [(span.start - 1, span.stop) for span in box]
     reach = apply_affine(np.linalg.inv(matrix), np.array(list(itertools.product(*ends))))
     low = np.floor(reach.min(axis=0)).clip(0, shape).astype(int)
     high = np.ceil(reach.max(axis=0) + 1).clip(0, shape).astype(int)
-    if (high > low).all():
-        matrix[:3, 3] = apply_affine(matrix, low)
-        result[tuple(map(slice, low, high))] = ndimage.affine_transform(
-            data, matrix, output_shape=tuple(high - low), order=0, mode="grid-constant"
-        )
+    if (high <= low).any():
+        return result
+    matrix[:3, 3] = apply_affine(matrix, low)
+    # All that lies beyond the labels' box gets the zeros of its margin.
+    padded, (first, last) = np.pad(data[box], 1), np.array(ends, float).T[..., None, None]
+    strides = np.array([padded[0].size, padded.shape[2], 1.0])
+    labels, corner = padded.ravel(), strides @ first.ravel()
+    inner = result[tuple(map(slice, low, high))]
+    for plane, voxels in zip(inner, _planes_of(inner.shape, matrix), strict=True):
+        voxels += 0.5
+        np.floor(voxels, out=voxels)
+        np.minimum(np.maximum(voxels, first, out=voxels), last, out=voxels)
+        places = (strides @ voxels.reshape(3, -1) - corner).astype(np.intp)
+        plane[:] = labels.take(places).reshape(plane.shape)
     return result

@@ -4,11 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from .grids import Array, Volume, apply_affine, in_c_order
+from .resampling import linear_on
 
 #: From this `detail_likeness` on, two images are copies. docs/validation.md has the figures.
 SAME_DETAIL = 0.97
 _VOXEL_SHARE = 0.1
 _FEWEST_VOXELS = 100
+#: Voxels count only if both images have data in a cube of this many around them.
+_WINDOW = 5
 
 
 def corners(shape: tuple[int, ...]) -> Array:
@@ -44,10 +47,12 @@ def detail_likeness(picture: Volume, data: Array, affine: Array) -> float:
     Shading and scale do not count. Nor does what either has lost, such as the face or the skull,
     so long as a third of the mask is left.
     """
-    matrix = np.linalg.inv(affine) @ picture.affine
-    other = ndimage.affine_transform(data, matrix, output_shape=picture.data.shape, order=1)
+    if not picture.mask.any():
+        return 0.0
+    picture = picture.cropped(_WINDOW // 2)
+    other = linear_on(Volume(data, data, affine), picture.data.shape, picture.affine)
     images = picture.data.astype(np.float32), other.astype(np.float32)
-    both = picture.mask & ndimage.minimum_filter((images[0] > 0) & (images[1] > 0), 5)
+    both = picture.mask & ndimage.minimum_filter((images[0] > 0) & (images[1] > 0), _WINDOW)
     if both.sum() < max(_FEWEST_VOXELS, picture.mask.sum() / 3):
         return 0.0
     a, b = (image[both] / ndimage.uniform_filter(image, 3)[both] for image in images)

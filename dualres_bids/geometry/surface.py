@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, apply_affine
+from .grids import Array
 
 #: For each view: the side that it shows, and the RAS directions of its rows, columns and rays.
 _VIEWS = {
@@ -34,12 +34,6 @@ class View:
     shade: Array
     near: Array
     far: Array
-
-    def points(self, depth: float) -> tuple[Array, Array]:
-        """The pixels (h, w) whose rays are in the brain so far below it, and those places."""
-        pixels = (self.near >= 0) & (self.near + depth <= self.far)
-        places = np.c_[np.argwhere(pixels), self.near[pixels] + depth]
-        return pixels, apply_affine(self.affine, places)
 
 
 def _entry(level: Array) -> Array:

@@ -1,6 +1,7 @@
 """Volumes from files, with axes turned towards RAS, and back onto the file's own grid."""
 
-import gzip
+import io
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,8 @@ _SPATIAL_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
 )
+#: zlib's code for its largest window within a gzip file.
+_GZIP = 31
 _RAS = np.array([[0, 1], [1, 1], [2, 1]])
 
 
@@ -31,9 +34,9 @@ class Frame:
     fields: dict[str, object]
     orientation: list[list[int]]
 
-    def inward(self, stored: Array) -> Array:
+    def inward(self, stored: Array, dtype: type | None = None) -> Array:
         """Reorder an array from the file's axes to ours."""
-        return in_c_order(orientations.apply_orientation(stored, self.orientation))
+        return in_c_order(orientations.apply_orientation(stored, self.orientation), dtype)
 
     def outward(self, ours: Array) -> Array:
         """Reorder an array from our axes to the file's."""
@@ -63,9 +66,14 @@ class Frame:
         """Save ``data``, in our axis order, as a .nii.gz with the file's forms."""
         stored = self.outward(data.astype(np.uint8) if data.dtype == bool else data)
         stored = stored.astype(np.float32, copy=False) if stored.dtype.kind == "f" else stored
-        image = nib.Nifti1Image(in_c_order(stored.T).T, None)
-        self._header(image.header, description)
-        return write_bytes(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+        header = nib.Nifti1Image(stored, None).header
+        self._header(header, description)
+        header.set_data_offset(header.single_vox_offset)
+        header.set_slope_inter(1, 0)
+        header.write_to(start := io.BytesIO())
+        packer = zlib.compressobj(1, wbits=_GZIP)
+        parts = packer.compress(start.getvalue()), packer.compress(in_c_order(stored.T).data)
+        return write_bytes(path, b"".join([*parts, packer.flush()]))
 
 
 @dataclass(frozen=True)
@@ -117,13 +125,15 @@ def load_image(image: Stored, xform: str = HeaderOptions.xform) -> Image:
     geometry = read_geometry(image, xform)
     frame, affine = frame_of(image, geometry)
     total = None
-    for stored in image.volumes():
+    for stored in image.volumes(keep_integers=len(image.blocks) == 1):
         total = stored if total is None else np.add(total, stored, out=total)
     assert total is not None
-    data = frame.inward(total)
+    data = frame.inward(total, np.float32)
     data = data / len(image.blocks) if image.blocks[1:] else np.require(data, requirements="W")
-    mask = np.isfinite(data) & (data != 0)
-    data[~mask] = 0
+    mask = data != 0
+    if total.dtype.kind == "f" and not (np.isfinite(data.min()) and np.isfinite(data.max())):
+        mask &= np.isfinite(data)
+        data[~mask] = 0
     volume = Volume(data, mask, affine)
     return Image(Path(image.path), volume, geometry, frame, geometry.notices)
 

@@ -83,8 +83,8 @@ class Stored:
         """Up to ``count`` of the `volumes`, with zero for what is not finite."""
         return [np.nan_to_num(v, posinf=0, neginf=0) for v in islice(self.volumes(), count)]
 
-    def volumes(self) -> Iterator[Array]:
-        """Each volume as float32, in the stored axis order.
+    def volumes(self, keep_integers: bool = False) -> Iterator[Array]:
+        """Each volume as float32, or as any unscaled integers, in the stored axis order.
 
         The file is read once and to its end, so that gzip's checksum is verified.
         """
@@ -101,8 +101,9 @@ class Stored:
                     data = data * block.slope + block.intercept
                     if block.dtype.kind != "f":  # Zero may lie between two integer levels.
                         data[np.abs(data) <= 0.51 * abs(block.slope)] = 0
-                with np.errstate(over="ignore"):
-                    data = data.astype(np.float32)
+                if not (keep_integers and data.dtype.kind in "iu"):
+                    with np.errstate(over="ignore"):
+                        data = data.astype(np.float32)
                 yield data
             stream.seek(0, io.SEEK_END)
 

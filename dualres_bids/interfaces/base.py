@@ -22,6 +22,7 @@ from nipype.interfaces.base import (
 import dualres_bids
 
 from ..errors import DualresError
+from ..files import digest_of
 from ..images.formats import files_of
 from ..records.codec import encode
 from ..stages import Values, call, result_in
@@ -62,6 +63,24 @@ class InputSpec(BaseInterfaceInputSpec):
     def files_read(self) -> list[Path]:
         """Every file that the node may open. One that reads more says so here."""
         return [file for path in self.paths() for file in files_of(path)]
+
+    def _get_sorteddict(
+        self,
+        objekt: Any,
+        dictwithhash: bool = False,
+        hash_method: str | None = None,
+        hash_files: bool = True,
+    ) -> Any:
+        """Nipype would read each file twice for each node, by the slow MD5."""
+        if (
+            hash_files
+            and hash_method == "content"
+            and isinstance(objekt, str)
+            and os.path.isfile(objekt)
+        ):
+            digest = digest_of(Path(objekt))
+            return (objekt, digest) if dictwithhash else digest
+        return super()._get_sorteddict(objekt, dictwithhash, hash_method, hash_files)
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Nipype's hash, extended. A name counts, since it can tell a space or a statistic."""

@@ -11,6 +11,7 @@ from ..clinical.sides import Side, is_slab
 from ..geometry.grids import voxel_volume
 from ..notices import HEADINGS, VOIDING, Code, Severity
 from ..records.context import WHOLE_BRAIN, Withheld
+from ..records.findings import Summary
 from ..records.results import Result
 from .areas import AreaRow, area_rows, expected_ml, possible_rows
 from .causes import Headline, headlines
@@ -166,29 +167,39 @@ def activated_ml(result: Result) -> float:
     return float((result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000)
 
 
-def _worked(result: Result) -> tuple[Verdict, Cell]:
-    summary = result.summary
-    if any(notice.code in VOIDING for notice in summary.notices):
-        return "poor", Cell("No", ["see the warning above; do not use this map"])
+def verdict_of(summary: Summary) -> tuple[Verdict, str, str]:
+    """Whether a task worked: as a grade, in a word or two, and with what the reader should do."""
+    codes = {notice.code for notice in summary.notices}
+    severities = {code.severity for code in codes}
+    if codes & VOIDING:
+        return "poor", "No", "see the warning above; do not use this map"
     if not summary.has_signal:
-        return "poor", Cell("No", ["no clear signal; do not use this map"])
-    if result.grave:
-        return "poor", Cell("Do not use", ["see the warning above"])
+        return "poor", "No", "no clear signal; do not use this map"
+    if "grave" in severities:
+        return "poor", "Do not use", "see the warning above"
+    if Code.OUTDATED in codes:
+        return "fair", "Earlier result", "it is out of date"
+    if Code.EXPECTED_ABSENT in codes:
+        return "fair", "Not as expected", "see the warnings below"
+    if summary.weak_signal:
+        return "fair", "Weakly", "the marks may be noise; see the warnings below"
+    if "caution" in severities:
+        return "fair", "Yes, but check", "see the warnings below"
+    return "good", "Yes", ""
+
+
+def _worked(result: Result) -> tuple[Verdict, Cell]:
+    verdict, words, advice = verdict_of(result.summary)
+    if verdict == "poor":
+        return verdict, Cell(words, [advice])
     detail = f"{activated_ml(result):.1f} ml activated ({threshold_of(result)})"
     ml = expected_ml(result) if result.context.expected else None
     if ml is not None:
         detail += f", {ml:.1f} ml of it in expected areas"
-    if result.is_outdated:
-        return "fair", Cell("Earlier result", ["it is out of date", detail])
-    if any(notice.code is Code.EXPECTED_ABSENT for notice in summary.notices):
-        return "fair", Cell("Not as expected", [detail, "see the warnings below"])
-    if summary.weak_signal:
-        return "fair", Cell("Weakly", [detail, "the marks may be noise; see the warnings below"])
-    if any(notice.code.severity == "caution" for notice in summary.notices):
-        return "fair", Cell("Yes, but check", [detail, "see the warnings below"])
-    if ml == 0:
+    if verdict == "good" and ml == 0:
         return "fair", Cell("Yes, but check", [detail, "no expected area is marked as it is saved"])
-    return "good", Cell("Yes", [detail])
+    details = [advice, detail] if result.is_outdated else [detail, advice]
+    return verdict, Cell(words, list(filter(None, details)))
 
 
 def region_name(side: Side, result: Result) -> str:

@@ -49,6 +49,18 @@ def _footer(scene: Scene, incomplete: bool, marks: str, width: int) -> Array:
     return np.asarray(image)
 
 
+def _write(
+    image: Image.Image,
+    place: tuple[float, float],
+    text: str,
+    anchor: str,
+    font: ImageFont.FreeTypeFont,
+) -> None:
+    ImageDraw.Draw(image).text(
+        place, text, "white", font, anchor, stroke_width=1, stroke_fill="black"
+    )
+
+
 def surface_captures(scene: Scene, incomplete: bool) -> list[Array]:
     """Each view of the surface (h, w, 3), over its legend."""
     pictures = [each.picture for each in surfaces.surfaces_of(scene)]
@@ -86,6 +98,8 @@ class Captures:
 
     def _enlarged(self, plane: Array, smooth: bool = False) -> Array:
         scale = self.spacing / voxel_edges(self.affine)[:0:-1]
+        if np.allclose(scale, 1, rtol=0, atol=0.1 / max(plane.shape)):
+            return plane.astype(np.uint8, copy=False)
         width, height = np.rint(plane.shape[::-1] / scale).astype(int).tolist()
         method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
         matrix = scale[0], 0, 0, 0, scale[1], 0
@@ -107,18 +121,21 @@ class Captures:
             ((width / 2, 4), down[0], "mt", bold),
             ((width / 2, height - 4), down[1], "mb", bold),
         ]
+        letters = Image.new("RGBA", (width, height))
+        for mark in marks:
+            _write(letters, *mark)
+        shade_of = np.minimum(np.arange(self.grey.max() + 1) * (255 / self._white), 255)
+        shade_of = shade_of.astype(np.uint8)
         for k, grey in enumerate(self.grey):
             layers = list(
                 zip(colours, (self._enlarged(each[k]) for each in self.labels), strict=True)
             )
             lesions = [self._enlarged(each[k]) > 0 for each in self.lesions]
-            shades = self._enlarged(np.minimum(grey * (255 / self._white), 255), smooth=True)
+            shades = self._enlarged(shade_of.take(grey), smooth=True)
             image = Image.fromarray(overlay(shades, layers, lesions))
-            own = [] if "L" in across + down else [((4, 4), self._side(k), "lt", plain)]
-            for place, text, anchor, font in (*marks, *own):
-                ImageDraw.Draw(image).text(
-                    place, text, _WHITE, font, anchor, stroke_width=1, stroke_fill=0
-                )
+            image.paste(letters, mask=letters)
+            if "L" not in across + down:
+                _write(image, (4, 4), self._side(k), "lt", plain)
             yield np.concatenate([np.asarray(image), footer])
 
     def _side(self, k: int) -> str:

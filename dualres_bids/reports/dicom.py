@@ -1,7 +1,8 @@
 """The content and the words of each DICOM series that an export writes."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from pydicom import Dataset
@@ -13,7 +14,7 @@ from ..geometry.sameness import moved_along
 from ..images.dicom import objects
 from ..images.dicom.segmentation import Segment, segmentation
 from ..images.dicom.series import Series
-from ..images.dicom.study import Label, Study, shortened, valid_value
+from ..images.dicom.study import Label, Study, encoded, shortened, valid_value
 from ..records.results import Result
 from . import briefing
 from .captures import Captures, surface_captures
@@ -22,10 +23,25 @@ from .scene import Scene
 
 #: Scanners number their own series far below this.
 _FIRST_SERIES, _NUMBERS_FOR_EACH = 9001, 100
-#: A new series: its folder, its label and its files.
-Derived = tuple[str, Label, Iterable[Dataset]]
 #: The bytes of a series' description, the fewest of those for a title, and those of a segment's.
 _DESCRIPTION_BYTES, _TITLE_BYTES, _SEGMENT_TITLE_BYTES = 64, 28, 42
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A new series and its ``folder``. The content of its files is made when `files` is called."""
+
+    folder: str
+    label: Label
+    files: Callable[[], Iterable[bytes]]
+
+
+@dataclass(frozen=True)
+class Report:
+    """The last series, whose one ``document`` is made when that is called."""
+
+    label: Label
+    document: Callable[[], Dataset]
 
 
 @dataclass(frozen=True)
@@ -79,6 +95,10 @@ def _lesion_names(scene: Scene) -> Iterator[str]:
         yield from (f"{name}, {shortened(p.name, _SEGMENT_TITLE_BYTES)}" for p in lesion.parts)
 
 
+def _has(labels: Array, *values: int) -> bool:
+    return any((plane == value).any() for plane in labels for value in values)
+
+
 def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterator[Segment]:
     for result, own in zip(scene.results, labels, strict=True):
         red, green, blue = colour = briefing.colour_of(result)
@@ -89,9 +109,13 @@ def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterat
         for word, value, ink in kinds:
             name = f"{shortened(result.title, _SEGMENT_TITLE_BYTES)}, {word}"
             account = " ".join(briefing.account([result]).split())
-            yield Segment(name, account, ink, own == value, edited=result.marking.is_edited)
+            if _has(own, value):
+                yield Segment(name, account, ink, own == value, edited=result.marking.is_edited)
     for name, mask in zip(_lesion_names(scene), lesions, strict=True):
-        yield Segment(name, "The mask that the fit was given.", briefing.LESION_COLOUR, mask, True)
+        if mask.any():
+            yield Segment(
+                name, "The mask that the fit was given.", briefing.LESION_COLOUR, mask, True
+            )
 
 
 def _patient(series: Series) -> str:
@@ -116,41 +140,61 @@ def _on_series(
     ]
     lesions = [placed[0].carried(m.view(np.uint8), affine) > 0 for m, affine in scene.outlines]
     reading = f"Activated tissue has the value {objects.MARK}."
+
+    def marked_in(label: Label, own: Array) -> Iterator[bytes]:
+        return objects.mr_series(study, label, grey, own == ACTIVATED)
+
     for number, (result, own) in enumerate(zip(scene.results, labels, strict=True), start=1):
         name = _series_name(start, result)
         label = Label(first + 2 + number, name, briefing.account([result], reading, *lines))
-        if (own == ACTIVATED).any():
-            yield f"mr-{number}", label, objects.mr_series(study, label, grey, own == ACTIVATED)
+        if _has(own, ACTIVATED):
+            yield Derived(f"mr-{number}", label, partial(marked_in, label, own))
 
     account = briefing.account(scene.results, *lines)
     colour = Label(first + 1, f"{start} in colour", account)
     segmented = Label(first + 2, f"{start} segmentation", account)
-    if segments := [each for each in _segments(scene, labels, lesions) if each.mask.any()]:
-        yield "segmentation", segmented, [segmentation(study, segmented, segments)]
+
+    def outlined() -> list[bytes]:
+        segments = list(_segments(scene, labels, lesions))
+        return [encoded(segmentation(study, segmented, segments), study.character_set)]
+
+    if any(_has(own, ACTIVATED, DEACTIVATED) for own in labels) or any(map(np.any, lesions)):
+        yield Derived("segmentation", segmented, outlined)
     letters = objects.edge_letters(series.slices[0].orientation)
     pictures = Captures(scene, placed[0].affine, grey, labels, lesions, letters, incomplete)
-    yield "captures", colour, objects.captures(study, colour, pictures, pictures.spacing)
+    in_colour = partial(objects.captures, study, colour, pictures, pictures.spacing)
+    yield Derived("captures", colour, in_colour)
 
 
 def derived_series(
     targets: Sequence[Target], remarks: briefing.Remarks, revision: str
-) -> Iterator[Derived]:
-    """Each new series, with its folder; the report comes last. All names have the ``revision``."""
+) -> tuple[Iterator[Iterable[Derived]], Report]:
+    """The new series of each target in turn, and the report. All names have the ``revision``."""
     start, incomplete = f"RESEARCH fMRI {revision}", bool(remarks.missing or remarks.decisions)
     lines = [remarks.made_from, *remarks.missing, *remarks.decisions]
     main, *others = targets
     study, scene = Study(main.series), Scene([each.result for each in main.placed])
-    yield from _on_series(main, study, _FIRST_SERIES, start, lines, incomplete)
-    for k, target in enumerate(others, start=1):
-        first = _FIRST_SERIES + k * _NUMBERS_FOR_EACH
-        name = f"{start} on {valid_value(target.series.header, 'SeriesNumber') or k + 1}"
-        own = _on_series(target, Study(target.series, study.now), first, name, lines, incomplete)
-        yield from ((f"{folder}-on-{k + 1}", label, made) for folder, label, made in own)
-
     account = briefing.account(scene.results, *lines)
-    if views := surface_captures(scene, incomplete):
-        label = Label(_FIRST_SERIES + 3 + len(main.placed), f"{start} surface", account)
-        yield "surface", label, objects.renderings(study, label, views)
+    surface = Label(_FIRST_SERIES + 3 + len(main.placed), f"{start} surface", account)
     report = Label(_FIRST_SERIES, f"{start} report", account)
-    pdf = render_pdf(_patient(main.series), scene.results, remarks)
-    yield "report", report, [objects.document(study, report, pdf)]
+
+    def views() -> Iterator[bytes]:
+        return objects.renderings(study, surface, surface_captures(scene, incomplete))
+
+    def document() -> Dataset:
+        pdf = render_pdf(_patient(main.series), scene.results, remarks)
+        return objects.document(study, report, pdf)
+
+    def groups() -> Iterator[Iterable[Derived]]:
+        """A series' volumes are large, so only one's are held at a time."""
+        yield _on_series(main, study, _FIRST_SERIES, start, lines, incomplete)
+        for k, target in enumerate(others, start=1):
+            first = _FIRST_SERIES + k * _NUMBERS_FOR_EACH
+            name = f"{start} on {valid_value(target.series.header, 'SeriesNumber') or k + 1}"
+            own = _on_series(
+                target, Study(target.series, study.now), first, name, lines, incomplete
+            )
+            yield [replace(each, folder=f"{each.folder}-on-{k + 1}") for each in own]
+        yield [Derived("surface", surface, views)]
+
+    return groups(), Report(report, document)

@@ -1,6 +1,10 @@
 """Slices with the tasks laid over them, as arrays of RGB. scene.js paints the page's alike."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -19,9 +23,12 @@ PLANE = ((1, 2), (0, 2), (0, 1))
 
 def font_file(bold: bool = False) -> str:
     """A font with the Latin, Greek and Cyrillic letters, which comes with Matplotlib."""
-    from matplotlib import get_data_path  # Slow to import.
-
-    return f"{get_data_path()}/fonts/ttf/DejaVuSans{'-Bold' if bold else ''}.ttf"
+    package = find_spec("matplotlib")  # It is slow to import.
+    assert package and package.origin
+    data = Path(package.origin).with_name("mpl-data")
+    if not data.is_dir():  # Debian keeps it elsewhere.
+        data = Path(import_module("matplotlib").get_data_path())
+    return f"{data}/fonts/ttf/DejaVuSans{'-Bold' if bold else ''}.ttf"
 
 
 def _taking_turns(masks: Array, turn: Array) -> Array:
@@ -31,6 +38,12 @@ def _taking_turns(masks: Array, turn: Array) -> Array:
     wanted = 1 + np.broadcast_to(turn, shared.shape)[shared] % rivals.sum(axis=0)
     chosen[:, shared] &= rivals.cumsum(axis=0) == wanted
     return chosen
+
+
+@lru_cache(maxsize=4)
+def _hatching(shape: tuple[int, ...]) -> Array:
+    """The share of its brightness that each pixel keeps."""
+    return np.where(np.indices(shape).sum(axis=0) % 6 < 2, 0.3, 0.75)
 
 
 def overlay(
@@ -46,18 +59,20 @@ def overlay(
     """
     y, x = np.ix_(*(np.arange(size, dtype=np.int16) for size in grey.shape))
     labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
-    hatch = np.where((x + y) % 6 < 2, 0.3, 0.75)
-    base = np.where((labels == NO_DATA).any(axis=0), grey * hatch, grey).astype(np.uint8)
-    picture = np.repeat(base[..., None], 3, axis=2)
+    hatched = (grey * _hatching(grey.shape)).astype(np.uint8)
+    base = np.where((labels == NO_DATA).any(axis=0), hatched, grey.astype(np.uint8))
+    picture = np.stack([base] * 3, axis=2)
     if loss is not None:
         picture[loss & ((x % 6 == 0) | (y % 6 == 0))] = LOSS_COLOUR
-    dots = _taking_turns((labels == DEACTIVATED) & (x % 3 < 2) & (y % 3 < 2), x // 3)
-    for (colour, _), own in zip(layers, dots, strict=True):
-        picture[own] = 0.4 * grey[own, None] + 0.6 * np.array(colour)
-    for (colour, _), own in zip(
-        layers, _taking_turns(labels == ACTIVATED, (x + y) // 6), strict=True
-    ):
-        picture[own] = colour
+    colours = [colour for colour, _ in layers]
+    if (deactivated := labels == DEACTIVATED).any():
+        dots = _taking_turns(deactivated & (x % 3 < 2) & (y % 3 < 2), x // 3)
+        for colour, own in zip(colours, map(np.nonzero, dots), strict=True):
+            picture[own] = 0.4 * grey[own][:, None] + 0.6 * np.array(colour)
+    if (activated := labels == ACTIVATED).any():
+        stripes = _taking_turns(activated, (x + y) // 6)
+        for colour, own in zip(colours, map(np.nonzero, stripes), strict=True):
+            picture[own] = colour
     for lesion in filter(np.any, lesions):
         picture[lesion & ~ndimage.binary_erosion(lesion, iterations=2)] = LESION_COLOUR
     return picture

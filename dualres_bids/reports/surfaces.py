@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA, UNCERTAIN
-from ..geometry.grids import Array, Volume, lookup, unmask
+from ..geometry.grids import Array, Volume, unmask
 from ..geometry.surface import View
 from .briefing import LESION_COLOUR, colour_of
 from .pictures import font_file, overlay
@@ -57,10 +57,19 @@ def _enlarged(plane: Array) -> Array:
 def _seen(view: View, images: Sequence[Volume], depths: range) -> list[Array]:
     """For each image of bits, all of them (h, w) that a ray meets at those depths."""
     found = np.zeros((len(images), *view.near.shape), np.uint8)
-    for depth in depths:
-        pixels, points = view.points(depth)
-        for own, image in zip(found, images, strict=True):
-            own[pixels] |= lookup(image.data, image.affine, points)
+    rays = view.near >= 0
+    depth = view.near[rays] + np.array(depths, view.near.dtype)[:, None]
+    in_brain, (rows, columns) = depth <= view.far[rays], np.nonzero(rays)
+    depth = depth.astype(np.float32)
+    for own, image in zip(found, images, strict=True):
+        # Beyond an image, a ray meets the zeros of this margin.
+        padded, place = np.pad(image.data, 1), np.zeros(depth.shape, np.intp)
+        to_voxels = (np.linalg.inv(image.affine) @ view.affine).astype(np.float32)
+        for (down, across, inward, origin), size in zip(to_voxels, padded.shape, strict=False):
+            entries = (down * rows + across * columns + origin + 1.5).astype(np.float32)
+            voxels = (entries + inward * depth).clip(0, size - 1).astype(np.intp)
+            place = place * size + voxels
+        own[rays] = np.bitwise_or.reduce(padded.take(place) * in_brain, axis=0)
     return list(found)
 
 

@@ -1,7 +1,6 @@
 """The few attributes that are read of every file. They stay undecoded, as there may be 50,000."""
 
 import hashlib
-import io
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -10,14 +9,13 @@ from dataclasses import dataclass
 
 from pydicom import uid
 from pydicom.datadict import tag_for_keyword
-from pydicom.filereader import read_partial
-from pydicom.tag import Tag
 
 from ..errors import StoppedError, raise_if_passing
 from ..images.dicom.folders import looks_like_dicom
 from ..images.dicom.privacy import silenced
 from ..resources import can_pool_processes
 from .clocks import CLOCKS, COUNTERS, RTIA_TIMER
+from .elements import MEDIA_CLASS, values_in
 from .heap import Item
 from .patient import PERSON
 
@@ -31,8 +29,8 @@ _KEYS = (
     *("Manufacturer", "RepetitionTime", "SliceThickness", "EchoNumbers", "EchoTime"),
     "ImageOrientationPatient",
 )
-_TAGS = {key: Tag(tag_for_keyword(key) or 0x0021105E) for key in _KEYS}
-_LAST_TAG = int(max(_TAGS.values()))
+_TAGS = {tag_for_keyword(key) or 0x0021105E: key for key in _KEYS}
+_DICOMDIR = uid.MediaStorageDirectoryStorage.encode()
 _PIXEL_DATA_TAG = b"\xe0\x7f\x10\x00"
 _FILES_IN_A_BATCH = 250
 
@@ -69,17 +67,15 @@ class File:
 
 
 def _glance(item: Item) -> File | None:
-    with item.path.open("rb") as stream:
-        if not looks_like_dicom(start := stream.read(132)):
+    with open(item.path, "rb", buffering=0) as stream:
+        if not looks_like_dicom(stream.read(132)):
             return None
-        content = start + stream.read()
-    found = read_partial(
-        io.BytesIO(content), lambda tag, *_: int(tag) > _LAST_TAG, None, True, [*_TAGS.values()]
-    )
-    if found.file_meta.get("MediaStorageSOPClassUID") == uid.MediaStorageDirectoryStorage:
+        stream.seek(0)
+        content = stream.readall()
+    found = values_in(content, _TAGS.keys())
+    if found.get(MEDIA_CLASS, b"").strip(b" \0") == _DICOMDIR:
         return None
-    raw = {key: getattr(found.get_item(tag), "value", b"") for key, tag in _TAGS.items()}
-    values = {k: v.strip(b" \0") if isinstance(v, bytes) else b"" for k, v in raw.items()}
+    values = {key: found.get(tag, b"").strip(b" \0") for tag, key in _TAGS.items()}
     if not values["Manufacturer"].upper().startswith(b"GE"):
         values[RTIA_TIMER] = b""
     header_size = max(content.rfind(_PIXEL_DATA_TAG), 0)

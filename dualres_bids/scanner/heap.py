@@ -72,7 +72,7 @@ class _Unpacker:
     def items(self, item: Item, depth: int = 0) -> list[Item]:
         """The file, or what it holds. A zip may hold zips, but those may not."""
         try:
-            with item.path.open("rb") as stream:
+            with open(item.path, "rb", buffering=0) as stream:
                 start = stream.read(132)
             if start[128:] == b"DICM":
                 return [item]

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from pydicom.uid import UID
 
 from ..datasets.layout.index import attributed
 from ..errors import DataError, DualresError
-from ..files import digest_of, scratch, writing
+from ..files import digest_of, scratch, write_bytes, writing
 from ..images.dicom import destination
 from ..images.dicom.privacy import Identifiers
 from ..images.dicom.series import Series
 from ..images.dicom.study import encoded
 from ..records.results import Result, told_apart
 from ..reports.briefing import Remarks, in_own_colours
-from ..reports.dicom import Target, derived_series, short_title
+from ..reports.dicom import Derived, Target, derived_series, short_title
+from ..resources import workers_for
 from .eligibility import EXPORT_CODES, place_on
 
 
@@ -105,12 +107,22 @@ def plan_export(
     return main
 
 
+def _written(derived: Derived, work: Path) -> list[tuple[Path, str]]:
+    """A series' files in the scratch folder ``work``, each with its digest."""
+    files = []
+    for number, content in enumerate(derived.files()):
+        (path := work / f"{derived.folder}-{number}").write_bytes(content)
+        files.append((path, digest_of(content)))
+    return files
+
+
 def write_export(
     targets: Sequence[Target],
     remarks: Remarks,
     revision: str,
     record_of: Callable[[str], bytes],
     out_dir: Path,
+    threads: int | None,
 ) -> tuple[list[Path], list[str]]:
     """Write all objects or none. Return the files, and a line about each folder.
 
@@ -119,20 +131,22 @@ def write_export(
     series = targets[0].series
     earlier, listing = destination.earlier_export(out_dir, series), []
     files, counts, digests = dict[Path, Path](), dict[UID, int](), dict[str, str]()
-    with scratch() as work, writing(work):
-        for folder, label, datasets in derived_series(targets, remarks, revision):
-            for number, dataset in enumerate(datasets, start=1):
-                if folder == "report":
-                    study = dataset.StudyInstanceUID
-                    dataset.RelatedSeriesSequence = destination.listing_of(study, counts)
-                    objects = destination.digest_of_objects(digests, dataset)
-                    destination.attach_record(dataset, record_of(objects))
-                content = encoded(dataset, series.header.get("SpecificCharacterSet"))
-                path = destination.file_of(out_dir, folder, number)
-                counts[label.uid] = number
-                digests[path.relative_to(out_dir).as_posix()] = digest_of(content)
-                files[path] = work / str(len(files))
-                files[path].write_bytes(content)
-            listing.append(f"{folder}: {label.name}")
+    groups, report = derived_series(targets, remarks, revision)
+    with scratch() as work, writing(work), workers_for(threads) as workers:
+        document = workers.later(report.document)
+        for group in map(list, groups):
+            written = workers.map(partial(_written, work=work), group)
+            for derived, own in zip(group, written, strict=True):
+                for number, (file, digest) in enumerate(own, start=1):
+                    path = destination.file_of(out_dir, derived.folder, number)
+                    files[path], counts[derived.label.uid] = file, number
+                    digests[path.relative_to(out_dir).as_posix()] = digest
+                listing += [f"{derived.folder}: {derived.label.name}"] if own else []
+        seal = document()
+        seal.RelatedSeriesSequence = destination.listing_of(seal.StudyInstanceUID, counts)
+        destination.attach_record(seal, record_of(destination.digest_of_objects(digests, seal)))
+        content = encoded(seal, series.header.get("SpecificCharacterSet"))
+        files[destination.file_of(out_dir, "report", 1)] = write_bytes(work / "report", content)
+        listing.append(f"report: {report.label.name}")
         destination.replace_export(files, earlier)
     return list(files), listing

@@ -127,9 +127,9 @@ def exported_files(folder: Path) -> list[tuple[Path, UID]]:
 
 
 def replace_export(files: Mapping[Path, Path], earlier: Sequence[Path]) -> None:
-    """Put the ``files`` in place, all or none, and leave nothing of the ``earlier`` ones."""
+    """Move the ``files`` into place, all or none, and leave nothing of the ``earlier`` ones."""
     *_, last = files
-    publish(files, last, earlier)
+    publish(files, last, earlier, move=True)
     for folder in {path.parent for path in earlier}:
         with writing(folder):
             if not any(folder.iterdir()):

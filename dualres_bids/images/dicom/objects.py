@@ -7,7 +7,8 @@ from pydicom import Dataset, uid
 
 from ...geometry.grids import Array
 from .series import Slice
-from .study import Label, Study, decimals, fitted, item, reference_to, valid_value
+from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to, valid_value
+from .template import Template
 
 #: The value of activated voxels, and the highest one of the anatomy.
 MARK, BRIGHTEST = 4095, 3000
@@ -19,10 +20,13 @@ _LETTERS = ("RL", "AP", "FH")
 def grey_levels(pixels: Array) -> Array:
     """A volume from 0 to `BRIGHTEST`. All slices share the scale, so none flickers."""
     low = max(float(pixels.min()), 0)
-    sample = pixels[pixels > low][::7]
+    sparse = pixels.ravel()[::7]
+    sample = sparse[sparse > low] if (sparse > low).any() else pixels[pixels > low]
     high = float(np.percentile(sample, 99.5))
-    planes = (np.clip((plane - low) / (high - low), 0, 1) * BRIGHTEST for plane in pixels)
-    return np.stack([plane.astype("<u2") for plane in planes])
+    grey = np.empty(pixels.shape, "<u2")
+    for own, plane in zip(grey, pixels, strict=True):
+        own[:] = np.clip((plane - low) / (high - low), 0, 1) * BRIGHTEST
+    return grey
 
 
 def edge_letters(orientation: Array) -> tuple[str, str]:
@@ -39,72 +43,86 @@ def edge_letters(orientation: Array) -> tuple[str, str]:
     return across, down
 
 
-def _image(study: Study, kind: uid.UID, label: Label, number: int, source: Slice) -> Dataset:
-    """An image without pixels, in the plane of a slice."""
+def _like_source(study: Study, kind: uid.UID, label: Label, **attributes: object) -> Dataset:
+    """What the images of a series in the source's planes share."""
+    first = study.source.slices[0]
     made = study.instance(
         kind,
         label,
-        number,
+        1,
+        Modality="MR",
         ImageType=_DERIVED,
         BurnedInAnnotation="NO",
-        SourceImageSequence=[reference_to(source.header, source.frame)],
-        ImagePositionPatient=decimals(source.position),
-        ImageOrientationPatient=decimals(source.orientation),
-        PixelSpacing=decimals(source.spacing),
         SliceThickness=decimals([round(study.source.distance, 4)]),
         SpacingBetweenSlices=decimals([round(study.source.distance, 4)]),
-        PatientPosition=valid_value(source.header, "PatientPosition"),
+        PatientPosition=valid_value(first.header, "PatientPosition"),
+        **attributes,
     )
     made.update(study.frame_of_reference())
     made.update(study.losses)
     return made
 
 
-def mr_series(study: Study, label: Label, grey: Array, activated: Array) -> Iterator[Dataset]:
-    """Classic MR images of ``grey``, in which the ``activated`` voxels alone have `MARK`."""
-    for number, source in enumerate(study.source.slices):
-        made = _image(study, uid.MRImageStorage, label, number + 1, source)
-        made.update(
-            item(
-                Modality="MR",
-                ScanningSequence="RM",
-                SequenceVariant="NONE",
-                ScanOptions=None,
-                MRAcquisitionType=valid_value(source.header, "MRAcquisitionType"),
-                RepetitionTime=None,
-                EchoTime=None,
-                EchoTrainLength=None,
-                WindowCenter=0.6 * BRIGHTEST,
-                WindowWidth=1.2 * BRIGHTEST,
-            )
-        )
-        pixels = np.where(activated[number], MARK, grey[number]).astype("<u2")
-        made.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
-        yield made
+def _in_plane_of(source: Slice, number: int, position: Array) -> Dataset:
+    """What an image has of its own, but for its pixels."""
+    return item(
+        SOPInstanceUID=new_uid(),
+        InstanceNumber=number,
+        SourceImageSequence=[reference_to(source.header, source.frame)],
+        ImagePositionPatient=decimals(position),
+        ImageOrientationPatient=decimals(source.orientation),
+    )
+
+
+def mr_series(study: Study, label: Label, grey: Array, activated: Array) -> Iterator[bytes]:
+    """The files of MR images of ``grey``, in which the ``activated`` voxels alone have `MARK`."""
+    first = study.source.slices[0]
+    shared = _like_source(
+        study,
+        uid.MRImageStorage,
+        label,
+        PixelSpacing=decimals(first.spacing),
+        ScanningSequence="RM",
+        SequenceVariant="NONE",
+        ScanOptions=None,
+        MRAcquisitionType=valid_value(first.header, "MRAcquisitionType"),
+        RepetitionTime=None,
+        EchoTime=None,
+        EchoTrainLength=None,
+        WindowCenter=0.6 * BRIGHTEST,
+        WindowWidth=1.2 * BRIGHTEST,
+    )
+    shared.set_pixel_data(grey[0], "MONOCHROME2", 12, generate_instance_uid=False)
+    template = Template(shared, study.character_set)
+    for k, source in enumerate(study.source.slices):
+        pixels = grey[k].copy()
+        pixels[activated[k]] = MARK
+        yield template.filled(_in_plane_of(source, k + 1, source.position), pixels)
 
 
 def captures(
     study: Study, label: Label, pictures: Iterable[Array], spacing: float
-) -> Iterator[Dataset]:
-    """A secondary capture of each slice, whose picture has its corner and pixels of ``spacing``."""
-    for number, (source, picture) in enumerate(zip(study.source.slices, pictures, strict=True)):
-        made = _image(study, uid.SecondaryCaptureImageStorage, label, number + 1, source)
+) -> Iterator[bytes]:
+    """The file of each slice's picture, which has the slice's corner and pixels of ``spacing``."""
+    first, template = study.source.slices[0], None
+    shared = _like_source(
+        study,
+        uid.SecondaryCaptureImageStorage,
+        label,
+        ConversionType="WSD",
+        PixelSpacing=decimals([spacing, spacing]),
+        PatientOrientation=[letters[1] for letters in edge_letters(first.orientation)],
+    )
+    for k, (source, picture) in enumerate(zip(study.source.slices, pictures, strict=True)):
+        if not template:
+            shared.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
+            template = Template(shared, study.character_set)
         shift = (spacing - source.spacing[::-1]) / 2 @ source.orientation.reshape(2, 3)
-        made.update(
-            item(
-                Modality="MR",
-                ConversionType="WSD",
-                ImagePositionPatient=decimals(source.position + shift),
-                PixelSpacing=decimals([spacing, spacing]),
-                PatientOrientation=[letters[1] for letters in edge_letters(source.orientation)],
-            )
-        )
-        made.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
-        yield made
+        yield template.filled(_in_plane_of(source, k + 1, source.position + shift), picture)
 
 
-def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[Dataset]:
-    """A secondary capture of each picture, which lies in no plane and has no scale."""
+def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[bytes]:
+    """The file of a capture of each picture, which lies in no plane and has no scale."""
     for number, picture in enumerate(pictures, start=1):
         made = study.instance(
             uid.SecondaryCaptureImageStorage,
@@ -118,7 +136,7 @@ def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterato
         )
         made.update(study.losses)
         made.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
-        yield made
+        yield encoded(made, study.character_set)
 
 
 def document(study: Study, label: Label, pdf: bytes) -> Dataset:

@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -14,7 +14,6 @@ from ...errors import MissingInputError
 from ...geometry.grids import Array
 from ...version import full_version
 from .folders import MAKER
-from .series import Slice
 from .study import Label, Study, decimals, fitted, item, new_uid, reference_to
 
 
@@ -43,27 +42,29 @@ def require_highdicom() -> ModuleType:
     return highdicom
 
 
-def _stand_in(study: Study, source: Slice) -> Dataset:
-    """A valid classic header for any slice, since highdicom trips over anonymised ones."""
-    made = item(
+def _stand_ins(study: Study) -> Iterator[Dataset]:
+    """A valid classic header for each slice, since highdicom trips over anonymised ones."""
+    first = study.source.slices[0]
+    shared = item(
         SOPClassUID=uid.MRImageStorage,
-        SOPInstanceUID=new_uid(),
-        SeriesInstanceUID=source.header.SeriesInstanceUID,
+        SeriesInstanceUID=first.header.SeriesInstanceUID,
         Modality="MR",
-        Rows=source.header.Rows,
-        Columns=source.header.Columns,
-        ImagePositionPatient=decimals(source.position),
-        ImageOrientationPatient=decimals(study.source.slices[0].orientation),
-        PixelSpacing=decimals(study.source.slices[0].spacing),
+        Rows=first.header.Rows,
+        Columns=first.header.Columns,
+        ImageOrientationPatient=decimals(first.orientation),
+        PixelSpacing=decimals(first.spacing),
         SliceThickness=decimals([study.source.distance]),
         SpacingBetweenSlices=decimals([study.source.distance]),
         LossyImageCompression="00",
     )
-    made.update(study.belonging())
-    made.update(study.frame_of_reference())
-    made.file_meta = FileMetaDataset()
-    made.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-    return made
+    shared.update(study.belonging())
+    shared.update(study.frame_of_reference())
+    for source in study.source.slices:
+        made = item(SOPInstanceUID=new_uid(), ImagePositionPatient=decimals(source.position))
+        made.update(shared)
+        made.file_meta = FileMetaDataset()
+        made.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        yield made
 
 
 def _described(number: int, segment: Segment) -> Dataset:
@@ -89,7 +90,7 @@ def _described(number: int, segment: Segment) -> Dataset:
 
 def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dataset:
     """A binary Segmentation, in which segments may overlap."""
-    stand_ins = [_stand_in(study, each) for each in study.source.slices]
+    stand_ins = list(_stand_ins(study))
     # Each mask stays whole in memory, where highdicom reads and sums them several times faster.
     masks = np.moveaxis(np.array([segment.mask for segment in segments], order="C"), 0, -1)
     made = require_highdicom().seg.Segmentation(

@@ -218,10 +218,12 @@ def read_series(folder: Path, known: Identifiers) -> Series:
     except DataError as error:
         aside = f" Set aside, for different sizes or orientations: {', '.join(strays)}."
         raise DataError.at(error.file, error.cause + (aside if strays else "")) from None
-    frames = {key: _frames(header) for key, header in used.items()}
-    pixels = [
-        frames[id(each.header)][(each.frame or 1) - 1].astype(np.float32) * each.rescale[0]
-        + each.rescale[1]
-        for each in slices
-    ]
-    return Series(folder, slices, np.stack(pixels), strays)
+    pixels, decoded = np.empty(0, np.float32), dict[int, Array]()
+    for k, each in enumerate(slices):
+        if id(each.header) not in decoded:  # An enhanced file has many slices.
+            decoded = {id(each.header): _frames(each.header)}
+        stored = decoded[id(each.header)][(each.frame or 1) - 1]
+        pixels = pixels if k else np.empty((len(slices), *stored.shape), np.float32)
+        np.multiply(stored, each.rescale[0], out=pixels[k])
+        pixels[k] += each.rescale[1]
+    return Series(folder, slices, pixels, strays)

@@ -123,6 +123,11 @@ class Study:
     now: datetime = field(default_factory=datetime.now)
     _spare_frame: UID = field(default_factory=new_uid)
 
+    @property
+    def character_set(self) -> object:
+        """The source's, in which its values fit."""
+        return self.source.header.get("SpecificCharacterSet")
+
     def belonging(self) -> Dataset:
         """The patient and the study."""
         header = self.source.header

@@ -1,0 +1,50 @@
+"""Many files that differ in a few attributes. What they share is encoded once."""
+
+import io
+from copy import copy
+
+from pydicom import Dataset, dcmread
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_data_element, write_file_meta_info
+
+from ...geometry.grids import Array
+from .study import encoded
+
+_PREAMBLE = bytes(128) + b"DICM"
+
+
+def _buffer() -> DicomBytesIO:
+    buffer = DicomBytesIO()
+    buffer.is_little_endian, buffer.is_implicit_VR = True, False
+    return buffer
+
+
+def _elements(dataset: Dataset) -> dict[int, bytes]:
+    """Each element's bytes, by its tag. Any text must be encoded already, or be ASCII."""
+    elements = {}
+    for element in dataset.elements():
+        write_data_element(buffer := _buffer(), element)
+        elements[int(element.tag)] = buffer.getvalue()
+    return elements
+
+
+class Template:
+    """What the images of a series share. ``preferred`` is as for `encoded`."""
+
+    def __init__(self, shared: Dataset, preferred: object) -> None:
+        written = dcmread(io.BytesIO(encoded(shared, preferred)))
+        self._pixels = copy(written["PixelData"])
+        del written.PixelData
+        self._meta, self._elements = written.file_meta, _elements(written)
+
+    def filled(self, own: Dataset, pixels: Array) -> bytes:
+        """The file of an image with its ``own`` UID, numbers and references."""
+        self._meta.MediaStorageSOPInstanceUID = own.SOPInstanceUID
+        self._pixels.value = pixels.tobytes()
+        buffer = _buffer()
+        buffer.write(_PREAMBLE)
+        write_file_meta_info(buffer, self._meta)
+        for _, element in sorted((self._elements | _elements(own)).items()):
+            buffer.write(element)
+        write_data_element(buffer, self._pixels)
+        return buffer.getvalue()
