@@ -76,7 +76,9 @@ def run_exam(source: Source, output: Path, analysis: Analysis, console: Console)
         check_dataset(folder.raw, label)
         analysis = _for_dataset(analysis, folder)
         with RawSubject.held(folder.raw, label, command, console) as raw, importing(raw, folder):
-            exam = import_exam(source, raw, folder, folder.work / folder.name, console)
+            exam = import_exam(
+                source, raw, folder, folder.work / folder.name, console, will_fit=True
+            )
             if not exam.anatomy:
                 console.warn(["There is no T1w series, so nothing will be exported."])
             request = Request(

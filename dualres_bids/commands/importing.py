@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -204,8 +205,19 @@ def _require_same_visit(raw: RawSubject, series: list[Series]) -> None:
     identity.require_same_visit(raw.imported.studies, studies, raw.root, raw.name)
 
 
+def _load_the_app() -> None:
+    """These take three seconds, in which the other cores would idle later on."""
+    for name in ("nilearn.glm.first_level", "bids.layout", "nipype.pipeline.plugins"):
+        import_module(name)
+
+
 def import_exam(
-    source: Source, raw: RawSubject, folder: SubjectFolder | None, work: Path, console: Console
+    source: Source,
+    raw: RawSubject,
+    folder: SubjectFolder | None,
+    work: Path,
+    console: Console,
+    will_fit: bool = False,
 ) -> Exam:
     """Write the subject of the dataset ``raw``, which may lie in an exam's ``folder``.
 
@@ -214,7 +226,8 @@ def import_exam(
     if folder:
         _adopt_lesion(raw, folder)
     owner, check = folder or raw, partial(_require_same_visit, raw)
-    with opened(source.scanner, work, source.reading, console.warn, check) as files:
+    reading = replace(source.reading, meanwhile=_load_the_app) if will_fit else source.reading
+    with opened(source.scanner, work, reading, console.warn, check) as files:
         try:
             source, exam = _exam_in(source, files, owner, console)
             _claim(exam, raw, folder)

@@ -1,7 +1,7 @@
 """The few attributes that are read of every file. They stay undecoded, as there may be 50,000."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
@@ -98,14 +98,27 @@ def _glances(items: Sequence[Item]) -> list[File | bool]:
     return found
 
 
-def glance_at(items: Sequence[Item], cores: int) -> list[File | bool]:
-    """Each file's attributes; or else whether it is DICOM all the same, and so damaged."""
+def glance_at(
+    items: Sequence[Item], cores: int, meanwhile: Callable[[], None]
+) -> list[File | bool]:
+    """Each file's attributes; or else whether it is DICOM all the same, and so damaged.
+
+    If other processes can read some, this one first does what it can do ``meanwhile``.
+    """
     batches = [items[k : k + _FILES_IN_A_BATCH] for k in range(0, len(items), _FILES_IN_A_BATCH)]
-    processes = min(cores, len(batches) // 4)  # Not threads, since pydicom holds Python's lock.
-    if processes < 2 or not can_pool_processes():
+    helpers = min(cores, len(batches) // 4) - 1  # Not threads, since this holds Python's lock.
+    if helpers < 1 or not can_pool_processes():
         return _glances(items)
+    pool = ProcessPoolExecutor(helpers)
     try:
-        with ProcessPoolExecutor(processes) as pool:
-            return [each for batch in pool.map(_glances, batches) for each in batch]
+        futures = [pool.submit(_glances, batch) for batch in batches]
+        meanwhile()
+        from_the_end = (
+            _glances(batch) if future.cancel() else future.result()
+            for batch, future in zip(batches[::-1], futures[::-1], strict=True)
+        )
+        return [each for batch in list(from_the_end)[::-1] for each in batch]
     except BrokenProcessPool:
         raise StoppedError("A process that read the headers was killed; run again.") from None
+    finally:
+        pool.shutdown(cancel_futures=True)

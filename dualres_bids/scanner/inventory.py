@@ -14,7 +14,7 @@ from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers
 from ..notices import Notice
 from .acquisitions import Acquisition, acquisitions_in
-from .glance import VISIT, File, glance_at
+from .glance import VISIT, File
 from .heap import Item
 from .patient import PERSON, check_patient
 
@@ -153,13 +153,16 @@ def _patients(files: Sequence[File]) -> list[tuple[str, Dataset]]:
 
 
 def take_inventory(
-    scanner: Path, items: Sequence[Item], known: Identifiers, cores: int, one_patient: bool
+    scanner: Path,
+    items: Sequence[Item],
+    found: Sequence[File | bool],
+    known: Identifiers,
+    one_patient: bool,
 ) -> Inventory:
-    """Sort the files into series. ``known`` learns whose they are.
+    """Sort the files into series, by what a glance ``found``. ``known`` learns whose they are.
 
     With ``one_patient``, a person has confirmed that all studies are of one.
     """
-    found = glance_at(items, cores)
     files = [each for each in found if isinstance(each, File)]
     damaged = [item for item, each in zip(items, found, strict=True) if each is True]
     others = [item for item, each in zip(items, found, strict=True) if each is False]

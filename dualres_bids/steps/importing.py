@@ -11,6 +11,7 @@ from ..files import scratch, writing
 from ..images.dicom.privacy import Identifiers, discreetly
 from ..resources import usable_cpus, workers_for
 from ..scanner import listing
+from ..scanner.glance import glance_at
 from ..scanner.heap import folder_of, read_heap
 from ..scanner.inventory import Inventory, Series, take_inventory
 from ..scanner.kinds import Scan, scans_of
@@ -30,12 +31,16 @@ class Opened:
 
 @dataclass(frozen=True)
 class Reading:
-    """How the files are read. A person may have confirmed that they are of ``one_patient``."""
+    """How the files are read. A person may have confirmed that they are of ``one_patient``.
+
+    ``meanwhile`` is called if other processes can read the headers.
+    """
 
     protocol: Protocol | None = None
     one_patient: bool = False
     threads: int | None = None
     mem_gb: float | None = None
+    meanwhile: Callable[[], None] = lambda: None
 
 
 @contextmanager
@@ -53,8 +58,8 @@ def opened(
             folder.mkdir(parents=True, exist_ok=True)
         try:
             items = read_heap(scanner, unpacked)
-            cores = usable_cpus(reading.threads)
-            found = take_inventory(scanner, items, known, cores, reading.one_patient)
+            glances = glance_at(items, usable_cpus(reading.threads), reading.meanwhile)
+            found = take_inventory(scanner, items, glances, known, reading.one_patient)
             check(found.series)
             warn(f"{known.hidden(i.name)} is damaged, and is passed over." for i in found.damaged)
             with workers_for(reading.threads) as workers:

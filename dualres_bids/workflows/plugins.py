@@ -30,6 +30,8 @@ _REQUESTS = {
     "SLURM": ("sbatch_args", "--cpus-per-task={cpus} --mem={mem_mb}M"),
     "SGE": ("qsub_args", "-pe smp {cpus} -l mem_free={mem_mb_per_cpu}M"),
 }
+#: The long nodes of a usual exam. Only the order in which nodes start depends on these.
+_ROUGH_SECONDS = {"label": 12, "register": 5, "motion": 4, "glm": 2}
 _STATES = {"start": "started", "end": "finished", "exception": "failed"}
 
 
@@ -73,8 +75,31 @@ class _Sge(_Queue, SGEPlugin):
         return b"do not exist" not in asked.stdout + asked.stderr
 
 
+def _subject_of(node: Any) -> tuple[str, ...]:
+    return tuple(node.fullname.split(".")[:2])
+
+
 class _MultiProc(MultiProcPlugin):
-    """Fails when a worker is killed, where Nipype would wait for it for ever."""
+    """Fails when a worker is killed, where Nipype would wait for it for ever.
+
+    Of a subject's nodes that are ready, it starts the one with the longest chain of work after it.
+    """
+
+    def _generate_dependency_list(self, graph: Any) -> None:
+        super()._generate_dependency_list(graph)
+        self._chains: dict[Any, float] = {}
+        for node in reversed(self.procs):
+            after = max(map(self._chains.__getitem__, graph.successors(node)), default=0)
+            self._chains[node] = after + _ROUGH_SECONDS.get(node.name.partition("_")[0], 0.5)
+        subjects = dict.fromkeys(map(_subject_of, self.procs))
+        self._turns = {subject: turn for turn, subject in enumerate(subjects)}
+
+    def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> Any:
+        def place(jobid: int) -> tuple[int, float]:
+            node = self.procs[jobid]
+            return self._turns.get(_subject_of(node), 0), -self._chains.get(node, 0)
+
+        return super()._sort_jobs(jobids, scheduler) if scheduler else sorted(jobids, key=place)
 
     def _async_callback(self, future: Future) -> None:
         if not future.cancelled() and not future.exception():
