@@ -171,7 +171,7 @@ class Renewal:
         for key in {*self._asked_for(), *self.planned}:
             stored, planned = fits.get(key), self.planned.get(key)
             if planned:
-                kept = keep_edited(self.folder.names(key), self.folder.record("edited"))
+                kept = keep_edited(self.folder.names(key), self.folder.record("edited"), stored)
                 self.console.warn(kept, self.folder.name)
             if stored and not (planned and planned.origin == stored.origin):
                 stored.withdrawn = "unfinished"
@@ -259,6 +259,6 @@ class Renewal:
         refusals = [*manifest.refusals, *map(Failure.of, self.refusals)]
         manifest.refusals = list(dict.fromkeys(refusals))
         folder.save()
-        if page := write_subject_report(folder):
+        if page := write_subject_report(folder, self.analysis.resources.nprocs):
             self.console.say(str(page))
         warn_of_standing(folder, self.console)

@@ -82,7 +82,9 @@ def _places(part: FromSubject, export: Path) -> list[Address]:
 
 def _check_folder(verdict: Verdict, folder: SubjectFolder, keys: list[str]) -> None:
     for key in (key for key in keys if key in folder.keys):
-        verdict.stale += map(edited_words, edited_masks(folder.names(key)))
+        verdict.stale += map(
+            edited_words, edited_masks(folder.names(key), folder.manifest.fits.get(key))
+        )
         if cause := why_unchecked(folder, key):
             verdict.warnings.append(
                 f"Could not check the inputs of {title_in(folder, key)}: {cause}."

@@ -128,11 +128,11 @@ def apply_decisions(
             if not place.same_anat:  # The labels on disk are of the image that other fits share.
                 results.pop("anatomy_files", None)
             relabelled = provenance.anatomy if "anatomy_files" in results else None
-            console.warn(keep_edited(names, folder.record("edited")), folder.name)
+            console.warn(keep_edited(names, folder.record("edited"), product), folder.name)
             contents = as_derivatives(results, names, provenance)
             folder.publish_conclusion(names, contents, product, relabelled)
             console.conclude(names.path("summary"), names.prefix.name if keys[1:] else "")
-    write_subject_report(folder)
+    write_subject_report(folder, threads=None)
     if (folder.root / "group.tsv").exists() and folder.fits:
         write_group_report(folder.root, [])
     warn_of_standing(folder, console)

@@ -34,7 +34,7 @@ from .currency import (
     selection_of,
 )
 from .folder import SubjectFolder
-from .manifest import Exported, state_of, stored_files
+from .manifest import Exported, Product, state_of, stored_files
 from .masks import edited_masks, edited_words
 from .pages import post_standing, write_subject_report
 from .targets import Address, by_subject, fits_at, published_as, subjects_at
@@ -243,6 +243,11 @@ def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
     return Sources.of_exam(folder), folder.export
 
 
+def _require_unedited(names: Names, product: Product | None) -> None:
+    if edited := edited_masks(names, product):
+        raise DataError.at(edited[0].parent, f"{edited_words(edited[0])}.")
+
+
 def _add_all(
     find: Callable[[], Sequence[Names | Sequence[Path]]],
     exporter: _Exporter,
@@ -260,11 +265,12 @@ def _add_all(
     for number, fit in enumerate(find(), start=1):  # They may have changed while we waited.
         if not isinstance(fit, Names):
             exporter.add_files(fit, f"Task {number}")
-        elif edited := edited_masks(fit):
-            raise DataError.at(edited[0].parent, f"{edited_words(edited[0])}.")
         elif isinstance(fit, BidsNames):
-            exporter.add_fit(held[SubjectFolder.address(fit)], fit.key)
+            folder = held[SubjectFolder.address(fit)]
+            _require_unedited(fit, folder.manifest.fits.get(fit.key))
+            exporter.add_fit(folder, fit.key)
         else:
+            _require_unedited(fit, None)
             exporter.add_files(stored_files(fit), fit.prefix.name)
 
 

@@ -23,6 +23,7 @@ from ..signals import uninterrupted
 from ..steps.publish import Contents, possible_anatomy_files, possible_derivatives
 from .decisions import site_of
 from .manifest import Manifest, Product, state_of, stored_files
+from .masks import digests_of_masks
 from .owner import Owner
 from .takeover import take_over
 
@@ -144,6 +145,7 @@ class SubjectFolder(Owner):
         for other in leaving:
             del fits[other]
         fits[key] = replace(product, files=sorted(files), state=state_of(stored_files(names)))
+        fits[key].masks = digests_of_masks(names)
         if not kept:
             fits[key].posterior = digest_of(names.path("fit"))
         self.save()

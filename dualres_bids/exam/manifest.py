@@ -146,6 +146,8 @@ class Product:
     state: str = ""
     files: list[str] = field(default_factory=list)
     withdrawn: Withdrawal | None = None
+    #: The digests of its masks as they were published.
+    masks: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED
 from ..datasets.layout.names import Names
-from ..errors import DataError, MissingInputError
+from ..errors import DataError, DualresError, MissingInputError
 from ..files import digest_of, writing
 from ..geometry.grids import Array, unmask
 from ..geometry.resampling import nearest_on
@@ -17,6 +17,9 @@ from ..images.nifti import Frame
 from ..records.findings import Summary
 from ..records.fit import Fit
 from ..records.store import load, load_context
+from .manifest import Product, state_of, stored_files
+
+_MASKS = "decision", "possible", "labels", "labels_anat"
 
 
 def _differs(path: Path, frame: Frame, expected: Array, labels: bool) -> bool:
@@ -30,8 +33,21 @@ def _differs(path: Path, frame: Frame, expected: Array, labels: bool) -> bool:
     return not np.array_equal(stored, expected)
 
 
-def edited_masks(names: Names) -> list[Path]:
-    """Those masks and label maps of a fit whose marks are not the ones that it stores."""
+def digests_of_masks(names: Names) -> list[str]:
+    """Those of all the files that `edited_masks` looks at."""
+    paths = (path for output in _MASKS for path in names.places(output))
+    return [digest_of(path) for path in paths if path.is_file()]
+
+
+def edited_masks(names: Names, product: Product | None = None) -> list[Path]:
+    """Those masks and label maps of a fit whose marks are not the ones that it stores.
+
+    None is read if all files are as its ``product`` has them.
+    """
+    if product and product.masks and product.masks == digests_of_masks(names):
+        with suppress(DualresError, OSError):
+            if product.state == state_of(stored_files(names)):
+                return []
     try:
         fit, summary = load(names.path("fit"), Fit), load(names.path("summary"), Summary)
         anatomy = load_context(names.path("context"), fit.data).anatomy
@@ -67,10 +83,10 @@ def edited_words(path: Path) -> str:
     )
 
 
-def keep_edited(names: Names, folder: Path) -> list[str]:
+def keep_edited(names: Names, folder: Path, product: Product | None = None) -> list[str]:
     """Copy a fit's edited masks to ``folder`` before they are replaced, and say so of each."""
     sentences = []
-    for path in edited_masks(names):
+    for path in edited_masks(names, product):
         copy = folder / f"edited-{digest_of(path)[:8]}_{path.name}"
         with writing(copy), suppress(shutil.SameFileError):
             folder.mkdir(parents=True, exist_ok=True)

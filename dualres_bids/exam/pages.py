@@ -82,7 +82,7 @@ def _failures(folder: SubjectFolder) -> list[str]:
     return missing_in(folder) + [refusal.message for refusal in folder.manifest.refusals]
 
 
-def write_subject_report(folder: SubjectFolder) -> Path | None:
+def write_subject_report(folder: SubjectFolder, threads: int | None = 1) -> Path | None:
     """Gather a subject's fits into the page and the PDF, unless none has a report.
 
     The maps that several fits share are renewed with them.
@@ -107,9 +107,11 @@ def write_subject_report(folder: SubjectFolder) -> Path | None:
     remarks = Remarks(
         missing, manifest.skipped, doubted_decisions(folder), unassigned=manifest.unassigned
     )
-    with workers_for(1):
-        page = render_patient(folder.name, results, sections, folder.root, remarks)
-        pdf = render_pdf(folder.name, results, remarks)
+    with workers_for(threads) as workers:
+        page, pdf = workers.both(
+            lambda: render_patient(folder.name, results, sections, folder.root, remarks),
+            lambda: render_pdf(folder.name, results, remarks),
+        )
     folder.manifest.shown = folder.states()
     folder.write_page(_with_standing(page, folder), pdf)
     folder.save()

@@ -124,6 +124,9 @@ class Captures:
         letters = Image.new("RGBA", (width, height))
         for mark in marks:
             _write(letters, *mark)
+        inked = np.nonzero(np.asarray(letters)[..., 3])
+        ink = np.asarray(letters)[inked]
+        opacity = ink[:, 3:] / 255
         shade_of = np.minimum(np.arange(self.grey.max() + 1) * (255 / self._white), 255)
         shade_of = shade_of.astype(np.uint8)
         for k, grey in enumerate(self.grey):
@@ -132,11 +135,12 @@ class Captures:
             )
             lesions = [self._enlarged(each[k]) > 0 for each in self.lesions]
             shades = self._enlarged(shade_of.take(grey), smooth=True)
-            image = Image.fromarray(overlay(shades, layers, lesions))
-            image.paste(letters, mask=letters)
+            picture = overlay(shades, layers, lesions)
+            picture[inked] = ink[:, :3] * opacity + picture[inked] * (1 - opacity) + 0.5
             if "L" not in across + down:
-                _write(image, (4, 4), self._side(k), "lt", plain)
-            yield np.concatenate([np.asarray(image), footer])
+                _write(image := Image.fromarray(picture), (4, 4), self._side(k), "lt", plain)
+                picture = np.asarray(image)
+            yield np.concatenate([picture, footer])
 
     def _side(self, k: int) -> str:
         """A sagittal slice has no edge that tells its side, so it is said in words."""

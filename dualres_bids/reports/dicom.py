@@ -16,6 +16,7 @@ from ..images.dicom.segmentation import Segment, segmentation
 from ..images.dicom.series import Series
 from ..images.dicom.study import Label, Study, encoded, shortened, valid_value
 from ..records.results import Result
+from ..workers import Workers
 from . import briefing
 from .captures import Captures, surface_captures
 from .pdf import render_pdf
@@ -61,6 +62,11 @@ class Placed:
         """Labels on the series' voxels, by the same resampling as the navigation map."""
         on_image = nearest_on(data, affine, self.image_shape, self.image_affine)
         return moved_along(on_image, self.lattice, self.shape)
+
+    def labels(self) -> Array:
+        """The result's own, on the series' voxels."""
+        field = self.result.field
+        return self.carried(unmask(self.result.shown, field.mask), field.affine)
 
     @property
     def affine(self) -> Array:
@@ -129,15 +135,18 @@ def _patient(series: Series) -> str:
 
 
 def _on_series(
-    target: Target, study: Study, first: int, start: str, lines: Sequence[str], incomplete: bool
+    target: Target,
+    study: Study,
+    first: int,
+    start: str,
+    lines: Sequence[str],
+    incomplete: bool,
+    workers: Workers,
 ) -> Iterator[Derived]:
     """The objects on one series' voxels. Their numbers count from ``first``."""
     series, placed = target.series, target.placed
     scene, grey = Scene([each.result for each in placed]), objects.grey_levels(series.pixels)
-    labels = [
-        each.carried(unmask(result.shown, result.field.mask), result.field.affine)
-        for each, result in zip(placed, scene.results, strict=True)
-    ]
+    labels = list(workers.map(Placed.labels, placed))
     lesions = [placed[0].carried(m.view(np.uint8), affine) > 0 for m, affine in scene.outlines]
     reading = f"Activated tissue has the value {objects.MARK}."
 
@@ -167,7 +176,7 @@ def _on_series(
 
 
 def derived_series(
-    targets: Sequence[Target], remarks: briefing.Remarks, revision: str
+    targets: Sequence[Target], remarks: briefing.Remarks, revision: str, workers: Workers
 ) -> tuple[Iterator[Iterable[Derived]], Report]:
     """The new series of each target in turn, and the report. All names have the ``revision``."""
     start, incomplete = f"RESEARCH fMRI {revision}", bool(remarks.missing or remarks.decisions)
@@ -187,12 +196,12 @@ def derived_series(
 
     def groups() -> Iterator[Iterable[Derived]]:
         """A series' volumes are large, so only one's are held at a time."""
-        yield _on_series(main, study, _FIRST_SERIES, start, lines, incomplete)
+        yield _on_series(main, study, _FIRST_SERIES, start, lines, incomplete, workers)
         for k, target in enumerate(others, start=1):
             first = _FIRST_SERIES + k * _NUMBERS_FOR_EACH
             name = f"{start} on {valid_value(target.series.header, 'SeriesNumber') or k + 1}"
             own = _on_series(
-                target, Study(target.series, study.now), first, name, lines, incomplete
+                target, Study(target.series, study.now), first, name, lines, incomplete, workers
             )
             yield [replace(each, folder=f"{each.folder}-on-{k + 1}") for each in own]
         yield [Derived("surface", surface, views)]

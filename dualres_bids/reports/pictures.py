@@ -11,7 +11,8 @@ from scipy import ndimage
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA
 from ..clinical.underlay import Underlay
-from ..geometry.grids import Array, apply_affine, lookup, unmask
+from ..geometry.grids import Array, unmask
+from ..geometry.resampling import nearest_on
 from ..records.results import Result
 from .areas import midline_words
 from .briefing import LESION_COLOUR, LOSS_COLOUR, Colour, colour_of
@@ -34,6 +35,8 @@ def font_file(bold: bool = False) -> str:
 def _taking_turns(masks: Array, turn: Array) -> Array:
     """For each pixel, one of the ``masks`` (k, h, w) that have it: another with each ``turn``."""
     shared, chosen = masks.sum(axis=0, dtype=np.uint8) > 1, masks.copy()
+    if not shared.any():
+        return chosen
     rivals = masks[:, shared]
     wanted = 1 + np.broadcast_to(turn, shared.shape)[shared] % rivals.sum(axis=0)
     chosen[:, shared] &= rivals.cumsum(axis=0) == wanted
@@ -61,18 +64,18 @@ def overlay(
     labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
     hatched = (grey * _hatching(grey.shape)).astype(np.uint8)
     base = np.where((labels == NO_DATA).any(axis=0), hatched, grey.astype(np.uint8))
-    picture = np.stack([base] * 3, axis=2)
+    picture = np.ascontiguousarray(np.stack([base] * 3, axis=2))
     if loss is not None:
         picture[loss & ((x % 6 == 0) | (y % 6 == 0))] = LOSS_COLOUR
-    colours = [colour for colour, _ in layers]
+    colours, pixels = [colour for colour, _ in layers], picture.reshape(-1, 3)
     if (deactivated := labels == DEACTIVATED).any():
         dots = _taking_turns(deactivated & (x % 3 < 2) & (y % 3 < 2), x // 3)
-        for colour, own in zip(colours, map(np.nonzero, dots), strict=True):
-            picture[own] = 0.4 * grey[own][:, None] + 0.6 * np.array(colour)
+        for colour, own in zip(colours, map(np.flatnonzero, dots), strict=True):
+            pixels[own] = 0.4 * grey.take(own)[:, None] + 0.6 * np.array(colour)
     if (activated := labels == ACTIVATED).any():
         stripes = _taking_turns(activated, (x + y) // 6)
-        for colour, own in zip(colours, map(np.nonzero, stripes), strict=True):
-            picture[own] = colour
+        for colour, own in zip(colours, map(np.flatnonzero, stripes), strict=True):
+            pixels[own] = colour
     for lesion in filter(np.any, lesions):
         picture[lesion & ~ndimage.binary_erosion(lesion, iterations=2)] = LESION_COLOUR
     return picture
@@ -92,19 +95,22 @@ def slice_of(
     step = (high - low).max() / pixels
     columns = np.arange(low[across], high[across], step)[:: -1 if scene.oriented else 1]
     rows = np.arange(high[up], low[up], -step)
-    plane = np.full((len(rows), len(columns), 3), place)
-    plane[..., across], plane[..., up] = columns, rows[:, None]
-    points = apply_affine(np.linalg.inv(scene.view), plane.reshape(-1, 3))
+    pixel_grid = np.zeros((4, 4))  # From (0, row, column) to the view's millimetres.
+    pixel_grid[[axis, up, across, 3], [0, 1, 2, 3]] = 1, -step, -step if scene.oriented else step, 1
+    pixel_grid[[axis, up, across], 3] = place, rows[0], columns[0]
+    shape, grid = (1, len(rows), len(columns)), np.linalg.inv(scene.view) @ pixel_grid
 
     def cut(data: Array, affine: Array) -> Array:
-        return lookup(data, affine, points).reshape(plane.shape[:2])
+        return nearest_on(data, affine, shape, grid)[0]
 
-    voxels = apply_affine(np.linalg.inv(backdrop.affine), points).T
-    grey = ndimage.map_coordinates(backdrop.data, voxels, order=1, mode="grid-constant")
+    to_voxels = np.linalg.inv(backdrop.affine) @ grid
+    grey = ndimage.affine_transform(
+        backdrop.data, to_voxels, output_shape=shape, order=1, mode="grid-constant"
+    )[0]
     layers = [(colour_of(r), cut(unmask(r.shown, r.field.mask), r.field.affine)) for r in results]
     lesions = [cut(mask, affine) for mask, affine in scene.outlines]
     loss = cut(scene.signal_loss.mask, scene.signal_loss.affine) if scene.signal_loss else None
-    return overlay(grey.reshape(plane.shape[:2]), layers, lesions, loss)
+    return overlay(grey, layers, lesions, loss)
 
 
 def side_words(scene: Scene, point: Array) -> str:

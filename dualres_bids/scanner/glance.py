@@ -11,11 +11,11 @@ from pydicom import uid
 from pydicom.datadict import tag_for_keyword
 
 from ..errors import StoppedError, raise_if_passing
+from ..images.dicom.elements import MEDIA_CLASS, values_in
 from ..images.dicom.folders import looks_like_dicom
 from ..images.dicom.privacy import silenced
 from ..resources import can_pool_processes
 from .clocks import CLOCKS, COUNTERS, RTIA_TIMER
-from .elements import MEDIA_CLASS, values_in
 from .heap import Item
 from .patient import PERSON
 

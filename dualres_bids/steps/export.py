@@ -131,8 +131,8 @@ def write_export(
     series = targets[0].series
     earlier, listing = destination.earlier_export(out_dir, series), []
     files, counts, digests = dict[Path, Path](), dict[UID, int](), dict[str, str]()
-    groups, report = derived_series(targets, remarks, revision)
     with scratch() as work, writing(work), workers_for(threads) as workers:
+        groups, report = derived_series(targets, remarks, revision, workers)
         document = workers.later(report.document)
         for group in map(list, groups):
             written = workers.map(partial(_written, work=work), group)

@@ -48,20 +48,20 @@ def exact_sd(fit, voxels):
 
 
 class Adaptive(Benchmark):
-    method = "adaptive"
+    method, section = "adaptive", "The adaptive method"
 
     def measure(self):
         name = "Default fit, in peer iterations"
         self.check_time(name, lambda: self.in_iterations(self.plain), "≤", 2.5)
         self.timed("the same on one thread", self.fit("one", "--no-report", "--threads", 1))
         self.timed("BIDS-App, with the report", app := self.app())
-        self.check("Peak memory, MB", max(self.usage(PLAIN).megabytes, app.megabytes), "≤", 1000)
+        self.guard_memory("Peak memory, MB", max(self.usage(PLAIN).megabytes, app.megabytes), 1000)
         for fwhm in (5, 8):
             images = [write_smoothed(path, fwhm, self.folder) for path in self.images]
             run = partial(self.fit, "smooth", *QUICK, images=images)
             ratio = partial(self.over_plain, f"smoothed by {fwhm} mm", run)
-            self.check_time(f"Time on maps smoothed by {fwhm} mm, ratio", ratio, "≤", 3)
-        self.check_large()
+            self.guard_time(f"Time on maps smoothed by {fwhm} mm, ratio", ratio, "≤", 3)
+        self.check_large(15)
         self.stages, results = time_stages(*self.images, self.folder, self.method)
         self.limits = adaptive_limits(results, self.yardstick.sample())
         fit = self.stored("seed0")

@@ -9,7 +9,9 @@ import numpy as np
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
 
+from . import release
 from .large import write_large
+from .stated import limit, stated
 from .timing import PAIRS_PER_ITERATION, Usage, Yardstick, command, settle, time_peer
 
 QUICK = "--no-report", "--threads", 2
@@ -33,10 +35,12 @@ def print_table(header, rows):
 
 
 class Benchmark:
-    """One method's runs. A subclass names the ``method``, and has `measure`.
+    """One method's runs. A subclass names the ``method`` and its ``section``, and has `measure`.
 
     That fills in the checks, and each of the ``stages`` with its time and any of their ``limits``.
     """
+
+    section = ""
 
     def __init__(self, images, folder, peer):
         self.images, self.folder = images, folder
@@ -72,12 +76,24 @@ class Benchmark:
     def _large_images(self):
         return write_large(*self.images, self.folder)
 
-    def check_large(self):
+    @cached_property
+    def release(self):
+        """The environment in which a command is that of the third release."""
+        return release.checkout(self.folder / "release")
+
+    def over_release(self, run):
+        """The seconds of ``run`` over its seconds with the release. They take turns to start."""
+        self._turn = not getattr(self, "_turn", False)
+        environments = [None, self.release] if self._turn else [self.release, None]
+        seconds = {environment is None: run(environment) for environment in environments}
+        return seconds[True] / seconds[False]
+
+    def check_large(self, target=None):
         def large():
             return self.fit("large", *QUICK, images=self._large_images)
 
         name = "Time at ten times the voxels, ratio"
-        self.check_time(name, lambda: self.over_plain(LARGE, large), "≤", 15)
+        self.guard_time(name, lambda: self.over_plain(LARGE, large), "≤", target)
 
     def usage(self, name):
         return typical(self.runs[name])
@@ -88,7 +104,13 @@ class Benchmark:
     def check(self, name, value, relation, target, how=""):
         met = value <= target if relation == "≤" else value >= target
         self.rows.append(
-            (name, f"{value:.3g}", how, f"{relation} {target:g}", "yes" if met else "NO")
+            (
+                name,
+                f"{value:.{4 if value >= 1000 else 3}g}",
+                how,
+                f"{relation} {target:g}",
+                "yes" if met else "NO",
+            )
         )
 
     def check_time(self, name, ratio, relation, target):
@@ -98,6 +120,15 @@ class Benchmark:
         how += "" if clear else "; the target lies within the swings"
         self.check(name, mean := statistics.geometric_mean(values), relation, target, how)
         return mean
+
+    def guard_time(self, name, ratio, relation, target=None):
+        """The same for a ratio of two like timings, which must also stay as the manual has it."""
+        return self.check_time(
+            name, ratio, relation, limit(target, stated(self.section, name), relation)
+        )
+
+    def guard_memory(self, name, value, target):
+        self.check(name, value, "≤", limit(target, stated(self.section, name), "≤"))
 
     def app(self):
         func = self.folder / "maps" / "sub-01" / "func"

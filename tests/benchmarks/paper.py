@@ -14,7 +14,7 @@ ONE, HMC = "the same on one thread", "HMC, no report"
 
 
 class Paper(Benchmark):
-    method = "paper"
+    method, section = "paper", "The paper's method"
 
     def side_by_side(self, seed):
         """Seconds of two one-thread fits at once, which shows what a second core is worth here."""
@@ -34,7 +34,7 @@ class Paper(Benchmark):
     def measure(self):
         name = "Default fit, in peer iterations"
         self.check_time(name, lambda: self.in_iterations(self.plain), "≤", 1.5)
-        self.check_time("Two cores over one", self.two_over_one, "≥", 1.5)
+        self.guard_time("Two cores over one", self.two_over_one, "≥")
         self.machine = 2 * self.usage(ONE).seconds / self.side_by_side(0)
         hmc = []
 
@@ -67,10 +67,10 @@ class Paper(Benchmark):
         self.timed("BIDS-App, with the report", app := self.app())
         two, one, hmc, large = map(self.usage, (PLAIN, ONE, HMC, LARGE))
         peak = max(usage.megabytes for usage in (two, full, app, hmc))
-        self.check("Peak memory of any of these, MB", peak, "≤", 1000)
+        self.guard_memory("Peak memory of any of these, MB", peak, 1000)
         self.check("Cores used with `--threads 1`", round(one.cpu_seconds / one.seconds, 2), "≤", 1)
-        self.check(
-            "Memory at ten times the voxels, ratio", large.megabytes / two.megabytes, "≤", 11
+        self.guard_memory(
+            "Memory at ten times the voxels, ratio", large.megabytes / two.megabytes, 11
         )
         self.check("Seconds that the BIDS-App adds", app.seconds - full.seconds, "≤", 20)
         self.check("Seconds that the report adds", full.seconds - two.seconds, "≤", 15)

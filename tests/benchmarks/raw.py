@@ -1,5 +1,6 @@
 """Motion correction beside niimath, and the app from raw runs."""
 
+import shutil
 import subprocess
 import tarfile
 from collections import Counter
@@ -20,6 +21,7 @@ from tests import synthetic as syn
 from tests.phantom import draw_head
 
 from .common import Benchmark
+from .release import COMMIT
 from .timing import command, seconds
 
 VOLUMES = 150
@@ -31,7 +33,7 @@ PAPERS = {
 
 
 class Raw(Benchmark):
-    method = "raw"
+    method, section = "raw", "Raw runs"
 
     @property
     def repeats(self):
@@ -68,7 +70,7 @@ class Raw(Benchmark):
             subprocess.run(line, check=True, capture_output=True)
 
         name = "Time of motion correction over niimath's"
-        self.ours_over_theirs = self.check_time(
+        self.ours_over_theirs = self.guard_time(
             name, lambda: seconds(ours) / seconds(theirs), "≤", 1.5
         )
         errors = [
@@ -88,24 +90,27 @@ class Raw(Benchmark):
             protocol.write(subject / f"func/sub-01_task-t_acq-{acq}", head, positions, rng, "words")
         return subject.parent
 
-    def _app(self, name, root, *options, names=False):
+    def _app(self, name, root, *options, names=False, environment=None):
         options = options if names else (*options, "--no-names")  # They have a part of their own.
-        out = self.folder / f"out{len(self.yardstick.samples)}"
-        usage = command("dualres-bids", root, out, "participant", "--nprocs", 2, *options)
+        shutil.rmtree(out := self.folder / ("release-out" if environment else "out"), True)
+        line = root, out, "participant", "--nprocs", 2, *options
+        usage = command("dualres-bids", *line, environment=environment)
         assert next(out.rglob("*navigation_dseg.nii.gz"))
-        return self.timed(name, usage)
+        return self.timed(f"{name}, by {COMMIT}" if environment else name, usage)
 
-    def _check_app(self, name, iterations, megabytes, *line):
-        ratio = partial(self.in_iterations, partial(self._app, name, *line))
-        self.check_time(f"{name.capitalize()}, in peer iterations", ratio, "≤", iterations)
-        self.check("Its peak memory, MB", self.usage(name).megabytes, "≤", megabytes)
+    def _check_app(self, name, megabytes, *line):
+        def run(environment):
+            return self._app(name, *line, environment=environment)
+
+        self.guard_time(f"{name.capitalize()}, over {COMMIT}", partial(self.over_release, run), "≤")
+        self.guard_memory(f"Peak memory of {name}, MB", self.usage(name).megabytes, megabytes)
 
     def measure(self):
         self._motion()
+        self._check_app("a pair of the paper's sizes", 4000, self._papers_sizes())
         line = self.repeats, "--contrast", "objects=living + non_living - 2*gaussian"
-        self._check_app("four real runs, one contrast", 6, 2000, *line)
+        self._check_app("four real runs", 2000, *line)
         self._time_nodes(*line)
-        self._check_app("a pair of the paper's sizes", 20, 4000, self._papers_sizes())
         self.timed("the export of the four runs' contrast", self._export())
 
     def _seconds_of_nodes(self, work):

@@ -55,11 +55,11 @@ def settle(ratio, target):
             return np.exp(logs), clear
 
 
-def command(name, *arguments):
+def command(name, *arguments, environment=None):
     """Run one of our commands with an empty home, so that no cache helps it."""
     program = Path(sys.executable).with_name(name)
     with tempfile.TemporaryDirectory() as home, tempfile.TemporaryFile() as log:
-        environment = {**os.environ, "HOME": home, "XDG_CACHE_HOME": home}
+        environment = {**os.environ, "HOME": home, "XDG_CACHE_HOME": home, **(environment or {})}
         start = time.perf_counter()
         process = psutil.Popen(
             [program, *map(str, arguments)], env=environment, stdout=log, stderr=log

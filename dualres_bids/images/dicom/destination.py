@@ -12,6 +12,7 @@ from pydicom.uid import UID
 
 from ...errors import DataError, MissingInputError, OutputError
 from ...files import digest_of, digest_of_values, publish, require_writable, writing
+from .elements import values_in
 from .folders import MAKER, read_header
 from .series import Series
 from .study import item
@@ -20,6 +21,7 @@ _OWN_FOLDER = r"(mr-\d+|segmentation|captures)(-on-\d+)?|surface|report"
 #: What file managers, and our own interrupted runs, leave behind.
 _LITTER = r"\.DS_Store|\._.*|Thumbs\.db|\.partial-.*"
 _PRIVATE_GROUP, _RECORD = 0x0009, 0x01
+_MODEL_TAG, _STUDY_TAG, _START_BYTES = 0x00081090, 0x0020000D, 1 << 14
 
 
 def file_of(folder: Path, series: str, number: int) -> Path:
@@ -27,18 +29,28 @@ def file_of(folder: Path, series: str, number: int) -> Path:
     return folder / series / f"{number:04d}.dcm"
 
 
-def _own_files(folder: Path) -> dict[Path, Dataset] | None:
-    """The files of an export with their headers, or ``None`` if the folder holds any other."""
+def _own_files(folder: Path) -> dict[Path, str] | None:
+    """An export's files with their studies' UIDs, or ``None`` if the folder holds any other."""
     files = {}
     for path in sorted(folder.rglob("*")):
         if re.fullmatch(_LITTER, path.name) or (path.is_dir() and not path.is_symlink()):
             continue
         named = re.fullmatch(rf"({_OWN_FOLDER})/\d+\.dcm", path.relative_to(folder).as_posix())
-        header = named and path.is_file() and read_header(path)
-        if not header or header.get("ManufacturerModelName") != MAKER:
+        model, study = _model_and_study(path) if named and path.is_file() else ("", "")
+        if model != MAKER:
             return None
-        files[path] = header
+        files[path] = study
     return files
+
+
+def _model_and_study(path: Path) -> tuple[str, str]:
+    """From the start of a file, if that tells; an export has hundreds."""
+    with suppress(Exception), path.open("rb") as stream:  # `read_header` names any fault.
+        values = values_in(stream.read(_START_BYTES), {_MODEL_TAG, _STUDY_TAG})
+        model, study = (values[tag].strip(b" \0").decode() for tag in (_MODEL_TAG, _STUDY_TAG))
+        return model, study
+    header = read_header(path) or Dataset()
+    return str(header.get("ManufacturerModelName")), str(header.get("StudyInstanceUID"))
 
 
 def earlier_export(folder: Path, series: Series) -> list[Path]:
@@ -52,9 +64,7 @@ def earlier_export(folder: Path, series: Series) -> list[Path]:
     files = _own_files(folder)
     if files is None:
         raise OutputError.at(folder, "it holds other files; choose an empty or new folder.")
-    if any(
-        each.get("StudyInstanceUID") != series.header.StudyInstanceUID for each in files.values()
-    ):
+    if any(study != series.header.StudyInstanceUID for study in files.values()):
         raise OutputError.at(
             folder, "it holds the export of another study; move it, or choose another."
         )
@@ -106,11 +116,11 @@ def exported_files(folder: Path) -> list[tuple[Path, UID]]:
     """The files of a whole export, each with its SOP class. The report, which is last, seals it."""
     if not folder.is_dir():
         raise MissingInputError.at(folder, "no such folder; check the path.")
-    files = _own_files(folder)
-    if files is None:
+    if (paths := _own_files(folder)) is None:
         raise DataError.at(
             folder, "it holds other files than an export's; give an export's folder."
         )
+    files = {path: read_header(path) or Dataset() for path in paths}
     report = file_of(folder, "report", 1)
     listed = files[report].get("RelatedSeriesSequence") if report in files else None
     promised = {

@@ -90,9 +90,11 @@ def _described(number: int, segment: Segment) -> Dataset:
 
 def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dataset:
     """A binary Segmentation, in which segments may overlap."""
-    stand_ins = list(_stand_ins(study))
+    marked = np.flatnonzero(np.any([each.mask.any(axis=(1, 2)) for each in segments], axis=0))
+    span = slice(marked[0], marked[-1] + 1)  # highdicom would add up the empty slices too.
+    slices, stand_ins = study.source.slices[span], list(_stand_ins(study))[span]
     # Each mask stays whole in memory, where highdicom reads and sums them several times faster.
-    masks = np.moveaxis(np.array([segment.mask for segment in segments], order="C"), 0, -1)
+    masks = np.moveaxis(np.array([segment.mask[span] for segment in segments], order="C"), 0, -1)
     made = require_highdicom().seg.Segmentation(
         stand_ins,
         masks,
@@ -112,7 +114,7 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dat
     made.update(study.belonging())
     made.update(study.marks(label))
     made.update(study.losses)
-    real = {s.SOPInstanceUID: each for s, each in zip(stand_ins, study.source.slices, strict=True)}
+    real = {s.SOPInstanceUID: each for s, each in zip(stand_ins, slices, strict=True)}
     for groups in made.PerFrameFunctionalGroupsSequence:
         reference = groups.DerivationImageSequence[0].SourceImageSequence[0]
         if source := real.get(reference.ReferencedSOPInstanceUID):  # Frames may share the item.
