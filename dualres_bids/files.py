@@ -164,7 +164,8 @@ def publish(
                 elif not (move and _renamed(source, twin)):
                     shutil.copyfile(source, twin)
         with writing(seal), uninterrupted():
-            for path in (seal, *(path for path in stale if path not in twins)):
+            # ext4 writes a file out before it may replace another, which takes seconds for many.
+            for path in (seal, *(path for path in stale if move or path not in twins)):
                 path.unlink(missing_ok=True)
             for target, twin in twins.items():
                 twin.replace(target)

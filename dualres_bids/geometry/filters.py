@@ -39,7 +39,8 @@ def window_mean(data: Array) -> Array:
 
 
 def _between(low: Array, high: Array, weight: Array) -> Array:
-    """low + weight (high - low), in the place of ``high``."""
+    """low + weight (high - low), in the place of ``high`` if that is of float32."""
+    high = high.astype(np.float32, copy=False)
     high -= low
     high *= weight
     high += low
@@ -49,7 +50,7 @@ def _between(low: Array, high: Array, weight: Array) -> Array:
 def sampled(data: Array, voxels: Array) -> Array:
     """Trilinear values of volumes (..., x, y, z) at ``voxels`` (3, ...), or at the nearest edge."""
     size_x, size_y, size_z = shape = data.shape[-3:]
-    volumes = np.ascontiguousarray(data, np.float32).reshape(-1, size_x * size_y * size_z)
+    volumes = np.ascontiguousarray(data).reshape(-1, size_x * size_y * size_z)
     points, last = voxels.reshape(3, -1), np.array(shape, voxels.dtype)[:, None] - 1
     step_x, step_y, step_z = np.array([size_y * size_z, size_z, 1]) * (np.array(shape) > 1)
     result = np.empty((len(volumes), points.shape[1]), np.float32)

@@ -54,7 +54,8 @@ def offset_lengths(affine: Array, axes: list[Array]) -> Array:
 
 def bounding_box(mask: Array) -> tuple[slice, ...]:
     """The smallest box that holds a non-empty ``mask``."""
-    spans = [np.flatnonzero(mask.any(axis=other)) for other in ((1, 2), (0, 2), (0, 1))]
+    across = np.asarray(mask.any(axis=0))
+    spans = map(np.flatnonzero, (mask.any(axis=(1, 2)), across.any(axis=1), across.any(axis=0)))
     return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
 
 

@@ -105,9 +105,9 @@ def _planes_of(shape: tuple[int, ...], matrix: Array) -> Iterator[Array]:
 def linear_on(volume: Volume, shape: tuple[int, ...], target: Array) -> Array:
     """The data on the grid ``shape`` and ``target``, trilinear and zero beyond them."""
     matrix, data = np.linalg.inv(volume.affine) @ target, in_c_order(volume.data)
-    data, last = data.astype(np.float32, copy=False), np.array(data.shape)[:, None, None] - 1.0
+    last = np.array(data.shape)[:, None, None] - 1.0
     # The result is filled in the order in which the data lie in memory.
-    order = np.argsort(-(np.array(data.strides) @ np.abs(matrix[:3, :3])), kind="stable")
+    order = np.lexsort([-(data.strides @ np.abs(matrix[:3, :3])), np.array(shape) > 1])
     result = np.zeros([shape[axis] for axis in order], np.float32)
     planes = _planes_of(result.shape, matrix[:, [*order, 3]])
     for plane, voxels in zip(result, planes, strict=True):

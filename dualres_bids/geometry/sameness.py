@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .grids import Array, Volume, apply_affine, in_c_order
+from .grids import Array, Volume, apply_affine, bounding_box, in_c_order
 from .resampling import linear_on
 
 #: From this `detail_likeness` on, two images are copies. docs/validation.md has the figures.
@@ -37,7 +37,13 @@ def moved_along(data: Array, lattice: Array, shape: tuple[int, ...]) -> Array:
     turned = data.transpose(axes)[tuple(slice(None, None, int(s)) for s in lattice[range(3), axes])]
     low = apply_affine(lattice, corners(data.shape)).min(axis=0).astype(int)
     result = np.zeros(shape, data.dtype)
-    result[tuple(map(slice, low, low + turned.shape))] = in_c_order(turned)
+    if data.any():  # Only the box that has anything is turned.
+        spans = bounding_box(data != 0)
+        box = tuple(
+            spans[axis] if step > 0 else slice(size - spans[axis].stop, size - spans[axis].start)
+            for axis, step, size in zip(axes, lattice[range(3), axes], turned.shape, strict=True)
+        )
+        result[tuple(map(slice, low, low + turned.shape))][box] = in_c_order(turned[box])
     return result
 
 

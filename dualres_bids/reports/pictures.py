@@ -7,12 +7,13 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from scipy import ndimage
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA
 from ..clinical.underlay import Underlay
-from ..geometry.grids import Array, unmask
-from ..geometry.resampling import nearest_on
+from ..geometry.grids import Array, Volume, unmask
+from ..geometry.resampling import linear_on, nearest_on
 from ..records.results import Result
 from .areas import midline_words
 from .briefing import LESION_COLOUR, LOSS_COLOUR, Colour, colour_of
@@ -64,7 +65,7 @@ def overlay(
     labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
     hatched = (grey * _hatching(grey.shape)).astype(np.uint8)
     base = np.where((labels == NO_DATA).any(axis=0), hatched, grey.astype(np.uint8))
-    picture = np.ascontiguousarray(np.stack([base] * 3, axis=2))
+    picture = np.array(Image.fromarray(base).convert("RGB"))
     if loss is not None:
         picture[loss & ((x % 6 == 0) | (y % 6 == 0))] = LOSS_COLOUR
     colours, pixels = [colour for colour, _ in layers], picture.reshape(-1, 3)
@@ -103,10 +104,7 @@ def slice_of(
     def cut(data: Array, affine: Array) -> Array:
         return nearest_on(data, affine, shape, grid)[0]
 
-    to_voxels = np.linalg.inv(backdrop.affine) @ grid
-    grey = ndimage.affine_transform(
-        backdrop.data, to_voxels, output_shape=shape, order=1, mode="grid-constant"
-    )[0]
+    grey = np.rint(linear_on(Volume(backdrop.data, backdrop.data, backdrop.affine), shape, grid)[0])
     layers = [(colour_of(r), cut(unmask(r.shown, r.field.mask), r.field.affine)) for r in results]
     lesions = [cut(mask, affine) for mask, affine in scene.outlines]
     loss = cut(scene.signal_loss.mask, scene.signal_loss.affine) if scene.signal_loss else None

@@ -25,7 +25,7 @@ def grey_levels(pixels: Array) -> Array:
     high = float(np.percentile(sample, 99.5))
     grey = np.empty(pixels.shape, "<u2")
     for own, plane in zip(grey, pixels, strict=True):
-        own[:] = np.clip((plane - low) / (high - low), 0, 1) * BRIGHTEST
+        own[:] = np.clip((plane.astype(np.float32) - low) / (high - low), 0, 1) * BRIGHTEST
     return grey
 
 

@@ -218,12 +218,17 @@ def read_series(folder: Path, known: Identifiers) -> Series:
     except DataError as error:
         aside = f" Set aside, for different sizes or orientations: {', '.join(strays)}."
         raise DataError.at(error.file, error.cause + (aside if strays else "")) from None
-    pixels, decoded = np.empty(0, np.float32), dict[int, Array]()
+    forms = {
+        (each.header.get("BitsAllocated"), each.header.get("PixelRepresentation"))
+        for each in slices
+    }
+    as_stored = len(forms) == 1 and all((each.rescale == (1, 0)).all() for each in slices)
+    pixels, decoded = np.empty(0), dict[int, Array]()
     for k, each in enumerate(slices):
         if id(each.header) not in decoded:  # An enhanced file has many slices.
             decoded = {id(each.header): _frames(each.header)}
         stored = decoded[id(each.header)][(each.frame or 1) - 1]
-        pixels = pixels if k else np.empty((len(slices), *stored.shape), np.float32)
-        np.multiply(stored, each.rescale[0], out=pixels[k])
-        pixels[k] += each.rescale[1]
+        if not k:
+            pixels = np.empty((len(slices), *stored.shape), stored.dtype if as_stored else "f4")
+        pixels[k] = stored if as_stored else stored * each.rescale[0] + each.rescale[1]
     return Series(folder, slices, pixels, strays)
