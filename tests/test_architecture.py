@@ -9,7 +9,7 @@ import dualres_bids
 ROOT = Path(dualres_bids.__file__).parent
 LAYERS = [
     *("version", "errors", "notices", "options", "signals", "files", "text"),
-    *("workers", "resources", "geometry", "model"),
+    *("workers", "resources", "processes", "geometry", "model"),
     *(
         "preprocess",
         "images",

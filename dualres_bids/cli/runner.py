@@ -24,6 +24,8 @@ _LIBRARY_SETTINGS = {
     "MPLBACKEND": "agg",
     **dict.fromkeys(("MATPLOTLIBRC", "NIPYPE_CONFIG_DIR"), os.devnull),
 }
+#: With Python's 700, an export collects thousands of times, and finds next to nothing.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 #: The starts of those that must be unset. ``RL_`` is ReportLab's.
 _FOREIGN_SETTINGS = ("PYBIDS_CONFIG", "PYDICOM_", "PYFFTW_", "RL_")
 
@@ -83,6 +85,7 @@ def importing() -> Iterator[None]:
             del sys.modules["pydicom"]
         if not gc.get_freeze_count():
             gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
 
 

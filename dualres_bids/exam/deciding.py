@@ -132,7 +132,7 @@ def apply_decisions(
             contents = as_derivatives(results, names, provenance)
             folder.publish_conclusion(names, contents, product, relabelled)
             console.conclude(names.path("summary"), names.prefix.name if keys[1:] else "")
-    write_subject_report(folder, threads=None)
+    write_subject_report(folder, cores=None)
     if (folder.root / "group.tsv").exists() and folder.fits:
         write_group_report(folder.root, [])
     warn_of_standing(folder, console)

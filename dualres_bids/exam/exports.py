@@ -11,15 +11,16 @@ from ..errors import DataError, ParameterError
 from ..files import digest_of_values
 from ..images.dicom.destination import earlier_export
 from ..images.dicom.privacy import Identifiers, discreetly
-from ..images.dicom.segmentation import require_highdicom
+from ..images.dicom.segmentation import check_highdicom, load_highdicom
 from ..images.dicom.series import Series, read_series
 from ..images.dicom.study import Study
 from ..notices import Code
+from ..processes import Helpers, helpers
 from ..records.codec import encode
 from ..records.findings import Failure
 from ..records.results import Result, read_result
 from ..reports.briefing import Remarks
-from ..resources import workers_for
+from ..resources import usable_cpus, workers_for
 from ..steps.export import Export, plan_export, write_export
 from ..version import full_version
 from .basis import Basis, FromFiles, FromSubject, Whereabouts, read_basis
@@ -38,9 +39,6 @@ from .manifest import Exported, Product, state_of, stored_files
 from .masks import edited_masks, edited_words
 from .pages import post_standing, write_subject_report
 from .targets import Address, by_subject, fits_at, published_as, subjects_at
-
-#: Those of `dualres export`. More would wait for Python's lock.
-_THREADS = 2
 
 
 @dataclass(frozen=True)
@@ -66,6 +64,7 @@ class _Exporter:
     fallback: Path | None
     known: Identifiers
     out_dir: Path
+    helpers: Helpers
     results: list[Result] = field(default_factory=list)
     keys: dict[SubjectFolder, list[str]] = field(default_factory=dict)
     loose: list[FromFiles] = field(default_factory=list)
@@ -164,7 +163,7 @@ class _Exporter:
             folder.save()
             post_standing(folder)
 
-    def write(self, check_placement: bool, partly: bool, threads: int | None) -> Export:
+    def write(self, check_placement: bool, partly: bool) -> Export:
         """Write all objects, or none if no result can be exported or nothing has changed."""
         fallback = partial(read_series, self.fallback, self.known) if self.fallback else None
         export = plan_export(
@@ -184,7 +183,7 @@ class _Exporter:
             export.written = not export.files
             if export.written:
                 export.files, export.listing = write_export(
-                    export.targets, remarks, basis.revision, record_of, self.out_dir, threads
+                    export.targets, remarks, basis.revision, record_of, self.out_dir, self.helpers
                 )
         export.listing = list(map(self.known.hidden, export.listing))
         export.warnings += map(self.known.hidden, self._cautions(remarks, export))
@@ -200,12 +199,14 @@ class _Exporter:
 
 
 @contextmanager
-def _exporter(sources: Sources, out_dir: Path) -> Iterator[_Exporter]:
+def _exporter(sources: Sources, out_dir: Path, cores: int | None = 1) -> Iterator[_Exporter]:
     """The series are read first, so that no later message has the patient's name or numbers."""
-    with discreetly() as known, workers_for(1):
-        require_highdicom()
+    count = min(usable_cpus(cores), 2) - 1
+    with discreetly() as known, workers_for(1), helpers(count, "wrote the export") as helper:
+        check_highdicom()
+        helper.later(load_highdicom)
         series = [read_series(folder, known) for folder in sources.folders]
-        yield _Exporter(series, sources.fallback, known, out_dir)
+        yield _Exporter(series, sources.fallback, known, out_dir, helper)
 
 
 def check_source(source: Path) -> None:
@@ -223,14 +224,14 @@ def _retitle(exporter: _Exporter, titles: Sequence[str] | None) -> None:
 
 
 def export_subject(
-    folder: SubjectFolder, keys: Sequence[str], source: Path, checked: bool, threads: int | None
+    folder: SubjectFolder, keys: Sequence[str], source: Path, checked: bool, cores: int | None
 ) -> Export:
     """Export those of a run's fits that may be, to the subject's own folder for that."""
     sources = Sources.of_exam(folder) if source == folder.t1w else Sources([source])
-    with _exporter(sources, folder.export) as exporter:
+    with _exporter(sources, folder.export, cores) as exporter:
         for key in keys:
             exporter.add_fit(folder, key)
-        return exporter.write(checked, partly=True, threads=threads)
+        return exporter.write(checked, partly=True)
 
 
 def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
@@ -285,7 +286,7 @@ def export_files(
     with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
         _add_all(lambda: [published_as(own) or own for own in fits], exporter, Console(), locks)
         _retitle(exporter, titles)
-        return exporter.write(checked, partly=False, threads=1)
+        return exporter.write(checked, partly=False)
 
 
 def export_fits(
@@ -297,7 +298,7 @@ def export_fits(
     titles: Sequence[str] | None = None,
 ) -> Export:
     """Export the fits at ``paths``. Of a folder's fits, one that is refused is only left out."""
-    with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
+    with _exporter(sources, out_dir, cores=None) as exporter, ExitStack() as locks:
         _add_all(lambda: fits_at(paths), exporter, console, locks)
         _retitle(exporter, titles)
-        return exporter.write(checked, partly=all(map(subjects_at, paths)), threads=_THREADS)
+        return exporter.write(checked, partly=all(map(subjects_at, paths)))

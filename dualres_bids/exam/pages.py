@@ -6,13 +6,14 @@ from pathlib import Path
 from ..errors import DualresError, NothingMatchedError
 from ..files import publish
 from ..notices import Code, Notice
+from ..processes import helpers
 from ..records.findings import Summary
-from ..records.results import told_apart
+from ..records.results import Result, told_apart
 from ..records.store import load
 from ..reports import group
 from ..reports.briefing import Remarks
 from ..reports.page import render, render_standing
-from ..resources import workers_for
+from ..resources import usable_cpus, workers_for
 from ..text import read_text, to_tsv
 from .conjunctions import drop_stale_conjunctions, write_conjunctions
 from .currency import (
@@ -82,7 +83,13 @@ def _failures(folder: SubjectFolder) -> list[str]:
     return missing_in(folder) + [refusal.message for refusal in folder.manifest.refusals]
 
 
-def write_subject_report(folder: SubjectFolder, threads: int | None = 1) -> Path | None:
+def _pdf_of(title: str, results: list[Result], remarks: Remarks) -> bytes:
+    from ..reports.pdf import render_pdf  # ReportLab is slow to import.
+
+    return render_pdf(title, results, remarks)
+
+
+def write_subject_report(folder: SubjectFolder, cores: int | None = 1) -> Path | None:
     """Gather a subject's fits into the page and the PDF, unless none has a report.
 
     The maps that several fits share are renewed with them.
@@ -100,18 +107,16 @@ def write_subject_report(folder: SubjectFolder, threads: int | None = 1) -> Path
     write_conjunctions(folder, results)
     if not (sections or folder.page.exists() or folder.pdf.exists()):
         return None
-    from ..reports.patient import render_patient
-    from ..reports.pdf import render_pdf  # ReportLab is slow to import.
-
     manifest = folder.manifest
     remarks = Remarks(
         missing, manifest.skipped, doubted_decisions(folder), unassigned=manifest.unassigned
     )
-    with workers_for(threads) as workers:
-        page, pdf = workers.both(
-            lambda: render_patient(folder.name, results, sections, folder.root, remarks),
-            lambda: render_pdf(folder.name, results, remarks),
-        )
+    with workers_for(1), helpers(min(usable_cpus(cores), 2) - 1, "wrote the PDF") as helper:
+        rendered = helper.later(_pdf_of, folder.name, results, remarks)
+        from ..reports.patient import render_patient  # Slow to import.
+
+        page = render_patient(folder.name, results, sections, folder.root, remarks)
+        pdf = rendered()
     folder.manifest.shown = folder.states()
     folder.write_page(_with_standing(page, folder), pdf)
     folder.save()

@@ -14,9 +14,9 @@ from ..geometry.sameness import moved_along
 from ..images.dicom import objects
 from ..images.dicom.segmentation import Segment, segmentation
 from ..images.dicom.series import Series
-from ..images.dicom.study import Label, Study, encoded, shortened, valid_value
+from ..images.dicom.study import Label, Study, shortened, valid_value
+from ..processes import Helpers
 from ..records.results import Result
-from ..workers import Workers
 from . import briefing
 from .captures import Captures, surface_captures
 from .pdf import render_pdf
@@ -101,10 +101,6 @@ def _lesion_names(scene: Scene) -> Iterator[str]:
         yield from (f"{name}, {shortened(p.name, _SEGMENT_TITLE_BYTES)}" for p in lesion.parts)
 
 
-def _has(labels: Array, *values: int) -> bool:
-    return any((plane == value).any() for plane in labels for value in values)
-
-
 def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterator[Segment]:
     for result, own in zip(scene.results, labels, strict=True):
         red, green, blue = colour = briefing.colour_of(result)
@@ -115,13 +111,11 @@ def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterat
         for word, value, ink in kinds:
             name = f"{shortened(result.title, _SEGMENT_TITLE_BYTES)}, {word}"
             account = " ".join(briefing.account([result]).split())
-            if _has(own, value):
-                yield Segment(name, account, ink, own == value, edited=result.marking.is_edited)
+            voxels = np.flatnonzero(own == value)
+            yield Segment(name, account, ink, voxels, edited=result.marking.is_edited)
     for name, mask in zip(_lesion_names(scene), lesions, strict=True):
-        if mask.any():
-            yield Segment(
-                name, "The mask that the fit was given.", briefing.LESION_COLOUR, mask, True
-            )
+        account, voxels = "The mask that the fit was given.", np.flatnonzero(mask)
+        yield Segment(name, account, briefing.LESION_COLOUR, voxels, lesion=True)
 
 
 def _patient(series: Series) -> str:
@@ -141,12 +135,12 @@ def _on_series(
     start: str,
     lines: Sequence[str],
     incomplete: bool,
-    workers: Workers,
+    helpers: Helpers,
 ) -> Iterator[Derived]:
     """The objects on one series' voxels. Their numbers count from ``first``."""
     series, placed = target.series, target.placed
     scene, grey = Scene([each.result for each in placed]), objects.grey_levels(series.pixels)
-    labels = list(workers.map(Placed.labels, placed))
+    labels = [each.labels() for each in placed]
     lesions = [placed[0].carried(m.view(np.uint8), affine) > 0 for m, affine in scene.outlines]
     reading = f"Activated tissue has the value {objects.MARK}."
 
@@ -156,27 +150,25 @@ def _on_series(
     for number, (result, own) in enumerate(zip(scene.results, labels, strict=True), start=1):
         name = _series_name(start, result)
         label = Label(first + 2 + number, name, briefing.account([result], reading, *lines))
-        if _has(own, ACTIVATED):
+        if any((plane == ACTIVATED).any() for plane in own):
             yield Derived(f"mr-{number}", label, partial(marked_in, label, own))
 
     account = briefing.account(scene.results, *lines)
     colour = Label(first + 1, f"{start} in colour", account)
     segmented = Label(first + 2, f"{start} segmentation", account)
-
-    def outlined() -> list[bytes]:
-        segments = list(_segments(scene, labels, lesions))
-        return [encoded(segmentation(study, segmented, segments), study.character_set)]
-
-    if any(_has(own, ACTIVATED, DEACTIVATED) for own in labels) or any(map(np.any, lesions)):
-        yield Derived("segmentation", segmented, outlined)
+    segments = [each for each in _segments(scene, labels, lesions) if len(each.voxels)]
+    headers_only = replace(study, source=replace(series, pixels=np.empty(0)))
+    outlined = helpers.later(segmentation, headers_only, segmented, segments) if segments else None
     letters = objects.edge_letters(series.slices[0].orientation)
     pictures = Captures(scene, placed[0].affine, grey, labels, lesions, letters, incomplete)
     in_colour = partial(objects.captures, study, colour, pictures, pictures.spacing)
     yield Derived("captures", colour, in_colour)
+    if outlined:
+        yield Derived("segmentation", segmented, lambda: [outlined()])
 
 
 def derived_series(
-    targets: Sequence[Target], remarks: briefing.Remarks, revision: str, workers: Workers
+    targets: Sequence[Target], remarks: briefing.Remarks, revision: str, helpers: Helpers
 ) -> tuple[Iterator[Iterable[Derived]], Report]:
     """The new series of each target in turn, and the report. All names have the ``revision``."""
     start, incomplete = f"RESEARCH fMRI {revision}", bool(remarks.missing or remarks.decisions)
@@ -186,24 +178,19 @@ def derived_series(
     account = briefing.account(scene.results, *lines)
     surface = Label(_FIRST_SERIES + 3 + len(main.placed), f"{start} surface", account)
     report = Label(_FIRST_SERIES, f"{start} report", account)
-
-    def views() -> Iterator[bytes]:
-        return objects.renderings(study, surface, surface_captures(scene, incomplete))
-
-    def document() -> Dataset:
-        pdf = render_pdf(_patient(main.series), scene.results, remarks)
-        return objects.document(study, report, pdf)
+    pdf = helpers.later(render_pdf, _patient(main.series), scene.results, remarks)
+    views = helpers.later(surface_captures, scene, incomplete)
 
     def groups() -> Iterator[Iterable[Derived]]:
         """A series' volumes are large, so only one's are held at a time."""
-        yield _on_series(main, study, _FIRST_SERIES, start, lines, incomplete, workers)
+        yield _on_series(main, study, _FIRST_SERIES, start, lines, incomplete, helpers)
         for k, target in enumerate(others, start=1):
             first = _FIRST_SERIES + k * _NUMBERS_FOR_EACH
             name = f"{start} on {valid_value(target.series.header, 'SeriesNumber') or k + 1}"
             own = _on_series(
-                target, Study(target.series, study.now), first, name, lines, incomplete, workers
+                target, Study(target.series, study.now), first, name, lines, incomplete, helpers
             )
             yield [replace(each, folder=f"{each.folder}-on-{k + 1}") for each in own]
-        yield [Derived("surface", surface, views)]
+        yield [Derived("surface", surface, lambda: objects.renderings(study, surface, views()))]
 
-    return groups(), Report(report, document)
+    return groups(), Report(report, lambda: objects.document(study, report, pdf()))

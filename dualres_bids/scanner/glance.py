@@ -2,19 +2,17 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass
 
 from pydicom import uid
 from pydicom.datadict import tag_for_keyword
 
-from ..errors import StoppedError, raise_if_passing
+from ..errors import raise_if_passing
 from ..images.dicom.elements import MEDIA_CLASS, values_in
 from ..images.dicom.folders import looks_like_dicom
 from ..images.dicom.privacy import silenced
-from ..resources import can_pool_processes
+from ..processes import helpers
 from .clocks import CLOCKS, COUNTERS, RTIA_TIMER
 from .heap import Item
 from .patient import PERSON
@@ -106,19 +104,13 @@ def glance_at(
     If other processes can read some, this one first does what it can do ``meanwhile``.
     """
     batches = [items[k : k + _FILES_IN_A_BATCH] for k in range(0, len(items), _FILES_IN_A_BATCH)]
-    helpers = min(cores, len(batches) // 4) - 1  # Not threads, since this holds Python's lock.
-    if helpers < 1 or not can_pool_processes():
-        return _glances(items)
-    pool = ProcessPoolExecutor(helpers)
-    try:
-        futures = [pool.submit(_glances, batch) for batch in batches]
+    with helpers(min(cores, len(batches) // 4) - 1, "read the headers") as others:
+        if not others.pool:
+            return _glances(items)
+        futures = [others.pool.submit(_glances, batch) for batch in batches]
         meanwhile()
-        from_the_end = (
+        from_the_end = [
             _glances(batch) if future.cancel() else future.result()
             for batch, future in zip(batches[::-1], futures[::-1], strict=True)
-        )
-        return [each for batch in list(from_the_end)[::-1] for each in batch]
-    except BrokenProcessPool:
-        raise StoppedError("A process that read the headers was killed; run again.") from None
-    finally:
-        pool.shutdown(cancel_futures=True)
+        ]
+    return [each for batch in from_the_end[::-1] for each in batch]

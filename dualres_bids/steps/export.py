@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 from pydicom.uid import UID
@@ -14,10 +13,10 @@ from ..images.dicom import destination
 from ..images.dicom.privacy import Identifiers
 from ..images.dicom.series import Series
 from ..images.dicom.study import encoded
+from ..processes import Helpers
 from ..records.results import Result, told_apart
 from ..reports.briefing import Remarks, in_own_colours
 from ..reports.dicom import Derived, Target, derived_series, short_title
-from ..resources import workers_for
 from .eligibility import EXPORT_CODES, place_on
 
 
@@ -122,7 +121,7 @@ def write_export(
     revision: str,
     record_of: Callable[[str], bytes],
     out_dir: Path,
-    threads: int | None,
+    helpers: Helpers,
 ) -> tuple[list[Path], list[str]]:
     """Write all objects or none. Return the files, and a line about each folder.
 
@@ -131,18 +130,17 @@ def write_export(
     series = targets[0].series
     earlier, listing = destination.earlier_export(out_dir, series), []
     files, counts, digests = dict[Path, Path](), dict[UID, int](), dict[str, str]()
-    with scratch() as work, writing(work), workers_for(threads) as workers:
-        groups, report = derived_series(targets, remarks, revision, workers)
-        document = workers.later(report.document)
+    with scratch() as work, writing(work):
+        groups, report = derived_series(targets, remarks, revision, helpers)
         for group in map(list, groups):
-            written = workers.map(partial(_written, work=work), group)
-            for derived, own in zip(group, written, strict=True):
+            for derived in group:
+                own = _written(derived, work)
                 for number, (file, digest) in enumerate(own, start=1):
                     path = destination.file_of(out_dir, derived.folder, number)
                     files[path], counts[derived.label.uid] = file, number
                     digests[path.relative_to(out_dir).as_posix()] = digest
                 listing += [f"{derived.folder}: {derived.label.name}"] if own else []
-        seal = document()
+        seal = report.document()
         seal.RelatedSeriesSequence = destination.listing_of(seal.StudyInstanceUID, counts)
         destination.attach_record(seal, record_of(destination.digest_of_objects(digests, seal)))
         content = encoded(seal, series.header.get("SpecificCharacterSet"))

@@ -4,6 +4,7 @@ import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from types import ModuleType
 
 import numpy as np
@@ -14,20 +15,20 @@ from ...errors import MissingInputError
 from ...geometry.grids import Array
 from ...version import full_version
 from .folders import MAKER
-from .study import Label, Study, decimals, fitted, item, new_uid, reference_to
+from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A named ``mask`` on the source's voxels. A ``lesion`` was drawn by someone, not computed.
+    """Some of the source's ``voxels``, by their flat indices in rising order.
 
-    An ``edited`` one was computed, and then changed by hand.
+    A ``lesion`` was drawn by someone. An ``edited`` one was computed, and then changed by hand.
     """
 
     name: str
     description: str
     colour: tuple[int, int, int]
-    mask: Array
+    voxels: Array
     lesion: bool = False
     edited: bool = False
 
@@ -40,6 +41,12 @@ def require_highdicom() -> ModuleType:
         line = shlex.join([sys.executable, "-m", "pip", "install", "--no-deps", "highdicom"])
         raise MissingInputError(f"The export needs highdicom; run `{line}`.") from None
     return highdicom
+
+
+def check_highdicom() -> None:
+    """Refuse now what `require_highdicom` would, without the time of its import."""
+    if not find_spec("highdicom"):
+        require_highdicom()
 
 
 def _stand_ins(study: Study) -> Iterator[Dataset]:
@@ -88,16 +95,26 @@ def _described(number: int, segment: Segment) -> Dataset:
     return made
 
 
-def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dataset:
-    """A binary Segmentation, in which segments may overlap."""
-    marked = np.flatnonzero(np.any([each.mask.any(axis=(1, 2)) for each in segments], axis=0))
-    span = slice(marked[0], marked[-1] + 1)  # highdicom would add up the empty slices too.
+def load_highdicom() -> None:
+    """That takes over a second, with its tables of the standard."""
+    require_highdicom().spatial.is_multiframe_image(item(SOPClassUID=uid.MRImageStorage))
+
+
+def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> bytes:
+    """The file of a binary Segmentation, in which segments may overlap."""
+    header = study.source.header
+    area = header.Rows * header.Columns
+    # highdicom would add up the empty slices too.
+    first = min(each.voxels[0] for each in segments) // area
+    span = slice(first, max(each.voxels[-1] for each in segments) // area + 1)
     slices, stand_ins = study.source.slices[span], list(_stand_ins(study))[span]
     # Each mask stays whole in memory, where highdicom reads and sums them several times faster.
-    masks = np.moveaxis(np.array([segment.mask[span] for segment in segments], order="C"), 0, -1)
+    masks = np.zeros((len(segments), len(slices), header.Rows, header.Columns), bool)
+    for mask, segment in zip(masks, segments, strict=True):
+        mask.flat[segment.voxels - first * area] = True
     made = require_highdicom().seg.Segmentation(
         stand_ins,
-        masks,
+        np.moveaxis(masks, 0, -1),
         "BINARY",
         [_described(number, segment) for number, segment in enumerate(segments, start=1)],
         series_instance_uid=label.uid,
@@ -121,4 +138,4 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> Dat
             reference.update(reference_to(source.header, source.frame))
     made.SourceImageSequence = study.sources()
     made.ReferencedSeriesSequence[0].ReferencedInstanceSequence = study.sources()
-    return made
+    return encoded(made, study.character_set)

@@ -226,8 +226,11 @@ def read_series(folder: Path, known: Identifiers) -> Series:
     pixels, decoded = np.empty(0), dict[int, Array]()
     for k, each in enumerate(slices):
         if id(each.header) not in decoded:  # An enhanced file has many slices.
-            decoded = {id(each.header): _frames(each.header)}
+            decoded[id(each.header)] = _frames(each.header)
+            del each.header.PixelData
         stored = decoded[id(each.header)][(each.frame or 1) - 1]
+        if not each.frame:
+            decoded.clear()
         if not k:
             pixels = np.empty((len(slices), *stored.shape), stored.dtype if as_stored else "f4")
         pixels[k] = stored if as_stored else stored * each.rescale[0] + each.rescale[1]
