@@ -143,6 +143,7 @@ class Concluder:
         origin = _amended(old.provenance or Provenance([]), place, before)
         values = vars(conclusion.options) | vars(place) | {"edits": conclusion.edits}
         values |= _page_of(names, conclusion.title, whole_page) | {"threads": None}
+        values |= {"earlier_report": stored.path("report")}
 
         withheld = any(notice.code is Code.NAMES_WITHHELD for notice in before.notices)
         names_wanted = not place.same_anat or before.cortex or withheld

@@ -12,6 +12,7 @@ from .grids import Array
 
 #: So many points are sampled at a time, which keeps their weights in the processor's cache.
 _POINTS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE = 16
 
 
 @cache
@@ -19,11 +20,22 @@ def _gaussian_matrix(size: int, sigma: float) -> Array:
     return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, axis=0, truncate=3)
 
 
+def _banded(matrix: Array, data: Array) -> Array:
+    """matrix @ data, without the zeros that lie far from its diagonal."""
+    result = np.empty_like(data)
+    for start in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        band = slice(used[0], used[-1] + 1)
+        np.matmul(matrix[rows, band], data[..., band, :], out=result[..., rows, :])
+    return result
+
+
 def gaussian(data: Array, sigma: float) -> Array:
     """Volumes (..., x, y, z) under a Gaussian of ``sigma`` voxels, cut at three of those."""
     along_x, along_y, along_z = (_gaussian_matrix(size, sigma) for size in data.shape[-3:])
-    data = along_y @ (data.reshape(-1, data.shape[-1]) @ along_z.T).reshape(data.shape)
-    return (along_x @ data.reshape(*data.shape[:-3], data.shape[-3], -1)).reshape(data.shape)
+    data = _banded(along_y, (data.reshape(-1, data.shape[-1]) @ along_z.T).reshape(data.shape))
+    return _banded(along_x, data.reshape(*data.shape[:-3], data.shape[-3], -1)).reshape(data.shape)
 
 
 def window_mean(data: Array) -> Array:

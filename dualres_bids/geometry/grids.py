@@ -66,11 +66,15 @@ def in_c_order(view: Array, dtype: type | None = None) -> Array:
     # Each plane has the axis that is fastest in the source, and that which is in the copy.
     axis = 0 if abs(view.strides[0]) > abs(view.strides[1]) else 1
     result = np.empty(view.shape, dtype or view.dtype)
-    for source, target in zip(
-        np.moveaxis(view, axis, 0), np.moveaxis(result, axis, 0), strict=True
-    ):
-        # Rows that lie a power of two apart would evict each other from the processor's cache.
-        target[:] = np.copy(source, order="K")
+    sources, targets = np.moveaxis(view, axis, 0), np.moveaxis(result, axis, 0)
+    # Rows that lie a power of two apart would evict each other from the processor's cache.
+    _, rows, columns = sources.shape
+    is_turned = abs(sources.strides[1]) < abs(sources.strides[2])
+    plane = np.empty((columns, rows + 16), view.dtype).T[:rows] if is_turned else None
+    for source, target in zip(sources, targets, strict=True):
+        if plane is not None:
+            plane[:] = source
+        target[:] = source if plane is None else plane
     return result
 
 

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from ..geometry.grids import Array, Volume, lookup, unmask
 from .design import Design, Timeline
@@ -128,6 +128,8 @@ def _lead_of_late(design: Design, rows: Array, series: Array, nuisance: Array) -
     Without that bound, transients could build any late response. They pay for their number. The
     lead is zero where no delay beats the plain model.
     """
+    from scipy import optimize  # Slow to import.
+
     on_time, *late = design.responses(np.r_[0, _LATE_SECONDS])[:, rows]
     parts = np.hstack([on_time, *transients(design)[:, rows]])
     lead = np.zeros(series.shape[1], np.float32)

@@ -1,6 +1,7 @@
 """One fit's part of a report."""
 
 import math
+import re
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def _corrections(context: Context) -> dict[str, Unwarping]:
     return dict(list(found.values())[: quality.MOST_RUNS])
 
 
-def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
+def _figures_of_fit(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
+    """Those that no threshold changes."""
     data, field, summary = fit.data, fit.field, findings.summary
     residuals: list[tuple[str, Volume]] = []
     for k, name in {data.standard: "standard resolution", 0: "high resolution"}.items():
@@ -62,10 +64,6 @@ def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
         if field.calibrated:
             variance = field.sd[field.measured] ** 2
             made["residuals"] = figures.residual_checks(fit.residuals[0], variance, noise[0])
-    if findings.laterality:
-        made["laterality"] = figures.laterality_curve(findings.laterality, summary.threshold)
-    if summary.lesion:
-        made["lesion"] = figures.lesion_curve(findings.lesion_curve, summary, summary.lesion)
     if context.runs:
         made["traces"] = quality.run_traces(context.runs)
     anatomy, run = context.underlay, context.reference
@@ -81,8 +79,31 @@ def _figures(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
     return made
 
 
-def render_section(title: str, fit: Fit, context: Context, findings: Findings) -> str:
-    """The section's HTML."""
+def _figures_of_threshold(findings: Findings) -> dict[str, str]:
+    summary, made = findings.summary, {}
+    if findings.laterality:
+        made["laterality"] = figures.laterality_curve(findings.laterality, summary.threshold)
+    if summary.lesion:
+        made["lesion"] = figures.lesion_curve(findings.lesion_curve, summary, summary.lesion)
+    return made
+
+
+def _figures_in(earlier: str, basis: str) -> dict[str, str]:
+    """The `_figures_of_fit` in an earlier section, if that has the same ``basis``."""
+    image = rf'<img src="(data:image/\w+;base64,[\w+/=]+)" data-figure="(\w+)" data-of="{basis}"'
+    is_whole = earlier.rstrip().endswith(("</section>", "</html>"))
+    return {name: uri for uri, name in re.findall(image, earlier)} if is_whole else {}
+
+
+def render_section(
+    title: str, fit: Fit, context: Context, findings: Findings, basis: str, earlier: str = ""
+) -> str:
+    """The section's HTML.
+
+    ``basis`` is a digest of the fit, its context and our version. Figures that depend on those
+    alone are taken from an ``earlier`` section, if that has them.
+    """
+    of_fit = _figures_in(earlier, basis) or _figures_of_fit(fit, context, findings)
     summary = findings.summary
     clusters = _shown_clusters(findings.clusters, summary.lesion_margin)
     return render(
@@ -91,7 +112,8 @@ def render_section(title: str, fit: Fit, context: Context, findings: Findings) -
         s=summary,
         viewer=viewer_data(fit, context, summary, clusters),
         clusters=clusters,
-        figures=_figures(fit, context, findings),
+        figures=of_fit | _figures_of_threshold(findings),
+        basis=basis,
         underlay=context.underlay.description if context.underlay else None,
         run_name=quality.run_name,
         trusted=TRUSTED,

@@ -17,6 +17,7 @@ from ..processes import Helpers
 from ..records.results import Result, told_apart
 from ..reports.briefing import Remarks, in_own_colours
 from ..reports.dicom import Derived, Target, derived_series, short_title
+from ..workers import Workers
 from .eligibility import EXPORT_CODES, place_on
 
 
@@ -106,13 +107,15 @@ def plan_export(
     return main
 
 
-def _written(derived: Derived, work: Path) -> list[tuple[Path, str]]:
+def _written(derived: Derived, work: Path, workers: Workers) -> list[tuple[Path, str]]:
     """A series' files in the scratch folder ``work``, each with its digest."""
-    files = []
-    for number, content in enumerate(derived.files()):
+
+    def write(file: tuple[int, bytes]) -> tuple[Path, str]:
+        number, content = file
         (path := work / f"{derived.folder}-{number}").write_bytes(content)
-        files.append((path, digest_of(content)))
-    return files
+        return path, digest_of(content)
+
+    return list(workers.map(write, enumerate(derived.files())))
 
 
 def write_export(
@@ -130,11 +133,12 @@ def write_export(
     series = targets[0].series
     earlier, listing = destination.earlier_export(out_dir, series), []
     files, counts, digests = dict[Path, Path](), dict[UID, int](), dict[str, str]()
-    with scratch() as work, writing(work):
+    # The helper has little left to do when the files are written, and its core serves for that.
+    with scratch() as work, writing(work), Workers(2 if helpers.pool else 1) as workers:
         groups, report = derived_series(targets, remarks, revision, helpers)
         for group in map(list, groups):
             for derived in group:
-                own = _written(derived, work)
+                own = _written(derived, work, workers)
                 for number, (file, digest) in enumerate(own, start=1):
                     path = destination.file_of(out_dir, derived.folder, number)
                     files[path], counts[derived.label.uid] = file, number

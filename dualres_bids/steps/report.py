@@ -3,13 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ..files import PathLike, write_bytes, write_text
+from ..files import PathLike, digest_of, digest_of_values, write_bytes, write_text
 from ..records.findings import Findings
 from ..records.fit import Fit
 from ..records.results import Result
 from ..records.store import load, load_context
 from ..reports.briefing import Remarks
 from ..resources import workers_for
+from ..version import full_version
 
 
 def write_report(
@@ -22,18 +23,26 @@ def write_report(
     whole_page: bool = True,
     task: str | None = None,
     stored_as: Path | None = None,
+    earlier_report: Path | None = None,
 ) -> dict[str, Path]:
     """Write a section for a subject's page; or a whole page as ``report``, and its ``pdf``.
 
     ``task`` is the fit's name in plain words. The fit will be ``stored_as`` a file beside the page.
+    An ``earlier_report`` of the same fit saves drawing most figures again.
     """
     # Matplotlib and ReportLab are slow to import.
     from ..reports.section import render_section
 
     fit, findings = load(fit_file, Fit), load(findings_file, Findings)
     context = load_context(context_file, fit.data)
+    basis = digest_of_values(
+        digest_of(Path(fit_file)), digest_of(Path(context_file)), full_version()
+    )
+    earlier = ""
+    if earlier_report and earlier_report.is_file():
+        earlier = earlier_report.read_text("utf-8", "replace")
     with workers_for(1):
-        section = render_section(title, fit, context, findings)
+        section = render_section(title, fit, context, findings, basis, earlier)
         if not whole_page:
             return {"report": write_text(out_dir / "report.html", section)}
         from ..reports.patient import render_patient

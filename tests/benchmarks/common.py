@@ -2,6 +2,7 @@
 
 import shutil
 import statistics
+import sys
 from functools import cached_property
 
 import numpy as np
@@ -115,6 +116,7 @@ class Benchmark:
 
     def check_time(self, name, ratio, relation, target):
         """Check a ratio of timings, which is measured again until its verdict is clear."""
+        print(name, file=sys.stderr, flush=True)
         values, clear = settle(ratio, target)
         how = f"{len(values)}, from {values.min():.3g} to {values.max():.3g}"
         how += "" if clear else "; the target lies within the swings"

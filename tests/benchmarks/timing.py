@@ -48,6 +48,7 @@ def settle(ratio, target):
     logs, end = [], time.perf_counter() + MOST_SECONDS
     while True:
         logs.append(math.log(ratio()))
+        print(f"  {math.exp(logs[-1]):.3g}, against {target:.3g}", file=sys.stderr, flush=True)
         squares = 2 * SWING**2 + len(logs) * statistics.pvariance(logs)
         error = math.sqrt(squares / (len(logs) + 1) / len(logs))
         clear = abs(statistics.mean(logs) - math.log(target)) > 2 * error

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from dualres_bids.images.statmaps import read_zmap
+from dualres_bids.model.checks.pairs import PairFindings, check_repeats
 from tests import synthetic as syn
 
 
@@ -70,3 +72,18 @@ def test_a_response_that_goes_on_beyond_the_fine_run_is_no_shift(fit, run, gone)
     data[gone] = 0
     found = codes(fit(syn.image_of(data, image.affine), run("living", 2, "coarse")))
     assert "misaligned" not in found
+
+
+@pytest.mark.parametrize("apart", [17, 50])
+def test_registered_runs_that_respond_in_other_places_are_not_to_be_aligned(run, apart):
+    volumes = [read_zmap(run(f"null{k}", k)).volume for k in (2, 3)]
+    depth = ndimage.distance_transform_edt(volumes[0].mask)
+    centre = nib.affines.apply_affine(volumes[0].affine, np.argwhere(depth == depth.max())[0])
+    for k, volume in enumerate(volumes):
+        gaps = np.square(volume.points - centre - (0, (k - 0.5) * apart, 0)).sum(axis=1)
+        volumes[k] = volume.filled(volume.values + 9 * 0.5 ** (4 * gaps / 12**2))
+    findings = PairFindings(are_registered=True)
+    check_repeats(findings, [list(zip("ab", volumes, strict=True))])
+    (notice,) = findings.notices
+    assert notice.code.label == "different-responses" and "--align" not in notice.message
+    assert "may be of different tasks" in notice.message and not findings.doubt

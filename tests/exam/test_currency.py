@@ -238,3 +238,24 @@ def test_the_node_checks_a_published_fit_by_whichever_files_it_gets(exam, pacs, 
     node.inputs.trait_set(dicom_dir="scanner/t1w1", out_dir="usb")
     assert any("events.tsv has changed" in line for line in node.run().outputs.warnings)
     assert "is not current" in pacs.refusal(exam.folder / "usb")
+
+
+def test_a_run_that_no_task_takes_is_on_the_first_screen_and_the_verdicts_come_first(own_exam):
+    own_exam.edit_protocol('"verbs*"', '"sentences*"')
+    printed = own_exam.exam().out
+    assert printed.index("contrast-tap: Did it work? Yes") < printed.index("DICOM files in")
+    opening = (own_exam.out / "sub-01.html").read_text().partition("</section>")[0]
+    for text in (opening, own_exam.pdf(), own_exam.exported_pdf()):
+        assert "Series 3 (verbs), 36 volumes of 2 s, is a run that no task takes" in text
+
+
+def test_only_the_same_fit_lends_its_figures_to_a_new_threshold(exam):
+    section = only(exam.out, "*task-hand*_report.html")
+    picture = re.search(
+        r'src="data:image/png;base64,([^"]+)" data-figure="cov', section.read_text()
+    )
+    section.write_text(section.read_text().replace(picture[1], "AAAA"))
+    exam.threshold("--k1", 9)
+    assert 'base64,AAAA"' in section.read_text()
+    exam.threshold("--lesion-mask", exam.folder / "drawn.nii.gz")
+    assert 'base64,AAAA"' not in section.read_text()
