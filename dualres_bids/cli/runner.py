@@ -1,6 +1,7 @@
 """What both commands do around their work: the environment, errors and exit codes."""
 
 import argparse
+import atexit
 import gc
 import io
 import os
@@ -96,6 +97,7 @@ def _terminate(number: int, _frame: object) -> NoReturn:
 def run(name: str, work: Callable[[], int]) -> int:
     """Do ``work``. What a user can put right ends in one line, not a traceback."""
     _prepare_environment()
+    atexit.register(gc.freeze)  # The last collection would take 0.3 s, and free nothing of use.
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _terminate)  # So that temporary files are removed.
     try:

@@ -147,5 +147,6 @@ def letters_of(name: str) -> str:
 
 def without_names(labels: Array, withheld: Array) -> Array:
     """The ``labels``, with `UNNAMED` for the cortex where it is ``withheld``."""
-    unnamed = np.where(labels < UNNAMED[1], *UNNAMED)
-    return np.where(withheld & is_cortex(labels), unnamed, labels).astype(labels.dtype)
+    result, own = labels.copy(), labels[withheld]
+    result[withheld] = np.where(is_cortex(own), np.where(own < UNNAMED[1], *UNNAMED), own)
+    return result

@@ -26,7 +26,7 @@ from ..notices import Code, Notice
 from ..scanner import listing
 from ..scanner.assignment import assign
 from ..scanner.canvas import Canvas, placed_among
-from ..scanner.convert import files_behind, kept_at, lay_out
+from ..scanner.convert import as_one_series, files_behind, kept_at
 from ..scanner.dataset import contents_of, describe_raw_dataset
 from ..scanner.exam import Exam
 from ..scanner.inventory import Series
@@ -189,14 +189,14 @@ def _record(source: Source, files: Opened, exam: Exam) -> Imported:
 def _keep_anatomy(exam: Exam, raw: RawSubject, folder: SubjectFolder, work: Path) -> None:
     """Copy the anatomy's series, and any other for navigation, under numbers."""
     on_anatomy_alone = all(scan is exam.anatomy for scan in exam.navigation)
-    navigation = {} if on_anatomy_alone else {str(s.series.label): s for s in exam.navigation}
-    anatomy = {".": exam.anatomy} if exam.anatomy else {}
+    navigation = {} if on_anatomy_alone else {f"{s.series.label}/": s for s in exam.navigation}
+    anatomy = {"": exam.anatomy} if exam.anatomy else {}
     for copy, scans in ((folder.t1w, anatomy), (folder.navigation, navigation)):
-        with scratch(work) as links:
-            for name, scan in scans.items():
-                (links / name).mkdir(exist_ok=True)
-                lay_out(scan.series, files_behind(scan.image, scan.series), links / name)
-            files = {path.relative_to(links).as_posix(): path for path in links.rglob("*.dcm")}
+        with scratch(work) as corrected:
+            files: dict[str, Path] = {}
+            for prefix, scan in scans.items():
+                paths = as_one_series(scan.series, files_behind(scan.image, scan.series), corrected)
+                files |= {f"{prefix}{k:05d}.dcm": path for k, path in enumerate(paths, start=1)}
             raw.replace_series(copy, files)
 
 

@@ -128,7 +128,9 @@ class RawSubject(Owner):
         """Have ``folder`` hold just these files, by their paths: the copy of some series."""
         self._require_held()
         there = {p.relative_to(folder).as_posix(): digest_of(p) for p in folder.rglob("*.dcm")}
-        if there == {name: digest_of(path) for name, path in files.items()}:
+        if there.keys() == files.keys() and there == {
+            name: digest_of(path) for name, path in files.items()
+        }:
             return
         with writing(folder):
             shutil.rmtree(folder, ignore_errors=True)

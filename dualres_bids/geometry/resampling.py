@@ -120,8 +120,8 @@ def linear_on(volume: Volume, shape: tuple[int, ...], target: Array) -> Array:
 def refined(data: Array, affine: Array, grid: Volume) -> Array:
     """Labels of a `coarsened` image, back on the ``grid`` that it was made from."""
     steps = np.rint(voxel_edges(affine) / voxel_edges(grid.affine)).astype(int)
-    for axis, (size, step) in enumerate(zip(grid.mask.shape, steps, strict=True)):
-        data = data.take(np.arange(size) // step, axis, mode="clip")
+    for axis in (2, 1, 0):  # The slowest comes while the image is still small.
+        data = data.take(np.arange(grid.mask.shape[axis]) // steps[axis], axis, mode="clip")
     return data
 
 

@@ -16,7 +16,7 @@ from ..geometry.grids import LPS, Array, apply_affine, grid_points
 
 #: A shape and an affine.
 Grid = tuple[tuple[int, ...], Array]
-_EDGE_MM = 2.0
+_EDGE_MM, _PLANES_AT_ONCE = 2.0, 3
 #: Displacements are multiples of these millimetres. Coarse ones take far less room in the file.
 _FINE_STEP, _COARSE_STEP = 1 / 64, 1.0
 
@@ -40,11 +40,13 @@ def write_displacements(
     """
     shape, affine = _covering(*image)
     vectors = np.empty((*shape, 1, 3), np.float32)
-    for k, plane in enumerate(vectors):
-        points = grid_points((1, *shape[1:]), affine) + k * affine[:3, 0]
+    first_planes = grid_points((_PLANES_AT_ONCE, *shape[1:]), affine)
+    for k in range(0, len(vectors), _PLANES_AT_ONCE):
+        planes = vectors[k : k + _PLANES_AT_ONCE]
+        points = first_planes[: planes.size // 3] + k * affine[:3, 0]
         step = np.where(near_brain(points), _FINE_STEP, _COARSE_STEP)[:, None]
         shifts = (move(points) - points) @ LPS[:3, :3]
-        plane[:] = (np.rint(shifts / step) * step).reshape(plane.shape)
+        planes[:] = (np.rint(shifts / step) * step).reshape(planes.shape)
     field = nib.Nifti1Image(vectors, affine)
     field.set_qform(affine, "aligned")
     field.header.set_intent("vector")

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib import metadata
@@ -51,6 +52,11 @@ def _code() -> str:
     return hashlib.sha256(b"".join(content)).hexdigest()
 
 
+@cache
+def _niimath_versions(*path: str) -> list[str]:
+    return [each.version for each in metadata.distributions(name="niimath", path=list(path))]
+
+
 class InputSpec(BaseInterfaceInputSpec):
     """Inputs whose hash covers all files that the node reads, their names, and the programs."""
 
@@ -85,8 +91,8 @@ class InputSpec(BaseInterfaceInputSpec):
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Nipype's hash, extended. A name counts, since it can tell a space or a statistic."""
         inputs, own = super().get_hashval(hash_method)
-        paths, niimath = list(map(Path, self.paths())), metadata.distributions(name="niimath")
-        programs = [dualres_bids.__version__, _code(), *(each.version for each in niimath)]
+        paths = list(map(Path, self.paths()))
+        programs = [dualres_bids.__version__, _code(), *_niimath_versions(*sys.path)]
         digest = hashlib.sha256(json.dumps([own, programs, [p.name for p in paths]]).encode())
         for file in self.files_read():
             if file not in paths:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -44,6 +45,10 @@ def name_axes(ax: Axes, title: str, x: str, y: str) -> None:
 def picture(figure: Figure, dpi: int, kind: str = "png") -> bytes:
     """A figure's bytes, free of anything that changes between runs."""
     buffer, metadata = io.BytesIO(), {"Software": None} if kind == "png" else None
+    if engine := figure.get_layout_engine():  # Saving would draw all twice, and lay it out twice.
+        FigureCanvasAgg(figure)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
     return buffer.getvalue()
 

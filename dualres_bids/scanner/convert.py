@@ -1,6 +1,7 @@
 """A series as NIfTI images, by dcm2niix. Each is converted once, and keeps nothing personal."""
 
 import math
+import os
 import random
 import re
 import signal
@@ -46,6 +47,8 @@ _INCOMPLETE = (
     "it does not convert to whole volumes, so it was aborted, or files are missing; copy the "
     "series again"
 )
+#: What dcm2niix can take from a list. Links would cost a second for an exam's 8,000 files.
+_MOST_LISTED, _PLAIN_PATH = 24_000, re.compile(r"[ -\[\]-~]{1,500}")
 #: dcm2niix writes six digits.
 _SAME_SECONDS = 1e-4
 #: The signals that a program brings on itself.
@@ -74,26 +77,38 @@ def files_behind(image: Converted, series: Series) -> list[File]:
     return [file for file in own if file.values["EchoNumbers"] == echo] or own or series.files
 
 
-def lay_out(
+def as_one_series(
     series: Series, files: Sequence[File], folder: Path, retagged: Retagged | None = None
-) -> None:
-    """Links to ``files`` under numbers, as one series of one visit.
+) -> list[Path]:
+    """The paths of ``files``, as one series of one visit.
 
-    A file that says otherwise, or that is to be ``retagged``, is copied and corrected.
+    A file that says otherwise, or that is to be ``retagged``, is corrected in ``folder``.
     """
-    odd = {file.item for file in series.odd}
-    for number, file in enumerate(files, start=1):
-        path, corrections = folder / f"{number:05d}.dcm", {**(retagged or {}).get(file.item, {})}
-        if file.item in odd:
+    odd, paths = {file.item for file in series.odd}, []
+    for number, file in enumerate(files):
+        path, corrections = file.item.path, {**(retagged or {}).get(file.item, {})}
+        if odd and file.item in odd:
             corrections |= {key: series.header.get(key) for key in VISIT}
         if series.parts > 1:
             corrections |= {key: series.header.get(key) for key in SERIES}
         if corrections:
-            whole = pydicom.dcmread(file.item.path, force=True)
+            whole = pydicom.dcmread(path, force=True)
             whole.update(item(**corrections))
-            whole.save_as(path)
-        else:
-            path.symlink_to(file.item.path.absolute())
+            whole.save_as(path := folder / f"{series.label}-{number}.dcm")
+        paths.append(path)
+    return paths
+
+
+def _input_for(paths: Sequence[Path], work: Path) -> list[str]:
+    """dcm2niix's last arguments: a list of the files if it can read that, or else links to them."""
+    names = list(map(os.path.abspath, paths))
+    if len(names) < _MOST_LISTED and all(map(_PLAIN_PATH.fullmatch, names)):
+        (work / "in.txt").write_text("".join(f"{name}\n" for name in names))
+        return ["-s", "y", "in.txt"]
+    (work / "in").mkdir()
+    for number, name in enumerate(names):
+        (work / f"in/{number:06d}.dcm").symlink_to(name)
+    return ["in"]
 
 
 def header_repetition(series: Series) -> float:
@@ -120,12 +135,13 @@ def _fill(path: Path, size: int) -> None:
         stream.writelines([megabyte] * math.ceil(size / len(megabyte)))
 
 
-def _run_dcm2niix(series: Series, work: Path) -> str:
-    """Convert the folder in to the folder out. Return the series' fault, if it has any.
+def _run_dcm2niix(series: Series, paths: Sequence[Path], work: Path) -> str:
+    """Convert its files to the folder out. Return the series' fault, if it has any.
 
     dcm2niix's own words may be personal, and are dropped.
     """
-    line, task = [dcm2niix.bin, *_OPTIONS, "-o", "out", "in"], f"Converting series {series.number}"
+    line = [dcm2niix.bin, *_OPTIONS, "-o", "out", *_input_for(paths, work)]
+    task = f"Converting series {series.number}"
     done = subprocess.run(line, cwd=work, capture_output=True, check=False)
     if done.returncode < 0 and -done.returncode not in _CRASHES:
         raise ended_by_signal(task, -done.returncode)
@@ -189,10 +205,9 @@ def convert(
     if not folder.exists():
         require_memory(series.size, mem_gb, f"Converting series {series.number}")
         with writing(store), scratch(store) as work:
-            for name in ("in", "out"):
-                (work / name).mkdir()
-            lay_out(series, series.files, work / "in", timeline.retagged)
-            if fault := _run_dcm2niix(series, work):
+            (work / "out").mkdir()
+            paths = as_one_series(series, series.files, work, timeline.retagged)
+            if fault := _run_dcm2niix(series, paths, work):
                 return fault
             for sidecar in work.glob("out/*.json"):
                 _make_impersonal(sidecar, known)

@@ -169,3 +169,9 @@ def test_a_zip_that_python_cannot_read_is_damaged(scanner, imported, fault):
     )
     path.write_bytes(bad_name if fault == "name" else bad_member)
     assert "more.zip is damaged" in imported(scanner.folder).err
+
+
+def test_files_whose_paths_dcm2niix_could_not_take_from_a_list(scanner, imported):
+    scanner.store(motor(scanner))
+    imported(scanner.folder.rename(scanner.folder.with_name("Schädel\nfMRT")))
+    assert scanner.has_run()

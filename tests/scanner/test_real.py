@@ -145,3 +145,27 @@ def test_the_motor_session_is_killed_resumed_and_gets_another_run(dualres, ortha
     assert only(out, "*_fit.npz").name == "sub-01_task-hands_contrast-both_desc-dual_fit.npz"
     dualres(*line, "--confounds", "unknown", code=65)
     assert "a later run failed on it" in dualres(*send, code=65).err
+
+
+@pytest.mark.slow
+def test_ges_delay_between_volumes(dualres, tmp_path):
+    source = session("dcm_qa_ge/In/SliceTimingMPh")
+    site = heap.protocol(tmp_path, heap.PROTOCOL.replace("motor", "Multiphase").replace("10", "2"))
+    dualres("import", source, tmp_path / "raw", "--protocol", site)
+    sidecars = sorted(tmp_path.glob("raw/sub-01/func/*_bold.json"))
+    assert [syn.read(path)["RepetitionTime"] for path in sidecars] == [1, 1.35, 2]
+
+
+@pytest.mark.slow
+def test_siemens_series_for_each_volume(dualres, tmp_path):
+    source = session("dcm_qa_xa30i/In")
+    dualres("import", source, tmp_path / "raw", "--protocol", protocol(tmp_path, 7001, 2))
+    fates = heap.fates(tmp_path / "raw")
+    assert fates[7001] == "task t (joined from 20 series)" and fates[10001] == "field map"
+    syn.validate(tmp_path / "raw")
+    (flat := tmp_path / "flat").mkdir()
+    for path in source.glob("70??_*/*"):
+        (flat / f"{path.parent.name}-{path.name}").symlink_to(path)
+    subprocess.run([dcm2niix.bin, "-g", "i", "-o", tmp_path, flat], capture_output=True)
+    own, plain = only(tmp_path / "raw/sub-01", "*_bold.nii"), next(tmp_path.glob("*.nii"))
+    assert np.array_equal(syn.values(own), syn.values(plain))
