@@ -125,7 +125,7 @@ class Code(Enum):
         "note",
         "some segments of a mask are not named as the lesion, and do not count",
     )
-    RUN_RETIMED = "note", "a run's order or repetition time is not that of its files' headers"
+    RUN_RETIMED = "note", "a run's order, length or repetition time was mended on import"
     QFORM_USED = "note", "the sform is absent or unusable, so the qform was used"
     BASELINE_USED = "note", "a contrast was taken against the events' rest or fixation"
     HIGH_PASS_LOWERED = "note", "the design is slow, so the default high pass was lowered"

@@ -1,6 +1,6 @@
 """Filters and trilinear sampling in single precision, for the loops of a registration.
 
-They give what SciPy's do to within rounding, in a quarter of the time.
+They give what SciPy's do to within rounding, in under half of the time.
 """
 
 from functools import cache

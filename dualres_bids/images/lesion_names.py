@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 K = TypeVar("K")
 
@@ -18,16 +18,18 @@ _RELATED = (
 )
 _ALONE = "(?i)(?<![a-z])(?:{})(?![a-z])"
 #: A segment may also be called so. Radiotherapy's gross tumour volume is the visible tumour.
-_SEGMENT = _ALONE.format(
-    r"mass(?![\W_]*effect)|neoplasm|necrosis|gtv[pm]?|metastasis|cavernoma|avm"
+_DIAGNOSIS = _ALONE.format(
+    r"mass(?![\W_]*effect)|neoplasm|gtv[pm]?|metasta\w+|mets?|avm|malformation|dysplasia|dnet"
+    r"|[lh]gg|\w*(cyt|blast|ependym|lymph|schwann|neurin|aden|cavern|angi|hamart|carcin)oma"
 )
 #: Its clinical and planning target volumes have margins of healthy tissue.
-_WITH_MARGIN = _ALONE.format("[cpi]tv|prv")
+_WITH_MARGIN = _ALONE.format("[cpi]tv|prv|ring|margin|expan\\w*") + r"|\+ *\d|\d *mm(?![a-z])"
 #: These belong to a lesion, if there is one.
-_PART = "(?i)edema|" + _ALONE.format(r"core|(non.?)?enhanc\w*|necrotic|cyst\w*|cavity")[4:]
+_PART = _ALONE.format(r"\w*edema|core|(non.?)?enhanc\w*|necro\w+|cyst\w*|cavity")
 _HEALTHY = _ALONE.format(
     r"ventri\w*|vessels?|veins?|arter\w*|sinus\w*|skull|skin|bone|brain.?stem|csf|eyes?|tracts?"
     r"|brain|cortex|chiasm\w*|nerves?|(white|gr[ae]y).?matter|body|external|background"
+    r"|oral|nasal|cst|corticospinal|arcuate|fascicul\w+|radiations?"
 )
 
 
@@ -41,33 +43,50 @@ def hints_at_a_lesion(text: str) -> bool:
     return any(re.search(words, text) for words in (_LESION, _RELATED))
 
 
+def _kind_of(name: str) -> Literal["lesion", "part", "healthy", "unknown"]:
+    if re.search(_WITH_MARGIN, name):
+        return "healthy"
+    # In "brainstem glioma", the brain only says where it is.
+    words = re.sub(r"(?i)brain(.?stem)?[\W_]*(?=[a-z])(?!mask|minus|without)", "", name)
+    is_named = re.search(_LESION, words) or re.search(_DIAGNOSIS, words)
+    if is_named and not re.search(_BESIDE, words):
+        return "lesion"
+    if re.search(_PART, name) and not re.search(_HEALTHY, words):
+        return "part"
+    return "healthy" if is_named or re.search(_HEALTHY, name) else "unknown"
+
+
 def is_lesion_segment(name: str) -> bool:
     """Whether a segment or a mask of an exam is named as the lesion.
 
-    >>> list(map(is_lesion_segment, ["Brain tumour", "GTV1", "PTV tumor", "Mass effect"]))
-    [True, True, False, False]
+    >>> list(map(is_lesion_segment, ["Brain metastasis", "GTV1", "Brainstem glioma", "necrosis"]))
+    [True, True, True, True]
+    >>> any(map(is_lesion_segment, ["PTV tumor", "GTV+5mm", "Mass effect", "brain minus tumour"]))
+    False
     """
-    name = re.sub(r"(?i)brain[\W_]*(?=tumo|lesion)", "", name)
-    is_named = names_a_lesion(name) or re.search(_SEGMENT, name)
-    return bool(is_named) and not re.search(_WITH_MARGIN, name) and not re.search(_BESIDE, name)
+    kind = _kind_of(name)
+    return kind == "lesion" or (kind == "part" and "necrosis" in name.lower())
+
+
+def may_be_lesion_segments(names: Mapping[K, str], coded: Collection[K] = ()) -> list[K]:
+    """Of a file that holds the lesion, the segments that are named or ``coded`` so, and its parts.
+
+    If there are none such, all but the healthy ones count.
+
+    >>> may_be_lesion_segments({1: "Tumor", 2: "Ventricles", 3: "Oedema", 4: "Segment_4"})
+    [1, 3]
+    >>> may_be_lesion_segments({1: "Segment_1", 2: "Cavity_Oral", 3: "necrosis"})
+    [1, 3]
+    """
+    kinds = {key: _kind_of(name) for key, name in names.items()}
+    if "lesion" not in kinds.values():
+        kinds |= {key: "lesion" for key in coded if kinds.get(key) == "unknown"}
+    wanted = "lesion" if "lesion" in kinds.values() else "unknown"
+    return [key for key, kind in kinds.items() if kind in (wanted, "part")]
 
 
 def lesion_segments(names: Mapping[K, str], coded: Collection[K] = ()) -> list[K]:
-    """The segments named as the lesion, or failing any, those ``coded`` so; and their other parts.
-
-    >>> lesion_segments({1: "Tumor", 2: "Ventricles", 3: "Oedema"})
-    [1, 3]
-    """
-    named = [key for key, name in names.items() if is_lesion_segment(name)] or coded
-    parts = [key for key, name in names.items() if re.search(_PART, name)]
-    return [key for key in names if key in named or key in parts] if named else []
-
-
-def may_be_lesion_segments(names: Mapping[K, str]) -> list[K]:
-    """The same in a file that is known to hold the lesion. Else all but the healthy.
-
-    >>> may_be_lesion_segments({1: "Segment_1", 2: "Ventricles"})
-    [1]
-    """
-    unnamed = [key for key, name in names.items() if not re.search(_HEALTHY, name)]
-    return lesion_segments(names) or unnamed
+    """The same of any file; so none, unless some segment is named or coded as the lesion."""
+    is_coded = any(_kind_of(names[key]) != "healthy" for key in coded if key in names)
+    has_lesion = is_coded or any(map(is_lesion_segment, names.values()))
+    return may_be_lesion_segments(names, coded) if has_lesion else []

@@ -71,6 +71,7 @@ class Outline:
         image.set_qform(volume.affine, "scanner")
         image.header.set_xyzt_units("mm")
         known = {"Parts": self.parts, "Roles": self.roles, "DrawnOn": self.drawn_on}
+        known |= {"Segments": self.segments, "LeftOut": self.left_out} if self.left_out else {}
         if any(known.values()):
             record = json.dumps({_EXTENSION: known})
             image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", record.encode()))
@@ -81,7 +82,9 @@ def _our_outline(image: Image) -> Outline | None:
     for extension in getattr(open_image(image.path, series=True).header, "extensions", ()):
         with suppress(ValueError, LookupError, TypeError):
             record = json.loads(extension.content.rstrip(b"\0"))[_EXTENSION]
-            return Outline(image.volume, dict(record["Parts"]), record["Roles"], record["DrawnOn"])
+            places = record["Roles"], record["DrawnOn"]
+            segments = record.get("Segments", ()), record.get("LeftOut", ())
+            return Outline(image.volume, dict(record["Parts"]), *places, *segments)
     return None
 
 

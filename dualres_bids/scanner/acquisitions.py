@@ -1,6 +1,7 @@
 """Which files are one acquisition, however a maker or an archive split or doubled them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,10 @@ _SETTINGS = (
 _RECONSTRUCTIONS = frozenset({b"NORM", b"MOCO", b"DIS2D", b"DIS3D"})
 #: No scanner starts a new series within so many repetition times.
 _NEXT_VOLUME = 1.6
+#: A part whose counters start anew must be this close to the next volume's time, in those.
+_ON_TIME = 0.1
+#: A series of one volume goes on from another up to so many of them later.
+_MOST_LOST = 20
 #: Siemens numbers the parts of series 7 as 7001, 7002 and so on.
 _SIEMENS_PARTS = 1000
 
@@ -78,7 +83,11 @@ class _Part:
     @cached_property
     def images(self) -> set[tuple[bytes, ...]]:
         """Two series that have one of these in common are repeats, and no parts."""
-        return {file.of((*_PLACE, *COUNTERS, "InstanceNumber")) for file in self.files}
+        positions = {file.values["ImagePositionPatient"] for file in self.files}
+        is_one_slice = len(positions) == 1 and b"MOSAIC" not in self.files[0].types
+        # A repeat's slices may be planned anew, so only a lone slice is known by its place.
+        keys = (*_PLACE[0 if is_one_slice else 1 :], *COUNTERS, "InstanceNumber")
+        return {file.of(keys) for file in self.files}
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -87,13 +96,20 @@ class _Part:
         place = self.files[int(times.argmin())].of(_PLACE)
         return times[[file.of(_PLACE) == place for file in self.files]]
 
-    def follows(self, earlier: "_Part") -> bool:
-        """Whether its first volume is, by the clock, the next after the other's last."""
-        try:
+    def volumes_after(self, earlier: "_Part") -> float:
+        """By the clock, the repetition times from the other's last volume to its first; or NaN."""
+        with suppress(ValueError, ZeroDivisionError):
             repetition = float(self.files[0].values["RepetitionTime"]) / 1000
-        except ValueError:
-            return False
-        return bool(0 < (self.times.min() - earlier.times.max()) % DAY <= _NEXT_VOLUME * repetition)
+            return float((self.times.min() - earlier.times.max()) % DAY) / repetition
+        return np.nan
+
+    def counts_on_from(self, earlier: "_Part") -> bool:
+        """Whether a counter of volumes goes on where the other's ends."""
+        for key in COUNTERS:
+            own, theirs = ({f.whole_number(key) or 0 for f in p.files} for p in (self, earlier))
+            if len(theirs) > 1 and min(own) == max(theirs) + 1:
+                return True
+        return False
 
 
 class _Chain:
@@ -108,11 +124,24 @@ class _Chain:
         self._images |= part.images
 
     def is_family_of(self, part: _Part) -> bool:
-        return part.family == self.parts[0].family and self._images.isdisjoint(part.images)
+        if part.family != self.parts[0].family:
+            return False
+        is_later_volume = (
+            len(part.times) == 1 and 0 < part.volumes_after(self.parts[-1]) <= _MOST_LOST
+        )
+        return self._images.isdisjoint(part.images) or (
+            is_later_volume and part.number > self.parts[-1].number
+        )
 
     def is_continued_by(self, part: _Part) -> bool:
-        is_new = len(part.times) == 1 or self._images.isdisjoint(part.images)
-        return is_new and part.follows(self.parts[-1])
+        """Volumes that are lost in between are for the run's timing to name."""
+        last, is_new = self.parts[-1], self._images.isdisjoint(part.images)
+        steps, are_volumes = part.volumes_after(last), len(part.times) == len(last.times) == 1
+        if is_new and part.counts_on_from(last):
+            return True
+        if are_volumes and (is_new or self.parts[1:]):
+            return 0 < steps <= _MOST_LOST
+        return 0 < steps <= _NEXT_VOLUME if is_new or are_volumes else abs(steps - 1) <= _ON_TIME
 
 
 def _parts(files: Sequence[File]) -> list[_Part]:
@@ -133,12 +162,17 @@ def _parts(files: Sequence[File]) -> list[_Part]:
     return sorted(by_content, key=place)
 
 
-def acquisitions_in(files: Sequence[File]) -> list[Acquisition]:
-    """The files of each. Siemens may write a series for each volume, and Canon for each slice."""
+def acquisitions_in(files: Sequence[File], apart: Collection[int]) -> list[Acquisition]:
+    """The files of each. Siemens may write a series for each volume, and Canon for each slice.
+
+    A series whose number is ``apart`` goes on from no earlier one.
+    """
     alike: dict[tuple[object, ...], list[_Chain]] = {}
     for part in _parts(files):
         chains = alike.setdefault(part.settings, [])
         open_chains = chains if part.files[0].is_mr else []
+        if starts := [number for number in apart if number <= part.number]:
+            open_chains = [each for each in open_chains if each.parts[0].number >= max(starts)]
         own = [chain for chain in open_chains if chain.is_family_of(part)]
         own = own or [chain for chain in open_chains if chain.is_continued_by(part)]
         if not own:

@@ -206,7 +206,8 @@ def convert(
         require_memory(series.size, mem_gb, f"Converting series {series.number}")
         with writing(store), scratch(store) as work:
             (work / "out").mkdir()
-            paths = as_one_series(series, series.files, work, timeline.retagged)
+            files = [file for file in series.files if file.item not in timeline.left_out]
+            paths = as_one_series(series, files, work, timeline.retagged)
             if fault := _run_dcm2niix(series, paths, work):
                 return fault
             for sidecar in work.glob("out/*.json"):

@@ -17,8 +17,6 @@ from .protocol import Protocol
 #: Two scans have independent noise. Reconstructions of one correlate by more than this.
 _SHARED_NOISE = 0.5
 _VOLUMES_COMPARED = 40
-#: Reconstructions of one scan start within so many seconds of each other.
-_SAME_START = 1.0
 
 
 def _start(scan: Scan) -> float:
@@ -30,9 +28,13 @@ def _first_volumes(image: Converted, count: int) -> Array:
 
 
 def _shared_noise(a: Converted, b: Converted) -> float:
-    """The median over bright voxels of the correlation of the changes from volume to volume."""
+    """How the changes from volume to volume correlate in the median bright voxel.
+
+    That is sin(pi/2 mean(sign x sign y)), so that no single volume decides. The first third is left
+    out, since all runs darken alike until they are steady.
+    """
     count = min(a.volumes, b.volumes, _VOLUMES_COMPARED)
-    own, other = _first_volumes(a, count), _first_volumes(b, count)
+    own, other = (_first_volumes(image, count)[..., count // 3 :] for image in (a, b))
     level = own.mean(axis=3)
     voxels = np.argwhere(level > level.mean())
     voxels = voxels[:: max(len(voxels) // 2000, 1)]
@@ -41,15 +43,15 @@ def _shared_noise(a: Converted, b: Converted) -> float:
     if not inside.any():
         return 0.0
     x, y = np.diff(own[tuple(voxels[inside].T)]), np.diff(other[tuple(there[inside].T)])
-    norms = np.linalg.norm(x, axis=1) * np.linalg.norm(y, axis=1)
-    return float(np.median((x * y).sum(axis=1) / np.maximum(norms, 1e-12)))
+    return float(np.sin(np.pi / 2 * np.median(np.sign(x * y).mean(axis=1))))
 
 
 def _are_one_scan(a: Scan, b: Scan) -> bool:
     if filecmp.cmp(a.image.path, b.image.path, shallow=False):
         return True
     are_runs = all(each.kind is Kind.RUN and each.image.volumes >= LEAST_VOLUMES for each in (a, b))
-    if not are_runs or abs(_start(a) - _start(b)) > _SAME_START:  # Either may be unknown.
+    seconds = max(each.image.volumes * each.image.repetition for each in (a, b))
+    if not are_runs or abs(_start(a) - _start(b)) >= seconds:  # Either start may be unknown.
         return False
     return _shared_noise(a.image, b.image) > _SHARED_NOISE
 
@@ -79,5 +81,7 @@ def with_copies_passed_over(scans: Sequence[Scan], protocol: Protocol | None) ->
             originals.append(scan)
             continue
         fault = f"a copy of series {original.series.number}"
+        if original.series.number == scan.series.number:
+            fault += "; it has the same number, so to use it, take the other out of the folder"
         copies[scan.series.label] = replace(scan, kind=Kind.COPY, fault=fault)
     return [copies.get(scan.series.label, scan) for scan in scans]

@@ -59,7 +59,11 @@ def _are_opposed(short: Scan, other: Scan) -> bool:
     if own and own == theirs:
         return False
     are_told_apart = short.title != other.title or short.overrule.use_as == FIELD_MAP
-    return are_told_apart and (_is_meant_for_the_field(short) or own == "PA")
+    names = {
+        re.sub(rf"{_DIRECTIONS['PA']}|[\W_]", "", each.title.lower()) for each in (short, other)
+    }
+    is_its_reverse = own == "PA" and len(names) == 1
+    return are_told_apart and (_is_meant_for_the_field(short) or is_its_reverse)
 
 
 def _images(scan: Scan, direction: str) -> list[OpposedImage]:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -117,7 +117,7 @@ def _range_of_numbers(files: Sequence[File]) -> range:
     return range(min(numbers), max(numbers) + 1)
 
 
-def _series_of(files: Sequence[File]) -> list[Series]:
+def _series_of(files: Sequence[File], apart: Collection[int]) -> list[Series]:
     dates = Counter(file.of(("StudyInstanceUID", "StudyDate")) for file in files).most_common()
     days = {study: day for (study, day), _ in reversed(dates)}
 
@@ -125,7 +125,7 @@ def _series_of(files: Sequence[File]) -> list[Series]:
         study, _, time = _usual_visit(each.files)
         return days[study], time, each.files[0].of(("SeriesTime", *SERIES, "ImageType"))
 
-    acquisitions = sorted(acquisitions_in(files), key=place)
+    acquisitions = sorted(acquisitions_in(files, apart), key=place)
     next_numbers = {_range_of_numbers(each.files).stop for each in acquisitions}
     series: dict[int, Series] = {}
     for each in acquisitions:
@@ -158,10 +158,12 @@ def take_inventory(
     found: Sequence[File | bool],
     known: Identifiers,
     one_patient: bool,
+    apart: Collection[int],
 ) -> Inventory:
     """Sort the files into series, by what a glance ``found``. ``known`` learns whose they are.
 
-    With ``one_patient``, a person has confirmed that all studies are of one.
+    With ``one_patient``, a person has confirmed that all studies are of one. The series with the
+    numbers ``apart`` are joined to no earlier ones.
     """
     files = [each for each in found if isinstance(each, File)]
     damaged = [item for item, each in zip(items, found, strict=True) if each is True]
@@ -170,7 +172,7 @@ def take_inventory(
         raise DataError.at(
             scanner, "it holds no DICOM series; give the scanner's folder, or a zip of it."
         )
-    patients, series = _patients(files), _series_of(files)
+    patients, series = _patients(files), _series_of(files, apart)
     headers = [each.header for each in series]
     for header in (*(header for _, header in patients), *headers):
         known.learn(header)

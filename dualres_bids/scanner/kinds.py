@@ -54,6 +54,7 @@ class Kind(Enum):
     FIELD_MAP = auto()
     DRAWING = auto()
     COPY = auto()
+    COMPUTED = auto()
     FOREIGN = auto()
     OTHER = auto()
 
@@ -101,6 +102,8 @@ class Scan:
         said = []
         if self.timeline.ordered_by:
             said.append(f"its volumes are ordered by their {self.timeline.ordered_by}")
+        if self.timeline.left_out:
+            said.append("its last volume is not whole, and is left out")
         stated = header_repetition(self.series)
         period, given = self.timeline.period, self.overrule.repetition_time
         if self.images and (given or period) and abs(self.image.repetition - stated) > 1e-4:
@@ -199,9 +202,9 @@ def _by_images(series: Series, images: Sequence[Converted], title: str) -> tuple
     if all(image.types & _NOT_MAGNITUDE for image in images):
         return Kind.OTHER, "a phase image"
     if "MOCO" in first.types or re.search("(?i)mocoseries", title):
-        return Kind.OTHER, "the scanner's motion-corrected copy"
+        return Kind.COMPUTED, "the scanner's motion-corrected copy"
     if "DERIVED" in first.types and (is_echo_planar or first.volumes > 1):
-        return Kind.OTHER, "a map or a copy that the scanner computed"
+        return Kind.COMPUTED, "a map or a copy that the scanner computed"
     if suffix == "sbref" or re.search("(?i)sbref$", title):
         return Kind.SINGLE_BAND, ""
     is_bold_weighted = suffix == "T2starw" or "FMRI" in first.types
@@ -212,11 +215,11 @@ def _by_images(series: Series, images: Sequence[Converted], title: str) -> tuple
     return _of_one_volume(first, title)
 
 
-def _holds_all_files(series: Series, images: Sequence[Converted]) -> bool:
+def _holds_all_files(files: int, images: Sequence[Converted]) -> bool:
     """dcm2niix itself tells of a slice that a single volume lacks. It may set a localizer aside."""
     is_mosaic = "MOSAIC" in images[0].types
     held = sum(each.volumes * (1 if is_mosaic else each.shape[2]) for each in images)
-    return held >= len(series.files) - (1 if images[0].volumes == 1 else 0)
+    return held >= files - (1 if images[0].volumes == 1 else 0)
 
 
 def _converted(
@@ -230,7 +233,8 @@ def _converted(
     title = title or str(images[0].keys.get("ProtocolName", ""))
     kind, fault = _by_images(series, images, series.description or title)
     gaps = timeline.fault if images[0].volumes > 1 else ""
-    gaps = gaps or ("" if _holds_all_files(series, images) else _INCOMPLETE)
+    files = len(series.files) - len(timeline.left_out)
+    gaps = gaps or ("" if _holds_all_files(files, images) else _INCOMPLETE)
     if kind is not Kind.FIELD_MAP:
         images = [each for each in images if not each.types & _NOT_MAGNITUDE] or images
     return Scan(series, title, kind, images, fault or gaps, gaps, timeline, overrule)

@@ -16,7 +16,12 @@ from ..geometry.grids import Array, Volume, voxel_volume
 from ..images.dicom.drawings import DRAWINGS, Drawing
 from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers
-from ..images.lesion_names import hints_at_a_lesion, is_lesion_segment, lesion_segments
+from ..images.lesion_names import (
+    hints_at_a_lesion,
+    is_lesion_segment,
+    lesion_segments,
+    may_be_lesion_segments,
+)
 from ..images.lesions import Outline, read_lesion
 from ..images.slicer import segment_names
 from ..notices import Code, Notice
@@ -157,8 +162,9 @@ def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
     parts: dict[str, list[int]] = {}
     for name, values in outline.parts.items():
         parts.setdefault(known.hidden(name), []).extend(values)
-    source += f", {known.hidden(outline.segments_in_words)}" if outline.segments else ""
-    return Drawn(replace(outline, parts=parts, drawn_on=()), source)
+    own, others = (list(map(known.hidden, names)) for names in (outline.segments, outline.left_out))
+    outline = replace(outline, parts=parts, drawn_on=(), segments=own, left_out=others)
+    return Drawn(outline, f"{source}, {outline.segments_in_words}" if own else source)
 
 
 def given_lesion(
@@ -177,11 +183,13 @@ def given_lesion(
     if difference(patient, header):
         raise DataError.at(path, f"this {drawing.kind} is of another patient; give the right one.")
     numbers, every = _segments_of_lesion(drawing), list(drawing.names)
-    if not numbers and len(every) != 1:
+    if not numbers and len(every) == 1:
+        numbers = may_be_lesion_segments(drawing.names)
+    if not numbers:
         raise DataError.at(
             path, f"none of its {len(every)} segments is called a lesion or a tumour; name it so."
         )
-    return _drawn(item, drawing, numbers or every, "--lesion-mask", known, grids)
+    return _drawn(item, drawing, numbers, "--lesion-mask", known, grids)
 
 
 def _images(others: Sequence[Item]) -> dict[Item, str]:

@@ -17,6 +17,7 @@ class Overrule:
     order_by: str | None = None
     repetition_time: float | None = None
     accept_gaps: bool = False
+    apart: bool = False
 
 
 def _one_of(section: Section, key: str, allowed: tuple[str, ...]) -> str | None:
@@ -37,6 +38,7 @@ def _overrule(section: Section) -> Overrule:
         if seconds is None
         else section.seconds(seconds, "repetition_time", 0.1),
         accept_gaps=bool(section.flag("accept_gaps")),
+        apart=bool(section.flag("apart")),
     )
 
 

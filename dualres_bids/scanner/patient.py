@@ -16,6 +16,7 @@ PERSON = "PatientID", "PatientName", "PatientBirthDate", "PatientSex"
 #: What anonymisers put in the place of a name or an ID.
 _NOBODY = r"anon\w*|(name)?(none|unknown)|no(id|name)|0*"
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
+_PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe", "'": "", "’": ""})
 _CONFIRM = "if you have checked that the studies are of one person, give --one-patient"
 
 
@@ -30,9 +31,9 @@ def _differ(a: Dataset, b: Dataset, key: str) -> bool:
 
 
 def _words_of_name(header: Dataset, umlauts_spelled: bool) -> list[str]:
-    """In plain letters. Of a name in several scripts, only the first."""
+    """In plain letters, and without titles. Of a name in several scripts, only the first."""
     name = unicodedata.normalize("NFC", str(header.get("PatientName"))).casefold()
-    name = name.strip("=").partition("=")[0]
+    name = " ".join(name.strip("=").partition("=")[0].split("^")[:3]).translate(_PLAIN)
     parted = unicodedata.normalize("NFKD", name.translate(_UMLAUTS) if umlauts_spelled else name)
     return re.findall(r"\w+", "".join(c for c in parted if not unicodedata.combining(c)))
 

@@ -63,8 +63,10 @@ def _why_unusable(scan: Scan, task: Task, repeats: Sequence[Scan]) -> str:
         for other in repeats
     )
     aborted = f"aborted, or not this task: {_length_doubt(scan, task) or 'it is too short'}"
+    if scan.kind is Kind.SHORT and scan.image.volumes >= LEAST_VOLUMES:
+        return f'it has the headers of a field map; to use it, set use_as = "run" {where}'
     if scan.kind is Kind.SHORT:
-        return aborted
+        return f"{aborted}; no protocol can use a run of under {LEAST_VOLUMES} volumes"
     if _share(scan, task) < (_WHOLE if is_repeated else _USABLE) and scan.overrule.use_as != RUN:
         return f'{aborted}; to use it, set use_as = "run" {where}'
     return ""
@@ -81,6 +83,14 @@ def _leave_unassigned(exam: Exam, scan: Scan) -> None:
         f"S{scan.name[1:]}, {scan.image.volumes} volumes of {scan.image.repetition:g} s, is a "
         f"run that no task takes. It may be a task under another name; in the protocol, {remedy}."
     )
+
+
+def _has_original(scan: Scan, runs: Sequence[Scan]) -> bool:
+    """A scanner stores its motion-corrected copy of a run right after that."""
+    label = scan.series.label
+    near = (run for run in runs if run.images and run.series.label < label)
+    nearest = max(near, key=lambda run: run.series.label, default=None)
+    return bool(nearest and nearest.image.shape == scan.image.shape)
 
 
 def assign_runs(exam: Exam, scans: Sequence[Scan], protocol: Protocol) -> None:
@@ -104,11 +114,14 @@ def assign_runs(exam: Exam, scans: Sequence[Scan], protocol: Protocol) -> None:
         else:
             exam.runs.append(TaskRun(scan, task, _length_doubt(scan, task)))
             exam.fates[scan.series.label] = f"task {task.label}"
-    for scan in (each for each in scans if each.kind in (Kind.OTHER, Kind.COPY)):
+    for scan in (each for each in scans if each.kind in (Kind.OTHER, Kind.COPY, Kind.COMPUTED)):
         is_in_time = scan.image.volumes >= LEAST_VOLUMES if scan.images else True
         task = _task_of(scan, protocol) if is_in_time else None
         if task and not any(run.task is task for run in exam.runs):
             lose(task, scan, scan.fault)
+        elif scan.kind is Kind.COMPUTED and is_in_time and not _has_original(scan, candidates):
+            text = exam.pass_over(scan, f"{scan.fault}, whose original is not there")
+            exam.unassigned.append(text)
     for name, errors in lost.items():
         served = any(run.task.label == name for run in exam.runs)
         (exam.skipped if served else exam.failed).extend(errors)

@@ -1,7 +1,7 @@
 """The order and the timing of a series' volumes, by all its clocks and counters together."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -34,10 +34,12 @@ class Timeline:
 
     dcm2niix is to see the files as they are ``retagged``, where their own attributes would mislead
     it. ``ordered_by`` names the witness that overruled their numbers. A series with a ``fault``
-    cannot serve. One with a ``gap`` does only since the protocol accepts that.
+    cannot serve. One with a ``gap`` does only since the protocol accepts that. The files of a
+    last volume that is not whole are ``left_out``.
     """
 
     retagged: Retagged = field(default_factory=dict)
+    left_out: Collection[Item] = ()
     ordered_by: str = ""
     period: Period | None = None
     fault: str = ""
@@ -138,24 +140,44 @@ def _ordered(stamps: Sequence[Stamp], order_by: str | None) -> _Ordered:
             f"different volumes have the same {counters[0].name}, so it may hold two runs; copy "
             "the series again from the scanner"
         )
+    times = np.transpose([each.values for each in agreeing])
+    has_ties = bool(agreeing) and not np.diff(times, axis=0).any(axis=1).all()
+    are_misnumbered = (np.diff(file_numbers(stamps).values[order]) < 0).any()
+    if has_ties and are_misnumbered and not (conflict or order_by):
+        conflict = (
+            f"its files' numbers are out of order, and its {leader} is too coarse to order all "
+            "volumes; copy the series again from the scanner"
+        )
     agreeing_clocks = [each for each in agreeing if each.is_clock]
     agreeing_counters = [each for each in agreeing if not each.is_clock]
     return _Ordered(order, agreeing_counters, agreeing_clocks, leader, conflict)
 
 
+def _parts_as_counter(series: Series, volumes: int) -> list[Witness]:
+    """Siemens's series for each volume count them: 7001, 7002 and so on."""
+    numbers = np.array(series.numbers)
+    counts = len(numbers) == volumes and numbers[0] // 1000 == numbers[-1] // 1000 > 0
+    return [Witness("SeriesNumber's ending", numbers % 1000)] if counts else []
+
+
 def _timing(series: Series, volumes: _Ordered, numbers: list[int], overrule: Overrule) -> Timeline:
     """Without the order of the files."""
     where = f"[series.{series.number}] of the protocol"
+    if overrule.order_by not in (None, volumes.leader):
+        return Timeline(
+            fault=f"its {overrule.order_by} cannot order its volumes; change order_by in {where}"
+        )
     if volumes.conflict:
         return Timeline(
             fault=f'{volumes.conflict}, or set order_by = "{volumes.leader}" in {where}'
         )
-    witnesses = volumes.counters, volumes.clocks
+    witnesses = volumes.counters or _parts_as_counter(series, len(volumes.order)), volumes.clocks
     gap = next(gaps_in(len(volumes.order), *witnesses, numbers, series.counts_on), "")
     if gap and not overrule.accept_gaps:
         return Timeline(fault=f"{gap}, or set accept_gaps = true in {where} if the events suit it")
-    if gap or not volumes.clocks:
-        return Timeline(gap=gap.partition(";")[0])
+    gap = gap.partition(";")[0]
+    if not volumes.clocks:
+        return Timeline(gap=gap)
     finest, *others = map(Period.by, volumes.clocks)
     for other in others:
         if not (finest.suits(other.seconds, other.error) or overrule.repetition_time):
@@ -163,7 +185,7 @@ def _timing(series: Series, volumes: _Ordered, numbers: list[int], overrule: Ove
                 fault=f"its volumes are {finest.seconds:.4g} s apart by its {finest.clock}, but "
                 f"{other.seconds:.4g} s by its {other.clock}; set repetition_time in {where}"
             )
-    return Timeline(period=finest)
+    return Timeline(period=finest, gap=gap)
 
 
 def _numbers_of(files: Sequence[File]) -> list[int]:
@@ -182,6 +204,20 @@ def _are_numbered_rightly(stacks: Sequence[_Stack], volumes: _Ordered) -> bool:
     """dcm2niix goes by the numbers, or by the TemporalPositionIdentifier where they jump about."""
     has_positions = any(counter.name == COUNTERS[0] for counter in volumes.counters)
     return all(map(_rises, stacks)) and (has_positions or _rises(_volume_by_volume(stacks)))
+
+
+def _without_last_part(stacks: Sequence[_Stack], order_by: str | None) -> list[_Stack] | None:
+    """The stacks less a last volume that is not whole, if that is all that makes them uneven."""
+    count = min(map(len, stacks))
+    if count < LEAST_VOLUMES or max(map(len, stacks)) > count + 1:
+        return None
+    orders = [_ordered([file.values for file in own], order_by) for own in stacks]
+    whole = [[own[k] for k in each.order[:count]] for own, each in zip(stacks, orders, strict=True)]
+    if all(each.counters for each in orders):
+        counts = {tuple(each.counters[0].values[:count]) for each in orders}
+        return whole if len(counts) == 1 else None
+    numbers = _numbers_of(_volume_by_volume(whole))
+    return whole if np.ptp(numbers) == len(numbers) - 1 else None
 
 
 def _uneven(stacks: Sequence[_Stack]) -> Timeline:
@@ -247,7 +283,9 @@ def timeline_of(series: Series, overrule: Overrule) -> Timeline:
     for number, key in enumerate(sorted(images)):
         stacks = _stacks(images[key])
         if len(set(map(len, stacks))) > 1:
-            return _uneven(stacks)
+            if not (whole := _without_last_part(stacks, overrule.order_by)):
+                return _uneven(stacks)
+            stacks = whole
         orders = [_ordered([file.values for file in own], overrule.order_by) for own in stacks]
         stacks = [[own[k] for k in each.order] for own, each in zip(stacks, orders, strict=True)]
         in_order += _volume_by_volume(stacks)
@@ -256,10 +294,11 @@ def timeline_of(series: Series, overrule: Overrule) -> Timeline:
             retagged |= _as_first_volume(series, stacks, orders[0])
         if number == 0 and len(stacks[0]) >= LEAST_VOLUMES:
             volumes = next((each for each in orders if each.conflict), orders[0])
-            numbers = sorted(set(_numbers_of(series.files)))
+            numbers = sorted(set(_numbers_of(in_order if len(images) == 1 else series.files)))
             timeline = _timing(series, volumes, numbers, overrule)
             if series.parts == 1 and not all(map(_rises, stacks)):
                 timeline = replace(timeline, ordered_by=volumes.leader)
     for number, file in enumerate(in_order if is_misnumbered else (), start=1):
         retagged[file.item] = {**retagged.get(file.item, {}), "InstanceNumber": number}
-    return replace(timeline, retagged=retagged)
+    left_out = {file.item for file in series.files} - {file.item for file in in_order}
+    return replace(timeline, retagged=retagged, left_out=left_out)

@@ -10,8 +10,10 @@ import numpy as np
 
 from .clocks import Witness
 
-#: A volume that is off by this share of the usual period is out of step.
-_OUT_OF_STEP = 0.6
+#: A volume is out of step if it is off by this share of the usual period, or by these seconds.
+_OUT_OF_STEP, _OUT_OF_STEP_SECONDS = 0.6, 1.0
+#: A step that is within this share of the usual one counts for the period.
+_JITTER = 0.1
 #: A clock may drift against the stated repetition time by this share. A real Siemens run has 0.4%.
 _DRIFT = 0.005
 #: Archives that number files anew often start each series at a multiple of this, plus one.
@@ -29,10 +31,12 @@ class Period:
 
     @classmethod
     def by(cls, clock: Witness) -> "Period":
-        """From its first reading to its last."""
-        steps = len(clock.values) - 1
-        error = max(clock.tick, 2 * np.abs(_off_line(clock)).max()) / steps
-        return cls(clock.name, float(np.ptp(clock.values) / steps), float(error))
+        """The mean of its steps, without any that a pause or a lost volume has made longer."""
+        steps = np.diff(clock.values)
+        middle = np.sort(steps)[len(steps) // 2]
+        usual = steps[np.abs(steps - middle) <= max(_JITTER * middle, clock.tick) + 1e-6]
+        drift = np.abs(np.cumsum(usual - usual.mean())).max()
+        return cls(clock.name, float(usual.mean()), float(max(clock.tick, 2 * drift) / len(usual)))
 
     def suits(self, seconds: float, error: float = 0.0) -> bool:
         """Whether that is the same, but for either's error and a clock's drift."""
@@ -102,11 +106,10 @@ def _lost_between(numbers: Sequence[int]) -> Iterator[str]:
 def _out_of_step(clock: Witness, is_counted: bool) -> Iterator[str]:
     """``is_counted`` says that a counter has shown all volumes to be there."""
     steps = np.diff(clock.values)
-    middle = np.median(steps)
-    usual = steps[steps <= middle + max(_OUT_OF_STEP * middle, clock.tick)].mean()
-    leeway = max(_OUT_OF_STEP * usual, clock.tick) + 1e-6
+    usual = Period.by(clock).seconds
+    leeway = max(min(_OUT_OF_STEP * usual, _OUT_OF_STEP_SECONDS), clock.tick) + 1e-6
     for k in np.flatnonzero(steps > usual + leeway):
-        extra = steps[k] - usual
+        extra = float(steps[k] - usual)
         pause = f"the scanner paused for {extra:.3g} s after volume {k + 1}"
         lost = round(extra / usual)
         if not is_counted and abs(extra - lost * usual) <= max(clock.tick, 0.1 * usual):
@@ -116,7 +119,7 @@ def _out_of_step(clock: Witness, is_counted: bool) -> Iterator[str]:
             )
         else:
             yield f"by its {clock.name}, {pause}; repeat the run"
-    if steps.min() < usual - leeway:
+    if steps.min() < usual - max(_OUT_OF_STEP * usual, clock.tick) - 1e-6:
         k = steps.argmin()
         yield (
             f"by its {clock.name}, volumes {k + 1} and {k + 2} are only {steps[k]:.2g} s apart, so "

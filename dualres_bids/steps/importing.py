@@ -59,7 +59,9 @@ def opened(
         try:
             items = read_heap(scanner, unpacked)
             glances = glance_at(items, usable_cpus(reading.threads), reading.meanwhile)
-            found = take_inventory(scanner, items, glances, known, reading.one_patient)
+            overrules = reading.protocol.overrules if reading.protocol else {}
+            apart = [number for number, each in overrules.items() if each.apart]
+            found = take_inventory(scanner, items, glances, known, reading.one_patient, apart)
             check(found.series)
             warn(f"{known.hidden(i.name)} is damaged, and is passed over." for i in found.damaged)
             with workers_for(reading.threads) as workers:

@@ -73,7 +73,7 @@ def _lesion(
         return None, notices
     notices += carriage.notices
     if outline.left_out:
-        text = f"The lesion is {image.path.name}'s {outline.segments_in_words}, by their names."
+        text = f"By the segments' names, the lesion is {outline.segments_in_words}."
         notices.append(Notice(Code.SEGMENTS_LEFT_OUT, text))
     distance = lesion_distance(site.points, mask.mask, mask.affine)
     if distance.min() > _MAX_LESION_GAP_MM:

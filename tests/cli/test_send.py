@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from pydicom import uid
 from pynetdicom import AE, AllStoragePresentationContexts, Association, evt
+from pynetdicom.dimse_primitives import C_STORE
 
 from dualres_bids.errors import TransferError
 from dualres_bids.images.dicom.sending import Archive, Fate, send
@@ -174,3 +175,19 @@ def test_an_archive_that_freezes_is_left(tmp_path, stage, expected):
         has_ended = not thread.is_alive()
         over.set()
     assert has_ended and reported == expected
+
+
+def test_a_repeated_answer_does_not_stand_for_the_next_object(dualres, export):
+    answered = []
+
+    def twice_then_full(event):
+        if answered:
+            return 0xA700
+        answered.append(answer := C_STORE())
+        answer.MessageIDBeingRespondedTo, answer.Status = event.request.MessageID, 0
+        event.assoc.dimse.send_msg(answer, event.context.context_id)
+        return 0
+
+    with archive(twice_then_full) as address:
+        printed = dualres("send", export, "--to", f"PACS@{address}", code=69)
+    assert fates(printed).count("stored") == 1

@@ -59,10 +59,12 @@ def test_canon_gives_each_slice_a_series_of_its_own(scanner):
 
 @pytest.mark.parametrize("numbers", [(5, 5), (1001, 1002), (5, 6)])
 def test_repeats_are_not_joined(scanner, numbers):
-    """The second starts just where the first ends."""
+    """The second starts soon after the first, on slices that were planned anew."""
     first = scanner.run(numbers[0], maker="mosaic", SeriesTime="")
     other = heap.pixels(99, (8, 6, SLICES, VOLUMES))
-    second = scanner.run(numbers[1], maker="mosaic", start=NOON + 60, data=other, SeriesTime="")
+    second = scanner.run(
+        numbers[1], maker="mosaic", start=NOON + 66, edge=4.01, data=other, SeriesTime=""
+    )
     assert "with 2 runs" in scanner.imported(flat(first), flat(second)).out
 
 
@@ -123,7 +125,9 @@ def earlier_anatomy(scanner, **patient):
     return scanner.anatomy(StudyDate="19991231", **study, **patient)
 
 
-@pytest.mark.parametrize("name", ["Phantom^Ovoid^M", "OVOID^PHANTOM", "Phäntom^Ovoid^^Dr"])
+@pytest.mark.parametrize(
+    "name", ["Phantom^Ovoid^M", "OVOID^PHANTOM", "Phäntom^Ovoid^^Dr", "P'hantøm^Ovoid^M"]
+)
 def test_another_spelling_of_the_name_is_a_caution(scanner, name):
     run = flat(scanner.run(maker="mosaic"))
     printed = scanner.imported(earlier_anatomy(scanner, PatientName=name), run)
@@ -166,3 +170,42 @@ def test_a_run_in_several_enhanced_files(scanner):
     assert (
         "goes from 10 to 21, so 10 volumes are missing" in scanner.imported(files[:2], code=18).out
     )
+
+
+def test_a_run_whose_counters_start_anew_in_a_second_series(scanner):
+    volumes = scanner.run(maker="mosaic")
+    second = numbered(as_new_series(flat(volumes[15:]), SeriesNumber=6))
+    for file in second:
+        file.AcquisitionNumber = file.InstanceNumber
+    scanner.imported(flat(volumes[:15]), second)
+    assert scanner.has_run()
+    apart = scanner.imported(flat(volumes[:15]), second, more="[series.6]\napart = true\n")
+    assert "with 2 runs" in apart.out
+
+
+def test_parts_are_joined_by_their_counter_alone(scanner):
+    volumes = scanner.run(maker="GE")
+    scanner.imported(flat(volumes[:18]), as_new_series(flat(volumes[18:]), SeriesNumber=6))
+    assert scanner.has_run()
+
+
+@pytest.mark.parametrize(("first", "lost"), [(7001, 0), (7001, 2), (7, 2)])
+def test_a_lost_series_of_one_volume_shows_without_a_counter(scanner, first, lost):
+    parts = split_by_volume(scanner.run(maker="mosaic"), first)
+    for file in parts:
+        file.AcquisitionNumber = 1
+    del parts[lost]
+    assert "missing" in scanner.imported(parts, code=18).out
+
+
+def test_runs_without_a_clock_that_settle_alike_are_no_copies(scanner):
+    settling = 4000 * 0.4 ** np.arange(VOLUMES)
+    runs = (
+        flat(
+            scanner.run(
+                n, maker="Canon", data=heap.pixels(n, (8, 6, SLICES, VOLUMES)) / 20 + settling
+            )
+        )
+        for n in (5, 6)
+    )
+    assert "with 2 runs" in scanner.imported(*runs).out

@@ -96,13 +96,13 @@ def test_a_structure_set_that_cannot_serve_is_named(scanner, exam, tmp_path):
 def test_oblique_contours_with_a_hole_and_an_overlap():
     turn = syn.rigid((20, 35, 10), (5, -3, 8))
     rings = [circle([0, 0, z], radius) for z in (0, 2, 4) for radius in (6, 15)]
-    pair = [circle([x, 0, 2], 10) for x in (40, 50)]
+    pair = [circle([x, 0, z], 10) for x in (40, 50) for z in (0, 2)]
     segments = {
         k: [Contour(apply_affine(turn, p)) for p in own] for k, own in enumerate([rings, pair])
     }
     masks, affine = fill_contours(segments, None)
     lens = 200 * np.arccos(0.5) - 5 * np.sqrt(300)
-    expected = 3 * np.pi * (15**2 - 6**2), 2 * np.pi * 100 - lens
+    expected = 3 * np.pi * (15**2 - 6**2), 2 * (2 * np.pi * 100 - lens)
     areas = [masks[k].sum() * voxel_volume(affine) / 2 for k in (0, 1)]
     assert areas == pytest.approx(expected, rel=0.02)
     centre = apply_affine(affine, np.argwhere(masks[0]).mean(axis=0))
@@ -169,6 +169,10 @@ def test_slicers_segments_count_by_their_names(scanner, exam, imported, in_layer
         (["Segment_1", "Segment_2"], 64 + 27),
         (["Segment_1", "Left ventricle"], 64),
         (["Glioma", "Oedema", "Segment_3"], 64 + 27),
+        (["Brain metastasis", "Edema"], 64 + 27),
+        (["Segment_1", "necrosis"], 64 + 27),
+        (["Brainstem glioma"], 64),
+        (["GTV", "GTV+5mm", "PTV_cavity", "Enhancing vessels"], 64),
     ],
 )
 def test_which_of_slicers_segments_count(tmp_path, names, voxels):
@@ -183,3 +187,19 @@ def test_a_table_of_labels_leaves_the_ventricles_out_too(tmp_path):
     syn.write(tmp_path / "lesion_dseg.tsv", "index\tname\n1\ttumour\n2\tventricles\n")
     outline = read_lesion(path, "auto")[1]
     assert (outline.volume.mask.sum(), outline.left_out) == (8, ["ventricles"])
+
+
+@pytest.mark.parametrize(
+    ("heights", "distance", "thickness"),
+    [
+        (np.round(0.9375 * np.r_[10:14, 60:64], 2), 0.9375, 7.5),
+        ([10, 11, 14, 17, 20], 1, 12),
+        ([0, 6, 12, 18, 24], None, 30),
+    ],
+    ids=["rounded", "some slices skipped", "thick, without their series"],
+)
+def test_contours_leave_no_stripes(heights, distance, thickness):
+    contours = [Contour(circle([0, 0, z], 15)) for z in heights]
+    masks, affine = fill_contours({1: contours}, distance and np.diag([1, 1, distance, 1.0]))
+    volume = masks[1].sum() * voxel_volume(affine)
+    assert volume == pytest.approx(np.pi * 15**2 * thickness, rel=0.02)

@@ -141,3 +141,32 @@ def test_slices_that_follow_the_head_are_still_ordered(scanner):
 def test_a_faulty_overrule(scanner, table, words):
     files = flat(scanner.run(maker="mosaic"))
     assert words in scanner.imported(files, more=table, code=64 if "9" in table else 65).err
+
+
+def test_a_coarse_clock_cannot_undo_shuffled_numbers(scanner):
+    times = 0.8 * np.arange(80)
+    files = flat(scanner.run(maker="mosaic", times=times, digits=0, RepetitionTime=800))
+    for file in files:
+        file.AcquisitionNumber = 1
+    assert "too coarse to order" in scanner.imported(numbered(files[::-1]), code=18).out
+
+
+def test_a_gap_is_not_spread_over_the_repetition_time(scanner):
+    volumes = scanner.run(maker="GE", times=3.0 * np.arange(VOLUMES))
+    scanner.imported(flat(volumes[:9] + volumes[10:]), more="[series.5]\naccept_gaps = true\n")
+    assert scanner.bold()[1] == 3
+    scanner.imported(flat(scanner.run(times=EVEN + 0.7 * (EVEN > 20))))
+    assert scanner.has_run()
+
+
+@pytest.mark.parametrize("maker", ["Siemens", "Canon"])
+def test_only_a_last_volume_may_lack_a_slice(scanner, maker):
+    files = flat(scanner.run(maker=maker))
+    scanner.imported(files[:-2])
+    assert np.array_equal(scanner.bold()[0], heap.pixels(5, (8, 6, SLICES, VOLUMES))[..., :-1])
+    assert "from 29 to 30 images" in scanner.imported(files[:50] + files[51:], code=18).out
+
+
+def test_an_order_by_what_the_files_lack(scanner):
+    more = '[series.5]\norder_by = "TriggerTime"\n'
+    assert "cannot order" in scanner.imported(flat(scanner.run()), more=more, code=18).out

@@ -1,7 +1,7 @@
 """The undecoded values of a DICOM file's first attributes.
 
 pydicom takes a millisecond for a file, and an exam may have 50,000. The usual encodings are
-therefore walked here, in a sixth of that time; pydicom reads any other.
+therefore walked here, several times as fast; pydicom reads any other.
 """
 
 import io

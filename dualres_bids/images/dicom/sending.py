@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pydicom import uid
 from pynetdicom import AE, Association, evt
+from pynetdicom.dimse_primitives import C_STORE
 from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
 
 from ...errors import ParameterError, TransferError
@@ -18,6 +19,7 @@ from ...errors import ParameterError, TransferError
 _TITLE = r"[ -\[\]-~]{1,16}"
 #: The status "duplicate SOP instance", by which some archives answer a second send.
 _DUPLICATE = 0x0111
+_MOST_MESSAGES = 2**16 - 1
 
 
 class Fate(Enum):
@@ -98,13 +100,23 @@ def _keep_answers_for_the_sender(link: Association) -> None:
 
     It pauses that thread for each C-STORE, but may see the last pause before the thread has woken
     from it. Only the reactor asks without blocking, and no archive sends us a request.
+
+    An answer to an earlier request, which an archive may repeat, is passed over.
     """
-    get_message = link.dimse.get_msg
+    get_message, send_message, asked = link.dimse.get_msg, link.dimse.send_msg, [0]
 
-    def only_blocking(block: bool = False) -> tuple:
-        return get_message(block) if block else (None, None)
+    def numbered(request: C_STORE, context: int) -> None:
+        request.MessageID = asked[0] = asked[0] % _MOST_MESSAGES + 1
+        send_message(request, context)
 
-    link.dimse.get_msg = only_blocking  # type: ignore[method-assign]
+    def own_answer(block: bool = False) -> tuple:
+        while block and (message := get_message(block))[1] is not None:
+            if not 0 < (getattr(message[1], "MessageIDBeingRespondedTo", None) or 0) < asked[0]:
+                return message
+        return None, None
+
+    link.dimse.send_msg = numbered  # type: ignore[method-assign, assignment]
+    link.dimse.get_msg = own_answer  # type: ignore[method-assign]
 
 
 def _associate(archive: Archive, caller: str, kinds: set[uid.UID], line: _Line) -> Association:
