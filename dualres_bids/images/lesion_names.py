@@ -23,7 +23,10 @@ _DIAGNOSIS = _ALONE.format(
     r"|[lh]gg|\w*(cyt|blast|ependym|lymph|schwann|neurin|aden|cavern|angi|hamart|carcin)oma"
 )
 #: Its clinical and planning target volumes have margins of healthy tissue.
-_WITH_MARGIN = _ALONE.format("[cpi]tv|prv|ring|margin|expan\\w*") + r"|\+ *\d|\d *mm(?![a-z])"
+_WITH_MARGIN = (
+    _ALONE.format(r"[cpi]tv|prv|ring(?![\W_]*enhanc)|margin|expanded|gtv *\+ *\d+|gtv[\W_]+\d+ *mm")
+    + r"|\+ *[\d.]+ *[mc]m"
+)
 #: These belong to a lesion, if there is one.
 _PART = _ALONE.format(r"\w*edema|core|(non.?)?enhanc\w*|necro\w+|cyst\w*|cavity")
 _HEALTHY = _ALONE.format(
@@ -31,6 +34,10 @@ _HEALTHY = _ALONE.format(
     r"|brain|cortex|chiasm\w*|nerves?|(white|gr[ae]y).?matter|body|external|background"
     r"|oral|nasal|cst|corticospinal|arcuate|fascicul\w+|radiations?"
 )
+#: What stands between an organ and the lesion that is taken out of it, as in Brain-GTV.
+_LESS = r"[\W_]*(gtv|(minus|sub|excl\w*?|w/?o|without|no|not|less)[\W_]|\s-\s)"
+#: A segment of these is theirs, even if its name says that they lie by the lesion.
+_RUNS_PAST = _ALONE.format(r"vessels?|veins?|arter(y|ies)|tracts?|cst|near")
 
 
 def names_a_lesion(text: str) -> bool:
@@ -44,10 +51,10 @@ def hints_at_a_lesion(text: str) -> bool:
 
 
 def _kind_of(name: str) -> Literal["lesion", "part", "healthy", "unknown"]:
-    if re.search(_WITH_MARGIN, name):
+    if any(re.search(words, name) for words in (_WITH_MARGIN, _HEALTHY + _LESS, _RUNS_PAST)):
         return "healthy"
     # In "brainstem glioma", the brain only says where it is.
-    words = re.sub(r"(?i)brain(.?stem)?[\W_]*(?=[a-z])(?!mask|minus|without)", "", name)
+    words = re.sub(r"(?i)brain(.?stem)?[\W_]*(?=[a-z])(?!mask)", "", name)
     is_named = re.search(_LESION, words) or re.search(_DIAGNOSIS, words)
     if is_named and not re.search(_BESIDE, words):
         return "lesion"
@@ -63,6 +70,10 @@ def is_lesion_segment(name: str) -> bool:
     [True, True, True, True]
     >>> any(map(is_lesion_segment, ["PTV tumor", "GTV+5mm", "Mass effect", "brain minus tumour"]))
     False
+    >>> any(map(is_lesion_segment, ["Brain-GTV", "Brain - tumor", "Brain w/o tumor", "Met vein"]))
+    False
+    >>> all(map(is_lesion_segment, ["Ring-enhancing tumor", "Met 8mm", "GTV1+2", "brain-tumour"]))
+    True
     """
     kind = _kind_of(name)
     return kind == "lesion" or (kind == "part" and "necrosis" in name.lower())

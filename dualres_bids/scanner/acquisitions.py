@@ -26,7 +26,7 @@ _ON_TIME = 0.1
 #: A series of one volume goes on from another up to so many of them later.
 _MOST_LOST = 20
 #: Siemens numbers the parts of series 7 as 7001, 7002 and so on.
-_SIEMENS_PARTS = 1000
+_SIEMENS_PARTS, _PARTS_OF = 1000, "parts of"
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class _Part:
         first = self.files[0]
         is_siemens = first.values["Manufacturer"].lower().startswith(b"siemens")
         if self.number > _SIEMENS_PARTS and (is_siemens or b"MFSPLIT" in first.types):
-            return ("parts of", self.number // _SIEMENS_PARTS)
+            return (_PARTS_OF, self.number // _SIEMENS_PARTS)
         return self.number, first.values["SeriesTime"]
 
     @cached_property
@@ -95,6 +95,17 @@ class _Part:
         times = over_midnight(np.array([time_of_day(file.values) for file in self.files]))
         place = self.files[int(times.argmin())].of(_PLACE)
         return times[[file.of(_PLACE) == place for file in self.files]]
+
+    @property
+    def count(self) -> int:
+        """What the scanner's counters say of its first file."""
+        return sum(self.files[0].whole_number(key) or 0 for key in COUNTERS)
+
+    @property
+    def is_one_epi_volume(self) -> bool:
+        first = self.files[0]
+        is_echo_planar = b"EP" in first.values["ScanningSequence"] or b"FMRI" in first.types
+        return is_echo_planar and len(self.times) == 1
 
     def volumes_after(self, earlier: "_Part") -> float:
         """By the clock, the repetition times from the other's last volume to its first; or NaN."""
@@ -123,25 +134,34 @@ class _Chain:
         self.parts.append(part)
         self._images |= part.images
 
+    def _counter_restarts(self, part: _Part) -> bool:
+        return len(self.parts) > 1 and self.parts[0].count < self.parts[-1].count >= part.count
+
+    def _is_later_volume(self, part: _Part) -> bool:
+        """Volumes that are lost in between are for the run's timing to name."""
+        last = self.parts[-1]
+        is_soon = 0 < part.volumes_after(last) <= _MOST_LOST
+        return part.is_one_epi_volume and last.is_one_epi_volume and is_soon
+
     def is_family_of(self, part: _Part) -> bool:
         if part.family != self.parts[0].family:
             return False
-        is_later_volume = (
-            len(part.times) == 1 and 0 < part.volumes_after(self.parts[-1]) <= _MOST_LOST
-        )
-        return self._images.isdisjoint(part.images) or (
-            is_later_volume and part.number > self.parts[-1].number
-        )
+        is_next = part.number > self.parts[-1].number and self._is_later_volume(part)
+        return self._images.isdisjoint(part.images) or is_next
 
     def is_continued_by(self, part: _Part) -> bool:
-        """Volumes that are lost in between are for the run's timing to name."""
         last, is_new = self.parts[-1], self._images.isdisjoint(part.images)
-        steps, are_volumes = part.volumes_after(last), len(part.times) == len(last.times) == 1
+        if part.family != last.family and part.family[0] == last.family[0] == _PARTS_OF:
+            return False
         if is_new and part.counts_on_from(last):
             return True
-        if are_volumes and (is_new or self.parts[1:]):
-            return 0 < steps <= _MOST_LOST
-        return 0 < steps <= _NEXT_VOLUME if is_new or are_volumes else abs(steps - 1) <= _ON_TIME
+        is_in_time = len(self.parts) > 1 or part.count > last.count
+        if is_in_time and self._is_later_volume(part) and not self._counter_restarts(part):
+            return True
+        steps = part.volumes_after(last)
+        if is_new or len(part.times) == len(last.times) == 1:
+            return 0 < steps <= _NEXT_VOLUME
+        return abs(steps - 1) <= _ON_TIME
 
 
 def _parts(files: Sequence[File]) -> list[_Part]:

@@ -23,6 +23,12 @@ def _start(scan: Scan) -> float:
     return float(np.min([time_of_day(file.values) for file in scan.series.files]))
 
 
+def may_overlap(a: Scan, b: Scan) -> bool:
+    """Whether two runs were scanned at one time, or lack the clocks to tell."""
+    seconds = max(each.image.volumes * each.image.repetition for each in (a, b))
+    return not abs(_start(a) - _start(b)) >= seconds
+
+
 def _first_volumes(image: Converted, count: int) -> Array:
     return np.asarray(nib.Nifti1Image.from_filename(image.path).dataobj[..., :count], np.float32)
 
@@ -50,10 +56,7 @@ def _are_one_scan(a: Scan, b: Scan) -> bool:
     if filecmp.cmp(a.image.path, b.image.path, shallow=False):
         return True
     are_runs = all(each.kind is Kind.RUN and each.image.volumes >= LEAST_VOLUMES for each in (a, b))
-    seconds = max(each.image.volumes * each.image.repetition for each in (a, b))
-    if not are_runs or abs(_start(a) - _start(b)) >= seconds:  # Either start may be unknown.
-        return False
-    return _shared_noise(a.image, b.image) > _SHARED_NOISE
+    return are_runs and may_overlap(a, b) and _shared_noise(a.image, b.image) > _SHARED_NOISE
 
 
 def with_copies_passed_over(scans: Sequence[Scan], protocol: Protocol | None) -> list[Scan]:

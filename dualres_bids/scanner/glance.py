@@ -25,7 +25,7 @@ _KEYS = (
     *("SOPClassUID", "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient", "ImageType"),
     *("SeriesInstanceUID", "SeriesNumber", "SeriesTime", "SeriesDescription", "ProtocolName"),
     *("Manufacturer", "RepetitionTime", "SliceThickness", "EchoNumbers", "EchoTime"),
-    "ImageOrientationPatient",
+    *("ImageOrientationPatient", "ScanningSequence"),
 )
 _TAGS = {tag_for_keyword(key) or 0x0021105E: key for key in _KEYS}
 _DICOMDIR = uid.MediaStorageDirectoryStorage.encode()

@@ -186,9 +186,7 @@ def given_lesion(
     if not numbers and len(every) == 1:
         numbers = may_be_lesion_segments(drawing.names)
     if not numbers:
-        raise DataError.at(
-            path, f"none of its {len(every)} segments is called a lesion or a tumour; name it so."
-        )
+        raise DataError.at(path, "none of its segments is called a lesion or a tumour; name it so.")
     return _drawn(item, drawing, numbers, "--lesion-mask", known, grids)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..datasets.design.designs import LEAST_VOLUMES
 from ..datasets.layout.index import attributed
 from ..errors import DataError, DualresError, ParameterError
+from .copies import may_overlap
 from .exam import Exam, TaskRun
 from .kinds import Kind, Scan
 from .overrules import RUN
@@ -43,7 +44,7 @@ def _length_doubt(scan: Scan, task: Task) -> str:
     longest = max(last + max(rests.max(), _REST), task.lasts) + _LEEWAY
     if last - image.repetition <= seconds <= longest:
         return ""
-    volumes = f"{image.volumes} volumes of {image.repetition:g} s"
+    volumes = f"{image.volumes} volume{'s' * (image.volumes > 1)} of {image.repetition:g} s"
     return (
         f"it lasts {seconds:g} s ({volumes}), but the last event of {task.label} ends at {last:g} s"
     )
@@ -90,7 +91,7 @@ def _has_original(scan: Scan, runs: Sequence[Scan]) -> bool:
     label = scan.series.label
     near = (run for run in runs if run.images and run.series.label < label)
     nearest = max(near, key=lambda run: run.series.label, default=None)
-    return bool(nearest and nearest.image.shape == scan.image.shape)
+    return bool(nearest and nearest.image.shape == scan.image.shape and may_overlap(nearest, scan))
 
 
 def assign_runs(exam: Exam, scans: Sequence[Scan], protocol: Protocol) -> None:

@@ -143,10 +143,11 @@ def _ordered(stamps: Sequence[Stamp], order_by: str | None) -> _Ordered:
     times = np.transpose([each.values for each in agreeing])
     has_ties = bool(agreeing) and not np.diff(times, axis=0).any(axis=1).all()
     are_misnumbered = (np.diff(file_numbers(stamps).values[order]) < 0).any()
-    if has_ties and are_misnumbered and not (conflict or order_by):
+    if has_ties and are_misnumbered and not conflict:
+        leader = "InstanceNumber"  # Only the protocol's word for those could settle it.
         conflict = (
-            f"its files' numbers are out of order, and its {leader} is too coarse to order all "
-            "volumes; copy the series again from the scanner"
+            f"its files' numbers are out of order, and its {agreeing[0].name} is too coarse "
+            "to order all volumes; copy the series again from the scanner"
         )
     agreeing_clocks = [each for each in agreeing if each.is_clock]
     agreeing_counters = [each for each in agreeing if not each.is_clock]
@@ -163,7 +164,7 @@ def _parts_as_counter(series: Series, volumes: int) -> list[Witness]:
 def _timing(series: Series, volumes: _Ordered, numbers: list[int], overrule: Overrule) -> Timeline:
     """Without the order of the files."""
     where = f"[series.{series.number}] of the protocol"
-    if overrule.order_by not in (None, volumes.leader):
+    if overrule.order_by not in (None, volumes.leader) and not volumes.conflict:
         return Timeline(
             fault=f"its {overrule.order_by} cannot order its volumes; change order_by in {where}"
         )
@@ -174,7 +175,10 @@ def _timing(series: Series, volumes: _Ordered, numbers: list[int], overrule: Ove
     witnesses = volumes.counters or _parts_as_counter(series, len(volumes.order)), volumes.clocks
     gap = next(gaps_in(len(volumes.order), *witnesses, numbers, series.counts_on), "")
     if gap and not overrule.accept_gaps:
-        return Timeline(fault=f"{gap}, or set accept_gaps = true in {where} if the events suit it")
+        fault = f"{gap}, or set accept_gaps = true in {where} if the events suit it"
+        if series.numbers[1:]:
+            fault += "; if it is two runs, set apart = true for the second one's first series"
+        return Timeline(fault=fault, period=next(map(Period.by, volumes.clocks), None))
     gap = gap.partition(";")[0]
     if not volumes.clocks:
         return Timeline(gap=gap)
@@ -217,7 +221,8 @@ def _without_last_part(stacks: Sequence[_Stack], order_by: str | None) -> list[_
         counts = {tuple(each.counters[0].values[:count]) for each in orders}
         return whole if len(counts) == 1 else None
     numbers = _numbers_of(_volume_by_volume(whole))
-    return whole if np.ptp(numbers) == len(numbers) - 1 else None
+    first = min(_numbers_of([file for stack in stacks for file in stack]))
+    return whole if numbers == list(range(first, first + len(numbers))) else None
 
 
 def _uneven(stacks: Sequence[_Stack]) -> Timeline:
@@ -296,7 +301,7 @@ def timeline_of(series: Series, overrule: Overrule) -> Timeline:
             volumes = next((each for each in orders if each.conflict), orders[0])
             numbers = sorted(set(_numbers_of(in_order if len(images) == 1 else series.files)))
             timeline = _timing(series, volumes, numbers, overrule)
-            if series.parts == 1 and not all(map(_rises, stacks)):
+            if series.parts == 1 and not (timeline.fault or all(map(_rises, stacks))):
                 timeline = replace(timeline, ordered_by=volumes.leader)
     for number, file in enumerate(in_order if is_misnumbered else (), start=1):
         retagged[file.item] = {**retagged.get(file.item, {}), "InstanceNumber": number}

@@ -12,8 +12,6 @@ from .clocks import Witness
 
 #: A volume is out of step if it is off by this share of the usual period, or by these seconds.
 _OUT_OF_STEP, _OUT_OF_STEP_SECONDS = 0.6, 1.0
-#: A step that is within this share of the usual one counts for the period.
-_JITTER = 0.1
 #: A clock may drift against the stated repetition time by this share. A real Siemens run has 0.4%.
 _DRIFT = 0.005
 #: Archives that number files anew often start each series at a multiple of this, plus one.
@@ -34,9 +32,11 @@ class Period:
         """The mean of its steps, without any that a pause or a lost volume has made longer."""
         steps = np.diff(clock.values)
         middle = np.sort(steps)[len(steps) // 2]
-        usual = steps[np.abs(steps - middle) <= max(_JITTER * middle, clock.tick) + 1e-6]
+        usual = steps[steps <= middle + _leeway(middle, clock)]
         drift = np.abs(np.cumsum(usual - usual.mean())).max()
-        return cls(clock.name, float(usual.mean()), float(max(clock.tick, 2 * drift) / len(usual)))
+        return cls(
+            clock.name, float(usual.mean()), float(max(clock.tick, 2 * drift + 0.01) / len(usual))
+        )
 
     def suits(self, seconds: float, error: float = 0.0) -> bool:
         """Whether that is the same, but for either's error and a clock's drift."""
@@ -55,6 +55,11 @@ class Period:
         shortest = next(close)
         is_coarse = self.error > _DRIFT * self.seconds
         return shortest if is_coarse else next(stated, shortest)
+
+
+def _leeway(period: float, clock: Witness) -> float:
+    """The seconds by which a volume may be off."""
+    return max(min(_OUT_OF_STEP * period, _OUT_OF_STEP_SECONDS), clock.tick) + 1e-6
 
 
 def _off_line(clock: Witness) -> np.ndarray:
@@ -107,7 +112,7 @@ def _out_of_step(clock: Witness, is_counted: bool) -> Iterator[str]:
     """``is_counted`` says that a counter has shown all volumes to be there."""
     steps = np.diff(clock.values)
     usual = Period.by(clock).seconds
-    leeway = max(min(_OUT_OF_STEP * usual, _OUT_OF_STEP_SECONDS), clock.tick) + 1e-6
+    leeway = _leeway(usual, clock)
     for k in np.flatnonzero(steps > usual + leeway):
         extra = float(steps[k] - usual)
         pause = f"the scanner paused for {extra:.3g} s after volume {k + 1}"

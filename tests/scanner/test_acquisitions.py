@@ -209,3 +209,20 @@ def test_runs_without_a_clock_that_settle_alike_are_no_copies(scanner):
         for n in (5, 6)
     )
     assert "with 2 runs" in scanner.imported(*runs).out
+
+
+@pytest.mark.parametrize("numbers", [(7001, 8001), (7, 37)])
+def test_a_run_that_is_soon_restarted_is_another_run(scanner, numbers):
+    runs = (
+        split_by_volume(scanner.run(first, maker="mosaic", start=start), first)
+        for first, start in zip(numbers, (NOON, NOON + 80), strict=True)
+    )
+    assert "with 2 runs" in scanner.imported(*runs).out
+
+
+def test_a_repeated_flair_is_not_a_series_in_time(scanner):
+    flair = {"description": "t2_flair", "RepetitionTime": 9000, "ScanningSequence": ["SE", "IR"]}
+    first = scanner.anatomy(3, AcquisitionTime="120000", **flair)
+    second = numbered(scanner.anatomy(4, AcquisitionTime="120250", **flair), 19)
+    scanner.imported(scanner.anatomy(), first, second, flat(scanner.run(maker="mosaic")))
+    assert scanner.fates[4] == "FLAIR"

@@ -178,5 +178,11 @@ def test_files_whose_paths_dcm2niix_could_not_take_from_a_list(scanner, imported
 
 
 def test_a_corrected_copy_without_its_original_is_named(scanner):
-    corrected = motor(scanner, number=4, description="verbs", ImageType=["DERIVED", "PRIMARY", "M"])
+    corrected = motor(
+        scanner,
+        number=7,
+        description="verbs",
+        start=NOON + 300,
+        ImageType=["DERIVED", "PRIMARY", "M"],
+    )
     assert "whose original is not there" in scanner.imported(corrected, motor(scanner)).err

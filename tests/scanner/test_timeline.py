@@ -170,3 +170,16 @@ def test_only_a_last_volume_may_lack_a_slice(scanner, maker):
 def test_an_order_by_what_the_files_lack(scanner):
     more = '[series.5]\norder_by = "TriggerTime"\n'
     assert "cannot order" in scanner.imported(flat(scanner.run()), more=more, code=18).out
+
+
+@pytest.mark.parametrize("maker", ["Canon", "GE real time"])
+def test_a_lost_first_file_is_not_taken_for_a_last_volume_cut_short(scanner, maker):
+    listing = scanner.imported(flat(scanner.run(maker=maker))[1:], code=18).out
+    assert "from 29 to 30 images" in listing
+
+
+def test_a_clock_with_jitter_leaves_the_repetition_time(scanner):
+    rng = np.random.default_rng(0)
+    for jitter in (0.125 * (np.arange(VOLUMES) % 2), *rng.uniform(0, 0.4, (3, VOLUMES))):
+        scanner.imported(flat(scanner.run(maker="mosaic", times=EVEN + jitter)))
+        assert scanner.has_run()
