@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -32,6 +33,10 @@ def _follow_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
+def _call(task: bytes) -> R:  # type: ignore[type-var]
+    return pickle.loads(task)()
+
+
 class Helpers:
     """Runs tasks in the ``pool``; or without one, here, when their results are asked for."""
 
@@ -41,7 +46,8 @@ class Helpers:
     def later(self, task: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> Callable[[], R]:
         """Start a task, and return what waits for its result."""
         if self.pool:
-            return self.pool.submit(task, *args, **kwargs).result
+            # The pool would pickle it on another thread, while this one may be changing it.
+            return self.pool.submit(_call, pickle.dumps(partial(task, *args, **kwargs))).result
         return cache(partial(task, *args, **kwargs))
 
 

@@ -45,7 +45,7 @@ def test_a_limit_on_the_size_of_files(dualres, line):
 @pytest.mark.parametrize(
     ("afterwards", "code", "words"),
     [
-        ("for f in out/6.nii; do [ -f $f ] && head -c 9000 $f >x && mv x $f; done; :", 73, "disk"),
+        ("for f in out/*.nii; do [ -f $f ] && head -c 9000 $f >x && mv x $f; done; :", 73, "disk"),
         ("kill -INT $$", 75, "stopped by a signal"),
         ("kill -KILL $$", 71, "lack of memory"),
     ],
