@@ -155,12 +155,13 @@ class Benchmark:
         self.check("Dice of two seeds at k1 = 7", dice, "≥", 0.95)
 
     def report(self):
-        samples, pair = self.yardstick.samples, self.yardstick.pair
-        print(
-            f"{self.method.capitalize()}. Yardstick: {1e3 * pair:.1f} ms a pair (from "
-            f"{1e3 * min(samples):.1f} to {1e3 * max(samples):.1f}), so "
-            f"{PAIRS_PER_ITERATION * pair:.1f} s an iteration."
-        )
+        print(f"{self.method.capitalize()}.")
+        if samples := self.yardstick.samples:
+            pair = self.yardstick.pair
+            print(
+                f"Yardstick: {1e3 * pair:.1f} ms a pair (from {1e3 * min(samples):.1f} to "
+                f"{1e3 * max(samples):.1f}), so {PAIRS_PER_ITERATION * pair:.1f} s an iteration."
+            )
         if self.peer:
             print("Peer: " + ", ".join(f"{k} {v:.1f} s" for k, v in self.peer.items()) + ".")
         print_table(("check", "measured", "repeats", "target", "met"), self.rows)
