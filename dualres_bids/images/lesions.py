@@ -46,7 +46,7 @@ class Outline:
         """Which of a file's segments count, if it names them."""
         own, others = (list(map(repr, names)) for names in (self.segments, self.left_out))
         rest = f" but not {', '.join(others)}" if others else ""
-        return f"segment{'s' * (len(own) > 1)} {' and '.join(own)}{rest}" if own else ""
+        return f"segment{'s' if own[1:] else ''} {' and '.join(own)}{rest}" if own else ""
 
     @classmethod
     def of_parts(cls, masks: Mapping[str, Array], affine: Array) -> "Outline":

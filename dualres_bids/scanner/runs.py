@@ -44,7 +44,7 @@ def _length_doubt(scan: Scan, task: Task) -> str:
     longest = max(last + max(rests.max(), _REST), task.lasts) + _LEEWAY
     if last - image.repetition <= seconds <= longest:
         return ""
-    volumes = f"{image.volumes} volume{'s' * (image.volumes > 1)} of {image.repetition:g} s"
+    volumes = f"{image.volumes} volume{'s' if image.volumes > 1 else ''} of {image.repetition:g} s"
     return (
         f"it lasts {seconds:g} s ({volumes}), but the last event of {task.label} ends at {last:g} s"
     )

@@ -1,5 +1,6 @@
 """Real sessions of each maker, as they lie and shuffled into one flat folder."""
 
+import gzip
 import os
 import random
 import signal
@@ -150,7 +151,7 @@ def test_the_motor_session_is_killed_resumed_and_gets_another_run(dualres, ortha
 @pytest.mark.slow
 def test_ges_delay_between_volumes(dualres, tmp_path):
     source = session("dcm_qa_ge/In/SliceTimingMPh")
-    site = heap.protocol(tmp_path, heap.PROTOCOL.replace("motor", "Multiphase").replace("10", "2"))
+    site = heap.protocol(tmp_path, heap.PROTOCOL.replace("motor", "Multiphase").replace("10", "1"))
     dualres("import", source, tmp_path / "raw", "--protocol", site)
     sidecars = sorted(tmp_path.glob("raw/sub-01/func/*_bold.json"))
     assert [syn.read(path)["RepetitionTime"] for path in sidecars] == [1, 1.35, 2]
@@ -165,7 +166,7 @@ def test_siemens_series_for_each_volume(dualres, tmp_path):
     syn.validate(tmp_path / "raw")
     (flat := tmp_path / "flat").mkdir()
     for path in source.glob("70??_*/*"):
-        (flat / f"{path.parent.name}-{path.name}").symlink_to(path)
+        (flat / f"{path.parent.name}-{path.stem}").write_bytes(gzip.decompress(path.read_bytes()))
     subprocess.run([dcm2niix.bin, "-g", "i", "-o", tmp_path, flat], capture_output=True)
     own, plain = only(tmp_path / "raw/sub-01", "*_bold.nii"), next(tmp_path.glob("*.nii"))
     assert np.array_equal(syn.values(own), syn.values(plain))
