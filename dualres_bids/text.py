@@ -166,3 +166,12 @@ def to_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> byte
 def records_to_tsv(kind: type, rows: Iterable[object]) -> bytes:
     """A table with a column for each field of the dataclass ``kind``."""
     return to_tsv([column.name for column in fields(kind)], map(vars, rows))
+
+
+def as_word(pattern: str) -> str:
+    """A pattern that matches in any case, and only where no other letter touches it.
+
+    >>> [bool(re.search(as_word("fa|adc"), name)) for name in ("SPGR_FA12", "fast")]
+    [True, False]
+    """
+    return f"(?i)(?<![a-z])(?:{pattern})(?![a-z])"

@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Literal, TypeVar
 
+from ..text import as_word
+
 K = TypeVar("K")
 
 _LESION = r"(?i:lesion|tumou?r|glio(blasto)?ma|meningioma|gbm)|(label|desc)-[Ll](?![A-Za-z0-9])"
@@ -16,20 +18,19 @@ _RELATED = (
     r"(?i)edema|cavity|resection|cavernoma|metastas|necrosis|stroke|infarct|cytoma|dysplasia"
     r"|(?<![a-z])(avm|gtv|fcd)(?![a-z])"
 )
-_ALONE = "(?i)(?<![a-z])(?:{})(?![a-z])"
 #: A segment may also be called so. Radiotherapy's gross tumour volume is the visible tumour.
-_DIAGNOSIS = _ALONE.format(
+_DIAGNOSIS = as_word(
     r"mass(?![\W_]*effect)|neoplasm|gtv[pm]?|metasta\w+|mets?|avm|malformation|dysplasia|dnet"
     r"|[lh]gg|\w*(cyt|blast|ependym|lymph|schwann|neurin|aden|cavern|angi|hamart|carcin)oma"
 )
 #: Its clinical and planning target volumes have margins of healthy tissue.
 _WITH_MARGIN = (
-    _ALONE.format(r"[cpi]tv|prv|ring(?![\W_]*enhanc)|margin|expanded|gtv *\+ *\d+|gtv[\W_]+\d+ *mm")
+    as_word(r"[cpi]tv|prv|ring(?![\W_]*enhanc)|margin|expanded|gtv *\+ *\d+|gtv[\W_]+\d+ *mm")
     + r"|\+ *[\d.]+ *[mc]m"
 )
 #: These belong to a lesion, if there is one.
-_PART = _ALONE.format(r"\w*edema|core|(non.?)?enhanc\w*|necro\w+|cyst\w*|cavity")
-_HEALTHY = _ALONE.format(
+_PART = as_word(r"\w*edema|core|(non.?)?enhanc\w*|necro\w+|cyst\w*|cavity")
+_HEALTHY = as_word(
     r"ventri\w*|vessels?|veins?|arter\w*|sinus\w*|skull|skin|bone|brain.?stem|csf|eyes?|tracts?"
     r"|brain|cortex|chiasm\w*|nerves?|(white|gr[ae]y).?matter|body|external|background"
     r"|oral|nasal|cst|corticospinal|arcuate|fascicul\w+|radiations?"
@@ -37,7 +38,7 @@ _HEALTHY = _ALONE.format(
 #: What stands between an organ and the lesion that is taken out of it, as in Brain-GTV.
 _LESS = r"[\W_]*(gtv|(minus|sub|excl\w*?|w/?o|without|no|not|less)[\W_]|\s-\s)"
 #: A segment of these is theirs, even if its name says that they lie by the lesion.
-_RUNS_PAST = _ALONE.format(r"vessels?|veins?|arter(y|ies)|tracts?|cst|near")
+_RUNS_PAST = as_word(r"vessels?|veins?|arter(y|ies)|tracts?|cst|near")
 
 
 def names_a_lesion(text: str) -> bool:

@@ -5,23 +5,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..errors import DataError
+from ..text import as_word
 from .converted import Converted
 from .exam import Exam, Opposed, OpposedImage
 from .kinds import MEASURED, Kind, Scan, guess_for
 from .overrules import FIELD_MAP
 
 _READOUT_TIMES = "TotalReadoutTime", "EstimatedTotalReadoutTime"
-_ALONE = "(?i)(?<![a-z])(?:{})(?![a-z])"
 _OPPOSITES = {"AP": "PA", "LR": "RL", "forward": "reverse"}
 _OPPOSITES |= {back: way for way, back in _OPPOSITES.items()}
 #: How operators name a direction of phase encoding. Philips's console calls it the fat shift.
 _DIRECTIONS = {
-    "AP": _ALONE.format(r"a[\W_2]{0,2}p|fat.?shift.?p|ap[_ ]p|app"),
-    "PA": _ALONE.format(r"p[\W_2]{0,2}a|fat.?shift.?a|ap[_ ]a|apa"),
-    "LR": _ALONE.format(r"l[\W_2]{0,2}r"),
-    "RL": _ALONE.format(r"r[\W_2]{0,2}l"),
-    "forward": _ALONE.format(r"forward|fwd|blip.?up"),
-    "reverse": _ALONE.format(r"rev(erse\w*)?|opp(os\w*)?|inv(ert\w*)?|blip.?down"),
+    "AP": as_word(r"a[\W_2]{0,2}p|fat.?shift.?p|ap[_ ]p|app"),
+    "PA": as_word(r"p[\W_2]{0,2}a|fat.?shift.?a|ap[_ ]a|apa"),
+    "LR": as_word(r"l[\W_2]{0,2}r"),
+    "RL": as_word(r"r[\W_2]{0,2}l"),
+    "forward": as_word(r"forward|fwd|blip.?up"),
+    "reverse": as_word(r"rev(erse\w*)?|opp(os\w*)?|inv(ert\w*)?|blip.?down"),
 }
 _FOR_THE_FIELD = r"(?i)top.?up|f(ield)?.?map|pepolar|distort|(?<![a-z])b0|blip"
 

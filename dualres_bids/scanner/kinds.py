@@ -11,6 +11,7 @@ from ..images.dicom.drawings import DRAWINGS
 from ..images.dicom.folders import MAKER
 from ..images.dicom.privacy import Identifiers
 from ..images.roles import role_in
+from ..text import as_word
 from ..workers import Workers
 from .convert import convert, header_repetition
 from .converted import Converted
@@ -25,12 +26,11 @@ _OTHER_CONTRASTS = {"DIFFUSION": "diffusion", "ASL": "perfusion", "PERFUSION": "
 _NOT_MAGNITUDE = {"PHASE", "P", "REAL", "IMAGINARY"}
 _LOCALIZER = r"(?i)locali[sz]er|scout|survey|3.?pl|calibration"
 _T1W = r"(?i)t1|mp.?rage|spgr|bravo"
-_ALONE = "(?i)(?<![a-z])(?:{})(?![a-z])"
 #: A spoiled gradient echo with one of these in its name is no anatomy.
-_NOT_ANATOMY = _ALONE.format(r"b[01]|f(ield)?.?map\w*|tof|mr[av]|angio\w*|swi\w*|pca|ref\w*|sense")
+_NOT_ANATOMY = as_word(r"b[01]|f(ield)?.?map\w*|tof|mr[av]|angio\w*|swi\w*|pca|ref\w*|sense")
 #: With one of these in a series' name, dcm2niix guesses diffusion whatever the headers say.
-_MISLEADING = _ALONE.format("fa|adc|tracew?|tensor|colfa|expadc|s0.?map")
-_DIFFUSION = _ALONE.format(r"dwi|dti|diff\w*|adc|trace\w*|tensor")
+_MISLEADING = as_word("fa|adc|tracew?|tensor|colfa|expadc|s0.?map")
+_DIFFUSION = as_word(r"dwi|dti|diff\w*|adc|trace\w*|tensor")
 #: No T1-weighted gradient echo has a longer echo time, in seconds.
 _LONGEST_T1W_ECHO = 0.01
 _INCOMPLETE = "some of its files are missing, damaged or there twice; copy the series again"
