@@ -115,6 +115,17 @@ class StoppedError(DualresError):
     may_pass = True
 
 
+class BusyError(DualresError):
+    """Another command is at work on the subject."""
+
+    exit_code = 75
+    may_pass = True
+
+
+class UnseenError(DataError):
+    """A person has decided on results that have changed since they were shown."""
+
+
 #: What the system answers when the disk, the network or the process table is at fault.
 _PASSING_ERRNOS = {
     *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ESTALE),

@@ -18,7 +18,7 @@ from ..records.store import json_of, load, save
 from ..steps.covariance import estimate_covariance
 from ..steps.prepare import prepare_images
 from ..version import full_version
-from . import deciding, exporting, fit, scanner, sending
+from . import deciding, exporting, fit, reviewing, scanner, sending
 from .arguments import (
     add_options,
     adder,
@@ -88,6 +88,8 @@ def build_parser() -> Parser:
 
     scanner.add_exam(command("exam", "go from the scanner's files to the report and the export"))
     scanner.add_import(command("import", "write the scanner's files as a BIDS dataset"))
+    reviewing.add_review(command("review", "correct and approve a patient's maps in a browser"))
+    reviewing.add_approve(command("approve", "approve them, and make the PDF and the export"))
     sending.add_arguments(command("send", "send an export to an archive"))
     fit.add_arguments(command("fit", "fit the model, and write maps, tables and a report"))
 

@@ -36,7 +36,7 @@ def late_notices(
         )
         message = (
             f"{headline} The {near.sum() * ml:.1f} ml that were found are fitted with their delay; "
-            "see the map of the delay."
+            "the web page's viewer has the map of the delay."
         )
         return [Notice(Code.LATE_NEAR_LESION, message, headline=headline)]
     if not _is_notable(own & marked, responds & marked, ml):
@@ -45,7 +45,7 @@ def late_notices(
     message = (
         f"{size:.1f} ml of the activated tissue respond about "
         f"{np.median(late.delay[own & marked]):.0f} s late, as veins and diseased vessels do, and "
-        "are fitted with their delay; see the map of the delay."
+        "are fitted with their delay; the web page's viewer has the map of the delay."
     )
     return [Notice(Code.LATE_TISSUE, message)]
 

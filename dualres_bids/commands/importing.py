@@ -178,6 +178,7 @@ def _record(source: Source, files: Opened, exam: Exam) -> Imported:
         protocol={run.task.label: digests[run.task.label] for run in exam.runs},
         protocol_file=path if files.known.hidden(path) == path else None,
         condition_column=source.condition_column,
+        requires_approval=source.protocol.requires_approval,
         anatomical=list(map(_stored, exam.canvases(source.label))),
         passed_over=[
             _stored(Canvas.of(each.scan.series.header, each.scan.image.affine, "", each.role))

@@ -9,7 +9,7 @@ from ..errors import DataError
 from ..images.dicom.destination import record_in
 from ..records.codec import decode
 from ..records.store import FORMAT_VERSION, json_of
-from .manifest import Selected
+from .manifest import Selected, Signature
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class FromFiles:
 class Basis:
     """``content`` is the digest of all that decides the ``objects``, whose files have that one.
 
-    The ``number`` counts the exports whose content differs.
+    The ``number`` counts the exports whose content differs. An approved one has a ``signature``.
     """
 
     number: int
@@ -65,6 +65,8 @@ class Basis:
     loose: list[FromFiles]
     version: str
     objects: str = ""
+    signature: Signature | None = None
+    requires_approval: bool = False
 
     @property
     def revision(self) -> str:
@@ -74,6 +76,11 @@ class Basis:
         'r2-7f3a'
         """
         return f"r{self.number}-{self.content[:4]}"
+
+    @property
+    def approval(self) -> str:
+        """Who approved the export and when, or nothing."""
+        return self.signature.words(self.revision) if self.signature else ""
 
     def to_bytes(self) -> bytes:
         """The record for the report."""

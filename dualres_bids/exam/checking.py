@@ -15,13 +15,17 @@ from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers, discreetly
 from .basis import Basis, FromFiles, FromSubject, read_basis
 from .console import Console
-from .currency import changed_originals, title_in, why_stale, why_unchecked
+from .currency import changed_originals, requires_approval, title_in, why_stale, why_unchecked
 from .earlier_exports import why_unlike
 from .folder import SubjectFolder, subjects_in
 from .manifest import state_of
 from .masks import edited_masks, edited_words
 from .targets import Address, published_as
 
+LACKS_APPROVAL = (
+    "the protocol requires approval, and this export has none; approve it with `dualres review` or "
+    "`dualres approve`"
+)
 _NOT_FOUND = (
     "Could not check whether this export is current, since {}. Make sure that it is the latest."
 )
@@ -37,6 +41,17 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
     #: Whether all its fits were found.
     checked: bool = True
+    requires_approval: bool = False
+
+    @property
+    def approval(self) -> str:
+        """Whether the export was approved, as a sentence."""
+        return (self.basis and self.basis.approval) or "Nobody has approved this export."
+
+    @property
+    def lacks_approval(self) -> bool:
+        """Whether the protocol forbids to send it."""
+        return self.requires_approval and not (self.basis and self.basis.signature)
 
     def not_found(self, cause: str) -> None:
         """Note that some fits could not be compared."""
@@ -81,6 +96,7 @@ def _places(part: FromSubject, export: Path) -> list[Address]:
 
 
 def _check_folder(verdict: Verdict, folder: SubjectFolder, keys: list[str]) -> None:
+    verdict.requires_approval |= requires_approval(folder)
     for key in (key for key in keys if key in folder.keys):
         verdict.stale += map(
             edited_words, edited_masks(folder.names(key), folder.manifest.fits.get(key))
@@ -92,7 +108,7 @@ def _check_folder(verdict: Verdict, folder: SubjectFolder, keys: list[str]) -> N
     verdict.warnings += changed_originals(folder)
 
 
-def _check_subject(verdict: Verdict, part: FromSubject, export: Path, number: int) -> None:
+def _check_subject(verdict: Verdict, part: FromSubject, export: Path, basis: Basis) -> None:
     """A copy of an output is stale as soon as its original has moved on, too."""
     found = False
     for address in dict.fromkeys([*_places(part, export), *filter(None, [_around(export)])]):
@@ -104,7 +120,7 @@ def _check_subject(verdict: Verdict, part: FromSubject, export: Path, number: in
                     "it is not of the person in whose output it lies; move it away"
                 )
             continue
-        if reason := why_stale(folder, part.selected, number):
+        if reason := why_stale(folder, part.selected, basis.number, basis.signature):
             verdict.stale.append(f"in the original, {folder.root}, {reason}" if found else reason)
         _check_folder(verdict, folder, list(part.selected.fits))
         found = True
@@ -145,8 +161,9 @@ def _verdict(export: Path, known: Identifiers) -> Verdict:
     basis = read_basis(export)
     verdict = Verdict(whole_export(export, basis), basis)
     if basis:
+        verdict.requires_approval = basis.requires_approval
         for subject in basis.subjects:
-            _check_subject(verdict, subject, export, basis.number)
+            _check_subject(verdict, subject, export, basis)
         for fit in basis.loose:
             _check_files(verdict, fit, export)
     else:
@@ -189,5 +206,7 @@ def current_export(export: Path, console: Console) -> Iterator[Verdict]:
             verdict = _verdict(export, known)
             if verdict.stale:
                 raise DataError.at(export, f"nothing was sent, since {verdict.stale[0]}.")
+            if verdict.lacks_approval:
+                raise DataError.at(export, f"nothing was sent, since {LACKS_APPROVAL}.")
         console.warn(verdict.warnings)
         yield verdict

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from ..datasets.layout.index import entities_in
@@ -11,6 +12,7 @@ from ..datasets.layout.titles import title_of
 from ..errors import DataError, DualresError, MissingInputError
 from ..files import digest_of, digest_of_values
 from ..notices import Code, Notice
+from ..records.codec import encode
 from ..records.findings import Summary
 from ..records.results import Result, stored_result
 from ..records.store import load
@@ -18,7 +20,16 @@ from ..scanner.protocol import read_protocol
 from .dataset import read_import
 from .decisions import flag_of, in_words, site_of
 from .folder import SubjectFolder
-from .manifest import FromImport, Imported, Product, Selected, state_of, stored_files
+from .manifest import (
+    Approval,
+    FromImport,
+    Imported,
+    Product,
+    Selected,
+    Signature,
+    state_of,
+    stored_files,
+)
 
 _RUN_AGAIN = "run `dualres exam` or `dualres-bids` again"
 _DECIDE_AGAIN = "run `dualres threshold` on it"
@@ -129,7 +140,8 @@ def current_result(folder: SubjectFolder, names: BidsNames) -> Result:
     """A published fit in the colour of its subject's page, with a warning if it is not current."""
     keys, title = [each.key for each in folder.fits], title_in(folder, names.key)
     place = keys.index(names.key) if names.key in keys else 0
-    result = replace(stored_result(names, place, title), title=title)
+    colour = folder.colours().get(without_space(names.key))
+    result = replace(stored_result(names, place, title), title=title, given_colour=colour)
     return result.warned(outdated_notices(folder, names.key))
 
 
@@ -140,10 +152,10 @@ def outdated_notices(folder: SubjectFolder, key: str, read_inputs: bool = True) 
 
 
 def is_page_behind(folder: SubjectFolder) -> bool:
-    """Whether the page and the PDF show other fits than those on disk, as after a kill."""
+    """Whether the page and the PDF show other results than those on disk, as after a kill."""
     if not folder.page.exists():
         return folder.pdf.exists()
-    return folder.manifest.shown != folder.states()
+    return folder.manifest.shown != folder.showing()
 
 
 def missing_in(folder: SubjectFolder) -> list[str]:
@@ -197,6 +209,26 @@ def _doubted_handedness(folder: SubjectFolder) -> Iterator[str]:
         )
 
 
+def maps_code(folder: SubjectFolder) -> str:
+    """What changes with anything that the findings in words are about."""
+    return digest_of_values(folder.states(), missing_in(folder))
+
+
+def edited_findings(folder: SubjectFolder) -> str | None:
+    """A person's own findings, if they were written for the maps as they are."""
+    findings = folder.decisions.findings
+    return findings.text if findings and findings.maps == maps_code(folder) else None
+
+
+def _doubted_findings(folder: SubjectFolder) -> Iterator[str]:
+    if folder.decisions.findings and edited_findings(folder) is None:
+        yield (
+            "The findings were edited before the maps last changed, so the draft stands in their "
+            "place; check them in `dualres review`, or drop them with `dualres forget --only "
+            "findings`."
+        )
+
+
 def doubted_decisions(folder: SubjectFolder) -> list[str]:
     """A sentence on each decision that new data have made meaningless.
 
@@ -223,7 +255,8 @@ def doubted_decisions(folder: SubjectFolder) -> list[str]:
                 f"{title} was fitted anew, without the file that `dualres threshold` got as "
                 f"{flag_of(option)}; give it again."
             )
-    return [*lines, *_doubted_lesions(folder), *_doubted_handedness(folder)]
+    of_patient = _doubted_lesions(folder), _doubted_handedness(folder), _doubted_findings(folder)
+    return [*lines, *chain(*of_patient)]
 
 
 def changed_originals(folder: SubjectFolder) -> list[str]:
@@ -249,10 +282,42 @@ def selection_of(folder: SubjectFolder, keys: Sequence[str]) -> Selected:
     states = {key: state_of(stored_files(folder.names(key))) for key in keys}
     outdated = [key for key in sorted(keys) if why_outdated(folder, key)]
     remarks = left_out_of(folder, keys), doubted_decisions(folder), folder.manifest.skipped
-    return Selected(states, digest_of_values(outdated, *remarks, *folder.manifest.unassigned))
+    others = [*folder.manifest.unassigned, *filter(None, [edited_findings(folder)])]
+    return Selected(states, digest_of_values(outdated, *remarks, *others))
 
 
-def why_stale(folder: SubjectFolder, selected: Selected, number: int) -> str | None:
+def shown_code(folder: SubjectFolder) -> str:
+    """A few letters that change with anything that the page shows, but for the export."""
+    selected = selection_of(folder, [names.key for names in folder.fits])
+    return digest_of_values(encode(selected), encode(folder.decisions))[:8]
+
+
+def current_approval(folder: SubjectFolder) -> Approval | None:
+    """The subject's approval, unless anything has changed since."""
+    approval = folder.manifest.approval
+    stands = approval and not approval.withdrawn and approval.shown == shown_code(folder)
+    return approval if stands else None
+
+
+def requires_approval(folder: SubjectFolder) -> bool:
+    """What the protocol says now; or what it said at the import, if it cannot be read."""
+    sources = filter(None, (product.origin.imported for product in folder.manifest.fits.values()))
+    for place in {source.place for source in sources}:
+        if not (record := read_import(folder.root / place, folder.label)):
+            continue
+        is_required = record.requires_approval
+        with suppress(DualresError):
+            if record.protocol_file:
+                protocol = read_protocol(Path(record.protocol_file), record.condition_column)
+                is_required = protocol.requires_approval
+        if is_required:
+            return True
+    return False
+
+
+def why_stale(
+    folder: SubjectFolder, selected: Selected, number: int, signature: Signature | None = None
+) -> str | None:
     """Why the export with this ``number`` is not current, with the remedy; or ``None``."""
     export_again = "run `dualres export` again"
     changed = []
@@ -272,9 +337,14 @@ def why_stale(folder: SubjectFolder, selected: Selected, number: int) -> str | N
     else:  # An earlier release did not record its remarks, and may have left out the failures.
         remarks_differ = bool(missing_in(folder))
     if remarks_differ:
-        return f"the exam's tasks, failures or warnings have changed since; {export_again}"
+        return (
+            f"the exam's tasks, failures, warnings or findings have changed since; {export_again}"
+        )
     # The same marks may come back, and an archive's highest revision must not be the wrong one.
     for later in (each for each in folder.manifest.exports if each.number > number):
         if any(later.selected.fits.get(key, own) != own for key, own in selected.fits.items()):
             return f"the revision {later.revision} has been made since; {export_again}"
+    approval = current_approval(folder) if signature else None
+    if signature and not (approval and approval.signature == signature):
+        return f"its approval no longer stands; approve the maps again, or {export_again}"
     return None

@@ -26,7 +26,7 @@ from .folder import SubjectFolder
 from .lesions import keep_lesion
 from .manifest import Product
 from .masks import keep_edited
-from .pages import export_standings, post_standing, write_group_report, write_subject_report
+from .pages import export_standings, post_standing, renew_group_report, write_subject_report
 
 
 @dataclass(frozen=True)
@@ -132,9 +132,19 @@ def apply_decisions(
             contents = as_derivatives(results, names, provenance)
             folder.publish_conclusion(names, contents, product, relabelled)
             console.conclude(names.path("summary"), names.prefix.name if keys[1:] else "")
+
+
+def apply_to_all(folder: SubjectFolder, console: Console) -> None:
+    """Save the decisions as they now are, and apply them to each fit that was made with others."""
+    products = {names.key: folder.manifest.fits.get(names.key) for names in folder.fits}
+    behind = [key for key, own in products.items() if own and folder.as_decided(key, own) != own]
+    apply_decisions(folder, behind, (), Wish(), console)
+
+
+def renew_reports(folder: SubjectFolder, console: Console) -> None:
+    """Bring the pages and the PDF in line with the decisions, and say what is left to do."""
     write_subject_report(folder, cores=None)
-    if (folder.root / "group.tsv").exists() and folder.fits:
-        write_group_report(folder.root, [])
+    renew_group_report(folder)
     warn_of_standing(folder, console)
 
 
@@ -159,13 +169,8 @@ def _decide_lesion(folder: SubjectFolder, keys: Sequence[str], given: Path | str
     return list(dict.fromkeys([*keys, *(key for key in others if key in folder.manifest.fits)]))
 
 
-def decide(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: Console) -> None:
-    """Save what a person wishes for the fits with these keys, and apply it."""
-    if (wish.reject or wish.accept) and is_page_behind(folder):
-        write_subject_report(folder)
-        raise ParameterError.at(
-            folder.page, "it was older than the results, and is renewed; check the areas there."
-        )
+def save_wish(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: Console) -> None:
+    """Save what a person wishes for the fits with these keys, and apply it to them."""
     for key in keys:
         decided = folder.decisions.of(key)
         files = {name for name in FILE_OPTIONS if wish.given.get(name)}
@@ -191,3 +196,14 @@ def decide(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: Cons
         if error.file == str(folder.decisions.lesion_file(site_of(keys[0]), folder.root)):
             raise DataError.at(lesion, error.cause) from error  # The user knows of no copy.
         raise
+
+
+def decide(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: Console) -> None:
+    """The same for a person who has read the saved page, which is then renewed."""
+    if (wish.reject or wish.accept) and is_page_behind(folder):
+        write_subject_report(folder)
+        raise ParameterError.at(
+            folder.page, "it was older than the results, and is renewed; check the areas there."
+        )
+    save_wish(folder, keys, wish, console)
+    renew_reports(folder, console)

@@ -110,13 +110,22 @@ class GivenLesion:
     differing: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class EditedFindings:
+    """The findings in a person's own ``text``, written for the ``maps`` with that digest."""
+
+    text: str
+    maps: str
+
+
 @dataclass
 class Decisions:
-    """Those of each fit, whatever its space; ``lesions`` by their `site_of`; the handedness."""
+    """Those of each fit, whatever its space; ``lesions`` by their `site_of`; and the patient's."""
 
     fits: dict[str, FitDecisions] = field(default_factory=dict)
     lesions: dict[str, GivenLesion] = field(default_factory=dict)
     handedness: str | None = None
+    findings: EditedFindings | None = None
 
     def stored_for(self, key: str) -> FitDecisions:
         """All that was decided for the fit with this key, in any space."""

@@ -28,15 +28,18 @@ from .checking import whole_export
 from .console import Console
 from .currency import (
     changed_originals,
+    current_approval,
     current_result,
     doubted_decisions,
+    edited_findings,
     is_page_behind,
     left_out_of,
+    requires_approval,
     selection_of,
 )
 from .folder import SubjectFolder
-from .manifest import Exported, Product, state_of, stored_files
-from .masks import edited_masks, edited_words
+from .manifest import Exported, Signature, state_of, stored_files
+from .masks import require_unedited
 from .pages import post_standing, write_subject_report
 from .targets import Address, by_subject, fits_at, published_as, subjects_at
 
@@ -68,6 +71,8 @@ class _Exporter:
     results: list[Result] = field(default_factory=list)
     keys: dict[SubjectFolder, list[str]] = field(default_factory=dict)
     loose: list[FromFiles] = field(default_factory=list)
+    #: That of a person who is approving this very export.
+    signature: Signature | None = None
 
     def add_fit(self, folder: SubjectFolder, key: str) -> None:
         """A fit of a subject whose lock is held."""
@@ -91,6 +96,17 @@ class _Exporter:
             return read_basis(self.out_dir)
         return None
 
+    @property
+    def _subject(self) -> SubjectFolder | None:
+        """The subject, if all fits are of one."""
+        return next(iter(self.keys)) if len(self.keys) == 1 and not self.loose else None
+
+    def _signature_of(self, content: str) -> Signature | None:
+        """An approval holds for every export of just the ``content`` that was approved."""
+        approval = current_approval(self._subject) if self._subject else None
+        standing = approval.signature if approval and approval.content == content else None
+        return self.signature or standing
+
     def _basis(self, export: Export) -> Basis:
         subjects = [
             FromSubject(
@@ -105,18 +121,28 @@ class _Exporter:
         slices = [
             each.header.SOPInstanceUID for own in export.targets for each in own.series.slices
         ]
-        content = digest_of_values(
+        export.content = content = digest_of_values(
             [encode(each.selected) for each in subjects],
             [each.state for each in self.loose],
             [each.result.title for each in main.placed],
             [str(Study(main.series).belonging()), slices],
             full_version(),
         )
+        if signature := self._signature_of(content):
+            content = digest_of_values(content, encode(signature))
         earlier = [(e.number, e.revision) for folder in self.keys for e in folder.manifest.exports]
         if replaced := self._earlier_basis():
             earlier.append((replaced.number, replaced.revision))
         number, revision = max(earlier, default=(0, ""))
-        basis = Basis(number, content, subjects, self.loose, full_version())
+        basis = Basis(
+            number,
+            content,
+            subjects,
+            self.loose,
+            full_version(),
+            signature=signature,
+            requires_approval=any(map(requires_approval, self.keys)),
+        )
         return basis if basis.revision == revision else replace(basis, number=number + 1)
 
     def _remarks(self, export: Export, basis: Basis) -> Remarks:
@@ -133,6 +159,9 @@ class _Exporter:
             decisions=[line for folder in self.keys for line in doubted_decisions(folder)],
             made_from=made_from,
             unassigned=[line for folder in self.keys for line in folder.manifest.unassigned],
+            label=self._subject.name if self._subject else "",
+            findings=edited_findings(self._subject) if self._subject else None,
+            approval=basis.approval,
         )
 
     def _unchanged_files(self, basis: Basis) -> list[Path]:
@@ -150,7 +179,9 @@ class _Exporter:
         for folder, part in zip(self.keys, basis.subjects, strict=True):
             if folder.is_held:
                 in_place = self.out_dir.resolve() == folder.export.resolve()
-                entries[folder] = Exported(basis.number, basis.revision, part.selected, in_place)
+                entries[folder] = Exported(
+                    basis.number, basis.revision, part.selected, in_place, signature=basis.signature
+                )
                 folder.manifest.exports.append(entries[folder])
                 folder.save()
         yield
@@ -160,6 +191,9 @@ class _Exporter:
             exports[:] = [*(each for each in exports if each != entry), entry]
             if entry.in_place:
                 folder.manifest.refusals = list(map(Failure.of, export.refused))
+                approval = folder.manifest.approval
+                if approval and approval.content and approval.signature != basis.signature:
+                    approval.withdrawn = True  # The export that was approved is gone.
             folder.save()
             post_standing(folder)
 
@@ -172,7 +206,7 @@ class _Exporter:
         for target in export.targets:  # Refuses a folder before anything is recorded.
             earlier_export(self.out_dir, target.series)
         basis = self._basis(export)
-        remarks = self._remarks(export, basis)
+        remarks, export.revision = self._remarks(export, basis), basis.revision
 
         def record_of(objects: str) -> bytes:
             return replace(basis, objects=objects).to_bytes()
@@ -224,11 +258,17 @@ def _retitle(exporter: _Exporter, titles: Sequence[str] | None) -> None:
 
 
 def export_subject(
-    folder: SubjectFolder, keys: Sequence[str], source: Path, checked: bool, cores: int | None
+    folder: SubjectFolder,
+    keys: Sequence[str],
+    source: Path,
+    checked: bool,
+    cores: int | None,
+    signature: Signature | None = None,
 ) -> Export:
     """Export those of a run's fits that may be, to the subject's own folder for that."""
     sources = Sources.of_exam(folder) if source == folder.t1w else Sources([source])
     with _exporter(sources, folder.export, cores) as exporter:
+        exporter.signature = signature
         for key in keys:
             exporter.add_fit(folder, key)
         return exporter.write(checked, partly=True)
@@ -242,11 +282,6 @@ def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
         raise ParameterError("These are not one subject's fits; give --dicom and --output.")
     folder = SubjectFolder(*next(iter(subjects)))
     return Sources.of_exam(folder), folder.export
-
-
-def _require_unedited(names: Names, product: Product | None) -> None:
-    if edited := edited_masks(names, product):
-        raise DataError.at(edited[0].parent, f"{edited_words(edited[0])}.")
 
 
 def _add_all(
@@ -268,10 +303,10 @@ def _add_all(
             exporter.add_files(fit, f"Task {number}")
         elif isinstance(fit, BidsNames):
             folder = held[SubjectFolder.address(fit)]
-            _require_unedited(fit, folder.manifest.fits.get(fit.key))
+            require_unedited(fit, folder.manifest.fits.get(fit.key))
             exporter.add_fit(folder, fit.key)
         else:
-            _require_unedited(fit, None)
+            require_unedited(fit, None)
             exporter.add_files(stored_files(fit), fit.prefix.name)
 
 

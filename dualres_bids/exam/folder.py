@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from ..clinical.colours import with_colours_for
 from ..datasets.layout.index import entities_in
 from ..datasets.layout.names import (
     OF_POSTERIOR,
@@ -15,8 +16,9 @@ from ..datasets.layout.names import (
     without_space,
 )
 from ..errors import MissingInputError
-from ..files import digest_of, publish, write_bytes, writing
+from ..files import digest_of, digest_of_values, publish, write_bytes, writing
 from ..images.formats import files_of
+from ..records.codec import encode
 from ..records.findings import Failures
 from ..records.store import load, save
 from ..signals import uninterrupted
@@ -29,6 +31,7 @@ from .takeover import take_over
 
 #: Where an exam's output has its raw dataset.
 RAW = "sourcedata/raw"
+_EARLIER_COLOURS = 12
 
 
 def subjects_in(root: Path) -> list[str]:
@@ -92,7 +95,7 @@ class SubjectFolder(Owner):
 
     @property
     def fits(self) -> list[BidsNames]:
-        """The fits on disk, in the order that gives them their colours."""
+        """The fits on disk, in the order of the page."""
         return fits_of(self.root / self.name)
 
     def digests_of(self, paths: Iterable[Path]) -> dict[str, str]:
@@ -104,6 +107,9 @@ class SubjectFolder(Owner):
         """Write the decisions and then the manifest. Between the two, a fit is only out of date."""
         super().save()
         manifest = self.manifest
+        manifest.colours = self.colours()
+        if manifest.approval and manifest.approval.chosen != self.chosen():
+            manifest.approval.withdrawn = True
         save(self.record("manifest.json"), manifest)
         outdated = [f"{key}_fit.npz" for key, own in manifest.fits.items() if own.withdrawn]
         log = Failures(manifest.failures + manifest.refusals, manifest.skipped, outdated)
@@ -111,6 +117,13 @@ class SubjectFolder(Owner):
             save(self.failure_log, log)  # For other programs. We never read it again.
         else:
             self.failure_log.unlink(missing_ok=True)
+
+    def colours(self) -> dict[str, int]:
+        """The manifest's, and one for each new task. An earlier release gave them in turn."""
+        on_disk = enumerate(without_space(names.key) for names in self.fits)
+        given = self.manifest.colours or {key: k % _EARLIER_COLOURS for k, key in on_disk}
+        titles = {without_space(key): own.origin.title for key, own in self.manifest.fits.items()}
+        return with_colours_for(dict(sorted(titles.items())), given)
 
     def as_decided(self, key: str, product: Product) -> Product:
         """A product that was made with the decisions as they are now."""
@@ -200,6 +213,17 @@ class SubjectFolder(Owner):
     def states(self) -> dict[str, str]:
         """By its key, the state of each fit on disk."""
         return {names.key: state_of(stored_files(names)) for names in self.fits}
+
+    def chosen(self) -> str:
+        """What changes with any decision, and with any fit that is published."""
+        states = {key: product.state for key, product in self.manifest.fits.items()}
+        return digest_of_values(encode(self.decisions), states)
+
+    def showing(self) -> dict[str, str]:
+        """What a page has, if it is not behind: the `states`, any findings and any approval."""
+        others = {"findings": self.decisions.findings, "approval": self.manifest.approval}
+        digests = {name: digest_of_values(encode(own)) for name, own in others.items() if own}
+        return self.states() | digests
 
     def tasks(self) -> set[str | None]:
         """The tasks of those fits."""

@@ -10,12 +10,12 @@ from ..errors import DataError, MissingInputError
 from ..records.findings import Summary
 from ..records.store import load
 from .console import Console
-from .deciding import Wish, apply_decisions
+from .deciding import apply_to_all, renew_reports
 from .decisions import FitDecisions, in_words, site_of
 from .folder import SubjectFolder
 
 #: What can be dropped. The threshold stands for all options, and unused for what is not applied.
-Kind = Literal["threshold", "title", "lesion", "areas", "unused"]
+Kind = Literal["threshold", "title", "lesion", "areas", "findings", "unused"]
 
 
 def _in_use(folder: SubjectFolder, name: str) -> FitDecisions:
@@ -72,7 +72,9 @@ def forget(
     if keys is None and "threshold" in kinds and folder.decisions.handedness:
         dropped.append(f"--handedness {folder.decisions.handedness}")
         folder.decisions.handedness = None
-    products = {names.key: folder.manifest.fits.get(names.key) for names in folder.fits}
-    behind = [key for key, own in products.items() if own and folder.as_decided(key, own) != own]
-    apply_decisions(folder, behind, (), Wish(), console)
+    if keys is None and "findings" in kinds and folder.decisions.findings:
+        dropped.append("the edited findings")
+        folder.decisions.findings = None
+    apply_to_all(folder, console)
+    renew_reports(folder, console)
     console.say(f"{folder.name}: dropped {'; '.join(dropped) or 'nothing'}.")

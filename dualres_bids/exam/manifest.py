@@ -6,6 +6,7 @@ top folder if they lie in it, so that a copy of the folder means its own, and el
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
@@ -89,6 +90,8 @@ class Imported:
     unfinished: bool = False
     anatomical: list[ImportedImage] = field(default_factory=list)
     passed_over: list[ImportedImage] = field(default_factory=list)
+    #: Whether the protocol lets only an approved export be sent.
+    requires_approval: bool = False
 
 
 @dataclass(frozen=True)
@@ -158,6 +161,39 @@ class Selected:
     remarks: str
 
 
+@dataclass(frozen=True)
+class Signature:
+    """The ``name`` that a person typed to approve, and the ``time`` with its zone, as in ISO."""
+
+    name: str
+    time: str
+
+    def words(self, revision: str) -> str:
+        """The sentence for every page and object.
+
+        >>> Signature("A. B.", "2027-01-02T09:05:10+01:00").words("r2-7f3a")
+        'Approved by A. B. on 2027-01-02 at 09:05 (UTC+0100), as revision r2-7f3a.'
+        """
+        when = f"{datetime.fromisoformat(self.time):%Y-%m-%d at %H:%M (UTC%z)}"
+        return f"Approved by {self.name} on {when}, as revision {revision}."
+
+
+@dataclass
+class Approval:
+    """A person's approval of what was ``shown``, which is the code of that.
+
+    ``chosen`` is the digest of the decisions and the fits. Once that has changed, the approval
+    stays ``withdrawn``. ``content`` is the digest of the export but for the signature, if any.
+    """
+
+    signature: Signature
+    revision: str
+    shown: str
+    chosen: str
+    content: str = ""
+    withdrawn: bool = False
+
+
 @dataclass
 class Exported:
     """An export, which is ``in_place`` if it went to the subject's own folder for that.
@@ -170,6 +206,7 @@ class Exported:
     selected: Selected
     in_place: bool
     written: bool = False
+    signature: Signature | None = None
 
 
 @dataclass
@@ -177,8 +214,9 @@ class Manifest:
     """A subject's ``fits`` by their keys, and its ``exports`` from the oldest on.
 
     ``failures`` and ``refusals`` are what went wrong in the latest runs and their exports, and
-    ``skipped`` is what could not be used. ``shown`` has the state of each fit on the page and PDF.
-    ``unassigned`` tells of each whole run of an exam that no task takes.
+    ``skipped`` is what could not be used. ``shown`` has the digests of what the page and PDF have.
+    ``unassigned`` tells of each whole run of an exam that no task takes. ``colours`` has each
+    task's place in the palette, by its key without the space.
     """
 
     whose: Whose = field(default_factory=Whose)
@@ -189,3 +227,5 @@ class Manifest:
     exports: list[Exported] = field(default_factory=list)
     shown: dict[str, str] = field(default_factory=dict)
     unassigned: list[str] = field(default_factory=list)
+    colours: dict[str, int] = field(default_factory=dict)
+    approval: Approval | None = None

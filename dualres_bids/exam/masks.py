@@ -83,6 +83,12 @@ def edited_words(path: Path) -> str:
     )
 
 
+def require_unedited(names: Names, product: Product | None) -> None:
+    """Refuse a fit with such a mask."""
+    if edited := edited_masks(names, product):
+        raise DataError.at(edited[0].parent, f"{edited_words(edited[0])}.")
+
+
 def keep_edited(names: Names, folder: Path, product: Product | None = None) -> list[str]:
     """Copy a fit's edited masks to ``folder`` before they are replaced, and say so of each."""
     sentences = []

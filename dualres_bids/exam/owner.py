@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Self
 
+from ..errors import BusyError
 from ..files import digest_of, digest_of_values, write_bytes
 from ..images.formats import files_of
 from ..records.store import load, save
@@ -36,17 +37,26 @@ class Owner:
     @classmethod
     @contextmanager
     def held(
-        cls, root: Path, label: str, command: str, console: Console, if_writable: bool = False
+        cls,
+        root: Path,
+        label: str,
+        command: str,
+        console: Console,
+        if_writable: bool = False,
+        wait: bool = True,
     ) -> Iterator[Self]:
         """The subject, while no other command can change it.
 
-        With ``if_writable``, one that we could not change either is only read.
+        With ``if_writable``, one that we could not change either is only read. Unless we are
+        to ``wait``, one that is in use raises `BusyError`.
         """
         lock = cls._lock_of(root, label)
         nearest = next(path for path in (lock, *lock.parents) if path.exists())
         hold = not if_writable or os.access(nearest, os.W_OK)
 
         def on_wait(holder: str) -> None:
+            if not wait:
+                raise BusyError(f"sub-{label} is in use by {holder}; let that end first.")
             console.warn([f"waiting for {holder}, which works on it."], f"sub-{label}")
 
         with locked(lock, command, on_wait) if hold else nullcontext():

@@ -1,7 +1,9 @@
 """A subject's page and PDF, and the group's page."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..errors import DualresError, NothingMatchedError
 from ..files import publish
@@ -11,22 +13,28 @@ from ..records.findings import Summary
 from ..records.results import Result, told_apart
 from ..records.store import load
 from ..reports import group
-from ..reports.briefing import Remarks
+from ..reports.briefing import NOT_APPROVED, Remarks
 from ..reports.page import render, render_standing
 from ..resources import usable_cpus, workers_for
 from ..text import read_text, to_tsv
 from .conjunctions import drop_stale_conjunctions, write_conjunctions
 from .currency import (
+    current_approval,
     current_result,
     doubted_decisions,
+    edited_findings,
     missing_in,
     outdated_notices,
+    shown_code,
     title_in,
     why_outdated,
     why_stale,
 )
 from .folder import SubjectFolder, subjects_in
 from .manifest import Exported
+
+if TYPE_CHECKING:
+    from ..reports.patient import Live
 
 #: The part of a page that says what is current. Those of earlier releases lack it.
 _STANDING = re.compile(r"<main>(<!--standing-->.*?<!--/standing-->)?", re.DOTALL)
@@ -49,23 +57,42 @@ def export_standings(folder: SubjectFolder) -> list[tuple[str, bool]]:
     for each in latest_exports(folder):
         where = f"in {folder.place(folder.export)}" if each.in_place else "written elsewhere"
         which = f"revision {each.revision}" if each.number else "of an earlier release"
-        reason = why_stale(folder, each.selected, each.number)
+        reason = why_stale(folder, each.selected, each.number, each.signature)
         verdict = "is current" if each.number else "is checked when it is sent"
+        if not each.signature and current_approval(folder):
+            verdict += ", but does not have the approval"
         verdict = f"is out of date: {reason}" if reason else verdict
         standings.append((f"The DICOM export {where} ({which}) {verdict}.", bool(reason)))
     return standings
 
 
-def _with_standing(page: str, folder: SubjectFolder) -> bytes:
+def _approval_words(folder: SubjectFolder) -> str:
+    approval = current_approval(folder)
+    return approval.signature.words(approval.revision) if approval else ""
+
+
+def approval_standing(folder: SubjectFolder) -> str:
+    """A sentence on whether the maps are approved."""
+    if not (approval := folder.manifest.approval):
+        return NOT_APPROVED
+    withdrawn = (
+        f"The approval by {approval.signature.name} of revision {approval.revision} is withdrawn, "
+        "since something has changed."
+    )
+    return _approval_words(folder) or withdrawn
+
+
+def with_standing(page: str, folder: SubjectFolder, is_new: bool = False) -> bytes:
+    """A page with what is current at its top. One that ``is_new`` is not behind."""
     reasons = {names.key: why_outdated(folder, names.key) for names in folder.fits}
     by_reason: dict[str, list[str]] = {}
     for key, reason in reasons.items():
         if reason:
             by_reason.setdefault(reason, []).append(title_in(folder, key))
     lines = [(f"Out of date ({'; '.join(own)}): {why}.", True) for why, own in by_reason.items()]
-    if folder.manifest.shown != folder.states():
+    if not is_new and folder.manifest.shown != folder.showing():
         lines.insert(0, (PAGE_BEHIND, True))
-    html = render_standing(lines + export_standings(folder))
+    html = render_standing([*lines, (approval_standing(folder), False), *export_standings(folder)])
     marked = f"<main><!--standing-->{html}<!--/standing-->"
     return _STANDING.sub(lambda _: marked, page, count=1).encode("utf-8", "replace")
 
@@ -75,7 +102,7 @@ def post_standing(folder: SubjectFolder) -> None:
     drop_stale_conjunctions(folder)
     if folder.page.exists():
         page = folder.page.read_text("utf-8", "replace")
-        folder.write_page(_with_standing(page, folder))
+        folder.write_page(with_standing(page, folder))
 
 
 def _failures(folder: SubjectFolder) -> list[str]:
@@ -83,44 +110,82 @@ def _failures(folder: SubjectFolder) -> list[str]:
     return missing_in(folder) + [refusal.message for refusal in folder.manifest.refusals]
 
 
-def _pdf_of(title: str, results: list[Result], remarks: Remarks) -> bytes:
-    from ..reports.pdf import render_pdf  # ReportLab is slow to import.
+@dataclass(frozen=True)
+class Contents:
+    """What a subject's page and PDF are made from. ``shown`` is the code of all that."""
 
-    return render_pdf(title, results, remarks)
+    title: str
+    root: Path
+    results: list[Result]
+    sections: dict[int, tuple[str, str]]
+    remarks: Remarks
+    shown: str
+
+    @classmethod
+    def of(cls, folder: SubjectFolder) -> "Contents":
+        """Those of the fits on disk."""
+        results, sections, missing = [], {}, _failures(folder)
+        for place, names in enumerate(folder.fits):
+            title = title_in(folder, names.key)
+            try:
+                results.append(current_result(folder, names))
+            except DualresError as error:
+                missing.append(f"{title} is missing from the table and the pictures. {error}")
+            if names.path("report").exists():
+                sections[place] = title, read_text(names.path("report"))
+        remarks = Remarks(
+            missing,
+            folder.manifest.skipped,
+            doubted_decisions(folder),
+            unassigned=folder.manifest.unassigned,
+            label=folder.name,
+            findings=edited_findings(folder),
+            approval=_approval_words(folder),
+        )
+        shown = shown_code(folder)
+        return cls(folder.name, folder.root, told_apart(results), sections, remarks, shown)
+
+    def pdf(self) -> bytes:
+        """The PDF."""
+        from ..reports.pdf import render_pdf  # ReportLab is slow to import.
+
+        return render_pdf(self.title, self.results, self.remarks)
+
+    def page(self, live: "Live | None" = None) -> str:
+        """The page, without its standing."""
+        from ..reports.patient import render_patient  # Slow to import.
+
+        parts = self.title, self.results, self.sections, self.root, self.remarks
+        return render_patient(*parts, shown=self.shown, live=live)
+
+
+def publish_report(folder: SubjectFolder, page: str, pdf: bytes) -> None:
+    """Put in place a page and a PDF of the folder as it is."""
+    folder.write_page(with_standing(page, folder, is_new=True), pdf)
+    folder.manifest.shown = folder.showing()
+    folder.save()
 
 
 def write_subject_report(folder: SubjectFolder, cores: int | None = 1) -> Path | None:
-    """Gather a subject's fits into the page and the PDF, unless none has a report.
+    """Gather a subject's fits into the page and the PDF, unless nobody has asked for those.
 
     The maps that several fits share are renewed with them.
     """
-    results, sections, missing = [], {}, _failures(folder)
-    for place, names in enumerate(folder.fits):
-        title = title_in(folder, names.key)
-        try:
-            results.append(current_result(folder, names))
-        except DualresError as error:
-            missing.append(f"{title} is missing from the table and the pictures. {error}")
-        if names.path("report").exists():
-            sections[place] = title, read_text(names.path("report"))
-    results = told_apart(results)
-    write_conjunctions(folder, results)
-    if not (sections or folder.page.exists() or folder.pdf.exists()):
+    contents = Contents.of(folder)
+    write_conjunctions(folder, contents.results)
+    were_made = folder.page.exists() or folder.pdf.exists()
+    if not (contents.sections or were_made or folder.manifest.approval):
         return None
-    manifest = folder.manifest
-    remarks = Remarks(
-        missing, manifest.skipped, doubted_decisions(folder), unassigned=manifest.unassigned
-    )
     with workers_for(1), helpers(min(usable_cpus(cores), 2) - 1, "wrote the PDF") as helper:
-        rendered = helper.later(_pdf_of, folder.name, results, remarks)
-        from ..reports.patient import render_patient  # Slow to import.
-
-        page = render_patient(folder.name, results, sections, folder.root, remarks)
-        pdf = rendered()
-    folder.manifest.shown = folder.states()
-    folder.write_page(_with_standing(page, folder), pdf)
-    folder.save()
+        pdf = helper.later(contents.pdf)
+        publish_report(folder, contents.page(), pdf())
     return folder.page
+
+
+def renew_group_report(folder: SubjectFolder) -> None:
+    """Write the group's table and page again, if the output has them."""
+    if (folder.root / "group.tsv").exists() and folder.fits:
+        write_group_report(folder.root, [])
 
 
 def _rows(folder: SubjectFolder) -> list[group.Row]:

@@ -29,6 +29,7 @@ def send_export(given: Path, to: str, caller: str, timeout: float, console: Cons
             sentences.append(f"It warned of {len(warned)}, as listed.")
         if verdict.basis:
             sentences.append(f"They are revision {verdict.basis.revision}.")
+        sentences.append(verdict.approval)
         if not verdict.checked:
             sentences.append("We could not check whether they are current.")
         console.say(" ".join(sentences))

@@ -7,7 +7,7 @@ from ..clinical.edit_words import change_words
 from ..errors import DataError, DualresError, MissingInputError
 from ..reports.areas import area_rows, possible_rows
 from ..reports.briefing import threshold_of
-from .checking import check_export
+from .checking import LACKS_APPROVAL, check_export
 from .currency import (
     changed_originals,
     current_result,
@@ -21,7 +21,7 @@ from .currency import (
 from .decisions import in_words
 from .folder import SubjectFolder
 from .masks import edited_masks, edited_words
-from .pages import PAGE_BEHIND, export_standings, latest_exports
+from .pages import PAGE_BEHIND, approval_standing, export_standings, latest_exports
 from .targets import subjects_at
 
 
@@ -77,6 +77,10 @@ def _export(export: Path) -> Iterator[str]:
     standing = "is current" if verdict.checked else "is whole"
     standing = f"is out of date: {verdict.stale[0]}" if verdict.stale else standing
     yield f"The export ({made}; {len(verdict.files)} objects) {standing}."
+    if verdict.lacks_approval:
+        yield f"It cannot be sent, since {LACKS_APPROVAL}."
+    elif not verdict.stale:
+        yield verdict.approval
     yield from verdict.warnings
 
 
@@ -95,6 +99,9 @@ def _subject(folder: SubjectFolder) -> Iterator[str]:
     yield from _lesions(folder)
     if handedness := folder.decisions.handedness:
         yield f"The handedness is {handedness}, as a person decided."
+    if folder.decisions.findings:
+        yield "The findings were edited by hand."
+    yield approval_standing(folder)
     yield from doubted_decisions(folder)
     yield from changed_originals(folder)
     yield from (f"Failed or missing: {line}" for line in missing_in(folder))

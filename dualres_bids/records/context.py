@@ -1,14 +1,16 @@
 """What surrounds a fit in the patient. Arrays (n,) are over the field's voxels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..clinical.clusters import Cluster
 from ..clinical.expected import BESIDE_MM, Expected
 from ..clinical.functions import Function
 from ..clinical.gyri import NAME, NEAR_MM, Atlas
 from ..clinical.parcellation import Parcellation, parcellation_of
-from ..clinical.sides import Area
+from ..clinical.sides import Area, Side
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array, lookup
 from ..geometry.placement import Placement
@@ -157,6 +159,23 @@ class Context:
         for run in (run.traces for run in self.runs if not run.traces.quality.left_out):
             lost |= lookup(run.coverage.data, run.coverage.affine, points) > 0
         return lost
+
+    def is_strained(self, points: Array) -> Array:
+        """Which ``points`` (n, 3) the distortion of a run that is used squeezed or stretched."""
+        strained = np.zeros(len(points), bool)
+        for run in (run for run in self.runs if not run.traces.quality.left_out):
+            if unwarping := run.unwarping:
+                strained |= lookup(unwarping.strained, unwarping.moved.affine, points) > 0
+        return strained
+
+    def leading_side(self, sides: Sequence[Side], areas: Sequence[Cluster] | None) -> Side | None:
+        """That of the function's region, if the task's ``areas`` lie there; or else the whole's."""
+        in_region = areas is None or any(area.expected for area in areas)
+        region = self.expected.function.cortex if self.expected and in_region else None
+        for side in sides:
+            if side.side and side.region == region:
+                return side
+        return sides[0] if sides and isinstance(self.sides, Hemispheres) else None
 
     @property
     def sides(self) -> Hemispheres | Withheld:

@@ -115,6 +115,7 @@ class Summary(Decision, FitSummary):
     distortion: list[Movement] | None = None
     atlas_likeness: float | None = None
     handedness: Handedness | None = None
+    leading_side: Side | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The quality of a fit's runs, and the registration of raw ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..geometry.grids import Array, Volume
 from ..notices import Code
@@ -11,11 +11,21 @@ from .distortion import Unwarping
 
 
 @dataclass(frozen=True)
+class Event:
+    """When a ``condition`` starts and how long it lasts, in seconds."""
+
+    condition: str
+    onset: float
+    duration: float
+
+
+@dataclass(frozen=True)
 class RunTraces:
     """A run's checks, and what they were made from. Arrays (t,) are over its steady volumes.
 
     ``blocks`` is the contrast of its events. ``motion`` (t, 6) has the parameters, if known.
     ``coverage`` is as `coverage` gives it. The model rests on the ``used`` volumes, or on all.
+    ``events`` has those of all conditions; earlier formats had none.
     """
 
     quality: RunQuality
@@ -24,6 +34,7 @@ class RunTraces:
     motion: Array | None
     coverage: Volume
     used: Array | None = None
+    events: list[Event] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -53,12 +64,25 @@ class TimeCourse:
 
 
 @dataclass(frozen=True)
+class RunSignal:
+    """The ``points``, the ``series`` and the ``task`` of a `RunRecord`, in the common space."""
+
+    points: Array
+    series: Array
+    task: Array
+
+
+@dataclass(frozen=True)
 class RunReport:
-    """A run in the common space, with its time course in each of the strongest clusters."""
+    """A run in the common space. Any area's time course follows from its ``signal``.
+
+    Earlier formats have only the ``courses`` of the two strongest clusters.
+    """
 
     traces: RunTraces
-    courses: list[TimeCourse]
+    courses: list[TimeCourse] = field(default_factory=list)
     unwarping: Unwarping | None = None
+    signal: RunSignal | None = None
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..clinical.colours import PALETTE, Colour, preferred_colour, with_colours_for
 from ..clinical.edits import Marking
 from ..clinical.field import Field
 from ..clinical.functions import KNOWN, LANGUAGE
@@ -18,7 +19,7 @@ from ..datasets.layout.names import Names
 from ..datasets.layout.titles import sounds_like_language
 from ..errors import DataError
 from ..files import PathLike
-from ..geometry.grids import Array
+from ..geometry.grids import Array, Volume
 from ..geometry.placement import Placement
 from ..notices import Code, Notice
 from .context import Context
@@ -31,9 +32,10 @@ _NO_ANATOMY = "the high-resolution z map, as no anatomical image was available"
 
 @dataclass(frozen=True)
 class Result:
-    """One contrast, without its draws. ``place`` among the patient's fits gives it its colour.
+    """One contrast, without its draws. It has this ``place`` among the patient's fits.
 
     ``backdrop`` is the image to show it on. ``fit_file`` is what ``dualres threshold`` would take.
+    ``given_colour`` is its place in the palette, if its subject has given it one.
     """
 
     title: str
@@ -43,6 +45,9 @@ class Result:
     backdrop: Underlay
     place: int = 0
     fit_file: Path | None = None
+    given_colour: int | None = None
+    #: The z map of standard resolution.
+    standard: Volume | None = None
 
     @classmethod
     def of(cls, title: str, fit: Fit, context: Context, summary: Summary) -> "Result":
@@ -53,11 +58,19 @@ class Result:
             backdrop = Underlay(_NO_ANATOMY, grey.astype(np.uint8), fine.affine)
         marking = summary.marking_of(fit)
         field = replace(marking.unedited, scores=fit.scores[:0].copy())
-        return cls(title, replace(marking, unedited=field), context, summary, backdrop)
+        marking = replace(marking, unedited=field)
+        standard = fit.data.volumes[fit.data.standard] if fit.data.standard else None
+        return cls(title, marking, context, summary, backdrop, standard=standard)
 
     def warned(self, notices: list[Notice]) -> "Result":
         """The result with more warnings, which come first."""
         return replace(self, summary=replace(self.summary, notices=notices + self.summary.notices))
+
+    @property
+    def colour(self) -> Colour:
+        """The task's colour, which is the same wherever it is shown."""
+        given = self.given_colour
+        return PALETTE[preferred_colour(self.title) if given is None else given]
 
     @property
     def field(self) -> Field:
@@ -75,6 +88,11 @@ class Result:
         rest = np.where(self.field.measured, UNCERTAIN, NO_DATA)
         signs = np.where(self.field.mean >= 0, ACTIVATED, DEACTIVATED)
         return np.where(self.marked, signs, rest).astype(np.uint8)
+
+    @property
+    def peak(self) -> int:
+        """The index of the strongest voxel, activation coming before deactivation."""
+        return int(np.argmax(np.abs(self.field.mean) * (1 + 1e3 * (self.shown == ACTIVATED))))
 
     @cached_property
     def sides(self) -> list[Side]:
@@ -158,3 +176,13 @@ def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> l
         replace(result, title=f"{result.title} ({k + 1})") if shown.count(shown[k]) > 1 else result
         for k, result in enumerate(results)
     ]
+
+
+def in_own_colours(results: list[Result]) -> list[Result]:
+    """Some results: in the colours of their pages, unless two would share one."""
+    given: dict[str, int] = {}
+    for k, result in enumerate(results):
+        if (colour := PALETTE.index(result.colour)) not in given.values():
+            given[str(k)] = colour
+    colours = with_colours_for({str(k): each.title for k, each in enumerate(results)}, given)
+    return [replace(each, given_colour=colours[str(k)]) for k, each in enumerate(results)]

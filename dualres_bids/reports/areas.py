@@ -9,7 +9,9 @@ from scipy import ndimage
 
 from ..clinical.clusters import Cluster
 from ..clinical.edit_words import place_words
-from ..geometry.grids import apply_affine, unmask, voxel_volume
+from ..clinical.expected import SIDES
+from ..clinical.gyri import gyri_of
+from ..geometry.grids import Array, apply_affine, unmask, voxel_volume
 from ..notices import Code
 from ..records.context import Context, Hemispheres
 from ..records.results import Result
@@ -38,7 +40,7 @@ _LONGEST = 10
 
 @dataclass(frozen=True)
 class AreaRow:
-    """An area as the cells of a table, in the order of `HEADER`."""
+    """An area as the cells of a table, in the order of `HEADER`; and its ``number``."""
 
     area: str
     volume: str = ""
@@ -47,11 +49,12 @@ class AreaRow:
     place: str = ""
     lesion: str = ""
     runs: str = ""
+    number: int | None = None
 
     @property
     def cells(self) -> tuple[str, ...]:
         """The row's texts."""
-        return astuple(self)
+        return astuple(self)[: len(HEADER)]
 
 
 def midline_words(right: float) -> str:
@@ -96,9 +99,16 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def volume_words(area: Cluster) -> str:
+def volume_words(mm3: float) -> str:
     """An area's volume."""
-    return f"{area.volume_mm3 / 1000:.{1 if area.volume_mm3 >= 100 else 2}f} ml"
+    return f"{mm3 / 1000:.{1 if mm3 >= 100 else 2}f} ml"
+
+
+def name_of(area: Cluster) -> str:
+    """An area's gyri. An earlier format has only the one at its peak."""
+    if area.gyri is None:
+        return area.atlas_label or ""
+    return gyri_words(area.gyri, area.uncertain_gyri or ())
 
 
 def depth_words(area: Cluster) -> str:
@@ -119,10 +129,14 @@ def from_midline(area: Cluster, context: Context) -> str:
 
 
 def _place(area: Cluster, context: Context) -> str:
-    gyri = (
-        area.atlas_label if area.gyri is None else gyri_words(area.gyri, area.uncertain_gyri or ())
-    )
-    return "; ".join(filter(None, [gyri, from_midline(area, context), depth_words(area)]))
+    parts = name_of(area), from_midline(area, context), depth_words(area)
+    return "; ".join(filter(None, parts))
+
+
+def name_of_voxels(result: Result, voxels: Array) -> str:
+    """The gyri of an area that is in no table, by the indices of its ``voxels``."""
+    atlas, mm3 = result.context.gyri, voxel_volume(result.field.affine)
+    return gyri_words(*gyri_of(atlas, voxels, result.context.doubts, mm3)) if atlas else ""
 
 
 def source_of_names(results: Sequence[Result]) -> list[str]:
@@ -189,12 +203,13 @@ def _row(area: Cluster, result: Result) -> AreaRow:
         template = place_words(np.array([area.template_x, area.template_y, area.template_z]))
     return AreaRow(
         area=f"{area.cluster}: {_kind(area)}",
-        volume=volume_words(area),
+        volume=volume_words(area.volume_mm3),
         centre=place_words(centre),
         template=template,
         place=_place(area, result.context),
         lesion=distance_words(distance, lesion) if lesion and distance is not None else "",
         runs=runs_words(area),
+        number=area.cluster,
     )
 
 
@@ -216,8 +231,30 @@ def area_rows(result: Result) -> list[AreaRow]:
     return rows
 
 
-def possible_rows(result: Result) -> list[AreaRow]:
-    """The possible areas of a usable map: the largest, and the nearest to the lesion."""
+def _possible_where_expected(result: Result) -> Array:
+    """The voxels (n,) that are possibly activated, in the region of the task's function."""
+    field, expected = result.field, result.context.expected
+    if not (expected and result.usable):
+        return np.zeros_like(result.marked)
+    return field.second_tier(result.marked) & (field.mean > 0) & expected.inside
+
+
+def possible_where_expected(result: Result) -> list[str]:
+    """A sentence on that tissue, if there is any."""
+    tissue, expected = _possible_where_expected(result), result.context.expected
+    if not (expected and tissue.any()):
+        return []
+    mm3 = voxel_volume(result.field.affine)
+    counts = {word: int((tissue & (expected.sides == side)).sum()) for side, word in SIDES.items()}
+    sizes = [f"{volume_words(n * mm3)} on the {word}" for word, n in counts.items() if n]
+    return [
+        f"where “{expected.function.name}” is expected, there is also possible activation that is "
+        f"not marked: {listed(sizes)}"
+    ]
+
+
+def possible_rows(result: Result, largest: int = _LONGEST) -> list[AreaRow]:
+    """Possible areas of a usable map: the ``largest``, those near the lesion, the expected ones."""
     field, lesion, marking = result.field, result.context.lesion, result.marking
     possible = field.second_tier(result.marked)
     numbers = np.unique(marking.numbers[possible]).tolist() if result.usable else []
@@ -225,18 +262,25 @@ def possible_rows(result: Result) -> list[AreaRow]:
     distances = {n: float(lesion.distance[voxels[n]].min()) for n in numbers} if lesion else {}
     nearest = sorted(distances, key=distances.__getitem__)[:_LONGEST]
     near = [n for n in nearest if distances[n] <= result.summary.lesion_margin]
+    expected = np.unique(marking.numbers[_possible_where_expected(result)]).tolist()
     beside_marks = ndimage.binary_dilation(unmask(result.marked, field.mask), np.ones((3, 3, 3)))
     rows = []
-    for number in sorted({*numbers[:_LONGEST], *near}):
+    for number in sorted({*numbers[:largest], *near, *expected[:_LONGEST]}):
         own = voxels[number]
         kind = "activation" if field.mean[own[0]] >= 0 else "deactivation"
+        place = [
+            name_of_voxels(result, own),
+            "in the expected region" if number in expected else "",
+            "touches a marked area" if beside_marks[field.mask][own].any() else "apart",
+        ]
         rows.append(
             AreaRow(
                 area=f"{number}: possible {kind}",
-                volume=f"{len(own) * voxel_volume(field.affine) / 1000:.2f} ml",
+                volume=volume_words(len(own) * voxel_volume(field.affine)),
                 centre=place_words(marking.place_of(number)),
-                place="touches a marked area" if beside_marks[field.mask][own].any() else "apart",
+                place="; ".join(filter(None, place)),
                 lesion=distance_words(distances[number], lesion) if lesion else "",
+                number=number,
             )
         )
     return rows

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
+from ..clinical.colours import Colour
 from ..clinical.edit_words import change_words
 from ..clinical.labels import ACTIVATED
 from ..clinical.sides import Side, is_slab
@@ -18,7 +19,6 @@ from .causes import Headline, headlines
 from .distances import Cell, lesion_cell
 from .scene import Scene, scenes_of
 
-Colour = tuple[int, int, int]
 Verdict = Literal["good", "fair", "poor"]
 
 RESEARCH = (
@@ -36,29 +36,13 @@ BY_REGION = (
 BY_HAND = "Changed by hand"
 UNASSIGNED = "Scanned, but in none of the maps"
 DECIDE_AGAIN = "Earlier decisions to look at again"
+NOT_APPROVED = "Nobody has approved these maps."
 UNMARKED = "Uncoloured tissue is not thereby safe."
-#: Bright on grey, and none near the lesion's green.
-_COLOURS: list[Colour] = [
-    (255, 72, 40), (255, 214, 0), (0, 190, 255), (255, 96, 224),
-    (140, 110, 255), (255, 150, 60), (30, 90, 255), (190, 20, 90),
-    (150, 95, 20), (255, 180, 190), (0, 125, 135), (100, 20, 180),
-]  # fmt: skip
 LESION_COLOUR: Colour = (40, 255, 100)
 LOSS_COLOUR: Colour = (215, 225, 255)
+_SAME_LESION = "; give each the same --lesion-mask"
 _SIDES = {"left": "left", "right": "right", "both": "both sides"}
 _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
-
-
-def colour_of(result: Result) -> Colour:
-    """A task's colour, which is the same wherever it is shown."""
-    return _COLOURS[result.place % len(_COLOURS)]
-
-
-def in_own_colours(results: list[Result]) -> list[Result]:
-    """Some of a patient's results: in the colours of the page, unless two would share one."""
-    if len(set(map(colour_of, results))) == len(results):
-        return results
-    return [replace(result, place=place) for place, result in enumerate(results)]
 
 
 def in_hex(colour: Colour) -> str:
@@ -88,6 +72,7 @@ class Remarks:
 
     That is what is ``missing``, what was ``skipped`` as unusable, the ``decisions`` that no
     longer suit the data, what an export was ``made_from``, and the runs that are ``unassigned``.
+    The patient has a ``label``. A person may have written the ``findings``, and given ``approval``.
     """
 
     missing: Sequence[str] = ()
@@ -95,6 +80,9 @@ class Remarks:
     decisions: Sequence[str] = ()
     made_from: str = ""
     unassigned: Sequence[str] = ()
+    label: str = ""
+    findings: str | None = None
+    approval: str = ""
 
 
 @dataclass(frozen=True)
@@ -128,7 +116,8 @@ class Briefing:
     """The ``rows``; and by severity, with the tasks that each is about, what is said of them.
 
     The ``headlines`` are for the first screen, and the ``warnings`` in full for further down.
-    ``by_hand`` has each change that a person made, with its task.
+    ``in_full`` leads from each of the former to one of the latter. ``by_hand`` has each change
+    that a person made, with its task.
     """
 
     rows: list[Row]
@@ -136,6 +125,7 @@ class Briefing:
     warnings: dict[Severity, list[tuple[str, str]]]
     footnotes: list[str]
     by_hand: list[tuple[str, str]]
+    in_full: dict[tuple[str, str], str]
 
 
 def _signed(index: float | None) -> str:
@@ -147,6 +137,11 @@ def side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
     if not side.side:
         return side.withheld
     return words[side.side] if side.firm else f"probably {words[side.side]}"
+
+
+def hemisphere_words(side: Side | None) -> str:
+    """A task's side, as an answer."""
+    return side_words(side, _HEMISPHERES).capitalize() if side and side.side else "Not given"
 
 
 def _task(result: Result) -> Cell:
@@ -215,21 +210,12 @@ def handedness_words(result: Result) -> list[str]:
     return [f"the patient is {hand}" + ("" if hand == "ambidextrous" else "-handed")]
 
 
-def _leading_side(result: Result) -> Side | None:
-    """That of the function's region, if it has one; or else that of the whole, if that is known."""
-    sides, expected = result.main_sides, result.context.expected
-    for side in sides:
-        if expected and side.side and side.region == expected.function.cortex:
-            return side
-    return None if isinstance(result.context.sides, Withheld) else sides[0]
-
-
 def _side(result: Result) -> Cell:
     if not result.usable:
         return Cell("Not given")
     text, details, sides = "Not given", [], result.context.sides
-    if lead := _leading_side(result):
-        text = side_words(lead, _HEMISPHERES).capitalize() if lead.side else text
+    if lead := result.context.leading_side(result.main_sides, result.summary.areas):
+        text = hemisphere_words(lead)
         about = f"mean index {_signed(lead.mean)}" if lead.side else lead.withheld
         details = [f"{region_name(lead, result)}: {about}", *filter(None, [lead.doubt])]
     elif result.placement.orientation_doubt:
@@ -256,7 +242,7 @@ def _row(result: Result, name_lesion: bool) -> Row:
     verdict, worked = _worked(result)
     cells = _task(result), worked, _side(result), lesion_cell(result, name_lesion)
     return Row(
-        in_hex(colour_of(result)),
+        in_hex(result.colour),
         verdict,
         *cells,
         regions,
@@ -283,8 +269,8 @@ def _across_tasks(results: Sequence[Result], remedy: str = "") -> Iterator[tuple
     for scene in _with_unlike_lesions(results):
         text = f"These do not share one lesion mask{remedy}."
         yield "; ".join(result.title for result in scene.results), text
-    colours = Counter(map(colour_of, results))
-    if twins := [result.title for result in results if colours[colour_of(result)] > 1]:
+    colours = Counter(result.colour for result in results)
+    if twins := [result.title for result in results if colours[result.colour] > 1]:
         yield "; ".join(twins), "There are so many tasks that colours repeat."
 
 
@@ -304,11 +290,12 @@ def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]
     warnings: dict[Severity, list[tuple[str, str]]] = {severity: [] for severity in HEADINGS}
     for (severity, message), titles in about.items():
         warnings[severity].append((_tasks(list(titles), results), message))
-    warnings["caution"] += _across_tasks(results, "; give each the same --lesion-mask")
+    warnings["caution"] += _across_tasks(results, _SAME_LESION)
     return warnings
 
 
-def _headlines(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]]:
+def _headlines(results: Sequence[Result]) -> dict[tuple[str, str], Headline]:
+    """Each one by what it concerns, and its words."""
     about: dict[Headline, list[str]] = {}
     for result in results:
         notices = result.summary.notices
@@ -316,11 +303,13 @@ def _headlines(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]
         runs += sum(notice.code is Code.FAILED_RUN_LEFT_OUT for notice in notices)
         for headline in headlines(notices, runs):
             about.setdefault(headline, []).append(result.title)
-    found: dict[Severity, list[tuple[str, str]]] = {"grave": [], "caution": []}
+    found = {}
     for each, titles in about.items():
         lead = _tasks(titles, results) + (f" ({each.runs})" if each.runs else "")
-        found[each.severity].append((lead, each.words))
-    found["caution"] += _across_tasks(results)
+        found[lead, each.words] = each
+    across = zip(_across_tasks(results), _across_tasks(results, _SAME_LESION), strict=True)
+    for (lead, words), (_, in_full) in across:
+        found[lead, words] = Headline("caution", "", words, in_full)
     return found
 
 
@@ -357,7 +346,12 @@ def brief(results: Sequence[Result]) -> Briefing:
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
     unlike = bool(_with_unlike_lesions(results))
     rows = [_row(result, unlike) for result in results]
-    return Briefing(rows, _headlines(results), _warnings(results), footnotes, _by_hand(results))
+    found = _headlines(results)
+    by_severity: dict[Severity, list[tuple[str, str]]] = {"grave": [], "caution": []}
+    for line, headline in found.items():
+        by_severity[headline.severity].append(line)
+    in_full = {line: headline.in_full for line, headline in found.items()}
+    return Briefing(rows, by_severity, _warnings(results), footnotes, _by_hand(results), in_full)
 
 
 def account(results: Sequence[Result], *remarks: str) -> str:

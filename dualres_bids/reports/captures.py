@@ -1,4 +1,4 @@
-"""The colour pictures of the source's slices and of the surface, with their legend, for a PACS."""
+"""The colour pictures of a series' slices and of the surface, with their legend, for a PACS."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from ..clinical.colours import Colour
 from ..geometry.grids import Array, apply_affine, voxel_edges
 from ..notices import DISTORTED
 from . import briefing, surfaces
@@ -16,13 +17,16 @@ from .scene import Scene
 
 #: Pictures are enlarged to about this many pixels, so that their text can be read.
 _PIXELS, _LINE, _LETTER = 512, 15, 6.6
-_ON_SLICES = "Solid or striped colour: activated. Dotted: deactivated. Hatched grey: no data."
+_ON_SLICES = (
+    "Solid colour: activated. Stripes in a white rim: by several tasks. Dotted: deactivated. "
+    "Hatched grey: no data."
+)
 _WHITE, _WARNING = (255, 255, 255), (255, 170, 150)
 
 
-def _legend(scene: Scene, incomplete: bool, marks: str) -> Iterator[tuple[str, briefing.Colour]]:
+def _legend(scene: Scene, incomplete: bool, marks: str) -> Iterator[tuple[str, Colour]]:
     for result in scene.results:
-        yield f"■ {result.title} ({briefing.threshold_of(result)})", briefing.colour_of(result)
+        yield f"■ {result.title} ({briefing.threshold_of(result)})", result.colour
     if scene.lesions:
         yield "□ Lesion. Beside it, activation may be falsely absent.", briefing.LESION_COLOUR
     yield marks, _WHITE
@@ -35,7 +39,7 @@ def _legend(scene: Scene, incomplete: bool, marks: str) -> Iterator[tuple[str, b
     yield " ".join(caveats), _WARNING
 
 
-def _footer(scene: Scene, incomplete: bool, marks: str, width: int) -> Array:
+def footer(scene: Scene, incomplete: bool, marks: str, width: int) -> Array:
     """The legend as a picture. ``marks`` says how to read those."""
     lines = [
         (part, ink)
@@ -49,22 +53,29 @@ def _footer(scene: Scene, incomplete: bool, marks: str, width: int) -> Array:
     return np.asarray(image)
 
 
-def _write(
+def write_on(
     image: Image.Image,
     place: tuple[float, float],
     text: str,
     anchor: str,
     font: ImageFont.FreeTypeFont,
 ) -> None:
+    """White text with a black edge."""
     ImageDraw.Draw(image).text(
         place, text, "white", font, anchor, stroke_width=1, stroke_fill="black"
     )
 
 
+def white_of(grey: Array, labels: Sequence[Array]) -> float:
+    """The grey level that is shown as white: a little above the brain's, not the scalp's."""
+    brain = next((own > 0 for own in labels if own.any()), grey >= 0)
+    return max(1.25 * float(np.percentile(grey[brain], 99)), 1.0)
+
+
 def surface_captures(scene: Scene, incomplete: bool) -> list[Array]:
     """Each view of the surface (h, w, 3), over its legend."""
     pictures = [each.picture for each in surfaces.surfaces_of(scene)]
-    footers = (_footer(scene, incomplete, surfaces.LEGEND, each.shape[1]) for each in pictures)
+    footers = (footer(scene, incomplete, surfaces.LEGEND, each.shape[1]) for each in pictures)
     return list(map(np.concatenate, zip(pictures, footers, strict=True)))
 
 
@@ -85,11 +96,6 @@ class Captures:
     incomplete: bool
 
     @cached_property
-    def _white(self) -> float:
-        """The grey level that is shown as white: a little above the brain's, not the scalp's."""
-        return 1.25 * float(np.percentile(self.grey[self.labels[0] > 0], 99))
-
-    @cached_property
     def spacing(self) -> float:
         """The edge of the pictures' square pixels."""
         edges = voxel_edges(self.affine)[1:]
@@ -108,13 +114,11 @@ class Captures:
 
     def __iter__(self) -> Iterator[Array]:
         """Each slice's picture (h, w, 3). The legend lies below, and hides no anatomy."""
-        colours = list(map(briefing.colour_of, self.scene.results))
+        colours = [result.colour for result in self.scene.results]
         bold, plain = ImageFont.truetype(font_file(True), 16), ImageFont.truetype(font_file(), 12)
         height, width = self._enlarged(self.grey[0]).shape
-        footer, (across, down) = (
-            _footer(self.scene, self.incomplete, _ON_SLICES, width),
-            self.letters,
-        )
+        legend = footer(self.scene, self.incomplete, _ON_SLICES, width)
+        across, down = self.letters
         marks = [
             ((4, height / 2), across[0], "lm", bold),
             ((width - 4, height / 2), across[1], "rm", bold),
@@ -123,11 +127,13 @@ class Captures:
         ]
         letters = Image.new("RGBA", (width, height))
         for mark in marks:
-            _write(letters, *mark)
+            write_on(letters, *mark)
         inked = np.nonzero(np.asarray(letters)[..., 3])
         ink = np.asarray(letters)[inked]
         opacity = ink[:, 3:] / 255
-        shade_of = np.minimum(np.arange(self.grey.max() + 1) * (255 / self._white), 255)
+        shade_of = np.minimum(
+            np.arange(self.grey.max() + 1) * (255 / white_of(self.grey, self.labels)), 255
+        )
         shade_of = shade_of.astype(np.uint8)
         for k, grey in enumerate(self.grey):
             layers = list(
@@ -138,9 +144,9 @@ class Captures:
             picture = overlay(shades, layers, lesions)
             picture[inked] = ink[:, :3] * opacity + picture[inked] * (1 - opacity) + 0.5
             if "L" not in across + down:
-                _write(image := Image.fromarray(picture), (4, 4), self._side(k), "lt", plain)
+                write_on(image := Image.fromarray(picture), (4, 4), self._side(k), "lt", plain)
                 picture = np.asarray(image)
-            yield np.concatenate([picture, footer])
+            yield np.concatenate([picture, legend])
 
     def _side(self, k: int) -> str:
         """A sagittal slice has no edge that tells its side, so it is said in words."""

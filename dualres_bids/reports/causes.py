@@ -1,7 +1,7 @@
 """A fit's warnings as the first screen gives them: one for each cause, in a clinician's words."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..datasets.layout.titles import run_in_words
 from ..notices import Code, Notice, Severity
@@ -256,11 +256,15 @@ CAUSES = (
 
 @dataclass(frozen=True)
 class Headline:
-    """One cause in ``words``, with the ``runs`` that it concerns unless that is all of them."""
+    """One cause in ``words``, with the ``runs`` that it concerns unless that is all of them.
+
+    ``in_full`` is the message of its first warning, which has the remedy.
+    """
 
     severity: Severity
     runs: str
     words: str
+    in_full: str = field(default="", compare=False)
 
 
 def _is_grave(notices: Sequence[Notice]) -> bool:
@@ -294,4 +298,5 @@ def headlines(notices: Sequence[Notice], runs: int) -> Iterator[Headline]:
                 "grave" if _is_grave(group + follow) else "caution",
                 " and ".join(labels),
                 " ".join([words, *map(_words_of, graver[:1])]),
+                group[0].message,
             )

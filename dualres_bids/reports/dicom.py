@@ -19,7 +19,9 @@ from ..processes import Helpers
 from ..records.results import Result
 from . import briefing
 from .captures import Captures, surface_captures
+from .close_views import close_views, near_areas
 from .pdf import render_pdf
+from .reformats import ALWAYS, Cutter, is_in_plane
 from .scene import Scene
 
 #: Scanners number their own series far below this.
@@ -103,7 +105,7 @@ def _lesion_names(scene: Scene) -> Iterator[str]:
 
 def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterator[Segment]:
     for result, own in zip(scene.results, labels, strict=True):
-        red, green, blue = colour = briefing.colour_of(result)
+        red, green, blue = colour = result.colour
         kinds = [
             ("activated", ACTIVATED, colour),
             ("deactivated", DEACTIVATED, (red // 2, green // 2, blue // 2)),
@@ -118,14 +120,42 @@ def _segments(scene: Scene, labels: list[Array], lesions: list[Array]) -> Iterat
         yield Segment(name, account, briefing.LESION_COLOUR, voxels, lesion=True)
 
 
-def _patient(series: Series) -> str:
-    """Whose the PDF is. A name may have several spellings, of which the first is in letters."""
-    name, number, date = (
-        valid_value(series.header, k) for k in ("PatientName", "PatientID", "StudyDate")
-    )
+def patient_words(header: Dataset) -> str:
+    """Whose an exam is, and its date. Of a name's spellings, the first is in letters."""
+    name, number, date = (valid_value(header, k) for k in ("PatientName", "PatientID", "StudyDate"))
     name = ", ".join(filter(None, name.strip("=").partition("=")[0].split("^")))
     parts = name, number and f"ID {number}", date and f"scanned {date[:4]}-{date[4:6]}-{date[6:]}"
     return " · ".join(filter(None, parts)) or "no name given"
+
+
+def _reformatted(
+    study: Study, label: Label, cutter: Cutter, plane: str, incomplete: bool
+) -> Iterator[bytes]:
+    stack = cutter.whole(plane)
+    letters = objects.edge_letters(objects.orientation_of(stack.affine))
+    pictures = Captures(cutter.scene, cutter.placed(stack), *cutter.cut(stack), letters, incomplete)
+    return objects.reformatted_captures(study, label, pictures, stack.affine, pictures.spacing)
+
+
+def _further_captures(
+    study: Study, cutter: Cutter, first: Label, incomplete: bool
+) -> Iterator[Derived]:
+    """Those in each plane that the series lacks, and the close views.
+
+    Their labels have the account of ``first``, and go on from its number and its name.
+    """
+
+    def label(offset: int, words: str) -> Label:
+        return Label(first.number + offset, f"{first.name} {words}", first.account)
+
+    for offset, plane in enumerate(ALWAYS):
+        if not is_in_plane(cutter.affine, plane):
+            own = label(offset, f"in colour, {plane}")
+            files = partial(_reformatted, study, own, cutter, plane, incomplete)
+            yield Derived(f"captures-{plane}", own, files)
+    if areas := near_areas(cutter.scene):
+        own, views = label(len(ALWAYS), "near the lesion"), close_views(cutter, areas, incomplete)
+        yield Derived("close-views", own, partial(objects.renderings, study, own, views))
 
 
 def _on_series(
@@ -163,6 +193,9 @@ def _on_series(
     pictures = Captures(scene, placed[0].affine, grey, labels, lesions, letters, incomplete)
     in_colour = partial(objects.captures, study, colour, pictures, pictures.spacing)
     yield Derived("captures", colour, in_colour)
+    cutter = Cutter(scene, grey, series.affine, placed[0].affine)
+    after_surface = Label(first + 4 + len(placed), start, account)
+    yield from _further_captures(study, cutter, after_surface, incomplete)
     if outlined:
         yield Derived("segmentation", segmented, lambda: [outlined()])
 
@@ -172,13 +205,19 @@ def derived_series(
 ) -> tuple[Iterator[Iterable[Derived]], Report]:
     """The new series of each target in turn, and the report. All names have the ``revision``."""
     start, incomplete = f"RESEARCH fMRI {revision}", bool(remarks.missing or remarks.decisions)
-    lines = [remarks.made_from, *remarks.missing, *remarks.decisions]
+    lines = [
+        remarks.approval or briefing.NOT_APPROVED,
+        remarks.made_from,
+        *remarks.missing,
+        *remarks.decisions,
+    ]
     main, *others = targets
     study, scene = Study(main.series), Scene([each.result for each in main.placed])
     account = briefing.account(scene.results, *lines)
     surface = Label(_FIRST_SERIES + 3 + len(main.placed), f"{start} surface", account)
-    report = Label(_FIRST_SERIES, f"{start} report", account)
-    pdf = helpers.later(render_pdf, _patient(main.series), scene.results, remarks)
+    report_name = f"{start} report, approved" if remarks.approval else f"{start} report"
+    report = Label(_FIRST_SERIES, report_name, account)
+    pdf = helpers.later(render_pdf, patient_words(main.series.header), scene.results, remarks)
     views = helpers.later(surface_captures, scene, incomplete)
 
     def groups() -> Iterator[Iterable[Derived]]:

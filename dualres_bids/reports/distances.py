@@ -1,8 +1,8 @@
 """How near a task's tissue lies to the lesion, in plain words."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,18 +10,32 @@ from ..clinical.clusters import cluster_members
 from ..clinical.edit_words import place_words
 from ..clinical.labels import ACTIVATED, DEACTIVATED
 from ..clinical.lesion import DistanceRange
-from ..geometry.grids import voxel_volume
+from ..geometry.grids import Array, voxel_volume
 from ..records.context import Lesion
 from ..records.results import Result
 
 
 @dataclass(frozen=True)
 class Cell:
-    """An answer in the opening table, with ``alerts`` that belong to it, and small print below."""
+    """An answer in the opening table, with ``alerts`` that belong to it, and small print below.
+
+    ``places`` has the point that each of those texts is about, if it is about one.
+    """
 
     text: str
     details: Sequence[str] = ()
     alerts: Sequence[str] = ()
+    places: Mapping[str, list[float]] = field(default_factory=dict)
+
+
+#: Lines of text, each with the index of the voxel that it is about.
+_Lines = dict[str, int]
+
+
+def _nearest(distance: Array, voxels: Array) -> int:
+    """The index of the nearest of the ``voxels``, which are a mask (n,) or indices."""
+    indices = np.arange(len(distance))[voxels]
+    return int(indices[distance[indices].argmin()])
 
 
 def distance_words(distance: float, lesion: Lesion) -> str:
@@ -40,76 +54,102 @@ def _range_words(span: DistanceRange) -> list[str]:
     return [f"if repeated, expect {math.floor(span.least)} to {math.ceil(span.most)} mm"]
 
 
-def _possible_near(result: Result, sign: int, places: bool) -> list[str]:
+def _possible_near(result: Result, sign: int, coordinates: bool) -> _Lines:
     """A line for one sign's possible tissue within the lesion's margin, if there is any.
 
     An unusable map has no distances, and its marks are no more than possible either.
     """
     lesion, field, margin = result.context.lesion, result.field, result.summary.lesion_margin
     if not lesion or field.possible is None:
-        return []
+        return {}
     tissue = field.second_tier(result.marked) if result.usable else field.possible | result.marked
-    near = np.flatnonzero(tissue & (sign * field.mean > 0) & (lesion.distance <= margin))
-    if not len(near):
-        return []
+    near = tissue & (sign * field.mean > 0) & (lesion.distance <= margin)
+    if not near.any():
+        return {}
     name = "possible activation" if sign > 0 else "possible deactivation"
+    nearest = _nearest(lesion.distance, near)
     if not result.usable:
-        return [f"{name} within {margin:g} mm"]
-    nearest = near[lesion.distance[near].argmin()]
-    ml = len(near) * voxel_volume(field.affine) / 1000
+        return {f"{name} within {margin:g} mm": nearest}
+    ml = near.sum() * voxel_volume(field.affine) / 1000
     where = distance_words(lesion.distance[nearest], lesion)
-    where += f", at {place_words(field.points[nearest])}" if places else ""
-    return [f"{name}: {where} ({ml:.2f} ml within {margin:g} mm)"]
+    where += f", at {place_words(field.points[nearest])}" if coordinates else ""
+    return {f"{name}: {where} ({ml:.2f} ml within {margin:g} mm)": nearest}
 
 
-def _by_hand(result: Result, lesion: Lesion, nearest: float) -> list[str]:
+def _by_hand(result: Result, lesion: Lesion, nearest: float) -> _Lines:
     """A line for each change that bears on the distance. ``nearest`` is that of the activation."""
-    lines = []
+    lines = {}
     for change in result.marking.changes:
         if not change.changed:
             continue
-        distance = float(lesion.distance[change.changed.among(result.field)].min())
-        activated = change.edit.sign == "positive"
+        voxel = _nearest(lesion.distance, change.changed.among(result.field))
+        distance, activated = float(lesion.distance[voxel]), change.edit.sign == "positive"
         if change.edit.action == "rejected" and distance < nearest:
             area = f"{'' if activated else 'deactivated '}area {change.area}"
-            lines.append(f"{area}, rejected by hand, is nearer: {distance_words(distance, lesion)}")
+            words = distance_words(distance, lesion)
+            lines[f"{area}, rejected by hand, is nearer: {words}"] = voxel
         elif change.edit.action == "accepted" and activated and distance <= nearest:
-            lines.append(f"that is area {change.area}, accepted by hand")
+            lines[f"that is area {change.area}, accepted by hand"] = voxel
     return lines
 
 
-def lesion_cell(result: Result, name_it: bool, places: bool = True) -> Cell:
-    """The opening table's answer. ``name_it`` adds the mask's name, and ``places`` coordinates."""
+def _to_parts(lesion: Lesion, activated: Array) -> _Lines:
+    lines = {}
+    for part in lesion.parts if activated.any() else ():
+        voxel = _nearest(part.distance, activated)
+        gap = part.distance[voxel]
+        lines[f"{part.name}: {distance_words(gap, lesion) if gap else 'inside it'}"] = voxel
+    return lines
+
+
+def _of_other_marks(result: Result, lesion: Lesion, nearest: float) -> _Lines:
+    """The largest area if that lies further than the ``nearest``, and any nearer deactivation."""
+    lines, deactivated = {}, result.shown == DEACTIVATED
+    # One stray voxel can set the distance, so that of the main response stands beside it.
+    for largest in cluster_members(result.field, result.shown == ACTIVATED)[:1]:
+        voxel = _nearest(lesion.distance, largest)
+        if (gap := float(lesion.distance[voxel])) >= nearest + 2:
+            lines[f"largest activated area: {distance_words(gap, lesion)}"] = voxel
+    if deactivated.any():
+        voxel = _nearest(lesion.distance, deactivated)
+        gap = float(lesion.distance[voxel])
+        if math.floor(gap) < min(nearest, result.summary.lesion_margin):
+            lines[f"deactivated tissue: {distance_words(gap, lesion)}"] = voxel
+    return lines
+
+
+def _points(result: Result, *lines: _Lines) -> dict[str, list[float]]:
+    return {text: result.field.points[k].tolist() for own in lines for text, k in own.items()}
+
+
+def lesion_cell(result: Result, name_it: bool, coordinates: bool = True) -> Cell:
+    """The opening table's answer. ``name_it`` adds the mask's name."""
     lesion, margin = result.context.lesion, result.summary.lesion_margin
+    possible, possibly_off = (_possible_near(result, sign, coordinates) for sign in (1, -1))
     if not result.usable:
         caveat = ["this map cannot rule out tissue near the lesion"] if lesion else []
-        return Cell(
-            "Not given",
-            caveat + _possible_near(result, -1, places),
-            _possible_near(result, 1, places),
-        )
+        places = _points(result, possible, possibly_off)
+        return Cell("Not given", [*caveat, *possibly_off], [*possible], places)
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
-    on, off = (lesion.distance[result.shown == label] for label in (ACTIVATED, DEACTIVATED))
+
+    activated = result.shown == ACTIVATED
+    nearest = float(lesion.distance[activated].min(initial=np.inf))
+    answer = distance_words(nearest, lesion).capitalize() if activated.any() else "No activation"
+    to_nearest = {answer: _nearest(lesion.distance, activated)} if activated.any() else {}
+    parts, others = _to_parts(lesion, activated), _of_other_marks(result, lesion, nearest)
+    by_hand = _by_hand(result, lesion, nearest)
+
     details = [f"from {lesion.file}"] if name_it else []
     for image in (i for i in result.context.other_images if i.file == lesion.carried_from):
         details.append(f"the lesion was drawn on the {image.title}")
-    if len(on):
-        for part in lesion.parts:
-            gap = part.distance[result.shown == ACTIVATED].min()
-            details.append(f"{part.name}: {distance_words(gap, lesion) if gap else 'inside it'}")
+    details += parts
     if (unseen := 1 - lesion.margin_measured) > 0.1:
         details.append(f"{unseen:.0%} of its surroundings have no data")
-    if ml := (on <= margin).sum() * voxel_volume(result.field.affine) / 1000:
+    near = activated & (lesion.distance <= margin)
+    if ml := near.sum() * voxel_volume(result.field.affine) / 1000:
         details.append(f"{ml:.2f} ml activated within {margin:g} mm")
-    # One stray voxel can set the distance, so that of the main response stands beside it.
-    for largest in cluster_members(result.field, result.shown == ACTIVATED)[:1]:
-        if (main := float(lesion.distance[largest].min())) >= on.min() + 2:
-            details.append(f"largest activated area: {distance_words(main, lesion)}")
-    if len(off) and math.floor(off.min()) < on.min(initial=margin):
-        details.append(f"deactivated tissue: {distance_words(off.min(), lesion)}")
-    nearest = distance_words(on.min(), lesion).capitalize() if len(on) else "No activation"
     span = result.summary.lesion and result.summary.lesion.range
-    alerts = _by_hand(result, lesion, on.min(initial=np.inf))
-    alerts += (_range_words(span) if span else []) + _possible_near(result, 1, places)
-    return Cell(nearest, details + _possible_near(result, -1, places), alerts)
+    alerts = [*by_hand, *(_range_words(span) if span else []), *possible]
+    places = _points(result, to_nearest, parts, others, by_hand, possible, possibly_off)
+    return Cell(answer, [*details, *others, *possibly_off], alerts, places)

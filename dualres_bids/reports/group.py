@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from ..notices import HEADINGS, Notice
 from ..records.findings import Laterality, Summary
+from .briefing import hemisphere_words, verdict_of
 
 _STATUS = {"clear": "fitted", "weak": "weak signal", "none": "no clear signal"}
 _RANGE = "nearest", "least", "most", "possible", "possible_deactivation"
@@ -14,8 +15,9 @@ COLUMNS = (
     *("discoveries", "clusters", "laterality", "laterality_of_map", "lesion_distance_mm"),
     *("warning_count", "warnings", "severity", "warning_codes", "rule"),
     *(f"lesion_{name}_mm" for name in _RANGE),
+    *("worked", "side", "note_count"),
 )
-#: The cells of a fit, or of a subject's failure, and its ``notices``.
+#: The cells of a fit, or of a subject's failure; and as ``notices`` its warnings, without notes.
 Row = Mapping[str, object]
 
 
@@ -25,7 +27,19 @@ def row_of(notices: list[Notice], **cells: object) -> Row:
     cells["warnings"] = " ".join(notice.message for notice in notices)
     cells["severity"] = next((s for s in HEADINGS if any(c.severity == s for c in codes)), None)
     cells["warning_codes"] = " ".join(dict.fromkeys(code.label for code in codes))
-    return dict.fromkeys(COLUMNS) | cells | {"notices": notices, "warning_count": len(codes)}
+    warnings = [notice for notice in notices if notice.code.severity != "note"]
+    cells["warning_count"] = len(warnings)
+    cells["note_count"] = len(notices) - len(warnings)
+    return dict.fromkeys(COLUMNS) | cells | {"notices": warnings}
+
+
+def _side_of(summary: Summary) -> str:
+    """As on the subject's page. An earlier format has at most the side of the whole."""
+    if verdict_of(summary)[0] == "poor":
+        return hemisphere_words(None)
+    has_whole = isinstance(summary.laterality, Laterality)
+    whole = summary.sides[0] if summary.sides and has_whole else None
+    return hemisphere_words(summary.leading_side or whole)
 
 
 def summary_row(name: str, summary: Summary) -> Row:
@@ -44,6 +58,8 @@ def summary_row(name: str, summary: Summary) -> Row:
         **{key: entities.get(key) for key in ("task", "space", "contrast")},
         model=summary.model,
         status=_STATUS[summary.grade],
+        worked=verdict_of(summary)[1],
+        side=_side_of(summary),
         variance=covariance.variance,
         bandwidth=covariance.bandwidth,
         exponent=covariance.exponent,

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ..clinical.clusters import Cluster
 from ..clinical.edit_words import change_words
 from ..clinical.parcellation import split_side
-from ..notices import HEADINGS
+from ..notices import HEADINGS, Code
 from ..records.results import Result
 from . import areas, briefing
 from .distances import lesion_cell
@@ -24,7 +24,7 @@ def _area(area: Cluster, result: Result) -> str:
     gyri = f" in the {areas.gyri_words(names, area.uncertain_gyri or ())}" if names else ""
     sided = names and split_side(names[0])[1]
     where = "" if sided else areas.from_midline(area, result.context), areas.depth_words(area)
-    return ", ".join(filter(None, [areas.volume_words(area) + gyri, *where]))
+    return ", ".join(filter(None, [areas.volume_words(area.volume_mm3) + gyri, *where]))
 
 
 def _described(own: Sequence[Cluster], lead: str, kind: str, result: Result) -> Iterator[str]:
@@ -58,8 +58,10 @@ def _task(result: Result) -> Iterator[str]:
         yield f"the map of “{result.title}” must not be used, and rules out nothing"
         return
     weakly = ", with a weak signal that may be noise" if result.summary.weak_signal else ""
-    yield f"“{result.title}” activates {briefing.activated_ml(result):.1f} ml{weakly}"
+    ml, threshold = briefing.activated_ml(result), briefing.threshold_of(result)
+    yield f"“{result.title}” activates {ml:.1f} ml (threshold: {threshold}){weakly}"
     yield from _areas(result)
+    yield from areas.possible_where_expected(result)
     yield from map(change_words, result.marking.changes)
     sides = [
         f"{briefing.side_words(side)} in the {briefing.region_name(side, result)}"
@@ -70,14 +72,28 @@ def _task(result: Result) -> Iterator[str]:
     yield f"its side is {'; '.join(sides)}" if sides else "no side is given"
     yield from briefing.handedness_words(result)
     if result.context.lesion:
-        cell = lesion_cell(result, name_it=False, places=False)
+        cell = lesion_cell(result, name_it=False, coordinates=False)
         more = "".join(f"; {line}" for line in (*cell.alerts, *cell.details))
         yield f"its distance from the lesion: {cell.text.lower()}{more}"
+
+
+def _distortion(results: Sequence[Result]) -> Iterator[str]:
+    """Where that is only a note. A caution stands among the others."""
+    usable = [result for result in results if result.usable]
+    titles = [
+        f"“{result.title}”"
+        for result in usable
+        if any(notice.code is Code.DISTORTION_UNCORRECTED for notice in result.summary.notices)
+    ]
+    if titles:
+        some = f" in {areas.listed(titles)}" if len(titles) < len(usable) else ""
+        yield f"distortion was not corrected{some}, so marks may be several millimetres off"
 
 
 def _cautions(results: Sequence[Result], brief: briefing.Briefing) -> Iterator[str]:
     for severity, own in brief.headlines.items():
         yield from (f"{HEADINGS[severity]} ({tasks}): {text}" for tasks, text in own)
+    yield from _distortion(results)
     yield from areas.source_of_names(results)
     yield "tissue without activation is not thereby safe"
     if any(result.context.lesion for result in results):
@@ -85,13 +101,14 @@ def _cautions(results: Sequence[Result], brief: briefing.Briefing) -> Iterator[s
 
 
 def findings_paragraph(
-    results: Sequence[Result], brief: briefing.Briefing, incomplete: bool = False
+    results: Sequence[Result], brief: briefing.Briefing, remarks: briefing.Remarks
 ) -> list[str]:
-    """The text, with a line for each task. An ``incomplete`` exam lacks some task."""
+    """The draft, with a line for each task."""
     if not results:
         return []
-    start = ["functional MRI, analysed with research software that is not a medical device"]
-    start += ["part of the exam is missing or out of date"] if incomplete else []
+    whose = f" of {remarks.label}" if remarks.label else ""
+    start = [f"functional MRI{whose}, analysed with research software that is not a medical device"]
+    start += ["part of the exam is missing or out of date"] if remarks.missing else []
     lines = [[*start, *areas.lesion_places(results)], *map(_task, results)]
     for table in agreements(results):
         verdicts = "; ".join(f"{region}, {verdict}" for region, _, verdict in table.rows)

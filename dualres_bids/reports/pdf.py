@@ -1,25 +1,35 @@
 """The patient's summary and slices as a PDF."""
 
 import io
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple
 from functools import cache
 from xml.sax.saxutils import escape
 
+import numpy as np
 from reportlab.lib import colors
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.pdfbase import pdfmetrics
 from reportlab.pdfbase.ttfonts import TTFont
 from reportlab.pdfgen.canvas import Canvas
-from reportlab.platypus import Flowable, KeepTogether, Paragraph, SimpleDocTemplate, Spacer, Table
+from reportlab.platypus import (
+    CondPageBreak,
+    Flowable,
+    KeepTogether,
+    Paragraph,
+    SimpleDocTemplate,
+    Spacer,
+    Table,
+)
 
 from ..clinical.underlay import Underlay
 from ..notices import HEADINGS, Severity
 from ..records.results import Result
 from ..version import full_version
 from . import areas, briefing, language, surfaces
-from .briefing import Briefing
+from .briefing import Briefing, Remarks
 from .distances import Cell
 from .paragraph import findings_paragraph
 from .pdf_slices import BOLD, FONT, montage, surface_strips, three_planes
@@ -34,7 +44,10 @@ _VERDICTS = {"good": "#1d6b3a", "fair": "#8a5a00", "poor": _RED}
 _BODY = ParagraphStyle("body", fontName=FONT, fontSize=8.5, leading=11.5, spaceAfter=3)
 _SMALL = ParagraphStyle("small", _BODY, fontSize=7.5, leading=9.5, textColor=_GREY, spaceAfter=0)
 _ANSWER = ParagraphStyle("answer", _BODY, fontName=BOLD, fontSize=10, leading=12.5, spaceAfter=1)
-_HEADING = ParagraphStyle("heading", _ANSWER, spaceBefore=10, spaceAfter=4)
+_HEADING = ParagraphStyle("heading", _ANSWER, spaceBefore=10, spaceAfter=4, keepWithNext=True)
+_LONE_HEADING = ParagraphStyle("lone heading", _HEADING, keepWithNext=False)
+#: The points of a heading, a table's header, and its first two rows.
+_ROOM_TO_START = 130
 _RULES = [
     ("VALIGN", (0, 0), (-1, -1), "TOP"),
     ("LINEBELOW", (0, 0), (-1, -1), 0.4, "#dde2e8"),
@@ -107,10 +120,7 @@ def _tasks(brief: Briefing) -> Table:
 
 
 def _legend(scene: Scene, results: Sequence[Result]) -> Paragraph:
-    keys = [
-        (briefing.colour_of(each), "■", f"{each.title} ({briefing.threshold_of(each)})")
-        for each in results
-    ]
+    keys = [(each.colour, "■", f"{each.title} ({briefing.threshold_of(each)})") for each in results]
     if scene.lesions:
         keys.append(((0, 170, 60), "□", "lesion"))
     marks = (
@@ -124,7 +134,8 @@ def _how_to_read(scene: Scene, backdrop: Underlay | None = None) -> Paragraph:
     loss = "A pale mesh is brain in which a run has lost its signal. " if scene.signal_loss else ""
     radiological = "Radiological convention: the patient’s left is on the right."
     return _text(
-        "Solid colour is activated, and striped where tasks overlap. Dotted colour is deactivated. "
+        "Solid colour is activated. Stripes in a white rim are where tasks overlap. Dotted colour "
+        "is deactivated. "
         f"Hatched grey has no data for some task. {loss}"
         f"Shown on {(backdrop or scene.backdrop).description}.",
         _SMALL,
@@ -160,23 +171,41 @@ def _slices(scene: Scene) -> Iterator[Flowable]:
         yield KeepTogether([heading, picture, _legend(scene, [result])])
 
 
-_Row = areas.AreaRow | briefing.SideRow
-
-
 def _table(
-    heading: str, shares: Mapping[str, float], rows: Sequence[Sequence[str]], note: str
+    heading: str,
+    shares: Mapping[str, float],
+    rows: Sequence[Sequence[str]],
+    note: str,
 ) -> list[Flowable]:
-    """A table, if it has rows. ``shares`` has each column's name and part of the width."""
+    """A table, if it has rows. A row of one cell heads those below it.
+
+    ``shares`` has each column's name, and its width against the others'. An empty one is left out.
+    """
     if not rows:
         return []
-    cells = [[_text(text, _SMALL, colour="black") for text in line] for line in (shares, *rows)]
-    widths = [_WIDTH * share for share in shares.values()]
-    table = Table(cells, widths, style=_RULES, repeatRows=1, splitInRow=1, spaceAfter=3)
-    return [KeepTogether([_text(heading, _HEADING), table, _text(note, _SMALL)])]
+    full_rows = [row for row in rows if row[1:]]
+    filled = [k for k in range(len(shares)) if any(row[k] for row in full_rows)]
+    cells, style = [], list[tuple[object, ...]](_RULES)
+    for number, row in enumerate([[*shares], *rows]):
+        if row[1:]:
+            cells.append([_text(row[k], _SMALL, colour="black") for k in filled])
+            continue
+        cells.append([_text("", _SMALL, lead=row[0], colour="black")])
+        style += [("SPAN", (0, number), (-1, number)), ("NOSPLIT", (0, number), (-1, number + 1))]
+    widths = np.array([*shares.values()])[filled]
+    table = Table(
+        cells, list(widths * _WIDTH / widths.sum()), style=style, repeatRows=1, splitInRow=1
+    )
+    return [*_heading_of_long(heading), table, Spacer(0, 3), _text(note, _SMALL)]
 
 
-def _by_task(tasks: Iterable[tuple[str, Sequence[_Row]]]) -> list[tuple[str, ...]]:
-    return [("" if k else name, *astuple(row)) for name, own in tasks for k, row in enumerate(own)]
+def _heading_of_long(text: str) -> list[Flowable]:
+    """The heading of what may run over a page's end. It goes where there is room for a start."""
+    return [CondPageBreak(_ROOM_TO_START), _text(text, _LONE_HEADING)]
+
+
+def _by_task(tasks: Iterable[tuple[str, Sequence[Sequence[str]]]]) -> list[Sequence[str]]:
+    return [row for name, own in tasks if own for row in ([textwrap.shorten(name, 300)], *own)]
 
 
 def _language(found: language.Agreement) -> list[Flowable]:
@@ -190,25 +219,42 @@ def _language(found: language.Agreement) -> list[Flowable]:
 
 
 def _areas(brief: Briefing) -> list[Flowable]:
-    widths = 0.11, 0.11, 0.08, 0.13, 0.13, 0.25, 0.095, 0.095
-    shares = dict(zip(("Task", *areas.HEADER), widths, strict=True))
-    return _table(
-        "Areas", shares, _by_task((r.task.text, r.areas) for r in brief.rows), areas.ABOUT
-    )
+    shares = dict(zip(areas.HEADER, (12, 9, 14, 14, 42, 10, 9), strict=True))
+    rows = _by_task((row.task.text, [area.cells for area in row.areas]) for row in brief.rows)
+    return _table("Areas", shares, rows, areas.ABOUT)
+
+
+def _possible_areas(results: Sequence[Result]) -> list[Flowable]:
+    shares = {"Area": 20, "Volume": 9, "Peak x, y, z (mm)": 16, "Place": 45, "To the lesion": 12}
+
+    def cells(result: Result) -> list[Sequence[str]]:
+        rows = areas.possible_rows(result, largest=0)
+        return [(row.area, row.volume, row.centre, row.place, row.lesion) for row in rows]
+
+    rows = _by_task((result.title, cells(result)) for result in results)
+    note = "They have some evidence, but too little to be marked. The pictures do not show them."
+    return _table("Possible areas near the lesion, or where expected", shares, rows, note)
 
 
 def _regions(brief: Briefing) -> list[Flowable]:
-    shares = {"Task": 0.22, "Region": 0.22, "Side": 0.2, "Saved index": 0.11, "Mean": 0.08}
-    rows = _by_task((row.task.text, row.regions) for row in brief.rows)
-    return _table("Side by region", shares | {"Range": 0.17}, rows, briefing.BY_REGION)
+    shares = {"Region": 30, "Side": 32, "Saved index": 12, "Mean": 9, "Range": 17}
+    rows = _by_task((row.task.text, list(map(astuple, row.regions))) for row in brief.rows)
+    return _table("Side by region", shares, rows, briefing.BY_REGION)
 
 
-def render_pdf(title: str, results: Sequence[Result], remarks: briefing.Remarks) -> bytes:
+def _findings(results: Sequence[Result], brief: Briefing, remarks: Remarks) -> list[Flowable]:
+    if remarks.findings is None:
+        heading, lines = "Findings in words", findings_paragraph(results, brief, remarks)
+    else:
+        heading, lines = "Findings in words, edited by hand", remarks.findings.splitlines()
+    return [*_heading_of_long(heading), *map(_text, lines)] if lines else []
+
+
+def render_pdf(title: str, results: Sequence[Result], remarks: Remarks) -> bytes:
     """The PDF, with ``title`` on every page."""
     left_out, skipped = remarks.missing, remarks.skipped
     brief = briefing.brief(results)
     scenes = [scene for scene in scenes_of(results) if scene.usable]
-    paragraph = findings_paragraph(results, brief, incomplete=bool(left_out))
     _letters()
 
     def warnings(severity: Severity, ink: str, paper: str) -> list[Flowable]:
@@ -217,6 +263,7 @@ def render_pdf(title: str, results: Sequence[Result], remarks: briefing.Remarks)
     story = [
         *_box("Missing or out of date", (("", each) for each in left_out), _RED, "#fbe4e1"),
         *warnings("grave", _RED, "#fbe4e1"),
+        _text("", lead=remarks.approval or briefing.NOT_APPROVED),
         *([_text(remarks.made_from, _SMALL)] if remarks.made_from else []),
         _tasks(brief),
         _text(briefing.UNCOUPLING, lead=briefing.UNMARKED),
@@ -229,9 +276,10 @@ def render_pdf(title: str, results: Sequence[Result], remarks: briefing.Remarks)
         *(part for scene in scenes for part in _surface(scene)),
         *_areas(brief),
         *map(_text, areas.about_names(results)),
+        *_possible_areas(results),
         *(part for found in language.agreements(results) for part in _language(found)),
-        *([_text("Findings in words", _HEADING), *map(_text, paragraph)] if paragraph else []),
-        _text("Warnings in full, and notes", _HEADING),
+        *_findings(results, brief, remarks),
+        *_heading_of_long("Warnings in full, and notes"),
         *(
             _text(text, _SMALL, f"{HEADINGS[severity]} ({tasks}):")
             for severity, own in brief.warnings.items()
@@ -250,6 +298,7 @@ def render_pdf(title: str, results: Sequence[Result], remarks: briefing.Remarks)
         canvas.drawString(left, top - 6, heading)
         canvas.setFont(FONT, 7.5)
         canvas.drawString(left, 24, f"dualres-bids {full_version()}")
+        canvas.drawString(left, 14, _plain(remarks.approval))
         canvas.drawRightString(left + _WIDTH, 24, f"Page {document.page}")
         canvas.setFont(BOLD, 7.5)
         canvas.setFillColor(_RED)

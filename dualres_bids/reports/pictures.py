@@ -1,4 +1,4 @@
-"""Slices with the tasks laid over them, as arrays of RGB. scene.js paints the page's alike."""
+"""Slices with the tasks laid over them, as arrays of RGB. The viewer's patterns are alike."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,17 +10,20 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from ..clinical.colours import Colour
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array, Volume, unmask
 from ..geometry.resampling import linear_on, nearest_on
 from ..records.results import Result
 from .areas import midline_words
-from .briefing import LESION_COLOUR, LOSS_COLOUR, Colour, colour_of
+from .briefing import LESION_COLOUR, LOSS_COLOUR
 from .scene import Scene
 
 #: For each slicing axis, the axes that run across and upwards.
 PLANE = ((1, 2), (0, 2), (0, 1))
+#: The pixels of a stripe along a row. Narrower ones blend into a third colour when reduced.
+_STRIPE = 14
 
 
 def font_file(bold: bool = False) -> str:
@@ -44,6 +47,14 @@ def _taking_turns(masks: Array, turn: Array) -> Array:
     return chosen
 
 
+def rim_of(mask: Array) -> Array:
+    """The outer two pixels of a mask (h, w)."""
+    rim = np.zeros_like(mask)
+    for box in ndimage.find_objects(mask.view(np.uint8)) if mask.any() else ():
+        rim[box] = mask[box] & ~ndimage.binary_erosion(mask[box], iterations=2)
+    return rim
+
+
 @lru_cache(maxsize=4)
 def _hatching(shape: tuple[int, ...]) -> Array:
     """The share of its brightness that each pixel keeps."""
@@ -55,11 +66,14 @@ def overlay(
     layers: Sequence[tuple[Colour, Array]],
     lesions: Sequence[Array],
     loss: Array | None = None,
+    opacity: float = 1.0,
 ) -> Array:
     """A picture (h, w, 3) of ``grey`` (h, w), with each layer's labels and each lesion's outline.
 
-    Activated tissue is solid, in stripes where tasks overlap. Deactivated tissue is dotted. Where a
-    task has no data, the anatomy is hatched. The ``loss`` of signal is a pale mesh.
+    Activated tissue is solid. Where tasks overlap it is striped, and has a white rim, which also
+    shows an overlap that is smaller than a stripe. Deactivated tissue is dotted. Where a task has
+    no data, the anatomy is hatched. The ``loss`` of signal is a pale mesh.
+    Below an ``opacity`` of 1, activated tissue lets the anatomy through, and is outlined.
     """
     y, x = np.ix_(*(np.arange(size, dtype=np.int16) for size in grey.shape))
     labels = np.array([each for _, each in layers], np.uint8).reshape(-1, *grey.shape)
@@ -74,11 +88,14 @@ def overlay(
         for colour, own in zip(colours, map(np.flatnonzero, dots), strict=True):
             pixels[own] = 0.4 * grey.take(own)[:, None] + 0.6 * np.array(colour)
     if (activated := labels == ACTIVATED).any():
-        stripes = _taking_turns(activated, (x + y) // 6)
+        stripes = _taking_turns(activated, (x + y) // _STRIPE)
         for colour, own in zip(colours, map(np.flatnonzero, stripes), strict=True):
-            pixels[own] = colour
-    for lesion in filter(np.any, lesions):
-        picture[lesion & ~ndimage.binary_erosion(lesion, iterations=2)] = LESION_COLOUR
+            pixels[own] = (1 - opacity) * grey.take(own)[:, None] + opacity * np.array(colour)
+        for colour, own in zip(colours, activated, strict=True) if opacity < 1 else ():
+            picture[rim_of(own)] = colour
+        picture[rim_of(activated.sum(axis=0, dtype=np.uint8) > 1)] = 255
+    for lesion in lesions:
+        picture[rim_of(lesion)] = LESION_COLOUR
     return picture
 
 
@@ -105,7 +122,7 @@ def slice_of(
         return nearest_on(data, affine, shape, grid)[0]
 
     grey = np.rint(linear_on(Volume(backdrop.data, backdrop.data, backdrop.affine), shape, grid)[0])
-    layers = [(colour_of(r), cut(unmask(r.shown, r.field.mask), r.field.affine)) for r in results]
+    layers = [(r.colour, cut(unmask(r.shown, r.field.mask), r.field.affine)) for r in results]
     lesions = [cut(mask, affine) for mask, affine in scene.outlines]
     loss = cut(scene.signal_loss.mask, scene.signal_loss.affine) if scene.signal_loss else None
     return overlay(grey, layers, lesions, loss)

@@ -1,21 +1,24 @@
 """The figures by which a reader judges the runs and their registration."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from scipy import ndimage
 
 from ..clinical.underlay import Underlay
-from ..datasets.layout.titles import run_in_words
-from ..geometry.grids import Array, Volume, grid_points, lookup, unmask
+from ..geometry.grids import Array, Volume, grid_points, lookup
 from ..geometry.resampling import flattened, interpolate
 from ..preprocess.nuisance import framewise_displacement, in_millimetres
 from ..records.distortion import Unwarping
 from ..records.quality import RunReport, RunTraces
-from .figures import BLUE, GREY, ORANGE, as_uri, name_axes, own_style
+from .courses import SHADES, conditions_of, events_of, run_name
+from .figures import GREY, as_uri, name_axes, own_style
 
 MOST_RUNS = 6
 _PIXEL_MM = 1.25
@@ -24,55 +27,44 @@ _NOW, _BEFORE = "#ff5040", "#40c8ff"
 _SLICES = ((0, 0.42), (1, 0.4), (2, 0.2), (2, 0.5), (2, 0.8))
 
 
-def run_name(stem: str, number: int) -> str:
-    """What a run is called, as on the first screen; or else by its place in the table."""
-    words = run_in_words(stem) or f"scan {number}"
-    return words[0].upper() + words[1:]
-
-
 def _shade_task(ax: Axes, run: RunTraces) -> None:
-    for sign, colour in ((1, "#fbe3c4"), (-1, "#d6e4f5")):
-        ax.fill_between(
-            run.times, 0, 1, where=sign * run.blocks > 0, step="mid", color=colour, linewidth=0,
-            transform=ax.get_xaxis_transform(),
-        )  # fmt: skip
+    shades = dict(zip(conditions_of(run), cycle(SHADES)))
+    for event in events_of(run):
+        end = event.onset + event.duration
+        ax.axvspan(event.onset, end, color=shades[event.condition], alpha=0.3, linewidth=0.5)
+    keys = [Patch(color=shade, alpha=0.3, label=_literal(name)) for name, shade in shades.items()]
+    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=8)
     ax.set_xlim(run.times[0], run.times[-1])
 
 
-def _with_gaps(values: Array, run: RunTraces) -> Array:
-    """Values at a run's used volumes, at all of its times."""
-    return values if run.used is None else np.where(run.used, unmask(values, run.used), np.nan)
+def _literal(name: str) -> str:
+    """Matplotlib reads dollars as mathematics, and hides a label with a leading underscore."""
+    return " " + name[:20].replace("$", r"\$")
 
 
 @own_style
 def run_traces(runs: Sequence[RunReport]) -> str:
-    """A row a run: its motion under the task's blocks, and its signal beside the model's."""
+    """A row a run: its motion under the blocks of all conditions."""
     runs = runs[:MOST_RUNS]
     height = 1.45 * len(runs) + 0.5
     figure = Figure(figsize=(11, height))
-    columns = 1 + max(len(run.courses) for run in runs)
-    margins = {"left": 0.05, "right": 0.995, "top": 1 - 0.25 / height, "bottom": 0.45 / height}
-    grid = figure.subplots(
-        len(runs), columns, squeeze=False, gridspec_kw=margins | {"hspace": 0.55}
-    )
-    for number, (run, (left, *others)) in enumerate(zip(runs, grid, strict=True), start=1):
+    margins = {"left": 0.05, "right": 0.85, "top": 1 - 0.25 / height, "bottom": 0.45 / height}
+    grid = figure.subplots(len(runs), squeeze=False, gridspec_kw=margins | {"hspace": 0.55})
+    for number, (run, (ax,)) in enumerate(zip(runs, grid, strict=True), start=1):
         traces, seconds = run.traces, "seconds" if number == len(runs) else ""
         if traces.motion is not None:
             place = in_millimetres(traces.motion)
-            left.plot(traces.times, place - place[0], color=GREY, linewidth=0.6)
-            left.plot(traces.times, framewise_displacement(traces.motion), color="k", linewidth=0.9)
-            left.set_ylim(min(-0.5, left.get_ylim()[0]), max(1.0, left.get_ylim()[1]))
+            ax.plot(traces.times, place - place[0], color=GREY, linewidth=0.6)
+            ax.plot(traces.times, framewise_displacement(traces.motion), color="k", linewidth=0.9)
+            ax.set_ylim(min(-0.5, ax.get_ylim()[0]), max(1.0, ax.get_ylim()[1]))
         motion = "motion unknown" if traces.motion is None else "motion"
-        name_axes(left, f"{run_name(traces.quality.file, number)}: {motion}", seconds, "mm")
-        for ax, course in zip(others, run.courses, strict=False):
-            ax.plot(traces.times, _with_gaps(course.data, traces), color=BLUE, linewidth=0.8)
-            ax.plot(traces.times, _with_gaps(course.model, traces), color=ORANGE, linewidth=1.3)
-            name_axes(ax, f"Cluster at {', '.join(f'{x:.0f}' for x in course.peak)}", seconds, "%")
-        for ax in (left, *others):
-            _shade_task(ax, traces)
-    return as_uri(figure)
+        name_axes(ax, f"{run_name(traces.quality.file, number)}: {motion}", seconds, "mm")
+        _shade_task(ax, traces)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A condition may be in any script.
+        return as_uri(figure)
 
 
 def _volume(image: Underlay) -> Volume:

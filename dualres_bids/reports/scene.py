@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..clinical.labels import ACTIVATED
 from ..clinical.laterality import Midline
 from ..clinical.underlay import Underlay
 from ..geometry.grids import (
@@ -162,18 +161,21 @@ class Scene:
         )
         return next((Midline(np.array(each.normal), each.offset) for each in known), None)
 
+    @property
+    def points(self) -> Array:
+        """The voxels (n, 3) of all results and lesions, in the world's millimetres."""
+        lesions = (apply_affine(each.affine, np.argwhere(each.mask)) for each in self.lesions)
+        return np.concatenate([*(result.field.points for result in self.results), *lesions])
+
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The least and the greatest corner of the pictures."""
-        lesions = (apply_affine(each.affine, np.argwhere(each.mask)) for each in self.lesions)
-        points = np.concatenate([*(result.field.points for result in self.results), *lesions])
-        points = apply_affine(self.view, points)
+        points = apply_affine(self.view, self.points)
         return points.min(axis=0) - _MARGIN_MM, points.max(axis=0) + _MARGIN_MM
 
     def peak(self, result: Result) -> Array:
-        """Where a result is strongest, activation coming before deactivation."""
-        best = np.argmax(np.abs(result.field.mean) * (1 + 1e3 * (result.shown == ACTIVATED)))
-        return apply_affine(self.view, result.field.points[best])
+        """Where a result is strongest."""
+        return apply_affine(self.view, result.field.points[result.peak])
 
     @cached_property
     def centre(self) -> Array:

@@ -6,16 +6,17 @@ import re
 import numpy as np
 
 from ..clinical.clusters import Cluster
-from ..geometry.grids import Array, Volume, voxel_volume
+from ..clinical.edit_words import place_words
+from ..geometry.grids import Array, Volume
 from ..geometry.register_to_anatomy import TRUSTED
 from ..model.adaptive.prior import shared_parts
 from ..records.context import Context
 from ..records.distortion import Evidence, Unwarping
 from ..records.findings import Findings
 from ..records.fit import Fit
-from . import figures, quality
+from . import areas, figures, quality
+from .courses import run_name
 from .page import render
-from .viewer import viewer_data
 
 _LARGEST_CLUSTERS = 15
 _MOST_CLUSTERS = 40
@@ -110,16 +111,15 @@ def render_section(
         "section.html",
         title=title,
         s=summary,
-        viewer=viewer_data(fit, context, summary, clusters),
+        areas=areas,
+        place_words=place_words,
         clusters=clusters,
         figures=of_fit | _figures_of_threshold(findings),
         basis=basis,
-        underlay=context.underlay.description if context.underlay else None,
-        run_name=quality.run_name,
+        run_name=run_name,
         trusted=TRUSTED,
         corrected=list(_corrections(context)),
         widening=fit.field.widening,
         doubt=fit.data.placement.orientation_doubt,
         sides=context.oriented,
-        voxel_ml=voxel_volume(fit.field.affine) / 1000,
     )

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA, UNCERTAIN
 from ..geometry.grids import Array, Volume, unmask
 from ..geometry.surface import View
-from .briefing import LESION_COLOUR, colour_of
-from .pictures import font_file, overlay
+from .briefing import LESION_COLOUR
+from .pictures import font_file, overlay, rim_of
 from .scene import Scene
 
 #: Tissue is filled in down to the first depth, and outlined down to the second.
@@ -77,10 +76,6 @@ def _has(bits: Array, label: int) -> Array:
     return _enlarged(bits >> label & 1) > 0.5
 
 
-def _rim(mask: Array) -> Array:
-    return mask & ~ndimage.binary_erosion(mask, iterations=2)
-
-
 def painted(scene: Scene, view: View) -> Array:
     """The picture (h, w, 3) of a view. Activation covers the lesion, but for its outline."""
     results, shade = scene.usable, _enlarged(view.shade).clip(0, 255)
@@ -92,7 +87,7 @@ def painted(scene: Scene, view: View) -> Array:
     start = 0 if view.name.endswith("medial") else -3
     shallow = _seen(view, images, range(start, SHALLOW_MM + 1))
     deep = _seen(view, images, range(SHALLOW_MM + 1, DEEP_MM + 1))
-    colours, layers = list(map(colour_of, results)), []
+    colours, layers = [result.colour for result in results], []
     for colour, bits in zip(colours, shallow, strict=False):
         measured = (bits & ~np.uint8(1 << NO_DATA) > 0) | (view.near < 0)
         states = [_has(bits, ACTIVATED), _has(bits, DEACTIVATED), _enlarged(measured) > 0.5]
@@ -103,7 +98,7 @@ def painted(scene: Scene, view: View) -> Array:
     for bits in shallow[len(results) :]:
         inside = _has(bits, ACTIVATED) & ~active
         picture[inside] = 0.4 * picture[inside] + 0.45 * np.array(LESION_COLOUR)
-    rims = [_rim(_has(near | far, ACTIVATED)) for near, far in zip(shallow, deep, strict=True)]
+    rims = [rim_of(_has(near | far, ACTIVATED)) for near, far in zip(shallow, deep, strict=True)]
     for colour, rim in zip(colours, rims, strict=False):
         picture[rim & ~active] = colour
     for rim in rims[len(results) :]:

@@ -1,87 +1,221 @@
-"""The volumes that the viewer of one fit's section draws from."""
+"""All that the viewer of a scene draws from. Its scripts are in templates/viewer."""
 
-import base64
-import gzip
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from ..clinical.clusters import Cluster
+from ..clinical.clusters import cluster_members, upper_half
 from ..clinical.labels import INACTIVE, tissue_labels
-from ..geometry.grids import Array, Volume, apply_affine, unmask
+from ..geometry.grids import Array, Volume, unmask, voxel_volume
+from ..model.decision import loss_threshold
 from ..records.codec import encode
-from ..records.context import Context
-from ..records.findings import Summary
-from ..records.fit import Fit
-from .scene import view_of
+from ..records.results import Result
+from . import areas, courses
+from .briefing import activated_ml
+from .distances import distance_words
+from .scene import Scene
+from .volumes import Volumes
 
-#: Bits of the status volume.
-_MEASURED, _PREDICTED, _INACTIVE, _NEGATIVE = 1, 2, 4, 8
+#: The bits of a task's status, as in templates/viewer/tasks.js.
+_IN_FIELD, _MEASURED, _NEGATIVE, _MARKED, _POSSIBLE, _INACTIVE, _REJECTED = (
+    1 << bit for bit in range(7)
+)
+#: The slider reaches from the first k1 to the second, or further if the saved one lies beyond.
+_K1_RANGE = 2, 30
+#: Time courses are rounded to this share of a per cent, which packs well.
+_COURSE_STEP = 1 / 128
+_LATEST_SECONDS = 8.0
 
-
-def packed(data: Array, affine: Array, view: Array, **extra: float) -> dict[str, object]:
-    """A volume as the page's scripts unpack it."""
-    raw = np.ascontiguousarray(data, "<f4" if data.dtype.kind == "f" else np.uint8).tobytes()
-    return {
-        "shape": data.shape,
-        "float": data.dtype.kind == "f",
-        "matrix": np.linalg.inv(view @ affine)[:3].ravel().tolist(),
-        "data": base64.b64encode(gzip.compress(raw, 5, mtime=0)).decode(),
-        **extra,
-    }
-
-
-def _grey(volume: Volume, view: Array, low: float, high: float) -> dict[str, object]:
-    """Levels 1 to 255 between ``low`` and ``high``, with 0 for no data."""
-    volume = volume.cropped()
-    levels = 1 + np.rint(254 * np.clip((volume.data - low) / (high - low), 0, 1))
-    return packed((levels * volume.mask).astype(np.uint8), volume.affine, view, low=low, high=high)
+Data = dict[str, object]
 
 
-def viewer_data(
-    fit: Fit, context: Context, summary: Summary, clusters: list[Cluster]
-) -> dict[str, object]:
-    """Everything that the viewer's script needs.
+def key_of(result: Result) -> str:
+    """What a task is known by, whatever happens to its title and to the other tasks."""
+    return result.fit_file.name.removesuffix("_fit.npz") if result.fit_file else result.title
 
-    Slices follow the world's axes, or the fine image's own when those have no anatomical meaning.
-    Activations keep all their bits, so that the page counts exactly as the decision rule does.
-    """
-    field, fine = summary.marking_of(fit).field, fit.data.fine
-    view = view_of(field.affine, context.placement)
-    points = apply_affine(view, field.points)
-    nothing = np.zeros(len(points), bool)
-    quiet = tissue_labels(field, nothing, summary.effect, summary.grade) == INACTIVE
-    status = np.where(field.measured, _MEASURED, _PREDICTED) + _INACTIVE * quiet
-    status += _NEGATIVE * (field.mean < 0)
 
-    def on_field(values: Array) -> Volume:
+@dataclass(frozen=True)
+class _Task:
+    """A ``result`` in the millimetres of a ``view``."""
+
+    result: Result
+    view: Array
+    volumes: Volumes
+
+    def _on_field(self, values: Array) -> Volume:
+        field = self.result.field
         return Volume(unmask(values, field.mask), field.mask, field.affine).cropped()
 
-    limit = max(float(np.abs(field.mean).max()), 1e-6)
-    z_limit = max(limit, 3 * float(fine.values.std()))
-    affine = on_field(status).affine
-    volumes = {
-        "status": packed(on_field(status).data, affine, view),
-        "activation": packed(on_field(field.activation).data, affine, view),
-        "mean": _grey(on_field(field.mean), view, -z_limit, z_limit),
-        "sd": _grey(on_field(field.sd), view, 0.0, float(field.sd.max())),
-        "fine": _grey(fine, view, -z_limit, z_limit),
-    }
-    if fit.data.standard:
-        volumes["standard"] = _grey(fit.data.volumes[fit.data.standard], view, -z_limit, z_limit)
-    if context.underlay:
-        volumes["underlay"] = packed(context.underlay.data, context.underlay.affine, view)
-    if context.lesion:
-        volumes["lesion"] = packed(context.lesion.mask, context.lesion.affine, view)
-    peaks = np.array([(row.peak_x, row.peak_y, row.peak_z) for row in clusters]).reshape(-1, 3)
+    def _placed(self, values: Array) -> Data:
+        volume = self._on_field(values)
+        return self.volumes.placed(volume.data, volume.affine, self.view)
+
+    def _point(self, voxel: int) -> list[float]:
+        return self.result.field.points[voxel].tolist()
+
+    def _status(self) -> Array:
+        result, field, summary = self.result, self.result.field, self.result.summary
+        labels = tissue_labels(field, np.zeros_like(result.marked), summary.effect, summary.grade)
+        bits = {
+            _IN_FIELD: np.ones_like(result.marked),
+            _MEASURED: field.measured,
+            _NEGATIVE: field.mean < 0,
+            _MARKED: result.marked,
+            _POSSIBLE: field.second_tier(np.zeros_like(result.marked)),
+            _INACTIVE: (labels == INACTIVE) & ~result.context.is_strained(field.points),
+            _REJECTED: result.marking.by_rule & ~result.marked,
+        }
+        return np.sum([bit * own for bit, own in bits.items()], axis=0).astype(np.uint8)
+
+    def _maps(self) -> Iterator[tuple[str, Data]]:
+        """The unthresholded maps. Each is in full colour at its ``limit``."""
+        field = self.result.field
+
+        def of(label: str, volume: Volume, limit: float, unit: str = "z") -> Data:
+            about = {"label": label, "limit": max(limit, 1e-6), "unit": unit}
+            return self.volumes.rounded(volume, self.view) | about
+
+        limit = float(np.abs(field.mean).max())
+        yield "mean", of("unthresholded map", self._on_field(field.mean), limit)
+        if field.late:
+            delay = self._on_field(field.late.delay)
+            yield "delay", of("map of the delay", delay, _LATEST_SECONDS, "s")
+        yield "sd", of("posterior SD", self._on_field(field.sd), float(field.sd.max()))
+        if field.z is not None:
+            limit = max(limit, 3 * float(field.z.std()))
+            yield "fine", of("z at high resolution", self._on_field(field.z), limit)
+        if self.result.standard:
+            yield "standard", of("z at standard resolution", self.result.standard, limit)
+
+    def _gyri(self) -> Data | None:
+        """A number for each voxel, and the ``names`` of those numbers."""
+        atlas, doubts = self.result.context.gyri, self.result.context.doubts
+        if not atlas:
+            return None
+        doubted = np.zeros(len(atlas.labels), bool) if doubts is None else doubts > 0
+        kinds, numbers = np.unique(2 * atlas.labels.astype(int) + doubted, return_inverse=True)
+        names = [""]
+        for label, is_doubted in (divmod(int(kind), 2) for kind in kinds):
+            gyri = [atlas.names[label]] if label and label in atlas.names else []
+            names.append(areas.gyri_words(gyri, gyri if is_doubted else ()))
+        return self._placed((numbers + 1).astype(np.uint32)) | {"names": names}
+
+    def _area_voxels(self) -> list[Array]:
+        """Those of area 1, 2 and so on. A marked area has the voxels of its row in the tables."""
+        marking, voxels = self.result.marking, list(self.result.marking.areas)
+        for group in cluster_members(self.result.field, self.result.marked):
+            if (numbers := marking.numbers[group]).any():
+                voxels[numbers[numbers > 0].min() - 1] = group
+        return voxels
+
+    def _area(self, number: int, voxels: Array) -> Data:
+        """Its ``point`` is the one that the tables give, or else the voxel nearest to that."""
+        result, field, lesion = self.result, self.result.field, self.result.context.lesion
+        centre = field.points[upper_half(field, voxels)].mean(axis=0)
+        if not result.marked[voxels].any():
+            centre = result.marking.place_of(number)
+        own = voxels[result.marking.numbers[voxels] == number]
+        in_voxels = np.linalg.solve(field.affine[:3, :3], (field.points[own] - centre).T)
+        is_inside = (np.abs(in_voxels).max(axis=0) < 0.49).any()
+        nearest = own[np.linalg.norm(field.points[own] - centre, axis=1).argmin()]
+        area: Data = {
+            "volume": areas.volume_words(len(voxels) * voxel_volume(field.affine)),
+            "name": areas.name_of_voxels(result, voxels),
+            "point": centre.tolist() if is_inside else self._point(nearest),
+        }
+        if lesion:
+            voxel = voxels[lesion.distance[voxels].argmin()]
+            area["lesion"] = distance_words(lesion.distance[voxel], lesion)
+            area["nearest"] = self._point(voxel)
+        return area
+
+    def _runs(self, voxels: list[Array]) -> Iterator[Data]:
+        for number, run in enumerate(self.result.context.runs, start=1):
+            if run.traces.quality.left_out:
+                continue
+            own = courses.time_courses(run, self.result.field.points, voxels)
+            own = np.rint(own / _COURSE_STEP) * _COURSE_STEP
+            yield {
+                "name": courses.run_name(run.traces.quality.file, number),
+                "times": run.traces.times.round(2).tolist(),
+                "conditions": courses.conditions_of(run.traces),
+                "events": [vars(event) for event in courses.events_of(run.traces)],
+                "courses": self.volumes.array(own.astype(np.float32)),
+            }
+
+    def _nearest_by_threshold(self, signed: Array) -> Iterator[Data]:
+        """From the lesion outwards, each activation that beats all nearer ones."""
+        if not (lesion := self.result.context.lesion):
+            return
+        order = np.argsort(lesion.distance, kind="stable")
+        best = np.maximum.accumulate(np.maximum(signed[order], 0))
+        for voxel in order[np.diff(best, prepend=0) > 0]:
+            words = distance_words(lesion.distance[voxel], lesion)
+            yield {"activation": float(signed[voxel]), "words": words, "point": self._point(voxel)}
+
+    def data(self, folder: Path | None) -> Data:
+        """Activations keep all their bits, so that a slider marks exactly what the rule would."""
+        result, field, rule = self.result, self.result.field, self.result.summary.rule
+        least = max(min(_K1_RANGE[0], int(rule.k1)), math.floor(rule.t))
+        most = max(_K1_RANGE[1], int(rule.k1) + 1)
+        lowest = min(result.summary.threshold, loss_threshold(most, rule.k2, rule.t))
+        signs = np.where(field.mean >= 0, 1, -1)
+        signed = np.where(field.activation >= 0.99 * lowest, signs * field.activation, 0)
+        voxels, file = self._area_voxels(), result.fit_file
+        return {
+            "key": key_of(result),
+            "title": result.title,
+            "place": result.place,
+            "colour": result.colour,
+            "usable": result.usable,
+            "file": os.path.relpath(file, folder) if file and folder else None,
+            "rule": encode(rule),
+            "range": [least, most],
+            "threshold": result.summary.threshold,
+            "ml": voxel_volume(field.affine) / 1000,
+            "savedMl": f"{activated_ml(result):.1f}",
+            "tiers": field.possible is not None,
+            "peak": self._point(result.peak),
+            "nearest": list(self._nearest_by_threshold(signed)),
+            "activation": self._placed(signed.astype(np.float32)),
+            "status": self._placed(self._status()),
+            "numbers": self._placed(result.marking.numbers.astype(np.uint32)),
+            "gyri": self._gyri(),
+            "maps": dict(self._maps()),
+            "areas": [self._area(number, own) for number, own in enumerate(voxels, start=1)],
+            "runs": list(self._runs(voxels)),
+        }
+
+
+def viewer_data(scene: Scene, volumes: Volumes, folder: Path | None) -> Data:
+    """The data of a page in ``folder``. Points are in the tables' millimetres.
+
+    The slices follow the axes of the ``view``, in which the ``low`` and ``high`` corners are.
+    """
+    midline, loss, view = scene.midline, scene.signal_loss, scene.view
+    images = [
+        {"title": title, "description": image.description}
+        | volumes.placed(image.data, image.affine, view)
+        for title, image in {"anatomy": scene.backdrop, **scene.other_images}.items()
+    ]
+    outlines = (Volume(mask, mask, affine).cropped() for mask, affine in scene.outlines)
     return {
-        "volumes": volumes,
-        "low": (points.min(axis=0) - 10).tolist(),
-        "high": (points.max(axis=0) + 10).tolist(),
-        "start": points[fit.activation.argmax()].tolist(),
-        "peaks": apply_affine(view, peaks).tolist(),
-        "limit": limit,
-        "rule": encode(summary.rule),
-        "threshold": summary.threshold,
-        "discoveries": summary.discoveries,
-        "clear": summary.has_signal,
+        "oriented": scene.oriented,
+        "anatomical": not scene.results[0].placement.orientation_doubt,
+        "toView": view[:3].ravel().tolist(),
+        "fromView": np.linalg.inv(view)[:3].ravel().tolist(),
+        "low": scene.box[0].tolist(),
+        "high": scene.box[1].tolist(),
+        "start": scene.centre.tolist(),
+        "heights": scene.heights.tolist(),
+        "midline": [*midline.normal.tolist(), midline.offset] if midline else None,
+        "images": images,
+        "lesions": [volumes.placed(each.mask, each.affine, view) for each in outlines],
+        "loss": volumes.placed(loss.mask, loss.affine, view) if loss else None,
+        "shades": courses.SHADES,
+        "tasks": [_Task(result, view, volumes).data(folder) for result in scene.results],
     }

@@ -61,7 +61,8 @@ class Protocol:
     """The file at ``path``. It may choose the ``anatomy``.
 
     It may also say which series have the other ``roles``, which are for ``navigation``, and which
-    to ``ignore``. It ``overrules`` the headers of single series, by their numbers.
+    to ``ignore``. It ``overrules`` the headers of single series, by their numbers. If it
+    ``requires_approval``, no other export is sent.
     """
 
     path: Path
@@ -71,6 +72,7 @@ class Protocol:
     navigation: Choice | None = None
     ignore: Choice | None = None
     overrules: Mapping[int, Overrule] = field(default_factory=dict)
+    requires_approval: bool = False
 
     @property
     def numbers(self) -> set[int]:
@@ -231,7 +233,7 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
         raise DataError.at(
             path, f"not valid TOML ({error}); correct it, and put words in straight quotes."
         ) from None
-    whole.require_only(("tasks", "anatomy", "functions", "series"))
+    whole.require_only(("tasks", "anatomy", "functions", "series", "send"))
     listed, anatomy = whole.part("tasks"), whole.part("anatomy")
     defined = _site_functions(whole.part("functions"))
     tasks = [_task(key, listed.part(key), condition_column, defined) for key in listed.values]
@@ -243,7 +245,8 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
     keys = anatomy.values.keys() or (["series"] if "anatomy" in whole.values else [])
     choices = {key: choice_in(anatomy, key) for key in keys}
     roles = {role: choices[key] for key, role in _ROLE_KEYS.items() if key in choices}
-    series = whole.part("series")
+    series, sending = whole.part("series"), whole.part("send")
+    sending.require_only(("require_approval",))
     return Protocol(
         path,
         tasks,
@@ -252,4 +255,5 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
         navigation=choices.get("navigation"),
         ignore=choice_in(series, "ignore") if "ignore" in series.values else None,
         overrules=read_overrules(series),
+        requires_approval=bool(sending.flag("require_approval")),
     )

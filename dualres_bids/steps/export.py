@@ -14,8 +14,8 @@ from ..images.dicom.privacy import Identifiers
 from ..images.dicom.series import Series
 from ..images.dicom.study import encoded
 from ..processes import Helpers
-from ..records.results import Result, told_apart
-from ..reports.briefing import Remarks, in_own_colours
+from ..records.results import Result, in_own_colours, told_apart
+from ..reports.briefing import Remarks
 from ..reports.dicom import Derived, Target, derived_series, short_title
 from ..workers import Workers
 from .eligibility import EXPORT_CODES, place_on
@@ -36,6 +36,9 @@ class Export:
     listing: list[str] = field(default_factory=list)
     #: False if just those files were there already.
     written: bool = False
+    revision: str = ""
+    #: The digest of all that decides its objects, but for an approval.
+    content: str = ""
 
 
 def _on_one(

@@ -36,7 +36,7 @@ from ..records.store import load, load_context, save
 from ..resources import workers_for
 from ..text import records_to_tsv
 from ..workers import Workers
-from .movement import moved_at, movements, strained_at
+from .movement import moved_at, movements
 
 
 def _laterality(
@@ -156,7 +156,7 @@ def derive_findings(
     field, by_areas = marking.field, decision.rule.rule == "areas"
     marked = _marked(fit, field, decision_file, decision.threshold)
     tissue = labels.tissue_labels(field, marked, options.effect, fit.summary.grade)
-    tissue[(tissue == labels.INACTIVE) & strained_at(context.runs, field.points)] = labels.UNCERTAIN
+    tissue[(tissue == labels.INACTIVE) & context.is_strained(field.points)] = labels.UNCERTAIN
     quantile = labels.simultaneous_quantile(field.scores)
 
     def write_maps() -> dict[str, Path]:
@@ -217,6 +217,8 @@ def derive_findings(
         notices += cue_notices(field, marked, distance, options.lesion_margin)
         notices += sign_notices(field, marked)
         notices += unmarked_notices(field, marked, options.effect, decision.rule)
+    areas = clusters if by_areas else None
+    sides_by_region = [side_of(region, field, decision.threshold) for region in regions]
     summary = Summary(
         **vars(replace(fit.summary, notices=notices)),
         threshold=decision.threshold,
@@ -236,8 +238,9 @@ def derive_findings(
         comparison=comparison,
         quality=quality or None,
         registration=context.registration,
-        sides=[side_of(area, field, decision.threshold) for area in regions],
-        areas=clusters if by_areas else None,
+        sides=sides_by_region,
+        leading_side=context.leading_side(sides_by_region, areas),
+        areas=areas,
         distortion=movements(context.runs, context.lesion) or None,
     )
     files["summary"] = save(out_dir / "summary.json", summary)

@@ -24,7 +24,7 @@ from ..preprocess.glm import fit_series, fit_tasks, series_bytes
 from ..preprocess.lateness import FITTED, Delays
 from ..preprocess.quality import Model
 from ..preprocess.shapes import Shapes, shapes_of, tasks_of
-from ..records.quality import RunRecord, RunTraces
+from ..records.quality import Event, RunRecord, RunTraces
 from ..records.store import save
 from ..resources import require_memory, usable_cpus
 from .examine import examine
@@ -95,7 +95,10 @@ class _Fitter:
             self._given.design.times[whole.rows],
             self._given.boxcar(weights)[whole.rows],
         )
-        traces = RunTraces(checks, times, boxcar, whole.motion, self._coverage, exam.used)
+        timeline = self._given.design.events
+        columns = timeline.conditions, timeline.onsets, timeline.durations
+        events = list(map(Event, *(column.tolist() for column in columns)))
+        traces = RunTraces(checks, times, boxcar, whole.motion, self._coverage, exam.used, events)
         cleaned = quality.cleaned(self._cubes, model).astype(np.float16)
         return RunRecord(traces, self._points, cleaned, model.matrix[:, : model.task])
 

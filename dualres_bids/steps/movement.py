@@ -17,12 +17,6 @@ def corrected(runs: Sequence[RunReport]) -> dict[str, Unwarping]:
     return {run.traces.quality.file: run.unwarping for run in used if run.unwarping}
 
 
-def strained_at(runs: Sequence[RunReport], points: Array) -> Array:
-    """Which of the ``points`` (n, 3) any run had squeezed or stretched."""
-    found = [lookup(u.strained, u.moved.affine, points) for u in corrected(runs).values()]
-    return np.any([np.zeros(len(points), bool), *found], axis=0)
-
-
 def moved_at(runs: Sequence[RunReport], points: Array) -> Array | None:
     """The mean mm (n,) that the corrected runs moved each of the ``points``, or NaN beyond them."""
     if not (volumes := [each.moved for each in corrected(runs).values()]):

@@ -52,8 +52,9 @@ def write_report(
             Result.of(task or title, fit, context, findings.summary), fit_file=stored_as
         )
         folder = stored_as and stored_as.parent
-        page = render_patient(title, [result], {0: (result.title, section)}, folder, Remarks())
+        remarks = Remarks(label=title)
+        page = render_patient(title, [result], {0: (result.title, section)}, folder, remarks)
         return {
             "report": write_text(out_dir / "report.html", page),
-            "pdf": write_bytes(out_dir / "report.pdf", render_pdf(title, [result], Remarks())),
+            "pdf": write_bytes(out_dir / "report.pdf", render_pdf(title, [result], remarks)),
         }

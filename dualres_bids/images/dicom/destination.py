@@ -17,7 +17,9 @@ from .folders import MAKER, read_header
 from .series import Series
 from .study import item
 
-_OWN_FOLDER = r"(mr-\d+|segmentation|captures)(-on-\d+)?|surface|report"
+_OWN_FOLDER = (
+    r"(mr-\d+|segmentation|captures(-axial|-coronal)?|close-views)(-on-\d+)?|surface|report"
+)
 #: What file managers, and our own interrupted runs, leave behind.
 _LITTER = r"\.DS_Store|\._.*|Thumbs\.db|\.partial-.*"
 _PRIVATE_GROUP, _RECORD = 0x0009, 0x01

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pydicom import Dataset, uid
 
-from ...geometry.grids import Array
-from .series import Slice
+from ...geometry.grids import Array, apply_affine, voxel_edges
+from .series import LPS, Slice
 from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to, valid_value
 from .template import Template
 
@@ -41,6 +41,11 @@ def edge_letters(orientation: Array) -> tuple[str, str]:
         for axis in [np.abs(vector).argmax()]
     )
     return across, down
+
+
+def orientation_of(affine: Array) -> Array:
+    """DICOM's six numbers for a grid of slices, rows and columns in RAS."""
+    return ((LPS @ affine)[:3, :3] / voxel_edges(affine))[:, [2, 1]].T.ravel()
 
 
 def _like_source(study: Study, kind: uid.UID, label: Label, **attributes: object) -> Dataset:
@@ -119,6 +124,32 @@ def captures(
             template = Template(shared, study.character_set)
         shift = (spacing - source.spacing[::-1]) / 2 @ source.orientation.reshape(2, 3)
         yield template.filled(_in_plane_of(source, k + 1, source.position + shift), picture)
+
+
+def reformatted_captures(
+    study: Study, label: Label, pictures: Iterable[Array], affine: Array, spacing: float
+) -> Iterator[bytes]:
+    """The same for slices on another grid, whose ``affine`` leads to RAS. Its pixels are square."""
+    in_lps, edges, template = LPS @ affine, voxel_edges(affine), None
+    orientation = orientation_of(affine)
+    shared = _like_source(
+        study,
+        uid.SecondaryCaptureImageStorage,
+        label,
+        ConversionType="WSD",
+        PixelSpacing=decimals([spacing, spacing]),
+        PatientOrientation=[letters[1] for letters in edge_letters(orientation)],
+        ImageOrientationPatient=decimals(orientation),
+    )
+    shared.SliceThickness = shared.SpacingBetweenSlices = decimals([round(edges[0], 4)])
+    corner = (spacing / edges[1] - 1) / 2
+    for k, picture in enumerate(pictures):
+        if not template:
+            shared.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
+            template = Template(shared, study.character_set)
+        position = decimals(apply_affine(in_lps, np.array([k, corner, corner])))
+        own = item(SOPInstanceUID=new_uid(), InstanceNumber=k + 1, ImagePositionPatient=position)
+        yield template.filled(own, picture)
 
 
 def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[bytes]:

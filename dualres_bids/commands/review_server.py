@@ -1,0 +1,150 @@
+"""The server of a review: on loopback, behind a secret key, and without any file to give.
+
+It has one thread, so decisions are made one after another, and Ctrl-C lets the last one end.
+"""
+
+import hmac
+import logging
+import re
+from collections.abc import Callable
+from typing import Any
+
+import cattrs
+from tornado import escape, web
+
+from ..errors import BusyError, DualresError, UnseenError
+from ..exam.review import Review, Seen
+
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
+_HEADERS = {
+    "Cache-Control": "no-store",  # The page names the patient.
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+    "Cross-Origin-Resource-Policy": "same-origin",
+}
+_STATUS = {BusyError: 423, UnseenError: 409}
+
+
+class _Guarded(web.RequestHandler):
+    """Answers nobody but a page of our own that has the key."""
+
+    @property
+    def review(self) -> Review:
+        return self.settings["review"]
+
+    def set_default_headers(self) -> None:
+        self.clear_header("Server")
+        for name, value in _HEADERS.items():
+            self.set_header(name, value)
+
+    def compute_etag(self) -> None:
+        return None
+
+    def prepare(self) -> None:
+        host = self.request.headers.get("Host", "")
+        is_own_origin = self.request.headers.get("Origin") in (None, f"http://{host}")
+        key = self.request.query_arguments.get("key", [b""])[0]
+        has_key = hmac.compare_digest(key, self.settings["key"].encode())
+        if not (_OWN_HOST.fullmatch(host) and is_own_origin and has_key):
+            raise web.HTTPError(403)
+
+    def log_exception(self, kind: Any, error: Any, traceback: Any) -> None:
+        """Tornado would log the address, and with it the key."""
+        if not isinstance(error, DualresError | web.HTTPError):
+            logging.getLogger(__name__).error("A request failed.", exc_info=error)
+
+    def write_error(self, status_code: int, **about: Any) -> None:
+        error = about.get("exc_info", (None, None))[1]
+        self.set_header("Content-Type", "text/plain; charset=utf-8")
+        if isinstance(error, DualresError):
+            self.set_status(_STATUS.get(type(error), 422))
+            self.write(str(error).encode("utf-8", "replace"))
+        elif status_code == 403:
+            self.write("Open the whole address that `dualres review` printed, with its key.")
+        else:
+            self.write(f"The request failed ({status_code}); see the terminal of `dualres review`.")
+
+
+class _Unknown(_Guarded):
+    def prepare(self) -> None:
+        super().prepare()
+        raise web.HTTPError(404)
+
+
+class _Page(_Guarded):
+    def get(self) -> None:
+        self.write(self.review.page(has=set(self.get_query_argument("has", "").split(","))))
+
+
+class _Pdf(_Guarded):
+    def get(self) -> None:
+        self.set_header("Content-Type", "application/pdf")
+        self.write(self.review.pdf())
+
+
+class _Standing(_Guarded):
+    def get(self) -> None:
+        folder = self.review.folder()
+        holder = folder.holder or ""
+        others = "" if holder.startswith("`dualres review`") else holder
+        self.write({"standing": Seen.of(folder).standing, "holder": others})
+
+
+class _Decision(_Guarded):
+    """A form, whose field ``wish`` is JSON. A lesion's files come beside that."""
+
+    def _decision(self, wish: dict[str, Any], seen: Seen) -> Callable[[], str]:
+        review = self.review
+
+        def given(name: str, kind: Any) -> Any:
+            return cattrs.structure(wish[name], kind)
+
+        match wish["action"]:
+            case "threshold":
+                key, k1 = given("key", str), given("k1", float)
+                return lambda: review.set_threshold(seen, key, k1)
+            case "reject" | "accept" as action:
+                key, number = given("key", str), given("number", int)
+                return lambda: review.edit_area(seen, key, number, reject=action == "reject")
+            case "lesion":
+                keys = given("keys", list[str])
+                files = {each.filename: each.body for each in self.request.files["lesion"]}
+                return lambda: review.give_lesion(seen, keys, files)
+            case "findings":
+                text, maps = given("text", str), given("maps", str)
+                return lambda: review.set_findings(seen, text, maps, bool(wish.get("continues")))
+            case "undo":
+                return lambda: review.undo(seen)
+            case "approve":
+                name = given("name", str)
+                return lambda: review.approve(seen, name)
+        raise LookupError(wish["action"])
+
+    def post(self) -> None:
+        try:
+            wish = escape.json_decode(self.get_body_argument("wish"))
+            seen = cattrs.structure(wish["seen"], Seen)
+            decide = self._decision(wish, seen)
+        except (ValueError, LookupError, TypeError, cattrs.BaseValidationError):
+            raise web.HTTPError(400) from None
+        had_seen_all = Seen.of(self.review.folder()).shown == seen.shown
+        message = decide()
+        self.settings["on_decision"](message, wish["action"] == "approve")
+        now = Seen.of(self.review.folder())
+        self.write({"message": message, "hadSeenAll": had_seen_all, **vars(now)})
+
+
+def application(
+    review: Review, key: str, on_decision: Callable[[str, bool], None]
+) -> web.Application:
+    """``on_decision`` gets the words of each, and whether it has renewed the reports itself."""
+    routes = {"/": _Page, "/pdf": _Pdf, "/standing": _Standing, "/decide": _Decision}
+    return web.Application(
+        [web.url(path, handler) for path, handler in routes.items()],
+        default_handler_class=_Unknown,
+        log_function=lambda handler: None,
+        review=review,
+        key=key,
+        on_decision=on_decision,
+    )

@@ -1,0 +1,66 @@
+// The findings, which are saved as they are typed. Typed text is never replaced unasked.
+
+const TYPING_PAUSE_MS = 1000;
+
+class Findings {
+  // `review` saves a decision.
+  constructor(box, review) {
+    Object.assign(this, { box, review, saved: box.value, isInConflict: false });
+    this.conflict = document.getElementById("conflict");
+    box.addEventListener("input", () => {
+      clearTimeout(this.timer);
+      this.timer = setTimeout(() => this.save(), TYPING_PAUSE_MS);
+    });
+    box.addEventListener("blur", () => this.save());
+  }
+
+  get isUnsaved() {
+    return this.box.value !== this.saved;
+  }
+
+  // The text keeps the maps that it was written for, until the reader confirms it for others.
+  save(confirmedMaps) {
+    clearTimeout(this.timer);
+    this.review.enqueue(() => {
+      if (this.isInConflict || !(this.isUnsaved || confirmedMaps)) return;
+      const text = this.box.value, continues = this.review.lastAction === "findings" && !confirmedMaps;
+      const wish = { action: "findings", text, maps: confirmedMaps ?? this.box.dataset.maps, continues };
+      return { wish, onSaved: () => (this.saved = text) };
+    });
+  }
+
+  useDraft() {
+    this.review.enqueue(() => ({
+      wish: { action: "findings", text: "", maps: "" },
+      onSaved: () => (this.saved = this.box.value),
+    }));
+  }
+
+  // Take the text of a renewed page. If the reader's own is unsaved, both are shown.
+  renew(page, wasEditedElsewhere) {
+    const theirs = page.getElementById("findings");
+    if (!theirs) return;
+    if (this.isUnsaved && (wasEditedElsewhere || this.isInConflict)) {
+      Object.assign(this, { isInConflict: true, theirs });
+      this.conflict.querySelector(".other-text").textContent = theirs.value;
+      this.conflict.hidden = false;
+    } else if (!this.isUnsaved) {
+      this.take(theirs);
+    }
+  }
+
+  take({ value, dataset }) {
+    if (this.box.value !== value) this.box.value = value;
+    this.saved = value;
+    this.box.dataset.maps = dataset.maps;
+    this.isInConflict = false;
+    this.conflict.hidden = true;
+  }
+
+  keepMine() {
+    this.saved = this.theirs.value;
+    this.isInConflict = false;
+    this.conflict.hidden = true;
+    this.save();
+  }
+}

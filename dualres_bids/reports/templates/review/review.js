@@ -1,0 +1,210 @@
+// A review: each choice goes to the server, one at a time, and the page is then renewed.
+
+const POLL_MS = 2000, SLIDER_PAUSE_MS = 200;
+const WHILE_SAVING = {
+  lesion: "Saving the lesion, and naming the anatomy again…",
+  approve: "Making the PDF and the export…",
+};
+
+class BrowserReview {
+  savesAtOnce = true;
+  // By its task's key, each k1 that a slider shows and the server does not have yet.
+  unsaved = new Map();
+  timers = {};
+  queue = Promise.resolve();
+  waiting = 0;
+
+  constructor() {
+    const box = document.getElementById("findings");
+    this.findings = box && new Findings(box, this);
+    this.dialog = document.querySelector("dialog");
+    this.listen();
+    setInterval(() => this.poll(), POLL_MS);
+  }
+
+  listen() {
+    const actions = {
+      undo: (button) => button.ariaDisabled || this.decideNow({ action: "undo" }),
+      approve: () => this.askForName(),
+      pdf: (link) => (link.href = addressOf("/pdf")),
+      acknowledge: () => this.acknowledge(),
+      "confirm-findings": () => this.findings.save(seen().maps),
+      "use-draft": () => this.findings.useDraft(),
+      "keep-mine": () => this.findings.keepMine(),
+      "take-theirs": () => this.findings.take(this.findings.theirs),
+    };
+    document.addEventListener("click", ({ target }) => Object.hasOwn(actions, target.id) && actions[target.id](target));
+    document.addEventListener("change", ({ target }) => target.type === "file" && this.giveLesion(target));
+    this.dialog.addEventListener("close", () => this.dialog.returnValue && this.approve());
+    addEventListener("beforeunload", (event) => this.hasUnsaved() && event.preventDefault());
+    const bar = document.querySelector(".bar");
+    new ResizeObserver(() => document.documentElement.style.setProperty("--top-bar", `${bar.offsetHeight}px`)).observe(bar);
+  }
+
+  hasUnsaved() {
+    return this.waiting > 0 || this.unsaved.size > 0 || Boolean(this.findings?.isUnsaved);
+  }
+
+  say(text) {
+    Object.assign(document.querySelector(".bar .message"), { textContent: text, title: text });
+  }
+
+  // What the reader must not miss stays until it is acknowledged.
+  alarm(text, button = "OK") {
+    const alarm = document.querySelector(".bar .alarm");
+    alarm.hidden = !text;
+    alarm.querySelector("span").textContent = text;
+    alarm.querySelector("button").textContent = button;
+  }
+
+  acknowledge() {
+    this.alarm("");
+    if (this.isBehind) this.inTurn(() => this.renew());
+  }
+
+  // The page is never renewed unasked, so that nobody approves what has changed under their hand.
+  async poll() {
+    if (this.waiting || document.hidden) return;
+    const before = seen().standing;
+    try {
+      const { standing, holder } = await (await ask(addressOf("/standing"))).json();
+      if (this.waiting || seen().standing !== before) return;
+      if (holder || this.holder) this.say(holder && `In use by ${holder}. Your decisions will wait for it.`);
+      this.holder = holder;
+      if (standing === before || holder) return;
+      this.isBehind = true;
+      this.alarm("The exam has changed elsewhere, and this page is behind.", "Show it as it is");
+    } catch (error) {
+      this.alarm(error.message);
+    }
+  }
+
+  inTurn(work) {
+    document.body.dataset.busy = ++this.waiting;
+    this.queue = this.queue.then(work).catch((error) => {
+      this.say("");
+      this.alarm(error.message);
+    }).finally(() => --this.waiting || delete document.body.dataset.busy);
+  }
+
+  // When its turn has come, `prepare` gives the decision, or nothing if there is none any more.
+  enqueue(prepare) {
+    this.inTurn(() => {
+      const decision = prepare();
+      return decision && this.send(decision);
+    });
+  }
+
+  // A decision that is about just what the screen shows at this moment.
+  decideNow(wish, files) {
+    const shown = seen();
+    if (this.waiting && wish.action !== "lesion") this.say("The last change is still being saved; then try again.");
+    else this.enqueue(() => ({ wish: { ...wish, seen: shown }, files }));
+  }
+
+  async send({ wish, files = [], onSaved, onEnd }) {
+    const body = new FormData(), onWait = (text) => this.say(`Not saved yet: ${text}`);
+    body.append("wish", JSON.stringify({ seen: seen(), ...wish }));
+    for (const file of files) body.append("lesion", file);
+    this.say(WHILE_SAVING[wish.action] ?? "Saving…");
+    this.lastAction = undefined;
+    let answer;
+    try {
+      answer = await (await ask(addressOf("/decide"), { method: "POST", body }, onWait)).json();
+    } catch (error) {
+      onEnd?.();
+      if (error.status === UNSEEN) this.unsaved.clear();
+      if (error.status) await this.renew();
+      else this.showThresholds();
+      throw new Refusal(error.status === UNSEEN ? error.message : `Not saved. ${error.message}`);
+    }
+    onSaved?.();
+    onEnd?.();
+    // A slider that is waiting its turn must not overrule a change that the reader has not seen.
+    if (!answer.hadSeenAll) this.unsaved.clear();
+    await this.renew(wish.action === "findings" ? answer.findings : undefined);
+    this.lastAction = wish.action;
+    this.say(answer.message);
+    if (!answer.hadSeenAll || answer.shown !== seen().shown) {
+      this.alarm("The exam was also changed elsewhere. This page now shows all that is saved; look it over.");
+    }
+  }
+
+  // `findings` is the digest of the edited findings, if this page has just saved some.
+  async renew(findings = seen().findings) {
+    const page = await currentPage((text) => this.say(text));
+    keepingPlace(() => {
+      if (replaceParts(page).includes("viewers")) startViewers(this);
+      this.findings?.renew(page, seen().findings !== findings);
+      this.showThresholds();
+    });
+    if (this.isBehind) this.alarm("");
+    this.isBehind = false;
+  }
+
+  showThresholds() {
+    for (const viewer of viewers) {
+      for (const task of viewer.scene.tasks) viewer.setThreshold(task, this.unsaved.get(task.key));
+      viewer.draw();
+    }
+  }
+
+  thresholdMoved(task, k1) {
+    this.unsaved.set(task.key, k1);
+    clearTimeout(this.timers[task.key]);
+  }
+
+  // A key that is held down moves the slider many times, so saving waits for a pause.
+  thresholdChosen({ key }) {
+    const save = () => this.enqueue(() => {
+      const k1 = this.unsaved.get(key), onEnd = () => this.unsaved.get(key) === k1 && this.unsaved.delete(key);
+      return k1 !== undefined && { wish: { action: "threshold", key, k1 }, onEnd };
+    });
+    this.timers[key] = setTimeout(save, SLIDER_PAUSE_MS);
+  }
+
+  showUnsaved() {}
+
+  areaControl(task, number, action) {
+    const label = `${action === "reject" ? "Reject" : "Accept"} area ${number}`;
+    const button = element("button", { type: "button", className: "decide", id: `decide-${task.place}` }, label);
+    button.addEventListener("click", () => this.decideNow({ action, key: task.key, number }));
+    return button;
+  }
+
+  giveLesion(input) {
+    const viewer = viewers.find(({ section }) => section.contains(input)), files = [...input.files];
+    input.value = "";
+    if (files.length) this.decideNow({ action: "lesion", keys: viewer.scene.tasks.map(({ key }) => key) }, files);
+  }
+
+  // Why the screen is not what the export would have, if so.
+  whyNotAsExported() {
+    if (this.isBehind) return "This page is behind; show it as it is first.";
+    if (this.hasUnsaved()) return "A change is not saved yet; approve once it is.";
+    for (const viewer of viewers) {
+      const { tasks, negative } = viewer.look(), usable = viewer.scene.tasks.filter((task) => task.usable);
+      const hidden = usable.filter((task) => !tasks.includes(task)).map((task) => task.title);
+      const doubted = tasks.filter((task) => !task.usable).map((task) => task.title);
+      if (hidden.length) return `The export has every usable task. Switch on, and look at: ${hidden.join("; ")}.`;
+      if (doubted.length) return `The export leaves out what is not usable. Switch off: ${doubted.join("; ")}.`;
+      if (!negative && usable.some((task) => task.deactivated.count)) return "The export has deactivated tissue too. Switch it on, and look at it.";
+    }
+  }
+
+  askForName() {
+    const reason = this.whyNotAsExported();
+    this.alarm(reason ?? "", this.isBehind ? "Show it as it is" : "OK");
+    if (reason) return;
+    this.dialog.returnValue = "";
+    this.dialog.showModal();
+  }
+
+  approve() {
+    this.decideNow({ action: "approve", name: this.dialog.querySelector("input").value });
+  }
+}
+
+function startReview() {
+  startPage(new BrowserReview());
+}

@@ -1,0 +1,97 @@
+// The page around the viewers: its links, its convention, and the commands of a saved page.
+
+let viewers = [];
+
+const shellWord = (text) => (/^[\w./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+
+function thresholdCommand(task, options) {
+  if (!task.file) return `${task.title}: ${options}`;
+  const relative = task.file.split("/").map(encodeURIComponent).join("/");
+  const path = location.protocol === "file:" ? decodeURIComponent(new URL(relative, location).pathname) : `./${task.file}`;
+  return `dualres threshold ${shellWord(path)} ${options}`;
+}
+
+// A saved page can change nothing, so it gives the command that would.
+const commands = {
+  savesAtOnce: false,
+  thresholdMoved() {},
+  thresholdChosen() {},
+  areaControl(task, number, action) {
+    if (!task.file) return "";
+    const command = element("pre", {}, thresholdCommand(task, `--${action} ${number}`));
+    return element("details", {}, element("summary", {}, `To ${action} it`), "Use dualres review, or run:", command);
+  },
+  showUnsaved(box, tasks) {
+    const where = location.protocol === "file:" ? "" : " in the folder of this page";
+    const how = tasks.every((task) => task.file) ? `Use dualres review; or run this${where}, and reload.` : "Give them to the threshold node.";
+    const lines = tasks.map((task) => thresholdCommand(task, `--k1 ${task.k1}`));
+    box.hidden = !tasks.length;
+    box.replaceChildren(`Not saved: the tables, the PDF and any export have the earlier thresholds. ${how}`, element("pre", {}, lines.join("\n")));
+  },
+};
+
+// A viewer takes over the view of an earlier one that had one of its tasks.
+function startViewers(keeper) {
+  const used = new Set(), earlier = viewers;
+  viewers = [...document.querySelectorAll("section.scene")].map((section) => {
+    const scene = readScene(section.querySelector("script").textContent, used);
+    const sharesTask = (viewer) => viewer.scene.tasks.some(({ key }) => scene.tasks.some((task) => task.key === key));
+    return new Viewer(section, scene, keeper, earlier.find(sharesTask));
+  });
+  for (const digest of buffers.keys()) if (!used.has(digest)) buffers.delete(digest);
+  setConvention(document.body.dataset.convention);
+}
+
+// One convention holds for every picture that has its sides marked.
+function setConvention(name) {
+  document.body.dataset.convention = name;
+  for (const select of document.querySelectorAll("select.convention")) select.value = name;
+  for (const viewer of viewers) viewer.redraw();
+}
+
+// A link names a point or an area. It, or an element around it, has the place of its task.
+function followLink(link) {
+  const { area: number, nearest, point, map } = link.dataset, place = Number(link.closest("[data-place]").dataset.place);
+  for (const viewer of viewers) {
+    const task = viewer.scene.tasks.find((each) => each.place === place);
+    if (!task) continue;
+    const area = task.areas[number - 1];
+    viewer.visit(area ? (nearest === undefined ? area.point : area.nearest) : point.split(",").map(Number), task, map);
+    viewer.draw();
+    viewer.form.scrollIntoView({ block: "nearest" });
+    viewer.one(`.probe [data-place="${place}"]`).scrollIntoView({ block: "nearest" });
+    viewer.panes[viewer.view.large].canvas.focus({ preventScroll: true });
+  }
+}
+
+async function copyFindings(button) {
+  const findings = document.querySelector(".findings");
+  const text = findings.value ?? [...findings.children].map((line) => line.textContent).join("\n");
+  try {
+    await navigator.clipboard.writeText(text);
+    button.textContent = "Copied";
+    setTimeout(() => (button.textContent = "Copy"), 2000);
+  } catch {
+    if (findings.select) findings.select();
+    else getSelection().selectAllChildren(findings);
+    button.textContent = "Selected: press Ctrl+C";
+  }
+}
+
+async function startPage(keeper) {
+  document.body.dataset.convention = "radiological";
+  document.addEventListener("change", ({ target }) => target.matches(".convention") && setConvention(target.value));
+  document.addEventListener("click", (event) => {
+    const link = event.target.closest("a.place");
+    if (event.target.matches(".copy")) copyFindings(event.target);
+    if (!link) return;
+    event.preventDefault();
+    followLink(link);
+  });
+  addEventListener("beforeprint", () => {
+    for (const part of document.querySelectorAll(".notes, .checks")) part.open = true;
+    for (const viewer of viewers) viewer.draw();
+  });
+  await unpackVolumesOf(document);
+  startViewers(keeper);
+}

@@ -1,0 +1,109 @@
+// What lies at the cursor: the gyrus, each task's strength, and its area with the time courses.
+
+const withMinus = (text) => text.replace("-", "−");
+const millimetres = (value) => withMinus(String(Math.round(value) + 0));
+const CHART = { width: 320, height: 74, left: 30, bottom: 13 };
+
+function element(name, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(name), properties);
+  made.append(...children);
+  return made;
+}
+
+function shape(name, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) made.setAttribute(key, value);
+  made.append(...children);
+  return made;
+}
+
+function swatch(colour) {
+  const made = element("i");
+  made.style.background = colour;
+  return made;
+}
+
+function placeLink(text, point) {
+  const link = element("a", { className: "place", href: "#" }, text);
+  link.dataset.point = point.join(",");
+  return link;
+}
+
+function placeWords(scene, tasks, point) {
+  const named = tasks.filter((task) => task.gyri);
+  const gyrus = named.map((task) => task.gyri.names[valueAt(task.gyri, point)]).find(Boolean);
+  const words = [gyrus ?? (named.length ? "no name here" : "")];
+  if (scene.midline) {
+    const [x, y, z, offset] = scene.midline, right = x * point[0] + y * point[1] + z * point[2] - offset;
+    const side = right > 0 ? "right" : "left";
+    words.push(Math.abs(right) < 3 ? "midline" : `${Math.round(Math.abs(right))} mm ${side} of the midline`);
+  }
+  if (scene.lesions.some((lesion) => valueAt(lesion, point))) words.push("in the lesion");
+  return words.filter(Boolean).join("; ");
+}
+
+// A run's signal in an area and the model's, over the blocks of all conditions.
+function courseChart(run, number, shades) {
+  const { times, events, conditions } = run, { width, height, left, bottom } = CHART, count = times.length;
+  const [data, model] = [0, 1].map((row) => run.courses.data.subarray((2 * number - 2 + row) * count).subarray(0, count));
+  const known = [...data, ...model].filter(Number.isFinite);
+  if (!known.length) return element("p", { className: "no-course" }, `${run.name}: no time course is stored for this area.`);
+
+  const [least, most] = [Math.min(...known), Math.max(...known)], [start, end] = [times[0], times.at(-1)];
+  const xOf = (time) => left + ((Math.min(Math.max(time, start), end) - start) / (end - start)) * (width - left);
+  const yOf = (value) => 2 + ((most - value) / (most - least || 1)) * (height - bottom - 4);
+  const shadeOf = (condition) => shades[conditions.indexOf(condition) % shades.length];
+  // Conditions that are on together would hide each other, so each also has a lane of its own.
+  const lane = Math.min(4, 24 / conditions.length);
+  const bands = events.flatMap(({ condition, onset, duration }) => {
+    const band = { x: xOf(onset), width: Math.max(xOf(onset + duration) - xOf(onset), 1), fill: shadeOf(condition) };
+    return [
+      shape("rect", { ...band, height: height - bottom, opacity: 0.3, "data-condition": condition }),
+      shape("rect", { ...band, y: height - bottom - lane * (conditions.indexOf(condition) + 1), height: lane }),
+    ];
+  });
+  const line = (values, name) => {
+    const step = (value, t) => `${Number.isFinite(values[t - 1]) ? "L" : "M"}${xOf(times[t]).toFixed(1)} ${yOf(value).toFixed(1)}`;
+    return shape("path", { class: name, d: Array.from(values, (value, t) => (Number.isFinite(value) ? step(value, t) : "")).join("") });
+  };
+  const label = (x, y, anchor, text) => shape("text", { x, y, "text-anchor": anchor }, withMinus(text));
+  const chart = shape(
+    "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `Time course of area ${number}: ${run.name}` },
+    ...bands, line(model, "model"), line(data, "signal"),
+    label(left - 2, 10, "end", most.toFixed(1)), label(left - 2, height - bottom, "end", least.toFixed(1)),
+    label(left - 2, 3 + (height - bottom) / 2, "end", "%"),
+    label(left, height - 2, "start", `${Math.round(start)} s`), label(width, height - 2, "end", `${Math.round(end)} s`),
+  );
+  const keys = conditions.map((condition) => element("span", {}, swatch(shadeOf(condition)), condition));
+  const caption = element("figcaption", {}, `${run.name}, with its model (thin)`, ...keys);
+  return element("figure", { className: "course" }, chart, caption);
+}
+
+// `control` makes what rejects or accepts an area.
+function areaCard(scene, task, { number, isMarked }, control) {
+  const area = task.areas[number - 1];
+  const facts = [area.volume, area.name].filter(Boolean).join(", ");
+  const heading = element("p", {}, element("b", {}, `Area ${number}: `), facts);
+  if (area.lesion) heading.append("; ", placeLink(distanceWords(area.lesion), area.nearest));
+  const charts = task.runs.map((run) => courseChart(run, number, scene.shades));
+  if (!charts.length) charts.push(element("p", { className: "no-course" }, "This fit was made from maps, and so has no time course."));
+  return element("div", { className: "area" }, heading, control(task, number, isMarked ? "reject" : "accept"), ...charts);
+}
+
+const distanceWords = (words) => words.replace(/mm.*/, "$& from the lesion");
+
+// `map` is any further one that is shown, of any task.
+function taskReadout(scene, task, point, map, control) {
+  const found = probeTask(task, point), valueOf = (own) => withMinus((valueAt(own, point) * own.step).toFixed(1));
+  const words = [found.state];
+  if (found.bits) words.push(`z ${valueOf(task.maps.mean)} ± ${valueOf(task.maps.sd)}`);
+  if (found.bits && !(found.bits & MEASURED)) words.push("predicted");
+  const isFurther = Object.values(task.maps).includes(map) && ![task.maps.mean, task.maps.sd].includes(map);
+  if (found.bits && isFurther) words.push(`${map.label}: ${valueOf(map)}${map.unit === "s" ? " s" : ""}`);
+  const line = element("p", {}, swatch(`rgb(${task.colour})`), element("b", {}, `${task.title}: `), words.join(", "));
+  const readout = element("div", { className: "of-task" }, line);
+  readout.dataset.place = task.place;
+  // The areas are numbered at the saved threshold.
+  if (found.number && task.k1 === undefined) readout.append(areaCard(scene, task, found, control));
+  return readout;
+}

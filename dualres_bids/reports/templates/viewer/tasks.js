@@ -1,0 +1,44 @@
+// What a task marks, at its saved threshold or at that of its slider.
+
+// The bits of a task's status, as in reports/viewer.py.
+const IN_FIELD = 1, MEASURED = 2, NEGATIVE = 4, MARKED = 8, POSSIBLE = 16, INACTIVE = 32, REJECTED = 64;
+
+// The k1 that stands for the saved rule. A fixed count has none of its own.
+function savedK1({ rule, threshold }) {
+  return rule.FixedDiscoveries ? (1 + rule.k2 + rule.t) / threshold - 2 - rule.k2 : rule.k1;
+}
+
+// Make a task's masks for this k1; or with none, for its saved rule.
+function markTask(task, k1) {
+  const { rule, status, activation } = task;
+  const isSaved = k1 === undefined || (k1 === rule.k1 && !rule.FixedDiscoveries);
+  task.k1 = isSaved ? undefined : k1;
+  task.level = isSaved ? task.threshold : (1 + rule.k2 + rule.t) / (2 + k1 + rule.k2);
+  const isMarked = (bits, v) => (isSaved ? bits & MARKED : Math.abs(activation.data[v]) >= task.level);
+  task.activated = maskOf(status, (bits, v) => !(bits & NEGATIVE) && isMarked(bits, v));
+  task.deactivated = maskOf(status, (bits, v) => bits & NEGATIVE && isMarked(bits, v));
+  task.possibleOn ??= maskOf(status, (bits) => bits & POSSIBLE && !(bits & NEGATIVE));
+  task.possibleOff ??= maskOf(status, (bits) => bits & POSSIBLE && bits & NEGATIVE);
+  task.rejected ??= maskOf(status, (bits) => bits & REJECTED);
+}
+
+function ruleWords(task) {
+  const isFixed = task.k1 === undefined && task.rule.FixedDiscoveries;
+  return isFixed ? "fixed count" : `k1 = ${task.k1 ?? task.rule.k1}`;
+}
+
+// What a task says of a point: its `state` in words, and its area's `number`, or 0.
+function probeTask(task, point) {
+  const bits = valueAt(task.status, point);
+  const isMarked = Boolean(valueAt(task.activated, point) || valueAt(task.deactivated, point));
+  const states = [
+    [!bits, "no data"],
+    [isMarked, bits & NEGATIVE ? "deactivated" : "activated"],
+    [bits & REJECTED, "rejected by hand"],
+    [bits & POSSIBLE, bits & NEGATIVE ? "possible deactivation" : "possible activation"],
+    [bits & INACTIVE, "credibly inactive"],
+    [true, "not marked"],
+  ];
+  const state = states.find(([holds]) => holds)[1];
+  return { bits, isMarked, state, number: valueAt(task.numbers, point) };
+}
