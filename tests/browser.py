@@ -1,37 +1,86 @@
-"""A real browser, as a fixture."""
+"""A real browser, as a fixture; and what it shows."""
 
+import io
 import shutil
 
+import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+LAPTOP = {"viewport": {"width": 1366, "height": 768}}
+TABLET = {"viewport": {"width": 768, "height": 1024}, "has_touch": True, "is_mobile": True}
+AXIAL = ".scene [data-axis='2']"
+
+
+def chromium():
+    names = "chromium", "chromium-browser", "google-chrome"
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+def launch(driver):
+    return driver.chromium.launch(executable_path=chromium(), args=[*OFFLINE, "--disable-quic"])
+
+
+def wait_until_drawn(page):
+    page.wait_for_function("() => !document.querySelector('.scene:not([data-ready])')")
+    if page.locator(".scene").count():
+        page.wait_for_function("() => viewers.every((viewer) => viewer.frame === undefined)")
+
+
+def picture(page, selector=f"{AXIAL} .picture"):
+    """The pixels (h, w, 3) on the screen."""
+    wait_until_drawn(page)
+    shot = page.locator(selector).screenshot()
+    return np.asarray(Image.open(io.BytesIO(shot)).convert("RGB"), int)
+
+
+def columns_of(pixels, colour, within=12):
+    """Where a colour is in a picture, as shares of the width."""
+    return np.nonzero(np.abs(pixels - colour).max(axis=-1) < within)[1] / pixels.shape[1]
+
+
+def cursor(page):
+    """The coordinates that the viewer gives."""
+    wait_until_drawn(page)
+    return [int(each) for each in page.input_value(".point").replace("−", "-").split(",")]
+
+
+def voxels(page):
+    """The count of each task's marks."""
+    wait_until_drawn(page)
+    return [row.get_attribute("data-voxels") for row in page.locator(".layers li").all()]
+
+
+def go_to(page, point):
+    page.fill(".point", ", ".join(map(str, point)))
+    page.press(".point", "Enter")
+    wait_until_drawn(page)
 
 
 @pytest.fixture
 def visit():
-    """Open a page; afterwards, fail on any console error or request that it made."""
-    path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not path:
+    """Open a file or a review. Afterwards, fail on any error, or any request to elsewhere."""
+    if not chromium():
         pytest.skip("no Chromium on PATH")
     faults = []
-    with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=[*OFFLINE, "--disable-quic"])
 
-        def open_page(file):
-            page = browser.new_page()
-            page.on("console", lambda message: faults.append(message.text))
+    def on_message(message):
+        if not message.text.startswith("Failed to load resource"):  # A review's refusals.
+            faults.append(message.text)
+
+    with sync_playwright() as driver:
+        browser = launch(driver)
+
+        def open_page(place, screen=LAPTOP):
+            address = place if isinstance(place, str) else place.as_uri()
+            page, own = browser.new_page(**screen), ("data:", address.partition("?")[0])
+            page.on("console", on_message)
             page.on("pageerror", lambda error: faults.append(error))
-            page.on(
-                "request",
-                lambda r: r.url.startswith(("data:", file.as_uri())) or faults.append(r.url),
-            )
-            page.goto(file.as_uri())
-            page.wait_for_function(
-                "() => !document.querySelector(':is(.fit, .scene):not([data-ready])')"
-            )
+            page.on("request", lambda r: r.url.startswith(own) or faults.append(r.url))
+            page.goto(address)
+            wait_until_drawn(page)
             return page
 
         yield open_page

@@ -8,7 +8,6 @@ import threading
 import webbrowser
 from collections.abc import Iterable
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 
 from tornado import httpserver, netutil
@@ -131,7 +130,6 @@ def run_review(
     address = _one_subject(path)
     review = Review(*address, exporting, _OnlyWarnings(console))
     is_behind = is_page_behind(review.folder())
-    import_module("..reports.section", __package__)  # Now, so that the first decision is quick.
     with helpers(1, "renewed the saved page") as helper, scratch() as private:
         helper.later(int)  # It starts now, and so inherits no socket.
         reports = _Reports(address, helper, console)

@@ -174,7 +174,9 @@ class SubjectFolder(Owner):
         renewed = possible_derivatives(names, OUTPUTS.keys() - OF_POSTERIOR.keys())
         renewed |= possible_anatomy_files(names, relabelled) if relabelled else set()
         kept = {*product.files, self.place(names.path("fit"))} - set(map(self.place, renewed))
-        self._publish(names, contents, product, kept)
+        unchanged = {path for path, source in contents.items() if source == path}
+        new = {path: source for path, source in contents.items() if path not in unchanged}
+        self._publish(names, new, product, kept | set(map(self.place, unchanged)))
 
     def remove_fit(self, key: str) -> None:
         """Remove a fit's files, its summary first. Its decisions stay."""

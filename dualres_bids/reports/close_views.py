@@ -23,7 +23,7 @@ MOST_OF_A_TASK = 20
 _OPACITY = 0.3
 _MARKS = "Outlined colour: activated. Dotted: deactivated. Hatched grey: no data."
 #: The letters at the left and the right edge of each plane.
-_LETTERS = {"axial": "RL", "coronal": "RL", "sagittal": "AP"}
+_LETTERS = {"axial": ("R", "L"), "coronal": ("R", "L"), "sagittal": ("A", "P")}
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,9 @@ def _near_areas(result: Result) -> list[NearArea]:
         kind = "activated" if result.field.mean[nearest] >= 0 else "deactivated"
         name = f"area {numbers[numbers > 0].min()}" if numbers.any() else "an area"
         point = result.field.points[nearest]
-        words = (
-            f"{result.title}, {name} ({kind}). To the lesion: {distance_words(distance, lesion)}, "
-            f"at {place_words(point)}."
-        )
+        gap = distance_words(distance, lesion)
+        gap = f"nearest to the lesion ({gap})" if distance else gap
+        words = f"{result.title}, {name} ({kind}): {gap} at {place_words(point)}."
         found.append((distance, NearArea(point, words)))
     return [area for _, area in sorted(found, key=lambda each: each[0])[:MOST_OF_A_TASK]]
 

@@ -9,6 +9,8 @@ from ..datasets.layout.titles import run_in_words
 from ..geometry.grids import Array
 from ..records.quality import Event, RunReport, RunSignal, RunTraces, TimeCourse
 
+#: A figure has a row for at most so many runs.
+MOST_RUNS = 6
 #: The colours of a run's conditions, in their order.
 SHADES = "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#f0e442", "#0072b2", "#d55e00", "#999999"
 #: A run has no signal for a voxel that lies further than this from all of its cubes.

@@ -11,11 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy import special
 
-from ..clinical.laterality import LateralityRow
-from ..clinical.lesion import CurvePoint
 from ..geometry.grids import Array, Volume
 from ..model.covariance.covariogram import empirical_covariogram
-from ..records.findings import LesionFindings, Summary
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#767f8a"
 
@@ -130,36 +127,4 @@ def sampling_checks(
     for ax, name, values in zip(axes[2:], ("R-hat", "ESS"), (rhat, ess), strict=False):
         ax.hist(np.asarray(values), bins=40, color=BLUE, alpha=0.7)
         name_axes(ax, name, name, "voxels")
-    return as_uri(figure)
-
-
-@own_style
-def laterality_curve(rows: list[LateralityRow], threshold: float) -> str:
-    """The laterality index over thresholds."""
-    figure, (ax,) = panels(1, 4.8)
-    columns = [(row.threshold, row.index, row.median, row.lower, row.upper) for row in rows]
-    x, index, median, lower, upper = np.array(columns, float).T
-    ax.fill_between(
-        x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% credible interval"
-    )
-    ax.plot(x, median, color=BLUE, label="posterior median")
-    ax.plot(x, index, "--", color=ORANGE, label="decision map")
-    ax.axvline(threshold, color=GREY, linewidth=0.8)
-    ax.axhline(0, color=GREY, linewidth=0.6)
-    ax.set_ylim(-1.05, 1.05)
-    name_axes(ax, "Laterality index", "threshold", "right  ←  index  →  left")
-    return as_uri(figure)
-
-
-@own_style
-def lesion_curve(rows: list[CurvePoint], summary: Summary, lesion: LesionFindings) -> str:
-    """Discoveries near the lesion against those in the whole brain."""
-    figure, (ax,) = panels(1, 4.8)
-    brain, near = np.array([(p.brain_discoveries, p.near_lesion_discoveries) for p in rows]).T
-    shown = brain <= max(4 * summary.discoveries, brain[len(brain) // 2])
-    ax.plot(brain[shown], near[shown], color=BLUE)
-    here = summary.discoveries, lesion.discoveries_near
-    ax.plot(*here, "o", color=ORANGE, label="saved threshold")
-    within = f"within {summary.lesion_margin:g} mm"
-    name_axes(ax, "Discoveries near the lesion", "in the whole brain", within)
     return as_uri(figure)

@@ -54,6 +54,8 @@ _RULES = [
     ("LINEBELOW", (0, 0), (-1, 0), 0.6, colors.black),
 ]
 
+_NARROW = [(side, (0, 0), (-1, -1), 3) for side in ("LEFTPADDING", "RIGHTPADDING")]
+
 
 @cache
 def _letters() -> set[int]:
@@ -194,7 +196,11 @@ def _table(
         style += [("SPAN", (0, number), (-1, number)), ("NOSPLIT", (0, number), (-1, number + 1))]
     widths = np.array([*shares.values()])[filled]
     table = Table(
-        cells, list(widths * _WIDTH / widths.sum()), style=style, repeatRows=1, splitInRow=1
+        cells,
+        list(widths * _WIDTH / widths.sum()),
+        style=[*style, *_NARROW],
+        repeatRows=1,
+        splitInRow=1,
     )
     return [*_heading_of_long(heading), table, Spacer(0, 3), _text(note, _SMALL)]
 
@@ -219,7 +225,7 @@ def _language(found: language.Agreement) -> list[Flowable]:
 
 
 def _areas(brief: Briefing) -> list[Flowable]:
-    shares = dict(zip(areas.HEADER, (12, 9, 14, 14, 42, 10, 9), strict=True))
+    shares = dict(zip(areas.HEADER, (14, 9, 15, 15, 46, 11, 10), strict=True))
     rows = _by_task((row.task.text, [area.cells for area in row.areas]) for row in brief.rows)
     return _table("Areas", shares, rows, areas.ABOUT)
 

@@ -17,10 +17,9 @@ from ..geometry.resampling import flattened, interpolate
 from ..preprocess.nuisance import framewise_displacement, in_millimetres
 from ..records.distortion import Unwarping
 from ..records.quality import RunReport, RunTraces
-from .courses import SHADES, conditions_of, events_of, run_name
+from .courses import MOST_RUNS, SHADES, conditions_of, events_of, run_name
 from .figures import GREY, as_uri, name_axes, own_style
 
-MOST_RUNS = 6
 _PIXEL_MM = 1.25
 _NOW, _BEFORE = "#ff5040", "#40c8ff"
 #: The slices shown: the axis that each is across, and its place as a quantile of the brain.

@@ -3,19 +3,15 @@
 import math
 import re
 
-import numpy as np
-
 from ..clinical.clusters import Cluster
 from ..clinical.edit_words import place_words
-from ..geometry.grids import Array, Volume
 from ..geometry.register_to_anatomy import TRUSTED
-from ..model.adaptive.prior import shared_parts
 from ..records.context import Context
 from ..records.distortion import Evidence, Unwarping
 from ..records.findings import Findings
 from ..records.fit import Fit
-from . import areas, figures, quality
-from .courses import run_name
+from . import areas, curves
+from .courses import MOST_RUNS, run_name
 from .page import render
 
 _LARGEST_CLUSTERS = 15
@@ -38,59 +34,20 @@ def _corrections(context: Context) -> dict[str, Unwarping]:
     for run in context.runs:
         if run.unwarping and not run.traces.quality.left_out:
             found.setdefault(run.unwarping.evidence, (run.traces.quality.file, run.unwarping))
-    return dict(list(found.values())[: quality.MOST_RUNS])
-
-
-def _figures_of_fit(fit: Fit, context: Context, findings: Findings) -> dict[str, str]:
-    """Those that no threshold changes."""
-    data, field, summary = fit.data, fit.field, findings.summary
-    residuals: list[tuple[str, Volume]] = []
-    for k, name in {data.standard: "standard resolution", 0: "high resolution"}.items():
-        if k < len(fit.residuals):
-            volume = data.volumes[k].filled(fit.residuals[k])
-            residuals.insert(0, (name, volume.within(np.isfinite(volume.data))))
-    source, noise = data.volumes[data.standard], summary.noise_variance
-    made, kernel = {}, summary.covariance
-    if adaptive := summary.adaptive:
-        source = data.fine
-
-        def prior(distance: Array) -> Array:
-            return kernel.variance * shared_parts(distance) @ adaptive.kernel_shares
-
-        made["covariograms"] = figures.covariograms(source, prior, kernel.fwhm, residuals)
-    else:
-        made["covariograms"] = figures.covariograms(source, kernel.function, kernel.fwhm, residuals)
-        chains = summary.diagnostics.chains
-        made["sampling"] = figures.sampling_checks(fit.trace, len(noise), chains, fit.rhat, fit.ess)
-        if field.calibrated:
-            variance = field.sd[field.measured] ** 2
-            made["residuals"] = figures.residual_checks(fit.residuals[0], variance, noise[0])
-    if context.runs:
-        made["traces"] = quality.run_traces(context.runs)
-    anatomy, run = context.underlay, context.reference
-    if context.doubted:
-        anatomy, run = context.doubted, context.underlay
-    if anatomy and run:
-        brain = Volume(data.field, data.field, data.fine.affine)
-        made["outline"] = quality.outline(anatomy, run, brain, context.oriented)
-    if context.underlay and (corrections := list(_corrections(context).values())):
-        made["distortion"] = quality.before_and_after(
-            context.underlay, corrections, context.oriented
-        )
-    return made
+    return dict(list(found.values())[:MOST_RUNS])
 
 
 def _figures_of_threshold(findings: Findings) -> dict[str, str]:
     summary, made = findings.summary, {}
     if findings.laterality:
-        made["laterality"] = figures.laterality_curve(findings.laterality, summary.threshold)
+        made["laterality"] = curves.laterality_curve(findings.laterality, summary.threshold)
     if summary.lesion:
-        made["lesion"] = figures.lesion_curve(findings.lesion_curve, summary, summary.lesion)
+        made["lesion"] = curves.lesion_curve(findings.lesion_curve, summary, summary.lesion)
     return made
 
 
 def _figures_in(earlier: str, basis: str) -> dict[str, str]:
-    """The `_figures_of_fit` in an earlier section, if that has the same ``basis``."""
+    """The `figures_of_fit` in an earlier section, if that has the same ``basis``."""
     image = rf'<img src="(data:image/\w+;base64,[\w+/=]+)" data-figure="(\w+)" data-of="{basis}"'
     is_whole = earlier.rstrip().endswith(("</section>", "</html>"))
     return {name: uri for uri, name in re.findall(image, earlier)} if is_whole else {}
@@ -104,7 +61,11 @@ def render_section(
     ``basis`` is a digest of the fit, its context and our version. Figures that depend on those
     alone are taken from an ``earlier`` section, if that has them.
     """
-    of_fit = _figures_in(earlier, basis) or _figures_of_fit(fit, context, findings)
+    corrections = _corrections(context)
+    if not (of_fit := _figures_in(earlier, basis)):
+        from .fit_figures import figures_of_fit  # Matplotlib is slow to import.
+
+        of_fit = figures_of_fit(fit, context, findings, list(corrections.values()))
     summary = findings.summary
     clusters = _shown_clusters(findings.clusters, summary.lesion_margin)
     return render(
@@ -118,7 +79,7 @@ def render_section(
         basis=basis,
         run_name=run_name,
         trusted=TRUSTED,
-        corrected=list(_corrections(context)),
+        corrected=list(corrections),
         widening=fit.field.widening,
         doubt=fit.data.placement.orientation_doubt,
         sides=context.oriented,

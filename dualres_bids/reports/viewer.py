@@ -4,13 +4,15 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from ..clinical.clusters import cluster_members, upper_half
 from ..clinical.labels import INACTIVE, tissue_labels
-from ..geometry.grids import Array, Volume, unmask, voxel_volume
+from ..geometry.grids import Array, Volume, lookup, unmask, voxel_volume
 from ..model.decision import loss_threshold
 from ..records.codec import encode
 from ..records.results import Result
@@ -29,6 +31,8 @@ _K1_RANGE = 2, 30
 #: Time courses are rounded to this share of a per cent, which packs well.
 _COURSE_STEP = 1 / 128
 _LATEST_SECONDS = 8.0
+#: The corners of a small cube, in voxels.
+_JUST_AROUND = 0.01 * np.array(list(product((-1, 1), repeat=3)))
 
 Data = dict[str, object]
 
@@ -49,6 +53,10 @@ class _Task:
     def _on_field(self, values: Array) -> Volume:
         field = self.result.field
         return Volume(unmask(values, field.mask), field.mask, field.affine).cropped()
+
+    @cached_property
+    def _numbers(self) -> Volume:
+        return self._on_field(self.result.marking.numbers)
 
     def _placed(self, values: Array) -> Data:
         volume = self._on_field(values)
@@ -119,8 +127,9 @@ class _Task:
         if not result.marked[voxels].any():
             centre = result.marking.place_of(number)
         own = voxels[result.marking.numbers[voxels] == number]
-        in_voxels = np.linalg.solve(field.affine[:3, :3], (field.points[own] - centre).T)
-        is_inside = (np.abs(in_voxels).max(axis=0) < 0.49).any()
+        # A centre may lie on the edge between voxels, and then both must be the area's.
+        around = centre + _JUST_AROUND @ field.affine[:3, :3].T
+        is_inside = (lookup(self._numbers.data, self._numbers.affine, around) == number).all()
         nearest = own[np.linalg.norm(field.points[own] - centre, axis=1).argmin()]
         area: Data = {
             "volume": areas.volume_words(len(voxels) * voxel_volume(field.affine)),

@@ -30,8 +30,7 @@ def write_report(
     ``task`` is the fit's name in plain words. The fit will be ``stored_as`` a file beside the page.
     An ``earlier_report`` of the same fit saves drawing most figures again.
     """
-    # Matplotlib and ReportLab are slow to import.
-    from ..reports.section import render_section
+    from ..reports.section import render_section  # The reports' libraries are slow to import.
 
     fit, findings = load(fit_file, Fit), load(findings_file, Findings)
     context = load_context(context_file, fit.data)

@@ -14,11 +14,12 @@ import pydicom
 import pytest
 from pypdf import PdfReader
 
+from dualres_bids.clinical.colours import PALETTE, preferred_colour
 from tests import dicom
 from tests import synthetic as syn
 
 LPS = np.array([-1, -1, 1])
-RED = (255, 72, 40)
+COLOUR = PALETTE[preferred_colour("marker")]
 
 
 def one_of_each(export):
@@ -29,18 +30,22 @@ def assert_marker_is_left(export, centre=(0, 0, 0)):
     """DICOM's x grows towards the patient's left."""
     expected = LPS * np.add(centre, dicom.MARKER)
     grey = dicom.places_of(export / "mr-1", lambda pixels: pixels == 4095)
-    rows = pydicom.dcmread(export / "captures/0001.dcm").Rows
-
-    def red(pixels):
-        found = (pixels == RED).all(axis=-1)
-        found[rows - legend :] = False
-        return found
-
-    blank = pydicom.dcmread(export / "captures/0001.dcm").pixel_array
-    legend = rows - np.flatnonzero((blank == RED).all(axis=-1).any(axis=1))[0] + 6
-    colour = dicom.places_of(export / "captures", red)
     assert np.linalg.norm(np.median(grey, axis=0) - expected) < 3
-    assert np.abs(colour.mean(axis=0) - grey.mean(axis=0)).max() < 0.15
+    planes = set()
+    for folder in export.glob("captures*"):
+        first = pydicom.dcmread(folder / "0001.dcm")
+        # Only the legend has the task's colour in the first slice.
+        tinted = (first.pixel_array == COLOUR).all(axis=-1)
+        legend = np.flatnonzero(tinted.any(axis=1))[0] - 6
+
+        def marked(pixels, legend=legend):
+            return (pixels[:legend] == COLOUR).all(axis=-1)
+
+        centre = dicom.places_of(folder, marked).mean(axis=0)
+        assert np.abs(centre - grey.mean(axis=0)).max() < (0.15 if folder.name == "captures" else 1)
+        normal = np.cross(*np.reshape(first.ImageOrientationPatient, (2, 3)))
+        planes |= set(np.flatnonzero(np.abs(normal) > 0.9))
+    assert planes >= {1, 2}  # Coronal and axial.
 
 
 FORMS = itertools.product(dicom.AXES, ["forwards", "backwards"], ["classic", "enhanced"])

@@ -4,49 +4,41 @@ import nibabel as nib
 import numpy as np
 
 from tests import synthetic as syn
-
-#: The mean column, as a share of the width, of the pixels in the activation's colours.
-WARM = """canvas => {
-  const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
-  copy.drawImage(canvas, 0, 0);
-  const { data, width } = copy.getImageData(0, 0, canvas.width, canvas.height);
-  let count = 0, columns = 0;
-  for (let p = 0; p < data.length; p += 4)
-    if (data[p] > 220 && data[p + 2] < 70) { count++; columns += (p / 4) % width; }
-  return [count, columns / count / width];
-}"""
+from tests.browser import AXIAL, columns_of, picture, voxels
 
 
-def count(page):
-    return int(page.inner_text(".count").replace(",", ""))
+def coloured(page):
+    """Where the first task's outline is in the axial slice, as shares of the width."""
+    return columns_of(picture(page), page.evaluate("viewers[0].scene.tasks[0].colour"))
 
 
 def check_slider(page, dualres, prefix, tmp_path):
     areas = []
+    page.click(".layers .peak")
+    page.fill("[name=fill]", "100")
     for k1 in (3.5, 7, 12):
-        page.fill("input.k1", str(k1))
-        assert page.inner_text(".voxels") == page.inner_text(".count")
+        page.fill(".penalty", str(k1))
         dualres("threshold", prefix, "--k1", k1, "-o", tmp_path / "t", "--no-report")
-        assert count(page) == syn.values(tmp_path / "t_decision.nii.gz").sum()
-        assert page.is_visible(".fit .changed") == (k1 != 7)
-        areas.append(page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0])
+        assert int(voxels(page)[0]) == syn.values(tmp_path / "t_decision.nii.gz").sum()
+        assert page.is_visible(".unsaved") == (k1 != 7)
+        areas.append(len(coloured(page)))
     assert areas[0] < areas[1] < areas[2]
 
 
 def test_the_demos_report(visit, demo, dualres, tmp_path):
     for subject, on_left in (("01", True), ("02", False)):
         page = visit(demo / f"out/sub-{subject}.html")
-        page.eval_on_selector_all(".checks", "all => all.forEach(each => each.open = true)")
-        page.wait_for_selector(".fit [data-axis='2'] canvas")
-        assert (page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[1] < 0.5) == on_left
-        assert page.inner_text(".fit [data-axis='2'] .side.left") == "L"
+        page.click(".layers .peak >> nth=0")
+        assert (np.mean(coloured(page)) > 0.5) == on_left
+        assert page.inner_text(f"{AXIAL} .side.left") == "L"
     check_slider(page, dualres, next(demo.glob("out/sub-02/func/*_fit.npz")), tmp_path)
-    page.click(".reset")
-    page.fill(".fit [data-axis='2'] input", "-55")
-    assert page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0] == 0
+    page.click(".saved")
+    page.press(f"{AXIAL} .slice", "Home")
+    assert len(coloured(page)) == 0
     assert "no data" in page.inner_text(".probe")
-    page.click(".clusters tbody tr:has-text('deactivated')")
-    assert "mean -" in page.inner_text(".probe")
+    page.click(".clusters a:has-text('deactivated')")
+    assert "deactivated, z −" in page.inner_text(".probe")
+    assert page.locator(".course").count() == 2
     assert "not a medical device" in page.inner_text("header")
     assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 10
     assert page.locator(".quality tbody tr").count() == 2
@@ -54,7 +46,17 @@ def test_the_demos_report(visit, demo, dualres, tmp_path):
     assert page.locator(".runs tbody tr").count() == 2
     assert "of the tissue that responds in one run" in page.inner_text(".agreement")
     assert "too narrow" not in page.inner_text(".facts")
-    assert visit(demo / "out/group.html").locator("tbody tr").count() == 3
+
+
+def test_the_groups_table_gives_each_subjects_side_and_warnings(visit, demo):
+    page, own = visit(demo / "out/group.html"), visit(demo / "out/sub-02.html")
+    assert page.locator("tbody tr").count() == 3
+    cells = page.locator("tbody tr").last.locator("td").all_inner_texts()
+    assert cells[2:4] == [own.inner_text(".worked b"), own.inner_text(".hemisphere b")]
+    notices = syn.read(next(demo.glob("out/sub-02/func/*_summary.json")))["Notices"]
+    notes = sum(notice["Severity"] == "note" for notice in notices)
+    assert notes and cells[-2:] == [str(len(notices) - notes), str(notes)]
+    assert page.locator(".subject a").first.bounding_box()["height"] < 25
 
 
 def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):
@@ -64,7 +66,7 @@ def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):
     assert "intervals are too narrow" in page.inner_text(".facts")
     assert page.eval_on_selector_all("img", "all => all.filter(i => i.naturalWidth).length") == 3
     assert "L/R marks are withheld" in page.inner_text(".facts")
-    assert "Left and right are not known" in page.inner_text(".scene .legend")
+    assert "Left and right are not known" in page.inner_text(".tools")
     assert page.inner_text(".hemisphere b") == "Not given"
     assert report.stat().st_size < 10e6
     check_slider(page, dualres, patient_fit, tmp_path)
@@ -77,8 +79,8 @@ def test_noise_shows_no_overlay_and_names_stay_text(visit, dualres, bids_app, tm
     page = visit(tmp_path / f"{name}_report.html")
     assert page.inner_text("h1") == name
     assert name in page.inner_text(".methods")
-    assert page.is_visible(".fit .stamp")
-    assert page.eval_on_selector(".fit [data-axis='2'] canvas", WARM)[0] == 0
+    assert page.is_visible(".stamp")
+    assert len(coloured(page)) == 0
 
     image = nib.load(path)
     odd = syn.image_of(np.abs(image.get_fdata()), image.affine)

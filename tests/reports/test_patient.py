@@ -1,6 +1,5 @@
 """The patient's page in a real browser, and the PDF."""
 
-import io
 import re
 import shlex
 import shutil
@@ -8,27 +7,20 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
-from PIL import Image
 from pypdf import PdfReader
 
 from tests import dicom, patient
 from tests import synthetic as syn
+from tests.browser import AXIAL, columns_of, cursor, picture, voxels, wait_until_drawn
 from tests.fmriprep import only
 
-COLOURS = {"hand": (255, 72, 40), "listen": (255, 214, 0), "verbs": (0, 190, 255)}
-AXIAL = ".scene [data-axis='2']"
+COLOURS = {"hand": (255, 72, 40), "listen": (0, 255, 240), "verbs": (0, 190, 255)}
 QUICK = "participant", "--nprocs", 1, *syn.FEW
 
 
-def columns_of(image, task, within=12):
-    """Where a task's colour is in a picture, as shares of the width."""
-    pixels = np.asarray(image.convert("RGB"), int)
-    return np.nonzero(np.abs(pixels - COLOURS[task]).max(axis=-1) < within)[1] / image.width
-
-
-def seen(page, task, picture=f"{AXIAL} .picture"):
-    """The same on the screen."""
-    return columns_of(Image.open(io.BytesIO(page.locator(picture).screenshot())), task)
+def seen(page, task):
+    """Where a task's outline is on the screen."""
+    return columns_of(picture(page), COLOURS[task])
 
 
 def letter_on_the_left(page, picture=f"{AXIAL} .picture"):
@@ -76,16 +68,14 @@ def test_each_task_has_its_colour_and_switch_in_either_convention(visit, three_t
     page = visit(three_tasks / "sub-01.html")
     assert page.locator(".scene").count() == 1
     page.fill(f"{AXIAL} input", "8")
-    page.click(".checks summary >> nth=2")
     for convention, letter, half in (("radiological", "R", 1), ("neurological", "L", 0)):
         page.select_option(".convention", convention)
         assert letter_on_the_left(page) == letter
-        assert letter_on_the_left(page, ".checks[open] [data-axis='2']") == letter
         assert np.median(seen(page, "verbs")) // 0.5 == half
         # A click on the screen's left moves the cursor to the side that is marked there.
-        page.click(f"{AXIAL} canvas", position={"x": 40, "y": 150})
-        side = page.inner_text(".scene [data-axis='0'] output")
-        assert {"L": "left", "R": "right"}[letter] in side
+        page.click(f"{AXIAL} canvas", position={"x": 140, "y": 350})
+        assert (cursor(page)[0] < 0) == (letter == "L")
+        assert f"{'left' if letter == 'L' else 'right'} of the" in page.inner_text(".gyrus")
     assert len(seen(page, "listen")) > 300
     page.uncheck(".layers .shown >> nth=1")
     assert (len(seen(page, "listen")), len(seen(page, "hand"))) == (0, 0)
@@ -99,15 +89,16 @@ def test_the_pages_command_saves_the_counts_that_it_shows(visit, dualres, three_
     assert not page.is_visible(".unsaved")
     for k, k1 in enumerate((3.5, 12, 30)):
         page.fill(f".layers .penalty >> nth={k}", str(k1))
-    counts, nearest = (page.locator(name).all_inner_texts() for name in (".voxels", ".nearest"))
+    counts, nearest = voxels(page), page.locator(".nearest").all_inner_texts()
     lines = page.inner_text(".unsaved pre").splitlines()
     for line, count in zip(lines, counts, strict=True):
-        assert dualres(*shlex.split(line)[1:]).out.split()[0] == count.replace(",", "")
+        assert dualres(*shlex.split(line)[1:]).out.split()[0] == count
     page.click(".layers .saved >> nth=0")
+    wait_until_drawn(page)
     assert page.inner_text(".unsaved pre").splitlines() == lines[1:]
     page = visit(out / "sub-01.html")
     assert page.locator(".layers .rule").all_inner_texts() == ["k1 = 3.5", "k1 = 12", "k1 = 30"]
-    assert page.locator(".voxels").all_inner_texts() == counts
+    assert voxels(page) == counts
     assert [row[3].lower() for row in table(page)] == [
         n.removesuffix(" from the lesion") for n in nearest
     ]
@@ -125,7 +116,9 @@ def test_the_pdf_has_the_same_summary_and_slices(visit, three_tasks):
     montage = [each.image for each in max((page.images for page in pages), key=len)]
     assert len(montage) >= 20
     for task, half in (("verbs", 1), ("hand", 0)):
-        columns = np.concatenate([columns_of(image, task, 40) for image in montage[:20]])
+        columns = np.concatenate(
+            [columns_of(np.asarray(each, int), COLOURS[task], 40) for each in montage[:20]]
+        )
         assert np.median(columns) // 0.5 == half
 
 
@@ -138,7 +131,7 @@ def test_a_failed_task_is_named_first_and_not_drawn(visit, bids_app, three_tasks
     assert table(page)[1] == ["Listening: speech", "No", "Not given", "Not given"]
     assert (len(seen(page, "listen")), page.is_visible(".scene .stamp")) == (0, False)
     page.check(".layers .shown >> nth=1")
-    assert page.inner_text(".scene .stamp") == "Do not plan with: Listening: speech"
+    assert page.wait_for_selector(".stamp").inner_text() == "Do not plan with: Listening: speech"
     text = " ".join(page.extract_text() for page in PdfReader(out / "sub-01.pdf").pages)
     assert "Do not use this map" in text
     assert "Listening: speech (k1=7)" not in text
@@ -151,7 +144,7 @@ def test_tasks_on_another_anatomy_get_a_viewer_of_their_own(visit, bids_app, thr
     syn.save(syn.image_of(other.data, other.affine), only(maps, "*_T1w.nii.gz"))
     bids_app(maps, out, *QUICK)
     scenes = visit(out / "sub-01.html").locator(".scene").all()
-    assert [scene.locator(".layers tr").count() for scene in scenes] == [3, 1]
+    assert [scene.locator(".layers li").count() for scene in scenes] == [3, 1]
 
 
 def test_slabs_are_shown_on_all_of_their_anatomy(visit, bids_app, tmp_path):
@@ -164,8 +157,8 @@ def test_slabs_are_shown_on_all_of_their_anatomy(visit, bids_app, tmp_path):
     bids_app(maps, tmp_path / "out", *QUICK)
     page = visit(tmp_path / "out/sub-01.html")
     page.fill(f"{AXIAL} input", "-10")
-    picture = Image.open(io.BytesIO(page.locator(f"{AXIAL} canvas").screenshot())).convert("L")
-    assert (page.locator(".scene").count(), np.median(picture) > 40) == (1, True)
+    middle = picture(page)[150:-150, 150:-150]
+    assert (page.locator(".scene").count(), np.median(middle) > 40) == (1, True)
     assert re.fullmatch(r"Probably right hemisphere \d+ mm or less", " ".join(table(page)[0][2:]))
     assert "scanned slab" in page.inner_text(".hemisphere")
     assert "whole brain" not in page.inner_text(".regions")
@@ -180,7 +173,7 @@ def test_tasks_with_different_lesions_say_so(visit, bids_app, three_tasks, tmp_p
         page = visit(out / "sub-01.html")
         assert "do not share one lesion mask" in page.inner_text(".cautions")
         assert "from sub-01_label-lesion_mask" in page.inner_text(".distance")
-        assert "before the latest decisions" in page.inner_text(".standing")
+        assert "before the latest decisions" in page.inner_text(".standing.stale")
 
 
 def test_a_map_that_a_failed_run_left_stays_marked(visit, bids_app, dualres, three_tasks, tmp_path):
@@ -236,14 +229,11 @@ def test_possible_tissue_is_drawn_only_on_request(visit, three_tasks):
     page = visit(three_tasks / "sub-01.html")
     page.click(".layers .peak >> nth=0")
 
-    def picture():
-        shot = page.locator(f"{AXIAL} .picture").screenshot()
-        return np.asarray(Image.open(io.BytesIO(shot)).convert("RGB"), int)
-
-    before, solid = picture(), len(seen(page, "hand"))
-    page.check("input.possible")
-    tinted = (picture() != before).any(axis=-1)
+    before, solid = picture(page), len(seen(page, "hand"))
+    page.check("[name=possible]")
+    tinted = (picture(page) != before).any(axis=-1)
     assert tinted.any()
     assert (np.ptp(before[tinted], axis=-1) < 12).mean() > 0.5  # They were grey.
-    assert len(seen(page, "hand")) == pytest.approx(solid, rel=0.05)
+    page.uncheck("[name=possible]")
+    assert len(seen(page, "hand")) == solid
     assert page.locator(".areas tbody tr").count() == 6

@@ -33,7 +33,7 @@ def marks(view, centre):
     mask = np.linalg.norm(POINTS, axis=3) < 50
     shown = np.where(np.linalg.norm(POINTS[mask] - centre, axis=1) < 5, ACTIVATED, UNCERTAIN)
     field = SimpleNamespace(mask=mask, affine=PLACEMENT @ OWN)
-    result = SimpleNamespace(shown=shown.astype("u1"), field=field, place=0)
+    result = SimpleNamespace(shown=shown.astype("u1"), field=field, colour=(255, 72, 40))
     picture = painted(SimpleNamespace(usable=[result], lesions=[]), view).astype(int)
     red = picture[..., 0] > picture[..., 2] + 40
     return red, np.argwhere(red).mean(axis=0) / 2 - 55 if red.any() else None
@@ -66,7 +66,9 @@ def test_a_deep_marker_is_only_outlined_and_a_deeper_one_is_not_shown(views):
 def test_a_lesion_under_activation_keeps_its_outline(views):
     whole, ball = (np.linalg.norm(POINTS - c, axis=3) < r for c, r in ((0, 50), ((-42, 0, 0), 5)))
     field = SimpleNamespace(mask=whole, affine=PLACEMENT @ OWN)
-    result = SimpleNamespace(shown=np.full(whole.sum(), ACTIVATED, "u1"), field=field, place=0)
+    result = SimpleNamespace(
+        shown=np.full(whole.sum(), ACTIVATED, "u1"), field=field, colour=(255, 72, 40)
+    )
     scene = SimpleNamespace(
         usable=[result], lesions=[SimpleNamespace(mask=ball, affine=field.affine)]
     )

@@ -1,6 +1,6 @@
 // A review: each choice goes to the server, one at a time, and the page is then renewed.
 
-const POLL_MS = 2000, SLIDER_PAUSE_MS = 200;
+const POLL_MS = 2000, SLIDER_PAUSE_MS = 300;
 const WHILE_SAVING = {
   lesion: "Saving the lesion, and naming the anatomy again…",
   approve: "Making the PDF and the export…",
@@ -155,12 +155,13 @@ class BrowserReview {
   }
 
   // A key that is held down moves the slider many times, so saving waits for a pause.
-  thresholdChosen({ key }) {
+  thresholdChosen({ key, row }) {
+    const isByKeys = row.querySelector(".penalty").matches(":focus-visible");
     const save = () => this.enqueue(() => {
       const k1 = this.unsaved.get(key), onEnd = () => this.unsaved.get(key) === k1 && this.unsaved.delete(key);
       return k1 !== undefined && { wish: { action: "threshold", key, k1 }, onEnd };
     });
-    this.timers[key] = setTimeout(save, SLIDER_PAUSE_MS);
+    this.timers[key] = setTimeout(save, isByKeys ? SLIDER_PAUSE_MS : 0);
   }
 
   showUnsaved() {}

@@ -17,8 +17,9 @@ function markTask(task, k1) {
   const isMarked = (bits, v) => (isSaved ? bits & MARKED : Math.abs(activation.data[v]) >= task.level);
   task.activated = maskOf(status, (bits, v) => !(bits & NEGATIVE) && isMarked(bits, v));
   task.deactivated = maskOf(status, (bits, v) => bits & NEGATIVE && isMarked(bits, v));
-  task.possibleOn ??= maskOf(status, (bits) => bits & POSSIBLE && !(bits & NEGATIVE));
-  task.possibleOff ??= maskOf(status, (bits) => bits & POSSIBLE && bits & NEGATIVE);
+  const isPossible = (bits, v) => bits & POSSIBLE && !isMarked(bits, v);
+  task.possibleOn = maskOf(status, (bits, v) => !(bits & NEGATIVE) && isPossible(bits, v));
+  task.possibleOff = maskOf(status, (bits, v) => bits & NEGATIVE && isPossible(bits, v));
   task.rejected ??= maskOf(status, (bits) => bits & REJECTED);
 }
 
