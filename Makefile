@@ -35,7 +35,7 @@ lint: setup
 	$(BIN)/mypy
 
 # These two need the real data of docs/architecture.md. PEER is the path of the authors' dualgpmf,
-# and METHOD is adaptive, paper, raw, distortion, names, exam or nodes.
+# and METHOD is adaptive, paper, raw, distortion, names, exam, review or nodes.
 bench: setup
 	$(BIN)/python -m tests.benchmarks $(METHOD) $(if $(PEER),--peer $(PEER))
 

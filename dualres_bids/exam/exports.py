@@ -18,8 +18,9 @@ from ..notices import Code
 from ..processes import Helpers, helpers
 from ..records.codec import encode
 from ..records.findings import Failure
-from ..records.results import Result, read_result
-from ..reports.briefing import Remarks
+from ..records.results import Result, read_result, told_apart
+from ..reports.briefing import Remarks, brief
+from ..reports.paragraph import findings_paragraph
 from ..resources import usable_cpus, workers_for
 from ..steps.export import Export, plan_export, write_export
 from ..version import full_version
@@ -153,8 +154,8 @@ class _Exporter:
             f"{', '.join(state[:8] for state in states)}."
         )
         missing = [line for folder, keys in self.keys.items() for line in left_out_of(folder, keys)]
-        return Remarks(
-            missing=missing + export.left_out,
+        remarks = Remarks(
+            missing=missing,
             skipped=[line for folder in self.keys for line in folder.manifest.skipped],
             decisions=[line for folder in self.keys for line in doubted_decisions(folder)],
             made_from=made_from,
@@ -163,6 +164,12 @@ class _Exporter:
             findings=edited_findings(self._subject) if self._subject else None,
             approval=basis.approval,
         )
+        if not export.left_out:
+            return remarks
+        # The findings must not pass over a task because its map is not exported.
+        results = told_apart(self.results)
+        draft = findings_paragraph(results, brief(results), remarks)
+        return replace(remarks, missing=missing + export.left_out, draft=draft)
 
     def _unchanged_files(self, basis: Basis) -> list[Path]:
         """The files in the folder, if they are just this export already."""

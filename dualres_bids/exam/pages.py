@@ -124,7 +124,7 @@ class Contents:
     @classmethod
     def of(cls, folder: SubjectFolder) -> "Contents":
         """Those of the fits on disk."""
-        results, sections, missing = [], {}, _failures(folder)
+        results, sections, missing = [], {}, missing_in(folder)
         for place, names in enumerate(folder.fits):
             title = title_in(folder, names.key)
             try:
@@ -141,6 +141,9 @@ class Contents:
             label=folder.name,
             findings=edited_findings(folder),
             approval=_approval_words(folder),
+            unexported=[
+                each.message.replace(f"{folder.root}/", "") for each in folder.manifest.refusals
+            ],
         )
         shown = shown_code(folder)
         return cls(folder.name, folder.root, told_apart(results), sections, remarks, shown)

@@ -36,6 +36,7 @@ BY_REGION = (
 BY_HAND = "Changed by hand"
 UNASSIGNED = "Scanned, but in none of the maps"
 DECIDE_AGAIN = "Earlier decisions to look at again"
+UNEXPORTED = "Not in the DICOM export"
 NOT_APPROVED = "Nobody has approved these maps."
 UNMARKED = "Uncoloured tissue is not thereby safe."
 LESION_COLOUR: Colour = (40, 255, 100)
@@ -73,6 +74,7 @@ class Remarks:
     That is what is ``missing``, what was ``skipped`` as unusable, the ``decisions`` that no
     longer suit the data, what an export was ``made_from``, and the runs that are ``unassigned``.
     The patient has a ``label``. A person may have written the ``findings``, and given ``approval``.
+    ``unexported`` is what the export refused. An export that lacks a fit has the page's ``draft``.
     """
 
     missing: Sequence[str] = ()
@@ -83,6 +85,8 @@ class Remarks:
     label: str = ""
     findings: str | None = None
     approval: str = ""
+    unexported: Sequence[str] = ()
+    draft: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

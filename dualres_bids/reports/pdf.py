@@ -110,7 +110,7 @@ def _tasks(brief: Briefing) -> Table:
         for row in brief.rows
     ]
     swatches = [("BACKGROUND", (0, k), (0, k), row.colour) for k, row in enumerate(brief.rows, 1)]
-    widths = [_WIDTH * share for share in (0.025, 0.225, 0.2, 0.28, 0.27)]
+    widths = [_WIDTH * share for share in (0.025, 0.225, 0.19, 0.23, 0.33)]
     return Table(
         [header, *rows],
         widths,
@@ -250,7 +250,8 @@ def _regions(brief: Briefing) -> list[Flowable]:
 
 def _findings(results: Sequence[Result], brief: Briefing, remarks: Remarks) -> list[Flowable]:
     if remarks.findings is None:
-        heading, lines = "Findings in words", findings_paragraph(results, brief, remarks)
+        heading = "Findings in words"
+        lines = remarks.draft or findings_paragraph(results, brief, remarks)
     else:
         heading, lines = "Findings in words, edited by hand", remarks.findings.splitlines()
     return [*_heading_of_long(heading), *map(_text, lines)] if lines else []
@@ -273,6 +274,7 @@ def render_pdf(title: str, results: Sequence[Result], remarks: Remarks) -> bytes
         *([_text(remarks.made_from, _SMALL)] if remarks.made_from else []),
         _tasks(brief),
         _text(briefing.UNCOUPLING, lead=briefing.UNMARKED),
+        *_box(briefing.UNEXPORTED, (("", u) for u in remarks.unexported), "#8a5a00", "#fff4dc"),
         *_box(briefing.UNASSIGNED, (("", u) for u in remarks.unassigned), "#8a5a00", "#fff4dc"),
         *_box(briefing.DECIDE_AGAIN, (("", d) for d in remarks.decisions), "#8a5a00", "#fff4dc"),
         *_box(briefing.BY_HAND, brief.by_hand, "#1f4e8c", "#e6eefa"),

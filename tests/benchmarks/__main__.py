@@ -14,8 +14,10 @@ from .names import Names
 from .nodes import Nodes
 from .paper import Paper
 from .raw import Raw
+from .review import Review
 
-METHODS = {each.method: each for each in (Adaptive, Paper, Raw, Distortion, Names, Exam, Nodes)}
+PARTS = Adaptive, Paper, Raw, Distortion, Names, Exam, Review, Nodes
+METHODS = {each.method: each for each in PARTS}
 
 
 def main():
@@ -25,7 +27,7 @@ def main():
     args = parser.parse_args()
     if not os.environ.get("DUALRES_TEST_DATA"):
         parser.error("set DUALRES_TEST_DATA to the folder that holds patient01")
-    if args.method in (None, "exam") and not os.environ.get("DUALRES_MORE_DATA"):
+    if args.method in (None, "exam", "review") and not os.environ.get("DUALRES_MORE_DATA"):
         parser.error("set DUALRES_MORE_DATA to the folder that holds rtfmri_demo")
     patient = Path(os.environ["DUALRES_TEST_DATA"], "patient01").resolve()
     images = [patient / f"patient01_{kind}res_zstat.nii.gz" for kind in ("high", "std")]

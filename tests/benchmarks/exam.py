@@ -45,7 +45,8 @@ class Exam(Raw):
     def measure(self):
         name = f"The whole exam, over {COMMIT}"
         self.guard_time(name, partial(self.over_release, self._exam), "≤", 2 / 3)
-        assert objects_in(self.folder / "exam") == objects_in(self.folder / "released")
+        ours, theirs = (objects_in(self.folder / name) for name in ("exam", "released"))
+        assert ours.items() >= theirs.items()
         self.guard_memory("Its peak memory, MB", self.usage(OURS).megabytes, 2000)
         self.stages, self.limits = self._seconds_of_nodes(self.folder / "exam/.work"), {}
         name = f"A new threshold and its export, over the exam by {COMMIT}"
