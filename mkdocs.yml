@@ -16,6 +16,7 @@ nav:
       - scanner.md
       - functions.md
       - reading.md
+      - review.md
       - decisions.md
       - marks.md
       - laterality.md

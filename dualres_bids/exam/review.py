@@ -133,8 +133,7 @@ class Review:
             findings_maps=findings.maps if findings else seen.maps,
             has=has,
         )
-        with workers_for(1):
-            return with_standing(contents.page(live), folder, is_new=True)
+        return with_standing(contents.page(live), folder, is_new=True)
 
     def pdf(self) -> bytes:
         """The PDF of the results as they are."""

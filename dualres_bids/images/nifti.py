@@ -22,6 +22,7 @@ _SPATIAL_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
 )
+_SLAB_VOXELS = 1 << 21
 #: zlib's code for its largest window within a gzip file.
 _GZIP = 31
 _RAS = np.array([[0, 1], [1, 1], [2, 1]])
@@ -62,17 +63,27 @@ class Frame:
                 stream.write(volume.astype(np.float32, copy=False).tobytes("F"))
         return Path(path)
 
-    def write(self, path: PathLike, data: Array, description: str = "") -> Path:
-        """Save ``data``, in our axis order, as a .nii.gz with the file's forms."""
+    def write(
+        self, path: PathLike, data: Array, description: str = "", dtype: type | None = None
+    ) -> Path:
+        """Save ``data``, in our axis order, as a .nii.gz with the file's forms.
+
+        Labels are turned as bytes, and get any wider ``dtype`` only a few slices at a time.
+        """
         stored = self.outward(data.astype(np.uint8) if data.dtype == bool else data)
         stored = stored.astype(np.float32, copy=False) if stored.dtype.kind == "f" else stored
         header = nib.Nifti1Image(stored, None).header
+        header.set_data_dtype(dtype or stored.dtype)
         self._header(header, description)
         header.set_data_offset(header.single_vox_offset)
         header.set_slope_inter(1, 0)
         header.write_to(start := io.BytesIO())
         packer = zlib.compressobj(1, wbits=_GZIP)
-        parts = packer.compress(start.getvalue()), packer.compress(in_c_order(stored.T).data)
+        slabs = np.array_split(in_c_order(stored.T), 1 + stored.size // _SLAB_VOXELS)
+        parts = [packer.compress(start.getvalue())]
+        parts += [
+            packer.compress(slab.astype(dtype or slab.dtype, copy=False).data) for slab in slabs
+        ]
         return write_bytes(path, b"".join([*parts, packer.flush()]))
 
 

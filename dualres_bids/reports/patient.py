@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..records.results import Result
+from ..resources import workers_for
 from . import areas, briefing, language, surfaces
 from .links import anchor_of, links_of
 from .page import render
@@ -50,9 +51,13 @@ def render_patient(
 
     ``shown`` is the code by which `dualres approve` knows just this page.
     """
+    threads = None if live else 1  # A reader is waiting, and the other core is free.
     brief, scenes = briefing.brief(results), scenes_of(results)
     volumes = Volumes(live.has if live else ())
-    viewers = [viewer_data(scene, volumes, folder) for scene in scenes]
+    with workers_for(threads) as workers:
+        views = workers.later(lambda: list(map(surfaces.surfaces_of, scenes)))
+        viewers = [viewer_data(scene, volumes, folder) for scene in scenes]
+        surfaces_by_scene = views()
     return render(
         "patient.html",
         title=title,
@@ -63,7 +68,7 @@ def render_patient(
         language=language,
         agreements=language.agreements(results),
         surface_legend=surfaces.LEGEND,
-        surfaces=list(map(surfaces.surfaces_of, scenes)),
+        surfaces=surfaces_by_scene,
         words=briefing,
         areas=areas,
         links=links_of(results),

@@ -124,7 +124,7 @@ def _with_signal_loss(run: RunTraces, lesion: Lesion | None) -> RunQuality:
 
 def _on_anatomy(field: Field, anatomy: AnatomyGrid, values: Array, path: Path) -> Path:
     resampled = nearest_on(unmask(values, field.mask), field.affine, anatomy.shape, anatomy.affine)
-    return anatomy.frame.write(path, resampled.astype(np.int16), "dualres labels")
+    return anatomy.frame.write(path, resampled, "dualres labels", np.int16)
 
 
 def _marked(fit: Fit, field: Field, decision_file: PathLike, threshold: float) -> Array:
@@ -186,11 +186,11 @@ def derive_findings(
         is_expected,
     )
     with workers_for(threads) as workers:
-        clusters, files = workers.both(
-            lambda: cluster_table(field, marked, place, fit.run_scores),
-            write_maps,
-        )
+        written = workers.later(write_maps)
+        clusters = cluster_table(field, marked, place, fit.run_scores)
+        quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
         sides, laterality = _laterality(field, has_signal, context, decision.threshold, workers)
+        files = written()
     curve, lesion = _near_lesion(field, context, marked, options.lesion_margin)
 
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
@@ -209,7 +209,6 @@ def derive_findings(
     if expected:  # The fit knew neither the lesion, nor whether the anatomy can be trusted.
         notices += absent_notices(fit.under("areas"), expected, distance)
     notices += _covered(fit, context) + context.notices + edit_notices(marking.changes)
-    quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
     losses = (n for each in quality if not each.left_out for n in each.notices)
     notices += [notice for notice in losses if notice.code is Code.SIGNAL_LOSS]
     if has_signal:

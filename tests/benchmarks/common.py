@@ -46,6 +46,7 @@ class Benchmark:
     def __init__(self, images, folder, peer):
         self.images, self.folder = images, folder
         self.yardstick, self.rows, self.runs = Yardstick(), [], {}
+        self.stages, self.limits = {}, {}
         self.peer = time_peer(peer, *images, folder) if peer else None
 
     def fit(self, name, *options, images=None):

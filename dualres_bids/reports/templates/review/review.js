@@ -144,8 +144,9 @@ class BrowserReview {
 
   showThresholds() {
     for (const viewer of viewers) {
-      for (const task of viewer.scene.tasks) viewer.setThreshold(task, this.unsaved.get(task.key));
-      viewer.draw();
+      for (const task of viewer.scene.tasks) {
+        if (task.k1 !== undefined || this.unsaved.has(task.key)) viewer.setThreshold(task, this.unsaved.get(task.key));
+      }
     }
   }
 
