@@ -13,9 +13,10 @@ from pathlib import Path
 from tornado import httpserver, netutil
 
 from ..errors import DualresError, MissingInputError, OutputError, ParameterError, UnseenError
-from ..exam.approval import Exporting, approve
+from ..exam.approval import Exporting, approve, patient_header
 from ..exam.console import Console
 from ..exam.currency import is_page_behind
+from ..exam.exports import check_source
 from ..exam.folder import SubjectFolder
 from ..exam.pages import write_subject_report
 from ..exam.review import Review
@@ -129,6 +130,9 @@ def run_review(
     """Serve the review of the one subject at ``path``, until Ctrl-C."""
     address = _one_subject(path)
     review = Review(*address, exporting, _OnlyWarnings(console))
+    if exporting.dicom:
+        check_source(exporting.dicom)
+        patient_header(review.folder(), exporting)  # Refuses another patient's series.
     is_behind = is_page_behind(review.folder())
     with helpers(1, "renewed the saved page") as helper, scratch() as private:
         helper.later(int)  # It starts now, and so inherits no socket.

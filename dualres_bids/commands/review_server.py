@@ -13,6 +13,7 @@ import cattrs
 from tornado import escape, web
 
 from ..errors import BusyError, DualresError, UnseenError
+from ..exam.approval import findings_warning
 from ..exam.review import Review, Seen
 
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
@@ -131,8 +132,10 @@ class _Decision(_Guarded):
         had_seen_all = Seen.of(self.review.folder()).shown == seen.shown
         message = decide()
         self.settings["on_decision"](message, wish["action"] == "approve")
-        now = Seen.of(self.review.folder())
-        self.write({"message": message, "hadSeenAll": had_seen_all, **vars(now)})
+        folder = self.review.folder()
+        warning = findings_warning(folder) if wish["action"] == "findings" else ""
+        answer = {"message": message, "warning": warning, "hadSeenAll": had_seen_all}
+        self.write(answer | vars(Seen.of(folder)))
 
 
 def application(

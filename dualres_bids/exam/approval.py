@@ -1,12 +1,18 @@
 """A person approves a subject's maps, which makes the PDF and the export (docs/review.md)."""
 
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from ..errors import DataError, ParameterError, UnseenError
+from pydicom import Dataset
+
+from ..errors import DataError, DualresError, ParameterError, UnseenError
 from ..files import digest_of_values
+from ..images.dicom.folders import read_header
+from ..images.dicom.privacy import silenced
+from ..reports.pdf import lacking_letters
 from .currency import current_result, edited_findings, shown_code, title_in, why_outdated
 from .exports import export_subject
 from .folder import SubjectFolder
@@ -15,6 +21,7 @@ from .masks import require_unedited
 from .pages import write_subject_report
 
 _LONGEST_NAME = 64
+_PATIENT = "PatientName", "PatientID"
 
 
 @dataclass(frozen=True)
@@ -25,11 +32,48 @@ class Exporting:
     check_placement: bool = True
 
 
+def _header_in(series: Path) -> Dataset | None:
+    for path in filter(Path.is_file, sorted(series.rglob("*"))):
+        with silenced(), suppress(DualresError):
+            if (header := read_header(path)) and "SeriesInstanceUID" in header:
+                return header
+    return None
+
+
+def patient_header(folder: SubjectFolder, exporting: Exporting) -> Dataset | None:
+    """A header with the patient under whom an export would be filed, or under whom one was."""
+    own = _header_in(folder.t1w) or _header_in(folder.export / "report")
+    given = _header_in(exporting.dicom) if exporting.dicom else None
+    with silenced():
+        differs = own and given and any(own.get(key) != given.get(key) for key in _PATIENT)
+    if differs:
+        raise DataError(
+            "The series of --dicom has another patient's name or ID than this output's own; give "
+            "this patient's."
+        )
+    return given or own
+
+
+def findings_warning(folder: SubjectFolder) -> str:
+    """A sentence, if the PDF cannot have the edited findings as they were typed."""
+    findings = folder.decisions.findings
+    lacking = lacking_letters(findings.text) if findings else ""
+    return (
+        f"The PDF has question marks for these letters of the findings: {lacking}"
+        if lacking
+        else ""
+    )
+
+
 def _signature(name: str) -> Signature:
     name = " ".join(unicodedata.normalize("NFC", name).split())
     is_name = any(map(str.isalpha, name)) and name.isprintable()
     if not is_name or len(name) > _LONGEST_NAME:
         raise ParameterError(f"An approval needs your name, in at most {_LONGEST_NAME} letters.")
+    if lacking := lacking_letters(name):
+        raise ParameterError(
+            f"The PDF cannot show {lacking}; write your name in Latin, Greek or Cyrillic letters."
+        )
     return Signature(name, datetime.now().astimezone().isoformat(timespec="seconds"))
 
 
@@ -71,6 +115,7 @@ def approve(folder: SubjectFolder, name: str, shown: str | None, exporting: Expo
     """Approve the results, if they are those with the code ``shown``. Return what was done."""
     signature = _signature(name)
     _require_approvable(folder, shown)
+    patient_header(folder, exporting)  # Refuses another patient's series.
     shown = shown_code(folder)
     revision, content = f"r0-{digest_of_values(shown, signature.time)[:4]}", ""
     outcome = ["There is no export, since there is no T1w series or no usable map."]
@@ -83,4 +128,4 @@ def approve(folder: SubjectFolder, name: str, shown: str | None, exporting: Expo
     folder.manifest.approval = Approval(signature, revision, shown, folder.chosen(), content)
     folder.save()
     write_subject_report(folder, cores=None)
-    return [signature.words(revision), *outcome]
+    return [signature.words(revision), *outcome, *filter(None, [findings_warning(folder)])]

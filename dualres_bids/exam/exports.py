@@ -203,6 +203,8 @@ class _Exporter:
                     approval.withdrawn = True  # The export that was approved is gone.
             folder.save()
             post_standing(folder)
+            if folder.manifest.approval and not self.signature and is_page_behind(folder):
+                write_subject_report(folder)  # The PDF must not go on saying "approved".
 
     def write(self, check_placement: bool, partly: bool) -> Export:
         """Write all objects, or none if no result can be exported or nothing has changed."""

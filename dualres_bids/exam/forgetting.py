@@ -13,6 +13,7 @@ from .console import Console
 from .deciding import apply_to_all, renew_reports
 from .decisions import FitDecisions, in_words, site_of
 from .folder import SubjectFolder
+from .history import drop_history
 
 #: What can be dropped. The threshold stands for all options, and unused for what is not applied.
 Kind = Literal["threshold", "title", "lesion", "areas", "findings", "unused"]
@@ -76,5 +77,6 @@ def forget(
         dropped.append("the edited findings")
         folder.decisions.findings = None
     apply_to_all(folder, console)
+    drop_history(folder)
     renew_reports(folder, console)
     console.say(f"{folder.name}: dropped {'; '.join(dropped) or 'nothing'}.")

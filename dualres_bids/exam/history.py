@@ -6,7 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 from ..errors import DualresError, ParameterError
-from ..files import digest_of_values
+from ..files import digest_of_values, writing
 from ..records.codec import encode
 from ..records.findings import Summary
 from ..records.store import load, save
@@ -106,3 +106,9 @@ def undo(folder: SubjectFolder, console: Console) -> str:
         post_standing(folder)
     save(folder.record("history.json"), History(steps))
     return last.words
+
+
+def drop_history(folder: SubjectFolder) -> None:
+    """Remove the steps, which hold copies of earlier decisions and findings."""
+    with writing(file := folder.record("history.json")):
+        file.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ from ..errors import DualresError, NothingMatchedError
 from ..files import publish
 from ..notices import Code, Notice
 from ..processes import helpers
-from ..records.findings import Summary
+from ..records.findings import Failure, Summary
 from ..records.results import Result, told_apart
 from ..records.store import load
 from ..reports import group
@@ -110,6 +110,11 @@ def _failures(folder: SubjectFolder) -> list[str]:
     return missing_in(folder) + [refusal.message for refusal in folder.manifest.refusals]
 
 
+def _without_file(refusal: Failure) -> str:
+    """For a clinician, to whom neither a fit's path nor a warning's code says anything."""
+    return re.sub(r" \[[a-z-]+\]", "", refusal.message.replace(f", {refusal.file}:", ":"))
+
+
 @dataclass(frozen=True)
 class Contents:
     """What a subject's page and PDF are made from. ``shown`` is the code of all that."""
@@ -141,9 +146,7 @@ class Contents:
             label=folder.name,
             findings=edited_findings(folder),
             approval=_approval_words(folder),
-            unexported=[
-                each.message.replace(f"{folder.root}/", "") for each in folder.manifest.refusals
-            ],
+            unexported=list(map(_without_file, folder.manifest.refusals)),
         )
         shown = shown_code(folder)
         return cls(folder.name, folder.root, told_apart(results), sections, remarks, shown)
@@ -164,6 +167,8 @@ class Contents:
 
 def publish_report(folder: SubjectFolder, page: str, pdf: bytes) -> None:
     """Put in place a page and a PDF of the folder as it is."""
+    if (approval := folder.manifest.approval) and not current_approval(folder):
+        approval.withdrawn = True  # Also if what has changed is put back.
     folder.write_page(with_standing(page, folder, is_new=True), pdf)
     folder.manifest.shown = folder.showing()
     folder.save()

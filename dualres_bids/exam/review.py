@@ -8,14 +8,13 @@ from pathlib import Path, PureWindowsPath
 
 from ..errors import BusyError, DataError, DualresError, ParameterError, UnseenError
 from ..files import digest_of_values, scratch, write_bytes
-from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import silenced
 from ..images.formats import files_of
 from ..records.codec import encode
 from ..reports.dicom import patient_words
 from ..reports.patient import Live
 from ..resources import workers_for
-from .approval import Exporting, approve
+from .approval import Exporting, approve, patient_header
 from .conjunctions import write_conjunctions
 from .console import Console
 from .currency import current_approval, maps_code, shown_code, title_in
@@ -100,13 +99,9 @@ class Review:
             yield folder
 
     def _patient(self, folder: SubjectFolder) -> str:
-        """From the exam's copy of the T1w series, or else from what was exported on one."""
-        for series in (folder.t1w, folder.export / "report"):
-            for path in sorted(series.glob("*.dcm"))[:1]:
-                with silenced(), suppress(DualresError):
-                    if header := read_header(path):
-                        return patient_words(header)
-        return "No name: this output has no DICOM series"
+        with silenced():
+            header = patient_header(folder, self.exporting)
+            return patient_words(header) if header else "No name: this output has no DICOM series"
 
     def _contents(self, folder: SubjectFolder) -> tuple[Contents, Seen]:
         """No lock is held, so that a long run hides nothing. What changes meanwhile is refused."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..clinical.clusters import cluster_members
 from ..clinical.colours import PALETTE, Colour, preferred_colour, with_colours_for
 from ..clinical.edits import Marking
 from ..clinical.field import Field
@@ -88,6 +89,11 @@ class Result:
         rest = np.where(self.field.measured, UNCERTAIN, NO_DATA)
         signs = np.where(self.field.mean >= 0, ACTIVATED, DEACTIVATED)
         return np.where(self.marked, signs, rest).astype(np.uint8)
+
+    @cached_property
+    def clusters(self) -> list[Array]:
+        """The indices of each cluster of the marks, the largest first."""
+        return cluster_members(self.field, self.marked)
 
     @property
     def peak(self) -> int:

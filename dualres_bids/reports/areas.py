@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -36,11 +37,16 @@ _EXPECTED = (
 )
 #: Beyond so many areas, only those within the lesion's margin are listed.
 _LONGEST = 10
+#: The corners of a small cube, in voxels.
+_JUST_AROUND = 0.01 * np.array(list(product((-1, 1), repeat=3)))
 
 
 @dataclass(frozen=True)
 class AreaRow:
-    """An area as the cells of a table, in the order of `HEADER`; and its ``number``."""
+    """An area as the cells of a table, in the order of `HEADER`.
+
+    Its links lead to a ``point`` in it, and to the one that is ``nearest`` to the lesion.
+    """
 
     area: str
     volume: str = ""
@@ -49,7 +55,8 @@ class AreaRow:
     place: str = ""
     lesion: str = ""
     runs: str = ""
-    number: int | None = None
+    point: list[float] | None = None
+    nearest: list[float] | None = None
 
     @property
     def cells(self) -> tuple[str, ...]:
@@ -196,20 +203,49 @@ def _kind(area: Cluster) -> str:
     ]
 
 
+def _point_in(result: Result, voxels: Array, centre: Array) -> list[float]:
+    """An area's ``centre`` if that lies in its ``voxels``, and else the nearest of those."""
+    to_grid = np.linalg.inv(result.field.affine)
+    points = result.field.points[voxels]
+    own = set(map(tuple, np.rint(apply_affine(to_grid, points))))
+    # A centre may lie on the edge between voxels, and then all of those must be the area's.
+    around = set(map(tuple, np.rint(apply_affine(to_grid, centre) + _JUST_AROUND)))
+    nearest = points[np.linalg.norm(points - centre, axis=1).argmin()]
+    return (centre if around <= own else nearest).tolist()
+
+
+def nearest_to_lesion(result: Result, voxels: Array) -> list[float] | None:
+    """The point of some ``voxels`` that is nearest to the lesion, if there is one."""
+    lesion = result.context.lesion
+    return (
+        result.field.points[voxels[lesion.distance[voxels].argmin()]].tolist() if lesion else None
+    )
+
+
+def _voxels_of(area: Cluster, result: Result) -> Array:
+    peak = area.peak_x, area.peak_y, area.peak_z
+    groups = (result.field.points[voxels] - peak for voxels in result.clusters)
+    return result.clusters[int(np.argmin([np.abs(each).sum(axis=1).min() for each in groups]))]
+
+
 def _row(area: Cluster, result: Result) -> AreaRow:
+    voxels = _voxels_of(area, result)
+    # A rejection can leave several parts of an area that has grown.
+    is_part = sum(other.cluster == area.cluster for other in result.summary.areas or ()) > 1
     centre = np.array([area.centre_x, area.centre_y, area.centre_z], float)
     lesion, distance, template = result.context.lesion, area.lesion_distance_mm, ""
     if area.template_x is not None:
         template = place_words(np.array([area.template_x, area.template_y, area.template_z]))
     return AreaRow(
-        area=f"{area.cluster}: {_kind(area)}",
+        area=f"{area.cluster}{' (a part)' if is_part else ''}: {_kind(area)}",
         volume=volume_words(area.volume_mm3),
         centre=place_words(centre),
         template=template,
         place=_place(area, result.context),
         lesion=distance_words(distance, lesion) if lesion and distance is not None else "",
         runs=runs_words(area),
-        number=area.cluster,
+        point=_point_in(result, voxels, centre),
+        nearest=nearest_to_lesion(result, voxels),
     )
 
 
@@ -258,7 +294,7 @@ def possible_rows(result: Result, largest: int = _LONGEST) -> list[AreaRow]:
     field, lesion, marking = result.field, result.context.lesion, result.marking
     possible = field.second_tier(result.marked)
     numbers = np.unique(marking.numbers[possible]).tolist() if result.usable else []
-    voxels = {number: marking.areas[number - 1] for number in numbers}
+    voxels = {n: marking.areas[n - 1][possible[marking.areas[n - 1]]] for n in numbers}
     distances = {n: float(lesion.distance[voxels[n]].min()) for n in numbers} if lesion else {}
     nearest = sorted(distances, key=distances.__getitem__)[:_LONGEST]
     near = [n for n in nearest if distances[n] <= result.summary.lesion_margin]
@@ -268,6 +304,7 @@ def possible_rows(result: Result, largest: int = _LONGEST) -> list[AreaRow]:
     for number in sorted({*numbers[:largest], *near, *expected[:_LONGEST]}):
         own = voxels[number]
         kind = "activation" if field.mean[own[0]] >= 0 else "deactivation"
+        peak = field.points[own[np.abs(field.mean[own]).argmax()]]
         place = [
             name_of_voxels(result, own),
             "in the expected region" if number in expected else "",
@@ -277,10 +314,11 @@ def possible_rows(result: Result, largest: int = _LONGEST) -> list[AreaRow]:
             AreaRow(
                 area=f"{number}: possible {kind}",
                 volume=volume_words(len(own) * voxel_volume(field.affine)),
-                centre=place_words(marking.place_of(number)),
+                centre=place_words(peak),
                 place="; ".join(filter(None, place)),
                 lesion=distance_words(distances[number], lesion) if lesion else "",
-                number=number,
+                point=peak.tolist(),
+                nearest=nearest_to_lesion(result, own),
             )
         )
     return rows

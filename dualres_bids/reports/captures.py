@@ -21,12 +21,13 @@ _ON_SLICES = (
     "Solid colour: activated. Stripes in a white rim: by several tasks. Dotted: deactivated. "
     "Hatched grey: no data."
 )
+_SWATCH = "■"
 _WHITE, _WARNING = (255, 255, 255), (255, 170, 150)
 
 
 def _legend(scene: Scene, incomplete: bool, marks: str) -> Iterator[tuple[str, Colour]]:
     for result in scene.results:
-        yield f"■ {result.title} ({briefing.threshold_of(result)})", result.colour
+        yield f"{_SWATCH} {result.title} ({briefing.threshold_of(result)})", result.colour
     if scene.lesions:
         yield "□ Lesion. Beside it, activation may be falsely absent.", briefing.LESION_COLOUR
     yield marks, _WHITE
@@ -42,14 +43,17 @@ def _legend(scene: Scene, incomplete: bool, marks: str) -> Iterator[tuple[str, C
 def footer(scene: Scene, incomplete: bool, marks: str, width: int) -> Array:
     """The legend as a picture. ``marks`` says how to read those."""
     lines = [
-        (part, ink)
-        for text, ink in _legend(scene, incomplete, marks)
+        (part, colour, _WHITE if text[0] == _SWATCH else colour)  # Dark text would not show.
+        for text, colour in _legend(scene, incomplete, marks)
         for part in textwrap.wrap(text, int(width / _LETTER) - 1)
     ]
     image = Image.new("RGB", (width, _LINE * len(lines) + 8))
     font = ImageFont.truetype(font_file(), 12)
-    for number, (text, ink) in enumerate(lines):
-        ImageDraw.Draw(image).text((4, 4 + number * _LINE), text, ink, font)
+    for number, (text, colour, ink) in enumerate(lines):
+        place = 4, 4 + number * _LINE
+        swatch, words = (text[0], text[1:]) if text[0] == _SWATCH else ("", text)
+        ImageDraw.Draw(image).text(place, swatch, colour, font)
+        ImageDraw.Draw(image).text((4 + font.getlength(swatch), place[1]), words, ink, font)
     return np.asarray(image)
 
 

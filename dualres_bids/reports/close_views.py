@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..clinical.clusters import cluster_members
 from ..clinical.edit_words import place_words
 from ..geometry.grids import Array, apply_affine
 from ..records.results import Result
@@ -38,7 +37,7 @@ def _near_areas(result: Result) -> list[NearArea]:
     if not (lesion := result.context.lesion):
         return []
     found = []
-    for voxels in cluster_members(result.field, result.marked):
+    for voxels in result.clusters:
         nearest = voxels[lesion.distance[voxels].argmin()]
         numbers, distance = result.marking.numbers[voxels], float(lesion.distance[nearest])
         if distance > result.summary.lesion_margin:

@@ -21,6 +21,7 @@ _OF_NEAR_TISSUE = Code.LATE_NEAR_LESION, Code.CUE_NEAR_LESION, *_ABOUT_THE_LESIO
 class Link:
     """A ``point`` of the task at ``place`` on the page, perhaps in an unthresholded ``map``."""
 
+    title: str
     place: int
     point: list[float]
     map: str = ""
@@ -56,13 +57,16 @@ def _links(result: Result) -> Iterator[tuple[str, Link]]:
         rank = lesion.distance if lesion and by_distance else -field.mean
         point = field.points[tissue][rank[tissue].argmin()].tolist()
         map_name = "delay" if notice.code in _OF_DELAY else "" if by_distance else "mean"
-        yield notice.message, Link(result.place, point, map_name)
+        yield notice.message, Link(result.title, result.place, point, map_name)
     for change in result.marking.changes:
         points = (change.changed or change.edit.tissue).volume.points
         point = points[np.linalg.norm(points - change.edit.place, axis=1).argmin()].tolist()
-        yield change_words(change), Link(result.place, point)
+        yield change_words(change), Link(result.title, result.place, point)
 
 
-def links_of(results: Sequence[Result]) -> dict[str, Link]:
-    """By its words, the place of each warning and change that has one."""
-    return dict(link for result in reversed(results) for link in _links(result))
+def links_of(results: Sequence[Result]) -> dict[str, list[Link]]:
+    """By its words, the place of each warning and change that has one, in each of its tasks."""
+    links: dict[str, list[Link]] = {}
+    for words, link in (each for result in results for each in _links(result)):
+        links.setdefault(words, []).append(link)
+    return links

@@ -48,6 +48,8 @@ _HEADING = ParagraphStyle("heading", _ANSWER, spaceBefore=10, spaceAfter=4, keep
 _LONE_HEADING = ParagraphStyle("lone heading", _HEADING, keepWithNext=False)
 #: The points of a heading, a table's header, and its first two rows.
 _ROOM_TO_START = 130
+#: Those of a box's heading and its first two lines.
+_ROOM_FOR_A_BOX = 60
 _RULES = [
     ("VALIGN", (0, 0), (-1, -1), "TOP"),
     ("LINEBELOW", (0, 0), (-1, -1), 0.4, "#dde2e8"),
@@ -67,6 +69,12 @@ def _letters() -> set[int]:
     return set(fonts[1].face.charToGlyph)
 
 
+def lacking_letters(text: str) -> str:
+    """Those of a text that the PDF cannot show."""
+    lacking = (each for each in "".join(text.split()) if ord(each) not in _letters())
+    return "".join(dict.fromkeys(lacking))
+
+
 def _plain(text: str) -> str:
     """``text`` with a question mark for each letter that the font lacks."""
     return "".join(
@@ -82,10 +90,9 @@ def _text(text: str, style: ParagraphStyle = _BODY, lead: str = "", colour: str 
 def _box(heading: str, lines: Iterable[tuple[str, str]], ink: str, paper: str) -> list[Flowable]:
     rows = [[_text(text, lead=lead and f"{lead}:")] for lead, text in lines]
     style = [("BACKGROUND", (0, 0), (-1, -1), paper), ("LINEBEFORE", (0, 0), (0, -1), 3, ink)]
-    table = Table(
-        [[_text(heading, _ANSWER, colour=ink)], *rows], [_WIDTH], style=style, splitInRow=1
-    )
-    return [table, Spacer(0, 6)] if rows else []
+    cells = [[_text(heading, _ANSWER, colour=ink)], *rows]
+    table = Table(cells, [_WIDTH], style=style, repeatRows=1, splitInRow=1)
+    return [CondPageBreak(_ROOM_FOR_A_BOX), table, Spacer(0, 6)] if rows else []
 
 
 def _tasks(brief: Briefing) -> Table:

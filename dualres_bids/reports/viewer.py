@@ -5,14 +5,12 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from ..clinical.clusters import cluster_members, upper_half
 from ..clinical.labels import INACTIVE, tissue_labels
-from ..geometry.grids import Array, Volume, lookup, unmask, voxel_volume
+from ..geometry.grids import Array, Volume, unmask, voxel_volume
 from ..model.decision import loss_threshold
 from ..records.codec import encode
 from ..records.results import Result
@@ -31,8 +29,6 @@ _K1_RANGE = 2, 30
 #: Time courses are rounded to this share of a per cent, which packs well.
 _COURSE_STEP = 1 / 128
 _LATEST_SECONDS = 8.0
-#: The corners of a small cube, in voxels.
-_JUST_AROUND = 0.01 * np.array(list(product((-1, 1), repeat=3)))
 
 Data = dict[str, object]
 
@@ -40,6 +36,10 @@ Data = dict[str, object]
 def key_of(result: Result) -> str:
     """What a task is known by, whatever happens to its title and to the other tasks."""
     return result.fit_file.name.removesuffix("_fit.npz") if result.fit_file else result.title
+
+
+def _split(voxels: Array, chosen: Array) -> tuple[Array, Array]:
+    return voxels[chosen], voxels[~chosen]
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,6 @@ class _Task:
     def _on_field(self, values: Array) -> Volume:
         field = self.result.field
         return Volume(unmask(values, field.mask), field.mask, field.affine).cropped()
-
-    @cached_property
-    def _numbers(self) -> Volume:
-        return self._on_field(self.result.marking.numbers)
 
     def _placed(self, values: Array) -> Data:
         volume = self._on_field(values)
@@ -112,35 +108,37 @@ class _Task:
             names.append(areas.gyri_words(gyri, gyri if is_doubted else ()))
         return self._placed((numbers + 1).astype(np.uint32)) | {"names": names}
 
-    def _area_voxels(self) -> list[Array]:
-        """Those of area 1, 2 and so on. A marked area has the voxels of its row in the tables."""
-        marking, voxels = self.result.marking, list(self.result.marking.areas)
-        for group in cluster_members(self.result.field, self.result.marked):
-            if (numbers := marking.numbers[group]).any():
-                voxels[numbers[numbers > 0].min() - 1] = group
-        return voxels
+    def _parts(self) -> list[Array]:
+        """The voxels that one click would change: of each area, the marked and the others."""
+        marked = self.result.marked
+        parts = (own for area in self.result.marking.areas for own in _split(area, marked[area]))
+        return [voxels for voxels in parts if len(voxels)]
 
-    def _area(self, number: int, voxels: Array) -> Data:
-        """Its ``point`` is the one that the tables give, or else the voxel nearest to that."""
-        result, field, lesion = self.result, self.result.field, self.result.context.lesion
-        centre = field.points[upper_half(field, voxels)].mean(axis=0)
-        if not result.marked[voxels].any():
-            centre = result.marking.place_of(number)
-        own = voxels[result.marking.numbers[voxels] == number]
-        # A centre may lie on the edge between voxels, and then both must be the area's.
-        around = centre + _JUST_AROUND @ field.affine[:3, :3].T
-        is_inside = (lookup(self._numbers.data, self._numbers.affine, around) == number).all()
-        nearest = own[np.linalg.norm(field.points[own] - centre, axis=1).argmin()]
-        area: Data = {
-            "volume": areas.volume_words(len(voxels) * voxel_volume(field.affine)),
+    @cached_property
+    def _joined(self) -> list[set[int]]:
+        """The numbers of areas that are one row of the tables, since an accepted one touches."""
+        numbers = (set(self.result.marking.numbers[own].tolist()) for own in self.result.clusters)
+        return [own - {0} for own in numbers if len(own) > 1]
+
+    def _part(self, voxels: Array) -> Data:
+        result, lesion = self.result, self.result.context.lesion
+        number, is_marked = int(result.marking.numbers[voxels[0]]), result.marked[voxels[0]]
+        label, remark = f"Area {number}", ""
+        if len(voxels) < len(result.marking.areas[number - 1]):
+            label += ", its marked part" if is_marked else ", its unmarked part"
+        others = {other for own in self._joined if number in own for other in own} - {number}
+        if others and is_marked:
+            listed = areas.listed([f"area {other}" for other in sorted(others)])
+            remark = f"It touches {listed}, and the tables count them as one."
+        return {
+            "number": number,
+            "label": label,
+            "remark": remark,
+            "volume": areas.volume_words(len(voxels) * voxel_volume(result.field.affine)),
             "name": areas.name_of_voxels(result, voxels),
-            "point": centre.tolist() if is_inside else self._point(nearest),
+            "lesion": distance_words(lesion.distance[voxels].min(), lesion) if lesion else "",
+            "nearest": areas.nearest_to_lesion(result, voxels),
         }
-        if lesion:
-            voxel = voxels[lesion.distance[voxels].argmin()]
-            area["lesion"] = distance_words(lesion.distance[voxel], lesion)
-            area["nearest"] = self._point(voxel)
-        return area
 
     def _runs(self, voxels: list[Array]) -> Iterator[Data]:
         for number, run in enumerate(self.result.context.runs, start=1):
@@ -174,7 +172,10 @@ class _Task:
         lowest = min(result.summary.threshold, loss_threshold(most, rule.k2, rule.t))
         signs = np.where(field.mean >= 0, 1, -1)
         signed = np.where(field.activation >= 0.99 * lowest, signs * field.activation, 0)
-        voxels, file = self._area_voxels(), result.fit_file
+        parts, file = self._parts(), result.fit_file
+        part_of = np.zeros(len(signed), np.uint32)
+        for place, voxels in enumerate(parts, start=1):
+            part_of[voxels] = place
         return {
             "key": key_of(result),
             "title": result.title,
@@ -192,11 +193,11 @@ class _Task:
             "nearest": list(self._nearest_by_threshold(signed)),
             "activation": self._placed(signed.astype(np.float32)),
             "status": self._placed(self._status()),
-            "numbers": self._placed(result.marking.numbers.astype(np.uint32)),
+            "partOf": self._placed(part_of),
             "gyri": self._gyri(),
             "maps": dict(self._maps()),
-            "areas": [self._area(number, own) for number, own in enumerate(voxels, start=1)],
-            "runs": list(self._runs(voxels)),
+            "parts": list(map(self._part, parts)),
+            "runs": list(self._runs(parts)),
         }
 
 

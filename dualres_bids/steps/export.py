@@ -53,6 +53,7 @@ def _on_one(
             if not partly:
                 raise
             refusal = type(error)(f"{known.hidden(result.title)}, {known.hidden_in(error)}")
+            refusal.file = known.hidden_in(error).file
             name = result.fit_file.name if result.fit_file else ""
             export.refused.append(attributed(refusal, name))
             export.left_out.append(f"{result.title} is left out: {error.cause}")

@@ -11,6 +11,7 @@ from dualres_bids.exam.folder import SubjectFolder
 from dualres_bids.exam.review import Review, Seen
 from tests import dicom, tiny
 from tests import synthetic as syn
+from tests.exam.conftest import contents
 
 
 def seen(review):
@@ -113,6 +114,7 @@ def test_what_is_refused_changes_nothing(exam, dualres):
     assert "findings were edited" in dualres("approve", exam.out, "--name", "R", code=65).err
     dualres("forget", exam.out, "--only", "findings")
     assert exam.summary()["Rule"]["k1"] == 12
+    assert not any(b"far away" in content for content in contents(exam.out).values())
     for words in ("MRI of sub-01", "(threshold: k1=12)", "Distortion was not corrected, so marks"):
         assert words in exam.pdf() and words in exam.page()
 
@@ -135,3 +137,26 @@ def test_each_area_near_the_lesion_gets_a_close_view(exam, dualres):
         assert (red > blue + 30).mean() > 0.3  # The area lies in the middle.
     outline = (pixels[:384, :384] == (40, 255, 100)).all(axis=-1)
     assert tiny.VEIN[0] < 0 and outline.nonzero()[1].mean() > 192  # The left is on the right.
+
+
+def test_no_file_goes_on_saying_approved(own_exam, dualres):
+    exam, line = own_exam, ("approve", own_exam.out, "--name")
+    assert "cannot show 李" in dualres(*line, "李", code=64).err
+    for path in (exam.folder / "scanner/t1w1").iterdir():
+        header = pydicom.dcmread(path)
+        header.PatientID = "T-999"
+        (exam.folder / "other").mkdir(exist_ok=True)
+        header.save_as(exam.folder / "other" / path.name)
+    assert "another patient's" in dualres(*line, "R", "--dicom", exam.folder / "other", code=65).err
+
+    dualres(*line, "Reader")
+    dualres("export", exam.fit())
+    assert "Approved by" not in exam.pdf() + exam.page() + exam.exported_pdf()
+
+    dualres(*line, "Reader")
+    events = next(exam.out.glob("sourcedata/raw/sub-01/func/*hand*_events.tsv"))
+    content = events.read_bytes()
+    events.write_bytes(content + b"\n")
+    dualres("threshold", exam.out)
+    events.write_bytes(content)
+    assert "Approved by" not in dualres("status", exam.out).out + exam.pdf()

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import signal
 from urllib.parse import urlencode, urlsplit
 
@@ -85,16 +86,21 @@ def test_what_arrives_is_what_was_on_the_screen(visit, exam, pacs):
         assert "rejected" in page.get_attribute("#undo", "title")
         page.uncheck(".layers .shown >> nth=1")
         page.click("#approve")
-        assert "Switch on, and look at" in alarm(page)
+        page.wait_for_selector(".alarm:has-text('Switch on, and look at')")
         page.check(".layers .shown >> nth=1")
         tab_to(page, "#findings")
         with deciding(page):
-            page.keyboard.type("Seen <b>twice</b>. ")
+            page.keyboard.press("Control+A")
+            page.keyboard.press("Delete")
+            page.wait_for_timeout(1200)  # An empty box is not filled with the draft meanwhile.
+            page.keyboard.type("Seen <b>twice</b>.")
             page.keyboard.press("Tab")
+        assert page.input_value("#findings") == "Seen <b>twice</b>."
         page.focus("#undo")
         tab_to(page, "#approve")
         with deciding(page):
             page.keyboard.press("Enter")
+            page.wait_for_selector("dialog[open]")
             page.keyboard.type("Reader One\n")
         assert "Approved by Reader One" in page.inner_text("[data-part=standing]")
         assert "Approved by Reader One" in pacs.send(exam.out).out
@@ -168,6 +174,43 @@ def test_two_tabs_and_a_rerun_lose_nothing_and_approve_nothing_unseen(visit, own
         approve(other, "Reader Two")
     assert "Approved by Reader Two" in exam.exported_pdf() and "Mine." in exam.exported_pdf()
     assert exam.summary()["Changes"] and exam.summary("verbs")["Rule"]["k1"] == 5
+
+
+def test_a_card_has_just_what_its_button_changes(visit, exam):
+    exam.threshold("--k1", 2)
+    exam.threshold("--reject", ",".join(map(str, tiny.HAND_AREA)))
+    exam.threshold("--k1", 30)
+    assert [change["Outcome"] for change in exam.summary()["Changes"]] == ["grown"]
+    with served(exam.out) as address:
+        page = visit(address)
+
+        def ml(selector):
+            return float(re.search(r"([\d.]+)( ml|$)", page.inner_text(f"{selector} >> nth=0"))[1])
+
+        # A slider that is dragged away and back changes nothing, and leaves nothing unsaved.
+        page.locator(".penalty").first.scroll_into_view_if_needed()
+        box = page.locator(".penalty").first.bounding_box()
+        end, y = box["x"] + box["width"] - 2, box["y"] + box["height"] / 2
+        page.mouse.move(end, y)
+        page.mouse.down()
+        for x in (end - 50, end):
+            page.mouse.move(x, y)
+        page.mouse.up()
+        page.click("#approve")
+        page.click("dialog button:has-text('Cancel')")
+
+        page.click(".by-hand a")
+        assert "its unmarked part" in page.inner_text(".area >> nth=0")
+        rejected = ml(".area p")
+        page.click(".areas a >> nth=0")
+        assert "its marked part" in page.inner_text(".area >> nth=0")
+        before, card = ml(".ml"), ml(".area p")
+        # The click comes while the findings are being saved.
+        page.fill("#findings", "Typed.")
+        page.click(".decide >> nth=0")
+        page.wait_for_selector(".message:has-text('rejected')")
+        assert before - ml(".ml") == pytest.approx(card, abs=0.15)
+        assert ml(".area p") == pytest.approx(card + rejected, abs=0.15)
 
 
 def test_the_server_answers_only_its_own_page(exam, tmp_path):

@@ -31,6 +31,11 @@ def test_the_demos_report(visit, demo, dualres, tmp_path):
         page.click(".layers .peak >> nth=0")
         assert (np.mean(coloured(page)) > 0.5) == on_left
         assert page.inner_text(f"{AXIAL} .side.left") == "L"
+    # An area has one name, wherever it stands.
+    page.click(".areas a >> nth=0")
+    name = page.inner_text(".areas td:nth-child(6) >> nth=0").partition(";")[0]
+    assert name in page.inner_text(".area >> nth=0") and name in page.inner_text(".clusters")
+    assert page.inner_text(".gyrus").startswith("right ")
     check_slider(page, dualres, next(demo.glob("out/sub-02/func/*_fit.npz")), tmp_path)
     page.click(".saved")
     page.press(f"{AXIAL} .slice", "Home")

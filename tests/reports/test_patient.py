@@ -1,5 +1,6 @@
 """The patient's page in a real browser, and the PDF."""
 
+import io
 import re
 import shlex
 import shutil
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 from pypdf import PdfReader
 
+from dualres_bids.reports.briefing import DECIDE_AGAIN, UNASSIGNED, Remarks
+from dualres_bids.reports.pdf import render_pdf
 from tests import dicom, patient
 from tests import synthetic as syn
 from tests.browser import AXIAL, columns_of, cursor, picture, voxels, wait_until_drawn
@@ -128,6 +131,9 @@ def test_a_failed_task_is_named_first_and_not_drawn(visit, bids_app, three_tasks
     bids_app(patient.write_patient(tmp_path / "maps", failed), out, *QUICK)
     page = visit(out / "sub-01.html")
     assert page.inner_text(".opening > :first-child").startswith("Do not use this map")
+    remedy = page.locator(page.get_attribute(".grave .remedy", "href"))
+    assert remedy.inner_text().startswith("Listening: speech:")
+    assert remedy.evaluate("(item) => item.closest('section').id") == "remedies"
     assert table(page)[1] == ["Listening: speech", "No", "Not given", "Not given"]
     assert (len(seen(page, "listen")), page.is_visible(".scene .stamp")) == (0, False)
     page.check(".layers .shown >> nth=1")
@@ -237,3 +243,11 @@ def test_possible_tissue_is_drawn_only_on_request(visit, three_tasks):
     page.uncheck("[name=possible]")
     assert len(seen(page, "hand")) == solid
     assert page.locator(".areas tbody tr").count() == 6
+
+
+def test_no_heading_ends_a_page_of_the_pdf():
+    headings = {UNASSIGNED, DECIDE_AGAIN, "Warnings in full, and notes"}
+    for lines in range(24, 44):
+        remarks = Remarks(["A line."] * lines, decisions=["Long " * 60], unassigned=["Long " * 60])
+        for page in PdfReader(io.BytesIO(render_pdf("x", [], remarks))).pages:
+            assert page.extract_text().strip().splitlines()[-1] not in headings

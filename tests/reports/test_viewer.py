@@ -40,8 +40,8 @@ def test_the_cursor_and_the_links(visit, three_tasks):
     assert page.locator(".viewer").bounding_box() == pytest.approx(
         {"x": 0, "y": 0, "width": 1366, "height": 768}, abs=1
     )
-    assert f"Area 1: {cells[2]}, {cells[5].partition(';')[0]}" in page.inner_text(".area")
-    assert "right precentral gyrus" in page.inner_text(".gyrus")
+    assert f"Area 1: {cells[2]}; {cells[6]} from the lesion" in page.inner_text(".area")
+    assert cells[5] in page.inner_text(".gyrus")
     page.click(".layers .peak >> nth=0")
     words = re.search(r"left hand: activated, z (\S+)", page.inner_text(".probe"))
     assert float(words[1]) == pytest.approx(mean.get_fdata().max(), abs=0.06)
@@ -58,8 +58,6 @@ def test_the_cursor_and_the_links(visit, three_tasks):
     assert "left hand: deactivated, z −" in page.inner_text(".probe")
     go_to(page, (500, 0, 0))
     assert "left hand: deactivated" in page.inner_text(".probe")
-    remedies = page.eval_on_selector_all("a[href^='#w']", "all => all.map((a) => a.hash)")
-    assert all(page.locator(name).count() for name in remedies)
 
 
 def test_the_mouse_and_the_keys_zoom_pan_and_window(visit, three_tasks):

@@ -9,7 +9,8 @@ class Findings {
     this.conflict = document.getElementById("conflict");
     box.addEventListener("input", () => {
       clearTimeout(this.timer);
-      this.timer = setTimeout(() => this.save(), TYPING_PAUSE_MS);
+      // An empty text gives the draft again, so it is not saved until the reader leaves the box.
+      if (box.value.trim()) this.timer = setTimeout(() => this.save(), TYPING_PAUSE_MS);
     });
     box.addEventListener("blur", () => this.save());
   }
@@ -57,10 +58,13 @@ class Findings {
     this.conflict.hidden = true;
   }
 
-  keepMine() {
-    this.saved = this.theirs.value;
-    this.isInConflict = false;
-    this.conflict.hidden = true;
+  settleConflict(keepsMine) {
+    const mine = { value: this.box.value, maps: this.box.dataset.maps };
+    this.review.alarm("");
+    this.take(this.theirs);
+    if (!keepsMine) return;
+    this.box.value = mine.value;
+    this.box.dataset.maps = mine.maps;
     this.save();
   }
 }

@@ -24,14 +24,14 @@ class BrowserReview {
 
   listen() {
     const actions = {
-      undo: (button) => button.ariaDisabled || this.decideNow({ action: "undo" }),
+      undo: (button) => button.ariaDisabled || this.enqueue(() => ({ wish: { action: "undo" } })),
       approve: () => this.askForName(),
       pdf: (link) => (link.href = addressOf("/pdf")),
       acknowledge: () => this.acknowledge(),
       "confirm-findings": () => this.findings.save(seen().maps),
       "use-draft": () => this.findings.useDraft(),
-      "keep-mine": () => this.findings.keepMine(),
-      "take-theirs": () => this.findings.take(this.findings.theirs),
+      "keep-mine": () => this.findings.settleConflict(true),
+      "take-theirs": () => this.findings.settleConflict(false),
     };
     document.addEventListener("click", ({ target }) => Object.hasOwn(actions, target.id) && actions[target.id](target));
     document.addEventListener("change", ({ target }) => target.type === "file" && this.giveLesion(target));
@@ -95,11 +95,13 @@ class BrowserReview {
     });
   }
 
-  // A decision that is about just what the screen shows at this moment.
-  decideNow(wish, files) {
-    const shown = seen();
-    if (this.waiting && wish.action !== "lesion") this.say("The last change is still being saved; then try again.");
-    else this.enqueue(() => ({ wish: { ...wish, seen: shown }, files }));
+  // An area's number holds only for the fit that is on the screen at this moment.
+  decideOnArea(action, key, number) {
+    const clicked = seen().fits[key];
+    this.enqueue(() => {
+      if (seen().fits[key] === clicked) return { wish: { action, key, number } };
+      throw new Refusal(`Your click on area ${number} was not saved, since that task was changing. Look again, and decide.`);
+    });
   }
 
   async send({ wish, files = [], onSaved, onEnd }) {
@@ -116,7 +118,7 @@ class BrowserReview {
       if (error.status === UNSEEN) this.unsaved.clear();
       if (error.status) await this.renew();
       else this.showThresholds();
-      throw new Refusal(error.status === UNSEEN ? error.message : `Not saved. ${error.message}`);
+      throw new Refusal(error.status === UNSEEN || wish.action === "approve" ? error.message : `Not saved. ${error.message}`);
     }
     onSaved?.();
     onEnd?.();
@@ -125,6 +127,7 @@ class BrowserReview {
     await this.renew(wish.action === "findings" ? answer.findings : undefined);
     this.lastAction = wish.action;
     this.say(answer.message);
+    if (answer.warning) this.alarm(answer.warning);
     if (!answer.hadSeenAll || answer.shown !== seen().shown) {
       this.alarm("The exam was also changed elsewhere. This page now shows all that is saved; look it over.");
     }
@@ -158,11 +161,16 @@ class BrowserReview {
   // A key that is held down moves the slider many times, so saving waits for a pause.
   thresholdChosen({ key, row }) {
     const isByKeys = row.querySelector(".penalty").matches(":focus-visible");
-    const save = () => this.enqueue(() => {
-      const k1 = this.unsaved.get(key), onEnd = () => this.unsaved.get(key) === k1 && this.unsaved.delete(key);
-      return k1 !== undefined && { wish: { action: "threshold", key, k1 }, onEnd };
+    clearTimeout(this.timers[key]);
+    this.timers[key] = setTimeout(() => this.saveThreshold(key), isByKeys ? SLIDER_PAUSE_MS : 0);
+  }
+
+  saveThreshold(key) {
+    if (this.unsaved.has(key)) this.enqueue(() => {
+      const { k1 } = viewers.flatMap(({ scene }) => scene.tasks).find((task) => task.key === key) ?? {};
+      if (k1 === undefined) return void this.unsaved.delete(key); // The slider is where it is saved.
+      return { wish: { action: "threshold", key, k1 }, onEnd: () => this.unsaved.get(key) === k1 && this.unsaved.delete(key) };
     });
-    this.timers[key] = setTimeout(save, isByKeys ? SLIDER_PAUSE_MS : 0);
   }
 
   showUnsaved() {}
@@ -170,20 +178,25 @@ class BrowserReview {
   areaControl(task, number, action) {
     const label = `${action === "reject" ? "Reject" : "Accept"} area ${number}`;
     const button = element("button", { type: "button", className: "decide", id: `decide-${task.place}` }, label);
-    button.addEventListener("click", () => this.decideNow({ action, key: task.key, number }));
+    button.addEventListener("click", () => this.decideOnArea(action, task.key, number));
     return button;
   }
 
   giveLesion(input) {
     const viewer = viewers.find(({ section }) => section.contains(input)), files = [...input.files];
     input.value = "";
-    if (files.length) this.decideNow({ action: "lesion", keys: viewer.scene.tasks.map(({ key }) => key) }, files);
+    const wish = { action: "lesion", keys: viewer.scene.tasks.map(({ key }) => key) };
+    if (files.length) this.enqueue(() => ({ wish, files }));
   }
 
   // Why the screen is not what the export would have, if so.
   whyNotAsExported() {
     if (this.isBehind) return "This page is behind; show it as it is first.";
-    if (this.hasUnsaved()) return "A change is not saved yet; approve once it is.";
+    if (this.unsaved.size || this.findings?.isUnsaved) return "A change is not saved; settle that first.";
+    if (document.querySelector(".behind")) {
+      document.querySelector(".behind").scrollIntoView();
+      return "The maps have changed since the findings were edited. Check those first.";
+    }
     for (const viewer of viewers) {
       const { tasks, negative } = viewer.look(), usable = viewer.scene.tasks.filter((task) => task.usable);
       const hidden = usable.filter((task) => !tasks.includes(task)).map((task) => task.title);
@@ -194,16 +207,25 @@ class BrowserReview {
     }
   }
 
+  // What is still being saved comes first. A new alarm from that must be read before approving.
   askForName() {
-    const reason = this.whyNotAsExported();
-    this.alarm(reason ?? "", this.isBehind ? "Show it as it is" : "OK");
-    if (reason) return;
-    this.dialog.returnValue = "";
-    this.dialog.showModal();
+    this.alarm("");
+    this.findings?.save();
+    for (const key of this.unsaved.keys()) this.saveThreshold(key);
+    this.inTurn(() => {
+      if (!document.querySelector(".bar .alarm").hidden) return;
+      const reason = this.whyNotAsExported();
+      if (reason) return this.alarm(reason, this.isBehind ? "Show it as it is" : "OK");
+      this.listed = seen();
+      this.dialog.returnValue = "";
+      this.dialog.showModal();
+    });
   }
 
+  // Just what the dialog has listed.
   approve() {
-    this.decideNow({ action: "approve", name: this.dialog.querySelector("input").value });
+    const wish = { action: "approve", name: this.dialog.querySelector("input").value, seen: this.listed };
+    this.enqueue(() => ({ wish }));
   }
 }
 

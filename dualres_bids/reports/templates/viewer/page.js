@@ -49,14 +49,13 @@ function setConvention(name) {
   for (const viewer of viewers) viewer.redraw();
 }
 
-// A link names a point or an area. It, or an element around it, has the place of its task.
+// A link names a point. It, or an element around it, has the place of its task.
 function followLink(link) {
-  const { area: number, nearest, point, map } = link.dataset, place = Number(link.closest("[data-place]").dataset.place);
+  const { point, map } = link.dataset, place = Number(link.closest("[data-place]").dataset.place);
   for (const viewer of viewers) {
     const task = viewer.scene.tasks.find((each) => each.place === place);
     if (!task) continue;
-    const area = task.areas[number - 1];
-    viewer.visit(area ? (nearest === undefined ? area.point : area.nearest) : point.split(",").map(Number), task, map);
+    viewer.visit(point.split(",").map(Number), task, map);
     viewer.draw();
     viewer.form.scrollIntoView({ block: "nearest" });
     viewer.one(`.probe [data-place="${place}"]`).scrollIntoView({ block: "nearest" });

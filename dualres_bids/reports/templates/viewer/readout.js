@@ -43,9 +43,9 @@ function placeWords(scene, tasks, point) {
 }
 
 // A run's signal in an area and the model's, over the blocks of all conditions.
-function courseChart(run, number, shades) {
+function courseChart(run, part, shades) {
   const { times, events, conditions } = run, { width, height, left, bottom } = CHART, count = times.length;
-  const [data, model] = [0, 1].map((row) => run.courses.data.subarray((2 * number - 2 + row) * count).subarray(0, count));
+  const [data, model] = [0, 1].map((row) => run.courses.data.subarray((2 * part - 2 + row) * count).subarray(0, count));
   const known = [...data, ...model].filter(Number.isFinite);
   if (!known.length) return element("p", { className: "no-course" }, `${run.name}: no time course is stored for this area.`);
 
@@ -68,7 +68,7 @@ function courseChart(run, number, shades) {
   };
   const label = (x, y, anchor, text) => shape("text", { x, y, "text-anchor": anchor }, withMinus(text));
   const chart = shape(
-    "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `Time course of area ${number}: ${run.name}` },
+    "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `Time course: ${run.name}` },
     ...bands, line(model, "model"), line(data, "signal"),
     label(left - 2, 10, "end", most.toFixed(1)), label(left - 2, height - bottom, "end", least.toFixed(1)),
     label(left - 2, 3 + (height - bottom) / 2, "end", "%"),
@@ -79,15 +79,16 @@ function courseChart(run, number, shades) {
   return element("figure", { className: "course" }, chart, caption);
 }
 
-// `control` makes what rejects or accepts an area.
-function areaCard(scene, task, { number, isMarked }, control) {
-  const area = task.areas[number - 1];
+// The card describes just the voxels that its button changes. `control` makes that button.
+function areaCard(scene, task, { part, isMarked }, control) {
+  const area = task.parts[part - 1];
   const facts = [area.volume, area.name].filter(Boolean).join(", ");
-  const heading = element("p", {}, element("b", {}, `Area ${number}: `), facts);
+  const heading = element("p", {}, element("b", {}, `${area.label}: `), facts);
   if (area.lesion) heading.append("; ", placeLink(distanceWords(area.lesion), area.nearest));
-  const charts = task.runs.map((run) => courseChart(run, number, scene.shades));
+  if (area.remark) heading.append(`. ${area.remark}`);
+  const charts = task.runs.map((run) => courseChart(run, part, scene.shades));
   if (!charts.length) charts.push(element("p", { className: "no-course" }, "This fit was made from maps, and so has no time course."));
-  return element("div", { className: "area" }, heading, control(task, number, isMarked ? "reject" : "accept"), ...charts);
+  return element("div", { className: "area" }, heading, control(task, area.number, isMarked ? "reject" : "accept"), ...charts);
 }
 
 const distanceWords = (words) => words.replace(/mm.*/, "$& from the lesion");
@@ -104,6 +105,6 @@ function taskReadout(scene, task, point, map, control) {
   const readout = element("div", { className: "of-task" }, line);
   readout.dataset.place = task.place;
   // The areas are numbered at the saved threshold.
-  if (found.number && task.k1 === undefined) readout.append(areaCard(scene, task, found, control));
+  if (found.part && task.k1 === undefined) readout.append(areaCard(scene, task, found, control));
   return readout;
 }

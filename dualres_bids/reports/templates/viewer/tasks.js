@@ -28,7 +28,7 @@ function ruleWords(task) {
   return isFixed ? "fixed count" : `k1 = ${task.k1 ?? task.rule.k1}`;
 }
 
-// What a task says of a point: its `state` in words, and its area's `number`, or 0.
+// What a task says of a point: its `state` in words, and which `part` of an area lies there, or 0.
 function probeTask(task, point) {
   const bits = valueAt(task.status, point);
   const isMarked = Boolean(valueAt(task.activated, point) || valueAt(task.deactivated, point));
@@ -41,5 +41,5 @@ function probeTask(task, point) {
     [true, "not marked"],
   ];
   const state = states.find(([holds]) => holds)[1];
-  return { bits, isMarked, state, number: valueAt(task.numbers, point) };
+  return { bits, isMarked, state, part: valueAt(task.partOf, point) };
 }

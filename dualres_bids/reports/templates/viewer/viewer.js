@@ -82,6 +82,9 @@ class Viewer {
       this.keeper.thresholdMoved(task, Number(slider.value));
     });
     slider.addEventListener("change", () => this.keeper.thresholdChosen(task));
+    // A slider that is dragged away and back reports no change.
+    slider.addEventListener("pointerup", () => this.keeper.thresholdChosen(task));
+    slider.addEventListener("pointercancel", () => this.keeper.thresholdChosen(task));
     row.querySelector(".saved").addEventListener("click", () => {
       this.setThreshold(task);
       slider.focus();
@@ -253,8 +256,8 @@ class Viewer {
     input.setCustomValidity("");
     this.one(".gyrus").textContent = placeWords(scene, scene.tasks, cursor);
     const rank = (task) => {
-      const { isMarked, number } = probeTask(task, cursor);
-      return isMarked ? 0 : number ? 1 : 2;
+      const { isMarked, part } = probeTask(task, cursor);
+      return isMarked ? 0 : part ? 1 : 2;
     };
     const control = (...area) => this.keeper.areaControl(...area);
     const ranked = tasks.toSorted((a, b) => rank(a) - rank(b));
