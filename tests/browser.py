@@ -53,6 +53,16 @@ def voxels(page):
     return [row.get_attribute("data-voxels") for row in page.locator(".layers li").all()]
 
 
+def slide(page, *fingers):
+    """Move each finger from one place of the screen to another."""
+    touch = page.context.new_cdp_session(page)
+    for kind, share in (("Start", 0), *(("Move", n / 6) for n in range(1, 7))):
+        places = [np.add(a, share * np.subtract(b, a)).tolist() for a, b in fingers]
+        points = [{"x": x, "y": y} for x, y in places]
+        touch.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+    touch.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+
 def go_to(page, point):
     page.fill(".point", ", ".join(map(str, point)))
     page.press(".point", "Enter")

@@ -232,12 +232,14 @@ def _row(area: Cluster, result: Result) -> AreaRow:
     voxels = _voxels_of(area, result)
     # A rejection can leave several parts of an area that has grown.
     is_part = sum(other.cluster == area.cluster for other in result.summary.areas or ()) > 1
+    joined = sorted(set(result.marking.numbers[voxels].tolist()) - {0, area.cluster})
+    number = f"{area.cluster} (a part)" if is_part else str(area.cluster)
     centre = np.array([area.centre_x, area.centre_y, area.centre_z], float)
     lesion, distance, template = result.context.lesion, area.lesion_distance_mm, ""
     if area.template_x is not None:
         template = place_words(np.array([area.template_x, area.template_y, area.template_z]))
     return AreaRow(
-        area=f"{area.cluster}{' (a part)' if is_part else ''}: {_kind(area)}",
+        area=f"{listed([number, *map(str, joined)])}: {_kind(area)}",
         volume=volume_words(area.volume_mm3),
         centre=place_words(centre),
         template=template,

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..clinical.colours import Colour
@@ -41,6 +41,7 @@ NOT_APPROVED = "Nobody has approved these maps."
 UNMARKED = "Uncoloured tissue is not thereby safe."
 LESION_COLOUR: Colour = (40, 255, 100)
 LOSS_COLOUR: Colour = (215, 225, 255)
+_NOT_LISTED = AreaRow("not listed", place="the relative rule gives no list of areas")
 _SAME_LESION = "; give each the same --lesion-mask"
 _SIDES = {"left": "left", "right": "right", "both": "both sides"}
 _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
@@ -350,6 +351,11 @@ def brief(results: Sequence[Result]) -> Briefing:
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
     unlike = bool(_with_unlike_lesions(results))
     rows = [_row(result, unlike) for result in results]
+    if any(row.areas for row in rows):  # The table of areas must not seem to be whole.
+        rows = [
+            replace(row, areas=[_NOT_LISTED]) if own.usable and own.summary.areas is None else row
+            for row, own in zip(rows, results, strict=True)
+        ]
     found = _headlines(results)
     by_severity: dict[Severity, list[tuple[str, str]]] = {"grave": [], "caution": []}
     for line, headline in found.items():

@@ -59,6 +59,7 @@ def _task(result: Result) -> Iterator[str]:
         return
     weakly = ", with a weak signal that may be noise" if result.summary.weak_signal else ""
     ml, threshold = briefing.activated_ml(result), briefing.threshold_of(result)
+    threshold += ", by the relative rule" if result.summary.rule.rule == "relative" else ""
     yield f"“{result.title}” activates {ml:.1f} ml (threshold: {threshold}){weakly}"
     yield from _areas(result)
     yield from areas.possible_where_expected(result)

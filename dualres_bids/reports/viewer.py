@@ -124,8 +124,12 @@ class _Task:
         result, lesion = self.result, self.result.context.lesion
         number, is_marked = int(result.marking.numbers[voxels[0]]), result.marked[voxels[0]]
         label, remark = f"Area {number}", ""
+        state = "rejected" if result.marking.by_rule[voxels[0]] else "unmarked"
+        state = "marked" if is_marked else state
         if len(voxels) < len(result.marking.areas[number - 1]):
-            label += ", its marked part" if is_marked else ", its unmarked part"
+            label += f", its {state} part"
+        elif state == "rejected":
+            label += ", rejected"
         others = {other for own in self._joined if number in own for other in own} - {number}
         if others and is_marked:
             listed = areas.listed([f"area {other}" for other in sorted(others)])

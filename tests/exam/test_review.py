@@ -14,7 +14,7 @@ import pytest
 from dualres_bids.exam.console import Console
 from dualres_bids.exam.folder import SubjectFolder
 from tests import tiny
-from tests.browser import TABLET, go_to, voxels
+from tests.browser import AXIAL, TABLET, cursor, go_to, slide, voxels
 from tests.exam.conftest import contents
 from tests.reviewing import alarm, approve, deciding, served
 
@@ -200,7 +200,7 @@ def test_a_card_has_just_what_its_button_changes(visit, exam):
         page.click("dialog button:has-text('Cancel')")
 
         page.click(".by-hand a")
-        assert "its unmarked part" in page.inner_text(".area >> nth=0")
+        assert "its rejected part" in page.inner_text(".area >> nth=0")
         rejected = ml(".area p")
         page.click(".areas a >> nth=0")
         assert "its marked part" in page.inner_text(".area >> nth=0")
@@ -211,6 +211,29 @@ def test_a_card_has_just_what_its_button_changes(visit, exam):
         page.wait_for_selector(".message:has-text('rejected')")
         assert before - ml(".ml") == pytest.approx(card, abs=0.15)
         assert ml(".area p") == pytest.approx(card + rejected, abs=0.15)
+
+
+def test_a_scroll_that_starts_on_a_slider_decides_nothing(visit, exam):
+    exam.threshold("--discoveries", 50)
+    with served(exam.out) as address:
+        page, before = visit(address, TABLET), contents(exam.out)
+        page.tap(".layers .peak >> nth=0")
+        shown = voxels(page), cursor(page)
+        for selector in (".penalty", f"{AXIAL} .slice"):
+            box = page.locator(selector).first.bounding_box()
+            x, y = box["x"] + 0.85 * box["width"], box["y"] + box["height"] / 2
+            slide(page, ((x, y), (x, y - 60)))
+            page.wait_for_timeout(600)
+        page.tap("#approve")
+        page.tap("dialog button:has-text('Cancel')")
+        assert voxels(page) == shown[0] and cursor(page) == pytest.approx(shown[1], abs=1)
+        assert (page.inner_text(".rule >> nth=0"), contents(exam.out)) == ("fixed count", before)
+
+        box = page.locator(".penalty").first.bounding_box()
+        x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+        with deciding(page):
+            slide(page, ((x, y), (x + 80, y)))
+        assert exam.summary()["Rule"]["k1"] == 30
 
 
 def test_the_server_answers_only_its_own_page(exam, tmp_path):

@@ -14,7 +14,7 @@ from dualres_bids.records.quality import RunReport, RunSignal, RunTraces, TimeCo
 from dualres_bids.reports.courses import events_of, time_courses
 from dualres_bids.reports.pictures import overlay
 from tests import patient
-from tests.browser import AXIAL, TABLET, columns_of, cursor, go_to, picture, wait_until_drawn
+from tests.browser import AXIAL, TABLET, columns_of, cursor, go_to, picture, slide, wait_until_drawn
 from tests.fmriprep import only
 
 RED = PALETTE[0]
@@ -106,20 +106,12 @@ def test_a_tablet(visit, three_tasks):
     boxes = [each.bounding_box() for each in page.locator(".viewer :is(button, select, a)").all()]
     assert all(0 <= box["x"] <= 768 - box["width"] for box in boxes if box)
     page.tap(".layers .peak >> nth=0")
-    start, whole, touch = cursor(page), width_of_marks(page), page.context.new_cdp_session(page)
-
-    def slide(*fingers):
-        for kind, share in (("Start", 0), *(("Move", n / 6) for n in range(1, 7))):
-            places = [np.add(a, share * np.subtract(b, a)).tolist() for a, b in fingers]
-            points = [{"x": x, "y": y} for x, y in places]
-            touch.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
-        touch.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
-
-    slide(((150, 220), (150, 180)), ((150, 300), (150, 340)))
+    start, whole = cursor(page), width_of_marks(page)
+    slide(page, ((150, 220), (150, 180)), ((150, 300), (150, 340)))
     assert width_of_marks(page) == pytest.approx(2 * whole, rel=0.15)
     page.tap(".whole")
     top = page.evaluate("scrollY")
-    slide(((400, 400), (400, 250)))
+    slide(page, ((400, 400), (400, 250)))
     page.wait_for_function(f"() => scrollY > {top} + 50")
     assert cursor(page) == start
     page.tap(f"{AXIAL} canvas", position={"x": 380, "y": 250})

@@ -73,9 +73,10 @@ class BrowserReview {
       this.holder = holder;
       if (standing === before || holder) return;
       this.isBehind = true;
+      if (!document.querySelector(".bar .alarm").hidden) return; // That must be read first.
       this.alarm("The exam has changed elsewhere, and this page is behind.", "Show it as it is");
     } catch (error) {
-      this.alarm(error.message);
+      if (document.querySelector(".bar .alarm").hidden) this.alarm(error.message);
     }
   }
 
@@ -97,7 +98,9 @@ class BrowserReview {
 
   // An area's number holds only for the fit that is on the screen at this moment.
   decideOnArea(action, key, number) {
-    const clicked = seen().fits[key];
+    const clicked = seen().fits[key], click = JSON.stringify([action, key, number, clicked]);
+    if (this.waiting && click === this.lastClick) return; // A double click.
+    this.lastClick = click;
     this.enqueue(() => {
       if (seen().fits[key] === clicked) return { wish: { action, key, number } };
       throw new Refusal(`Your click on area ${number} was not saved, since that task was changing. Look again, and decide.`);

@@ -88,7 +88,7 @@ async function startPage(keeper) {
     followLink(link);
   });
   addEventListener("beforeprint", () => {
-    for (const part of document.querySelectorAll(".notes, .checks")) part.open = true;
+    for (const part of document.querySelectorAll(".notes, .possible-areas, .checks")) part.open = true;
     for (const viewer of viewers) viewer.draw();
   });
   await unpackVolumesOf(document);

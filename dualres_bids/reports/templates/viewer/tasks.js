@@ -3,15 +3,16 @@
 // The bits of a task's status, as in reports/viewer.py.
 const IN_FIELD = 1, MEASURED = 2, NEGATIVE = 4, MARKED = 8, POSSIBLE = 16, INACTIVE = 32, REJECTED = 64;
 
-// The k1 that stands for the saved rule. A fixed count has none of its own.
-function savedK1({ rule, threshold }) {
-  return rule.FixedDiscoveries ? (1 + rule.k2 + rule.t) / threshold - 2 - rule.k2 : rule.k1;
+// The place of the slider that stands for the saved rule. A fixed count has no k1 of its own.
+function savedK1({ rule, threshold, range: [least, most] }) {
+  const k1 = rule.FixedDiscoveries ? (1 + rule.k2 + rule.t) / threshold - 2 - rule.k2 : rule.k1;
+  return Math.min(Math.max(Math.round(2 * k1) / 2, least), most);
 }
 
 // Make a task's masks for this k1; or with none, for its saved rule.
 function markTask(task, k1) {
   const { rule, status, activation } = task;
-  const isSaved = k1 === undefined || (k1 === rule.k1 && !rule.FixedDiscoveries);
+  const isSaved = k1 === undefined || k1 === savedK1(task);
   task.k1 = isSaved ? undefined : k1;
   task.level = isSaved ? task.threshold : (1 + rule.k2 + rule.t) / (2 + k1 + rule.k2);
   const isMarked = (bits, v) => (isSaved ? bits & MARKED : Math.abs(activation.data[v]) >= task.level);

@@ -3,6 +3,31 @@
 const MOST_ZOOM = 16, MONTAGE_PIXELS = 260;
 const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 
+// A finger moves a slider as soon as it lands. If it then scrolls the page, that move is taken back.
+function undoScrollsOnSliders(form) {
+  let slider, before, isScroll = false;
+  const early = { capture: true };
+  form.addEventListener("pointerdown", ({ target }) => {
+    slider = target.type === "range" ? target : undefined;
+    before = slider?.value;
+    isScroll = false;
+  }, early);
+  form.addEventListener("pointercancel", () => {
+    if (!slider) return;
+    slider.value = before;
+    slider.dispatchEvent(new Event("input", { bubbles: true }));
+    isScroll = true;
+  }, early);
+  for (const name of ["input", "change"]) {
+    form.addEventListener(name, (event) => {
+      if (!isScroll || event.target !== slider) return;
+      slider.value = before;
+      event.stopPropagation();
+    }, early);
+  }
+  form.addEventListener("keydown", () => (isScroll = false), early);
+}
+
 class Viewer {
   // The `keeper` is what becomes of a reader's choices: `commands`, or a review.
   // `earlier` is the viewer that this one replaces, if any.
@@ -59,6 +84,7 @@ class Viewer {
   }
 
   listen() {
+    undoScrollsOnSliders(this.form);
     this.form.addEventListener("submit", (event) => event.preventDefault());
     this.form.addEventListener("input", ({ target }) => {
       const mapped = target.name === "map" && this.chosenMap().task;
