@@ -204,7 +204,8 @@ def test_real_runs_from_raw_bold_to_a_pacs(
     bids_app(*line, "--dicom", tmp_path / "{subject}", *syn.FEW)
     export, (navigation,) = out / "dicom/sub-01", out.rglob("*_contrast-*navigation_dseg.nii.gz")
     files = sorted(export.glob("*/*"))
-    assert len(files) == 2 * 176 + 2
+    cut_anew = [len(list(export.glob(f"captures-{plane}/*"))) for plane in ("axial", "coronal")]
+    assert min(cut_anew) > 30 and len(files) == 2 * 176 + 2 + sum(cut_anew)
     assert dicom.errors_in(files) == []
     dicom.assert_is_navigation_map(export, navigation, title="Objects: pictures")
     for made in map(pydicom.dcmread, one_of_each(export)):
@@ -225,7 +226,11 @@ def test_real_runs_from_raw_bold_to_a_pacs(
     listed = [
         (each["MainDicomTags"]["Modality"], len(each["Instances"])) for each in ask("series?expand")
     ]
-    assert sorted(listed) == [("DOC", 1), *[("MR", 176)] * 3, ("SEG", 1)]
+    assert sorted(listed) == [
+        ("DOC", 1),
+        *(("MR", n) for n in [*sorted(cut_anew), 176, 176, 176]),
+        ("SEG", 1),
+    ]
 
 
 def test_other_commands_do_not_load_the_dicom_libraries(marker_fit, tmp_path):

@@ -152,6 +152,8 @@ def test_only_an_earlier_export_of_the_study_is_replaced(dualres, on_source, sou
         "mr-1",
         "segmentation",
         "captures",
+        "captures-axial",
+        "captures-coronal",
         "report",
     }
     assert contents(source) | contents(prefix.parent) == before

@@ -100,7 +100,8 @@ class Visit:
         return self.dualres("threshold", self.fit(task), *options, code=code)
 
     def page(self):
-        return " ".join(re.sub(r"<[^>]*>", " ", (self.out / "sub-01.html").read_text()).split())
+        html = (self.out / "sub-01.html").read_text()
+        return " ".join(re.sub(r"(?s)<(script|style)\b.*?</\1>|<[^>]*>", " ", html).split())
 
     def pdf(self):
         return pdf_text((self.out / "sub-01.pdf").read_bytes())

@@ -88,7 +88,8 @@ def test_an_accepted_area_is_marked_at_any_threshold(exam):
     assert [area["Cluster"] for area in exam.summary()["Areas"]] == [1, 3]
     exam.threshold("--k1", 3)
     assert syn.values(exam.mask())[added].all()
-    assert f"({row[1]} of activation at {row[2]}) was accepted by hand" in exam.page()
+    words = re.search(rf"\((\S+) ml of activation at {row[2]}\) was accepted by hand", exam.page())
+    assert f"{float(words[1]):.1f} ml" == row[1]
 
 
 def test_a_refused_wish_changes_nothing(exam, dualres):
@@ -272,7 +273,7 @@ def test_a_rejection_lapses_if_new_data_have_a_larger_area_there(bids_app, dualr
     assert marked_near(only(out, "*desc-decision_mask.nii.gz"), place, 8) > 25
     assert "That is not applied, since area 1 is much larger" in (out / "sub-01.html").read_text()
     dualres("forget", out, "--only", "unused")
-    assert "by hand" not in (out / "sub-01.html").read_text()
+    assert "by hand" not in (out / "sub-01.html").read_text().partition("<footer>")[0]
 
 
 def test_a_fit_under_a_prefix_keeps_its_edits_until_it_is_fitted_anew(dualres, tmp_path):

@@ -20,6 +20,7 @@ from dualres_bids.records.store import load
 from dualres_bids.simulation.scanner import save_image
 from tests import dicom, tiny
 from tests import synthetic as syn
+from tests.browser import picture
 from tests.fmriprep import only
 from tests.phantom import LESION
 
@@ -125,8 +126,8 @@ def test_from_three_series_to_an_export_on_that_with_contrast(exam, dualres, vis
     assert "drawn on the FLAIR" in page.inner_text("td.distance")
     pictures = set()
     for option in range(3):
-        page.select_option("select.image", index=option)
-        pictures.add(page.eval_on_selector(".scene canvas", "canvas => canvas.toDataURL()"))
+        page.select_option("[name=image]", index=option)
+        pictures.add(picture(page).tobytes())
     assert len(pictures) == 3 and "FLAIR" in page.inner_text(".shown-on")
     text = "".join(each.extract_text() for each in pypdf.PdfReader(exam.out / "sub-01.pdf").pages)
     assert "on the FLAIR" in text and "on the T1w with contrast" in text

@@ -161,7 +161,7 @@ def coloured(picture, colour):
 
 
 def check_views(out):
-    """The hand is red and on the left; naming is yellow and on the right, as is the lesion."""
+    """The hand is red and on the left; naming is violet and on the right, as is the lesion."""
     page = (out / "sub-01.html").read_text()
     found = re.findall(r'<img src="data:image/jpeg;base64,([^"]+)" alt="([^"]+)"', page)
     on_page = [np.asarray(Image.open(io.BytesIO(base64.b64decode(data)))) for data, _ in found]
@@ -176,7 +176,7 @@ def check_views(out):
     assert not dicom.errors_in(files)
     captures = [pydicom.dcmread(path).pixel_array[:440] for path in files]
     for left, above, right, _, right_medial in (on_page, captures):
-        hand, naming = (255, 72, 40), (255, 214, 0)
+        hand, naming = (255, 72, 40), (140, 110, 255)
         assert coloured(left, hand).sum() > 200 > 20 * coloured(left, naming).sum()
         assert coloured(right, naming).sum() > 200 > 20 * coloured(right, hand).sum()
         assert np.argwhere(coloured(above, hand))[:, 1].max() < 220

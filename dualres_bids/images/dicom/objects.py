@@ -1,6 +1,7 @@
 """The grey MR series, the colour captures and the PDF, as DICOM objects."""
 
 from collections.abc import Iterable, Iterator
+from itertools import starmap
 
 import numpy as np
 from pydicom import Dataset, uid
@@ -105,51 +106,60 @@ def mr_series(study: Study, label: Label, grey: Array, activated: Array) -> Iter
         yield template.filled(_in_plane_of(source, k + 1, source.position), pixels)
 
 
-def captures(
-    study: Study, label: Label, pictures: Iterable[Array], spacing: float
+def _capture_files(
+    study: Study, shared: Dataset, images: Iterable[tuple[Dataset, Array]]
 ) -> Iterator[bytes]:
-    """The file of each slice's picture, which has the slice's corner and pixels of ``spacing``."""
-    first, template = study.source.slices[0], None
-    shared = _like_source(
-        study,
-        uid.SecondaryCaptureImageStorage,
-        label,
-        ConversionType="WSD",
-        PixelSpacing=decimals([spacing, spacing]),
-        PatientOrientation=[letters[1] for letters in edge_letters(first.orientation)],
-    )
-    for k, (source, picture) in enumerate(zip(study.source.slices, pictures, strict=True)):
+    """The file of each of the ``images``, which has its own attributes and its picture."""
+    template = None
+    for own, picture in images:
         if not template:
             shared.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
             template = Template(shared, study.character_set)
-        shift = (spacing - source.spacing[::-1]) / 2 @ source.orientation.reshape(2, 3)
-        yield template.filled(_in_plane_of(source, k + 1, source.position + shift), picture)
+        yield template.filled(own, picture)
 
 
-def reformatted_captures(
-    study: Study, label: Label, pictures: Iterable[Array], affine: Array, spacing: float
-) -> Iterator[bytes]:
-    """The same for slices on another grid, whose ``affine`` leads to RAS. Its pixels are square."""
-    in_lps, edges, template = LPS @ affine, voxel_edges(affine), None
-    orientation = orientation_of(affine)
-    shared = _like_source(
+def _of_captures(study: Study, label: Label, orientation: Array, spacing: float) -> Dataset:
+    """What captures with square pixels of ``spacing`` share."""
+    return _like_source(
         study,
         uid.SecondaryCaptureImageStorage,
         label,
         ConversionType="WSD",
         PixelSpacing=decimals([spacing, spacing]),
         PatientOrientation=[letters[1] for letters in edge_letters(orientation)],
-        ImageOrientationPatient=decimals(orientation),
     )
+
+
+def captures(
+    study: Study, label: Label, pictures: Iterable[Array], spacing: float
+) -> Iterator[bytes]:
+    """The file of each slice's picture, which has the slice's corner and pixels of ``spacing``."""
+
+    def own(k: int, source: Slice) -> Dataset:
+        shift = (spacing - source.spacing[::-1]) / 2 @ source.orientation.reshape(2, 3)
+        return _in_plane_of(source, k + 1, source.position + shift)
+
+    slices = study.source.slices
+    shared = _of_captures(study, label, slices[0].orientation, spacing)
+    images = zip(starmap(own, enumerate(slices)), pictures, strict=True)
+    return _capture_files(study, shared, images)
+
+
+def reformatted_captures(
+    study: Study, label: Label, pictures: Iterable[Array], affine: Array, spacing: float
+) -> Iterator[bytes]:
+    """The same for slices on another grid, whose ``affine`` leads to RAS. Its pixels are square."""
+    edges, orientation = voxel_edges(affine), orientation_of(affine)
+    shared = _of_captures(study, label, orientation, spacing)
+    shared.ImageOrientationPatient = decimals(orientation)
     shared.SliceThickness = shared.SpacingBetweenSlices = decimals([round(edges[0], 4)])
     corner = (spacing / edges[1] - 1) / 2
-    for k, picture in enumerate(pictures):
-        if not template:
-            shared.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
-            template = Template(shared, study.character_set)
-        position = decimals(apply_affine(in_lps, np.array([k, corner, corner])))
-        own = item(SOPInstanceUID=new_uid(), InstanceNumber=k + 1, ImagePositionPatient=position)
-        yield template.filled(own, picture)
+
+    def own(k: int) -> Dataset:
+        position = decimals(apply_affine(LPS @ affine, np.array([k, corner, corner])))
+        return item(SOPInstanceUID=new_uid(), InstanceNumber=k + 1, ImagePositionPatient=position)
+
+    return _capture_files(study, shared, ((own(k), each) for k, each in enumerate(pictures)))
 
 
 def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[bytes]:
