@@ -3,6 +3,7 @@
 import signal
 import subprocess
 from contextlib import contextmanager
+from functools import partial
 
 from tests import synthetic as syn
 from tests.browser import wait_until_drawn
@@ -13,7 +14,9 @@ def served(out, *options, by=signal.SIGINT):
     """The address of a review, which is then ended ``by`` a signal."""
     line = [syn.program("dualres"), "review", out, "--no-browser", *map(str, options)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(line, **pipes) as server:
+    # A shell's background job ignores Ctrl-C, and so would its server.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(line, **pipes, preexec_fn=heed) as server:
         try:
             address = server.stdout.readline().strip()
             assert address, server.stderr.read()
