@@ -1,6 +1,7 @@
 // A review: each choice goes to the server, one at a time, and the page is then renewed.
 
 const POLL_MS = 2000, SLIDER_PAUSE_MS = 300;
+const BEHIND = "The exam has changed elsewhere, and this page is behind.";
 const WHILE_SAVING = {
   lesion: "Saving the lesion, and naming the anatomy again…",
   approve: "Making the PDF and the export…",
@@ -73,8 +74,8 @@ class BrowserReview {
       this.holder = holder;
       if (standing === before || holder) return;
       this.isBehind = true;
-      if (!document.querySelector(".bar .alarm").hidden) return; // That must be read first.
-      this.alarm("The exam has changed elsewhere, and this page is behind.", "Show it as it is");
+      const unread = document.querySelector(".bar .alarm span").textContent;
+      if (!unread.includes(BEHIND)) this.alarm(`${unread} ${BEHIND}`.trim(), "Show it as it is");
     } catch (error) {
       if (document.querySelector(".bar .alarm").hidden) this.alarm(error.message);
     }
