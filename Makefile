@@ -44,7 +44,7 @@ bench: setup
 validate: setup
 	$(BIN)/python -m tests.validation $(PART) $(if $(TABLE),--table $(TABLE)) $(if $(filter 1,$(RENEW)),--renew)
 
-# The first three need root, and the programs named in docs/containers.md.
+# The first three need root, and the programs named in docs/research/containers.md.
 test-container: setup
 	$(BIN)/python -m pytest -s tests/deployment/test_container.py
 
@@ -58,7 +58,7 @@ dist: setup
 	$(BIN)/python -m build
 
 docs: setup
-	$(BIN)/python -m dualres_bids.cli.manual docs/options.md docs/warnings.md
+	$(BIN)/python -m dualres_bids.cli.manual docs/reference/options.md docs/reference/warnings.md
 	$(BIN)/python -m dualres_bids.cli.descriptor > docs/boutiques.json
 
 # Fails on a broken link. The manual is then in build/site.

@@ -13,43 +13,43 @@ validation:
 nav:
   - Start here: index.md
   - For clinicians:
-      - scanner.md
-      - functions.md
-      - reading.md
-      - review.md
-      - decisions.md
-      - marks.md
-      - laterality.md
-      - anatomy.md
-      - names.md
-      - quality.md
-      - exams.md
-      - dicom.md
-      - folder.md
+      - clinic/scanner.md
+      - clinic/functions.md
+      - clinic/reading.md
+      - clinic/review.md
+      - clinic/decisions.md
+      - evidence/marks.md
+      - clinic/laterality.md
+      - clinic/anatomy.md
+      - clinic/names.md
+      - clinic/quality.md
+      - clinic/exams.md
+      - clinic/dicom.md
+      - clinic/folder.md
   - For analysts:
       - Running it:
-          - usage.md
-          - options.md
-          - warnings.md
-          - containers.md
-          - python.md
+          - research/usage.md
+          - reference/options.md
+          - reference/warnings.md
+          - research/containers.md
+          - research/python.md
           - nipype.md
       - What goes in and out:
-          - inputs.md
-          - raw.md
-          - distortion.md
-          - first-level.md
-          - spaces.md
-          - outputs.md
+          - research/inputs.md
+          - research/raw.md
+          - research/distortion.md
+          - research/first-level.md
+          - research/spaces.md
+          - reference/outputs.md
       - Method and evidence:
-          - method.md
-          - validation.md
-          - exam-validation.md
-          - function-validation.md
-          - distortion-validation.md
-          - names-validation.md
-          - paper-method.md
-          - reproduction.md
+          - method/adaptive.md
+          - evidence/maps.md
+          - evidence/exams.md
+          - evidence/functions.md
+          - evidence/distortion.md
+          - evidence/names.md
+          - method/paper.md
+          - evidence/reproduction.md
   - For contributors:
       - architecture.md
-      - performance.md
+      - evidence/performance.md

@@ -36,7 +36,8 @@ class DualresError(Exception):
     def at(cls, file: object, cause: str) -> Self:
         """The error of one file, whose path leads the message."""
         error = cls(f"{file}: {cause}")
-        error.file, error.cause = str(file), cause
+        error.file = str(file)
+        error.cause = cause
         return error
 
     @cached_property

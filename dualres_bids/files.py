@@ -25,7 +25,8 @@ PathLike = str | os.PathLike[str]
 #: One command asks for an image's digest a dozen times. As git does, it remembers that only for a
 #: file that is older than a tick of any file system's clock, so that a change shows in its time.
 _LARGE_DIGESTS: dict[tuple[int, ...], str] = {}
-_LARGE_BYTES, _COARSEST_CLOCK = 1 << 22, 2.0
+_LARGE_BYTES = 1 << 22
+_COARSEST_CLOCK = 2.0
 
 
 def require_file(path: PathLike) -> Path:
@@ -128,7 +129,8 @@ def write_text(path: PathLike, text: str) -> Path:
 def _renamed(source: Path, target: Path) -> bool:
     """Whether that could be done. A new file would have the group and the rights of its folder."""
     with suppress(OSError):
-        own, there = source.parent.stat(), target.parent.stat()
+        own = source.parent.stat()
+        there = target.parent.stat()
         has_rules = there.st_gid != own.st_gid or "system.posix_acl_default" in _attributes(
             target.parent
         )

@@ -153,7 +153,8 @@ class Code(Enum):
     NO_TEMPLATE = "note", "TemplateFlow could not supply a template or atlas"
 
     def __init__(self, severity: Severity, meaning: str) -> None:
-        self.severity, self.meaning = severity, meaning
+        self.severity = severity
+        self.meaning = meaning
 
     @property
     def label(self) -> str:

@@ -7,10 +7,10 @@ from typing import Any
 from urllib.parse import unquote
 
 from .clinical.edits import Edit
-from .datasets.layout.names import OF_POSTERIOR, OUTPUTS, Names
+from .datasets.layout.paths import OF_POSTERIOR, OUTPUTS, FitPaths
 from .errors import OutputError, ParameterError
 from .files import publish, require_writable, scratch
-from .images.apply_transforms import Source
+from .images.apply_transforms import RunMap
 from .notices import Code, Notice
 from .options.commands import ConclusionOptions, FitOptions
 from .records.context import Context
@@ -19,17 +19,17 @@ from .records.inputs import Prepared
 from .records.store import load, save
 from .stages import LABEL, STAGES, Stage, Warn, run_stages, stages_for
 from .steps import Results
-from .steps.publish import possible_anatomy_files, under_prefix
-from .steps.site import Surroundings
+from .steps.anatomy.fit_space import Surroundings
+from .steps.findings.publish import possible_anatomy_files, under_prefix
 
 
-def _page_of(names: Names, task: str | None, whole_page: bool = True) -> dict[str, object]:
+def _page_of(names: FitPaths, task: str | None, whole_page: bool = True) -> dict[str, object]:
     """What the report is told of the fit that it will be published with."""
     page = {"title": names.prefix.name, "whole_page": whole_page}
     return {**page, "task": task, "stored_as": names.path("fit")}
 
 
-def publish_under_prefix(results: Results, names: Names, provenance: Provenance) -> Path:
+def publish_under_prefix(results: Results, names: FitPaths, provenance: Provenance) -> Path:
     """Put a fit's files in place, all or none, and return the summary, which appears last.
 
     Earlier files that the ``results`` lack are removed. Those of the posterior stay unless there is
@@ -44,7 +44,7 @@ def publish_under_prefix(results: Results, names: Names, provenance: Provenance)
 
 
 def run_fit(
-    sources: Sequence[Source],
+    sources: Sequence[RunMap],
     prefix: Path,
     options: FitOptions,
     *,
@@ -57,7 +57,8 @@ def run_fit(
     ``inputs`` are more of the steps' parameters, such as ``anat``, ``omask`` and ``threads``.
     ``warn`` gets each stage's warnings as soon as it has them.
     """
-    names, first = Names(prefix), sources[0]
+    names = FitPaths(prefix)
+    first = sources[0]
     values = {"threads": None, **options.for_stages(), **inputs, **_page_of(names, title)}
     values |= {"sources": sources, "anat": inputs.get("anat") or first.target}
     values |= {"reference": first.reference}
@@ -130,10 +131,11 @@ class Concluder:
         return self._labels[key]
 
     def conclude(
-        self, stored: Names, conclusion: Conclusion, names: Names, whole_page: bool
+        self, stored: FitPaths, conclusion: Conclusion, names: FitPaths, whole_page: bool
     ) -> tuple[Results, Provenance]:
         """The results from the threshold on, to be published under ``names``."""
-        old, place = load(stored.path("summary"), Summary), conclusion.place
+        old = load(stored.path("summary"), Summary)
+        place = conclusion.place
         earlier: Results = {key: stored.path(key) for key in ("fit", "context")}
         before = load(earlier["context"], Context)
         if conclusion.notices:

@@ -12,19 +12,19 @@ from typing import Any, TypeVar
 
 from .notices import Notice
 from .options.spec import Options
-from .steps.compare import compare_methods
-from .steps.covariance import estimate_covariance
-from .steps.edit import apply_edits
-from .steps.findings import derive_findings
-from .steps.label import label_anatomy
-from .steps.locate import locate_anatomy
-from .steps.other_anatomy import register_other_anatomy
-from .steps.prepare import prepare_images
-from .steps.quality import collect_quality
-from .steps.report import write_report
-from .steps.sample import sample_posterior
-from .steps.threshold import threshold_fit
-from .steps.weights import build_weights
+from .steps.anatomy.label import label_anatomy
+from .steps.anatomy.locate import locate_anatomy
+from .steps.anatomy.other_anatomy import register_other_anatomy
+from .steps.findings.edit import apply_edits
+from .steps.findings.quality import collect_quality
+from .steps.findings.report import write_report
+from .steps.findings.summary import derive_findings
+from .steps.findings.threshold import threshold_fit
+from .steps.fit.compare import compare_methods
+from .steps.fit.covariance import estimate_covariance
+from .steps.fit.prepare import prepare_images
+from .steps.fit.sample import sample_posterior
+from .steps.fit.weights import build_weights
 
 R = TypeVar("R")
 #: Options or results, by name.

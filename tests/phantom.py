@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from dualres_bids.geometry.grids import Volume
 from dualres_bids.simulation.fields import centred_grid, radius
-from dualres_bids.simulation.scanner import EXTENT, Head, draw_activity
+from dualres_bids.simulation.scanner import EXTENT, SimulatedHead, draw_activity
 
 BRAIN = (66.0, 84.0, 58.0)
 #: Those to reading, for a patient whose left side dominates.
@@ -56,4 +56,4 @@ def draw_head(rng, left=True, edge=1.5):
     head = tissues > 0
     image = Volume((np.clip(t1w, 1, 255) * head).astype(np.uint8), head, affine)
     activity = draw_activity(rng, lambda places: places * side, RESPONSES)
-    return Head(image, lesion < 1, Volume(bold, head, affine), activity)
+    return SimulatedHead(image, lesion < 1, Volume(bold, head, affine), activity)

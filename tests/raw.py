@@ -8,13 +8,13 @@ import numpy as np
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.resampling import coarsened
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.simulation.scanner import Protocol, save_image, wandering
+from dualres_bids.simulation.scanner import RunProtocol, save_image, wandering
 from tests import synthetic as syn
 from tests.fields import Encoding, sinus_and_ears, write_field_map
 from tests.phantom import draw_head
 
 QUICK = ("--nprocs", 1, *syn.FEW)
-PROTOCOLS = {"a": Protocol((4.0, 4.0, 4.0), 60, 52), "b": Protocol((5.0, 5.0, 5.5), 80, 52)}
+PROTOCOLS = {"a": RunProtocol((4.0, 4.0, 4.0), 60, 52), "b": RunProtocol((5.0, 5.0, 5.5), 80, 52)}
 #: Where the head lies in each run, in mm and degrees, relative to the T1w image.
 POSITIONS = {"a": (4, -3, 2, 3, -2, 4), "b": (-2, 3, -3, -3, 2, 0)}
 

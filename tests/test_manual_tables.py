@@ -105,7 +105,7 @@ def run(page, monkeypatch):
             manual.picture("dice", b"picture")
             return list(missed)
 
-        monkeypatch.setattr(validate, "DOCS", page.parent)
+        monkeypatch.setattr(validate, "EVIDENCE", page.parent)
         monkeypatch.setattr(validate, "PARTS", {"marks": part})
         monkeypatch.setattr(sys, "argv", ["validate", *options])
         for variable in ("DUALRES_TEST_DATA", "DUALRES_MORE_DATA"):

@@ -10,7 +10,7 @@ from dualres_bids.images.dicom.study import item
 from dualres_bids.simulation.dicom import visit, write_series
 from dualres_bids.simulation.scanner import (
     REPETITION,
-    Protocol,
+    RunProtocol,
     draw_activity,
     save_image,
     wandering,
@@ -19,7 +19,7 @@ from tests import synthetic as syn
 from tests.phantom import draw_head
 
 QUICK = ("--nprocs", 1, "--no-names", *syn.FEW)
-SCAN = Protocol((6.0, 6.0, 6.0), 150, 36)
+SCAN = RunProtocol((6.0, 6.0, 6.0), 150, 36)
 #: The centre, width and height of each response. The hand's second one lies beside the lesion.
 HAND_AREA, VEIN = (-30, -34, 34), (-42, 24, 4)
 RESPONSES = {

@@ -1,1 +1,1 @@
-"""`fuse`, for a script or a notebook (docs/python.md)."""
+"""`fuse`, for a script or a notebook (docs/research/python.md)."""

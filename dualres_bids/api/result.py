@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..errors import ParameterError
 from ..exam.console import Console
 from ..exam.deciding import Wish
@@ -37,9 +37,9 @@ class _Logging(Console):
             _LOG.warning(sentence)
 
 
-def names_in(folder: Path) -> Names:
+def names_in(folder: Path) -> FitPaths:
     """A place for a fit's files in a temporary ``folder``."""
-    return Names(folder / "stored" / "fit")
+    return FitPaths(folder / "stored" / "fit")
 
 
 def _areas(chosen: Any) -> list[str]:
@@ -57,10 +57,10 @@ class FusionResult:
     Warnings that put the map in doubt are also logged, by the logger ``dualres_bids``.
     """
 
-    def __init__(self, names: Names) -> None:
+    def __init__(self, names: FitPaths) -> None:
         self._files = {path.name: path.read_bytes() for path in names.prefix.parent.iterdir()}
         self._summary = load(names.path("summary"), Summary)
-        self._names = Names(Path(names.prefix.name))
+        self._names = FitPaths(Path(names.prefix.name))
         for notice in self._summary.notices:
             level = logging.INFO if notice.code.severity == "note" else logging.WARNING
             _LOG.log(level, "%s [%s: %s]", notice.message, notice.code.severity, notice.code.label)
@@ -72,7 +72,7 @@ class FusionResult:
         return nib.Nifti1Image.from_bytes(gzip.decompress(self._content(output)))
 
     @contextmanager
-    def _on_disk(self) -> Iterator[tuple[Path, Names]]:
+    def _on_disk(self) -> Iterator[tuple[Path, FitPaths]]:
         """A temporary folder, and the fit's files in it."""
         with scratch() as folder:
             names = names_in(folder)
@@ -127,14 +127,15 @@ class FusionResult:
         """
         with self._on_disk() as (folder, names):
             values = values_of("threshold", options, _DECISIONS, folder)
-            reject, accept = _areas(values.get("reject")), _areas(values.get("accept"))
+            reject = _areas(values.get("reject"))
+            accept = _areas(values.get("accept"))
             wish = Wish(values | {"report": False}, values.get("title"), reject, accept)
             decide_loose(names, wish, names, Console())
             return FusionResult(names)
 
     def save(self, prefix: PathLike, report: bool = True) -> Path:
         """Write the files of ``dualres fit --output PREFIX``, and return the summary's path."""
-        target = Names(Path(prefix).expanduser().absolute())
+        target = FitPaths(Path(prefix).expanduser().absolute())
         if target.prefix.is_dir() or os.fspath(prefix).endswith((os.sep, ".")):
             raise ParameterError.at(prefix, "a folder is no prefix; write one such as out/patient.")
         with self._on_disk() as (_, names):
@@ -151,7 +152,7 @@ class FusionResult:
 
     @cached_property
     def _html(self) -> str:
-        from ..reports.page import render  # Jinja and Matplotlib are slow to import.
+        from ..reports.pages.templating import render  # Jinja and Matplotlib are slow to import.
 
         with self._on_disk() as (_, names):
             page = page_of_loose(names)

@@ -33,7 +33,8 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
     """The options of how the graph runs."""
-    add, count = adder(group := parser.add_argument_group("resources")), positive(int)
+    add = adder(group := parser.add_argument_group("resources"))
+    count = positive(int)
     add("--nprocs --n_cpus --n-cpus --nthreads", "N", "cores in all (default: all usable)", count)
     add("--omp-nthreads", "N", f"cores of one fit (default: up to {PATHWISE_CHAINS})", count)
     add_options(group, ResourceOptions, "mem_gb")

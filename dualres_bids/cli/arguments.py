@@ -107,7 +107,8 @@ def _argument(option: Option) -> dict[str, Any]:
     convert = converters.get(option.kind, option.kind)
     if option.words:
         (word,) = option.words
-        convert, metavar = or_word(convert, word), f"{{{metavar},{word}}}"
+        convert = or_word(convert, word)
+        metavar = f"{{{metavar},{word}}}"
     keywords = {"type": convert, "nargs": option.count, "metavar": metavar, "help": option.help}
     return keywords | {"action": "extend"} if option.count == "+" else keywords
 

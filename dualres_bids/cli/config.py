@@ -113,7 +113,8 @@ def _read(path: Path, parser: argparse.ArgumentParser) -> tuple[dict[str, object
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise DataError.at(path, f"not TOML ({error}); write lines such as k1 = 12.") from None
-    run, options = content.pop("run", {}), {}
+    run = content.pop("run", {})
+    options = {}
     if not isinstance(run, dict):
         raise DataError.at(path, "run is no option; remove it.")
     for key, stored in content.items():
@@ -156,7 +157,8 @@ def complete_from_config(
     parser: argparse.ArgumentParser, args: argparse.Namespace, console: Console
 ) -> None:
     """Add to ``args`` those options of its ``config_file`` that the command line lacks."""
-    path, actions = args.config_file, _actions(parser)
+    path = args.config_file
+    actions = _actions(parser)
     options, run = _read(path, parser)
     taken = {name: value for name, value in options.items() if not _is_given(args, actions[name])}
     flags = {name: actions[name].option_strings[0] for name in taken}

@@ -31,12 +31,15 @@ def export(args: argparse.Namespace) -> int:
     """Export stored fits, and return the exit code."""
     from ..exam.exports import Sources, export_fits, own_places  # pydicom is slow to import.
 
-    sources, out_dir, terminal = Sources([args.dicom]), args.output, Terminal()
+    sources = Sources([args.dicom])
+    out_dir = args.output
+    terminal = Terminal()
     if not (args.dicom and out_dir):
         own_sources, own_export = own_places(args.fits)
         if not (args.dicom or own_sources.folders[0].exists()):
             raise ParameterError("This output has no copy of the T1w series; give --dicom.")
-        sources, out_dir = sources if args.dicom else own_sources, out_dir or own_export
+        sources = sources if args.dicom else own_sources
+        out_dir = out_dir or own_export
     sources = replace(sources, folders=list(dict.fromkeys([*sources.folders, *args.also_on])))
     checked = PlacementOptions.of(vars(args)).check_placement
     try:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..clinical.functions import FUNCTION_HELP
 from ..commands.fit import fit_maps
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..model.covariance.kernels import RATIONAL_QUADRATIC
 from ..options.stages import ResourceOptions
 from .arguments import add_fit, add_options, add_title, adder, degrees_of_freedom, path
@@ -82,4 +82,4 @@ def fit(args: argparse.Namespace) -> None:
     """Fit, and print the result."""
     terminal = Terminal()
     terminal.conclude(fit_maps(vars(args), args.output, terminal))
-    print(Names(args.output).path("summary" if args.report is False else "report"))
+    print(FitPaths(args.output).path("summary" if args.report is False else "report"))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..commands.app import Outcome, run_participants
 from ..commands.purposes import functions_from
-from ..commands.settings import Analysis, Request
+from ..commands.settings import AnalysisOptions, Request
 from ..errors import OutputError, StoppedError
 from ..exam.console import Console
 from ..exam.pages import write_group_report
@@ -54,7 +54,7 @@ def _run_level(args: argparse.Namespace, console: Console) -> int:
         dicom=args.dicom,
         same_person=args.same_person,
     )
-    outcome = run_participants(request, Analysis.of(vars(args)), console, args.dry_run)
+    outcome = run_participants(request, AnalysisOptions.of(vars(args)), console, args.dry_run)
     return summarise(outcome, console, "can be fitted" if args.dry_run else "finished")
 
 

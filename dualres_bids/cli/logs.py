@@ -12,7 +12,7 @@ from ..errors import DualresError, StorageError
 from ..files import write_text
 from ..records.findings import Summary
 from ..records.store import load
-from ..reports.citation import bibliography, citation_page, methods_of_fit
+from ..reports.fit.citation import bibliography, citation_page, methods_of_fit
 from ..version import full_version
 from .terminal import Terminal
 
@@ -28,7 +28,8 @@ class LoggedTerminal(Terminal):
         super().__init__()
         #: The text of ``config.toml``. A dry run has none, and so no log.
         self.config: str | None = None
-        self._output, self._command = output, command
+        self._output = output
+        self._command = command
         self._folder = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}_{uuid.uuid4().hex[:8]}"
         self._waiting = [f"dualres-bids {full_version()}\n", f"{command}\n"]
         self._is_kept = self._has_failed = False

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..notices import Code
 from ..options.commands import FitOptions, FusionOptions
 from ..options.spec import Options
-from ..reports.studies import markdown
+from ..reports.fit.studies import markdown
 from . import app_parser, subcommands
 
 #: The options that these commands share are listed once, apart from their own.
@@ -57,7 +57,8 @@ def tables() -> dict[str, str]:
 
 def filled(page: str) -> str:
     """A page with current tables between each ``<!-- table: NAME -->`` and ``<!-- end -->``."""
-    made, pattern = tables(), r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)"
+    made = tables()
+    pattern = r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)"
     return re.sub(pattern, lambda m: m[1] + made[m[2]] + m[3], page, flags=re.DOTALL)
 
 

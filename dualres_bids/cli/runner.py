@@ -103,18 +103,23 @@ def run(name: str, work: Callable[[], int]) -> int:
     try:
         return work()
     except DualresError as error:
-        message, code = str(error), error.exit_code
+        message = str(error)
+        code = error.exit_code
     except MemoryError:
-        message, code = "out of memory; allow more, or use fewer threads.", ResourceError.exit_code
+        message = "out of memory; allow more, or use fewer threads."
+        code = ResourceError.exit_code
     except BrokenPipeError:
         return 141
     except OSError as error:
-        message, code = f"{error}; check that path and the free space.", OutputError.exit_code
+        message = f"{error}; check that path and the free space."
+        code = OutputError.exit_code
     except KeyboardInterrupt:
-        message, code = "interrupted.", 130
+        message = "interrupted."
+        code = 130
     except ImportError as error:  # That is how a compiled library answers Ctrl-C as it loads.
         if not isinstance(error.__cause__, KeyboardInterrupt):
             raise
-        message, code = "interrupted.", 130
+        message = "interrupted."
+        code = 130
     print(f"{name}: error: {message}", file=sys.stderr)
     return code

@@ -4,7 +4,7 @@ import argparse
 import shlex
 from typing import TYPE_CHECKING
 
-from ..commands.settings import Analysis
+from ..commands.settings import AnalysisOptions
 from ..exam.folder import RAW
 from ..options.stages import FirstLevelOptions, PlaceOptions
 from .app_parser import add_analysis, add_resources
@@ -12,7 +12,7 @@ from .arguments import add_options, adder, positive
 from .terminal import Terminal
 
 if TYPE_CHECKING:
-    from ..commands.importing import Source
+    from ..commands.importing import ScannerSource
 
 
 def _subject(text: str) -> str:
@@ -59,11 +59,11 @@ def add_exam(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(handler=examine)
 
 
-def _source(args: argparse.Namespace, terminal: Terminal) -> "Source | None":
+def _source(args: argparse.Namespace, terminal: Terminal) -> "ScannerSource | None":
     """What is to be imported; nothing if the user only wanted the draft of a protocol."""
-    from ..commands.importing import Source  # Slow to import.
+    from ..commands.importing import ScannerSource  # Slow to import.
     from ..scanner.protocol import read_protocol
-    from ..steps.importing import Reading, draft_protocol, require_apart
+    from ..steps.dicom.importing import Reading, draft_protocol, require_apart
 
     if not args.protocol:
         reading = Reading(one_patient=args.one_patient, threads=args.nprocs)
@@ -73,7 +73,7 @@ def _source(args: argparse.Namespace, terminal: Terminal) -> "Source | None":
         return None
     protocol = read_protocol(args.protocol, args.condition_column)
     require_apart(args.scanner, *filter(None, [args.output_dir, vars(args).get("work_dir")]))
-    return Source(
+    return ScannerSource(
         args.scanner,
         protocol,
         args.participant_label,
@@ -109,7 +109,8 @@ def examine(args: argparse.Namespace) -> int:
     from ..commands.importing import preview
     from .levels import summarise
 
-    analysis, terminal = Analysis.of(vars(args)), Terminal(verbose=args.verbose > 0)
+    analysis = AnalysisOptions.of(vars(args))
+    terminal = Terminal(verbose=args.verbose > 0)
     if not (source := _source(args, terminal)):
         return 0
     if args.dry_run:

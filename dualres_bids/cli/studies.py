@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 from ..files import publish
 from ..geometry.grids import Array
 from ..model.paper import SAMPLERS
-from ..reports import studies
-from ..reports.figures import picture
+from ..reports.fit import studies
+from ..reports.fit.model_checks import picture
 from ..resources import can_pool_processes, usable_cpus
 from ..simulation import calibration, plane, recovery
 from ..text import to_tsv
@@ -52,7 +52,8 @@ def run_study(
     pool = _pool(threads)
 
     def repeat(task: Callable[..., Array], setting: Sequence[object], times: int = count) -> Array:
-        results, stage = [], " ".join(map(str, setting)) or "estimated kernel"
+        results = []
+        stage = " ".join(map(str, setting)) or "estimated kernel"
         for result in pool.map(_call, [(task, (*setting, seed, k)) for k in range(times)]):
             results.append(result)
             progress(stage, len(results), times)

@@ -5,7 +5,7 @@ import sys
 
 from ..datasets.analyses.results import is_analysis, read_analysis
 from ..files import require_writable, scratch
-from ..images.apply_transforms import Source
+from ..images.apply_transforms import RunMap
 from ..options.stages import (
     ChainOptions,
     CovarianceOptions,
@@ -15,8 +15,8 @@ from ..options.stages import (
 )
 from ..records.inputs import Covariance
 from ..records.store import json_of, load, save
-from ..steps.covariance import estimate_covariance
-from ..steps.prepare import prepare_images
+from ..steps.fit.covariance import estimate_covariance
+from ..steps.fit.prepare import prepare_images
 from ..version import full_version
 from . import deciding, exporting, fit, reviewing, scanner, sending
 from .arguments import (
@@ -34,11 +34,14 @@ STUDIES = ("2d", "covariance", "calibration")
 
 def covariance(args: argparse.Namespace) -> None:
     """Estimate a kernel, and print it as JSON."""
-    options, reading = CovarianceOptions.of(vars(args)), PrepareOptions.of(vars(args))
-    source, notices = Source(args.image, args.mask, dof=args.dof), []
+    options = CovarianceOptions.of(vars(args))
+    reading = PrepareOptions.of(vars(args))
+    source = RunMap(args.image, args.mask, dof=args.dof)
+    notices = []
     if is_analysis(args.image):
         analysis = read_analysis(args.image, args.contrast)
-        source, notices = analysis.completing(source), analysis.notices
+        source = analysis.completing(source)
+        notices = analysis.notices
     with scratch() as work:
         data = prepare_images([source], work, reading, notices=notices)["data"]
         kernel = load(estimate_covariance(data, work, options)["covariance"], Covariance)
@@ -54,7 +57,8 @@ def simulate(args: argparse.Namespace) -> None:
     """Run one of the paper's studies."""
     from .studies import run_study
 
-    seed, threads = ChainOptions.of(vars(args)).seed, ResourceOptions.of(vars(args)).threads
+    seed = ChainOptions.of(vars(args)).seed
+    threads = ResourceOptions.of(vars(args)).threads
     require_writable(args.output)
     with progress_bars() as progress:
         table = run_study(args.study, args.output, args.replicates, seed, threads, progress)

@@ -73,7 +73,7 @@ class RunScore:
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class VoxelPlaces:
     """What is known of the place of each of the field's voxels, as arrays (n, ...).
 
     ``doubts`` are about the ``atlas``'s names. ``template`` has millimetres, and ``moved`` the
@@ -109,7 +109,7 @@ def upper_half(field: Field, group: Array) -> Array:
 
 
 def cluster_table(
-    field: Field, marked: Array, place: Whereabouts, runs: Sequence[RunScore] = ()
+    field: Field, marked: Array, place: VoxelPlaces, runs: Sequence[RunScore] = ()
 ) -> list[Cluster]:
     """One row a cluster, the largest first.
 
@@ -117,12 +117,16 @@ def cluster_table(
     normal; its spread comes from the draws, with Student's correction for their small number.
     """
     quantile = field.widening * special.stdtrit(len(field.scores), (1 + CREDIBILITY) / 2)
-    atlas, moved, distance = place.atlas, place.moved, place.lesion_distance
-    rows, mm3 = [], voxel_volume(field.affine)
+    atlas = place.atlas
+    moved = place.moved
+    distance = place.lesion_distance
+    rows = []
+    mm3 = voxel_volume(field.affine)
     for rank, group in enumerate(cluster_members(field, marked), start=1):
         numbers = () if place.numbers is None else place.numbers[group]
         means = field.mean[group]
-        peak, mean = group[np.abs(means).argmax()], float(means.mean())
+        peak = group[np.abs(means).argmax()]
+        mean = float(means.mean())
         averages = field.scores[:, group].astype(np.float32) @ field.sd[group] / len(group)
         half_width = float(quantile * np.sqrt(np.square(averages, dtype=float).mean()))
         x, y, z = field.points[peak].round(2).tolist()

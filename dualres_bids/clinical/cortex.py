@@ -17,9 +17,11 @@ from .laterality import MIDLINE_STRIP_MM, Midline
 #: A midline is shifted where it lies this far from its plane.
 SHIFTED_MM = 4.0
 #: Cortex is this bright beside the brain around it. Fluid is darker, and the scalp brighter.
-_FLUID, _CORTEX = 0.4, (0.55, 1.1)
+_FLUID = 0.4
+_CORTEX = (0.55, 1.1)
 #: The cortex claims what has no label this near, and further out unless that is white.
-_CLAIMED_MM, _GREY_CLAIMED_MM = 3.0, 7.0
+_CLAIMED_MM = 3.0
+_GREY_CLAIMED_MM = 7.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Brain:
 
     def depth_at(self, points: Array) -> Array:
         """Millimetres (n,) below the hull. As the skull does, that bridges clefts and cisterns."""
-        normals, offsets = self.hull[:, :3].T.astype(np.float32), self.hull[:, 3].astype(np.float32)
+        normals = self.hull[:, :3].T.astype(np.float32)
+        offsets = self.hull[:, 3].astype(np.float32)
         parts = np.array_split(points.astype(np.float32), 1 + len(points) // 4096)
         return np.concatenate([-(part @ normals + offsets).max(axis=1) for part in parts]).clip(0)
 
@@ -59,7 +62,8 @@ def _upright_grid(warp: Warp) -> tuple[tuple[int, ...], Array]:
     """The shape and affine of a 1 mm grid around the brain, along the template's axes."""
     left, _, right = np.linalg.svd(warp.patient[:3, :3])
     size = np.array(warp.shifts.shape[1:]) - 1
-    shape, affine = np.ceil(size * voxel_edges(warp.patient)).astype(int), np.eye(4)
+    shape = np.ceil(size * voxel_edges(warp.patient)).astype(int)
+    affine = np.eye(4)
     affine[:3, :3] = left @ right
     affine[:3, 3] = apply_affine(warp.patient, size / 2) - affine[:3, :3] @ (shape - 1) / 2
     return tuple(shape.tolist()), affine
@@ -86,10 +90,12 @@ def _labels_at(places: Array, white: Array, atlas: Volume) -> Array:
 
     One brain's cortex is thicker here and thinner there than the atlas's, so that is widened.
     """
-    labels, centre = np.zeros(len(places), np.int16), round(-atlas.affine[0, 3])
+    labels = np.zeros(len(places), np.int16)
+    centre = round(-atlas.affine[0, 3])
     halves = slice(None, centre + 1), slice(centre, None)
     for side, half, fibres in zip((-1, 1), halves, WHITE_MATTER, strict=True):
-        own, data = side * places[:, 0] >= 0, atlas.data[half]
+        own = side * places[:, 0] >= 0
+        data = atlas.data[half]
         # The column on the midline belongs to both sides, and may hold either's label.
         data = np.where(is_cortex(data), data % 1000 + (1000 if side < 0 else 2000), data)
         voxels = np.rint(apply_affine(np.linalg.inv(atlas.affine), places[own])).astype(np.intp)
@@ -97,7 +103,8 @@ def _labels_at(places: Array, white: Array, atlas: Volume) -> Array:
         nearest = ndimage.distance_transform_edt(
             data == 0, return_distances=False, return_indices=True
         )[:, *voxels]
-        distance, label = np.linalg.norm(nearest - voxels, axis=0), data[tuple(nearest)]
+        distance = np.linalg.norm(nearest - voxels, axis=0)
+        label = data[tuple(nearest)]
         reach = np.where(white[own], _CLAIMED_MM, _GREY_CLAIMED_MM)
         reach[white[own] & ~is_cortex(label)] = 0
         labels[own] = np.where(distance <= reach, label, fibres)
@@ -106,12 +113,15 @@ def _labels_at(places: Array, white: Array, atlas: Volume) -> Array:
 
 def _doubts(found: Normalisation, outline: Volume, lesion: Volume) -> tuple[Array, Array]:
     """On the warp's grid: the doubts, and each voxel's template millimetres from the midline."""
-    warp, shape, edges = found.warp, outline.mask.shape, voxel_edges(outline.affine)
+    warp = found.warp
+    shape = outline.mask.shape
+    edges = voxel_edges(outline.affine)
 
     def within(mask: Array, distance: float) -> Array:
         return ndimage.distance_transform_edt(~mask, edges) <= distance if mask.any() else mask
 
-    points, plane = grid_points(shape, warp.patient), midline_of(warp)
+    points = grid_points(shape, warp.patient)
+    plane = midline_of(warp)
     across = warp.to_template(points)[:, 0].reshape(shape).astype(np.float32)
     straight = (points @ plane.normal - plane.offset).reshape(shape)
     midline = (np.abs(across) < 1.5) & outline.mask
@@ -130,8 +140,10 @@ def brain_of(
     """The brain in an ``image`` that was registered, whose labels are on its grid."""
     from scipy.spatial import ConvexHull  # Slow to import.
 
-    warp, removed = found.warp, Volume(lesion, lesion, image.affine)
-    outline, level = _outline(found, template, removed), Volume(found.level, lesion, warp.patient)
+    warp = found.warp
+    removed = Volume(lesion, lesion, image.affine)
+    outline = _outline(found, template, removed)
+    level = Volume(found.level, lesion, warp.patient)
     mask = linear_on(outline, lesion.shape, image.affine) > 0.25
     points = apply_affine(image.affine, np.argwhere(mask))
     grey = image.data[mask] / interpolate(level, points)

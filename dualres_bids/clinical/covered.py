@@ -20,7 +20,8 @@ def covered_notices(
     """
     if not (gyri := expected.gyri):
         return []
-    notices, ml = [], voxel_volume(gyri.affine) / 1000
+    notices = []
+    ml = voxel_volume(gyri.affine) / 1000
     for side in expected.wanted:
         points = gyri.points[gyri.values == side]
         if not len(points):

@@ -25,7 +25,8 @@ def tissue_words(edit: Edit, ml: float | None = None) -> str:
 
 def change_words(change: Change) -> str:
     """One or two sentences on an edit, and on what it does now."""
-    edit, changed = change.edit, change.changed
+    edit = change.edit
+    changed = change.changed
     rejected = edit.action == "rejected"
     chosen = f"was {edit.action} by hand" + (" in an earlier fit" if change.of_earlier_fit else "")
     if changed and change.outcome == "applied":

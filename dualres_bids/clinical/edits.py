@@ -1,4 +1,4 @@
-"""Areas that a person rejected or accepted, and the marks that follow (docs/decisions.md)."""
+"""Areas that a person rejected or accepted, and the marks that follow (docs/clinic/decisions.md)."""
 
 import base64
 import math
@@ -24,7 +24,9 @@ Outcome = Literal["applied", "grown", "idle", "lapsed"]
 
 #: An area is still the one that was rejected, if none of it lies further from that than so many
 #: millimetres or voxels, and it is at most so many times as large. These are not tuned on data.
-_REACH_MM, _REACH_VOXELS, _GROWTH = 6.0, 2.0, 3.0
+_REACH_MM = 6.0
+_REACH_VOXELS = 2.0
+_GROWTH = 3.0
 #: In a new fit, this share of an accepted area must still be possible or marked.
 _STILL_POSSIBLE = 0.5
 #: The activation of an accepted voxel, which every usual threshold marks.
@@ -153,7 +155,8 @@ class Marking:
         if not self.changes:
             return self.unedited
         field = self.unedited
-        rejected, accepted = self.by_rule & ~self.marked, self.marked & ~self.by_rule
+        rejected = self.by_rule & ~self.marked
+        accepted = self.marked & ~self.by_rule
         always = max(_ALWAYS, field.activation.max())
         activation = np.select([rejected, accepted], [0, always], field.activation)
         return replace(
@@ -166,7 +169,8 @@ class Marking:
 
     def place_of(self, number: int) -> Array:
         """The centre of a marked area; or the peak of a possible one, which may be a ring."""
-        field, area = self.unedited, self.areas[number - 1]
+        field = self.unedited
+        area = self.areas[number - 1]
         if self.by_rule[area[0]]:
             return field.points[upper_half(field, area)].mean(axis=0)
         return field.points[area[np.abs(field.mean[area]).argmax()]]
@@ -188,7 +192,8 @@ class Marking:
         return edit.tissue.among(self.unedited) & same_sign
 
     def _is_same_area(self, area: Array, rejected: Tissue) -> bool:
-        field, old = self.unedited, rejected.volume
+        field = self.unedited
+        old = rejected.volume
         reach = max(_REACH_MM, _REACH_VOXELS * voxel_edges(field.affine).max())
         furthest = lesion_distance(field.points[area], old.mask, old.affine).max()
         ml = area.sum() * voxel_volume(field.affine) / 1000

@@ -1,4 +1,4 @@
-"""Whether a task's response lies where its function is expected (docs/functions.md)."""
+"""Whether a task's response lies where its function is expected (docs/clinic/functions.md)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,9 @@ SIDES = {-1: "left", 1: "right"}
 _IN_REGION = 0.25
 #: One that peaks outside the region's centre needs more, since any task lights premotor cortex: the
 #: first share of the map's highest peak, or the second with the third share of it in the region.
-_LEADS, _STRONG, _MOSTLY_IN_REGION = 0.8, 0.5, 0.6
+_LEADS = 0.8
+_STRONG = 0.5
+_MOSTLY_IN_REGION = 0.6
 #: An area responds for a side that has this share of its voxels in the region, off the midline.
 #: Where one side alone should respond, the area counts only for the side that has more of them.
 _ON_SIDE = 0.1

@@ -147,6 +147,7 @@ def letters_of(name: str) -> str:
 
 def without_names(labels: Array, withheld: Array) -> Array:
     """The ``labels``, with `UNNAMED` for the cortex where it is ``withheld``."""
-    result, own = labels.copy(), labels[withheld]
+    result = labels.copy()
+    own = labels[withheld]
     result[withheld] = np.where(is_cortex(own), np.where(own < UNNAMED[1], *UNNAMED), own)
     return result

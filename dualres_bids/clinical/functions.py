@@ -1,4 +1,4 @@
-"""What a task maps, and where in the template that is expected (docs/functions.md)."""
+"""What a task maps, and where in the template that is expected (docs/clinic/functions.md)."""
 
 import difflib
 from collections.abc import Sequence
@@ -21,7 +21,10 @@ _WIDENED_MM = 4.0
 _GRID_MM = 2.0
 #: The bits of a region's values: any voxel has the first. The others are for its gyri, its centre,
 #: and what lies beyond the midline's band.
-INSIDE, GYRUS, CENTRAL, LATERAL = 1, 2, 4, 8
+INSIDE = 1
+GYRUS = 2
+CENTRAL = 4
+LATERAL = 8
 #: The response of one hemisphere spills this far over the midline.
 _MIDLINE_MM = 4.0
 #: The centre of a region with a ball has this share of its radius. Without one, all is central.
@@ -151,7 +154,8 @@ def region_in(atlas: Volume, function: Function) -> Volume:
     """
     reach = np.abs(grid_points((2, 2, 2), atlas.affine @ np.diag([*atlas.data.shape, 1])))
     half = np.ceil(reach.max(axis=0) / _GRID_MM).astype(int)
-    shape, affine = tuple(2 * half), np.diag([*[_GRID_MM] * 3, 1.0])
+    shape = tuple(2 * half)
+    affine = np.diag([*[_GRID_MM] * 3, 1.0])
     affine[:3, 3] = -_GRID_MM * (half - 0.5)
 
     numbers = [n for n, name in PLAIN.items() if _split_side(name)[1] in function.gyri]

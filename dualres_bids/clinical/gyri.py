@@ -11,11 +11,14 @@ from ..geometry.resampling import nearest_on
 from .lesion import margin_points
 
 #: What is uncertain of a place, as the bits of one number. With the last, its name is withheld.
-NAME, SIDE, UNMATCHED = 1, 2, 4
+NAME = 1
+SIDE = 2
+UNMATCHED = 4
 #: Names are uncertain this near to a lesion, or to a shifted midline.
 NEAR_MM = 15.0
 #: A gyrus is named if it has this share of the tissue, or this volume.
-_LEAST_SHARE, _LEAST_MM3 = 0.1, 1000.0
+_LEAST_SHARE = 0.1
+_LEAST_MM3 = 1000.0
 #: Its name is uncertain if this share of that tissue has the doubt.
 _DOUBTED = {NAME: 1 / 3, SIDE: 0.9}
 _BORDER_MM = 3.0
@@ -40,7 +43,8 @@ class Atlas:
         """The atlas of a label ``image``, which is kept in voxels of about 2 mm."""
         image = image.cropped()
         steps = np.maximum(np.rint(2 / voxel_edges(image.affine)), 1)
-        affine, shape = image.affine @ np.diag([*steps, 1]), np.ceil(image.data.shape / steps)
+        affine = image.affine @ np.diag([*steps, 1])
+        shape = np.ceil(image.data.shape / steps)
         data = nearest_on(image.data, image.affine, tuple(shape.astype(int)), affine)
         return cls(
             name, dict(names), labels, image=Volume(data, np.isin(data, list(names)), affine)

@@ -15,7 +15,8 @@ LABELS = ("no data", "activated", "deactivated", "inactive", "uncertain")
 CREDIBLE_SETS = ("outside the outer set", "outer set only", "inner set")
 #: Inactive tissue lies this far from any that is marked, possible or expected; and the root of its
 #: mean squared z within `_FWHM` is at most this. tests/validation/claims.py chooses both.
-APART_MM, MOST_Z = 10.0, 1.2
+APART_MM = 10.0
+MOST_Z = 1.2
 _FWHM = 4.0
 
 

@@ -117,7 +117,8 @@ def laterality_table(
             return [counts((score + sign * noise) * relative) for sign in (1, -1)]
         return [counts(draw / np.abs(draw).max()) for draw in (score + noise, score - noise)]
 
-    score, relative = field.mean / field.sd, field.sd / max(field.mean.max(), 1e-6)
+    score = field.mean / field.sd
+    relative = field.sd / max(field.mean.max(), 1e-6)
     draws = np.concatenate(list(workers.map(drawn, field.scores)))
     left, right = counts(field.activation * (field.mean > 0))
     tail = (1 - CREDIBILITY) / 2

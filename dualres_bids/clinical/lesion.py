@@ -63,7 +63,8 @@ def distance_range(field: Field, marked: Array, distance: Array) -> DistanceRang
         return max(float(distance[chosen].min()) + slack, 0.0) if chosen.any() else None
 
     widest, core = range_tissue(field, marked)
-    activated, possible = field.mean >= 0, field.second_tier(marked)
+    activated = field.mean >= 0
+    possible = field.second_tier(marked)
     return DistanceRange(
         nearest=nearest(marked & activated),
         least=nearest(widest, -SLACK_MM),
@@ -75,7 +76,8 @@ def distance_range(field: Field, marked: Array, distance: Array) -> DistanceRang
 
 def margin_points(mask: Array, affine: Array, width: float = 10.0) -> Array:
     """Positions (n, 3) of voxels that lie outside the lesion, but within ``width`` mm of it."""
-    lesion, edges = Volume(mask, mask, affine).cropped(), voxel_edges(affine)
+    lesion = Volume(mask, mask, affine).cropped()
+    edges = voxel_edges(affine)
     width = max(width, 1.01 * edges.min())
     padding = np.ceil(width / edges).astype(int)
     outside = ~np.pad(lesion.mask, np.c_[padding, padding])

@@ -88,7 +88,8 @@ def nearest_cortex(labels: Volume, points: Array) -> Array:
     own = lookup(labels.data, labels.affine, points)
     if not has_ribbon(np.unique(labels.values)):
         return own
-    cortex, beside = is_cortex(labels.data), ~is_cortex(own) & ~np.isin(own, GREY)
+    cortex = is_cortex(labels.data)
+    beside = ~is_cortex(own) & ~np.isin(own, GREY)
     voxels = np.argwhere(cortex)
     rim = voxels[edge_voxels(cortex, np.ones(len(voxels), bool))]
     tree = KDTree(apply_affine(labels.affine, rim), balanced_tree=False)

@@ -6,10 +6,12 @@ from ..geometry.grids import Array, voxel_volume
 from ..notices import Code, Notice
 from .field import Field
 
-_LEAST_ML, _MOSTLY = 0.2, 0.9
+_LEAST_ML = 0.2
+_MOSTLY = 0.9
 #: The veins of any strong response are a little late. Late tissue is worth a word from this share
 #: of the tissue that responds on, or from this volume.
-_BEYOND_VEINS, _MUCH_ML = 0.1, 2.5
+_BEYOND_VEINS = 0.1
+_MUCH_ML = 2.5
 
 
 def _is_notable(late: Array, responding: Array, ml: float) -> bool:
@@ -54,7 +56,8 @@ def cue_notices(field: Field, marked: Array, distance: Array | None, margin: flo
     """Name tissue that is unmarked only because its response is not sustained."""
     if not field.shape:
         return []
-    own, ml = field.shape.cue & ~marked, voxel_volume(field.affine) / 1000
+    own = field.shape.cue & ~marked
+    ml = voxel_volume(field.affine) / 1000
     near = own & (distance is not None and distance <= margin)
     fact = "respond only as a block starts or ends, as to its cue, and are not marked."
     if near.sum() * ml >= _LEAST_ML:

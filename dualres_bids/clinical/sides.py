@@ -25,13 +25,15 @@ FIRM_ML = 1.5
 #: Data that are thinner than this do not hold a whole brain.
 _SLAB_MM = 90.0
 #: The shares of a region that must have data for it to get a side, and a firm one.
-_SOME, _MOST = 0.5, 0.8
+_SOME = 0.5
+_MOST = 0.8
 #: A side with this many times the other's voxels may be named for its size alone.
 _LARGER = 1.25
 #: "Both sides" is firm if this share of the thresholds says so.
 _STEADY = 0.8
 #: A score counts from here on, and its noise is alike within a patch of this volume.
-_ABOVE_NOISE, _PATCH_ML = 2.0, 1.0
+_ABOVE_NOISE = 2.0
+_PATCH_ML = 1.0
 #: A firm side's index must exceed this by more than noise can explain.
 _LEAST_LEAD = 0.1
 
@@ -110,7 +112,8 @@ def region_rows(area: Area, field: Field, threshold: float) -> list[RegionRow]:
     )
     rows = []
     for level in sorted({*THRESHOLDS, threshold}):
-        a, b = int((left >= level).sum()), int((right >= level).sum())
+        a = int((left >= level).sum())
+        b = int((right >= level).sum())
         rows.append(RegionRow(area.name, level, a, b, (a - b) / (a + b) if a + b else None))
     return rows
 
@@ -186,7 +189,8 @@ def side_of(area: Area, field: Field, threshold: float) -> Side:
     if not {threshold, responding} <= enough.keys():
         return Side(area.name, withheld="too little activation")
     rows = [enough[level] for level in THRESHOLDS if level in enough]
-    indices, saved = [row.index or 0.0 for row in rows], enough[threshold]
+    indices = [row.index or 0.0 for row in rows]
+    saved = enough[threshold]
     mean = float(np.mean(indices))
     doubt = _doubt(area, field, word_for(mean), saved, rows)
     return Side(

@@ -16,7 +16,8 @@ from .clusters import cluster_members
 from .field import CREDIBILITY, Field
 from .labels import exceedance
 
-_LEAST_ML, _LEAST_VOXELS = 0.1, 3
+_LEAST_ML = 0.1
+_LEAST_VOXELS = 3
 
 
 def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..datasets.layout.derivatives import check_output, is_own
 from ..datasets.layout.index import Index
-from ..datasets.layout.names import for_subject
+from ..datasets.layout.paths import for_subject
 from ..datasets.pairing import Plan
 from ..datasets.sources.raw import own_fmriprep
 from ..errors import DualresError, OutputError
@@ -20,7 +20,7 @@ from .origins import images_of
 from .planning import mention_unused, plan_subjects
 from .renewal import Renewal
 from .room import require_disk
-from .settings import Analysis, Request
+from .settings import AnalysisOptions, Request
 
 if TYPE_CHECKING:
     from .execution import Execution
@@ -30,7 +30,7 @@ Outcome = dict[str, list[DualresError]]
 
 
 def checked_execution(
-    plans: Sequence[Plan], index: Index, analysis: Analysis, request: Request
+    plans: Sequence[Plan], index: Index, analysis: AnalysisOptions, request: Request
 ) -> "Execution":
     """How the graph will run. Refuses folders and plugins that would not serve."""
     import nipype  # It is slow to import, and a dry run does without.
@@ -38,7 +38,8 @@ def checked_execution(
     from .execution import execution_from
 
     nipype.config.set_default_config()  # It has read any nipype.cfg in the current folder.
-    output, jobs = request.output, [job for plan in plans for job in plan.jobs]
+    output = request.output
+    jobs = [job for plan in plans for job in plan.jobs]
     runs = [each.run for job in jobs for each in job.runs]
     execution = execution_from(analysis.resources, len({run.path for run in runs if run.events}))
     check_output(output.resolve(), index.roots)
@@ -74,13 +75,16 @@ def _check_series(plans: Mapping[str, Plan], dicom: Path) -> Outcome:
             if plan.jobs:
                 check_source(for_subject(dicom, subject))
         except DualresError as error:
-            refused[subject], plan.jobs, plan.selection = [error], [], None
+            refused[subject] = [error]
+            plan.jobs = []
+            plan.selection = None
     return refused
 
 
-def _claim(renewal: Renewal, images: identity.Images) -> None:
+def _claim(renewal: Renewal, images: identity.SubjectImages) -> None:
     """Refuse another person's data."""
-    folder, keys = renewal.folder, list(map(renewal.key, renewal.plan.jobs))
+    folder = renewal.folder
+    keys = list(map(renewal.key, renewal.plan.jobs))
     if renewal.request.same_person or identity.is_same_person(folder, images):
         identity.record_images(folder, images)
     elif keys and identity.may_replace_all(folder, images, keys):
@@ -94,7 +98,7 @@ def _run(
     refused: Outcome,
     index: Index,
     request: Request,
-    analysis: Analysis,
+    analysis: AnalysisOptions,
     console: Console,
 ) -> Outcome:
     """Fit the subjects that have jobs, and record the failures of the others."""
@@ -108,7 +112,8 @@ def _run(
     with ExitStack() as locks:
         # The locks are taken in one order, so that two runs never wait for each other.
         for subject in sorted(plans.keys() & index.subjects):
-            plan, refusals = plans[subject], refused.get(subject, [])
+            plan = plans[subject]
+            refusals = refused.get(subject, [])
             try:
                 lock = SubjectFolder.held(request.output, subject, "dualres-bids", console)
                 renewal = Renewal(locks.enter_context(lock), plan, request, analysis, console)
@@ -122,7 +127,7 @@ def _run(
 
 
 def run_participants(
-    request: Request, analysis: Analysis, console: Console, dry_run: bool = False
+    request: Request, analysis: AnalysisOptions, console: Console, dry_run: bool = False
 ) -> Outcome:
     """Fit the subjects; or in a ``dry_run``, only say how."""
     found = [] if request.derivatives else own_fmriprep(request.bids_dir)

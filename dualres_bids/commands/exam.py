@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..datasets.layout.derivatives import check_output, describe_dataset, is_own
 from ..datasets.layout.index import Index, entities_in
-from ..datasets.layout.names import run_stem
+from ..datasets.layout.paths import run_stem
 from ..datasets.pairing import Job, Plan
 from ..errors import OutputError
 from ..exam.console import Console
@@ -17,11 +17,11 @@ from ..files import require_writable
 from ..scanner.dataset import stem_of_run
 from ..scanner.exam import Exam
 from .app import Outcome, checked_execution, renew
-from .importing import Source, import_exam, importing
+from .importing import ScannerSource, import_exam, importing
 from .origins import images_of
 from .planning import mention_unused, plan_subjects
 from .renewal import Renewal
-from .settings import Analysis, Request
+from .settings import AnalysisOptions, Request
 
 
 def _require_own_output(output: Path) -> None:
@@ -49,15 +49,16 @@ def _informed(job: Job, exam: Exam, label: str) -> Job:
 
 def _remove_other_fits(folder: SubjectFolder, plan: Plan, console: Console) -> None:
     """A fit that the protocol no longer gives may be of a series of another task."""
-    planned, failed = {job.name for job in plan.jobs}, {error.task for error in plan.errors}
+    planned = {job.name for job in plan.jobs}
+    failed = {error.task for error in plan.errors}
     for key in folder.keys if None not in failed else ():
-        names = folder.names(key)
+        names = folder.paths(key)
         if names.prefix.name not in planned and entities_in(key).get("task") not in failed:
             console.warn(keep_edited(names, folder.record("edited")), folder.name)
             folder.remove_fit(key)
 
 
-def _for_dataset(analysis: Analysis, folder: SubjectFolder) -> Analysis:
+def _for_dataset(analysis: AnalysisOptions, folder: SubjectFolder) -> AnalysisOptions:
     """The dataset has the lesion, and events with their conditions as trial types."""
     work = analysis.resources.work_dir or folder.work
     return replace(
@@ -68,9 +69,12 @@ def _for_dataset(analysis: Analysis, folder: SubjectFolder) -> Analysis:
     )
 
 
-def run_exam(source: Source, output: Path, analysis: Analysis, console: Console) -> Outcome:
+def run_exam(
+    source: ScannerSource, output: Path, analysis: AnalysisOptions, console: Console
+) -> Outcome:
     """Import, fit, and export on the T1w series that was used."""
-    label, command = source.label, "dualres exam"
+    label = source.label
+    command = "dualres exam"
     _require_own_output(output)
     with SubjectFolder.held(output, label, command, console) as folder:
         check_dataset(folder.raw, label)

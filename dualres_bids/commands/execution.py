@@ -33,10 +33,8 @@ def _plugin_file(given: Resources) -> tuple[str | None, dict[str, Any]]:
         return given.plugin, {}
     try:
         content = yaml.safe_load(read_text(given.use_plugin))
-        plugin, arguments = (
-            content.get("plugin", given.plugin),
-            dict(content.get("plugin_args") or {}),
-        )
+        plugin = content.get("plugin", given.plugin)
+        arguments = dict(content.get("plugin_args") or {})
         str(arguments.get("resources", "")).format(cpus=1, mem_mb=1, mem_mb_per_cpu=1)
     except DataError:
         raise

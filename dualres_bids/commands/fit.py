@@ -8,12 +8,12 @@ from typing import Any, Self
 from ..clinical.functions import function_of
 from ..datasets.analyses.results import is_analysis, read_analysis
 from ..datasets.design.contrasts import same_name
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..datasets.pairing import TRANSFORMS_UNUSED
 from ..errors import ParameterError
 from ..exam.console import Console
 from ..exam.loose import warn_before_new_fit
-from ..images.apply_transforms import Source
+from ..images.apply_transforms import RunMap
 from ..images.formats import open_image
 from ..notices import Code, Notice
 from ..options.commands import FitOptions
@@ -65,7 +65,7 @@ def _per_image(request: FitRequest, name: str) -> list[Path | None]:
     return [getattr(request, f"h{name}"), *values]
 
 
-def _sources_of(request: FitRequest) -> tuple[list[Source], list[Notice]]:
+def _sources_of(request: FitRequest) -> tuple[list[RunMap], list[Notice]]:
     """The runs that the arguments name, and warnings about them."""
     paths = [request.highres, *request.stdres]
     dofs = request.dof if len(request.dof) > 1 else list(request.dof or [None]) * len(paths)
@@ -83,7 +83,7 @@ def _sources_of(request: FitRequest) -> tuple[list[Source], list[Notice]]:
     )
     target = request.anat if request.htransform else None
     sources = [
-        Source(place, masks[k], transforms[k], target, references[k], dofs[k], noise_map=noise[k])
+        RunMap(place, masks[k], transforms[k], target, references[k], dofs[k], noise_map=noise[k])
         for k, place in enumerate(paths)
     ]
     notices = [note for each in found.values() for note in each.notices]
@@ -106,7 +106,8 @@ def _sources_of(request: FitRequest) -> tuple[list[Source], list[Notice]]:
 
 def fit_maps(values: Mapping[str, Any], prefix: Path, console: Console) -> Path:
     """Fit by the inputs and options in ``values``, and return the summary's path."""
-    request, options = FitRequest.of(values), FitOptions.of(values)
+    request = FitRequest.of(values)
+    options = FitOptions.of(values)
     resources = ResourceOptions.of(values)
     if request.function:
         function_of(request.function)  # Refuses an unknown one before any work.
@@ -114,6 +115,6 @@ def fit_maps(values: Mapping[str, Any], prefix: Path, console: Console) -> Path:
     names = "omask", "anat", "other_anat", "space", "title", "function", "leave_out"
     inputs = {name: getattr(request, name) for name in names}
     inputs |= vars(resources) | {"notices": notices, "warn": console.notify}
-    warn_before_new_fit(Names(prefix), console)
+    warn_before_new_fit(FitPaths(prefix), console)
     with console.progress() as progress:
         return run_fit(sources, prefix, options, progress=progress, **inputs)

@@ -29,16 +29,16 @@ from ..scanner.canvas import Canvas, placed_among
 from ..scanner.convert import as_one_series, files_behind, kept_at
 from ..scanner.dataset import contents_of, describe_raw_dataset
 from ..scanner.exam import Exam
-from ..scanner.inventory import Series
+from ..scanner.inventory import SeriesFiles
 from ..scanner.lesion import Drawn, found_lesion, given_lesion, grids_of, unused_drawings
 from ..scanner.patient import studies_of
 from ..scanner.protocol import Protocol
-from ..steps.importing import Opened, Reading, opened
+from ..steps.dicom.importing import Opened, Reading, opened
 from ..text import to_tsv
 
 
 @dataclass(frozen=True)
-class Source:
+class ScannerSource:
     """The ``scanner``'s files, which are to be the subject ``label``, and how they are read."""
 
     scanner: Path
@@ -61,10 +61,13 @@ def _is_same_mask(a: Drawn, b: Drawn) -> bool:
     return bool(np.all(inside)) and len(inside) == b.mask.mask.sum()
 
 
-def _lesion(source: Source, files: Opened, owner: Owner) -> tuple[Drawn | None, list[Notice]]:
+def _lesion(
+    source: ScannerSource, files: Opened, owner: Owner
+) -> tuple[Drawn | None, list[Notice]]:
     """The lesion that is given now; else the one that was before; else any among the files."""
     scans = [scan for scan in files.scans if not scan.is_among(source.protocol.ignore)]
-    others, known = files.inventory.others, files.known
+    others = files.inventory.others
+    known = files.known
     if isinstance(source.lesion_mask, Path):
         return given_lesion(
             source.lesion_mask, files.scans[0].series.header, known, grids_of(files.scans)
@@ -74,7 +77,8 @@ def _lesion(source: Source, files: Opened, owner: Owner) -> tuple[Drawn | None, 
     if not (decided := owner.decisions.lesions.get("")):
         found = found_lesion(source.scanner, scans, others, known)
         return found, [] if found else unused_drawings(scans, others, known)
-    kept, found = drawing_of(owner, decided), None
+    kept = drawing_of(owner, decided)
+    found = None
     with suppress(DataError) if kept else nullcontext():  # With a lesion, no other is needed.
         found = found_lesion(source.scanner, scans, others, known)
     if kept and found and _is_same_mask(kept, found):
@@ -82,7 +86,7 @@ def _lesion(source: Source, files: Opened, owner: Owner) -> tuple[Drawn | None, 
     return kept, [lesion_kept(decided, found.source)] if found else []
 
 
-def _assigned(source: Source, files: Opened, owner: Owner) -> tuple[Source, Exam]:
+def _assigned(source: ScannerSource, files: Opened, owner: Owner) -> tuple[ScannerSource, Exam]:
     """The exam; and the source, less a lesion that cannot be used in place of the saved one."""
     lesion, notices = _lesion(source, files, owner)
     exam = assign(files.scans, source.protocol, lesion, source.label)
@@ -99,7 +103,9 @@ def _assigned(source: Source, files: Opened, owner: Owner) -> tuple[Source, Exam
     return source, exam
 
 
-def _exam_in(source: Source, files: Opened, owner: Owner, console: Console) -> tuple[Source, Exam]:
+def _exam_in(
+    source: ScannerSource, files: Opened, owner: Owner, console: Console
+) -> tuple[ScannerSource, Exam]:
     """The same, once the user is told what becomes of every series."""
     if files.known.hidden(source.label) != source.label:
         raise ParameterError.at("--participant-label", "it identifies the patient; use a code.")
@@ -130,9 +136,10 @@ def _lies_on_anatomy(exam: Exam) -> bool:
     return any(lookup(np.ones(each.shape[:3], bool), each.affine, points).any() for each in images)
 
 
-def _decide_lesion(source: Source, files: Opened, exam: Exam, owner: Owner) -> None:
+def _decide_lesion(source: ScannerSource, files: Opened, exam: Exam, owner: Owner) -> None:
     """Keep a lesion that is given now, unless it cannot be used."""
-    given, decisions = source.lesion_mask, owner.decisions
+    given = source.lesion_mask
+    decisions = owner.decisions
     if not isinstance(given, Path):
         if given:
             decisions.give_lesion("", GivenLesion(None), None)
@@ -163,7 +170,7 @@ def _claim(exam: Exam, raw: RawSubject, folder: SubjectFolder | None) -> None:
     if folder:
         runs = {str(run.scan.series.label): run.scan.image.path for run in exam.runs}
         anatomies = {"anatomy": exam.anatomy.image.path} if exam.anatomy else {}
-        identity.claim_for_exam(folder, studies, identity.Images(runs, anatomies, []))
+        identity.claim_for_exam(folder, studies, identity.SubjectImages(runs, anatomies, []))
 
 
 def _stored(canvas: Canvas) -> ImportedImage:
@@ -171,8 +178,9 @@ def _stored(canvas: Canvas) -> ImportedImage:
     return ImportedImage(canvas.file, canvas.affine.tolist(), canvas.role, canvas.number, *uids)
 
 
-def _record(source: Source, files: Opened, exam: Exam) -> Imported:
-    digests, path = source.protocol.digests, str(source.protocol.path)
+def _record(source: ScannerSource, files: Opened, exam: Exam) -> Imported:
+    digests = source.protocol.digests
+    path = str(source.protocol.path)
     return Imported(
         studies=studies_of(run.scan.series.header for run in exam.runs),
         protocol={run.task.label: digests[run.task.label] for run in exam.runs},
@@ -201,7 +209,7 @@ def _keep_anatomy(exam: Exam, raw: RawSubject, folder: SubjectFolder, work: Path
             raw.replace_series(copy, files)
 
 
-def _require_same_visit(raw: RawSubject, series: list[Series]) -> None:
+def _require_same_visit(raw: RawSubject, series: list[SeriesFiles]) -> None:
     studies = studies_of(each.header for each in series)
     identity.require_same_visit(raw.imported.studies, studies, raw.root, raw.name)
 
@@ -213,7 +221,7 @@ def _load_the_app() -> None:
 
 
 def import_exam(
-    source: Source,
+    source: ScannerSource,
     raw: RawSubject,
     folder: SubjectFolder | None,
     work: Path,
@@ -226,7 +234,8 @@ def import_exam(
     """
     if folder:
         _adopt_lesion(raw, folder)
-    owner, check = folder or raw, partial(_require_same_visit, raw)
+    owner = folder or raw
+    check = partial(_require_same_visit, raw)
     reading = replace(source.reading, meanwhile=_load_the_app) if will_fit else source.reading
     with opened(source.scanner, work, reading, console.warn, check) as files:
         try:
@@ -257,10 +266,11 @@ def warn_of(exam: Exam, console: Console) -> None:
     console.warn([] if exam.anatomy else ["There is no T1w series, which an export needs."])
 
 
-def preview(source: Source, root: Path, console: Console) -> None:
+def preview(source: ScannerSource, root: Path, console: Console) -> None:
     """Say what an import to the dataset ``root`` would do, and write nothing."""
     check_dataset(root, source.label)
-    raw, output = RawSubject(root, source.label), _exam_around(root, source.label)
+    raw = RawSubject(root, source.label)
+    output = _exam_around(root, source.label)
     owner = SubjectFolder(output, source.label) if output else raw
     reading = source.reading, console.warn, partial(_require_same_visit, raw)
     with scratch() as work, opened(source.scanner, work, *reading) as files:
@@ -290,7 +300,7 @@ def importing(raw: RawSubject, folder: SubjectFolder | None) -> Iterator[None]:
                 post_standing(SubjectFolder(folder.root, folder.label, is_held=True))
 
 
-def run_import(source: Source, root: Path, console: Console) -> Exam:
+def run_import(source: ScannerSource, root: Path, console: Console) -> Exam:
     """Import into the dataset ``root``."""
     check_dataset(root, source.label)
     with ExitStack() as locks:

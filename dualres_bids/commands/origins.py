@@ -3,19 +3,19 @@
 from pathlib import Path
 
 from ..datasets.layout.index import ANY_IMAGES, Index
-from ..datasets.layout.names import for_subject
+from ..datasets.layout.paths import for_subject
 from ..datasets.pairing import Job, Plan
 from ..exam.dataset import read_import
 from ..exam.decisions import DECIDABLE, decidable
 from ..exam.folder import SubjectFolder
-from ..exam.identity import Images
+from ..exam.identity import SubjectImages
 from ..exam.manifest import FromImport, Origin
 from ..files import digest_of_values
 from ..version import full_version
-from .settings import Analysis, Request
+from .settings import AnalysisOptions, Request
 
 
-def images_of(subject: str, plan: Plan, index: Index) -> Images:
+def images_of(subject: str, plan: Plan, index: Index) -> SubjectImages:
     """The runs and the anatomical images by which a subject is told from anyone else."""
 
     def by_name(paths: list[Path]) -> dict[str, Path]:
@@ -27,17 +27,18 @@ def images_of(subject: str, plan: Plan, index: Index) -> Images:
     anatomies = [job.anatomy.image for job in plan.jobs if job.anatomy.image]
     # A raw image outlasts all that other tools make of it.
     anatomies += [e.path for e in index.files(subject, "T1w", ANY_IMAGES) if not e.get("space")]
-    return Images(by_name(runs), by_name(anatomies), index.roots)
+    return SubjectImages(by_name(runs), by_name(anatomies), index.roots)
 
 
 def _from_import(folder: SubjectFolder, job: Job) -> FromImport | None:
-    root, task = job.runs[0].run.entry.root, job.entities.get("task", "")
+    root = job.runs[0].run.entry.root
+    task = job.entities.get("task", "")
     if not (record := read_import(root, folder.label)):
         return None
     return FromImport(folder.place(root), task, record.tasks.get(task, ""), record.lesion)
 
 
-def _settings(folder: SubjectFolder, job: Job, request: Request, analysis: Analysis) -> str:
+def _settings(folder: SubjectFolder, job: Job, request: Request, analysis: AnalysisOptions) -> str:
     """The digest of all that decides a fit, but for its files and what a person can overrule."""
     options = {name: v for name, v in vars(analysis.options).items() if name not in DECIDABLE}
     del options["lesion_mask"]
@@ -52,7 +53,11 @@ def _settings(folder: SubjectFolder, job: Job, request: Request, analysis: Analy
 
 
 def origin_of(
-    folder: SubjectFolder, job: Job, request: Request, analysis: Analysis, found_lesion: list[Path]
+    folder: SubjectFolder,
+    job: Job,
+    request: Request,
+    analysis: AnalysisOptions,
+    found_lesion: list[Path],
 ) -> Origin:
     """That of a job. ``found_lesion`` has the files of the dataset's lesion, if that is used."""
     return Origin(

@@ -15,10 +15,10 @@ from ..exam.console import Console
 from ..images.spaces import is_template
 from ..notices import Code, Notice
 from .purposes import unused_functions, with_purpose
-from .settings import Analysis, Request
+from .settings import AnalysisOptions, Request
 
 
-def _require_own_files(request: Request, analysis: Analysis, subjects: int) -> None:
+def _require_own_files(request: Request, analysis: AnalysisOptions, subjects: int) -> None:
     if analysis.options.handedness and subjects > 1:
         raise ParameterError(
             f"One --handedness cannot serve {subjects} subjects; write each one's in "
@@ -35,7 +35,7 @@ def _require_own_files(request: Request, analysis: Analysis, subjects: int) -> N
             )
 
 
-def _selection(request: Request, analysis: Analysis) -> Selection:
+def _selection(request: Request, analysis: AnalysisOptions) -> Selection:
     contrasts = [Contrast.parse(text) for text in request.contrasts]
     if len({contrast.name.lower() for contrast in contrasts}) < len(set(contrasts)):
         raise ParameterError("Two --contrast options have the same name; name them apart.")
@@ -58,7 +58,7 @@ def _passed_over(index: Index, subjects: Sequence[str]) -> list[str]:
     return [f"Passed over {stray}" for stray in dict.fromkeys(map(str, strays))]
 
 
-def _with_orphans(job: Job, index: Index, analysis: Analysis) -> Job:
+def _with_orphans(job: Job, index: Index, analysis: AnalysisOptions) -> Job:
     """The job with a warning if it may lack something for want of the raw dataset."""
     roots = [each.run.entry.root for each in job.runs if not each.run.raw]
     orphan = next((root for root in roots if root in index.orphans), None)
@@ -79,7 +79,7 @@ def _with_orphans(job: Job, index: Index, analysis: Analysis) -> Job:
 
 
 def _plan(
-    request: Request, analysis: Analysis, index: Index, subject: str, selection: Selection
+    request: Request, analysis: AnalysisOptions, index: Index, subject: str, selection: Selection
 ) -> Plan:
     options = analysis.options
     if subject in index.subjects:
@@ -91,14 +91,15 @@ def _plan(
     if lacks and not plan.jobs:  # What is missing may be among the files that were passed over.
         for stray in as_strays(index.set_aside(subject)):
             plan.errors.append(reason := NothingMatchedError(f"Passed over {stray}"))
-            reason.task, reason.session = lacks[0].task, lacks[0].session
+            reason.task = lacks[0].task
+            reason.session = lacks[0].session
     jobs = (with_purpose(job, request, analysis, index.roots) for job in plan.jobs)
     return replace(
         plan, jobs=[_with_orphans(job, index, analysis) for job in jobs], selection=selection
     )
 
 
-def plan_subjects(request: Request, analysis: Analysis, index: Index) -> dict[str, Plan]:
+def plan_subjects(request: Request, analysis: AnalysisOptions, index: Index) -> dict[str, Plan]:
     """Each subject's jobs, or why there are none."""
     subjects = list(dict.fromkeys(request.subjects)) or index.subjects
     if not subjects:

@@ -9,7 +9,7 @@ from ..datasets.design.contrasts import same_name
 from ..datasets.layout.participants import handedness_in
 from ..datasets.pairing import Job
 from ..errors import ParameterError
-from .settings import Analysis, Request
+from .settings import AnalysisOptions, Request
 
 
 def functions_from(texts: Sequence[str]) -> dict[str, str]:
@@ -48,7 +48,9 @@ def _function_for(job: Job, request: Request) -> str | None:
     return None
 
 
-def with_purpose(job: Job, request: Request, analysis: Analysis, roots: Sequence[Path]) -> Job:
+def with_purpose(
+    job: Job, request: Request, analysis: AnalysisOptions, roots: Sequence[Path]
+) -> Job:
     """The job with its function, and with the handedness in the first of ``roots`` that has any."""
     tables = (handedness_in(root, job.entities["sub"]) for root in roots)
     handedness, notices = next((found for found in tables if any(found)), (None, []))

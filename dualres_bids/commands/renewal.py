@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..datasets.design.contrasts import same_name
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import BidsNames, for_subject
+from ..datasets.layout.paths import BidsPaths, for_subject
 from ..datasets.layout.selection import Selection
 from ..datasets.pairing import Job, Plan
 from ..datasets.surroundings.lesions import FoundLesion
@@ -17,7 +17,7 @@ from ..exam.currency import why_outdated
 from ..exam.deciding import warn_of_standing
 from ..exam.decisions import FILE_OPTIONS, FitDecisions, GivenLesion, site_of
 from ..exam.folder import SubjectFolder
-from ..exam.identity import Images, hand_over
+from ..exam.identity import SubjectImages, hand_over
 from ..exam.lesions import NOT_SAVED, is_dicom, keep_lesion, lesion_kept
 from ..exam.manifest import Product
 from ..exam.masks import keep_edited
@@ -26,17 +26,18 @@ from ..images.spaces import same_space, space_asked, space_in
 from ..records.findings import Failure, Provenance, Summary
 from ..records.store import load
 from ..steps import Results
-from ..steps.publish import as_derivatives
+from ..steps.findings.publish import as_derivatives
 from .origins import origin_of
-from .settings import Analysis, Request
+from .settings import AnalysisOptions, Request
 
 
-def _was_asked_for(names: BidsNames, selection: Selection) -> bool:
+def _was_asked_for(names: BidsPaths, selection: Selection) -> bool:
     """Whether a run with this selection should renew a stored fit."""
     if selection.by_task:  # A protocol says all that there is to fit.
         return True
     own = entities_in(names.prefix.name)
-    space, contrast = space_asked(selection.space or "")[0], own.get("contrast", "")
+    space = space_asked(selection.space or "")[0]
+    contrast = own.get("contrast", "")
     if not (selection.takes_in(own) and selection.wants(contrast)):
         return False
     if space and not same_space(space, space_in(names.prefix.name) or "native"):
@@ -58,7 +59,7 @@ class Renewal:
     folder: SubjectFolder
     plan: Plan
     request: Request
-    analysis: Analysis
+    analysis: AnalysisOptions
     console: Console
     lesion_in_dataset: bool = False
     #: By its key, what each planned fit will be once it is published; and the keys that are.
@@ -67,13 +68,13 @@ class Renewal:
     #: What went wrong with the export. The plan's errors are those of the fits.
     refusals: list[DualresError] = field(default_factory=list)
     #: Images that may be another person's, and take the whole folder over with their first fit.
-    successor: Images | None = None
+    successor: SubjectImages | None = None
     _lesions_before: dict[str, GivenLesion] = field(default_factory=dict)
     _renamed_sites: set[str] = field(default_factory=set)
 
     def key(self, job: Job) -> str:
         """That of a job's fit."""
-        return self.folder.names(f"{job.name}_desc-{self.analysis.options.model}").key
+        return self.folder.paths(f"{job.name}_desc-{self.analysis.options.model}").key
 
     def decided(self, job: Job) -> FitDecisions:
         """What a person has chosen for a job's fit."""
@@ -84,13 +85,14 @@ class Renewal:
         for job in (job for job in self.plan.jobs if "cohort" in job.entities):
             earlier = re.sub(r"_(cohort|res|den)-[^_]+", "", self.key(job))
             with suppress(DualresError):
-                summary = load(self.folder.names(earlier).path("summary"), Summary)
+                summary = load(self.folder.paths(earlier).path("summary"), Summary)
                 if same_space(space_in(summary.images[0].files[0]), space_in(job.name)):
                     self.folder.decisions.name_cohort(earlier, self.key(job))
                     self._renamed_sites.add(site_of(earlier))
 
     def _take_given_lesion(self) -> None:
-        folder, given = self.folder, self.analysis.options.lesion_mask
+        folder = self.folder
+        given = self.analysis.options.lesion_mask
         if not (given and self.plan.jobs):
             return
         given = for_subject(given, folder.label) if isinstance(given, Path) else given
@@ -105,7 +107,9 @@ class Renewal:
 
         Return the sites where that is so.
         """
-        folder, lesions, restored = self.folder, self.folder.decisions.lesions, []
+        folder = self.folder
+        lesions = self.folder.decisions.lesions
+        restored = []
         at_fault = {Path(e.file).resolve() for e in self.plan.errors if e.file and not e.may_pass}
         for site in set(map(site_of, self.planned)) - set(map(site_of, self.published)):
             if at_fault & {given.resolve(), folder.decisions.lesion_file(site, folder.root)}:
@@ -128,7 +132,8 @@ class Renewal:
 
     def _with_decided_lesion(self, job: Job) -> Job:
         """A lesion that is given now must suit the fit. An earlier one only warns if not."""
-        given, site = self.analysis.options.lesion_mask, site_of(job.name)
+        given = self.analysis.options.lesion_mask
+        site = site_of(job.name)
         if not (lesion := self.folder.decisions.lesions.get(site)):
             return job
         mask = self.folder.decisions.lesion_file(site, self.folder.root)
@@ -154,8 +159,9 @@ class Renewal:
 
     def _asked_for(self) -> list[str]:
         """The keys of the fits that this run should renew, whether or not it has jobs for them."""
-        selection, model = self.plan.selection, self.analysis.options.model
-        own = (names for names in map(self.folder.names, self.folder.keys) if names.model == model)
+        selection = self.plan.selection
+        model = self.analysis.options.model
+        own = (names for names in map(self.folder.paths, self.folder.keys) if names.model == model)
         return [names.key for names in own if selection and _was_asked_for(names, selection)]
 
     def begin(self) -> None:
@@ -169,9 +175,10 @@ class Renewal:
         self.planned = {self.key(job): self._product(job) for job in self.plan.jobs}
         fits = self.folder.manifest.fits
         for key in {*self._asked_for(), *self.planned}:
-            stored, planned = fits.get(key), self.planned.get(key)
+            stored = fits.get(key)
+            planned = self.planned.get(key)
             if planned:
-                kept = keep_edited(self.folder.names(key), self.folder.record("edited"), stored)
+                kept = keep_edited(self.folder.paths(key), self.folder.record("edited"), stored)
                 self.console.warn(kept, self.folder.name)
             if stored and not (planned and planned.origin == stored.origin):
                 stored.withdrawn = "unfinished"
@@ -186,14 +193,15 @@ class Renewal:
             hand_over(self.folder, self.successor)
             self.successor = None
         key = self.key(job)
-        names, product = self.folder.names(key), replace(self.planned[key], withdrawn="unfinished")
+        names = self.folder.paths(key)
+        product = replace(self.planned[key], withdrawn="unfinished")
         self.folder.publish_fit(names, as_derivatives(results, names, provenance), product)
         self.published.add(key)
         self._tell_verdict(job, names.path("summary"))
 
     def _tell_verdict(self, job: Job, summary_file: Path) -> None:
         """At once, since the patient may still be in the scanner."""
-        from ..reports.briefing import verdict_of  # Slow to import.
+        from ..reports.findings.briefing import verdict_of  # Slow to import.
 
         self.console.conclude(summary_file, job.name)
         self.console.say(f"{job.name}: Did it work? {verdict_of(load(summary_file, Summary))[1]}.")
@@ -211,7 +219,8 @@ class Renewal:
 
     def _settle_fits(self) -> None:
         """A fit outlasts a failure only if that may pass, and nothing has changed since the fit."""
-        manifest, errors = self.folder.manifest, self.plan.errors
+        manifest = self.folder.manifest
+        errors = self.plan.errors
         failed_for_good = {error.task for error in errors if not error.may_pass}
         for key in {*self._asked_for(), *self.planned} & manifest.fits.keys():
             product = manifest.fits[key]
@@ -237,7 +246,8 @@ class Renewal:
         folder = self.folder
         keys = [n.key for n in folder.fits if n.key in self.planned]
         keys = [key for key in keys if key in self.published or not why_outdated(folder, key)]
-        checked, threads = self.analysis.options.check_placement, self.analysis.resources.nprocs
+        checked = self.analysis.options.check_placement
+        threads = self.analysis.resources.nprocs
         try:
             done = export_subject(folder, keys, source, checked, threads)
         except DualresError as error:
@@ -250,7 +260,8 @@ class Renewal:
 
     def end(self) -> None:
         """Record how the run went, export its fits, and renew the page."""
-        folder, manifest = self.folder, self.folder.manifest
+        folder = self.folder
+        manifest = self.folder.manifest
         self._settle_lesion()
         self._settle_fits()
         folder.save()

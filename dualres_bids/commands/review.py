@@ -55,7 +55,9 @@ class _Reports:
     """Keeps the saved page and the PDF in line with the decisions, on another core if it can."""
 
     def __init__(self, address: Address, helper: Helpers, console: Console) -> None:
-        self._review, self._helper, self._console = Review(*address), helper, console
+        self._review = Review(*address)
+        self._helper = helper
+        self._console = console
         self._changed = asyncio.Event()
         self._are_behind = False
 
@@ -109,7 +111,8 @@ async def _serve(
         console.say(message)
         reports.note(are_renewed)
 
-    key, sockets = secrets.token_urlsafe(32), _listen(port)
+    key = secrets.token_urlsafe(32)
+    sockets = _listen(port)
     served = application(review, key, on_decision)
     server = httpserver.HTTPServer(served, max_buffer_size=_LARGEST_UPLOAD)
     server.add_sockets(sockets)

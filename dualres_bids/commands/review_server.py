@@ -103,17 +103,20 @@ class _Decision(_Guarded):
 
         match wish["action"]:
             case "threshold":
-                key, k1 = given("key", str), given("k1", float)
+                key = given("key", str)
+                k1 = given("k1", float)
                 return lambda: review.set_threshold(seen, key, k1)
             case "reject" | "accept" as action:
-                key, number = given("key", str), given("number", int)
+                key = given("key", str)
+                number = given("number", int)
                 return lambda: review.edit_area(seen, key, number, reject=action == "reject")
             case "lesion":
                 keys = given("keys", list[str])
                 files = {each.filename: each.body for each in self.request.files["lesion"]}
                 return lambda: review.give_lesion(seen, keys, files)
             case "findings":
-                text, maps = given("text", str), given("maps", str)
+                text = given("text", str)
+                maps = given("maps", str)
                 return lambda: review.set_findings(seen, text, maps, bool(wish.get("continues")))
             case "undo":
                 return lambda: review.undo(seen)

@@ -15,10 +15,12 @@ from ..images.formats import open_image
 #: A raw run is kept after its motion correction, in single precision.
 _BYTES_A_VALUE = 4
 #: Bytes for each voxel of a run's brain, as real exams take them. No mask is known yet.
-_FIRST_LEVEL, _FIT = 130, 80
+_FIRST_LEVEL = 130
+_FIT = 80
 _BRAIN_MM3 = 1.9e6
 #: The same for each voxel of the anatomical image.
-_LABELS, _EXPORT = 3, 2
+_LABELS = 3
+_EXPORT = 2
 #: The export also has a colour picture of each slice.
 _CAPTURE_BYTES = 3 * 512**2
 #: A fit's page, PDF and records, however small its images.

@@ -20,7 +20,7 @@ from ..exam.lock import try_lock
 from ..files import digest_of_values, scratch, write_text, writing
 from ..records.inputs import Prepared
 from ..records.store import load
-from ..steps.reorder import with_sound_runs_first
+from ..steps.run.reference_order import with_sound_runs_first
 from ..workflows.graph import node_name
 from ..workflows.plugins import Watch, run_workflow
 from ..workflows.sizing import Allowance, require_room
@@ -34,7 +34,8 @@ _TOP = "dualres_bids"
 
 def _clear_if_moved(part: Path) -> None:
     """Nipype's results hold absolute paths, so those of a copied folder lead to the original's."""
-    mark, place = part / "place", digest_of_values(str(part.resolve()))
+    mark = part / "place"
+    place = digest_of_values(str(part.resolve()))
     with writing(part):
         if part.exists() and not (mark.exists() and mark.read_text() == place):
             shutil.rmtree(part)
@@ -92,7 +93,8 @@ def _run_graph(
     console: Console,
 ) -> None:
     """Run each subject's jobs in its part of the work folder, and add what fails to its plan."""
-    workflow, unfinished = Workflow(_TOP, base_dir=str(work)), dict[str, tuple[Renewal, Job]]()
+    workflow = Workflow(_TOP, base_dir=str(work))
+    unfinished = dict[str, tuple[Renewal, Job]]()
     for part, (renewal, jobs) in parts.items():
         try:
             workflow.add_nodes([init_subject_wf(part, jobs, recipe)])
@@ -101,7 +103,8 @@ def _run_graph(
             renewal.plan.errors.append(error)
     if not unfinished:
         return
-    total, done = len(workflow.list_node_names()), set()
+    total = len(workflow.list_node_names())
+    done = set()
     crashes = work / _TOP / "crashes" / f"{time.strftime('%F')}-{uuid.uuid4().hex[:8]}"
     with console.progress() as show, writing(work):
 
@@ -137,7 +140,9 @@ def _run_graph(
 def run_jobs(renewals: Sequence[Renewal], index: Index, execution: Execution) -> None:
     """Make and publish the fits of subjects that share one request."""
     first = renewals[0]
-    analysis, request, output = first.analysis, first.request, first.folder.root
+    analysis = first.analysis
+    request = first.request
+    output = first.folder.root
     recipe = Recipe(
         links=describe_dataset(output, index.roots, request.dataset_names),
         options=replace(analysis.options, lesion_mask=None),  # Each job has its own.

@@ -27,7 +27,7 @@ class Resources:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class AnalysisOptions:
     """The options from raw runs to the report. Only those that were ``given`` beat a decision."""
 
     options: FitOptions

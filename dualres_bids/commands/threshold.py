@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from ..datasets.layout.names import BidsNames, Names
+from ..datasets.layout.paths import BidsPaths, FitPaths
 from ..errors import ParameterError
 from ..exam.console import Console
 from ..exam.currency import outdated_notices
@@ -14,7 +14,7 @@ from ..exam.loose import decide_loose, forget_loose
 from ..exam.targets import Address, by_subject, fits_at, subjects_at
 
 
-def _require_suitable(fits: Sequence[Names], wish: Wish, output: Path | None) -> None:
+def _require_suitable(fits: Sequence[FitPaths], wish: Wish, output: Path | None) -> None:
     of_one_fit = {"--title": wish.title, "--reject": wish.reject, "--accept": wish.accept}
     for flag, given in (of_one_fit | {"--output": output}).items():
         if given and len(fits) > 1:
@@ -27,14 +27,14 @@ def _require_suitable(fits: Sequence[Names], wish: Wish, output: Path | None) ->
         )
 
 
-def _copy(stored: Names, wish: Wish, output: Path, console: Console) -> Path:
+def _copy(stored: FitPaths, wish: Wish, output: Path, console: Console) -> Path:
     """A copy is no longer its subject's. If that fit was out of date, the copy says so for good."""
-    if not isinstance(stored, BidsNames):
-        return decide_loose(stored, wish, Names(output), console)
+    if not isinstance(stored, BidsPaths):
+        return decide_loose(stored, wish, FitPaths(output), console)
     address = SubjectFolder.address(stored)
     with SubjectFolder.held(*address, "dualres threshold", console, if_writable=True) as folder:
         notices = outdated_notices(folder, stored.key)
-        return decide_loose(stored, wish, Names(output), console, notices)
+        return decide_loose(stored, wish, FitPaths(output), console, notices)
 
 
 def run_threshold(paths: Sequence[Path], wish: Wish, output: Path | None, console: Console) -> None:
@@ -49,7 +49,7 @@ def run_threshold(paths: Sequence[Path], wish: Wish, output: Path | None, consol
             console.say(f"sub-{address[1]}:")
         with SubjectFolder.held(*address, "dualres threshold", console) as folder:
             decide(folder, keys, wish, console)
-    for names in (names for names in fits if not isinstance(names, BidsNames)):
+    for names in (names for names in fits if not isinstance(names, BidsPaths)):
         summary = decide_loose(names, wish, names, console)
         console.conclude(summary, names.prefix.name if fits[1:] else "")
 
@@ -68,5 +68,5 @@ def run_forget(paths: Sequence[Path], kinds: Collection[Kind], console: Console)
     for address, keys in chosen.items():
         with SubjectFolder.held(*address, "dualres forget", console) as folder:
             forget(folder, keys, kinds, console)
-    for names in (names for names in fits if not isinstance(names, BidsNames)):
+    for names in (names for names in fits if not isinstance(names, BidsPaths)):
         console.conclude(forget_loose(names, kinds, console), names.prefix.name)

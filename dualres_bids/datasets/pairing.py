@@ -15,7 +15,7 @@ from ..options.commands import FitOptions
 from ..options.stages import Handedness, HeaderOptions
 from .layout.belonging import as_strays
 from .layout.index import ENTITIES, IDENTITY, Entry, Index, attributed
-from .layout.names import OF_SPACE
+from .layout.paths import OF_SPACE
 from .layout.selection import Selection
 from .layout.titles import task_name, title_of
 from .sources.gathering import gather_runs, nothing_found
@@ -148,10 +148,13 @@ def _sized(runs: Sequence[Run], xform: str) -> list[Sized]:
     """The runs from fine to coarse."""
     geometries = [peek(run.path, xform) for run in runs]
     volumes = [voxel_volume(geometry.affine) for geometry in geometries]
-    levels, level, start = {}, -1, 0.0
+    levels = {}
+    level = -1
+    start = 0.0
     for volume in sorted(volumes):
         if volume > COARSER * start:
-            level, start = level + 1, volume
+            level = level + 1
+            start = volume
         levels[volume] = level
     sized = [Sized(r, g, levels[v]) for r, g, v in zip(runs, geometries, volumes, strict=True)]
     return sorted(sized, key=lambda each: each.level)

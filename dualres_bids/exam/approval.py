@@ -1,4 +1,4 @@
-"""A person approves a subject's maps, which makes the PDF and the export (docs/review.md)."""
+"""A person approves a subject's maps, which makes the PDF and the export (docs/clinic/review.md)."""
 
 import unicodedata
 from contextlib import suppress
@@ -12,7 +12,7 @@ from ..errors import DataError, DualresError, ParameterError, UnseenError
 from ..files import digest_of_values
 from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import silenced
-from ..reports.pdf import lacking_letters
+from ..reports.pages.pdf import lacking_letters
 from .currency import current_result, edited_findings, shown_code, title_in, why_outdated
 from .exports import export_subject
 from .folder import SubjectFolder
@@ -117,12 +117,14 @@ def approve(folder: SubjectFolder, name: str, shown: str | None, exporting: Expo
     _require_approvable(folder, shown)
     patient_header(folder, exporting)  # Refuses another patient's series.
     shown = shown_code(folder)
-    revision, content = f"r0-{digest_of_values(shown, signature.time)[:4]}", ""
+    revision = f"r0-{digest_of_values(shown, signature.time)[:4]}"
+    content = ""
     outcome = ["There is no export, since there is no T1w series or no usable map."]
     if source := _source(folder, exporting):
         keys = [names.key for names in folder.fits]
         export = export_subject(folder, keys, source, exporting.check_placement, None, signature)
-        revision, content = export.revision, export.content
+        revision = export.revision
+        content = export.content
         written = f"The export has {len(export.files)} files in {folder.place(folder.export)}."
         outcome = [written, *export.left_out, "Nothing was sent."]
     folder.manifest.approval = Approval(signature, revision, shown, folder.chosen(), content)

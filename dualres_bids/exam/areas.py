@@ -27,7 +27,8 @@ def _number_at(marking: Marking, point: list[float], action: Action) -> int | No
 
 def area_number(marking: Marking, text: str, action: Action) -> int:
     """The area that a number, or a point ``x,y,z``, stands for."""
-    given, count = f"{_FLAGS[action]} {text}", len(marking.areas)
+    given = f"{_FLAGS[action]} {text}"
+    count = len(marking.areas)
     if re.fullmatch(r"[0-9]{1,9}", text.strip()):
         if not 1 <= int(text) <= count:
             raise ParameterError(
@@ -49,7 +50,8 @@ def area_number(marking: Marking, text: str, action: Action) -> int:
 
 def _with_edit(marking: Marking, number: int, action: Action) -> list[Edit]:
     """Undo what contradicts the action, and add an edit if the rule does not agree by itself."""
-    area, to_mark = marking.numbers == number, action == "accepted"
+    area = marking.numbers == number
+    to_mark = action == "accepted"
     here = [c for c in marking.changes if (marking.tissue_of(c.edit) & area).any()]
     undone = [c for c in here if c.edit.action != action or c.outcome in ("grown", "lapsed")]
     rule_agrees = marking.by_rule[area].all() == to_mark

@@ -13,14 +13,14 @@ from .manifest import Selected, Signature
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class Location:
     """Where something lay: by its ``absolute`` path, and ``relative`` to the export."""
 
     absolute: str
     relative: str
 
     @classmethod
-    def of(cls, path: Path, export: Path) -> "Whereabouts":
+    def of(cls, path: Path, export: Path) -> "Location":
         """Those of ``path``, for the export in that folder."""
         path = path.parent.resolve() / path.name
         return cls(str(path), os.path.relpath(path, export.resolve()))
@@ -34,7 +34,7 @@ class Whereabouts:
 class FromSubject:
     """Fits of the subject ``label`` in an ``output``. ``whose`` has that person's tokens."""
 
-    output: Whereabouts
+    output: Location
     label: str
     whose: list[str]
     selected: Selected
@@ -47,7 +47,7 @@ class FromFiles:
     It is ``outdated`` if it is a copy of a fit that was.
     """
 
-    files: list[Whereabouts]
+    files: list[Location]
     state: str
     outdated: bool
 

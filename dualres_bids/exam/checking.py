@@ -32,7 +32,7 @@ _NOT_FOUND = (
 
 
 @dataclass
-class Verdict:
+class CheckedExport:
     """An export's ``files`` with their SOP classes, and why it is ``stale`` if it is."""
 
     files: list[tuple[Path, UID]]
@@ -85,7 +85,8 @@ def whole_export(export: Path, basis: Basis | None) -> list[tuple[Path, UID]]:
 def _around(export: Path) -> Address | None:
     """The subject in whose own folder for that an export lies."""
     export = export.parent.resolve() / export.name
-    root, label = export.parent.parent, export.name.removeprefix("sub-")
+    root = export.parent.parent
+    label = export.name.removeprefix("sub-")
     return (root, label) if export.parent.name == "dicom" and label in subjects_in(root) else None
 
 
@@ -95,11 +96,11 @@ def _places(part: FromSubject, export: Path) -> list[Address]:
     return [(root, part.label) for root in roots if part.label in subjects_in(root)]
 
 
-def _check_folder(verdict: Verdict, folder: SubjectFolder, keys: list[str]) -> None:
+def _check_folder(verdict: CheckedExport, folder: SubjectFolder, keys: list[str]) -> None:
     verdict.requires_approval |= requires_approval(folder)
     for key in (key for key in keys if key in folder.keys):
         verdict.stale += map(
-            edited_words, edited_masks(folder.names(key), folder.manifest.fits.get(key))
+            edited_words, edited_masks(folder.paths(key), folder.manifest.fits.get(key))
         )
         if cause := why_unchecked(folder, key):
             verdict.warnings.append(
@@ -108,7 +109,7 @@ def _check_folder(verdict: Verdict, folder: SubjectFolder, keys: list[str]) -> N
     verdict.warnings += changed_originals(folder)
 
 
-def _check_subject(verdict: Verdict, part: FromSubject, export: Path, basis: Basis) -> None:
+def _check_subject(verdict: CheckedExport, part: FromSubject, export: Path, basis: Basis) -> None:
     """A copy of an output is stale as soon as its original has moved on, too."""
     found = False
     for address in dict.fromkeys([*_places(part, export), *filter(None, [_around(export)])]):
@@ -128,7 +129,7 @@ def _check_subject(verdict: Verdict, part: FromSubject, export: Path, basis: Bas
         verdict.not_found(f"its fits are no longer in {part.output.absolute}")
 
 
-def _check_files(verdict: Verdict, part: FromFiles, export: Path) -> None:
+def _check_files(verdict: CheckedExport, part: FromFiles, export: Path) -> None:
     copies = dict.fromkeys(zip(*(file.both(export) for file in part.files), strict=True))
     found = [list(files) for files in copies if files[0].exists()]
     if part.outdated:
@@ -144,7 +145,7 @@ def _check_files(verdict: Verdict, part: FromFiles, export: Path) -> None:
         verdict.not_found(f"{part.files[0].absolute} is no longer there")
 
 
-def _check_earlier_release(verdict: Verdict, export: Path) -> None:
+def _check_earlier_release(verdict: CheckedExport, export: Path) -> None:
     if not (address := _around(export)):
         verdict.not_found("an earlier release made it, and it does not say from which fits")
         return
@@ -157,9 +158,9 @@ def _check_earlier_release(verdict: Verdict, export: Path) -> None:
     _check_folder(verdict, folder, [names.key for names in folder.fits])
 
 
-def _verdict(export: Path, known: Identifiers) -> Verdict:
+def _verdict(export: Path, known: Identifiers) -> CheckedExport:
     basis = read_basis(export)
-    verdict = Verdict(whole_export(export, basis), basis)
+    verdict = CheckedExport(whole_export(export, basis), basis)
     if basis:
         verdict.requires_approval = basis.requires_approval
         for subject in basis.subjects:
@@ -181,14 +182,14 @@ def _discreet_about(export: Path) -> Iterator[Identifiers]:
         yield known
 
 
-def check_export(export: Path) -> Verdict:
+def check_export(export: Path) -> CheckedExport:
     """The verdict on the export in a folder, as things are at this moment."""
     with _discreet_about(export) as known:
         return _verdict(export, known)
 
 
 @contextmanager
-def current_export(export: Path, console: Console) -> Iterator[Verdict]:
+def current_export(export: Path, console: Console) -> Iterator[CheckedExport]:
     """Refuse an export that is not current. While this lasts, its subjects' fits cannot change."""
     held: set[Address] = set()
     with ExitStack() as locks:

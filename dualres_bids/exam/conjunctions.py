@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import place_in_bids, sidecar
+from ..datasets.layout.paths import place_in_bids, sidecar
 from ..errors import DualresError
 from ..files import scratch
 from ..images.spaces import space_in
 from ..records.inputs import Prepared
 from ..records.results import Result
 from ..records.store import json_of, load
-from ..reports.language import Conjunction, agreements
-from ..steps.publish import Contents
+from ..reports.findings.language import Conjunction, agreements
+from ..steps.findings.publish import Contents
 from ..text import read_json
 from .currency import why_outdated
 from .folder import SubjectFolder

@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import BidsNames, without_space
+from ..datasets.layout.paths import BidsPaths, without_space
 from ..datasets.layout.titles import title_of
 from ..errors import DataError, DualresError, MissingInputError
 from ..files import digest_of, digest_of_values
@@ -43,7 +43,8 @@ _WITHDRAWN = {
 
 def title_in(folder: SubjectFolder, key: str) -> str:
     """What a fit is called, even if its files cannot be read."""
-    names, product = folder.names(key), folder.manifest.fits.get(key)
+    names = folder.paths(key)
+    product = folder.manifest.fits.get(key)
     title = product.origin.title if product else title_of(names.prefix.name)
     with suppress(DualresError):
         provenance = load(names.path("summary"), Summary).provenance
@@ -66,7 +67,8 @@ def _protocol_now(record: Imported) -> dict[str, str] | None:
 def _import_doubts(folder: SubjectFolder, source: FromImport, product: Product) -> Iterator[str]:
     if not (record := read_import(folder.root / source.place, folder.label)):
         return
-    protocol, task = _protocol_now(record), source.task
+    protocol = _protocol_now(record)
+    task = source.task
     if record.unfinished:
         yield f"a later import has not finished; {_RUN_AGAIN}"
     elif task in record.tasks and not source.digest:
@@ -93,7 +95,8 @@ def _input_doubts(folder: SubjectFolder, product: Product) -> Iterator[str]:
 
 def _doubts(folder: SubjectFolder, key: str, read_inputs: bool) -> Iterator[str]:
     """Each reason why a fit is not current, with its remedy. The gravest comes first."""
-    names, product = folder.names(key), folder.manifest.fits.get(key)
+    names = folder.paths(key)
+    product = folder.manifest.fits.get(key)
     if not product:
         yield f"the manifest does not have it, so it may be from elsewhere; {_RUN_AGAIN}"
         return
@@ -127,7 +130,8 @@ def why_unchecked(folder: SubjectFolder, key: str) -> str | None:
         return None
     if product.origin.is_taken_over:
         return "no manifest recorded them, as it is of an earlier release or lost its sourcedata"
-    inputs, source = product.origin.inputs, product.origin.imported
+    inputs = product.origin.inputs
+    source = product.origin.imported
     if lost := [place for place in inputs if not (folder.root / place).is_file()]:
         return f"{len(lost)} of its {len(inputs)} inputs are no longer where they were"
     record = read_import(folder.root / source.place, folder.label) if source else None
@@ -136,9 +140,10 @@ def why_unchecked(folder: SubjectFolder, key: str) -> str | None:
     return None
 
 
-def current_result(folder: SubjectFolder, names: BidsNames) -> Result:
+def current_result(folder: SubjectFolder, names: BidsPaths) -> Result:
     """A published fit in the colour of its subject's page, with a warning if it is not current."""
-    keys, title = [each.key for each in folder.fits], title_in(folder, names.key)
+    keys = [each.key for each in folder.fits]
+    title = title_in(folder, names.key)
     place = keys.index(names.key) if names.key in keys else 0
     colour = folder.colours().get(without_space(names.key))
     result = replace(stored_result(names, place, title), title=title, given_colour=colour)
@@ -160,7 +165,8 @@ def is_page_behind(folder: SubjectFolder) -> bool:
 
 def missing_in(folder: SubjectFolder) -> list[str]:
     """What the subject's results lack: each failure, and each task that no run has finished."""
-    manifest, on_disk = folder.manifest, {names.key for names in folder.fits}
+    manifest = folder.manifest
+    on_disk = {names.key for names in folder.fits}
     lines = list(dict.fromkeys(failure.message for failure in manifest.failures))
     for key in sorted(manifest.fits.keys() - on_disk):
         cause = "no run has finished it"
@@ -234,7 +240,8 @@ def doubted_decisions(folder: SubjectFolder) -> list[str]:
 
     The fit itself warns of a rejected or accepted area that it no longer has.
     """
-    keys, lines = {without_space(key): key for key in folder.keys}, []
+    keys = {without_space(key): key for key in folder.keys}
+    lines = []
     for name, decided in folder.decisions.fits.items():
         if not (key := keys.get(name)):
             own = entities_in(name)
@@ -244,7 +251,8 @@ def doubted_decisions(folder: SubjectFolder) -> list[str]:
                 "Decide again for the present fits; `dualres forget --only unused` drops this."
             )
             continue
-        title, product = title_in(folder, key), folder.manifest.fits.get(key)
+        title = title_in(folder, key)
+        product = folder.manifest.fits.get(key)
         applied = in_words(folder.decisions.of(key))
         if lapsed := [words for words in in_words(decided) if words not in applied]:
             lines.append(
@@ -279,7 +287,7 @@ def left_out_of(folder: SubjectFolder, keys: Sequence[str]) -> list[str]:
 
 def selection_of(folder: SubjectFolder, keys: Sequence[str]) -> Selected:
     """What an export of these fits would take now."""
-    states = {key: state_of(stored_files(folder.names(key))) for key in keys}
+    states = {key: state_of(stored_files(folder.paths(key))) for key in keys}
     outdated = [key for key in sorted(keys) if why_outdated(folder, key)]
     remarks = left_out_of(folder, keys), doubted_decisions(folder), folder.manifest.skipped
     others = [*folder.manifest.unassigned, *filter(None, [edited_findings(folder)])]
@@ -327,7 +335,7 @@ def why_stale(
             return f"{title} has been withdrawn since; {export_again}"
         if reason := why_outdated(folder, key):
             return f"{title} is not current: {reason}"
-        if state_of(stored_files(folder.names(key))) != state:
+        if state_of(stored_files(folder.paths(key))) != state:
             changed.append(title)
     if changed:
         titles = " and of ".join(changed)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..datasets.layout.index import description
-from ..datasets.layout.names import lesion_in_dataset
+from ..datasets.layout.paths import lesion_in_dataset
 from ..errors import DualresError, OutputError
 from ..files import digest_of, digest_of_values, publish, require_writable, writing
 from ..records.store import load, save
@@ -34,7 +34,8 @@ def check_dataset(root: Path, label: str) -> None:
     """Refuse a folder in which the import would disturb anything but its own earlier work."""
     require_writable(root)
     others = set(root.glob("[!.]*")) - {root / "sourcedata"}
-    has_subject, own = (root / f"sub-{label}").exists(), description(root)
+    has_subject = (root / f"sub-{label}").exists()
+    own = description(root)
     if own.get("DatasetType") == "derivative" or (others and not own):
         raise OutputError.at(root, "it holds other files; choose a new folder, or a raw dataset.")
     if has_subject and not read_import(root, label):
@@ -61,7 +62,8 @@ class RawSubject(Owner):
 
         A refusal that comes before any file is written leaves all as it was.
         """
-        was_unfinished, has_files = self.imported.unfinished, bool(self.imported.files)
+        was_unfinished = self.imported.unfinished
+        has_files = bool(self.imported.files)
         self.imported.unfinished = True
         if has_files:
             self._save()
@@ -116,8 +118,10 @@ class RawSubject(Owner):
         # A killed import may leave either version of a file.
         record.files = {n: [own[n] for own in (old, new) if n in own] for n in old | new}
         record.tasks = {t: self._task_digest(t, own, new) for t, own in record.protocol.items()}
-        record.lesion, record.unfinished = new.get(lesion_in_dataset(self.label), ""), True
-        self.imported, self._has_written = record, True
+        record.lesion = new.get(lesion_in_dataset(self.label), "")
+        record.unfinished = True
+        self.imported = record
+        self._has_written = True
         self._save()
         changed = {self.root / n: contents[n] for n in new if old.get(n) != new[n]}
         stale = [self.root / name for name in old if name not in new]

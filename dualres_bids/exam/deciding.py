@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..clinical.edits import Edit
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..errors import DataError, ParameterError
 from ..files import scratch
 from ..options.commands import ConclusionOptions
@@ -16,8 +16,8 @@ from ..records.fit import Fit
 from ..records.inputs import Prepared
 from ..records.store import load
 from ..signals import uninterrupted
-from ..steps.publish import as_derivatives
-from ..steps.site import Surroundings
+from ..steps.anatomy.fit_space import Surroundings
+from ..steps.findings.publish import as_derivatives
 from .areas import edits_after
 from .console import Console
 from .currency import changed_originals, doubted_decisions, is_page_behind, title_in, why_outdated
@@ -38,7 +38,7 @@ class Wish:
     reject: Sequence[str] = ()
     accept: Sequence[str] = ()
 
-    def edits(self, names: Names, earlier: Sequence[Edit]) -> list[Edit]:
+    def edits(self, names: FitPaths, earlier: Sequence[Edit]) -> list[Edit]:
         """A fit's edits. The areas are numbered as in its report, at the threshold saved there."""
         if not (self.reject or self.accept):
             return list(earlier)
@@ -55,8 +55,8 @@ class Wish:
 
 def _product(folder: SubjectFolder, key: str) -> Product:
     if not (product := folder.manifest.fits.get(key)):
-        load(folder.names(key).path("summary"), Summary)  # That may tell what is wrong.
-        raise DataError.at(folder.names(key).path("fit"), f"{why_outdated(folder, key)}.")
+        load(folder.paths(key).path("summary"), Summary)  # That may tell what is wrong.
+        raise DataError.at(folder.paths(key).path("fit"), f"{why_outdated(folder, key)}.")
     return product
 
 
@@ -65,7 +65,8 @@ def _with_lesion(folder: SubjectFolder, key: str, place: Surroundings, named: bo
 
     In a fit that the user has not ``named``, a lesion that does not suit it is only a warning.
     """
-    origin, lesion = _product(folder, key).origin, folder.decisions.lesions.get(site_of(key))
+    origin = _product(folder, key).origin
+    lesion = folder.decisions.lesions.get(site_of(key))
     mask = folder.decisions.lesion_file(site_of(key), folder.root)
     place = replace(place, lesion_mask=mask or "none", lesion_found=not named)
     place = replace(place, lesion_notices=lesion.notices if lesion else ())
@@ -77,11 +78,12 @@ def _with_lesion(folder: SubjectFolder, key: str, place: Surroundings, named: bo
 
 
 def _conclusion(folder: SubjectFolder, key: str, wish: Wish, named: bool) -> Conclusion:
-    product, decided = _product(folder, key), folder.decisions.of(key)
+    product = _product(folder, key)
+    decided = folder.decisions.of(key)
     options = wish.options(product.origin.options | decided.options)
     files = {name: wish.given.get(name) for name in (*FILE_OPTIONS, "names") if named}
     place = Surroundings.of(files)
-    context = load(folder.names(key).path("context"), Context)
+    context = load(folder.paths(key).path("context"), Context)
     if options.midline is not None:
         place = replace(place, midline=options.midline)
     elif context.midline_given:
@@ -99,7 +101,8 @@ def _conclusion(folder: SubjectFolder, key: str, wish: Wish, named: bool) -> Con
 def _concluded(folder: SubjectFolder, key: str, place: Surroundings) -> Product:
     """The fit's entry in the manifest, once it has been given its decisions and this ``place``."""
     before = _product(folder, key)
-    product, origin = folder.as_decided(key, before), before.origin
+    product = folder.as_decided(key, before)
+    origin = before.origin
     if not product.lesion:  # Only a run can tell if the data have a lesion of their own.
         product.lesion = before.lesion
     if place.lesion_mask:
@@ -116,15 +119,18 @@ def apply_decisions(
 ) -> None:
     """Nothing is saved until every fit has taken the decisions, so a wrong one loses nothing."""
     with scratch() as work:
-        concluder, done = Concluder(work), {}
+        concluder = Concluder(work)
+        done = {}
         for key in keys:
-            names, conclusion = folder.names(key), _conclusion(folder, key, wish, key in named)
+            names = folder.paths(key)
+            conclusion = _conclusion(folder, key, wish, key in named)
             done[key] = conclusion.place, *concluder.conclude(names, conclusion, names, False)
         with uninterrupted():
             folder.save()
             post_standing(folder)
         for key, (place, results, provenance) in done.items():
-            names, product = folder.names(key), _concluded(folder, key, place)
+            names = folder.paths(key)
+            product = _concluded(folder, key, place)
             if not place.same_anat:  # The labels on disk are of the image that other fits share.
                 results.pop("anatomy_files", None)
             relabelled = provenance.anatomy if "anatomy_files" in results else None
@@ -160,7 +166,7 @@ def warn_of_standing(folder: SubjectFolder, console: Console) -> None:
 
 def _decide_lesion(folder: SubjectFolder, keys: Sequence[str], given: Path | str) -> list[str]:
     """Give the lesion to the sites of these fits, and return the keys of all fits there."""
-    xform = load(folder.names(keys[0]).path("fit"), Prepared).header.xform
+    xform = load(folder.paths(keys[0]).path("fit"), Prepared).header.xform
     lesion = keep_lesion(folder, given, xform)
     for key in keys:
         folder.decisions.give_lesion(key, lesion, _product(folder, key).origin.anatomy_digest)
@@ -179,7 +185,7 @@ def save_wish(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: C
             decided,
             options=decided.options | said_in(wish.given),
             title=wish.title or decided.title,
-            edits=wish.edits(folder.names(key), decided.edits),
+            edits=wish.edits(folder.paths(key), decided.edits),
             files=sorted({*decided.files, *files} - removed),
         )
         folder.decisions.set(key, decided)

@@ -1,4 +1,4 @@
-"""What a person chose for a subject. It outlasts every run (docs/decisions.md)."""
+"""What a person chose for a subject. It outlasts every run (docs/clinic/decisions.md)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from typing import TypeVar
 from ..clinical.edit_words import tissue_words
 from ..clinical.edits import Edit
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import without_space
+from ..datasets.layout.paths import without_space
 from ..files import digest_of_values
 from ..images.spaces import is_template, space_in
 from ..notices import Notice
@@ -157,7 +157,8 @@ class Decisions:
 
         A handedness is the patient's and not the run's, so it becomes a decision in any case.
         """
-        decided, said = self._with_handedness(self.stored_for(key)), said_in(given)
+        decided = self._with_handedness(self.stored_for(key))
+        said = said_in(given)
         changed = {name: said[name] for name in {*decided.options, "handedness"} & said.keys()}
         if "discoveries" in changed:  # A count that ends leaves the penalties to decide.
             changed |= said if decided.options["discoveries"] else {}

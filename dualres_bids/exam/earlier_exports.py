@@ -14,7 +14,7 @@ from ..geometry.resampling import nearest_on
 from ..images.dicom.destination import file_of
 from ..images.dicom.study import fitted
 from ..records.results import Result
-from ..reports.briefing import account
+from ..reports.findings.briefing import account
 from .currency import current_result
 from .folder import SubjectFolder
 
@@ -70,11 +70,13 @@ def _are(segments: list[_Segment], expected: list[Array]) -> bool:
 
 def why_unlike(export: Path, folder: SubjectFolder) -> str | None:
     """Why the export is not of the fits as they are: by titles, thresholds, sizes and centres."""
-    left, lesions = _segments(export), []
+    left = _segments(export)
+    lesions = []
     for names in folder.fits:
         with suppress(DataError, MissingInputError):  # Its segments then have no fit.
             result = current_result(folder, names)
-            field, lesion = result.field, result.context.lesion
+            field = result.field
+            lesion = result.context.lesion
             masks = (
                 unmask(result.shown == label, field.mask) for label in (ACTIVATED, DEACTIVATED)
             )

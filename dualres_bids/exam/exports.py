@@ -1,4 +1,4 @@
-"""Export stored fits, with a record of what they were (docs/dicom.md)."""
+"""Export stored fits, with a record of what they were (docs/clinic/dicom.md)."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-from ..datasets.layout.names import BidsNames, Names
+from ..datasets.layout.paths import BidsPaths, FitPaths
 from ..errors import DataError, ParameterError
 from ..files import digest_of_values
 from ..images.dicom.destination import earlier_export
@@ -19,12 +19,12 @@ from ..processes import Helpers, helpers
 from ..records.codec import encode
 from ..records.findings import Failure
 from ..records.results import Result, read_result, told_apart
-from ..reports.briefing import Remarks, brief
-from ..reports.paragraph import findings_paragraph
+from ..reports.findings.briefing import Remarks, brief
+from ..reports.findings.paragraph import findings_paragraph
 from ..resources import usable_cpus, workers_for
-from ..steps.export import Export, plan_export, write_export
+from ..steps.dicom.export import Export, plan_export, write_export
 from ..version import full_version
-from .basis import Basis, FromFiles, FromSubject, Whereabouts, read_basis
+from .basis import Basis, FromFiles, FromSubject, Location, read_basis
 from .checking import whole_export
 from .console import Console
 from .currency import (
@@ -77,7 +77,7 @@ class _Exporter:
 
     def add_fit(self, folder: SubjectFolder, key: str) -> None:
         """A fit of a subject whose lock is held."""
-        self.results.append(current_result(folder, folder.names(key)))
+        self.results.append(current_result(folder, folder.paths(key)))
         self.keys.setdefault(folder, []).append(key)
 
     def add_files(self, files: Sequence[Path], title: str) -> None:
@@ -88,9 +88,7 @@ class _Exporter:
             raise DataError.at(files[0], "it changed while it was read; export it again.")
         self.results.append(replace(result, place=len(self.results), fit_file=files[0]))
         outdated = any(notice.code is Code.OUTDATED for notice in result.summary.notices)
-        self.loose.append(
-            FromFiles([Whereabouts.of(f, self.out_dir) for f in files], state, outdated)
-        )
+        self.loose.append(FromFiles([Location.of(f, self.out_dir) for f in files], state, outdated))
 
     def _earlier_basis(self) -> Basis | None:
         with suppress(DataError):
@@ -111,7 +109,7 @@ class _Exporter:
     def _basis(self, export: Export) -> Basis:
         subjects = [
             FromSubject(
-                Whereabouts.of(folder.root, self.out_dir),
+                Location.of(folder.root, self.out_dir),
                 folder.label,
                 folder.manifest.whose.tokens,
                 selection_of(folder, keys),
@@ -215,7 +213,8 @@ class _Exporter:
         for target in export.targets:  # Refuses a folder before anything is recorded.
             earlier_export(self.out_dir, target.series)
         basis = self._basis(export)
-        remarks, export.revision = self._remarks(export, basis), basis.revision
+        remarks = self._remarks(export, basis)
+        export.revision = basis.revision
 
         def record_of(objects: str) -> bytes:
             return replace(basis, objects=objects).to_bytes()
@@ -287,20 +286,20 @@ def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
     """The copies of the series and the export's folder, of the one subject of these fits."""
     fits = fits_at(paths)
     subjects = by_subject(fits)
-    if len(subjects) != 1 or not all(isinstance(names, BidsNames) for names in fits):
+    if len(subjects) != 1 or not all(isinstance(names, BidsPaths) for names in fits):
         raise ParameterError("These are not one subject's fits; give --dicom and --output.")
     folder = SubjectFolder(*next(iter(subjects)))
     return Sources.of_exam(folder), folder.export
 
 
 def _add_all(
-    find: Callable[[], Sequence[Names | Sequence[Path]]],
+    find: Callable[[], Sequence[FitPaths | Sequence[Path]]],
     exporter: _Exporter,
     console: Console,
     locks: ExitStack,
 ) -> None:
     """Take the locks of the fits that ``find`` gives, and add each to the export."""
-    published = [fit for fit in find() if isinstance(fit, Names)]
+    published = [fit for fit in find() if isinstance(fit, FitPaths)]
     held: dict[Address, SubjectFolder] = {}
     for address in by_subject(published):
         lock = SubjectFolder.held(*address, "dualres export", console, if_writable=True)
@@ -308,9 +307,9 @@ def _add_all(
         if folder.is_held and is_page_behind(folder):  # What is exported must be there to see.
             write_subject_report(folder)
     for number, fit in enumerate(find(), start=1):  # They may have changed while we waited.
-        if not isinstance(fit, Names):
+        if not isinstance(fit, FitPaths):
             exporter.add_files(fit, f"Task {number}")
-        elif isinstance(fit, BidsNames):
+        elif isinstance(fit, BidsPaths):
             folder = held[SubjectFolder.address(fit)]
             require_unedited(fit, folder.manifest.fits.get(fit.key))
             exporter.add_fit(folder, fit.key)

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ..clinical.colours import with_colours_for
 from ..datasets.layout.index import entities_in
-from ..datasets.layout.names import (
+from ..datasets.layout.paths import (
     OF_POSTERIOR,
     OUTPUTS,
-    BidsNames,
+    BidsPaths,
     fits_of,
     sidecar,
     without_space,
@@ -22,7 +22,7 @@ from ..records.codec import encode
 from ..records.findings import Failures
 from ..records.store import load, save
 from ..signals import uninterrupted
-from ..steps.publish import Contents, possible_anatomy_files, possible_derivatives
+from ..steps.findings.publish import Contents, possible_anatomy_files, possible_derivatives
 from .decisions import site_of
 from .manifest import Manifest, Product, state_of, stored_files
 from .masks import digests_of_masks
@@ -71,7 +71,7 @@ class SubjectFolder(Owner):
             if is_held and self.manifest.fits:
                 self.save()
         for key, product in list(self.manifest.fits.items()):
-            if product.state and not any(map(Path.exists, stored_files(self.names(key)))):
+            if product.state and not any(map(Path.exists, stored_files(self.paths(key)))):
                 del self.manifest.fits[key]  # Someone deleted it.
 
     def _require_decisions(self) -> None:
@@ -84,17 +84,17 @@ class SubjectFolder(Owner):
             )
 
     @staticmethod
-    def address(names: BidsNames) -> tuple[Path, str]:
+    def address(names: BidsPaths) -> tuple[Path, str]:
         """The output and the label of the subject that a fit belongs to."""
         folder = names.subject_folder
         return folder.parent.resolve(), folder.name.removeprefix("sub-")
 
-    def names(self, key: str) -> BidsNames:
+    def paths(self, key: str) -> BidsPaths:
         """Those of the fit with this key."""
-        return BidsNames.of_key(self.root, key)
+        return BidsPaths.of_key(self.root, key)
 
     @property
-    def fits(self) -> list[BidsNames]:
+    def fits(self) -> list[BidsPaths]:
         """The fits on disk, in the order of the page."""
         return fits_of(self.root / self.name)
 
@@ -142,10 +142,11 @@ class SubjectFolder(Owner):
 
     @uninterrupted()
     def _publish(
-        self, names: BidsNames, contents: Contents, product: Product, kept: set[str]
+        self, names: BidsPaths, contents: Contents, product: Product, kept: set[str]
     ) -> None:
         """Replace a fit's files, but for those ``kept``, and the same fit's in any other space."""
-        fits, key = self.manifest.fits, names.key
+        fits = self.manifest.fits
+        key = names.key
         leaving = [other for other in fits if without_space(other) == without_space(key)]
         earlier = {place for other in leaving for place in fits[other].files}
         files = kept | set(map(self.place, contents))
@@ -163,12 +164,12 @@ class SubjectFolder(Owner):
             fits[key].posterior = digest_of(names.path("fit"))
         self.save()
 
-    def publish_fit(self, names: BidsNames, contents: Contents, product: Product) -> None:
+    def publish_fit(self, names: BidsPaths, contents: Contents, product: Product) -> None:
         """Put a new fit in place, all or none. What only the earlier one had is removed."""
         self._publish(names, contents, product, kept=set())
 
     def publish_conclusion(
-        self, names: BidsNames, contents: Contents, product: Product, relabelled: str | None
+        self, names: BidsPaths, contents: Contents, product: Product, relabelled: str | None
     ) -> None:
         """Replace what follows from a fit's decisions, and the labels of a ``relabelled`` image."""
         renewed = possible_derivatives(names, OUTPUTS.keys() - OF_POSTERIOR.keys())
@@ -181,7 +182,8 @@ class SubjectFolder(Owner):
     def remove_fit(self, key: str) -> None:
         """Remove a fit's files, its summary first. Its decisions stay."""
         self._require_held()
-        names, product = self.names(key), self.manifest.fits.get(key)
+        names = self.paths(key)
+        product = self.manifest.fits.get(key)
         own = map(self.place, possible_derivatives(names, OUTPUTS))
         files = self._unshared([*own, *(product.files if product else ())], [key])
         for path in (names.path("summary"), *files):

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
-from ..datasets.layout.names import without_space
+from ..datasets.layout.paths import without_space
 from ..errors import DataError, MissingInputError
 from ..records.findings import Summary
 from ..records.store import load
@@ -24,9 +24,11 @@ def _in_use(folder: SubjectFolder, name: str) -> FitDecisions:
     key = next((key for key in folder.keys if without_space(key) == name), None)
     if not key:
         return FitDecisions()
-    decided, product, unused = folder.decisions.of(key), folder.manifest.fits.get(key), []
+    decided = folder.decisions.of(key)
+    product = folder.manifest.fits.get(key)
+    unused = []
     with suppress(DataError, MissingInputError):
-        changes = load(folder.names(key).path("summary"), Summary).changes or []
+        changes = load(folder.paths(key).path("summary"), Summary).changes or []
         unused = [change.edit for change in changes if change.is_meaningless]
     return replace(
         decided,
@@ -62,7 +64,8 @@ def forget(
     folder: SubjectFolder, keys: Sequence[str] | None, kinds: Collection[Kind], console: Console
 ) -> None:
     """Drop these kinds of decision, for the fits with these keys or else for the whole subject."""
-    lesions, dropped = folder.decisions.lesions, []
+    lesions = folder.decisions.lesions
+    dropped = []
     for name in list(folder.decisions.fits) if keys is None else map(without_space, keys):
         dropped += _forget_for_fit(folder, name, kinds)
     for site in sorted(lesions if keys is None else lesions.keys() & map(site_of, keys)):

@@ -59,7 +59,7 @@ def _found_lesions(folder: SubjectFolder) -> Iterator[tuple[str, dict[str, str]]
     for key, product in folder.manifest.fits.items():
         found = product.origin.found_lesion
         with suppress(DualresError):
-            has_lesion = load(folder.names(key).path("summary"), Summary).lesion is not None
+            has_lesion = load(folder.paths(key).path("summary"), Summary).lesion is not None
             if not product.lesion and len(found) <= 1 and (found or not has_lesion):
                 yield key, found
 
@@ -67,7 +67,8 @@ def _found_lesions(folder: SubjectFolder) -> Iterator[tuple[str, dict[str, str]]
 @contextmanager
 def step(folder: SubjectFolder, words: str, continues: bool = False) -> Iterator[None]:
     """Record what the block decides. It may be one step with the last, which it ``continues``."""
-    steps, before = undoable_steps(folder), deepcopy(folder.decisions)
+    steps = undoable_steps(folder)
+    before = deepcopy(folder.decisions)
     found = dict(_found_lesions(folder))
     yield
     if folder.decisions == before:
@@ -101,7 +102,8 @@ def undo(folder: SubjectFolder, console: Console) -> str:
         folder.decisions = last.before
         for key, product in folder.manifest.fits.items():
             if site_of(key) in restored:
-                product.lesion, product.origin.found_lesion = "", last.found[key]
+                product.lesion = ""
+                product.origin.found_lesion = last.found[key]
         folder.save()
         post_standing(folder)
     save(folder.record("history.json"), History(steps))

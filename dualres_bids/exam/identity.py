@@ -1,4 +1,4 @@
-"""That new data are of the person whose results a folder holds (docs/folder.md)."""
+"""That new data are of the person whose results a folder holds (docs/clinic/folder.md)."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..clinical.underlay import likeness_in
-from ..datasets.layout.names import without_space
+from ..datasets.layout.paths import without_space
 from ..errors import DataError, MissingInputError, OutputError
 from ..files import digest_of_values
 from ..geometry.grids import Volume, lookup
@@ -41,7 +41,7 @@ def require_same_visit(recorded: Studies, studies: Studies, root: Path, name: st
 
 
 @dataclass(frozen=True)
-class Images:
+class SubjectImages:
     """A subject's ``runs`` and ``anatomies`` by their paths in the datasets at ``roots``."""
 
     runs: Mapping[str, Path]
@@ -61,7 +61,8 @@ def _shows_a_stored_anatomy(folder: SubjectFolder, anatomies: Iterable[Path]) ->
     for path in anatomies:
         for key in on_anatomy.values():
             with suppress(DataError, MissingInputError):
-                result, image = stored_result(folder.names(key), 0), read_beside(path, "auto")
+                result = stored_result(folder.paths(key), 0)
+                image = read_beside(path, "auto")
                 brain = result.field.mask, result.field.affine
                 likeness = likeness_in(
                     result.backdrop, *brain, image.volume.data, image.volume.affine
@@ -98,7 +99,7 @@ def _forget_if_empty(folder: SubjectFolder) -> bool:
     return True
 
 
-def _evidence(folder: SubjectFolder, images: Images) -> bool | None:
+def _evidence(folder: SubjectFolder, images: SubjectImages) -> bool | None:
     """Whether the images are of the folder's person; ``None`` if no image can tell."""
     whose = folder.manifest.whose
     recorded = set(filter(None, whose.images.values()))
@@ -112,18 +113,18 @@ def _evidence(folder: SubjectFolder, images: Images) -> bool | None:
     return _has_a_stored_map(folder, candidates) or None
 
 
-def is_in_same_place(folder: SubjectFolder, images: Images) -> bool:
+def is_in_same_place(folder: SubjectFolder, images: SubjectImages) -> bool:
     """Whether one of the datasets lies where an earlier one did."""
     datasets = folder.manifest.whose.datasets
     return any(digest_of_values(str(root)) in datasets for root in images.roots)
 
 
-def is_same_person(folder: SubjectFolder, images: Images) -> bool:
+def is_same_person(folder: SubjectFolder, images: SubjectImages) -> bool:
     """Whether the images are known to be of the folder's person, if it has one."""
     return _forget_if_empty(folder) or bool(_evidence(folder, images))
 
 
-def may_replace_all(folder: SubjectFolder, images: Images, planned: Iterable[str]) -> bool:
+def may_replace_all(folder: SubjectFolder, images: SubjectImages, planned: Iterable[str]) -> bool:
     """Whether the fits with the ``planned`` keys may take the folder over, whoever they are of.
 
     That is for maps without an anatomy that were all computed again.
@@ -134,7 +135,7 @@ def may_replace_all(folder: SubjectFolder, images: Images, planned: Iterable[str
     return nothing_stays and is_in_same_place(folder, images) and _evidence(folder, images) is None
 
 
-def hand_over(folder: SubjectFolder, images: Images) -> None:
+def hand_over(folder: SubjectFolder, images: SubjectImages) -> None:
     """Remove every fit, and make the folder that of these images. See `may_replace_all`."""
     for names in folder.fits:
         folder.remove_fit(names.key)
@@ -151,7 +152,7 @@ def another_person(folder: SubjectFolder, remedy: str) -> OutputError:
     )
 
 
-def claim_for_exam(folder: SubjectFolder, studies: Studies, images: Images) -> None:
+def claim_for_exam(folder: SubjectFolder, studies: Studies, images: SubjectImages) -> None:
     """Record that the folder is that of these DICOM ``studies``, or refuse them."""
     if not _forget_if_empty(folder):
         recorded = folder.manifest.whose.studies
@@ -161,8 +162,9 @@ def claim_for_exam(folder: SubjectFolder, studies: Studies, images: Images) -> N
     folder.manifest.whose.studies = studies
 
 
-def record_images(folder: SubjectFolder, images: Images) -> None:
+def record_images(folder: SubjectFolder, images: SubjectImages) -> None:
     """Add images that are known to be the person's."""
-    whose, named = folder.manifest.whose, {**images.runs, **images.anatomies}
+    whose = folder.manifest.whose
+    named = {**images.runs, **images.anatomies}
     whose.images |= {name: _digest(folder, path) for name, path in named.items()}
     whose.datasets = sorted({*whose.datasets, *(digest_of_values(str(r)) for r in images.roots)})

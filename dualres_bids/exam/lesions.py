@@ -75,7 +75,8 @@ def _canvases(folder: SubjectFolder, header: "Dataset") -> "tuple[list[Canvas], 
         return [Canvas.of(header, peek(image).affine, image.name, None)], []
 
     def canvas(image: ImportedImage) -> Canvas:
-        file, uids = image.file or f"series {image.number}", (image.series, image.frame)
+        file = image.file or f"series {image.number}"
+        uids = (image.series, image.frame)
         return Canvas(file, np.array(image.affine), image.role, image.number, *uids)
 
     return list(map(canvas, record.anatomical)), list(map(canvas, record.passed_over))
@@ -88,13 +89,13 @@ def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Noti
     from ..images.dicom.folders import read_header
     from ..images.dicom.privacy import discreetly
     from ..scanner.canvas import drawn_on, placed_among
-    from ..scanner.lesion import Grid, given_lesion
+    from ..scanner.lesion import SeriesGrid, given_lesion
 
     with discreetly("The lesion (--lesion-mask)") as known:
         header = read_header(min(folder.t1w.glob("*.dcm"))) or Dataset()
         known.learn(header)
         used, passed_over = _canvases(folder, header)
-        grids = [Grid(each.affine, each.series, each.frame) for each in (*used, *passed_over)]
+        grids = [SeriesGrid(each.affine, each.series, each.frame) for each in (*used, *passed_over)]
         given = given_lesion(path, header, known, grids)
         possible = {each.file for each in drawn_on(given, [*used, *passed_over])}
         for unseen in (each for each in passed_over if each.file in possible):

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..datasets.layout.names import ANATOMY_OUTPUTS, OF_POSTERIOR, Names, table_beside
+from ..datasets.layout.paths import ANATOMY_OUTPUTS, OF_POSTERIOR, FitPaths, table_beside
 from ..errors import DualresError
 from ..files import require_writable, scratch, write_bytes
 from ..notices import Notice
@@ -12,8 +12,8 @@ from ..options.commands import ConclusionOptions
 from ..pipeline import Concluder, Conclusion, publish_under_prefix
 from ..records.findings import Provenance, Summary
 from ..records.store import load
-from ..steps.report import write_report
-from ..steps.site import Surroundings
+from ..steps.anatomy.fit_space import Surroundings
+from ..steps.findings.report import write_report
 from .console import Console
 from .deciding import Wish
 from .decisions import decidable, said_in
@@ -22,7 +22,7 @@ from .lesions import is_dicom, read_segmentation
 from .masks import keep_edited
 
 
-def _as_stored(names: Names) -> Conclusion:
+def _as_stored(names: FitPaths) -> Conclusion:
     """The conclusion that changes nothing."""
     old = load(names.path("summary"), Summary)
     options = ConclusionOptions(
@@ -44,7 +44,7 @@ def _with_plain_lesion(place: Surroundings, work: Path) -> Surroundings:
     return replace(place, lesion_mask=mask, lesion_notices=notices)
 
 
-def _anatomy_files(stored: Names, provenance: Provenance, work: Path) -> list[Path]:
+def _anatomy_files(stored: FitPaths, provenance: Provenance, work: Path) -> list[Path]:
     """Copies of the labels of a fit's anatomy, under the bare names that the stages give them."""
     endings = [ending for ending, _ in ANATOMY_OUTPUTS.values()]
     endings += [table_beside(Path(ending)).name for ending in endings]
@@ -52,7 +52,7 @@ def _anatomy_files(stored: Names, provenance: Provenance, work: Path) -> list[Pa
     return [write_bytes(work / end, p.read_bytes()) for end, p in sources.items() if p.exists()]
 
 
-def _publish(stored: Names, conclusion: Conclusion, names: Names, console: Console) -> Path:
+def _publish(stored: FitPaths, conclusion: Conclusion, names: FitPaths, console: Console) -> Path:
     require_writable(names.prefix.parent)
     with scratch() as work:
         place = _with_plain_lesion(conclusion.place, work)
@@ -71,7 +71,7 @@ def _publish(stored: Names, conclusion: Conclusion, names: Names, console: Conso
 
 
 def decide_loose(
-    stored: Names, wish: Wish, names: Names, console: Console, notices: Sequence[Notice] = ()
+    stored: FitPaths, wish: Wish, names: FitPaths, console: Console, notices: Sequence[Notice] = ()
 ) -> Path:
     """Decide a ``stored`` fit again under ``names``, and return the summary's path."""
     old = _as_stored(stored)
@@ -85,7 +85,7 @@ def decide_loose(
     return _publish(stored, conclusion, names, console)
 
 
-def page_of_loose(stored: Names) -> str:
+def page_of_loose(stored: FitPaths) -> str:
     """The report of a fit that will not stay on disk, and so names no file to decide again."""
     old = _as_stored(stored)
     conclusion = replace(old, options=replace(old.options, report=False))
@@ -96,7 +96,7 @@ def page_of_loose(stored: Names) -> str:
         return page.read_text("utf-8")
 
 
-def forget_loose(names: Names, kinds: Collection[Kind], console: Console) -> Path:
+def forget_loose(names: FitPaths, kinds: Collection[Kind], console: Console) -> Path:
     """Put these kinds of decision back to their defaults, and return the summary's path."""
     old = _as_stored(names)
     conclusion = Conclusion(
@@ -108,7 +108,7 @@ def forget_loose(names: Names, kinds: Collection[Kind], console: Console) -> Pat
     return _publish(names, conclusion, names, console)
 
 
-def warn_before_new_fit(names: Names, console: Console) -> None:
+def warn_before_new_fit(names: FitPaths, console: Console) -> None:
     """A new fit under a prefix may be anyone's, so it takes over nothing. Say what that costs."""
     console.warn(keep_edited(names, names.prefix.parent))
     try:

@@ -1,4 +1,4 @@
-"""Whose results these are, and what each was made from. docs/folder.md explains the fields.
+"""Whose results these are, and what each was made from. docs/clinic/folder.md explains the fields.
 
 Files are known by the digests of their content, and by their *place*: a path from the output's
 top folder if they lie in it, so that a copy of the folder means its own, and else an absolute one.
@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..files import digest_of, digest_of_values
 from ..images.roles import Role
 from ..records.findings import Failure
@@ -27,7 +27,7 @@ def place_of(path: Path, root: Path) -> str:
     return (path.relative_to(root) if path.is_relative_to(root) else path.absolute()).as_posix()
 
 
-def stored_files(names: Names) -> list[Path]:
+def stored_files(names: FitPaths) -> list[Path]:
     """The files that hold all of a fit. Whatever is shown or exported follows from them."""
     return [names.path(output) for output in ("fit", "context", "summary")]
 

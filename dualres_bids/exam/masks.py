@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..clinical.labels import ACTIVATED, DEACTIVATED
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..errors import DataError, DualresError, MissingInputError
 from ..files import digest_of, writing
 from ..geometry.grids import Array, unmask
@@ -33,13 +33,13 @@ def _differs(path: Path, frame: Frame, expected: Array, labels: bool) -> bool:
     return not np.array_equal(stored, expected)
 
 
-def digests_of_masks(names: Names) -> list[str]:
+def digests_of_masks(names: FitPaths) -> list[str]:
     """Those of all the files that `edited_masks` looks at."""
     paths = (path for output in _MASKS for path in names.places(output))
     return [digest_of(path) for path in paths if path.is_file()]
 
 
-def edited_masks(names: Names, product: Product | None = None) -> list[Path]:
+def edited_masks(names: FitPaths, product: Product | None = None) -> list[Path]:
     """Those masks and label maps of a fit whose marks are not the ones that it stores.
 
     None is read if all files are as its ``product`` has them.
@@ -49,12 +49,15 @@ def edited_masks(names: Names, product: Product | None = None) -> list[Path]:
             if product.state == state_of(stored_files(names)):
                 return []
     try:
-        fit, summary = load(names.path("fit"), Fit), load(names.path("summary"), Summary)
+        fit = load(names.path("fit"), Fit)
+        summary = load(names.path("summary"), Summary)
         anatomy = load_context(names.path("context"), fit.data).anatomy
     except (DataError, MissingInputError):  # Whoever needs the fit says what is wrong with it.
         return []
-    marking, frame = summary.marking_of(fit), fit.data.header.frame
-    field, marked = marking.field, marking.marked
+    marking = summary.marking_of(fit)
+    frame = fit.data.header.frame
+    field = marking.field
+    marked = marking.marked
     signs = np.where(field.mean >= 0, ACTIVATED, DEACTIVATED) * (marked & summary.has_signal)
     labels = unmask(signs.astype(np.uint8), field.mask)
     expected = {
@@ -83,13 +86,13 @@ def edited_words(path: Path) -> str:
     )
 
 
-def require_unedited(names: Names, product: Product | None) -> None:
+def require_unedited(names: FitPaths, product: Product | None) -> None:
     """Refuse a fit with such a mask."""
     if edited := edited_masks(names, product):
         raise DataError.at(edited[0].parent, f"{edited_words(edited[0])}.")
 
 
-def keep_edited(names: Names, folder: Path, product: Product | None = None) -> list[str]:
+def keep_edited(names: FitPaths, folder: Path, product: Product | None = None) -> list[str]:
     """Copy a fit's edited masks to ``folder`` before they are replaced, and say so of each."""
     sentences = []
     for path in edited_masks(names, product):

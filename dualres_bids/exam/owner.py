@@ -23,7 +23,9 @@ class Owner:
     """
 
     def __init__(self, root: Path, label: str, is_held: bool = False) -> None:
-        self.root, self.label, self.is_held = root.resolve(), label, is_held
+        self.root = root.resolve()
+        self.label = label
+        self.is_held = is_held
         self.name = f"sub-{label}"
         file = self.record("decisions.json")
         self.decisions = load(file, Decisions) if file.exists() else Decisions()

@@ -12,9 +12,9 @@ from ..processes import helpers
 from ..records.findings import Failure, Summary
 from ..records.results import Result, told_apart
 from ..records.store import load
-from ..reports import group
-from ..reports.briefing import NOT_APPROVED, Remarks
-from ..reports.page import render, render_standing
+from ..reports.findings.briefing import NOT_APPROVED, Remarks
+from ..reports.pages import group
+from ..reports.pages.templating import render, render_standing
 from ..resources import usable_cpus, workers_for
 from ..text import read_text, to_tsv
 from .conjunctions import drop_stale_conjunctions, write_conjunctions
@@ -34,7 +34,7 @@ from .folder import SubjectFolder, subjects_in
 from .manifest import Exported
 
 if TYPE_CHECKING:
-    from ..reports.patient import Live
+    from ..reports.pages.patient import Live
 
 #: The part of a page that says what is current. Those of earlier releases lack it.
 _STANDING = re.compile(r"<main>(<!--standing-->.*?<!--/standing-->)?", re.DOTALL)
@@ -129,7 +129,9 @@ class Contents:
     @classmethod
     def of(cls, folder: SubjectFolder) -> "Contents":
         """Those of the fits on disk."""
-        results, sections, missing = [], {}, missing_in(folder)
+        results = []
+        sections = {}
+        missing = missing_in(folder)
         for place, names in enumerate(folder.fits):
             title = title_in(folder, names.key)
             try:
@@ -153,13 +155,13 @@ class Contents:
 
     def pdf(self) -> bytes:
         """The PDF."""
-        from ..reports.pdf import render_pdf  # ReportLab is slow to import.
+        from ..reports.pages.pdf import render_pdf  # ReportLab is slow to import.
 
         return render_pdf(self.title, self.results, self.remarks)
 
     def page(self, live: "Live | None" = None) -> str:
         """The page, without its standing."""
-        from ..reports.patient import render_patient  # Slow to import.
+        from ..reports.pages.patient import render_patient  # Slow to import.
 
         parts = self.title, self.results, self.sections, self.root, self.remarks
         return render_patient(*parts, shown=self.shown, live=live)
@@ -216,7 +218,8 @@ def write_group_report(output: Path, subjects: list[str]) -> Path:
     labels = [label for label in subjects_in(output) if not subjects or label in subjects]
     if not (rows := [row for label in labels for row in _rows(SubjectFolder(output, label))]):
         raise NothingMatchedError.at(output, "it holds none of these subjects; check the labels.")
-    table, html = output / "group.tsv", output / "group.html"
+    table = output / "group.tsv"
+    html = output / "group.html"
     page = render("group.html", title="All subjects", rows=rows)
     publish({table: to_tsv(group.COLUMNS, rows), html: page.encode()}, html)
     return html

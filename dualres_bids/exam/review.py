@@ -11,8 +11,8 @@ from ..files import digest_of_values, scratch, write_bytes
 from ..images.dicom.privacy import silenced
 from ..images.formats import files_of
 from ..records.codec import encode
-from ..reports.dicom import patient_words
-from ..reports.patient import Live
+from ..reports.dicom.series import patient_words
+from ..reports.pages.patient import Live
 from ..resources import workers_for
 from .approval import Exporting, approve, patient_header
 from .conjunctions import write_conjunctions
@@ -46,7 +46,8 @@ class Seen:
     @classmethod
     def of(cls, folder: SubjectFolder) -> "Seen":
         """Those of the folder as it is."""
-        shown, manifest = shown_code(folder), folder.manifest
+        shown = shown_code(folder)
+        manifest = folder.manifest
         findings = folder.decisions.findings
         others = [manifest.approval, *manifest.exports, *manifest.refusals]
         return cls(
@@ -109,7 +110,8 @@ class Review:
             homes = folder.root, (folder.root / folder.name).resolve()
             if not any(map(path.is_relative_to, homes)):
                 raise DataError.at(folder.root, "a report in it is a link to elsewhere; copy it.")
-        seen, contents = Seen.of(folder), Contents.of(folder)
+        seen = Seen.of(folder)
+        contents = Contents.of(folder)
         if Seen.of(self.folder()) != seen:
             raise BusyError("The results are changing at this moment; try again.")
         return contents, seen
@@ -118,7 +120,8 @@ class Review:
         """The page, without the volumes that the browser ``has``."""
         folder = self.folder()
         contents, seen = self._contents(folder)
-        steps, findings = undoable_steps(folder), folder.decisions.findings
+        steps = undoable_steps(folder)
+        findings = folder.decisions.findings
         live = Live(
             patient=self._patient(folder),
             seen=vars(seen),
@@ -141,7 +144,8 @@ class Review:
         """
         with suppress(BusyError), workers_for(1):
             contents, seen = self._contents(self.folder())
-            page, pdf = contents.page(), contents.pdf()
+            page = contents.page()
+            pdf = contents.pdf()
             with self._held() as folder:
                 if Seen.of(folder) == seen:
                     write_conjunctions(folder, contents.results)

@@ -12,8 +12,11 @@ from .console import Console
 
 def send_export(given: Path, to: str, caller: str, timeout: float, console: Console) -> None:
     """Send the export in the folder ``given``, with a line for each object."""
-    archive, caller = Archive.parse(to), checked_title(caller, "--from")
-    export, counts, warned = export_in(given), Counter[Fate](), list[Path]()
+    archive = Archive.parse(to)
+    caller = checked_title(caller, "--from")
+    export = export_in(given)
+    counts = Counter[Fate]()
+    warned = list[Path]()
 
     def report(path: Path, fate: Fate, reason: str) -> None:
         counts[fate] += 1

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ..clinical.edit_words import change_words
 from ..errors import DataError, DualresError, MissingInputError
-from ..reports.areas import area_rows, possible_rows
-from ..reports.briefing import threshold_of
+from ..reports.findings.areas import area_rows, possible_rows
+from ..reports.findings.briefing import threshold_of
 from .checking import LACKS_APPROVAL, check_export
 from .currency import (
     changed_originals,
@@ -32,7 +32,7 @@ def _indented(lines: Iterator[str]) -> Iterator[str]:
 def _marks(folder: SubjectFolder, key: str) -> Iterator[str]:
     """A fit's threshold, its areas by their numbers, and what was changed by hand."""
     try:
-        result = current_result(folder, folder.names(key))
+        result = current_result(folder, folder.paths(key))
     except (DataError, MissingInputError) as error:
         yield f"It cannot be read: {error}"
         return
@@ -45,7 +45,8 @@ def _marks(folder: SubjectFolder, key: str) -> Iterator[str]:
 
 
 def _fit(folder: SubjectFolder, key: str) -> Iterator[str]:
-    names, product = folder.names(key), folder.manifest.fits.get(key)
+    names = folder.paths(key)
+    product = folder.manifest.fits.get(key)
     yield f"file: {folder.place(names.path('fit'))}"
     if product:
         yield f"digest: {product.state[:8]}"

@@ -13,7 +13,7 @@ from urllib.parse import unquote, urlparse
 
 from ..datasets.design.events import read_events
 from ..datasets.layout.index import description, entities_in
-from ..datasets.layout.names import OUTPUTS, BidsNames, lesion_in_dataset, run_stem, sidecar
+from ..datasets.layout.paths import OUTPUTS, BidsPaths, lesion_in_dataset, run_stem, sidecar
 from ..datasets.layout.titles import title_of
 from ..errors import DualresError
 from ..files import digest_of, digest_of_values
@@ -23,7 +23,7 @@ from ..options.commands import ConclusionOptions
 from ..records.context import Context, Hemispheres
 from ..records.findings import Failures, Provenance, Summary
 from ..records.store import load
-from ..steps.publish import possible_anatomy_files, possible_derivatives
+from ..steps.findings.publish import possible_anatomy_files, possible_derivatives
 from ..text import read_json
 from .dataset import read_import
 from .decisions import FitDecisions, GivenLesion, decidable, site_of, template_of
@@ -75,9 +75,10 @@ class _Sources:
         return None
 
 
-def _files(folder: "SubjectFolder", names: BidsNames, provenance: Provenance) -> list[str]:
+def _files(folder: "SubjectFolder", names: BidsPaths, provenance: Provenance) -> list[str]:
     """A fit's own files, and those of its runs and its anatomy."""
-    subject, contrast = names.subject_folder, entities_in(names.key).get("contrast", "")
+    subject = names.subject_folder
+    contrast = entities_in(names.key).get("contrast", "")
     files = possible_derivatives(names, OUTPUTS)
     files |= possible_anatomy_files(names, provenance.anatomy or "")
     ending = rf"_(contrast-{contrast}_stat-z_|from-|desc-(hmc|coreg|brain|confounds)_)"
@@ -91,9 +92,12 @@ def _files(folder: "SubjectFolder", names: BidsNames, provenance: Provenance) ->
 
 def _take_lesions(folder: "SubjectFolder", exam: bool) -> None:
     """Keep the first lesion that was given for each site, and note the fits that have another."""
-    lesions, masks, kept = folder.decisions.lesions, {}, {}
+    lesions = folder.decisions.lesions
+    masks = {}
+    kept = {}
     for key in folder.manifest.fits:
-        names, site = folder.names(key), site_of(key)
+        names = folder.paths(key)
+        site = site_of(key)
         if not (lesion := load(names.path("context"), Context).lesion):
             continue
         masks[key] = Outline(Volume(lesion.mask, lesion.mask, lesion.affine)).to_nifti()
@@ -115,10 +119,11 @@ def _take_lesions(folder: "SubjectFolder", exam: bool) -> None:
 
 
 def _decisions(
-    folder: "SubjectFolder", names: BidsNames, summary: Summary, sources: _Sources, origin: Origin
+    folder: "SubjectFolder", names: BidsPaths, summary: Summary, sources: _Sources, origin: Origin
 ) -> FitDecisions:
     """Whatever departs from the defaults. Nothing tells which command it was given to."""
-    context, provenance = load(names.path("context"), Context), summary.provenance
+    context = load(names.path("context"), Context)
+    provenance = summary.provenance
     options = {**vars(summary.rule), "effect": summary.effect}
     options |= {"lesion_margin": summary.lesion_margin}
     if context.midline_given and isinstance(context.hemispheres, Hemispheres):
@@ -134,7 +139,7 @@ def _decisions(
 
 
 def _origin(
-    folder: "SubjectFolder", names: BidsNames, sources: _Sources, imported: Imported | None
+    folder: "SubjectFolder", names: BidsPaths, sources: _Sources, imported: Imported | None
 ) -> Origin:
     """Only an import recorded the content of its files, and only of the latest."""
     task = entities_in(names.key).get("task")
@@ -180,7 +185,7 @@ def _suits_dataset(folder: "SubjectFolder", summary: Summary, origin: Origin) ->
     return True
 
 
-def _take_fit(folder: "SubjectFolder", names: BidsNames, imported: Imported | None) -> Product:
+def _take_fit(folder: "SubjectFolder", names: BidsPaths, imported: Imported | None) -> Product:
     summary = load(names.path("summary"), Summary)
     provenance = summary.provenance or Provenance([])
     sources = _Sources(folder, provenance, exam=bool(imported))
@@ -203,9 +208,11 @@ def _take_fit(folder: "SubjectFolder", names: BidsNames, imported: Imported | No
 
 def take_over(folder: "SubjectFolder") -> None:
     """Fill in the folder's manifest and decisions, in memory. A damaged fit stays out of it."""
-    manifest, imported = folder.manifest, read_import(folder.raw, folder.label)
+    manifest = folder.manifest
+    imported = read_import(folder.raw, folder.label)
     log = load(folder.failure_log, Failures) if folder.failure_log.exists() else Failures()
-    manifest.failures, manifest.skipped = log.errors, log.skipped
+    manifest.failures = log.errors
+    manifest.skipped = log.skipped
     manifest.whose.studies = dict(imported.studies) if imported else {}
     for names in folder.fits:
         try:

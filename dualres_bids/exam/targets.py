@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..datasets.layout.names import BidsNames, Names, find_fit, fits_of
+from ..datasets.layout.paths import BidsPaths, FitPaths, find_fit, fits_of
 from ..errors import MissingInputError, NothingMatchedError, ParameterError
 from .folder import SubjectFolder, subjects_in
 from .manifest import stored_files
@@ -30,12 +30,14 @@ def subjects_at(path: Path) -> list[Address]:
     return [(path.resolve(), label) for label in labels]
 
 
-def fits_at(paths: Sequence[Path]) -> list[Names]:
+def fits_at(paths: Sequence[Path]) -> list[FitPaths]:
     """Each fit that is named, and all those of a folder that is."""
-    fits: dict[Path, Names] = {}
+    fits: dict[Path, FitPaths] = {}
     for path in paths:
         subjects = subjects_at(path)
-        own: list[Names] = [n for root, label in subjects for n in fits_of(root / f"sub-{label}")]
+        own: list[FitPaths] = [
+            n for root, label in subjects for n in fits_of(root / f"sub-{label}")
+        ]
         if subjects and not own:
             raise NothingMatchedError.at(path, "it holds no finished fit; see `dualres status`.")
         for names in own or [find_fit(path)]:
@@ -45,16 +47,16 @@ def fits_at(paths: Sequence[Path]) -> list[Names]:
     return list(fits.values())
 
 
-def by_subject(fits: Sequence[Names]) -> dict[Address, list[str]]:
+def by_subject(fits: Sequence[FitPaths]) -> dict[Address, list[str]]:
     """The keys of those fits that lie in a subject's output, in the order for taking the locks."""
     keys: dict[Address, list[str]] = {}
     for names in fits:
-        if isinstance(names, BidsNames):
+        if isinstance(names, BidsPaths):
             keys.setdefault(SubjectFolder.address(names), []).append(names.key)
     return dict(sorted(keys.items()))
 
 
-def published_as(files: Sequence[Path]) -> Names | None:
+def published_as(files: Sequence[Path]) -> FitPaths | None:
     """The names of the fit whose stored files these are, unless they are the results of nodes."""
     try:
         names = find_fit(files[0])

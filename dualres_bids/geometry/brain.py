@@ -8,15 +8,18 @@ from .resampling import coarsened, flattened, linear_on, nearest_on, shading
 
 #: Tissue has this share of the brightness of the brain around it.
 _BRIGHT = 0.5
-_SHADING_MM, _LEAST_ML = 20.0, 10.0
+_SHADING_MM = 20.0
+_LEAST_ML = 10.0
 #: Bridges from the brain to the scalp and the eyes are thinner than twice this.
 _BRIDGE_MM = 6.0
 #: Speckle departs from its neighbours by over this share of an image's range.
 _SPECKLE = 0.13
 #: An enhancing vessel is thinner than this, and brighter than its sides by this share of the brain.
-_VESSEL_MM, _VESSEL_CONTRAST = 5.0, 0.15
+_VESSEL_MM = 5.0
+_VESSEL_CONTRAST = 0.15
 #: Enhancing tissue is this many times as bright as white matter. So is fat, which lies less deep.
-_ENHANCING, _UNDER_SCALP_MM = 1.3, 18.0
+_ENHANCING = 1.3
+_UNDER_SCALP_MM = 18.0
 #: From there down, so much of the brain lies above the fat of the orbits and the skull's base.
 _ABOVE_ORBITS_MM = 60.0
 
@@ -38,7 +41,8 @@ def brain_mask(reference: Volume) -> Array:
     A fixed threshold would lose the deep brain, which coils see least. So the shading is estimated
     from the mask, and the mask from the image without its shading, in turns.
     """
-    data, edges = reference.data, voxel_edges(reference.affine)
+    data = reference.data
+    edges = voxel_edges(reference.affine)
     mask = data > _BRIGHT * np.median(data[data >= min(data.mean(), data.max())])
     if not mask.any() or data.max() <= 0:
         return mask & False
@@ -93,7 +97,8 @@ def without_vessels(image: Volume, level: Volume) -> Volume:
         return image
     box = bounding_box(brain)
     placed = Volume(brain, brain, image.affine).cropped().affine
-    brain, data = brain[box], image.data.copy()
+    brain = brain[box]
+    data = image.data.copy()
     flat = data[box] / np.maximum(linear_on(level, brain.shape, placed), 1e-9)
     if not (tissue := flat[brain & (flat > 0.6)]).size:
         return image

@@ -10,7 +10,8 @@ from .grids import Array, apply_affine
 #: Contours lie in one plane if they are within so many millimetres of it.
 _FLAT_MM = 0.1
 #: Planes are neighbours up to the first distance, or up to the second if that is their usual one.
-_NEIGHBOURS_MM, _THICKEST_MM = 5.0, 10.0
+_NEIGHBOURS_MM = 5.0
+_THICKEST_MM = 10.0
 #: A mask's pixels are no larger, so that it has the contours' area.
 _PIXEL_MM = 1.0
 _MOST_VOXELS = 200_000_000
@@ -128,9 +129,11 @@ def _grid_around(slabs: Sequence[_Slab], plane: Plane, normal: Array) -> tuple[A
         for height in (slab.low, slab.high)
     ]
     voxels = (np.concatenate(corners) - origin) @ np.linalg.inv(axes).T
-    low, high = np.rint(voxels.min(axis=0)), np.rint(voxels.max(axis=0))
+    low = np.rint(voxels.min(axis=0))
+    high = np.rint(voxels.max(axis=0))
     affine = np.eye(4)
-    affine[:3, :3], affine[:3, 3] = axes, origin + axes @ low
+    affine[:3, :3] = axes
+    affine[:3, 3] = origin + axes @ low
     return affine, (high - low + 1).astype(int)
 
 
@@ -138,7 +141,8 @@ def _filled(slabs: Sequence[_Slab], normal: Array, affine: Array, shape: Array) 
     """A contour within a larger one is a hole in that."""
     from matplotlib.path import Path  # Slow to import.
 
-    mask, to_voxels = np.zeros(shape, bool), np.linalg.inv(affine)
+    mask = np.zeros(shape, bool)
+    to_voxels = np.linalg.inv(affine)
     pixels = np.indices(shape[:2].tolist()).reshape(2, -1).T
     heights = normal @ affine[:3, 3] + normal @ affine[:3, 2] * np.arange(shape[2]) + 1e-6
     for slab in slabs:

@@ -63,7 +63,8 @@ def sampled(data: Array, voxels: Array) -> Array:
     """Trilinear values of volumes (..., x, y, z) at ``voxels`` (3, ...), or at the nearest edge."""
     size_x, size_y, size_z = shape = data.shape[-3:]
     volumes = np.ascontiguousarray(data).reshape(-1, size_x * size_y * size_z)
-    points, last = voxels.reshape(3, -1), np.array(shape, voxels.dtype)[:, None] - 1
+    points = voxels.reshape(3, -1)
+    last = np.array(shape, voxels.dtype)[:, None] - 1
     step_x, step_y, step_z = np.array([size_y * size_z, size_z, 1]) * (np.array(shape) > 1)
     result = np.empty((len(volumes), points.shape[1]), np.float32)
     for start in range(0, points.shape[1], _POINTS_AT_ONCE):

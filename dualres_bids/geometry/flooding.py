@@ -48,8 +48,10 @@ def flood(pairs: Array, height: Array, offered: Array) -> Flood:
     """
     from scipy.sparse import csgraph  # Slow to import.
 
-    root, offered = len(height), np.minimum(offered, height)
-    ends, sources = height[pairs].astype(float), np.flatnonzero(offered > 0)
+    root = len(height)
+    offered = np.minimum(offered, height)
+    ends = height[pairs].astype(float)
+    sources = np.flatnonzero(offered > 0)
     weights = np.r_[ends.min(axis=0) + _STEEPNESS * ends.max(axis=0), offered[sources]]
     links = np.c_[pairs, [sources, np.full_like(sources, root)]].astype(np.int32)
     graph = scipy.sparse.csr_array((-weights, tuple(links)), shape=(root + 1, root + 1))

@@ -66,7 +66,8 @@ def in_c_order(view: Array, dtype: type | None = None) -> Array:
     # Each plane has the axis that is fastest in the source, and that which is in the copy.
     axis = 0 if abs(view.strides[0]) > abs(view.strides[1]) else 1
     result = np.empty(view.shape, dtype or view.dtype)
-    sources, targets = np.moveaxis(view, axis, 0), np.moveaxis(result, axis, 0)
+    sources = np.moveaxis(view, axis, 0)
+    targets = np.moveaxis(result, axis, 0)
     # Rows that lie a power of two apart would evict each other from the processor's cache.
     _, rows, columns = sources.shape
     is_turned = abs(sources.strides[1]) < abs(sources.strides[2])
@@ -99,7 +100,8 @@ def edge_voxels(field: Array, observed: Array) -> Array:
     has_data = unmask(observed, field)
     inner = has_data.copy()
     for axis in np.flatnonzero(np.array(field.shape) > 1):
-        source, target = np.moveaxis(has_data, axis, 0), np.moveaxis(inner, axis, 0)
+        source = np.moveaxis(has_data, axis, 0)
+        target = np.moveaxis(inner, axis, 0)
         target[1:] &= source[:-1]
         target[:-1] &= source[1:]
         target[[0, -1]] = False

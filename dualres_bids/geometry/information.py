@@ -75,14 +75,16 @@ class Level:
         weights = np.clip(np.minimum(voxels, top - voxels).min(axis=0), 0, 1)
         values, slopes = trilinear(self.anatomy.data, np.clip(voxels, 0, top))
         low = values.astype(np.intp)
-        cells, share = BINS * self.bins + low, (values - low) * weights
+        cells = BINS * self.bins + low
+        share = (values - low) * weights
         counts = np.bincount(cells, weights - share, BINS**2) + np.bincount(
             cells + 1, share, BINS**2
         )
         joint = ndimage.gaussian_filter(counts.reshape(BINS, BINS), 0.8) + 1e-3
         ratio = np.log(joint * joint.sum() / np.outer(joint.sum(axis=1), joint.sum(axis=0)))
         pull = ndimage.gaussian_filter(ratio, 0.8).ravel()
-        here, rise = pull[cells], pull[cells + 1] - pull[cells]
+        here = pull[cells]
+        rise = pull[cells + 1] - pull[cells]
         forces = (weights * rise * slopes).T @ to_voxels[:3, :3]
         return (weights * here + share * rise) / len(weights), forces / len(weights)
 
@@ -100,7 +102,8 @@ class Level:
         def motion_at(x: Array) -> Array:
             if rigid:
                 return rigid_matrix(np.r_[x[:3], x[3:] / _RADIUS_MM], centre) @ start
-            change, strain = np.eye(4), x[3:].reshape(3, 3) / _RADIUS_MM
+            change = np.eye(4)
+            strain = x[3:].reshape(3, 3) / _RADIUS_MM
             change[:3] += np.c_[strain, x[:3] - strain @ centre]
             return change @ start
 

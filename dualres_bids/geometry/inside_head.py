@@ -1,4 +1,4 @@
-"""Whether a run lies where an anatomical image has the brain (docs/spaces.md, "Placement").
+"""Whether a run lies where an anatomical image has the brain (docs/research/spaces.md, "Placement").
 
 A wrong transform gives a map that looks right, in the wrong place. A BOLD reference image is
 registered anew, and if that can be trusted, the placement must agree with it. Otherwise there is
@@ -15,12 +15,13 @@ from scipy import ndimage, special
 
 from .brain import brain_mask
 from .grids import Array, Volume, apply_affine, lookup, voxel_edges, voxel_volume
-from .register_to_anatomy import Anatomy
+from .register_to_anatomy import RegistrationTarget
 from .resampling import coarsened, interpolate, spread_voxels
 from .rigid import displacement, rigid_matrix
 
 TOLERANCE_MM = 5.0
-_POINTS, _BINS = 10_000, 16
+_POINTS = 10_000
+_BINS = 16
 _SURROUND_MM = 9.0
 #: A reading of a transform is passed over if it has under this share of another's information.
 _SHARE = 0.8
@@ -28,10 +29,13 @@ _SHARE = 0.8
 _SPILL = 0.05
 #: A mask of under this share of the head can hide a loose edge by sliding inwards, so it is given
 #: this many millimetres of room.
-_FILLS, _SLACK_MM = 0.7, 8.0
+_FILLS = 0.7
+_SLACK_MM = 8.0
 #: A head of more millilitres than this still has its scalp, and its brain lies this deep. But a
 #: loose mask reaches the scalp all round, so that counts only if it happens mostly on one side.
-_WITH_SCALP_ML, _SCALP_MM, _ONE_SIDED = 2200.0, 12.0, 0.65
+_WITH_SCALP_ML = 2200.0
+_SCALP_MM = 12.0
+_ONE_SIDED = 0.65
 #: One unit of the search turns a point at this radius by a millimetre.
 _RADIUS_MM = 60.0
 
@@ -39,7 +43,7 @@ Score = Callable[[Array], float]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class PlacementVerdict:
     """Which of the motions suits the anatomy, and if even that one is wrong, by how many mm.
 
     ``checked`` is false if the run had nothing to show an error by. It is ``confirmed`` if its
@@ -106,8 +110,8 @@ class Head:
         self._has_outline = bool(head.any() and not head.all())
 
     @cached_property
-    def _anatomy(self) -> Anatomy:
-        return Anatomy(self._image)
+    def _anatomy(self) -> RegistrationTarget:
+        return RegistrationTarget(self._image)
 
     def _information(self, brain: Volume) -> Score:
         """The mutual information with the mask, in and around the brain."""
@@ -117,7 +121,8 @@ class Head:
         rng = np.random.default_rng(0)
         voxels = near[rng.integers(len(near), size=_POINTS)] + rng.uniform(-0.5, 0.5, (_POINTS, 3))
         points = apply_affine(brain.affine, voxels)
-        own, seen = lookup(brain.mask, brain.affine, points), np.ones_like(self._image.mask)
+        own = lookup(brain.mask, brain.affine, points)
+        seen = np.ones_like(self._image.mask)
 
         def score(motion: Array) -> float:
             placed = apply_affine(motion, points)
@@ -137,7 +142,8 @@ class Head:
         def spill(placed: Array, slack: float) -> Array:
             return np.clip((interpolate(self._outside, placed) - slack) / 3, 0, 1)
 
-        slack, placed = 0.0 if own >= _FILLS * head else _SLACK_MM, apply_affine(motion, points)
+        slack = 0.0 if own >= _FILLS * head else _SLACK_MM
+        placed = apply_affine(motion, points)
         if head > _WITH_SCALP_ML:
             ahead = [interpolate(self._outside, placed + step) for step in (*np.eye(3), 0)]
             outwards = np.array(ahead[:3]) - ahead[3]
@@ -148,18 +154,19 @@ class Head:
 
     def judge(
         self, brain: Volume, reference: Volume | None, motions: Sequence[Array], masked: bool
-    ) -> Verdict:
+    ) -> PlacementVerdict:
         """Choose among ``motions`` (4, 4) of a run, preferring the first, and test the choice.
 
         ``masked`` says that the mask of ``brain`` is the brain's, and not the whole image.
         """
         if not self._has_outline or not (reference or masked):
-            return Verdict(0, None, not self._has_outline)
+            return PlacementVerdict(0, None, not self._has_outline)
         choice = 0
         if motions[1:]:
             scores = list(map(self._information(brain), motions))
             choice = 0 if scores[0] >= _SHARE * max(scores) - 0.02 else int(np.argmax(scores))
-        motion, centre = motions[choice], spread_voxels(brain)[0].mean(axis=0)
+        motion = motions[choice]
+        centre = spread_voxels(brain)[0].mean(axis=0)
         middle = spread_voxels(self._outside)[0].mean(axis=0)
         starts = [motion, np.eye(4), rigid_matrix(np.r_[middle - centre, 0, 0, 0], centre)]
 
@@ -172,10 +179,10 @@ class Head:
                 errors = [away(found.motion, each) for each in motions]
                 choice = 0 if errors[0] <= min(errors) + 1 else int(np.argmin(errors))
                 error = errors[choice] if errors[choice] > TOLERANCE_MM else None
-                return Verdict(choice, error, True, confirmed=True)
+                return PlacementVerdict(choice, error, True, confirmed=True)
         containment = self._containment(brain, motion)
         if not masked or containment(motion) >= 1 - _SPILL:
-            return Verdict(choice, None, masked)
+            return PlacementVerdict(choice, None, masked)
         best, place = _best(containment, starts, centre)
         wrong = containment(motion) < best - _SPILL and away(place) > TOLERANCE_MM
-        return Verdict(choice, away(place) if wrong else None, True)
+        return PlacementVerdict(choice, away(place) if wrong else None, True)

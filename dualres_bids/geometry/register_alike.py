@@ -17,24 +17,29 @@ from .resampling import coarsened, interpolate, smooth, spread_voxels
 from .rigid import displacement, rigid_matrix
 
 #: The correlations from which two anatomical images are one image, and show one head.
-_SAME_IMAGE, _SAME_HEAD = 0.995, 0.75
+_SAME_IMAGE = 0.995
+_SAME_HEAD = 0.75
 
 
 def refine_motion(fixed: Volume, moving: Volume, motion: Array) -> tuple[Array, float]:
     """Maximise the correlation by Gauss-Newton steps; also return the standard error in mm."""
     source, values = spread_voxels(moving)
     half = voxel_edges(fixed.affine).min() / 2
-    error, best, misses = math.inf, math.inf, 0
+    error = math.inf
+    best = math.inf
+    misses = 0
     for _ in range(25):
         points = apply_affine(motion, source)
         inside = lookup(fixed.mask, fixed.affine, points)
         if inside.sum() < 100:
             break
-        points, y = points[inside], values[inside]
+        points = points[inside]
+        y = values[inside]
         centre = points.mean(axis=0)
         ahead = np.column_stack([interpolate(fixed, points + h) for h in half * np.eye(3)])
         behind = np.column_stack([interpolate(fixed, points - h) for h in half * np.eye(3)])
-        x, slope = (ahead + behind).mean(axis=1) / 2, (ahead - behind) / (2 * half)
+        x = (ahead + behind).mean(axis=1) / 2
+        slope = (ahead - behind) / (2 * half)
         radius = math.sqrt(np.square(points - centre).sum(axis=1).mean())
         design = np.c_[slope, np.cross(points - centre, slope) / radius, x, np.ones(len(x))]
         inverse = np.linalg.pinv(design.T @ design, rcond=1e-9, hermitian=True)
@@ -102,7 +107,8 @@ def register_anatomies(fixed: Volume, moving: Volume) -> Array | None:
 
     Two versions of one image, such as with and without the skull, get exactly the identity.
     """
-    fixed, moving = coarsened(fixed, 3.0), coarsened(moving, 3.0)
+    fixed = coarsened(fixed, 3.0)
+    moving = coarsened(moving, 3.0)
 
     def likeness(motion: Array, voxels: Callable[[Array], Array]) -> float:
         points, values = spread_voxels(replace(moving, mask=voxels(moving.mask)))

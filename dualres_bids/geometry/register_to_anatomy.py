@@ -1,4 +1,4 @@
-"""Rigid registration of a BOLD reference image, or of another scan, to the anatomy (docs/raw.md).
+"""Rigid registration of a BOLD reference image, or of another scan, to the anatomy (docs/research/raw.md).
 
 Both images lose their coil shading. The mutual information of their brightness finds the head
 from afar, and that of their local contrast then places it. Any two heads match in outline, so the
@@ -18,9 +18,11 @@ from .resampling import blurred, coarsened, flattened, interpolate, smooth, spre
 from .rigid import displacement, rigid_matrix
 
 #: Each level of brightness has a blur in mm, and samples so many voxels out to this distance.
-_BRIGHTNESS, _SURROUND_MM = ((4.0, 4_000), (2.0, 10_000)), 9.0
+_BRIGHTNESS = ((4.0, 4_000), (2.0, 10_000))
+_SURROUND_MM = 9.0
 #: Each level of contrast has two blurs, and samples so many voxels from this depth on.
-_CONTRAST, _RIM_MM = ((2.0, 8.0, 3_000), (0.0, 4.0, 30_000)), 3.1
+_CONTRAST = ((2.0, 8.0, 3_000), (0.0, 4.0, 30_000))
+_RIM_MM = 3.1
 #: Starts are compared on so many of those voxels.
 _FEW = 6_000
 #: For another anatomical image: the blur in mm and the samples of each level of brightness.
@@ -28,9 +30,12 @@ _UNDISTORTED = (4.0, 3_000), (2.0, 8_000), (1.0, 30_000)
 #: If that is not found at once, its search also starts from these nods in radians.
 _NODS = -0.35, 0.35
 #: The likeness from which a run's registration is right, and that of another anatomical image.
-TRUSTED, _TRUSTED_IMAGE = 0.09, 0.06
+TRUSTED = 0.09
+_TRUSTED_IMAGE = 0.06
 #: Detail is compared at this scale, between these depths: the cortex is what tells people apart.
-_DETAIL_MM, _DEPTHS_MM, _LEAST_VOXELS = 3.0, (5.0, 20.0), 1000
+_DETAIL_MM = 3.0
+_DEPTHS_MM = (5.0, 20.0)
+_LEAST_VOXELS = 1000
 _WAYS = np.array([[0, 0, 1], [0, 0, -1], [0, 1, 0], [0, -1, 0]])
 #: Parts of a match count as independent in cubes of this edge.
 _CUBE_MM = 20.0
@@ -68,7 +73,7 @@ def _upper_centre(points: Array) -> Array:
     return points[points[:, 2] > points[:, 2].max() - 90].mean(axis=0)
 
 
-class Anatomy:
+class RegistrationTarget:
     """An anatomical image, prepared for registering runs to it."""
 
     def __init__(self, image: Volume) -> None:
@@ -85,7 +90,8 @@ class Anatomy:
             data = blurred(source, np.hypot(inner, 1.0)) - blurred(source, outer)
             return replace(source, data=squashed(data, data[source.data > 0.6]).astype(np.float32))
 
-        self._flat, self._grey = flat, brightness(flat, 1.0)
+        self._flat = flat
+        self._grey = brightness(flat, 1.0)
         #: Positions (n, 3) in the brain, roughly.
         self.brain_points = rough.within(brain).points
         sources = zip((rough.within(near), flat), _BRIGHTNESS, strict=True)
@@ -102,7 +108,9 @@ class Anatomy:
 
     def _by_contrast(self, run: Volume) -> list[Level]:
         """Within the brain only, since shading and dropout move a run's outline."""
-        brain, core, levels = run.within(run.mask), run.mask & (_depth(run) > _RIM_MM), []
+        brain = run.within(run.mask)
+        core = run.mask & (_depth(run) > _RIM_MM)
+        levels = []
         for (inner, outer, count), anatomy in zip(_CONTRAST, self._contrast, strict=True):
             voxels = scattered(core if core.any() else run.mask, count)
             contrast = (smooth(brain, inner) - smooth(brain, outer)) * run.mask
@@ -123,7 +131,8 @@ class Anatomy:
         own = coarsened(Volume(run.data * core, core, motion @ run.affine), 2.5)
         share = coarsened(Volume(core, core, run.affine), 2.5).data
         own = own.within(share > 0.99).cropped()
-        points, width = own.points, _DETAIL_MM / voxel_edges(own.affine)
+        points = own.points
+        width = _DETAIL_MM / voxel_edges(own.affine)
 
         def smoothed(values: Array, widths: int = 1) -> Array:
             spread = own.filled(values.astype(np.float32)).data
@@ -170,7 +179,8 @@ class Anatomy:
         Its data must go on beyond that mask. If the result is not trusted, more starts are tried.
         """
         run = flattened(reference, reference.mask, 15.0)
-        (coarse, middle), (broad, fine) = self._by_brightness(run), self._by_contrast(run)
+        (coarse, middle) = self._by_brightness(run)
+        (broad, fine) = self._by_contrast(run)
         quick = replace(fine, points=fine.points[:_FEW], bins=fine.bins[:_FEW])
         centre = coarse.points.mean(axis=0)
 

@@ -1,4 +1,4 @@
-"""Registration of a patient's T1w image to the template, and its checks (docs/names.md).
+"""Registration of a patient's T1w image to the template, and its checks (docs/clinic/names.md).
 
 An affine transform finds the head, by mutual information. A deformation then matches the folds.
 Nothing rests on what the image shows within the lesion.
@@ -18,23 +18,32 @@ from .template_likeness import DETAIL_MM, FOLDS_MM, Comparison
 from .warps import Warp, deformation
 
 #: The blur in mm and the number of samples of the affine search's two levels.
-_COARSE, _FINE = (4.0, 3_000), (2.0, 20_000)
+_COARSE = (4.0, 3_000)
+_FINE = (2.0, 20_000)
 #: The search starts from these heights in mm and nods in radians, with a usual brain's size,
 #: and without a nod also with small ones.
-_HEIGHTS, _NODS, _USUAL_SIZE, _SMALL_SIZES = (-15, 10), (-0.45, 0, 0.45), 0.92, (0.78, 0.67)
+_HEIGHTS = (-15, 10)
+_NODS = (-0.45, 0, 0.45)
+_USUAL_SIZE = 0.92
+_SMALL_SIZES = (0.78, 0.67)
 #: A brain's size along any axis, over the template's.
 _SIZES = 0.6, 1.2
 #: The image must be this long in mm, have no larger voxels, and hold this share of the brain.
-_SHORTEST_MM, _COARSEST_MM, _LEAST_SEEN = 90.0, 4.0, 0.75
+_SHORTEST_MM = 90.0
+_COARSEST_MM = 4.0
+_LEAST_SEEN = 0.75
 #: No wrong image has reached this likeness. Below it, thick slices, contrast agent or a tumour may
 #: be the cause, so the image must have this lead over its own reverse.
-_SURE, _LEAD = 0.6, 0.1
+_SURE = 0.6
+_LEAD = 0.1
 #: What stands in for the likeness of a reverse in which no brain is found.
 _MOST_WHEN_NOT_FOUND = 0.35
 #: The least `Comparison.sharpness` and `Comparison.white_over_grey`.
-_LEAST_SHARPNESS, _LEAST_CONTRAST = 0.42, 0.045
+_LEAST_SHARPNESS = 0.42
+_LEAST_CONTRAST = 0.045
 #: Under these local likenesses, a name is uncertain, and withheld.
-_POOR_LOCALLY, _UNMATCHED_LOCALLY = 0.45, 0.25
+_POOR_LOCALLY = 0.45
+_UNMATCHED_LOCALLY = 0.25
 #: The deformation follows the skull too, which keeps the brain's edge from the scalp.
 _AROUND_MM = 14.0
 #: Tissue is doubtful where the warp changes its volume by more than this factor.
@@ -139,7 +148,8 @@ def _aligned(image: Volume, lesion: Array, template: Volume) -> _Aligned:
     if not _SIZES[0] < sizes.min() <= sizes.max() < _SIZES[1]:
         raise MismatchError(_UNLIKE)
 
-    shape, grid = template.mask.shape, matrix @ template.affine
+    shape = template.mask.shape
+    grid = matrix @ template.affine
     lit = linear_on(head, shape, grid)
     hidden = linear_on(Volume(lesion, lesion, image.affine), shape, grid) > 0
     seen = linear_on(replace(head, data=np.ones_like(head.data)), shape, grid) > 0
@@ -208,7 +218,8 @@ def register_to_template(image: Volume, lesion: Array, template: Volume) -> Norm
                 "front and back exchanged"
             )
 
-    local, stretch = images.local_likeness(), warp.stretch
+    local = images.local_likeness()
+    stretch = warp.stretch
     strain = images.averaged(np.log(stretch.clip(0.01)), 4.0)
     unmatched = ((local < _UNMATCHED_LOCALLY) & ~aligned.hidden) | ~aligned.seen
     poor = (local < _POOR_LOCALLY) | (np.abs(strain) > np.log(_STRAINED)) | (stretch <= 0)

@@ -38,7 +38,8 @@ def trilinear(data: Array, voxels: Array) -> tuple[Array, Array]:
     c = data.ravel()[strides @ low + (np.argwhere(np.ones((2, 2, 2))) @ strides)[:, None]]
     dz = c[1::2] - c[::2]
     c = c[::2] + z * dz
-    dy, dz = c[1::2] - c[::2], dz[::2] + y * (dz[1::2] - dz[::2])
+    dy = c[1::2] - c[::2]
+    dz = dz[::2] + y * (dz[1::2] - dz[::2])
     c = c[::2] + y * dy
     dx = c[1] - c[0]
     return c[0] + x * dx, np.array([dx, dy[0] + x * (dy[1] - dy[0]), dz[0] + x * (dz[1] - dz[0])])
@@ -98,13 +99,15 @@ def flattened(volume: Volume, tissue: Array, sigma: float) -> Volume:
 def _planes_of(shape: tuple[int, ...], matrix: Array) -> Iterator[Array]:
     """For each plane of a grid, where the ``matrix`` (4, 4) puts its voxels (3, rows, columns)."""
     step, down, across, origin = matrix[:3].T[..., None, None]
-    rows, columns = down * np.arange(shape[1])[:, None], across * np.arange(shape[2])
+    rows = down * np.arange(shape[1])[:, None]
+    columns = across * np.arange(shape[2])
     return (origin + k * step + rows + columns for k in range(shape[0]))
 
 
 def linear_on(volume: Volume, shape: tuple[int, ...], target: Array) -> Array:
     """The data on the grid ``shape`` and ``target``, trilinear and zero beyond them."""
-    matrix, data = np.linalg.inv(volume.affine) @ target, in_c_order(volume.data)
+    matrix = np.linalg.inv(volume.affine) @ target
+    data = in_c_order(volume.data)
     last = np.array(data.shape)[:, None, None] - 1.0
     # The result is filled in the order in which the data lie in memory.
     order = np.lexsort([-(data.strides @ np.abs(matrix[:3, :3])), np.array(shape) > 1])
@@ -127,7 +130,8 @@ def refined(data: Array, affine: Array, grid: Volume) -> Array:
 
 def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array) -> Array:
     """Labels on the grid ``shape`` and ``target``, by nearest neighbour and zero beyond them."""
-    matrix, result = np.linalg.inv(affine) @ target, np.zeros(shape, data.dtype)
+    matrix = np.linalg.inv(affine) @ target
+    result = np.zeros(shape, data.dtype)
     if not data.any():
         return result
     # A brain fills a quarter of a T1w image, so only the box that can have a label is looked up.
@@ -140,9 +144,11 @@ def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array
         return result
     matrix[:3, 3] = apply_affine(matrix, low)
     # All that lies beyond the labels' box gets the zeros of its margin.
-    padded, (first, last) = np.pad(data[box], 1), np.array(ends, float).T[..., None, None]
+    padded = np.pad(data[box], 1)
+    (first, last) = np.array(ends, float).T[..., None, None]
     strides = np.array([padded[0].size, padded.shape[2], 1.0])
-    labels, corner = padded.ravel(), strides @ first.ravel()
+    labels = padded.ravel()
+    corner = strides @ first.ravel()
     inner = result[tuple(map(slice, low, high))]
     for plane, voxels in zip(inner, _planes_of(inner.shape, matrix), strict=True):
         voxels += 0.5

@@ -6,7 +6,7 @@ from scipy import ndimage
 from .grids import Array, Volume, apply_affine, bounding_box, in_c_order
 from .resampling import linear_on
 
-#: From this `detail_likeness` on, two images are copies. docs/validation.md has the figures.
+#: From this `detail_likeness` on, two images are copies. docs/evidence/maps.md has the figures.
 SAME_DETAIL = 0.97
 _VOXEL_SHARE = 0.1
 _FEWEST_VOXELS = 100

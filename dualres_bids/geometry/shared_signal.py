@@ -1,7 +1,7 @@
 """Whether two z maps lie on each other, judged by the signal that they share.
 
 A run that is shifted or mirrored still gives a map that looks right. Z maps show no anatomy, so
-only their common response can tell. `compare` takes three steps (docs/method.md, "Alignment"):
+only their common response can tell. `compare` takes three steps (docs/method/adaptive.md, "Alignment"):
 
 1. Correlate the maps at every whole-voxel shift, as they are and mirrored. Most shifts are wrong,
    so their spread is the level of chance. A match must stand well above it.
@@ -69,7 +69,8 @@ def _agreement_by_shift(fixed: Volume, moving: Volume) -> tuple[list[Array], flo
     seen = lookup(fixed.mask, fixed.affine, points)
     sampled: Array = np.zeros(len(points), np.float32)
     sampled[seen] = interpolate(fixed, points[seen])
-    seen, sampled = seen.reshape(moving.mask.shape), sampled.reshape(moving.mask.shape)
+    seen = seen.reshape(moving.mask.shape)
+    sampled = sampled.reshape(moving.mask.shape)
     if seen.sum() < 3:
         return [np.zeros((1, 1, 1))], 1.0, 0.0
     shape = [scipy.fft.next_fast_len(n + n // 4, real=True) for n in moving.mask.shape]
@@ -78,7 +79,9 @@ def _agreement_by_shift(fixed: Volume, moving: Volume) -> tuple[list[Array], flo
         scores = (data - data[mask].mean()) / (data[mask].std() + 1e-30)
         return scipy.fft.rfftn(np.stack([scores * mask, mask]).astype(np.float32), shape)
 
-    target, scores, spreads = spectra(sampled, seen), [], []
+    target = spectra(sampled, seen)
+    scores = []
+    spreads = []
     correlation = 0.0
     for flip in [(), *((axis,) for axis in range(3) if seen.shape[axis] > 1)]:
         source = spectra(np.flip(moving.data, flip), np.flip(moving.mask, flip))
@@ -100,7 +103,8 @@ def _best_shift(score: Array, affine: Array) -> Array:
 
 def compare(fixed: Volume, moving: Volume) -> Alignment:
     """Estimate the rigid offset between two z maps from the signal that they share."""
-    fixed, moving = fixed.cropped(), moving.cropped(2)
+    fixed = fixed.cropped()
+    moving = moving.cropped(2)
     sigma = 0.7 * voxel_edges(moving.affine).mean()
     fixed = Volume(smooth(fixed, sigma), fixed.mask, fixed.affine)
     scores, chance, correlation = _agreement_by_shift(fixed, moving)
@@ -109,7 +113,8 @@ def compare(fixed: Volume, moving: Volume) -> Alignment:
         # In a small image the signal itself widens the chance level, so a high score needs less.
         return bool(score > deviations * chance * (0.6 if score > STRONG else 1))
 
-    best, flipped = scores[0].max(), max((score.max() for score in scores[1:]), default=0)
+    best = scores[0].max()
+    flipped = max((score.max() for score in scores[1:]), default=0)
     mirrored = beyond_chance(flipped, AGREES_SOMEWHERE) and flipped > 1.15 * best
     if mirrored or not (
         beyond_chance(best, AGREES_SOMEWHERE) or beyond_chance(scores[0].flat[0], AGREES_IN_PLACE)
@@ -121,7 +126,8 @@ def compare(fixed: Volume, moving: Volume) -> Alignment:
     checkerboard = np.indices(moving.mask.shape).sum(axis=0) % 2 == 0
     motion, error = refine_motion(fixed, moving.within(checkerboard), start)
     if not math.isfinite(error):
-        motion, error = start, float(voxel_edges(moving.affine).max())
+        motion = start
+        error = float(voxel_edges(moving.affine).max())
     offset = displacement(moving, motion)
     # One focal response leaves the rotation free to chase noise; the unused voxels expose that.
     displaced = _improves_match(fixed, moving.within(~checkerboard), motion)
@@ -137,7 +143,8 @@ def _improves_match(fixed: Volume, moving: Volume, motion: Array) -> bool:
     centred = fixed.values - np.median(fixed.values)
     background = (3 * 1.4826 * np.median(np.abs(centred))) ** 2 + 1e-30
     fixed = fixed.filled(centred**3 / (centred**2 + background))
-    points, values = moving.points, moving.values
+    points = moving.points
+    values = moving.values
     places = points, apply_affine(motion, points)
     seen = [interpolate(fixed, p) * lookup(fixed.mask, fixed.affine, p) for p in places]
     before, after = ((x - x.mean()) / (x.std() + 1e-30) for x in seen)

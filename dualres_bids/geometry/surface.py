@@ -88,7 +88,8 @@ def views_of(grey: Array, brain: Array, across: Array, affine: Array) -> list[Vi
         hull = np.minimum(brain, 0.5 + (side * across - _PARTED_MM) / 3) if side else brain
         flips = tuple(slice(None, None, sum(each)) for each in directions)
         own, hull = (each.transpose(np.abs(directions).argmax(1))[flips] for each in (grey, hull))
-        near, far = _entry(hull - 0.5), hull.shape[2] - 1 - _entry(hull[..., ::-1] - 0.5)
+        near = _entry(hull - 0.5)
+        far = hull.shape[2] - 1 - _entry(hull[..., ::-1] - 0.5)
         shade = _shade(own, hull, near, opaque)
         views.append(View(name, affine @ turn, shade, near.astype("f2"), far.astype("f2")))
     return views

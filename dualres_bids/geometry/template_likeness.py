@@ -8,11 +8,13 @@ from .grids import Array, Volume
 from .resampling import blurred, smooth
 
 #: The scales in mm of an image's detail, and of the finer part of that, which is the folds.
-DETAIL_MM, FOLDS_MM = 8.0, 3.0
+DETAIL_MM = 8.0
+FOLDS_MM = 3.0
 #: The width (sigma) of the window of a local likeness.
 _LOCAL_MM = 8.0
 #: In the template, whose brain has a median of 1: the brightness of grey matter, and of white.
-_GREY, _WHITE = (0.8, 1.0), 1.2
+_GREY = (0.8, 1.0)
+_WHITE = 1.2
 #: In the patient's image, what is darker than this has fluid in it.
 _TISSUE = 0.8
 _TINY = 1e-30

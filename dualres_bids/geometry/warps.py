@@ -11,7 +11,9 @@ from .grids import Array, apply_affine
 #: Each level takes every so many voxels, and so many steps.
 _LEVELS = ((4, 20), (2, 30), (1, 20))
 #: In a level's voxels: the longest step, and the blurs of each step and of their sum.
-_STEP, _FLUID, _ELASTIC = 0.5, 1.7, 0.7
+_STEP = 0.5
+_FLUID = 1.7
+_ELASTIC = 0.7
 #: A window with less variance than this is flat, where tissue is about 1.
 _FLAT = 1e-4
 _INVERSE_STEPS = 20
@@ -36,7 +38,9 @@ class Warp:
     def to_patient(self, points: Array) -> Array:
         """The inverse, by damped iteration until a point is within a fiftieth of a voxel."""
         wanted = np.ascontiguousarray(apply_affine(np.linalg.inv(self.template), points).T)
-        voxels, guesses, open_ = np.empty_like(wanted), wanted.copy(), np.arange(len(points))
+        voxels = np.empty_like(wanted)
+        guesses = wanted.copy()
+        open_ = np.arange(len(points))
         for _ in range(_INVERSE_STEPS):
             miss = wanted - guesses - sampled(self.shifts, guesses)
             guesses += 0.8 * miss
@@ -44,7 +48,9 @@ class Warp:
                 voxels[axis, open_] = guesses[axis]
             if not len(left := np.flatnonzero(np.abs(miss).max(axis=0) > 0.02)):
                 break
-            wanted, guesses, open_ = wanted.take(left, 1), guesses.take(left, 1), open_[left]
+            wanted = wanted.take(left, 1)
+            guesses = guesses.take(left, 1)
+            open_ = open_[left]
         return apply_affine(self.patient, voxels.T)
 
     def pulled(self, data: Array) -> Array:
@@ -55,7 +61,9 @@ class Warp:
     def stretch(self) -> Array:
         """The template's voxels that each of the patient's fills. It is negative in a fold."""
         (a, b, c), (d, e, f), (g, h, i) = map(np.gradient, self.shifts)
-        a, e, i = a + 1, e + 1, i + 1
+        a = a + 1
+        e = e + 1
+        i = i + 1
         return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
 
@@ -70,10 +78,8 @@ def _improved(shifts: Array, fixed: Array, moving: Array, trusted: Array, steps:
     for _ in range(steps):
         moved = _pulled(moving, shifts)
         mean = window_mean(moved)
-        covariance, variance = (
-            window_mean(fixed * moved) - own_mean * mean,
-            window_mean(moved**2) - mean**2,
-        )
+        covariance = window_mean(fixed * moved) - own_mean * mean
+        variance = window_mean(moved**2) - mean**2
         gain = trusted * np.maximum(covariance, 0) / (own_variance * (variance + _FLAT))
         loss = gain * covariance / (variance + _FLAT)
         force = (
@@ -98,7 +104,8 @@ def deformation(fixed: Array, moving: Array, ignored: Array) -> Array:
     """
     shifts = np.zeros((3, 1, 1, 1), np.float32)
     for stride, steps in _LEVELS:
-        blur, sparse = (stride / 2.5 if stride > 1 else 0), (slice(None, None, stride),) * 3
+        blur = stride / 2.5 if stride > 1 else 0
+        sparse = (slice(None, None, stride),) * 3
         own, other, hidden = (
             ndimage.gaussian_filter(each.astype(np.float32), blur)[sparse]
             for each in (fixed, moving, ignored)

@@ -12,7 +12,7 @@ from nibabel.brikhead import parse_AFNI_header
 
 from ..files import PathLike, require_file
 from ..geometry.grids import LPS
-from .stored import Block, Brick, Stored, check_claims, header_for
+from .stored import Brick, Stored, StoredVolume, check_claims, header_for
 
 Attributes = Mapping[str, object]
 
@@ -46,7 +46,8 @@ def _bricks(attributes: Attributes) -> list[Brick]:
     numbers = _numbers(attributes, "BRICK_STATAUX")
     while len(numbers) >= 3:  # Each is an index, a code, a count, and that many parameters.
         index, code, count = map(int, numbers[:3])
-        found[index], numbers = (code, numbers[3 : 3 + count]), numbers[3 + max(count, 0) :]
+        found[index] = (code, numbers[3 : 3 + count])
+        numbers = numbers[3 + max(count, 0) :]
     symbols = str(attributes.get("BRICK_STATSYM", "")).split(";")
     for index, symbol in enumerate(symbols):
         if (match := re.fullmatch(r"(\w+)\((.*)\)", symbol.strip())) and match[1] in _SYMBOLS:
@@ -81,14 +82,17 @@ def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
     """Open a HEAD and BRIK pair. Each sub-brick may have a type and a scale of its own."""
     with require_file(head).open(encoding="utf-8", errors="replace") as stream:
         attributes = parse_AFNI_header(stream)
-    grid, count = attributes["DATASET_DIMENSIONS"][:3], attributes["DATASET_RANK"][1]
+    grid = attributes["DATASET_DIMENSIONS"][:3]
+    count = attributes["DATASET_RANK"][1]
     order = {"LSB_FIRST": "<", "MSB_FIRST": ">"}.get(attributes.get("BYTEORDER_STRING"), "=")
     types = [np.dtype(order + _TYPES[int(code)]) for code in _numbers(attributes, "BRICK_TYPES")]
     for dtype in set(types):
         check_claims(path, [*grid, count], dtype)
-    scales, blocks, offset = _numbers(attributes, "BRICK_FLOAT_FACS") or [0.0] * count, [], 0
+    scales = _numbers(attributes, "BRICK_FLOAT_FACS") or [0.0] * count
+    blocks = []
+    offset = 0
     for k in range(count):
-        blocks.append(Block(offset, types[k], scales[k] or 1.0))
+        blocks.append(StoredVolume(offset, types[k], scales[k] or 1.0))
         offset += math.prod(grid) * types[k].itemsize
     affine = np.eye(4)
     if oblique := _numbers(attributes, "IJK_TO_DICOM_REAL"):
@@ -96,7 +100,8 @@ def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
     else:
         axes = np.array(attributes["ORIENT_SPECIFIC"]) // 2
         affine[:3, :3] = 0
-        affine[axes, range(3)], affine[axes, 3] = attributes["DELTA"], attributes["ORIGIN"]
+        affine[axes, range(3)] = attributes["DELTA"]
+        affine[axes, 3] = attributes["ORIGIN"]
     in_template = attributes["SCENE_DATA"][0] == 2  # The view +tlrc.
     header = header_for(grid, LPS @ affine, 3 if in_template else 1)
     return Stored(path, header, require_file(brik), blocks, _bricks(attributes))

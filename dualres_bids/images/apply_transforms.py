@@ -34,7 +34,7 @@ def withholding(sides: bool = True) -> str:
 
 
 @dataclass(frozen=True)
-class Source:
+class RunMap:
     """One run's map and what goes with it.
 
     ``transform`` leads to ``target``, or without one to the first run. A run that has only a
@@ -60,7 +60,7 @@ class Source:
 class ReadRun:
     """A run as it was read: its ``image``, of which ``volume`` is the part within its ``brain``."""
 
-    source: Source
+    source: RunMap
     image: Image
     volume: Volume
     brain: Array
@@ -74,7 +74,7 @@ class ReadRun:
 
 
 @dataclass
-class Placed:
+class PlacedRuns:
     """The ``runs`` in the common ``space``, and the ``fault`` of any that is wrong."""
 
     runs: list[ReadRun]
@@ -90,9 +90,11 @@ def _own_space(run: ReadRun) -> str | None:
 
 def _space_notices(runs: Sequence[ReadRun], options: PrepareOptions) -> list[Notice]:
     """Refuse to fuse a template's space with another, and warn of two spaces of the patient."""
-    first, notices = runs[0], []
+    first = runs[0]
+    notices = []
     for run in runs[1:]:
-        a, b = _own_space(first), _own_space(run)
+        a = _own_space(first)
+        b = _own_space(run)
         if a is None or b is None or same_space(a, b):
             continue
         fact = (
@@ -111,11 +113,12 @@ def _space_notices(runs: Sequence[ReadRun], options: PrepareOptions) -> list[Not
 
 
 def _judged(
-    run: ReadRun, onto: Path, head: Head, readings: dict[str, Array], xform: str, placed: Placed
+    run: ReadRun, onto: Path, head: Head, readings: dict[str, Array], xform: str, placed: PlacedRuns
 ) -> tuple[Array, str]:
     """The reading of a run's transform that suits the image ``onto``, and any fault of it."""
     reference = read_beside(run.source.reference, xform).volume if run.source.reference else None
-    brain, name = run.volume, Path(str(run.source.transform)).name
+    brain = run.volume
+    name = Path(str(run.source.transform)).name
     verdict = head.judge(brain, reference, list(readings.values()), not lacks_brain_mask(brain))
     form, motion = list(readings.items())[verdict.choice]
     if verdict.error:
@@ -137,7 +140,7 @@ def _judged(
     return motion, ""
 
 
-def _linked(home: Image, other: Image, placed: Placed) -> Array:
+def _linked(home: Image, other: Image, placed: PlacedRuns) -> Array:
     """The motion from another anatomical image to the first run's."""
     motion = register_anatomies(home.volume, other.volume)
     fact = f"runs are registered to different anatomical images, {home.path} and {other.path}"
@@ -153,11 +156,12 @@ def _linked(home: Image, other: Image, placed: Placed) -> Array:
     return motion
 
 
-def place_runs(runs: Sequence[ReadRun], options: PrepareOptions) -> Placed:
+def place_runs(runs: Sequence[ReadRun], options: PrepareOptions) -> PlacedRuns:
     """Put the runs in one space. If a transform is wrong, they stay where they were scanned."""
-    first, xform = runs[0], options.xform
+    first = runs[0]
+    xform = options.xform
     home = Path(first.source.target) if first.source.target else None
-    as_scanned = Placed(list(runs), _own_space(first), False)
+    as_scanned = PlacedRuns(list(runs), _own_space(first), False)
     as_scanned.notices = _space_notices(runs, options)
     placed = replace(as_scanned, runs=[], notices=list(as_scanned.notices))
     placed.transformed = any(run.source.transform for run in runs)
@@ -176,7 +180,8 @@ def place_runs(runs: Sequence[ReadRun], options: PrepareOptions) -> Placed:
         return _linked(anatomy(home), anatomy(path), placed)
 
     for run in runs:
-        placement, transform = run.placement, run.source.transform
+        placement = run.placement
+        transform = run.source.transform
         target = Path(run.source.target) if run.source.target else None
         onto = target or (None if first.source.transform else first.image.path)
         if transform:
@@ -197,7 +202,8 @@ def place_runs(runs: Sequence[ReadRun], options: PrepareOptions) -> Placed:
         placed.space = space_of(home, peek(home)) if home else None
     if not placed.fault:
         return placed
-    fault, volumes = placed.fault, [run.volume for run in runs]
+    fault = placed.fault
+    volumes = [run.volume for run in runs]
     if all(overlap(volumes[0], other) >= 0.5 for other in volumes[1:]):
         placed = as_scanned
     unused = " No transform was used." if placed is as_scanned else ""

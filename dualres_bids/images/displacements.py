@@ -16,9 +16,11 @@ from ..geometry.grids import LPS, Array, apply_affine, grid_points
 
 #: A shape and an affine.
 Grid = tuple[tuple[int, ...], Array]
-_EDGE_MM, _PLANES_AT_ONCE = 2.0, 3
+_EDGE_MM = 2.0
+_PLANES_AT_ONCE = 3
 #: Displacements are multiples of these millimetres. Coarse ones take far less room in the file.
-_FINE_STEP, _COARSE_STEP = 1 / 64, 1.0
+_FINE_STEP = 1 / 64
+_COARSE_STEP = 1.0
 
 
 def _covering(shape: tuple[int, ...], affine: Array) -> Grid:

@@ -15,7 +15,7 @@ from ..errors import DataError, ParameterError
 from ..files import PathLike, require_file
 from ..geometry.grids import LPS
 from . import afni
-from .stored import Block, Stored, blocks_of, check_claims, header_for, reading, unpacked
+from .stored import Stored, StoredVolume, blocks_of, check_claims, header_for, reading, unpacked
 
 _CIFTI_INTENTS = range(3000, 3100)
 _NRRD_SPACES = {"ras": np.eye(4), "las": np.diag([-1.0, 1, 1, 1]), "lps": LPS}
@@ -54,8 +54,8 @@ def files_of(path: PathLike) -> list[Path]:
     return sorted(filter(Path.is_file, parts))
 
 
-def _first_block(proxy: ArrayProxy) -> Block:
-    return Block(proxy.offset, proxy.dtype, float(proxy.slope), float(proxy.inter))
+def _first_block(proxy: ArrayProxy) -> StoredVolume:
+    return StoredVolume(proxy.offset, proxy.dtype, float(proxy.slope), float(proxy.inter))
 
 
 def _nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> Stored:
@@ -79,8 +79,9 @@ def _analyze(path: PathLike, file: Path) -> Stored:
 
 def _mgh(path: PathLike, file: Path, start: bytes) -> Stored:
     own = MGHHeader.from_fileobj(io.BytesIO(start))
-    shape, placed = own.get_data_shape(), start[28:30] != b"\0\0"
-    blocks = blocks_of(path, shape, Block(own.get_data_offset(), own.get_data_dtype()))
+    shape = own.get_data_shape()
+    placed = start[28:30] != b"\0\0"
+    blocks = blocks_of(path, shape, StoredVolume(own.get_data_offset(), own.get_data_dtype()))
     return Stored(path, header_for(shape, own.get_affine(), int(placed)), file, blocks)
 
 
@@ -111,7 +112,7 @@ def _nrrd(path: PathLike, file: Path) -> Stored:
         data = data.max(axis=3)  # 3D Slicer keeps overlapping segments in layers.
     header = header_for(data.shape, affine if to_ras is None else to_ras @ affine, int(placed))
     return Stored(
-        path, header, data.tobytes("F"), blocks_of(path, data.shape, Block(0, data.dtype))
+        path, header, data.tobytes("F"), blocks_of(path, data.shape, StoredVolume(0, data.dtype))
     )
 
 

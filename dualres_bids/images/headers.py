@@ -73,11 +73,14 @@ def _sizes(lengths: Array) -> str:
 
 def read_geometry(image: Stored, xform: str = HeaderOptions.xform) -> Geometry:
     """Choose between the sform and the qform, and convert to millimetres."""
-    header, path, name = image.header, image.path, Path(image.path).name
+    header = image.header
+    path = image.path
+    name = Path(image.path).name
     forms = _coded_forms(header)
     zooms = np.abs(np.nan_to_num(np.array(header["pixdim"][1:4], float), posinf=0, neginf=0))
     zooms[zooms == 0] = 1
-    doubt, faults = "", {}
+    doubt = ""
+    faults = {}
     units = int(header["xyzt_units"]) & 7 if isinstance(header, nib.Nifti1Header) else 0
     scale = _MILLIMETRES.get(units, 1.0)
     if scale != 1 and 0.1 <= zooms.max() <= 20:
@@ -88,7 +91,8 @@ def read_geometry(image: Stored, xform: str = HeaderOptions.xform) -> Geometry:
     elif units == 0 and zooms.max() < 0.02:
         scale = 1000.0
         faults[Code.UNITS_ASSUMED] = f"{name} gives no units and tiny voxels; metres were assumed."
-    to_mm, zooms = np.diag([scale, scale, scale, 1.0]), zooms * scale
+    to_mm = np.diag([scale, scale, scale, 1.0])
+    zooms = zooms * scale
     forms = {key: to_mm @ affine for key, affine in forms.items()}
 
     chosen = "sform" if xform == "auto" else xform
@@ -117,7 +121,8 @@ def read_geometry(image: Stored, xform: str = HeaderOptions.xform) -> Geometry:
             f"The sform and qform of {name} are mirror images; the {chosen} was used."
         )
     elif not forms:
-        chosen, doubt = "none", f"{name} records no orientation"
+        chosen = "none"
+        doubt = f"{name} records no orientation"
         nifti = isinstance(header, nib.Nifti1Header)
         forms["none"] = to_mm @ (header.get_base_affine() if nifti else image.analyze_affine)
         faults[Code.NO_ORIENTATION] = (

@@ -85,7 +85,8 @@ def _linear(kind: str, p: Array, fixed: Array) -> Array:
     if kind in ("Translation", "Identity"):
         return np.eye(3)
     turn = Rotation.from_quat([*p[:3], np.sqrt(max(1 - p[:3] @ p[:3], 0))]).as_matrix()
-    scales, skews = np.diag(np.resize(p[6:9], 3) if len(p) > 6 else np.ones(3)), np.zeros((3, 3))
+    scales = np.diag(np.resize(p[6:9], 3) if len(p) > 6 else np.ones(3))
+    skews = np.zeros((3, 3))
     if kind in ("ScaleVersor3D", "ScaleSkewVersor3D"):  # These two add their parts.
         skews[~np.eye(3, dtype=bool)] = p[9:] if len(p) > 9 else 0
         return turn + scales - np.eye(3) + skews
@@ -107,7 +108,8 @@ def matrix_of(parts: list[Part]) -> Array:
         match = re.fullmatch(r"(\w+?)(?:Transform)?_(?:double|float)_3_3", part.kind)
         if not match or match[1] not in _LAYOUTS:
             raise ValueError(f"it holds a {part.kind}, which is a warp or not in three dimensions")
-        kind, p = match[1], part.parameters
+        kind = match[1]
+        p = part.parameters
         count, start = _LAYOUTS[kind]
         if len(p) != count:
             raise ValueError(f"its {part.kind} has {len(p)} parameters, not {count}")

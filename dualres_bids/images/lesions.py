@@ -109,7 +109,7 @@ def _lesion_among(names: Mapping[int, str], path: Path) -> list[int]:
     return chosen
 
 
-def _of_segments(image: Image, segments: Sequence[slicer.Segment]) -> Outline:
+def _of_segments(image: Image, segments: Sequence[slicer.SlicerSegment]) -> Outline:
     names = {number: _one_line(each.name) for number, each in enumerate(segments)}
     chosen = _lesion_among(names, image.path)
     others = [name for number, name in names.items() if number not in chosen]
@@ -125,7 +125,8 @@ def _of_segments(image: Image, segments: Sequence[slicer.Segment]) -> Outline:
 def _of_labels(image: Image, whole: Array) -> Outline:
     """Each label is a part. Those of one name are one. A label without a name always counts."""
     labels = np.rint(image.volume.data * whole).astype(np.int32)
-    values, named = np.unique(labels[whole]).tolist(), dict[int, str]()
+    values = np.unique(labels[whole]).tolist()
+    named = dict[int, str]()
     for table in (file for file in files_of(image.path) if file.suffix == ".tsv"):
         named |= {k: _one_line(name) for k, name in _names_in_table(table).items() if k in values}
     unnamed = [value for value in values if not named.get(value)]

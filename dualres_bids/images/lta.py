@@ -8,7 +8,8 @@ import numpy as np
 from ..geometry.grids import Array, apply_affine, voxel_edges
 from .headers import Geometry
 
-_VOXELS, _MILLIMETRES = 0, 1
+_VOXELS = 0
+_MILLIMETRES = 1
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,8 @@ def is_label_image(volume: Volume) -> bool:
 def _lowest_label(volume: Volume) -> float:
     """The least value that fills a region of its own, and is no fading edge; else the largest."""
     volume = volume.cropped(1)
-    data, top = volume.data, float(volume.data.max())
+    data = volume.data
+    top = float(volume.data.max())
     levels = np.unique(data[data > 0])
     if is_label_image(volume):
         return float(levels[0])

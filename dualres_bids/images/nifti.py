@@ -123,7 +123,8 @@ def frame_of(image: Stored, geometry: Geometry) -> tuple[Frame, Array]:
 def axis_order(affine: Array) -> Array:
     """The world axis and direction nearest each voxel axis, whatever order those are stored in."""
     cosines = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    size, result = np.abs(cosines), np.zeros((3, 2))
+    size = np.abs(cosines)
+    result = np.zeros((3, 2))
     for _ in range(3):
         world, axis = np.unravel_index(size.argmax(), (3, 3))
         result[axis] = world, 1 if cosines[world, axis] >= 0 else -1

@@ -95,7 +95,8 @@ def roles_for_mask(name: str) -> list[Role]:
     False
     """
     words = re.sub(_OF_THE_MASK, " ", name.lower())
-    weighting, is_enhanced = _weighting(words), _in_so_many_words(words)
+    weighting = _weighting(words)
+    is_enhanced = _in_so_many_words(words)
     if weighting == "T2w":  # A FLAIR is often called T2.
         return ["T2w"] if "t2w" in words else ["T2w", "FLAIR"]
     if weighting == "FLAIR":

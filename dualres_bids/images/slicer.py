@@ -14,7 +14,7 @@ from .stored import reading
 
 
 @dataclass(frozen=True)
-class Segment:
+class SlicerSegment:
     """Its ``mask`` has the file's order of axes."""
 
     name: str
@@ -42,7 +42,7 @@ def segment_names(path: Path) -> list[str]:
     return [str(fields[key]) for key in keys]
 
 
-def read_segments(path: Path) -> list[Segment]:
+def read_segments(path: Path) -> list[SlicerSegment]:
     """Segments that overlap lie in layers. Before version 4.11, each had a layer of its own."""
     if not (names := segment_names(path)):
         return []
@@ -60,7 +60,9 @@ def read_segments(path: Path) -> list[Segment]:
             layer = layers[int(fields.get(f"Segment{number}_Layer", own))]
             if value is None and len(layers) < len(names):
                 value = number + 1
-            segments.append(Segment(name, layer > 0 if value is None else layer == int(value)))
+            segments.append(
+                SlicerSegment(name, layer > 0 if value is None else layer == int(value))
+            )
         except (ValueError, IndexError):
             raise DataError.at(
                 path, f"its segment {name!r} has no valid layer or label; save it again in Slicer."

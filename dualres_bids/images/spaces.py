@@ -12,7 +12,8 @@ from .headers import Geometry
 _CENTRED = ("mni", "icbm", "ixi", "nihpd", "talairach")
 _TEMPLATES = (*_CENTRED, "dhcp", "fsaverage", "nki", "oasis", "pnc", "resilient", "unc")
 #: Stand for spaces that a file shows without naming them.
-SOME_TEMPLATE, PATIENT = "a template's", "the patient's own"
+SOME_TEMPLATE = "a template's"
+PATIENT = "the patient's own"
 _TEMPLATE_CODES = (3, 4, 5)
 _TEMPLATE_WORD = r"(?i)(?<![a-z])mni(?![a-z])|\+tlrc"
 #: The least and greatest corners between which the grids of FSL, SPM, AFNI and TemplateFlow end.
@@ -132,7 +133,8 @@ def in_words(space: str) -> str:
 
 def space_beside(path: PathLike, geometry: Geometry, fit: str | None) -> str | None:
     """As `space_of`, for an anatomical image or mask: its own scanner's space is the anatomy's."""
-    space, name = space_of(path, geometry), Path(path).name
+    space = space_of(path, geometry)
+    name = Path(path).name
     # An image that was aligned to the commissures has a template's box, and the patient's name.
     if (
         space == SOME_TEMPLATE

@@ -18,7 +18,8 @@ UNSIGNED_FAULT = (
     "this is the z map of an F test, which has no sign, so a deactivation would be labelled "
     "activated; give the z or t map of a t contrast"
 )
-_UNSIGNED, _EFFECT = "z of an F test", "effect size"
+_UNSIGNED = "z of an F test"
+_EFFECT = "effect size"
 _INTENTS = STATISTICS | {22: "p-value", 23: "log p-value", 24: "log p-value", 1001: _EFFECT}
 _NILEARNS = {
     "z_score": "z",
@@ -56,7 +57,8 @@ class Claim:
 
 def declared(image: Stored) -> Claim:
     """What the header of a single map says."""
-    header, bricks = image.header, image.bricks
+    header = image.header
+    bricks = image.bricks
     if len(bricks) == 1 and bricks[0].statistic:
         return Claim(bricks[0].statistic, bricks[0].dof)
     if len(bricks) == 1 and bricks[0].label.endswith("_Coef"):

@@ -64,7 +64,8 @@ def read_zmap(path: PathLike, xform: str = HeaderOptions.xform, dof: float | Non
 def read_noise_maps(path: PathLike, owner: Image, mask: Array) -> Array:
     """A series of z maps on the grid of ``owner``, at the voxels of ``mask`` (maps, voxels)."""
     image = open_image(path, series=True)
-    geometry, grid = read_geometry(image), owner.geometry
+    geometry = read_geometry(image)
+    grid = owner.geometry
     if not any(
         same_grid(geometry.shape, own, grid.shape, form)
         for own in (geometry.affine, *geometry.forms.values())

@@ -29,7 +29,7 @@ GZIP = b"\x1f\x8b\x08"
 
 
 @dataclass(frozen=True)
-class Block:
+class StoredVolume:
     """Where one volume starts in its file, and how its numbers are stored."""
 
     offset: int
@@ -58,7 +58,7 @@ class Stored:
     path: PathLike
     header: AnalyzeHeader
     source: Path | bytes
-    blocks: Sequence[Block]
+    blocks: Sequence[StoredVolume]
     bricks: Sequence[Brick] = ()
     analyze_affine: Array | None = None
 
@@ -174,12 +174,12 @@ def check_claims(path: PathLike, shape: Sequence[int], dtype: np.dtype) -> None:
         raise DataError.at(path, "its voxels are not real numbers; save the image as floats.")
 
 
-def blocks_of(path: PathLike, shape: Sequence[int], first: Block) -> list[Block]:
+def blocks_of(path: PathLike, shape: Sequence[int], first: StoredVolume) -> list[StoredVolume]:
     """The volumes of an image that stores them alike, one after the other."""
     check_claims(path, shape, first.dtype)
     size = math.prod(map(int, shape[:3])) * first.dtype.itemsize
     starts = (first.offset + k * size for k in range(math.prod(map(int, shape[3:]))))
-    return [Block(start, first.dtype, first.slope, first.intercept) for start in starts]
+    return [StoredVolume(start, first.dtype, first.slope, first.intercept) for start in starts]
 
 
 def header_for(shape: Sequence[int], affine: Array, code: int) -> nib.Nifti1Header:

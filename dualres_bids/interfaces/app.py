@@ -6,13 +6,13 @@ from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
 from ..clinical.edits import Edit
-from ..datasets.layout.names import OUTPUTS
+from ..datasets.layout.paths import OUTPUTS
 from ..notices import Notice
 from ..options.stages import ChainOptions
 from ..records.codec import decode
 from ..stages import Values
-from ..steps.compare import compare_methods
-from ..steps.edit import apply_edits
+from ..steps.findings.edit import apply_edits
+from ..steps.fit.compare import compare_methods
 from .base import InFile, InputSpec, StepInterface
 from .clinical import LocateAnatomy, LocateSpec
 from .naming import LabelAnatomy, LabelSpec, OtherAnatomySpec, RegisterOtherAnatomy

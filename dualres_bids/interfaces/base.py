@@ -136,7 +136,8 @@ class StepInterface(SimpleInterface):
             fields = {"kind": type(error).__name__, "message": str(error), **vars(error)}
             error.add_note(ERROR_MARK + json.dumps(fields))
             raise
-        names, notices = self.output_spec().copyable_trait_names(), results.get("notices", [])
+        names = self.output_spec().copyable_trait_names()
+        notices = results.get("notices", [])
         sentences = [notice.message for notice in notices if "notices" in names]
         results = {"warnings": sentences, "notes": sentences, **results}
         results["notices"] = list(map(encode, notices))

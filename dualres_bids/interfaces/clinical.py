@@ -4,13 +4,13 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from ..datasets.layout.names import table_beside
+from ..datasets.layout.paths import table_beside
 from ..images.spaces import is_template
 from ..options.stages import FindingsOptions, PlaceOptions
-from ..steps.findings import derive_findings
-from ..steps.locate import locate_anatomy
-from ..steps.quality import collect_quality
-from ..steps.report import write_report
+from ..steps.anatomy.locate import locate_anatomy
+from ..steps.findings.quality import collect_quality
+from ..steps.findings.report import write_report
+from ..steps.findings.summary import derive_findings
 from .base import InFile, InputSpec, StepInterface
 from .options import ResourceSpec, takes
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from ..datasets.layout.names import sidecar
+from ..datasets.layout.paths import sidecar
 from ..options.stages import HeaderOptions
-from ..steps.distortion import correct_distortion
-from ..steps.fieldmap import KINDS, estimate_fieldmap, gradients_of
+from ..steps.run.distortion import correct_distortion
+from ..steps.run.fieldmap import KINDS, estimate_fieldmap, gradients_of
 from .base import InFile, InputSpec, NotesSpec, StepInterface
 from .options import takes
 

@@ -48,13 +48,15 @@ class ExportDicom(StepInterface):
     def _compute(self, values: dict[str, Any]) -> Values:
         from ..exam.exports import Sources, export_files, export_fits  # Slow to import.
 
-        fits, titles = list(map(Path, values["fit_files"])), values.get("titles")
+        fits = list(map(Path, values["fit_files"]))
+        titles = values.get("titles")
         for name in ("context_files", "summary_files", "titles"):
             if (count := len(values.get(name, fits))) != len(fits):
                 raise ParameterError(f"{name} has {count} entries; give one for each fit.")
         out_dir = Path(self.inputs.out_dir or values["out_dir"] / "dicom")
         folders = values["dicom_dir"], *values.get("also_on", ())
-        sources, checked = Sources(list(map(Path, folders))), values["check_placement"]
+        sources = Sources(list(map(Path, folders)))
+        checked = values["check_placement"]
         if "context_files" in values:
             files = zip(fits, values["context_files"], values["summary_files"], strict=True)
             stored = [list(map(Path, own)) for own in files]

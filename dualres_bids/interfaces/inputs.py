@@ -8,15 +8,15 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..datasets.analyses.results import read_analysis
 from ..errors import ParameterError
-from ..images.apply_transforms import Source
+from ..images.apply_transforms import RunMap
 from ..images.statistics import IS_Z, maps_beside
 from ..notices import Notice
 from ..options.stages import NODE_HIGH_PASS, FirstLevelOptions, HeaderOptions, PrepareOptions
 from ..records.codec import Tree, decode, encode
 from ..records.migrations import notice_from
 from ..stages import Values, call
-from ..steps import firstlevel
-from ..steps.prepare import prepare_images
+from ..steps.fit.prepare import prepare_images
+from ..steps.run import firstlevel
 from .base import InFile, InputSpec, NotesSpec, StepInterface, WarningsSpec
 from .options import ResourceSpec, takes
 
@@ -69,7 +69,7 @@ class ImagesSpec(ResourceSpec):
         return super().files_read() + [m for p in self.paths() for m in maps_beside(Path(p))]
 
 
-def _sources(paths: Sequence[str], lists: Mapping[str, Sequence[Any]]) -> list[Source]:
+def _sources(paths: Sequence[str], lists: Mapping[str, Sequence[Any]]) -> list[RunMap]:
     """Sources from parallel lists named after their fields, in the plural, such as ``masks``."""
     for name, values in lists.items():
         if len(values) not in (0, len(paths)):
@@ -78,7 +78,7 @@ def _sources(paths: Sequence[str], lists: Mapping[str, Sequence[Any]]) -> list[S
                 "with None where there is none."
             )
     given = {name.removesuffix("s"): values for name, values in lists.items() if values}
-    return [Source(path, **{n: v[k] for n, v in given.items()}) for k, path in enumerate(paths)]
+    return [RunMap(path, **{n: v[k] for n, v in given.items()}) for k, path in enumerate(paths)]
 
 
 def _notice(note: str | Tree) -> Notice:

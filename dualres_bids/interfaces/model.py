@@ -9,10 +9,10 @@ from ..options.stages import CovarianceOptions, RuleOptions, SampleOptions, Weig
 from ..records.inputs import Covariance
 from ..records.store import load
 from ..stages import Values, call
-from ..steps.covariance import estimate_covariance
-from ..steps.sample import sample_posterior
-from ..steps.threshold import threshold_fit, threshold_map
-from ..steps.weights import build_weights
+from ..steps.findings.threshold import threshold_fit, threshold_map
+from ..steps.fit.covariance import estimate_covariance
+from ..steps.fit.sample import sample_posterior
+from ..steps.fit.weights import build_weights
 from .base import InFile, InputSpec, StepInterface, WarningsSpec
 from .inputs import ImagesSpec, prepare_from
 from .options import takes

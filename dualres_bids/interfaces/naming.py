@@ -3,8 +3,8 @@
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..options.stages import HeaderOptions, PlaceOptions
-from ..steps.label import label_anatomy
-from ..steps.other_anatomy import register_other_anatomy
+from ..steps.anatomy.label import label_anatomy
+from ..steps.anatomy.other_anatomy import register_other_anatomy
 from .base import InFile, InputSpec, StepInterface, WarningsSpec
 from .options import takes
 

@@ -3,9 +3,9 @@
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..options.stages import HeaderOptions, PrepareOptions
-from ..steps.motion import correct_motion
-from ..steps.reference import estimate_reference, mask_brain
-from ..steps.register import register_runs
+from ..steps.run.motion import correct_motion
+from ..steps.run.reference import estimate_reference, mask_brain
+from ..steps.run.register import register_runs
 from .base import InFile, InputSpec, NotesSpec, StepInterface
 from .options import ResourceSpec, takes
 

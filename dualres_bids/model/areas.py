@@ -1,4 +1,4 @@
-"""The areas rule (docs/method.md, "The decision"): which areas exist, and how far each reaches.
+"""The areas rule (docs/method/adaptive.md, "The decision"): which areas exist, and how far each reaches.
 
 Every test of the rule is a ratio of a value to its bar. A voxel's *margin* is the largest factor
 by which all bars could be raised with the voxel still marked. So one map holds the marks at every
@@ -25,7 +25,9 @@ _ROOT = 3
 _LOWEST = 0.5
 #: The widths in mm that the mean is smoothed by for an area's outline, and for its body; and the
 #: data for their background.
-_OUTLINE, _BODY, _BACKGROUND = 4.0, 8.0, 6.0
+_OUTLINE = 4.0
+_BODY = 8.0
+_BACKGROUND = 6.0
 #: A response that fills the image widens the background, and would hide itself. So the background
 #: of the smoothed z counts up to this spread.
 _MOST_SPREAD = 1.0
@@ -33,9 +35,11 @@ _MOST_SPREAD = 1.0
 _EXPECTED_SHARE = 0.5
 #: A valley under the first share of the lower of two peaks parts them. Its margin is at most the
 #: second.
-_VALLEY, _VALLEY_MARGIN = 0.5, 0.8
+_VALLEY = 0.5
+_VALLEY_MARGIN = 0.8
 #: Tissue that exceeds this z with 95% probability is never a valley, and is at least possible.
-_CREDIBLE, _ONE_SIDED = 1.5, 1.645
+_CREDIBLE = 1.5
+_ONE_SIDED = 1.645
 #: Tissue with this margin is at least possible.
 _POSSIBLE_MARGIN = 0.65
 #: A peak needs this score to count as its own.
@@ -43,7 +47,7 @@ _DISTINCT = 3.5
 
 
 @dataclass(frozen=True)
-class Bars:
+class AreaThresholds:
     """What an area must reach. tests/validation/tuning.py chooses these with one person left out.
 
     A sign has areas only if its best score reaches ``first``, and its outline reaches ``height``
@@ -114,22 +118,22 @@ def _valleys(pairs: Array, height: Array, peak: Array) -> Array:
     return np.where(height[across[0]] < height[across[1]], across[0], across[1])
 
 
-def margin_of_sign(evidence: Evidence, sign: int, bars: Bars) -> float:
+def margin_of_sign(evidence: Evidence, sign: int, bars: AreaThresholds) -> float:
     """The margin by which the fit has any area of this ``sign``. Noise fails here."""
     best, height = (float((sign * each).max()) for each in (evidence.standing, evidence.outline))
     return max(min(best / bars.first, max(best / ALONE, height / bars.height)), 0)
 
 
-def _floor(evidence: Evidence, bars: Bars) -> float:
+def _floor(evidence: Evidence, bars: AreaThresholds) -> float:
     return bars.floor + bars.spreads * min(evidence.spread, _MOST_SPREAD)
 
 
-def margins(evidence: Evidence, sign: int, bars: Bars) -> Array:
+def margins(evidence: Evidence, sign: int, bars: AreaThresholds) -> Array:
     """The margin (n,) of each voxel as a part of an area, if this ``sign`` has any."""
     return _margins(evidence, sign, bars, _floor(evidence, bars), np.ones(len(evidence.mean), bool))
 
 
-def expected_margins(evidence: Evidence, region: Array, bars: Bars) -> Array:
+def expected_margins(evidence: Evidence, region: Array, bars: AreaThresholds) -> Array:
     """The margin (n,) of each voxel as a part of an activated area that starts in the ``region``.
 
     Such areas exist if the region holds at least a weak response. The posterior shrinks a weak
@@ -147,7 +151,9 @@ def expected_margins(evidence: Evidence, region: Array, bars: Bars) -> Array:
     return np.minimum(_margins(evidence, 1, bars, floor, region), score[peak] / needed)
 
 
-def _margins(evidence: Evidence, sign: int, bars: Bars, floor: float, starts: Array) -> Array:
+def _margins(
+    evidence: Evidence, sign: int, bars: AreaThresholds, floor: float, starts: Array
+) -> Array:
     """Those of areas that reach down to the ``floor``, from any of the voxels ``starts`` (n,)."""
     inside = (sign * evidence.outline >= _LOWEST * floor) & (sign * evidence.mean > 0)
     maps = evidence.mean, evidence.outline, evidence.body, evidence.standing
@@ -194,9 +200,12 @@ class Marks:
     possible: Array
 
 
-def find_areas(evidence: Evidence, bars: Bars | None = None, region: Array | None = None) -> Marks:
+def find_areas(
+    evidence: Evidence, bars: AreaThresholds | None = None, region: Array | None = None
+) -> Marks:
     """Apply the rule to both signs. The ``region`` (n,) of an expected response only adds marks."""
-    bars, margin = bars or Bars(), np.zeros(len(evidence.mean))
+    bars = bars or AreaThresholds()
+    margin = np.zeros(len(evidence.mean))
     for sign in (1, -1):
         margin += np.minimum(margins(evidence, sign, bars), margin_of_sign(evidence, sign, bars))
     # A weak response is shown, so the peak that makes it one is marked, even if nothing else is.

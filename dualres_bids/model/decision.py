@@ -22,11 +22,15 @@ def activation(mean: Array, variance: Array, scores: Array, workers: Workers = S
 
     def moments(draw: Array) -> tuple[float, Array, Array]:
         scaled = draw.astype(np.float32)
-        up, down = np.abs(score + scaled), np.abs(score - scaled)
-        a, b = 1 / up.max(), 1 / down.max()
+        up = np.abs(score + scaled)
+        down = np.abs(score - scaled)
+        a = 1 / up.max()
+        b = 1 / down.max()
         return float(a + b), up + down, a * up + b * down
 
-    inverse, strength, ratio = 0.0, np.zeros(len(mean)), np.zeros(len(mean))
+    inverse = 0.0
+    strength = np.zeros(len(mean))
+    ratio = np.zeros(len(mean))
     for parts in workers.map(moments, scores, window=4):
         inverse += parts[0]
         strength += parts[1]

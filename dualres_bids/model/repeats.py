@@ -39,7 +39,8 @@ def average(runs: Sequence[tuple[Volume, Array | None]]) -> Average:
     def mean_of(parts: Sequence[Volume]) -> Array:
         return np.sum([part.data for part in parts], axis=0) / np.maximum(count, 1)
 
-    mean, repeats = volumes[0], None
+    mean = volumes[0]
+    repeats = None
     if len(runs) > 1:
         mean = Volume((mean_of(volumes) * mask).astype(np.float32), mask, mean.affine)
         repeats = np.array([v.data[mask] for v in volumes]).clip(-1e4, 1e4).astype(np.float16)

@@ -97,7 +97,8 @@ def _alternatives(annotation: object) -> Iterator[object]:
 
 def _with_type(declared: Option, annotation: object) -> Option:
     for each in _alternatives(annotation):
-        origin, arguments = get_origin(each), get_args(each)
+        origin = get_origin(each)
+        arguments = get_args(each)
         if origin is Literal:
             declared = replace(declared, words=arguments)
         elif origin is Sequence:

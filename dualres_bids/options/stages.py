@@ -25,7 +25,9 @@ RADIUS_EDGES = 3
 PATHWISE_CHAINS = 8
 #: The high pass of a bare `FitFirstLevel`, whose released default must stay.
 NODE_HIGH_PASS = 0.011
-HMC_CHAINS, HMC_BURNIN, HMC_NSAVE = 4, 60, 350
+HMC_CHAINS = 4
+HMC_BURNIN = 60
+HMC_NSAVE = 350
 
 
 def check_kernel(family: str, **parameters: float | None) -> None:

@@ -1,4 +1,4 @@
-"""Whether the task was done, block by block (docs/exams.md, "Part of a run")."""
+"""Whether the task was done, block by block (docs/clinic/exams.md, "Part of a run")."""
 
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -7,17 +7,19 @@ from typing import Literal
 import numpy as np
 
 from ..geometry.grids import Array
-from .design import Design, Timeline
+from .design import Design, EventTimes
 from .nuisance import basis_of, without
 
 #: Events of a condition with gaps under the first are one block. Blocks that start within the
 #: second are judged together.
-_GAP_SECONDS, _LEAST_SECONDS = 3.0, 15.0
+_GAP_SECONDS = 3.0
+_LEAST_SECONDS = 15.0
 #: The signal of a block begins so long after its onset.
 _LAG_SECONDS = 2.0
 #: A block is missed if its response is under this share of the usual, and that many standard
 #: errors below it. It is done from that share on, and two errors above zero.
-_MISSED, _ERRORS = 0.3, 3.0
+_MISSED = 0.3
+_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,13 @@ class Block:
     used: bool = True
 
 
-def _starts(events: Timeline) -> Array:
+def _starts(events: EventTimes) -> Array:
     """When each block starts."""
     starts: list[float] = []
     ends: dict[str, float] = {}
     for k in np.argsort(events.onsets):
-        onset, name = float(events.onsets[k]), events.conditions[k]
+        onset = float(events.onsets[k])
+        name = events.conditions[k]
         anew = onset >= ends.get(name, -np.inf) + _GAP_SECONDS
         if anew and (not starts or onset >= starts[-1] + _LEAST_SECONDS):
             starts.append(onset)
@@ -56,13 +59,15 @@ def _sizes(series: Array, parts: Array, nuisance: Array) -> tuple[Array, Array]:
     The whole design's fit to the sites' ``series`` (t, n) is the pattern that each part scales.
     """
     basis = basis_of(nuisance)
-    series, parts = without(series, basis), without(parts, basis)
+    series = without(series, basis)
+    parts = without(parts, basis)
     whole = parts.sum(axis=0)
     pattern = np.linalg.pinv(whole, rcond=0.02) @ series
     rest = series - whole @ pattern
     noise = rest.std(axis=0) + 1e-30
     ways = np.linalg.svd(pattern / noise, full_matrices=False)[2].T / noise[:, None]
-    columns, rest = (parts @ pattern @ ways).reshape(len(parts), -1), rest @ ways
+    columns = (parts @ pattern @ ways).reshape(len(parts), -1)
+    rest = rest @ ways
     gram = columns @ columns.T
     # A little weight on a factor of 1 settles the blocks that the data cannot tell apart.
     ridge = 0.02 * gram.diagonal().mean() + 1e-30
@@ -79,7 +84,8 @@ def judge_blocks(design: Design, rows: Array, series: Array | None, nuisance: Ar
 
     A row of blocks that was missed as a whole is not ``used``. One missed block may be chance.
     """
-    events, starts = design.events, _starts(design.events)
+    events = design.events
+    starts = _starts(design.events)
     owner = np.searchsorted(starts, events.onsets, "right") - 1
     members = [owner == k for k in range(len(starts))]
     ends = events.onsets + events.durations
@@ -94,7 +100,8 @@ def judge_blocks(design: Design, rows: Array, series: Array | None, nuisance: Ar
     if np.isfinite(errors).sum() < 3:
         return blocks
     usual = max(np.quantile(sizes[np.isfinite(errors)], 0.7), 1)
-    sizes, errors = sizes / usual, errors / usual
+    sizes = sizes / usual
+    errors = errors / usual
 
     def missed(own: list[int]) -> bool:
         weights = errors[own] ** -2

@@ -13,12 +13,13 @@ Weights = Mapping[str, float]
 
 #: The default high pass stands if it keeps the first share of a contrast's z. Otherwise it is
 #: lowered until it keeps the second.
-_STANDS, _KEEPS = 0.75, 0.9
+_STANDS = 0.75
+_KEEPS = 0.9
 _FINEST_STEP_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
-class Timeline:
+class EventTimes:
     """Events (e,): when each starts and how long it lasts, its amplitude, and its condition."""
 
     onsets: Array
@@ -26,9 +27,9 @@ class Timeline:
     amplitudes: Array
     conditions: Array
 
-    def only(self, chosen: Array) -> "Timeline":
+    def only(self, chosen: Array) -> "EventTimes":
         """Some of the events."""
-        return Timeline(*(values[chosen] for values in vars(self).values()))
+        return EventTimes(*(values[chosen] for values in vars(self).values()))
 
     def convolved(self, name: str, hrf: str, times: Array, oversampling: int = 50) -> Array:
         """A condition's regressors (volumes, k) at evenly spaced ``times``."""
@@ -51,14 +52,15 @@ class Design:
     times: Array
     task: Array
     columns: dict[str, int]
-    events: Timeline
+    events: EventTimes
     hrf: str
     delay: float = 0.0
 
     @classmethod
-    def of(cls, times: Array, events: Timeline, hrf: str, delay: float = 0.0) -> "Design":
+    def of(cls, times: Array, events: EventTimes, hrf: str, delay: float = 0.0) -> "Design":
         """Convolve the events."""
-        names, steps = sorted(set(events.conditions.tolist())), np.diff(times)
+        names = sorted(set(events.conditions.tolist()))
+        steps = np.diff(times)
         # nilearn stretches the response unless its times are evenly spaced.
         even = np.ptp(steps) < 0.01 * steps.mean()
         count = math.ceil(np.ptp(times) / _FINEST_STEP_SECONDS)
@@ -79,7 +81,8 @@ class Design:
         """
         events = self.events if chosen is None else self.events.only(chosen)
         times = self.times - self.delay - np.reshape(delays, (-1, 1))
-        grid, shape = np.arange(times.min(), times.max() + 1, 0.5), self.hrf.split()[0]
+        grid = np.arange(times.min(), times.max() + 1, 0.5)
+        shape = self.hrf.split()[0]
         curves = (events.convolved(name, shape, grid, 5)[:, 0] for name in self.columns)
         return np.stack([np.interp(times, grid, curve) for curve in curves], axis=2)
 

@@ -82,7 +82,8 @@ def whitened(
     varying = np.flatnonzero(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))
     for start in range(0, len(varying), _VOXELS_AT_ONCE):
         part = varying[start : start + _VOXELS_AT_ONCE]
-        data, lags = series[:, part], np.zeros(len(part))
+        data = series[:, part]
+        lags = np.zeros(len(part))
         data = (data - data.mean(axis=0)).astype(np.float32)  # Now single precision will do.
         if step:
             rest = without(data, both)
@@ -99,10 +100,8 @@ def _scores(part: Whitened, task: Array, contrasts: Array) -> tuple[Array, Array
     columns = part.cleaned(task)
     basis = basis_of(columns)
     seen = (basis.T.astype(np.float32) @ part.data).astype(float)
-    left, dof = (
-        np.maximum(part.squares - np.square(seen).sum(axis=0), 1e-6 * part.squares),
-        part.freedom,
-    )
+    left = np.maximum(part.squares - np.square(seen).sum(axis=0), 1e-6 * part.squares)
+    dof = part.freedom
     estimator = contrasts @ np.linalg.pinv(columns, rcond=1e-9) @ basis
     estimator /= np.linalg.norm(estimator, axis=1, keepdims=True) + 1e-30
     dof -= basis.shape[1]
@@ -125,7 +124,8 @@ def fit_series(
     scores = np.zeros((len(contrasts), series.shape[1]), np.float32)
     nulls = np.zeros((made_up.shape[1], series.shape[1]), np.float32)
     named = np.any(contrasts, axis=0)
-    task, step = design[:, named], _LAG_STEPS[noise_model]
+    task = design[:, named]
+    step = _LAG_STEPS[noise_model]
     for own, part in whitened(series, design[:, ~named], task, step):
         scores[:, own], basis, left = _scores(part, task, np.array(contrasts)[:, named])
         # Each made-up regressor's t, from its partial correlation with the residuals.
@@ -145,7 +145,8 @@ def fit_tasks(
     one gives the noise of all.
     """
     scores = np.zeros((len(contrasts), len(tasks), series.shape[1]), np.float32)
-    fits, step = np.zeros(scores.shape[1:], np.float32), _LAG_STEPS[noise_model] and 0.05
+    fits = np.zeros(scores.shape[1:], np.float32)
+    step = _LAG_STEPS[noise_model] and 0.05
     for own, part in whitened(series, nuisance, tasks[len(tasks) // 2], step):
         for k, task in enumerate(tasks):
             scores[:, k, own], _, left = _scores(part, task, contrasts)

@@ -1,4 +1,4 @@
-"""Tissue that responds late, found in all runs together (docs/exams.md, "Late tissue")."""
+"""Tissue that responds late, found in all runs together (docs/clinic/exams.md, "Late tissue")."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,15 +10,19 @@ from ..geometry.grids import Array, Volume, lookup, unmask
 from .sketch import SITE_MM, as_z, at_sites, peaks
 
 #: Seconds after the run's own response: those searched, and those that have a z map.
-DELAYS, FITTED = np.arange(-4.0, 12), np.array([4.0, 6.0, 8.0])
+DELAYS = np.arange(-4.0, 12)
+FITTED = np.array([4.0, 6.0, 8.0])
 #: Tissue is late from the first of these on. Beyond the second, it may as well be negative.
-LATE, _LATEST = 3.0, 9.5
+LATE = 3.0
+_LATEST = 9.5
 #: The z of the late response, and its gain over one on time in twice the log of the likelihood:
 #: for tissue to be fitted as late, and to be kept from the label inactive.
-_SURE, _SUSPECT = (5.0, 12.0), (3.5, 4.0)
+_SURE = (5.0, 12.0)
+_SUSPECT = (3.5, 4.0)
 #: A late area reaches this far beyond its sure sites, wherever the late response fits better.
 #: A voxel follows its site in that, unless it gains or loses this much itself.
-_REACH_MM, _OVERRULES = 8.0, 4.0
+_REACH_MM = 8.0
+_OVERRULES = 4.0
 #: A delay is given from this z on.
 _MEASURED = 4.0
 
@@ -68,14 +72,16 @@ class Lateness:
     """
 
     def __init__(self, runs: Sequence[Delays], not_late: Array | None = None) -> None:
-        self._runs, self._sites = runs, runs[0].sites
+        self._runs = runs
+        self._sites = runs[0].sites
         fits = np.sum([at_sites(run.fits, run.sites, self._sites) for run in runs], 0, float)
         conditions = sum(run.conditions for run in runs)
         delay, best = peaks(fits, DELAYS)
         late = fits[(DELAYS >= LATE) & (DELAYS <= _LATEST)].max(axis=0)
         # In blocks, an early or negative response can resemble a late one. To be sure, beat those.
         others = np.maximum(fits[DELAYS <= 1].max(axis=0), -fits[DELAYS <= LATE].min(axis=0))
-        z, on_time = as_z(late, conditions), np.abs(fits[np.abs(DELAYS) <= 1]).max(axis=0)
+        z = as_z(late, conditions)
+        on_time = np.abs(fits[np.abs(DELAYS) <= 1]).max(axis=0)
         sure = (z >= _SURE[0]) & (late - others >= _SURE[1])
         may_be_late = np.ones(len(late), bool) if not_late is None else ~not_late
         suspect = (z >= _SUSPECT[0]) & (late - on_time >= _SUSPECT[1])
@@ -99,14 +105,16 @@ class Lateness:
         """What holds at the ``points`` (n, 3). Sites are too coarse for an area's edge."""
         grids = (unmask(each, self._sites.mask) for each in self._maps)
         delay, nearby, better, suspect = (lookup(g, self._sites.affine, points) for g in grids)
-        fitted, own = nearby > 0, points[nearby > 0]
+        fitted = nearby > 0
+        own = points[nearby > 0]
         gain = sum(_at_delay(run.gains, own, nearby[fitted]) for run in self._runs)
         fitted[nearby > 0] = gain > np.where(better[fitted], -_OVERRULES, _OVERRULES)
         return Late(np.where(fitted, nearby, delay).astype(np.float32), fitted, suspect | fitted)
 
     def refitted(self, z: Volume, run: Delays) -> Volume:
         """A run's map, in which late tissue has the z of its own delay."""
-        points, values = z.points, z.values.copy()
+        points = z.points
+        values = z.values.copy()
         late = self.at(points)
         values[late.fitted] = _at_delay(run.scores, points[late.fitted], late.delay[late.fitted])
         return z.filled(values)

@@ -48,7 +48,8 @@ def _motions(path: Path, shape: Sequence[int], edges: Array) -> Array:
     roll, pitch, yaw, up, left, back = np.loadtxt(path, ndmin=2).T
     motions = np.tile(np.eye(4), (len(roll), 1, 1))
     turns = Rotation.from_euler("ZXY", np.c_[-roll, pitch, yaw], degrees=True)
-    motions[:, :3, :3], motions[:, :3, 3] = turns.as_matrix(), turns.apply(np.c_[left, back, -up])
+    motions[:, :3, :3] = turns.as_matrix()
+    motions[:, :3, 3] = turns.apply(np.c_[left, back, -up])
     grid = centred(shape, edges)
     return np.linalg.inv(grid) @ motions @ grid
 
@@ -56,7 +57,8 @@ def _motions(path: Path, shape: Sequence[int], edges: Array) -> Array:
 def _head_box(image: Array, edges: Array) -> tuple[slice, ...]:
     """All slices, and within them the head and a margin. The air beyond only costs time."""
     head = image >= 0.1 * np.percentile(image, 99)
-    box, margins = bounding_box(head), np.ceil(_MARGIN_MM / edges).astype(int)
+    box = bounding_box(head)
+    margins = np.ceil(_MARGIN_MM / edges).astype(int)
     ends = (slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box[:2], margins, strict=False))
     return *ends, slice(0, None)
 
@@ -102,7 +104,8 @@ def realign(
     long as the job's folder.
     """
     extent = np.maximum(reference, shifts.restored(reference, 1)) if shifts else reference
-    box, timing = _head_box(extent, job.edges), timing or SliceTiming([0.0], 1.0)
+    box = _head_box(extent, job.edges)
+    timing = timing or SliceTiming([0.0], 1.0)
     job.write("in.nii", (each[box] for each in volumes), timing.repetition)
     job.write("ref.nii", [reference[box]])
     result = ("-estimate", "motion.1D") if shifts else ("-1Dfile", "motion.1D", "out.nii")

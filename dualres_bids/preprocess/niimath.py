@@ -47,7 +47,8 @@ class Niimath:
 
     def write(self, name: str, volumes: Iterable[Array], repetition: float = 1.0) -> None:
         """Write upright and centred, the one geometry in which niimath's parameters are plain."""
-        header, count = nib.Nifti1Header(), 0
+        header = nib.Nifti1Header()
+        count = 0
         with (self.folder / name).open("wb") as stream:
             stream.seek(header.single_vox_offset)
             for volume in volumes:

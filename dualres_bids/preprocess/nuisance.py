@@ -9,7 +9,8 @@ from ..model.robust import MAD_TO_SD
 #: A rotation counts as the arc that it makes at this radius (Power et al. 2012).
 HEAD_RADIUS_MM = 50.0
 #: An outlier moved or changed this many times as much as is usual; if it moved, by over these mm.
-_CHANGE, _JUMP_MM = 1.5, 0.9
+_CHANGE = 1.5
+_JUMP_MM = 0.9
 _MOST_OUTLIERS = 0.25
 _STRETCH_SECONDS = 20.0
 #: Motion is modelled from this root mean square on. tests/validation/nuisance.py chooses it.
@@ -122,7 +123,8 @@ def stayed_inside(motions: Array, shape: tuple[int, ...], sources: Array | None 
     places = np.moveaxis(np.indices(shape, np.float32) if sources is None else sources, 0, -1)
     centre = (np.array(shape) - 1) / 2
     inside = (np.abs(places - centre) < centre - reach).all(axis=-1)
-    voxels, sample = places[~inside], motions[:: 1 + len(motions) // 40]
+    voxels = places[~inside]
+    sample = motions[:: 1 + len(motions) // 40]
     seen = [(np.abs(apply_affine(m, voxels) - centre) <= centre + 0.5).all(axis=1) for m in sample]
     inside[~inside] = np.mean(seen, axis=0) >= 0.9
     return inside

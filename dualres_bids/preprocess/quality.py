@@ -1,4 +1,4 @@
-"""How good one run is: measures, a plain verdict on each, and warnings (docs/quality.md)."""
+"""How good one run is: measures, a plain verdict on each, and warnings (docs/clinic/quality.md)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,10 +18,15 @@ from .timing import Timing
 Verdict = Literal["good", "fair", "poor", "unknown"]
 
 #: The values up to which, or from which on, a measure is good and fair.
-DISPLACEMENT_MM, SNR, HALVES, SIGNAL_LOSS = (0.25, 0.5), (40.0, 20.0), (0.4, 0.15), (0.1, 0.25)
+DISPLACEMENT_MM = (0.25, 0.5)
+SNR = (40.0, 20.0)
+HALVES = (0.4, 0.15)
+SIGNAL_LOSS = (0.1, 0.25)
 #: Motion that follows the task is poor, and voids the map, from these correlations and mm on.
-_FOLLOWS, _VOIDS = (0.4, 0.15), (0.5, 0.4)
-_BLOCK_MM, _STRONGEST_BLOCKS = 6.0, 30
+_FOLLOWS = (0.4, 0.15)
+_VOIDS = (0.5, 0.4)
+_BLOCK_MM = 6.0
+_STRONGEST_BLOCKS = 30
 #: A gap in the mask counts as brain without signal if it is under twice this wide.
 _GAP_MM = 15.0
 
@@ -71,7 +76,8 @@ class RunQuality:
         """A warning for each poor verdict."""
         checks = [value for value in vars(self).values() if isinstance(value, Check)]
         moved, follows, snr, halves, loss = (check.value or 0 for check in checks)
-        name, locked = self.file, self.task_locked_motion or 0
+        name = self.file
+        locked = self.task_locked_motion or 0
         voids = follows >= _VOIDS[0] and locked >= _VOIDS[1]
         leave = "repeat the run, or leave it out with --bids-filter-file."
         messages = {
@@ -168,7 +174,8 @@ def _in_half(
     """Each block's effect in part of a run, and its rough t; ``None`` if that lacks the events."""
     # Over half a run, every second cosine does the work of all.
     surplus = model.task + np.arange(0, model.drifts.shape[1] - 1, 2)
-    matrix, own = np.delete(model.matrix[half], surplus, axis=1), np.delete(contrast, surplus)
+    matrix = np.delete(model.matrix[half], surplus, axis=1)
+    own = np.delete(contrast, surplus)
     estimator = own @ np.linalg.pinv(matrix, rcond=1e-6)
     whole = contrast @ np.linalg.pinv(model.matrix)
     known = np.allclose(estimator @ matrix, own, atol=1e-3)
@@ -207,7 +214,8 @@ def halves_check(blocks: Array, model: Model, judged: Sequence[Block] = ()) -> C
     shares = []
     for own, other in ((0, 1), (1, 0)):
         top = np.argsort(-np.abs(scores[own]))[:_STRONGEST_BLOCKS]
-        a, b = effects[own][top], effects[other][top]
+        a = effects[own][top]
+        b = effects[other][top]
         shares.append(np.sign(a) @ b / (np.abs(a).sum() + 1e-30))
     check = Check.of(float(np.clip(shares, -1, 1).mean()), HALVES)
     return (

@@ -22,7 +22,8 @@ def t_to_z(t: Array, dof: float) -> Array:
     far = tail < 1e-280
     # The tail is x^a (1 - x)^-0.5 F(1/2, 1; a + 1; -x / (1 - x)) / (2 a B(a, 1/2)), by Pfaff's
     # transformation; out here the first terms of the hypergeometric series suffice.
-    a, ratio = dof / 2, dof / size[far] ** 2
+    a = dof / 2
+    ratio = dof / size[far] ** 2
     series = 1 - ratio / (2 * a + 2) + 0.75 * ratio**2 / ((a + 1) * (a + 2))
     log_tail[far] = (
         -a * np.log1p(1 / ratio)

@@ -1,4 +1,4 @@
-"""The shape of the response to a block, in all runs (docs/exams.md, "The response's shape").
+"""The shape of the response to a block, in all runs (docs/clinic/exams.md, "The response's shape").
 
 The first-level model takes the response to be sustained. But tissue may also fire as a block
 starts and as it ends, or only then, as to its cue. So each run is fitted again as
@@ -17,32 +17,37 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..geometry.grids import Array, Volume, lookup, unmask
-from .design import Design, Timeline
+from .design import Design, EventTimes
 from .glm import fit_tasks, whitened
 from .nuisance import basis_of
 from .sketch import Sketch, as_z, at_sites
 
 #: Events of a condition with gaps under the first are one block. One of the second has transients,
 #: which last for the third.
-_GAP_SECONDS, _BLOCK_SECONDS, _TRANSIENT_SECONDS = 3.0, 8.0, 1.0
+_GAP_SECONDS = 3.0
+_BLOCK_SECONDS = 8.0
+_TRANSIENT_SECONDS = 1.0
 _LATE_SECONDS = np.arange(3.0, 10)
 #: A late response is weighed against transients if it fits better than one on time by this much.
 _MAY_BE_LATE = 2.0
 #: From this z on, tissue has transients; and from the second it may respond in some way.
-_SURE, _SUSPECT = 5.0, 3.5
+_SURE = 5.0
+_SUSPECT = 3.5
 #: A response is to the cue if its sustained z is under this, and under this share of its plain z.
-_CUE_Z, _CUE_SHARE = 2.0, 0.3
+_CUE_Z = 2.0
+_CUE_SHARE = 0.3
 #: From this sustained z on, transients add to a response.
 _SUSTAINS = 3.0
 #: A plain z from here on would have been marked.
 _MARKED_Z = 5.0
 
 
-def _blocks(events: Timeline, name: str) -> Array:
+def _blocks(events: EventTimes, name: str) -> Array:
     """The start and the end (b, 2) of each of a condition's blocks that is long enough."""
     own = events.only(events.conditions == name)
     order = np.argsort(own.onsets)
-    onsets, ends = own.onsets[order], np.maximum.accumulate((own.onsets + own.durations)[order])
+    onsets = own.onsets[order]
+    ends = np.maximum.accumulate((own.onsets + own.durations)[order])
     is_first = np.r_[True, onsets[1:] >= ends[:-1] + _GAP_SECONDS]
     is_last = np.r_[is_first[1:], True]
     blocks = np.c_[onsets[is_first], ends[is_last]]
@@ -59,7 +64,9 @@ def transients(design: Design) -> Array:
         for edge, times in enumerate(_blocks(design.events, name).T):
             if len(times):
                 ones = np.ones(len(times))
-                events = Timeline(times, _TRANSIENT_SECONDS * ones, ones, np.full(len(times), name))
+                events = EventTimes(
+                    times, _TRANSIENT_SECONDS * ones, ones, np.full(len(times), name)
+                )
                 alone = replace(design, events=events, columns={name: 0})
                 found[edge, :, column] = alone.responses(np.zeros(1))[0, :, 0]
     return found
@@ -107,7 +114,8 @@ def tasks_of(design: Design) -> Array:
 
     All start with the columns of the design, so one contrast suits them.
     """
-    extra, columns = np.hstack(list(transients(design))), list(design.columns.values())
+    extra = np.hstack(list(transients(design)))
+    columns = list(design.columns.values())
     peaked = design.task.copy()
     peaks = np.abs(design.task[:, columns]).max(axis=0)
     peaked[:, columns] += peaks * shaped(design, np.array([[0, 1, 1]]))[0]
@@ -136,7 +144,8 @@ def _lead_of_late(design: Design, rows: Array, series: Array, nuisance: Array) -
     for own, part in whitened(series, nuisance, np.c_[parts, late[-1]], step=0.1):
         bases = (basis_of(part.cleaned(task)).astype(np.float32) for task in (on_time, *late))
         left = [part.squares - np.square(basis.T @ part.data).sum(axis=0) for basis in bases]
-        left_on_time, left_late = left[0].clip(1e-30), np.min(left[1:], axis=0).clip(1e-30)
+        left_on_time = left[0].clip(1e-30)
+        left_late = np.min(left[1:], axis=0).clip(1e-30)
         may_be_late = part.freedom * np.log(left_on_time / left_late) >= _MAY_BE_LATE
         columns = part.cleaned(parts)
         penalty = 2 * (np.linalg.matrix_rank(columns) - on_time.shape[1])
@@ -226,7 +235,8 @@ class ShapeOfRuns:
 
     def refitted(self, z: Volume, run: Shapes) -> Volume:
         """A run's map, in which tissue with transients has the z that suits it."""
-        points, values = z.points, z.values.copy()
+        points = z.points
+        values = z.values.copy()
         for chosen, other in zip((self._cue, self._peaked), run.maps, strict=True):
             own = self._at(chosen, points)
             values[own] = lookup(other.data, other.affine, points[own])

@@ -15,7 +15,8 @@ from ..geometry.resampling import FWHM_PER_SIGMA
 from .glm import Whitened, whitened
 from .nuisance import basis_of
 
-SITE_MM, _FWHM = 4.0, 5.0
+SITE_MM = 4.0
+_FWHM = 5.0
 SITE_ML = SITE_MM**3 / 1000
 #: A background is taken to be between these multiples of what white noise would give.
 _BACKGROUND = 1.0, 2.0
@@ -47,7 +48,8 @@ class Sketch:
             return ndimage.gaussian_filter((sums @ values).reshape(shape), sigma, mode="constant")
 
         filled = smoothed(1 / weights)
-        mask, mean = filled > 0.2 * np.median(filled.flat[owners]), series.mean(axis=0)
+        mask = filled > 0.2 * np.median(filled.flat[owners])
+        mean = series.mean(axis=0)
         sites = Volume(mask.astype(np.float32), mask, from_matvec(SITE_MM * np.eye(3), corner))
         return cls(sites, np.array([smoothed(volume - mean)[mask] for volume in series]))
 
@@ -114,7 +116,8 @@ def peaks(fits: Array, delays: Array) -> tuple[Array, Array]:
     >>> peaks(np.array([[0.0], [3], [3], [0]]), np.arange(4.0))
     (array([1.5]), array([3.]))
     """
-    best, sites = fits.argmax(axis=0), np.arange(fits.shape[1])
+    best = fits.argmax(axis=0)
+    sites = np.arange(fits.shape[1])
     before, top, after = (fits[np.clip(best + k, 0, len(fits) - 1), sites] for k in (-1, 0, 1))
     step = (after - before) / np.maximum(2 * (2 * top - before - after), 1e-9)
     return delays[best] + step * ((best > 0) & (best < len(fits) - 1)), top

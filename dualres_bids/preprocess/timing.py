@@ -1,4 +1,4 @@
-"""Whether a run's response follows its events in time (docs/exams.md, "Timing")."""
+"""Whether a run's response follows its events in time (docs/clinic/exams.md, "Timing")."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -11,14 +11,17 @@ from .sketch import SITE_ML, as_z, peaks
 #: The seconds by which the response may follow the events, beyond its usual lag.
 OFFSETS = np.arange(-24.0, 25)
 #: Physiology explains an offset between these.
-_EARLIEST, _LATEST = -4.0, 3.5
+_EARLIEST = -4.0
+_LATEST = 3.5
 #: Part of the brain may respond this late, while the rest is on time.
 _LATEST_TISSUE = 10.0
 #: A run responds if this much tissue has this z on average.
-_ML, RESPONDS = 6.0, 5.0
+_ML = 6.0
+RESPONDS = 5.0
 #: Two offsets fit alike if their z differ by less than the first share. A delay is fitted if it
 #: gains the second.
-_ALIKE, _NO_GAIN = 0.1, 0.02
+_ALIKE = 0.1
+_NO_GAIN = 0.02
 #: Deactivation may be the stronger response, if activation has this share of its z.
 _OUTDONE = 0.75
 
@@ -72,10 +75,8 @@ def _judged(fits: Array, conditions: int) -> Timing:
     found = [round(float(peaks(profile[span, None], OFFSETS[span])[0][0]), 1) for span in spans]
     offset, *others = sorted(found, key=abs)
     # Long blocks and sparse sampling hardly tell offsets apart, and their best is mostly chance.
-    physiological, loss = (
-        _EARLIEST <= offset <= _LATEST,
-        1 - profile[OFFSETS == 0][0] / profile.max(),
-    )
+    physiological = _EARLIEST <= offset <= _LATEST
+    loss = 1 - profile[OFFSETS == 0][0] / profile.max()
     if loss < (_NO_GAIN if physiological else _ALIKE):
         return Timing("confirmed", strength, 0.0)
     if physiological:
@@ -110,8 +111,10 @@ def judge_timing(fits: Array, conditions: int, signed: bool) -> Timing:
     In blocks, a negative response that is on time resembles a positive one that is not.
     """
     profile = _strength(fits, conditions, _ML)
-    window, best = (OFFSETS >= _EARLIEST) & (OFFSETS <= _LATEST), profile.max()
-    rises, falls = profile[window].max(), _strength(-fits[window], conditions, _ML).max()
+    window = (OFFSETS >= _EARLIEST) & (OFFSETS <= _LATEST)
+    best = profile.max()
+    rises = profile[window].max()
+    falls = _strength(-fits[window], conditions, _ML).max()
     mirrored = falls >= (1 - _ALIKE) * best and (
         rises >= _OUTDONE * best or best in profile[[0, -1]]
     )

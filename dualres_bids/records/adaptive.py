@@ -1,4 +1,4 @@
-"""The adaptive model's estimates, as the summary gives them. docs/outputs.md explains each."""
+"""The adaptive model's estimates, as the summary gives them. docs/reference/outputs.md explains each."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from ..model.adaptive.scans import Scans
 from .inputs import ImageInfo, KernelEstimate
 
 #: Where an image's noise came from, if it was not measured.
-COMPARED, ASSUMED = "the other runs", "assumed"
+COMPARED = "the other runs"
+ASSUMED = "assumed"
 
 
 @dataclass(frozen=True)

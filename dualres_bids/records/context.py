@@ -225,7 +225,9 @@ class Context:
             touched = sides[self.lesion.distance <= mm] if self.lesion else sides[:0]
             return Area(name, sides, covered, tuple(side for side in (-1, 1) if side in touched))
 
-        found, region, parts = [], self.region, self.regions
+        found = []
+        region = self.region
+        parts = self.regions
         shares = parts.covered if parts else None
         if midline is not None and region:
             found.append(area(region.file, midline * region.inside))

@@ -8,7 +8,7 @@ from ..preprocess.distortion.trials import Verdict
 
 
 @dataclass(frozen=True)
-class Evidence:
+class DistortionEvidence:
     """The mutual information of a run's detail with the image ``judge``, before and after.
 
     The ``lead`` is the gain in standard errors. ``direction`` is the phase encoding that was used.
@@ -30,7 +30,7 @@ class Unwarping:
     ``before`` is that run's brain, on ``before_affine``. ``strained`` is on the grid of ``moved``.
     """
 
-    evidence: Evidence
+    evidence: DistortionEvidence
     moved: Volume
     before: Array
     before_affine: Array
@@ -53,14 +53,14 @@ class Distortion:
 
     key: int
     verdict: Verdict | None = None
-    evidence: Evidence | None = None
+    evidence: DistortionEvidence | None = None
     shifts: Shifts | None = None
     motion: Array | None = None
     unwarping: Unwarping | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Movement(Evidence):
+class Movement(DistortionEvidence):
     """How far the correction of a ``run`` moved its brain, in mm.
 
     ``near_lesion`` is the 95th percentile within 10 mm of the lesion, if the run has brain there.

@@ -1,4 +1,4 @@
-"""What a threshold makes of a fit. docs/outputs.md explains the summary's fields."""
+"""What a threshold makes of a fit. docs/reference/outputs.md explains the summary's fields."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

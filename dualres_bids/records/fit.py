@@ -26,7 +26,7 @@ def map_title(name: str, grade: Grade) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class FitSummary:
-    """The part of the summary that no threshold changes. docs/outputs.md explains each field."""
+    """The part of the summary that no threshold changes. docs/reference/outputs.md explains each field."""
 
     method: Method = "paper"
     model: Model

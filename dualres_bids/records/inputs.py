@@ -122,7 +122,8 @@ class Prepared:
 
         That is one, unless an earlier format kept only their average.
         """
-        volume, names = self.volumes[k], self.images[k].files
+        volume = self.volumes[k]
+        names = self.images[k].files
         if (maps := self.repeats[k] if self.repeats else None) is None:
             return [(" + ".join(names), volume, len(names))]
         own = (volume.filled(values.astype(np.float32)) for values in maps)

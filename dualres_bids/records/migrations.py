@@ -180,7 +180,8 @@ def _with_placements(tree: Tree) -> Tree:
 
 def _with_placement(tree: Tree) -> Tree:
     """A context's part of the placement, and the role of each mask that it warns of."""
-    placement, registration = {}, tree.get("Registration")
+    placement = {}
+    registration = tree.get("Registration")
     if doubt := tree.get("Misplacement"):
         placement = {"Mismatch": doubt["Reason"], "SpoilsSides": doubt["Sides"]}
     if registration:

@@ -16,7 +16,7 @@ from ..clinical.labels import ACTIVATED, DEACTIVATED, NO_DATA, UNCERTAIN
 from ..clinical.parcellation import LANGUAGE_REGIONS, SENSORIMOTOR
 from ..clinical.sides import Side, side_of
 from ..clinical.underlay import Underlay
-from ..datasets.layout.names import Names
+from ..datasets.layout.paths import FitPaths
 from ..datasets.layout.titles import sounds_like_language
 from ..errors import DataError
 from ..files import PathLike
@@ -53,7 +53,8 @@ class Result:
     @classmethod
     def of(cls, title: str, fit: Fit, context: Context, summary: Summary) -> "Result":
         """The result of records that belong together."""
-        fine, backdrop = fit.data.fine, context.underlay
+        fine = fit.data.fine
+        backdrop = context.underlay
         if not backdrop:
             grey = np.clip(110 + 30 * fine.data / fine.values.std(), 1, 255) * fine.mask
             backdrop = Underlay(_NO_ANATOMY, grey.astype(np.uint8), fine.affine)
@@ -161,7 +162,8 @@ def read_result(
     fit_file: PathLike, context_file: PathLike, summary_file: PathLike, title: str
 ) -> Result:
     """The result of three stored records. A title that was stored with them comes first."""
-    fit, summary = load(fit_file, Fit), load(summary_file, Summary)
+    fit = load(fit_file, Fit)
+    summary = load(summary_file, Summary)
     context = load_context(context_file, fit.data)
     if summary.peak_score != fit.summary.peak_score:
         raise DataError.at(summary_file, "it belongs to another fit; give that of the same one.")
@@ -169,7 +171,7 @@ def read_result(
     return Result.of(title, fit, context, summary)
 
 
-def stored_result(names: Names, place: int, title: str = "") -> Result:
+def stored_result(names: FitPaths, place: int, title: str = "") -> Result:
     """A published fit, which goes by ``title`` unless it has one of its own."""
     result = read_result(names.path("fit"), names.path("context"), names.path("summary"), title)
     return replace(result, place=place, fit_file=names.path("fit"))

@@ -65,7 +65,8 @@ def _with_arrays(tree: Any, arrays: dict[str, Array]) -> Any:
         return tree
     if "Array" not in tree:
         return {key: _with_arrays(value, arrays) for key, value in tree.items()}
-    array, shape = arrays[tree["Array"]], tree.get("Bits")
+    array = arrays[tree["Array"]]
+    shape = tree.get("Bits")
     return (
         np.unpackbits(array, count=math.prod(shape)).reshape(shape).view(bool) if shape else array
     )
@@ -137,7 +138,8 @@ def load(path: PathLike, kind: type[R]) -> R:
 
 def load_context(path: PathLike, data: Prepared) -> Context:
     """The context of these images. What they show of their own placement comes from them."""
-    context, own = load(path, Context), data.placement
+    context = load(path, Context)
+    own = data.placement
     if context.geometry != data.geometry_checksum():
         raise DataError.at(path, "it belongs to other images; give that of the same fit.")
     found = {name: getattr(context.placement, name) for name in ("mismatch", "spoils_sides", "tie")}

@@ -26,7 +26,8 @@ _ON_TIME = 0.1
 #: A series of one volume goes on from another up to so many of them later.
 _MOST_LOST = 20
 #: Siemens numbers the parts of series 7 as 7001, 7002 and so on.
-_SIEMENS_PARTS, _PARTS_OF = 1000, "parts of"
+_SIEMENS_PARTS = 1000
+_PARTS_OF = "parts of"
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,8 @@ class _Chain:
         return self._images.isdisjoint(part.images) or is_next
 
     def is_continued_by(self, part: _Part) -> bool:
-        last, is_new = self.parts[-1], self._images.isdisjoint(part.images)
+        last = self.parts[-1]
+        is_new = self._images.isdisjoint(part.images)
         if part.family != last.family and part.family[0] == last.family[0] == _PARTS_OF:
             return False
         if is_new and part.counts_on_from(last):

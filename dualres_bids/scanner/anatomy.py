@@ -13,19 +13,20 @@ from ..images.roles import ROLE_WORDS, Role, says_contrast
 from ..notices import Code, Notice
 from .canvas import Canvas, drawn_on
 from .exam import Exam, OtherScan
-from .kinds import Kind, Scan
+from .kinds import ConvertedSeries, Kind
 from .lesion import Drawn
 from .protocol import Protocol
-from .sections import Choice
+from .sections import SeriesSelector
 
 _ROLES: dict[Kind, Role] = {Kind.ANATOMY: "T1w", Kind.FLAIR: "FLAIR", Kind.T2W: "T2w"}
-_NONE = Choice(patterns=("none",))
+_NONE = SeriesSelector(patterns=("none",))
 _NO_AGENT = r"(?i)[\W0]*|none|no|n/?a|nein|ohne|nativ.*"
 #: A series has contrast if this share of its brain enhances, and so many times an earlier one's.
-_LEAST_ENHANCEMENT, _RISE = 0.0008, 2.0
+_LEAST_ENHANCEMENT = 0.0008
+_RISE = 2.0
 
 
-def _says_contrast(scan: Scan) -> bool | None:
+def _says_contrast(scan: ConvertedSeries) -> bool | None:
     """The description comes first, since an agent is often entered for the whole exam."""
     if (said := says_contrast(scan.description)) is not None:
         return said
@@ -34,7 +35,7 @@ def _says_contrast(scan: Scan) -> bool | None:
     return True if is_named or header.get("ContrastBolusAgentSequence") else None
 
 
-def _enhancing(scans: Sequence[Scan]) -> list[Scan]:
+def _enhancing(scans: Sequence[ConvertedSeries]) -> list[ConvertedSeries]:
     """Those of one day's T1w series that show contrast agent, where the first does not."""
     if len(scans) < 2:
         return []
@@ -47,7 +48,7 @@ def _enhancing(scans: Sequence[Scan]) -> list[Scan]:
 class _Candidates:
     """The whole 3D ``scans`` of an exam whose runs are of this ``day``."""
 
-    scans: list[Scan]
+    scans: list[ConvertedSeries]
     protocol: Protocol
     lesion: Drawn | None
     day: bytes
@@ -65,7 +66,7 @@ class _Candidates:
                 said[scan.series.label] = any(scan is each for each in enhancing)
         return [label for label, has_agent in said.items() if has_agent]
 
-    def _named_as(self, role: Role, choice: Choice) -> list[int]:
+    def _named_as(self, role: Role, choice: SeriesSelector) -> list[int]:
         """A pattern such as *gad* does not make a T1w image of a FLAIR."""
         unlike = (Kind.FLAIR, Kind.T2W) if role == "contrast" else ()
         return [
@@ -92,26 +93,26 @@ class _Candidates:
     def _shares(self) -> dict[int, float]:
         return {scan.series.label: brain_share(scan.image.path) for scan in self.scans}
 
-    def is_sharp(self, scan: Scan) -> bool:
+    def is_sharp(self, scan: ConvertedSeries) -> bool:
         """Whether it shows the whole brain in thin slices."""
         return self._shares[scan.series.label] >= ENOUGH and not is_thick(scan.image.path)
 
-    def has_lesion(self, scan: Scan) -> bool:
+    def has_lesion(self, scan: ConvertedSeries) -> bool:
         """Whether the lesion may be drawn on it."""
         canvas = Canvas.of(
             scan.series.header, scan.image.affine, "", self.roles.get(scan.series.label)
         )
         return bool(self.lesion and drawn_on(self.lesion, [canvas]))
 
-    def of_role(self, *roles: Role) -> list[Scan]:
+    def of_role(self, *roles: Role) -> list[ConvertedSeries]:
         """Those with any of these roles."""
         return [scan for scan in self.scans if self.roles.get(scan.series.label) in roles]
 
-    def best(self, scans: Sequence[Scan]) -> Scan:
+    def best(self, scans: Sequence[ConvertedSeries]) -> ConvertedSeries:
         """Of two that are alike, the later one is taken for a repeat that went better."""
         most = max(self._shares[scan.series.label] for scan in scans)
 
-        def merit(scan: Scan) -> tuple[object, ...]:
+        def merit(scan: ConvertedSeries) -> tuple[object, ...]:
             label = scan.series.label
             return (
                 self._shares[label] >= ENOUGH * most,
@@ -127,11 +128,11 @@ class _Candidates:
         return max(scans, key=merit)
 
 
-def _is_original(scan: Scan) -> bool:
+def _is_original(scan: ConvertedSeries) -> bool:
     return scan.image.types.isdisjoint({"DERIVED", "PROJECTION IMAGE"})
 
 
-def _anatomy(found: _Candidates) -> Scan | None:
+def _anatomy(found: _Candidates) -> ConvertedSeries | None:
     """The T1w series that suits the atlas and the runs' registration best."""
     if not (choice := found.protocol.anatomy):
         t1w = found.of_role("T1w", "contrast")
@@ -144,7 +145,7 @@ def _anatomy(found: _Candidates) -> Scan | None:
     return found.best(wanted)
 
 
-def _navigation(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
+def _navigation(exam: Exam, found: _Candidates, anatomy: ConvertedSeries) -> list[ConvertedSeries]:
     """Those that the protocol names; else the day's sharp series with contrast, or the anatomy."""
     usable = [scan for scan in found.scans if scan is anatomy or scan.series.label in found.roles]
     if named := [scan for scan in usable if scan.is_among(found.protocol.navigation)]:
@@ -162,7 +163,7 @@ def _navigation(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
     return [usual]
 
 
-def _others(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
+def _others(exam: Exam, found: _Candidates, anatomy: ConvertedSeries) -> list[ConvertedSeries]:
     """The best of each other role, those for navigation, and any under the lesion."""
     others = list(exam.navigation)
     for role in ("contrast", "FLAIR", "T2w"):
@@ -174,7 +175,9 @@ def _others(exam: Exam, found: _Candidates, anatomy: Scan) -> list[Scan]:
     return [once[label] for label in sorted(once)]
 
 
-def assign_anatomy(exam: Exam, scans: Sequence[Scan], protocol: Protocol, day: bytes) -> None:
+def assign_anatomy(
+    exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol, day: bytes
+) -> None:
     """Give the exam its anatomy, its other anatomical series, and those for navigation."""
     # A protocol can overrule what a series is; but one that lacks files stays unusable.
     volumes = [s for s in scans if s.images and s.image.volumes == 1 and s.image.shape[2] > 1]

@@ -11,7 +11,7 @@ from .canvas import placed_among
 from .copies import with_copies_passed_over
 from .exam import Exam
 from .field_maps import assign_measured, assign_opposed, name_unused, opposed_among
-from .kinds import MEASURED, Kind, Scan
+from .kinds import MEASURED, ConvertedSeries, Kind
 from .lesion import Drawn
 from .overrules import FIELD_MAP, RUN
 from .protocol import Protocol
@@ -27,7 +27,7 @@ _UNUSED = {
 }
 
 
-def _as_told(scan: Scan, protocol: Protocol) -> Scan:
+def _as_told(scan: ConvertedSeries, protocol: Protocol) -> ConvertedSeries:
     """A series of the kind that the protocol gives it, whatever it seemed."""
     if not scan.images:
         return scan
@@ -40,7 +40,7 @@ def _as_told(scan: Scan, protocol: Protocol) -> Scan:
     return scan
 
 
-def _require_numbered_series(scans: Sequence[Scan], protocol: Protocol) -> None:
+def _require_numbered_series(scans: Sequence[ConvertedSeries], protocol: Protocol) -> None:
     """A number is of one exam, so a protocol that was written for another must not pass."""
     originals = [scan for scan in scans if scan.kind is not Kind.COPY]
     runs = [scan for scan in originals if scan.kind in (Kind.RUN, Kind.SHORT)]
@@ -62,7 +62,7 @@ def _require_numbered_series(scans: Sequence[Scan], protocol: Protocol) -> None:
             )
 
 
-def _assign_single_bands(exam: Exam, scans: Sequence[Scan]) -> None:
+def _assign_single_bands(exam: Exam, scans: Sequence[ConvertedSeries]) -> None:
     """A scanner stores a single-band reference just before its run."""
     for k, run in enumerate(exam.runs):
         for scan in scans:
@@ -83,7 +83,8 @@ def _place_lesion(exam: Exam, subject: str) -> None:
     """Keep the lesion only if its series or the scanner's coordinates lead to the anatomy."""
     if not (lesion := exam.lesion):
         return
-    anatomy, fate = exam.anatomy, "lesion"
+    anatomy = exam.anatomy
+    fate = "lesion"
     exam.lesion, notices = placed_among(lesion, exam.canvases(subject)) if anatomy else (None, [])
     exam.lesion_notices += notices
     if not exam.lesion:
@@ -107,7 +108,9 @@ def _day_of(exam: Exam) -> bytes:
     return days.pop() if days else b""
 
 
-def assign(scans: Sequence[Scan], protocol: Protocol, lesion: Drawn | None, subject: str) -> Exam:
+def assign(
+    scans: Sequence[ConvertedSeries], protocol: Protocol, lesion: Drawn | None, subject: str
+) -> Exam:
     """The exam among the ``scans``. Only anatomical ones may be of another day than the runs."""
     exam = Exam(lesion=lesion)
     for scan in (scan for scan in scans if scan.is_among(protocol.ignore)):

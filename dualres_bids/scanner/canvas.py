@@ -51,7 +51,8 @@ def placed_among(lesion: Drawn, canvases: Sequence[Canvas]) -> tuple[Drawn | Non
 
     The first of the ``canvases`` is the anatomy. There is no lesion if nothing leads there from it.
     """
-    anatomy, own = canvases[0], drawn_on(lesion, canvases)
+    anatomy = canvases[0]
+    own = drawn_on(lesion, canvases)
     if not (own or _shares_frame(lesion, anatomy)):
         return None, []
     if own and not lesion.series:

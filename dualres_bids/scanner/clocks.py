@@ -18,7 +18,8 @@ DAY = 86_400
 #: A volume's attributes by their keywords.
 Stamp = Mapping[str, bytes]
 #: No run's volumes follow each other faster, or on average more slowly, in seconds.
-_LEAST_PERIOD, _MOST_PERIOD = 0.2, 30.0
+_LEAST_PERIOD = 0.2
+_MOST_PERIOD = 30.0
 _TIME_OF_DAY = re.compile(rb"(\d\d):?(\d\d):?(\d\d(?:\.\d*)?)")
 _SECONDS_PER_UNIT = {"TriggerTime": 1e-3, RTIA_TIMER: 1.0}
 _DATE_DIGITS = 8

@@ -26,7 +26,7 @@ from ..resources import require_memory
 from ..text import read_json, to_json
 from .converted import Converted, images_in, join_pieces, set_repetition
 from .glance import VISIT, File
-from .inventory import SERIES, Series
+from .inventory import SERIES, SeriesFiles
 from .overrules import Overrule
 from .timeline import Retagged, Timeline
 
@@ -48,7 +48,8 @@ _INCOMPLETE = (
     "series again"
 )
 #: What dcm2niix can take from a list. Links would cost a second for an exam's 8,000 files.
-_MOST_LISTED, _PLAIN_PATH = 24_000, re.compile(r"[ -\[\]-~]{1,500}")
+_MOST_LISTED = 24_000
+_PLAIN_PATH = re.compile(r"[ -\[\]-~]{1,500}")
 #: dcm2niix writes six digits.
 _SAME_SECONDS = 1e-4
 #: The signals that a program brings on itself.
@@ -70,7 +71,7 @@ def _impersonal(keys: Mapping[str, object], known: Identifiers) -> dict[str, obj
     return kept | {key: known.hidden(str(keys[key])) for key in _TYPED if key in keys}
 
 
-def files_behind(image: Converted, series: Series) -> list[File]:
+def files_behind(image: Converted, series: SeriesFiles) -> list[File]:
     """The files of a magnitude image, without the series' other echoes and phases."""
     echo = str(image.keys.get("EchoNumber", "")).encode()
     own = [f for f in series.files if not {b"P", b"PHASE"} & {*f.types}]
@@ -78,15 +79,17 @@ def files_behind(image: Converted, series: Series) -> list[File]:
 
 
 def as_one_series(
-    series: Series, files: Sequence[File], folder: Path, retagged: Retagged | None = None
+    series: SeriesFiles, files: Sequence[File], folder: Path, retagged: Retagged | None = None
 ) -> list[Path]:
     """The paths of ``files``, as one series of one visit.
 
     A file that says otherwise, or that is to be ``retagged``, is corrected in ``folder``.
     """
-    odd, paths = {file.item for file in series.odd}, []
+    odd = {file.item for file in series.odd}
+    paths = []
     for number, file in enumerate(files):
-        path, corrections = file.item.path, {**(retagged or {}).get(file.item, {})}
+        path = file.item.path
+        corrections = {**(retagged or {}).get(file.item, {})}
         if odd and file.item in odd:
             corrections |= {key: series.header.get(key) for key in VISIT}
         if series.parts > 1:
@@ -111,7 +114,7 @@ def _input_for(paths: Sequence[Path], work: Path) -> list[str]:
     return ["in"]
 
 
-def header_repetition(series: Series) -> float:
+def header_repetition(series: SeriesFiles) -> float:
     """The seconds that a series gives as its repetition time, or 0."""
     with suppress(TypeError, ValueError):
         stated = series.attribute("RepetitionTime", "MRTimingAndRelatedParametersSequence")
@@ -135,7 +138,7 @@ def _fill(path: Path, size: int) -> None:
         stream.writelines([megabyte] * math.ceil(size / len(megabyte)))
 
 
-def _run_dcm2niix(series: Series, paths: Sequence[Path], work: Path) -> str:
+def _run_dcm2niix(series: SeriesFiles, paths: Sequence[Path], work: Path) -> str:
     """Convert its files to the folder out. Return the series' fault, if it has any.
 
     dcm2niix's own words may be personal, and are dropped.
@@ -151,7 +154,8 @@ def _run_dcm2niix(series: Series, paths: Sequence[Path], work: Path) -> str:
         return "dcm2niix crashed on it, for a damaged file or for lack of memory; copy it again"
 
     # On a full disk, dcm2niix may leave a file cut short without a word.
-    images, sidecars = list(work.glob("out/*.nii")), list(work.glob("out/*.json"))
+    images = list(work.glob("out/*.nii"))
+    sidecars = list(work.glob("out/*.json"))
     closed = all(path.read_bytes().rstrip().endswith(b"}") for path in sidecars)
     whole = closed and all(map(_is_whole, images))
     if done.returncode or not whole or len(images) != len(sidecars):
@@ -172,7 +176,7 @@ def _make_impersonal(sidecar: Path, known: Identifiers) -> None:
 
 
 def _correct_repetition(
-    image: Converted, series: Series, timeline: Timeline, overrule: Overrule
+    image: Converted, series: SeriesFiles, timeline: Timeline, overrule: Overrule
 ) -> None:
     seconds = overrule.repetition_time
     if not seconds and timeline.period:
@@ -183,14 +187,14 @@ def _correct_repetition(
         set_repetition(image, seconds)
 
 
-def kept_at(series: Series, overrule: Overrule, store: Path) -> Path:
+def kept_at(series: SeriesFiles, overrule: Overrule, store: Path) -> Path:
     """The folder in ``store`` that has a series' images, once it is converted."""
     reading = digest_of_values(dcm2niix.__version__, __version__, astuple(overrule))[:12]
     return store / f"{series.digest}-{reading}"
 
 
 def convert(
-    series: Series,
+    series: SeriesFiles,
     timeline: Timeline,
     overrule: Overrule,
     store: Path,

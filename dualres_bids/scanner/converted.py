@@ -81,7 +81,8 @@ class Converted:
 
 def set_repetition(image: Converted, seconds: float) -> None:
     """In its sidecar and its header. Slice times that do not fit in it are dropped."""
-    keys, times = {**image.keys, "RepetitionTime": seconds}, image.keys.get("SliceTiming")
+    keys = {**image.keys, "RepetitionTime": seconds}
+    times = image.keys.get("SliceTiming")
     if isinstance(times, list) and max(times) >= seconds:
         del keys["SliceTiming"]
     write_bytes(image.path.with_suffix(".json"), to_json(keys))

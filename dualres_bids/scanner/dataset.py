@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..datasets.design.readouts import GUESSED
 from ..datasets.layout.index import description
-from ..datasets.layout.names import lesion_in_dataset, sidecar
+from ..datasets.layout.paths import lesion_in_dataset, sidecar
 from ..files import write_bytes, write_text
 from ..text import to_json, to_tsv
 from ..version import full_version
@@ -35,7 +35,8 @@ def stem_of_run(subject: str, run: TaskRun) -> str:
 
 
 def _run(subject: str, run: TaskRun, fields: Sequence[str]) -> Iterator[Contents]:
-    stem, events = f"sub-{subject}/func/{stem_of_run(subject, run)}", run.task.events
+    stem = f"sub-{subject}/func/{stem_of_run(subject, run)}"
+    events = run.task.events
     about: dict[str, object] = {"TaskName": run.task.name or run.task.label}
     about |= {"B0FieldSource": list(fields)} if fields else {}
     echoes = sorted(
@@ -64,7 +65,8 @@ def _identifier(exam: Exam, pair: Opposed) -> str:
 
 def _encoding(opposed: OpposedImage) -> dict[str, object]:
     """The keys that BIDS requires of it, where dcm2niix has only an axis and an estimate."""
-    keys, added = opposed.image.keys, dict[str, object]()
+    keys = opposed.image.keys
+    added = dict[str, object]()
     if "TotalReadoutTime" not in keys:
         added["TotalReadoutTime"] = keys["EstimatedTotalReadoutTime"]
     if "PhaseEncodingDirection" not in keys:

@@ -9,7 +9,7 @@ from ..images.roles import Role
 from ..notices import Code, Notice
 from .canvas import Canvas
 from .converted import Converted
-from .kinds import Kind, Scan
+from .kinds import ConvertedSeries, Kind
 from .lesion import Drawn
 from .protocol import Task
 
@@ -18,7 +18,7 @@ from .protocol import Task
 class OpposedImage:
     """An ``image`` of a ``scan``, with the label of its phase encoding's ``direction``."""
 
-    scan: Scan
+    scan: ConvertedSeries
     image: Converted
     direction: str
 
@@ -46,10 +46,10 @@ class TaskRun:
     The ``opposed`` images can correct it. It has a ``direction`` if only that label pairs them.
     """
 
-    scan: Scan
+    scan: ConvertedSeries
     task: Task
     doubt: str = ""
-    single_band: Scan | None = None
+    single_band: ConvertedSeries | None = None
     opposed: Sequence[Opposed] = ()
     direction: str | None = None
 
@@ -71,14 +71,15 @@ class TaskRun:
 class OtherScan:
     """An anatomical series besides the anatomy."""
 
-    scan: Scan
+    scan: ConvertedSeries
     role: Role
 
 
-def _how_to_use(scan: Scan) -> str:
+def _how_to_use(scan: ConvertedSeries) -> str:
     """How a protocol can overrule that a series is passed over."""
     number = scan.series.number
-    as_run, as_anatomy = f"as a task's series = [{number}]", f"in [anatomy] as series = [{number}]"
+    as_run = f"as a task's series = [{number}]"
+    as_anatomy = f"in [anatomy] as series = [{number}]"
     if scan.kind is Kind.FOREIGN:
         return "no protocol can use it"
     if not scan.images:
@@ -105,11 +106,11 @@ class Exam:
     """
 
     runs: list[TaskRun] = field(default_factory=list)
-    anatomy: Scan | None = None
+    anatomy: ConvertedSeries | None = None
     anatomy_role: Role | None = None
     others: list[OtherScan] = field(default_factory=list)
     passed_over: list[OtherScan] = field(default_factory=list)
-    navigation: list[Scan] = field(default_factory=list)
+    navigation: list[ConvertedSeries] = field(default_factory=list)
     fields: dict[int, dict[str, Converted]] = field(default_factory=dict)
     opposed: list[Opposed] = field(default_factory=list)
     lesion: Drawn | None = None
@@ -120,13 +121,13 @@ class Exam:
     notices: list[Notice] = field(default_factory=list)
     lesion_notices: list[Notice] = field(default_factory=list)
 
-    def pass_over(self, scan: Scan, cause: str) -> str:
+    def pass_over(self, scan: ConvertedSeries, cause: str) -> str:
         """Note its fate, and return that as a sentence. It gets a remedy if it lacks one."""
         fate = f"passed over: {cause}" + ("" if "; " in cause else f"; {_how_to_use(scan)}")
         self.fates[scan.series.label] = fate
         return f"S{scan.name[1:]} is {fate}."
 
-    def anatomical_files(self, subject: str) -> dict[str, Scan]:
+    def anatomical_files(self, subject: str) -> dict[str, ConvertedSeries]:
         """The anatomy and then the others, by the names of their images in the dataset."""
         if not self.anatomy:
             return {}

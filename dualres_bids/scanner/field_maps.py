@@ -8,7 +8,7 @@ from ..errors import DataError
 from ..text import as_word
 from .converted import Converted
 from .exam import Exam, Opposed, OpposedImage
-from .kinds import MEASURED, Kind, Scan, guess_for
+from .kinds import MEASURED, ConvertedSeries, Kind, guess_for
 from .overrules import FIELD_MAP
 
 _READOUT_TIMES = "TotalReadoutTime", "EstimatedTotalReadoutTime"
@@ -36,24 +36,25 @@ def _recorded(image: Converted) -> str:
     return str(image.keys.get("PhaseEncodingDirection", ""))
 
 
-def _named_direction(scan: Scan) -> str | None:
+def _named_direction(scan: ConvertedSeries) -> str | None:
     """Philips records no polarity, so only a series' name can tell it from its opposite."""
     found = (way for way, words in reversed(_DIRECTIONS.items()) if re.search(words, scan.title))
     return next(found, None)
 
 
-def _is_meant_for_the_field(scan: Scan) -> bool:
+def _is_meant_for_the_field(scan: ConvertedSeries) -> bool:
     is_named = re.search(_FOR_THE_FIELD, scan.title) or _named_direction(scan) == "reverse"
     return bool(is_named) or guess_for(scan.image)[1] == "epi" or scan.overrule.use_as == FIELD_MAP
 
 
-def _are_opposed(short: Scan, other: Scan) -> bool:
+def _are_opposed(short: ConvertedSeries, other: ConvertedSeries) -> bool:
     """As recorded; or else by their names. The app tries each correction on the anatomy."""
     if not _axis(short.image) or _axis(short.image) != _axis(other.image):
         return False
     if _recorded(short.image) and _recorded(other.image):
         return _recorded(short.image) != _recorded(other.image)
-    own, theirs = _named_direction(short), _named_direction(other)
+    own = _named_direction(short)
+    theirs = _named_direction(other)
     if own and theirs and "reverse" not in (own, theirs):
         return _OPPOSITES[own] == theirs
     if own and own == theirs:
@@ -66,7 +67,7 @@ def _are_opposed(short: Scan, other: Scan) -> bool:
     return are_told_apart and (_is_meant_for_the_field(short) or is_its_reverse)
 
 
-def _images(scan: Scan, direction: str) -> list[OpposedImage]:
+def _images(scan: ConvertedSeries, direction: str) -> list[OpposedImage]:
     """GE keeps both directions in one series."""
     alike = [image for image in scan.images if image.shape == scan.image.shape]
     return [
@@ -75,18 +76,19 @@ def _images(scan: Scan, direction: str) -> list[OpposedImage]:
     ]
 
 
-def _has_both_directions(scan: Scan) -> bool:
+def _has_both_directions(scan: ConvertedSeries) -> bool:
     return len({each.direction for each in _images(scan, "")}) > 1
 
 
-def _labels(short: Scan, other: Scan) -> tuple[str, str]:
+def _labels(short: ConvertedSeries, other: ConvertedSeries) -> tuple[str, str]:
     """Different ones for the dir- of two opposed series."""
-    own, theirs = _named_direction(short), _named_direction(other)
+    own = _named_direction(short)
+    theirs = _named_direction(other)
     own = own or _OPPOSITES[theirs or "forward"]
     return own, theirs if theirs and theirs != own else _OPPOSITES[own]
 
 
-def opposed_among(scans: Sequence[Scan]) -> list[Opposed]:
+def opposed_among(scans: Sequence[ConvertedSeries]) -> list[Opposed]:
     """Each estimate of the field: the nearest pairs on one grid, and then what opposes a run."""
     usable = [scan for scan in scans if scan.images and not scan.fault]
     runs = [scan for scan in usable if scan.kind is Kind.RUN]
@@ -102,7 +104,8 @@ def opposed_among(scans: Sequence[Scan]) -> list[Opposed]:
     ]
     for _, first, second in sorted(pairs):
         if first in left and second in left:
-            a, b = left.pop(first), left.pop(second)
+            a = left.pop(first)
+            b = left.pop(second)
             own, theirs = _labels(a, b)
             found.append(Opposed(_images(a, own) + _images(b, theirs)))
     for scan in left.values():
@@ -114,7 +117,7 @@ def opposed_among(scans: Sequence[Scan]) -> list[Opposed]:
     return sorted(found, key=lambda each: each.label)
 
 
-def _for_run(run: Scan, opposed: Sequence[Opposed]) -> list[Opposed]:
+def _for_run(run: ConvertedSeries, opposed: Sequence[Opposed]) -> list[Opposed]:
     """Those that can correct a run, the nearest first. Any on its own grid were made for it."""
     able = [each for each in opposed if each.images[1:] or run.series.label in each.against]
     on_grid = [each for each in able if each.images[0].image.shares_grid_with(run.image)]
@@ -133,7 +136,7 @@ def assign_opposed(exam: Exam, opposed: Sequence[Opposed]) -> None:
         exam.runs[k] = replace(run, opposed=own, direction=next(iter(labels), None))
 
 
-def name_unused(exam: Exam, scans: Sequence[Scan]) -> None:
+def name_unused(exam: Exam, scans: Sequence[ConvertedSeries]) -> None:
     """Warn of echo-planar images that seem meant for the field, and cannot be used for that."""
     for scan in scans:
         is_left = scan.kind is Kind.SHORT and scan.series.label not in exam.fates
@@ -149,7 +152,7 @@ def name_unused(exam: Exam, scans: Sequence[Scan]) -> None:
         exam.skipped.append(DataError(text))
 
 
-def assign_measured(exam: Exam, scans: Sequence[Scan]) -> None:
+def assign_measured(exam: Exam, scans: Sequence[ConvertedSeries]) -> None:
     """A phase without a magnitude of its own takes that of the nearest series on its grid."""
     parts = {
         scan.series.label: {i.guess[1]: i for i in scan.images if i.guess[1] in MEASURED}
@@ -158,7 +161,8 @@ def assign_measured(exam: Exam, scans: Sequence[Scan]) -> None:
     magnitudes = {k: own for k, own in parts.items() if all("magnitude" in key for key in own)}
     first = {scan.series.label: scan.image for scan in scans}
     for label in (label for label in parts if label not in magnitudes):
-        own, used = parts[label], [label]
+        own = parts[label]
+        used = [label]
         if not any("magnitude" in key for key in own):
             alike = [k for k in magnitudes if first[label].shares_grid_with(first[k])]
             used += sorted(alike, key=lambda k: (abs(k - label), k))[:1]

@@ -14,7 +14,8 @@ from ..files import writing
 from ..images.dicom.folders import files_in
 
 #: All that is unpacked may hold so many bytes, and so many files.
-MOST_BYTES, MOST_FILES = 20 * 10**9, 200_000
+MOST_BYTES = 20 * 10**9
+MOST_FILES = 200_000
 _CHUNK = 1 << 20
 _TOO_LARGE = (
     f"it unpacks to over {MOST_BYTES // 10**9} GB or {MOST_FILES:,} files, far more than an exam "
@@ -38,7 +39,9 @@ class _Unpacker:
     """No name in an archive is used as a path, so nothing can be written outside ``folder``."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._numbers, self._room = folder, count(), MOST_BYTES
+        self._folder = folder
+        self._numbers = count()
+        self._room = MOST_BYTES
 
     def _stored(self, stream: IO[bytes] | gzip.GzipFile, name: str, source: object) -> Item:
         path = self._folder / str(number := next(self._numbers))
@@ -103,7 +106,8 @@ def read_heap(scanner: Path, scratch: Path) -> list[Item]:
     """Every file in or below ``scanner``. What has to be unpacked lasts as long as ``scratch``."""
     if not scanner.exists():
         raise MissingInputError.at(scanner, "no such folder or zip; check the path.")
-    root, unpacker = folder_of(scanner), _Unpacker(scratch)
+    root = folder_of(scanner)
+    unpacker = _Unpacker(scratch)
     paths = files_in(root) if root.is_dir() else [root]
     files = (path for path in paths if path.is_file() or not path.exists())  # Not a pipe.
     items = [each for path in files for each in unpacker.items(Item(path, str(path)))]

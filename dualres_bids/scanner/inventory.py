@@ -25,7 +25,7 @@ _NEXT_LABEL = 100_000
 
 
 @dataclass(frozen=True)
-class Series:
+class SeriesFiles:
     """One acquisition's ``files``, each image once, and how many more were ``repeated``.
 
     ``header`` is that of a file of the usual visit. No other series has its ``label``. ``day`` is
@@ -94,7 +94,7 @@ class Inventory:
     ``notices`` tell of any doubt that they are of one patient.
     """
 
-    series: list[Series]
+    series: list[SeriesFiles]
     damaged: list[Item]
     others: list[Item]
     notices: list[Notice]
@@ -117,7 +117,7 @@ def _range_of_numbers(files: Sequence[File]) -> range:
     return range(min(numbers), max(numbers) + 1)
 
 
-def _series_of(files: Sequence[File], apart: Collection[int]) -> list[Series]:
+def _series_of(files: Sequence[File], apart: Collection[int]) -> list[SeriesFiles]:
     dates = Counter(file.of(("StudyInstanceUID", "StudyDate")) for file in files).most_common()
     days = {study: day for (study, day), _ in reversed(dates)}
 
@@ -127,13 +127,13 @@ def _series_of(files: Sequence[File], apart: Collection[int]) -> list[Series]:
 
     acquisitions = sorted(acquisitions_in(files, apart), key=place)
     next_numbers = {_range_of_numbers(each.files).stop for each in acquisitions}
-    series: dict[int, Series] = {}
+    series: dict[int, SeriesFiles] = {}
     for each in acquisitions:
         label = abs(each.files[0].whole_number("SeriesNumber") or 0)
         while label in series:
             label += _NEXT_LABEL
         usual = _usual_file(each.files)
-        series[label] = Series(
+        series[label] = SeriesFiles(
             label=label,
             header=read_header(usual.item.path) or Dataset(),
             files=each.files,
@@ -172,7 +172,8 @@ def take_inventory(
         raise DataError.at(
             scanner, "it holds no DICOM series; give the scanner's folder, or a zip of it."
         )
-    patients, series = _patients(files), _series_of(files, apart)
+    patients = _patients(files)
+    series = _series_of(files, apart)
     headers = [each.header for each in series]
     for header in (*(header for _, header in patients), *headers):
         known.learn(header)

@@ -16,10 +16,10 @@ from ..workers import Workers
 from .convert import convert, header_repetition
 from .converted import Converted
 from .glance import MR
-from .inventory import Series
+from .inventory import SeriesFiles
 from .overrules import Overrule
 from .protocol import Protocol
-from .sections import Choice
+from .sections import SeriesSelector
 from .timeline import Timeline, timeline_of
 
 _OTHER_CONTRASTS = {"DIFFUSION": "diffusion", "ASL": "perfusion", "PERFUSION": "perfusion"}
@@ -60,14 +60,14 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Scan:
+class ConvertedSeries:
     """A series with its ``images``, and its ``title`` without anything personal.
 
     One with a ``fault`` cannot serve; that is said in words. A protocol's choice can overrule its
     kind, but not its ``gaps``.
     """
 
-    series: Series
+    series: SeriesFiles
     title: str
     kind: Kind
     images: Sequence[Converted] = ()
@@ -91,7 +91,7 @@ class Scan:
         """How messages call it."""
         return f"series {self.series.number}" + (f" ({self.title})" if self.title else "")
 
-    def is_among(self, choice: Choice | None) -> bool:
+    def is_among(self, choice: SeriesSelector | None) -> bool:
         """Whether a protocol's choice takes it."""
         numbers = self.series.numbers
         return bool(choice and any(choice.takes(number, self.description) for number in numbers))
@@ -105,7 +105,8 @@ class Scan:
         if self.timeline.left_out:
             said.append("its last volume is not whole, and is left out")
         stated = header_repetition(self.series)
-        period, given = self.timeline.period, self.overrule.repetition_time
+        period = self.timeline.period
+        given = self.overrule.repetition_time
         if self.images and (given or period) and abs(self.image.repetition - stated) > 1e-4:
             witness = period.clock if period and not given else "protocol"
             said.append(
@@ -115,7 +116,7 @@ class Scan:
         return said
 
 
-def _unconverted(series: Series, is_wanted: bool) -> tuple[Kind, str] | None:
+def _unconverted(series: SeriesFiles, is_wanted: bool) -> tuple[Kind, str] | None:
     """What a series is, if it needs no converting to tell; unless the protocol wants it."""
     header = series.header
     if header.get("ManufacturerModelName") == MAKER:
@@ -137,7 +138,7 @@ def guess_for(image: Converted) -> tuple[str, str]:
     return ("", "") if is_misled else image.guess
 
 
-def _is_echo_planar(series: Series, image: Converted) -> bool:
+def _is_echo_planar(series: SeriesFiles, image: Converted) -> bool:
     folder, suffix = guess_for(image)
     sequence = " ".join(str(image.keys.get(key)) for key in ("SequenceName", "PulseSequenceName"))
     return bool(
@@ -149,7 +150,7 @@ def _is_echo_planar(series: Series, image: Converted) -> bool:
     )
 
 
-def _is_diffusion(series: Series, image: Converted, title: str) -> bool:
+def _is_diffusion(series: SeriesFiles, image: Converted, title: str) -> bool:
     if "FMRI" in image.types:
         return False
     weighting = series.attribute("DiffusionBValue", "MRDiffusionSequence")
@@ -187,7 +188,7 @@ def _of_one_volume(image: Converted, title: str) -> tuple[Kind, str]:
     return Kind.OTHER, f"a {suffix} image" if folder == "anat" else "of no kind that is used"
 
 
-def _by_images(series: Series, images: Sequence[Converted], title: str) -> tuple[Kind, str]:
+def _by_images(series: SeriesFiles, images: Sequence[Converted], title: str) -> tuple[Kind, str]:
     """What a converted series is. A name counts only where its headers do not tell."""
     first = images[0]
     folder, suffix = guess_for(first)
@@ -223,13 +224,13 @@ def _holds_all_files(files: int, images: Sequence[Converted]) -> bool:
 
 
 def _converted(
-    series: Series, overrule: Overrule, store: Path, known: Identifiers, mem_gb: float | None
-) -> Scan:
+    series: SeriesFiles, overrule: Overrule, store: Path, known: Identifiers, mem_gb: float | None
+) -> ConvertedSeries:
     title = known.hidden(series.description)
     timeline = timeline_of(series, overrule)
     if isinstance(images := convert(series, timeline, overrule, store, known, mem_gb), str):
         fault = timeline.fault or images
-        return Scan(series, title, Kind.RUN, fault=fault, gaps=fault, overrule=overrule)
+        return ConvertedSeries(series, title, Kind.RUN, fault=fault, gaps=fault, overrule=overrule)
     title = title or str(images[0].keys.get("ProtocolName", ""))
     kind, fault = _by_images(series, images, series.description or title)
     gaps = timeline.fault if images[0].volumes > 1 else ""
@@ -237,19 +238,19 @@ def _converted(
     gaps = gaps or ("" if _holds_all_files(files, images) else _INCOMPLETE)
     if kind is not Kind.FIELD_MAP:
         images = [each for each in images if not each.types & _NOT_MAGNITUDE] or images
-    return Scan(series, title, kind, images, fault or gaps, gaps, timeline, overrule)
+    return ConvertedSeries(series, title, kind, images, fault or gaps, gaps, timeline, overrule)
 
 
-def _is_lone_magnitude(scan: Scan) -> bool:
+def _is_lone_magnitude(scan: ConvertedSeries) -> bool:
     is_alone = scan.kind is Kind.FIELD_MAP and len(scan.images) == 1
     return is_alone and scan.image.guess[1].startswith("magnitude") and scan.image.volumes == 1
 
 
-def _with_t1_ffe(scans: Sequence[Scan]) -> list[Scan]:
+def _with_t1_ffe(scans: Sequence[ConvertedSeries]) -> list[ConvertedSeries]:
     """dcm2niix takes each of Philips' spoiled gradient echoes for the magnitude of a field map."""
     phases = [s for s in scans if s.kind is Kind.FIELD_MAP and not _is_lone_magnitude(s)]
 
-    def is_anatomy(scan: Scan) -> bool:
+    def is_anatomy(scan: ConvertedSeries) -> bool:
         has_phase = any(scan.image.shares_grid_with(each.image) for each in phases)
         seems_t1w = not has_phase and _is_3d_gradient_echo(scan.image, scan.description)
         is_localizer = re.search(_LOCALIZER, scan.description)
@@ -262,19 +263,19 @@ def _with_t1_ffe(scans: Sequence[Scan]) -> list[Scan]:
 
 
 def scans_of(
-    series: Sequence[Series],
+    series: Sequence[SeriesFiles],
     protocol: Protocol | None,
     store: Path,
     known: Identifiers,
     workers: Workers,
     mem_gb: float | None,
-) -> list[Scan]:
+) -> list[ConvertedSeries]:
     """Each series, converted into ``store`` unless it is there already."""
     overrules, wanted = (protocol.overrules, protocol.numbers) if protocol else ({}, set())
 
-    def scan(each: Series) -> Scan:
+    def scan(each: SeriesFiles) -> ConvertedSeries:
         if plain := _unconverted(each, is_wanted=not wanted.isdisjoint(each.numbers)):
-            return Scan(each, known.hidden(each.description), plain[0], fault=plain[1])
+            return ConvertedSeries(each, known.hidden(each.description), plain[0], fault=plain[1])
         overrule = next((overrules[n] for n in each.numbers if n in overrules), Overrule())
         return _converted(each, overrule, store, known, mem_gb)
 

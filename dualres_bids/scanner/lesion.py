@@ -26,7 +26,7 @@ from ..images.lesions import Outline, read_lesion
 from ..images.slicer import segment_names
 from ..notices import Code, Notice
 from .heap import Item
-from .kinds import Kind, Scan
+from .kinds import ConvertedSeries, Kind
 from .patient import difference
 
 _DRAWN = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
@@ -46,7 +46,7 @@ class Drawn:
     source: str
     frame: str | None = None
     series: tuple[str, ...] = ()
-    scan: Scan | None = None
+    scan: ConvertedSeries | None = None
 
     @property
     def mask(self) -> Volume:
@@ -55,7 +55,7 @@ class Drawn:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SeriesGrid:
     """A 3D series' ``affine``, with the digests of its UIDs."""
 
     affine: Array
@@ -72,11 +72,11 @@ def digest_of_uid(header: Dataset, key: str) -> str | None:
     return _digest(header.get(key)) if header.get(key) else None
 
 
-def grids_of(scans: Sequence[Scan]) -> list[Grid]:
+def grids_of(scans: Sequence[ConvertedSeries]) -> list[SeriesGrid]:
     """Those of the series that a lesion may be drawn on."""
     keys = "SeriesInstanceUID", "FrameOfReferenceUID"
     return [
-        Grid(scan.image.affine, *(digest_of_uid(scan.series.header, key) for key in keys))
+        SeriesGrid(scan.image.affine, *(digest_of_uid(scan.series.header, key) for key in keys))
         for scan in scans
         if scan.kind in (Kind.ANATOMY, Kind.FLAIR, Kind.T2W) and scan.images
     ]
@@ -87,15 +87,16 @@ def _segments_of_lesion(drawing: Drawing) -> list[int]:
 
 
 def _grids_under(
-    drawing: Drawing, numbers: Sequence[int], frame: str | None, grids: Sequence[Grid]
-) -> list[Grid]:
+    drawing: Drawing, numbers: Sequence[int], frame: str | None, grids: Sequence[SeriesGrid]
+) -> list[SeriesGrid]:
     """Those of the series that a drawing names; or else those in whose slices its contours lie."""
     if drawing.series:
         return [each for each in grids if each.series in list(map(_digest, drawing.series))]
     contours = [each for own in drawing.contours(numbers).values() for each in own]
     if not contours:
         return []
-    points, normal = np.concatenate([each.points for each in contours]), normal_of(contours)
+    points = np.concatenate([each.points for each in contours])
+    normal = normal_of(contours)
     planes = ((each, plane_of(each.affine, normal)) for each in grids if each.frame == frame)
     return [grid for grid, plane in planes if plane and plane.holds(points)]
 
@@ -106,7 +107,7 @@ def _drawn(
     numbers: Sequence[int],
     source: str,
     known: Identifiers,
-    grids: Sequence[Grid],
+    grids: Sequence[SeriesGrid],
 ) -> Drawn:
     """The lesion that some segments of a drawing make up."""
     names = {number: known.hidden(name) for number, name in drawing.names.items()}
@@ -168,10 +169,11 @@ def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
 
 
 def given_lesion(
-    path: Path, patient: Dataset, known: Identifiers, grids: Sequence[Grid] = ()
+    path: Path, patient: Dataset, known: Identifiers, grids: Sequence[SeriesGrid] = ()
 ) -> Drawn:
     """The lesion in a file that the user named. ``patient`` is a header of the exam."""
-    item, header = Item(path, str(path)), read_header(path)
+    item = Item(path, str(path))
+    header = read_header(path)
     if not header:
         return _mask(item, "--lesion-mask", known)
     known.learn(header)
@@ -182,7 +184,8 @@ def given_lesion(
     drawing = Drawing(header)
     if difference(patient, header):
         raise DataError.at(path, f"this {drawing.kind} is of another patient; give the right one.")
-    numbers, every = _segments_of_lesion(drawing), list(drawing.names)
+    numbers = _segments_of_lesion(drawing)
+    every = list(drawing.names)
     if not numbers and len(every) == 1:
         numbers = may_be_lesion_segments(drawing.names)
     if not numbers:
@@ -200,7 +203,7 @@ def _holds_a_lesion(item: Item, name: str) -> bool:
 
 
 def found_lesion(
-    scanner: Path, scans: Sequence[Scan], others: Sequence[Item], known: Identifiers
+    scanner: Path, scans: Sequence[ConvertedSeries], others: Sequence[Item], known: Identifiers
 ) -> Drawn | None:
     """The one drawing or mask among the scanner's files that is named as a lesion."""
     masks = {item: name for item, name in _images(others).items() if _holds_a_lesion(item, name)}
@@ -225,7 +228,7 @@ def found_lesion(
 
 
 def unused_drawings(
-    scans: Sequence[Scan], others: Sequence[Item], known: Identifiers
+    scans: Sequence[ConvertedSeries], others: Sequence[Item], known: Identifiers
 ) -> list[Notice]:
     """For an exam without a lesion, a warning on each file that may be one all the same."""
     names = [scan.name for scan in scans if scan.kind is Kind.DRAWING]

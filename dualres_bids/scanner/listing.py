@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ..datasets.design.contrasts import label
 from .copies import with_copies_passed_over
-from .kinds import Kind, Scan
+from .kinds import ConvertedSeries, Kind
 
 COLUMNS = "series", "description", "files", "size", "outcome"
 _KINDS = {
@@ -30,7 +30,7 @@ _TIMING = """\
 # repeat = COUNT"""
 
 
-def _size(scan: Scan) -> str:
+def _size(scan: ConvertedSeries) -> str:
     if not scan.images:
         return ""
     image = scan.image
@@ -38,7 +38,7 @@ def _size(scan: Scan) -> str:
     return image.voxels + volumes
 
 
-def rows_of(scans: Sequence[Scan], fates: Mapping[int, str]) -> list[dict[str, object]]:
+def rows_of(scans: Sequence[ConvertedSeries], fates: Mapping[int, str]) -> list[dict[str, object]]:
     """A row for every series, with its fate or else with what it is."""
     rows: list[dict[str, object]] = []
     for scan in scans:
@@ -60,10 +60,10 @@ def aligned(rows: Sequence[Mapping[str, object]]) -> list[str]:
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 
 
-def draft(scans: Sequence[Scan]) -> str:
+def draft(scans: Sequence[ConvertedSeries]) -> str:
     """The listing as comments, and a task without a timing for each description of a run."""
     scans = with_copies_passed_over(scans, None)
-    choices: dict[str, list[Scan]] = {}
+    choices: dict[str, list[ConvertedSeries]] = {}
     for scan in scans:
         if scan.kind is Kind.RUN and not scan.fault:
             choices.setdefault(scan.title.casefold() or str(scan.series.label), []).append(scan)

@@ -5,13 +5,14 @@ from dataclasses import dataclass, fields
 from .clocks import COUNTERS, RTIA_TIMER
 from .sections import Section
 
-RUN, FIELD_MAP = "run", "field map"
+RUN = "run"
+FIELD_MAP = "field map"
 _ORDERS = (*COUNTERS, "AcquisitionTime", "TriggerTime", RTIA_TIMER, "InstanceNumber")
 
 
 @dataclass(frozen=True)
 class Overrule:
-    """One such table, whose keys are these fields (docs/scanner.md)."""
+    """One such table, whose keys are these fields (docs/clinic/scanner.md)."""
 
     use_as: str | None = None
     order_by: str | None = None

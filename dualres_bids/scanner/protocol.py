@@ -15,7 +15,7 @@ from ..files import digest_of_values
 from ..images.roles import Role
 from ..text import read_text
 from .overrules import Overrule, read_overrules
-from .sections import LONGEST_BLOCK, Choice, Section, choice_in
+from .sections import LONGEST_BLOCK, Section, SeriesSelector, choice_in
 
 _TASK_KEYS = (
     *("series", "events", "blocks", "repeat", "start"),
@@ -36,7 +36,7 @@ class Task:
 
     label: str
     name: str | None
-    series: Choice
+    series: SeriesSelector
     events: Events
     lasts: float
     contrasts: list[Contrast]
@@ -67,10 +67,10 @@ class Protocol:
 
     path: Path
     tasks: list[Task]
-    anatomy: Choice | None
-    roles: Mapping[Role, Choice] = field(default_factory=dict)
-    navigation: Choice | None = None
-    ignore: Choice | None = None
+    anatomy: SeriesSelector | None
+    roles: Mapping[Role, SeriesSelector] = field(default_factory=dict)
+    navigation: SeriesSelector | None = None
+    ignore: SeriesSelector | None = None
     overrules: Mapping[int, Overrule] = field(default_factory=dict)
     requires_approval: bool = False
 
@@ -98,7 +98,8 @@ class Protocol:
 
 
 def _blocks(section: Section) -> tuple[Events, float]:
-    blocks, repeat = section.values["blocks"], section.values.get("repeat")
+    blocks = section.values["blocks"]
+    repeat = section.values.get("repeat")
     if not (isinstance(blocks, list) and blocks) or any(
         not isinstance(each, list) or len(each) != 2 for each in blocks
     ):
@@ -210,7 +211,8 @@ def _functions(
 
 def _task(key: str, section: Section, column: str | None, defined: Mapping[str, str]) -> Task:
     section.require_only(_TASK_KEYS)
-    series, (events, lasts) = choice_in(section), _timing(section, column)
+    series = choice_in(section)
+    (events, lasts) = _timing(section, column)
     if all(map(is_baseline, events.conditions)):
         raise section.error("there is nothing but rest; name what the patient does.")
     language = section.flag("language")
@@ -234,7 +236,8 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
             path, f"not valid TOML ({error}); correct it, and put words in straight quotes."
         ) from None
     whole.require_only(("tasks", "anatomy", "functions", "series", "send"))
-    listed, anatomy = whole.part("tasks"), whole.part("anatomy")
+    listed = whole.part("tasks")
+    anatomy = whole.part("anatomy")
     defined = _site_functions(whole.part("functions"))
     tasks = [_task(key, listed.part(key), condition_column, defined) for key in listed.values]
     if not tasks:
@@ -245,7 +248,8 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
     keys = anatomy.values.keys() or (["series"] if "anatomy" in whole.values else [])
     choices = {key: choice_in(anatomy, key) for key in keys}
     roles = {role: choices[key] for key, role in _ROLE_KEYS.items() if key in choices}
-    series, sending = whole.part("series"), whole.part("send")
+    series = whole.part("series")
+    sending = whole.part("send")
     sending.require_only(("require_approval",))
     return Protocol(
         path,

@@ -9,20 +9,22 @@ from ..datasets.layout.index import attributed
 from ..errors import DataError, DualresError, ParameterError
 from .copies import may_overlap
 from .exam import Exam, TaskRun
-from .kinds import Kind, Scan
+from .kinds import ConvertedSeries, Kind
 from .overrules import RUN
 from .protocol import Protocol, Task
 
 #: A run that holds less of its paradigm than the first share was aborted, if a whole one repeats
 #: it; and one with less than the second in any case.
-_WHOLE, _USABLE = 0.9, 0.5
+_WHOLE = 0.9
+_USABLE = 0.5
 #: A run may go on for its paradigm's longest rest, or for this many seconds, and a little more.
-_REST, _LEEWAY = 30.0, 10.0
+_REST = 30.0
+_LEEWAY = 10.0
 #: The voxels of repeats differ by less than this share of their edge.
 _SAME_VOXELS = 0.03
 
 
-def _task_of(scan: Scan, protocol: Protocol) -> Task | None:
+def _task_of(scan: ConvertedSeries, protocol: Protocol) -> Task | None:
     tasks = [task for task in protocol.tasks if scan.is_among(task.series)]
     if tasks[1:]:
         raise ParameterError.at(
@@ -32,14 +34,16 @@ def _task_of(scan: Scan, protocol: Protocol) -> Task | None:
     return tasks[0] if tasks else None
 
 
-def _share(scan: Scan, task: Task) -> float:
+def _share(scan: ConvertedSeries, task: Task) -> float:
     """How much of the paradigm a run holds, up to its last event."""
     return scan.image.volumes * scan.image.repetition / max(end for _, end in task.spans)
 
 
-def _length_doubt(scan: Scan, task: Task) -> str:
-    image, (starts, ends) = scan.image, np.transpose(task.spans)
-    seconds, last = image.volumes * image.repetition, ends.max()
+def _length_doubt(scan: ConvertedSeries, task: Task) -> str:
+    image = scan.image
+    (starts, ends) = np.transpose(task.spans)
+    seconds = image.volumes * image.repetition
+    last = ends.max()
     rests = starts - np.maximum.accumulate(np.r_[0, ends[:-1]])
     longest = max(last + max(rests.max(), _REST), task.lasts) + _LEEWAY
     if last - image.repetition <= seconds <= longest:
@@ -50,7 +54,7 @@ def _length_doubt(scan: Scan, task: Task) -> str:
     )
 
 
-def _why_unusable(scan: Scan, task: Task, repeats: Sequence[Scan]) -> str:
+def _why_unusable(scan: ConvertedSeries, task: Task, repeats: Sequence[ConvertedSeries]) -> str:
     """Why a run cannot serve its task, beside the task's other ``repeats``; or nothing."""
     where = f"in [series.{scan.series.number}] of the protocol"
     if scan.fault:
@@ -73,7 +77,7 @@ def _why_unusable(scan: Scan, task: Task, repeats: Sequence[Scan]) -> str:
     return ""
 
 
-def _leave_unassigned(exam: Exam, scan: Scan) -> None:
+def _leave_unassigned(exam: Exam, scan: ConvertedSeries) -> None:
     """A whole run may be a misnamed one of a task, so the first screen names it."""
     if scan.fault:
         exam.skipped.append(DataError(exam.pass_over(scan, scan.fault)))
@@ -86,7 +90,7 @@ def _leave_unassigned(exam: Exam, scan: Scan) -> None:
     )
 
 
-def _has_original(scan: Scan, runs: Sequence[Scan]) -> bool:
+def _has_original(scan: ConvertedSeries, runs: Sequence[ConvertedSeries]) -> bool:
     """A scanner stores its motion-corrected copy of a run right after that."""
     label = scan.series.label
     near = (run for run in runs if run.images and run.series.label < label)
@@ -94,13 +98,13 @@ def _has_original(scan: Scan, runs: Sequence[Scan]) -> bool:
     return bool(nearest and nearest.image.shape == scan.image.shape and may_overlap(nearest, scan))
 
 
-def assign_runs(exam: Exam, scans: Sequence[Scan], protocol: Protocol) -> None:
+def assign_runs(exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol) -> None:
     """Give the ``exam`` its runs. A task fails if it has series in time, and none can serve."""
     candidates = [scan for scan in scans if scan.kind in (Kind.RUN, Kind.SHORT)]
     tasks = {scan.series.label: _task_of(scan, protocol) for scan in candidates}
     lost: dict[str, list[DualresError]] = {}
 
-    def lose(task: Task, scan: Scan, cause: str) -> None:
+    def lose(task: Task, scan: ConvertedSeries, cause: str) -> None:
         error = attributed(DataError(exam.pass_over(scan, cause)), f"task-{task.label}")
         lost.setdefault(task.label, []).append(error)
 

@@ -18,7 +18,7 @@ def _plain(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Choice:
+class SeriesSelector:
     """Some series: by their ``numbers``, or by ``patterns`` for their descriptions."""
 
     numbers: tuple[int, ...] = ()
@@ -27,7 +27,7 @@ class Choice:
     def takes(self, number: int, description: str) -> bool:
         """Whether a series is one of them. Only * and ? are special, and case does not count.
 
-        >>> Choice(patterns=("*motor [2mm]*",)).takes(7, "BOLD Motor [2mm]")
+        >>> SeriesSelector(patterns=("*motor [2mm]*",)).takes(7, "BOLD Motor [2mm]")
         True
         """
         wild = (
@@ -57,7 +57,8 @@ class Section:
 
     def part(self, key: str) -> "Section":
         """A table within it, which may be absent."""
-        name, values = f"{self.name}.{key}".lstrip("."), self.values.get(key, {})
+        name = f"{self.name}.{key}".lstrip(".")
+        values = self.values.get(key, {})
         if not isinstance(values, dict):
             raise self.error(f"{key} is not a table; start it with a line [{name}].")
         return Section(self.path, name, values)
@@ -94,16 +95,16 @@ class Section:
         return value
 
 
-def choice_in(section: Section, key: str = "series") -> Choice:
+def choice_in(section: Section, key: str = "series") -> SeriesSelector:
     """The series that a key gives."""
     value = section.values.get(key)
     items: list = value if isinstance(value, list) else [value]
     if items and all(type(each) is int and each >= 0 for each in items):
-        return Choice(numbers=tuple(items))
+        return SeriesSelector(numbers=tuple(items))
     patterns = section.texts(key) if all(isinstance(each, str) for each in items) else []
     if not patterns or any(re.fullmatch(r"[\d, ]+", pattern) for pattern in patterns):
         raise section.error(
             f"{key} is {'missing' if value is None else repr(value)}; write a pattern such as "
             '"*motor*", or numbers without quotes such as [5, 6].'
         )
-    return Choice(patterns=tuple(patterns))
+    return SeriesSelector(patterns=tuple(patterns))

@@ -14,7 +14,7 @@ from ..images.dicom.folders import read_header
 from .clocks import COUNTERS, Stamp, Witness, clocks_in, counters_in, file_numbers
 from .glance import File
 from .heap import Item
-from .inventory import Series
+from .inventory import SeriesFiles
 from .overrules import Overrule
 from .timing import Period, gaps_in
 
@@ -118,12 +118,14 @@ class _Ordered:
 
 def _ordered(stamps: Sequence[Stamp], order_by: str | None) -> _Ordered:
     """By the counters, then the clocks, and last the files' numbers; unless the protocol says."""
-    counters, clocks = counters_in(stamps), clocks_in(stamps)
+    counters = counters_in(stamps)
+    clocks = clocks_in(stamps)
     unique = [each for each in counters if len(np.unique(each.values)) == len(stamps)]
     witnesses = [*unique, *clocks, file_numbers(stamps)]
     witnesses.sort(key=lambda each: each.name != order_by)
     order = np.lexsort([each.values for each in reversed(witnesses)])
-    leader, conflict = witnesses[0].name, ""
+    leader = witnesses[0].name
+    conflict = ""
     agreeing = []
     for witness in (each.in_order(order) for each in (*unique, *clocks)):
         backward = np.flatnonzero(np.diff(witness.values) < 0)
@@ -154,14 +156,16 @@ def _ordered(stamps: Sequence[Stamp], order_by: str | None) -> _Ordered:
     return _Ordered(order, agreeing_counters, agreeing_clocks, leader, conflict)
 
 
-def _parts_as_counter(series: Series, volumes: int) -> list[Witness]:
+def _parts_as_counter(series: SeriesFiles, volumes: int) -> list[Witness]:
     """Siemens's series for each volume count them: 7001, 7002 and so on."""
     numbers = np.array(series.numbers)
     counts = len(numbers) == volumes and numbers[0] // 1000 == numbers[-1] // 1000 > 0
     return [Witness("SeriesNumber's ending", numbers % 1000)] if counts else []
 
 
-def _timing(series: Series, volumes: _Ordered, numbers: list[int], overrule: Overrule) -> Timeline:
+def _timing(
+    series: SeriesFiles, volumes: _Ordered, numbers: list[int], overrule: Overrule
+) -> Timeline:
     """Without the order of the files."""
     where = f"[series.{series.number}] of the protocol"
     if overrule.order_by not in (None, volumes.leader) and not volumes.conflict:
@@ -236,7 +240,7 @@ def _uneven(stacks: Sequence[_Stack]) -> Timeline:
     )
 
 
-def _as_first_volume(series: Series, stacks: Sequence[_Stack], volumes: _Ordered) -> Retagged:
+def _as_first_volume(series: SeriesFiles, stacks: Sequence[_Stack], volumes: _Ordered) -> Retagged:
     """What dcm2niix would split a run by, though it is one.
 
     That is the plane of slices that follow the head, and Philips's clock once an anonymiser has
@@ -255,7 +259,7 @@ def _as_first_volume(series: Series, stacks: Sequence[_Stack], volumes: _Ordered
     return retagged
 
 
-def _of_enhanced_files(series: Series, overrule: Overrule) -> Timeline:
+def _of_enhanced_files(series: SeriesFiles, overrule: Overrule) -> Timeline:
     """That of files with several volumes each, which dcm2niix orders by their indices."""
     headers = (read_header(file.item.path) or Dataset() for file in series.files)
     stamps = list(map(_frame_stamps, headers if series.files[1:] else [series.header]))
@@ -275,7 +279,7 @@ def _of_enhanced_files(series: Series, overrule: Overrule) -> Timeline:
     return replace(timeline, retagged=numbers if order[1:] else {})
 
 
-def timeline_of(series: Series, overrule: Overrule) -> Timeline:
+def timeline_of(series: SeriesFiles, overrule: Overrule) -> Timeline:
     """That of a series of MR images."""
     if len(_frame_stamps(series.header)) > 1:
         return _of_enhanced_files(series, overrule)
@@ -283,7 +287,9 @@ def timeline_of(series: Series, overrule: Overrule) -> Timeline:
     for file in series.files:
         images.setdefault(_image_of(file), []).append(file)
 
-    in_order, timeline, is_misnumbered = list[File](), Timeline(), series.parts > 1
+    in_order = list[File]()
+    timeline = Timeline()
+    is_misnumbered = series.parts > 1
     retagged: dict[Item, Mapping[str, object]] = {}
     for number, key in enumerate(sorted(images)):
         stacks = _stacks(images[key])

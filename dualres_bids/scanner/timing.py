@@ -11,7 +11,8 @@ import numpy as np
 from .clocks import Witness
 
 #: A volume is out of step if it is off by this share of the usual period, or by these seconds.
-_OUT_OF_STEP, _OUT_OF_STEP_SECONDS = 0.6, 1.0
+_OUT_OF_STEP = 0.6
+_OUT_OF_STEP_SECONDS = 1.0
 #: A clock may drift against the stated repetition time by this share. A real Siemens run has 0.4%.
 _DRIFT = 0.005
 #: Archives that number files anew often start each series at a multiple of this, plus one.
@@ -73,7 +74,8 @@ def _volumes(count: int) -> str:
 
 
 def _lost_by_counter(counter: Witness) -> Iterator[str]:
-    counts, steps = counter.values, np.diff(counter.values)
+    counts = counter.values
+    steps = np.diff(counter.values)
     step = np.median(steps)
     if counts[0] > step:
         yield (

@@ -24,7 +24,8 @@ NOISE = (2.3, 1.2)
 RANKED_DRAWS = 39
 BINS = 8
 QUANTITIES = ("corner voxel", "central voxel", "mean of the field", "roughness")
-SMALL, LARGE = (22.0, 20.0, 16.0), (96.0, 96.0, 72.0)
+SMALL = (22.0, 20.0, 16.0)
+LARGE = (96.0, 96.0, 72.0)
 _RADIUS = 6.0
 
 
@@ -53,11 +54,13 @@ def _prior(extent: tuple[float, ...]) -> Array | Torus:
 
 
 def _dataset(rng: np.random.Generator, extent: tuple[float, ...]) -> tuple[Array, Volume, Volume]:
-    (fine, standard, weights), prior = _grids(extent), _prior(extent)
+    (fine, standard, weights) = _grids(extent)
+    prior = _prior(extent)
     truth = (
         draw_field(rng, prior) if isinstance(prior, Torus) else prior @ rng.normal(size=len(prior))
     )
-    high, low = rng.normal(truth, NOISE[0] ** 0.5), rng.normal(weights @ truth, NOISE[1] ** 0.5)
+    high = rng.normal(truth, NOISE[0] ** 0.5)
+    low = rng.normal(weights @ truth, NOISE[1] ** 0.5)
     return truth, fine.filled(high), standard.filled(low)
 
 

@@ -10,12 +10,12 @@ from ..files import write_bytes, write_text, writing
 from ..text import read_json, to_json, to_tsv
 from ..version import full_version
 from .patient import PARTS, Patient
-from .scanner import REPETITION, Protocol, save_image, wandering
+from .scanner import REPETITION, RunProtocol, save_image, wandering
 
 NAME = "dualres-bids demo (simulated)"
 _PROTOCOLS = {
-    "fine": Protocol((2.6, 2.6, 2.8), 42.0, 72, unsteady=0),
-    "coarse": Protocol((3.8, 3.8, 4.0), 60.0, 72, unsteady=0),
+    "fine": RunProtocol((2.6, 2.6, 2.8), 42.0, 72, unsteady=0),
+    "coarse": RunProtocol((3.8, 3.8, 4.0), 60.0, 72, unsteady=0),
 }
 #: The dataset's runs have three blocks and not four, since it is fitted while the user waits.
 _FEWER_VOLUMES = 56
@@ -39,7 +39,8 @@ _OUTDATED = (
 
 def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
     """The patient with a tumour on the left does both tasks, and has three anatomical images."""
-    patient, name = Patient.draw(rng, left), folder.name
+    patient = Patient.draw(rng, left)
+    name = folder.name
     for kind in _ANATOMY if left else ["T1w"]:
         ending, edges, moved = _ANATOMY[kind]
         image, lesion = patient.scan(kind, edges, rng, moved)
@@ -88,7 +89,8 @@ def write_scanner_files(folder: Path, seed: int = 0) -> Path:
 
     if any(folder.glob("*")):
         raise OutputError.at(folder, "it holds other files; choose a new folder for the demo.")
-    rng, shared = np.random.default_rng([seed, 1]), visit("Simulated^Patient", "DEMO")
+    rng = np.random.default_rng([seed, 1])
+    shared = visit("Simulated^Patient", "DEMO")
     patient = Patient.draw(rng)
     scans = {kind: patient.scan(kind, own[1], rng, own[2]) for kind, own in _ANATOMY.items()}
     images = {kind: (image.data, image.affine) for kind, (image, _) in scans.items()}

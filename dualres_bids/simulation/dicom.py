@@ -39,7 +39,9 @@ def _file(shared: Dataset, kind: uid.UID, number: int, pixels: Array) -> Dataset
 
 def series_of(shared: Dataset, data: Array, affine: Array, enhanced: bool) -> Iterator[Dataset]:
     """The files of ``data`` (columns, rows, slices). An ``enhanced`` one may also have volumes."""
-    place, edges, count = LPS @ affine, voxel_edges(affine), data.shape[2]
+    place = LPS @ affine
+    edges = voxel_edges(affine)
+    count = data.shape[2]
     direction = item(ImageOrientationPatient=decimals((place[:3, :2] / edges[:2]).T.ravel()))
     measures = item(
         PixelSpacing=decimals(edges[1::-1]),

@@ -14,7 +14,7 @@ from ..geometry.grids import Array, Volume, lookup
 from ..geometry.resampling import interpolate, linear_on, nearest_on
 from ..geometry.rigid import rigid_matrix
 from .fields import centred_grid, radius
-from .scanner import Head, Responses, draw_activity
+from .scanner import Responses, SimulatedHead, draw_activity
 
 #: Those to reading sentences; and those to moving the hand, in the hand knob and near the midline.
 RESPONSES: dict[str, Responses] = {
@@ -29,11 +29,16 @@ RESPONSES: dict[str, Responses] = {
 #: The labels of the lesion's mask.
 PARTS = {1: "core", 2: "oedema"}
 #: The tumour's centre, and the radii of the bleed within it, of its core, and of its oedema.
-_TUMOUR, _BLEED_MM, _CORE_MM, _OEDEMA_MM = (-29.0, 12.0, 42.0), 7.0, 10.0, 16.0
+_TUMOUR = (-29.0, 12.0, 42.0)
+_BLEED_MM = 7.0
+_CORE_MM = 10.0
+_OEDEMA_MM = 16.0
 #: The patient's size beside the template's, and the place of that which the scanner's origin has.
-_SIZE, _ORIGIN = 0.9, (0.0, -18.0, 12.0)
+_SIZE = 0.9
+_ORIGIN = (0.0, -18.0, 12.0)
 #: The template is symmetric, and no brain is. So each place moves by about this, smoothly.
-_BEND_MM, _BEND_SCALE_MM = 2.5, 10.0
+_BEND_MM = 2.5
+_BEND_SCALE_MM = 10.0
 #: The millimetres that the anatomical images cover.
 _EXTENT = (168.0, 204.0, 168.0)
 #: The template's fluid, grey and white matter, where its brain has a median of 1.
@@ -73,15 +78,18 @@ class Patient:
     @cached_property
     def _tissue(self) -> tuple[Volume, Array]:
         """The template's head in the patient, and each voxel's distance from the tumour."""
-        template, (affine, points) = read_head(), centred_grid(_EXTENT, (1.5,) * 3)
-        places, shape = self.to_template(points).reshape(-1, 3), points.shape[:3]
+        template = read_head()
+        (affine, points) = centred_grid(_EXTENT, (1.5,) * 3)
+        places = self.to_template(points).reshape(-1, 3)
+        shape = points.shape[:3]
         grey = interpolate(template, places) / np.median(template.values)
         brain = lookup(template.mask, template.affine, places)
         distance = radius(places, _TUMOUR, 1.0).reshape(shape)
         return Volume(grey.reshape(shape), brain.reshape(shape), affine), distance
 
     def _image(self, kind: str) -> Volume:
-        (head, distance), (*tissues, bleed, core, oedema, scalp) = self._tissue, _BRIGHTNESS[kind]
+        (head, distance) = self._tissue
+        (*tissues, bleed, core, oedema, scalp) = _BRIGHTNESS[kind]
         data = np.where(head.mask, np.interp(head.data, _TISSUES, tissues), scalp * head.data)
         swollen = (distance < _OEDEMA_MM) & head.mask
         lesion = [distance < _BLEED_MM, distance < _CORE_MM, swollen]
@@ -103,16 +111,17 @@ class Patient:
         """
         position = rng.uniform(-moved, moved, 6)
         motion = rigid_matrix(np.r_[position[:3], np.radians(position[3:])], np.zeros(3))
-        image, (affine, points) = self._image(kind).moved(motion), centred_grid(_EXTENT, edges)
+        image = self._image(kind).moved(motion)
+        (affine, points) = centred_grid(_EXTENT, edges)
         shape = points.shape[:3]
         data = linear_on(image, shape, affine) + 3 * rng.standard_normal(shape, np.float32)
         data = np.abs(data).clip(1, 255).astype(np.uint8)
         return Volume(data, data > 0, affine), nearest_on(self._lesion, image.affine, shape, affine)
 
-    def doing(self, task: str, rng: np.random.Generator) -> Head:
+    def doing(self, task: str, rng: np.random.Generator) -> SimulatedHead:
         """The head as a run of this task sees it."""
         activity = draw_activity(rng, self.to_template, RESPONSES[task])
-        head = Head(self._image("T1w"), self._lesion > 0, self._image("BOLD"), activity)
+        head = SimulatedHead(self._image("T1w"), self._lesion > 0, self._image("BOLD"), activity)
         brain = self._tissue[0]
         inside = nearest_on(brain.mask, brain.affine, activity.mask.shape, activity.affine)
         return replace(head, activity=activity.within(inside))

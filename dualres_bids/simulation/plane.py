@@ -22,7 +22,9 @@ KERNELS = {"Exponential": 1.0, "Gaussian": 2.0}
 SNRS = (0.1, 0.2)
 RATIOS = (1, 2, 4)
 METHODS = ("Dual", "High", "Naive", "Std")
-FINE_VOXELS, STANDARD_VOXELS, ACTIVE_VOXELS = 4722, 1853, 450
+FINE_VOXELS = 4722
+STANDARD_VOXELS = 1853
+ACTIVE_VOXELS = 450
 #: The numbers of discoveries at which ROC curves are traced.
 COUNTS = np.unique(np.r_[np.geomspace(1, FINE_VOXELS, 120).astype(int), ACTIVE_VOXELS, FINE_VOXELS])
 _KRIGED_DRAWS = 100
@@ -45,7 +47,7 @@ PAPER = {
 
 
 @dataclass(frozen=True)
-class Design:
+class PlaneDesign:
     """The two slices, the activation (n,), and the background's kernel with what it implies."""
 
     fine: Volume
@@ -81,13 +83,14 @@ def _signal(fine: Volume) -> Array:
 
 
 @cache
-def design(kernel_name: str) -> Design:
+def design(kernel_name: str) -> PlaneDesign:
     """The parts that all replicates share."""
-    fine, standard = _slice(1.8, FINE_VOXELS), _slice(3.0, STANDARD_VOXELS)
+    fine = _slice(1.8, FINE_VOXELS)
+    standard = _slice(3.0, STANDARD_VOXELS)
     kernel = Kernel.from_fwhm(0.2, 6.0, KERNELS[kernel_name])
     weights = kriging_weights(fine.mask, fine.affine, standard.points, kernel, kernel.reach(0.05))
     torus = embed(fine.mask, fine.affine, kernel)
-    return Design(fine, standard, _signal(fine), kernel, torus, weights)
+    return PlaneDesign(fine, standard, _signal(fine), kernel, torus, weights)
 
 
 def with_noise(mean: Array, snr: float, rng: np.random.Generator) -> Array:
@@ -105,7 +108,9 @@ def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
     """Scores (ratios, methods, 1 + counts): the MSE, then the true positives at each count."""
     parts = design(kernel_name)
     rng = np.random.default_rng([seed, number, int(KERNELS[kernel_name]), SNRS.index(snr)])
-    kernel, mask, run = parts.kernel, parts.fine.mask, Runtime()
+    kernel = parts.kernel
+    mask = parts.fine.mask
+    run = Runtime()
     settings = ChainOptions(seed=int(rng.integers(2**31)))
     truth = parts.signal + draw_field(rng, parts.torus)
     fine = parts.fine.filled(with_noise(truth, snr, rng))

@@ -16,7 +16,8 @@ from ..model.covariance.kernels import Kernel
 from ..text import to_json, to_tsv
 from .fields import centred_grid, radius, random_volume
 
-REPETITION, _BLOCK_SECONDS = 2.0, 16.0
+REPETITION = 2.0
+_BLOCK_SECONDS = 16.0
 #: The share by which the signal rises for each unit of the head's activity.
 _RISE = 0.007
 #: The millimetres that a run covers.
@@ -26,7 +27,7 @@ Responses = list[tuple[tuple[float, float, float], tuple[float, float, float], f
 
 
 @dataclass(frozen=True)
-class Head:
+class SimulatedHead:
     """The ``t1w`` image, the ``lesion`` on its grid, the ``bold`` signal, and the ``activity``."""
 
     t1w: Volume
@@ -40,7 +41,8 @@ def draw_activity(
 ) -> Volume:
     """The ``responses`` in a faint random field. ``to_space`` takes points (..., 3) to theirs."""
     affine, points = centred_grid(EXTENT, (3.0, 3.0, 3.0))
-    everywhere, places = np.ones(points.shape[:3], bool), to_space(points)
+    everywhere = np.ones(points.shape[:3], bool)
+    places = to_space(points)
     field = random_volume(rng, everywhere, affine, Kernel.from_fwhm(0.1, 9.0, 1.0))
     for centre, width, height in responses:
         field += height * np.exp(-(radius(places, centre, width) ** 2) / 2)
@@ -64,7 +66,7 @@ def wandering(rng: np.random.Generator, volumes: int, size: float = 0.5) -> Arra
 
 
 @dataclass(frozen=True)
-class Protocol:
+class RunProtocol:
     """A run in blocks of 16 s, with interleaved slices, whose first volumes are ``unsteady``."""
 
     edges: tuple[float, float, float]
@@ -98,10 +100,13 @@ class Protocol:
         count = centred_grid(self.extent, self.edges)[1].shape[2]
         return (REPETITION * np.argsort(np.r_[0:count:2, 1:count:2]) / count).round(4)
 
-    def record(self, head: Head, positions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def record(
+        self, head: SimulatedHead, positions: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """The series of a head at ``positions`` (volumes, 6), and its affine."""
         affine, points = centred_grid(self.extent, self.edges)
-        shape, slice_times = points.shape[:3], self.slice_times
+        shape = points.shape[:3]
+        slice_times = self.slice_times
         blur = 0.35 * np.array(self.edges) / voxel_edges(head.bold.affine)
         tissue = Volume(
             ndimage.gaussian_filter(head.bold.data, blur), head.bold.mask, head.bold.affine
@@ -123,7 +128,12 @@ class Protocol:
         return series, affine
 
     def write(
-        self, stem: Path, head: Head, positions: Array, rng: np.random.Generator, condition: str
+        self,
+        stem: Path,
+        head: SimulatedHead,
+        positions: Array,
+        rng: np.random.Generator,
+        condition: str,
     ) -> None:
         """Write that series with its sidecar and events."""
         save_image(Path(f"{stem}_bold.nii.gz"), *self.record(head, positions, rng))

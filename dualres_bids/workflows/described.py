@@ -7,7 +7,7 @@ from nipype import Workflow
 from nipype.interfaces.base import isdefined
 
 from ..options.stages import CovarianceOptions, RuleOptions, SampleOptions, WeightsOptions
-from ..reports.citation import FUNCTION_SENTENCE, model_sentences, rule_sentence
+from ..reports.fit.citation import FUNCTION_SENTENCE, model_sentences, rule_sentence
 
 
 def _literate_workflow() -> Any:

@@ -46,7 +46,7 @@ def init_dualres_wf(
         change no result.
     **options
         The command line's options from the images to the decision, such as ``k1`` and ``seed``;
-        docs/options.md lists them.
+        docs/reference/options.md lists them.
 
     Inputs
     ------
@@ -83,7 +83,8 @@ rule_file
         raise ParameterError(f"voxel_sizes is {voxel_sizes!r}; give each run's, as in (1.8, 3.0).")
     from .described import DescribedWorkflow  # It imports niworkflows, which the app does without.
 
-    workflow, stages = DescribedWorkflow(name), [stage for stage in STAGES if stage.fusion]
+    workflow = DescribedWorkflow(name)
+    stages = [stage for stage in STAGES if stage.fusion]
     made = add_stages(workflow, stages, FusionOptions.of(options).for_stages())
     size_for_whole_brain(workflow, voxel_sizes, FitOptions.of(options), omp_nthreads)
     inputnode = Node(IdentityInterface(_INPUTS, mandatory_inputs=False), name="inputnode")

@@ -8,7 +8,7 @@ from nipype import Node, Workflow
 
 from ..datasets.design.readouts import ENCODING
 from ..datasets.design.timing import read_keys
-from ..datasets.layout.names import run_stem
+from ..datasets.layout.paths import run_stem
 from ..datasets.pairing import Job, Sized
 from ..datasets.surroundings.choice import brain_share
 from ..datasets.surroundings.fieldmaps import FieldMap
@@ -38,7 +38,9 @@ class Preprocessing:
     def __init__(
         self, workflow: Workflow, jobs: Sequence[Job], options: FitOptions, allowance: Allowance
     ) -> None:
-        self._workflow, self._options, self._allowance = workflow, options, allowance
+        self._workflow = workflow
+        self._options = options
+        self._allowance = allowance
         runs = {each.run.path: (each, job) for job in jobs for each in job.runs if each.run.raw}
         self._runs = [each for each, _ in runs.values()]
         self._registrations: dict[str, Node] = {}
@@ -87,7 +89,8 @@ class Preprocessing:
         return self._fields[source]
 
     def _add(self, each: Sized, anat: Path | None) -> None:
-        xform, bold = self._options.xform, str(each.run.path)
+        xform = self._options.xform
+        bold = str(each.run.path)
         run = {"sidecars": list(map(str, each.run.sidecars)), "xform": xform}
         stages = {
             "reference": EstimateReference(bold_file=bold, xform=xform),

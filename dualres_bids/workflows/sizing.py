@@ -35,7 +35,7 @@ _ENGINE_BYTES = 3e8
 _MOST_FIELD_VOXELS = 1_500_000
 
 
-class Grid(NamedTuple):
+class RunGrid(NamedTuple):
     """The shape and the affine (4, 4) of a run."""
 
     shape: tuple[int, ...]
@@ -123,25 +123,27 @@ def size_labels(node: Node, anatomy: Path, allowance: Allowance) -> None:
     _assign(node, 4e8 + 16 * math.prod(open_image(anatomy, True).grid), 1, allowance)
 
 
-def _brain_voxels(grid: Grid) -> float:
+def _brain_voxels(grid: RunGrid) -> float:
     return min(math.prod(grid.shape), _BRAIN_MM3 / voxel_volume(grid.affine))
 
 
 def _size_stages(
     workflow: Workflow,
-    grids: Sequence[Grid],
+    grids: Sequence[RunGrid],
     images: Sequence[float],
     anatomy_voxels: int,
     options: FitOptions,
     allowance: Allowance,
 ) -> None:
     """``grids`` are the runs', and ``images`` the voxels of each image that they are fitted as."""
-    fine, theta = grids[0], CovarianceOptions.of(options.for_stages()).fixed
+    fine = grids[0]
+    theta = CovarianceOptions.of(options.for_stages()).fixed
     kernel = Kernel(1.0, 0.1, theta["exponent"] or 2.0, options.kernel)
     radius = _WIDEST_FWHM if options.neighborhood == "fwhm" else float(options.neighborhood or 0)
     radius = radius or RADIUS_EDGES * voxel_edges(fine.affine).max()
     kept = kept_neighbours(fine.affine, fine.shape, radius, kernel)
-    weights, fit = [kept * count for count in images[1:]], 0.0
+    weights = [kept * count for count in images[1:]]
+    fit = 0.0
     methods: set[Method] = {options.method_or("adaptive")}
     if options.compare:  # That builds the paper's model too.
         methods.add("paper")
@@ -163,7 +165,7 @@ def _size_stages(
 
 def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allowance) -> None:
     """Size every node of a job's workflow."""
-    grids = [Grid(each.geometry.shape, each.geometry.affine) for each in job.runs]
+    grids = [RunGrid(each.geometry.shape, each.geometry.affine) for each in job.runs]
     # Repeats are averaged into one image, unless each has a transform of its own.
     images = {
         (each.group, each.run.transform): _brain_voxels(grid)
@@ -178,7 +180,7 @@ def size_for_whole_brain(
 ) -> None:
     """Size the stages before any image is known, for a run of each of these sizes in mm."""
     grids = [
-        Grid(tuple(math.ceil(mm / size) for mm in _BRAIN_BOX_MM), np.diag([size, size, size, 1]))
+        RunGrid(tuple(math.ceil(mm / size) for mm in _BRAIN_BOX_MM), np.diag([size, size, size, 1]))
         for size in sorted(voxel_sizes)
     ]
     images = list(map(_brain_voxels, grids))

@@ -8,7 +8,7 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from ..datasets.layout.derivatives import bids_uri
-from ..datasets.layout.names import OUTPUTS, for_subject, stem_of
+from ..datasets.layout.paths import OUTPUTS, for_subject, stem_of
 from ..datasets.pairing import Job, Sized
 from ..datasets.sources.runs import Run
 from ..exam.decisions import FitDecisions
@@ -21,7 +21,7 @@ from ..options.stages import FirstLevelOptions, PlaceOptions
 from ..records.codec import Tree, encode
 from ..records.findings import FirstLevel, Provenance
 from ..stages import stages_for
-from ..steps.site import Surroundings
+from ..steps.anatomy.fit_space import Surroundings
 from .graph import Output, add_stages, merged, node_name, same
 from .raw import Preprocessing
 from .sizing import Allowance, size_first_level, size_job, size_labels, size_other_anatomy
@@ -53,7 +53,8 @@ def provenance_of(job: Job, recipe: Recipe) -> Provenance:
     used += [path for path in (job.anatomy.image, *job.other_anatomy, job.lesion.mask) if path]
     used += [job.parcellation] if job.parcellation and not recipe.options.parcellation else []
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
-    space, own = runs[0].space, bids_uri(runs[0].path, recipe.links)
+    space = runs[0].space
+    own = bids_uri(runs[0].path, recipe.links)
     reference = own if is_native(space) else anatomy or own
     model = FirstLevel(runs[0].weights, FirstLevelOptions.among(vars(recipe.first_level)))
     return Provenance(
@@ -94,7 +95,8 @@ def _notes(job: Job) -> list[Tree]:
 
 def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
     """From the z maps of one job to all that is published of it."""
-    decided, runs = recipe.decided[job.name], [each.run for each in job.runs]
+    decided = recipe.decided[job.name]
+    runs = [each.run for each in job.runs]
     options = decided.applied_to(job.completing(recipe.options))
     values = options.for_stages() | vars(_surroundings(job, recipe))
     values |= {"align": options.align or job.align, "title": job.name, "whole_page": False}
@@ -117,7 +119,8 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
         for name in ("mask", "transform", "target", "reference"):
             setattr(inputs, f"{name}s", [getattr(run, name) for run in runs])
     if not runs[0].events:
-        inputs.highres, inputs.stdres = runs[0].path, [run.path for run in runs[1:]]
+        inputs.highres = runs[0].path
+        inputs.stdres = [run.path for run in runs[1:]]
         inputs.notes = _notes(job)
 
     gather = Node(Gather(), "gather")

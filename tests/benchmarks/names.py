@@ -7,7 +7,7 @@ import numpy as np
 
 from dualres_bids.images.nifti import read_image
 from dualres_bids.options.stages import HeaderOptions
-from dualres_bids.steps.other_anatomy import register_other_anatomy
+from dualres_bids.steps.anatomy.other_anatomy import register_other_anatomy
 from tests import synthetic as syn
 
 from .raw import Raw

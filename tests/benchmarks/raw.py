@@ -15,8 +15,8 @@ from scipy import ndimage
 from dualres_bids.datasets.design.confounds import read_motion
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.simulation.scanner import Protocol, save_image, wandering
-from dualres_bids.steps.motion import correct_motion
+from dualres_bids.simulation.scanner import RunProtocol, save_image, wandering
+from dualres_bids.steps.run.motion import correct_motion
 from tests import synthetic as syn
 from tests.phantom import draw_head
 
@@ -27,8 +27,8 @@ from .timing import command, seconds
 VOLUMES = 150
 #: Patient 1's grids: 120 x 120 x 72 and 72 x 72 x 48.
 PAPERS = {
-    "fine": Protocol((1.8, 1.8, 2.3), 30, VOLUMES, (215.9, 215.9, 165.5)),
-    "standard": Protocol((3.0, 3.0, 3.45), 60, VOLUMES, (215.9, 215.9, 165.5)),
+    "fine": RunProtocol((1.8, 1.8, 2.3), 30, VOLUMES, (215.9, 215.9, 165.5)),
+    "standard": RunProtocol((3.0, 3.0, 3.45), 60, VOLUMES, (215.9, 215.9, 165.5)),
 }
 
 

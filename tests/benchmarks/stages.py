@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 
-from dualres_bids.images.apply_transforms import Source
+from dualres_bids.images.apply_transforms import RunMap
 from dualres_bids.model.adaptive.system import System
 from dualres_bids.model.algebra.solver import Solver
 from dualres_bids.model.algebra.torus import embed
@@ -14,7 +14,7 @@ from dualres_bids.options.commands import FitOptions
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
 from dualres_bids.stages import run_stages, stages_for
-from dualres_bids.steps.weights import load_inputs
+from dualres_bids.steps.fit.weights import load_inputs
 from dualres_bids.workers import SERIAL
 
 from .timing import seconds
@@ -25,7 +25,7 @@ YARDSTICK_VOXELS = 112 * 108 * 80
 def time_stages(highres, stdres, folder, method):
     """Seconds of each stage on two threads, and all their results."""
     values = FitOptions(method=method, report=False).for_stages()
-    values |= {"sources": [Source(highres), Source(stdres)], "threads": 2}
+    values |= {"sources": [RunMap(highres), RunMap(stdres)], "threads": 2}
     start = [shutil.which("dualres", path=sys.prefix + "/bin"), "--version"]
     times = {"start and imports": seconds(lambda: subprocess.run(start, capture_output=True), 3)}
     results = {}

@@ -1,9 +1,9 @@
-"""The figures that docs/performance.md states, which the benchmark holds the code to."""
+"""The figures that docs/evidence/performance.md states, which the benchmark holds the code to."""
 
 import re
 from pathlib import Path
 
-MANUAL = Path(__file__).parents[2] / "docs/performance.md"
+MANUAL = Path(__file__).parents[2] / "docs/evidence/performance.md"
 #: A figure may be worse than the manual says by this factor, since the machine swings.
 LEEWAY = 1.25
 

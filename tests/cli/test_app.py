@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pytest
 
-from dualres_bids.datasets.layout.names import OUTPUTS, Names
+from dualres_bids.datasets.layout.paths import OUTPUTS, FitPaths
 from dualres_bids.simulation import demo as demo_dataset
 from tests import synthetic as syn
 
@@ -19,7 +19,7 @@ QUICK = ("--no-report", "--nprocs", 1, *SMALL)
 
 
 def names(out, subject="01", model="dual"):
-    return Names.in_bids(out, f"sub-{subject}_task-t_contrast-c", model)
+    return FitPaths.in_bids(out, f"sub-{subject}_task-t_contrast-c", model)
 
 
 def snapshot(root):

@@ -9,7 +9,7 @@ import pytest
 
 from dualres_bids.datasets.layout import container
 from dualres_bids.datasets.layout.derivatives import describe_dataset
-from dualres_bids.reports import figures
+from dualres_bids.reports.fit import model_checks
 from dualres_bids.version import full_version
 from tests import hosts
 from tests import synthetic as syn
@@ -46,9 +46,9 @@ def test_the_hosts_settings_do_not_reach_the_app(tmp_path):
 
 def test_a_notebooks_style_does_not_reach_a_figure():
     arguments = np.arange(24.0).reshape(8, 3), 1, 1, None, None
-    plain = figures.sampling_checks(*arguments)
+    plain = model_checks.sampling_checks(*arguments)
     with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "k"}):
-        assert figures.sampling_checks(*arguments) == plain
+        assert model_checks.sampling_checks(*arguments) == plain
         assert matplotlib.rcParams["text.usetex"]
 
 

@@ -9,11 +9,11 @@ import pytest
 from pypdf import PdfReader
 
 from dualres_bids import interfaces
-from dualres_bids.datasets.layout.names import find_fit
+from dualres_bids.datasets.layout.paths import find_fit
 from dualres_bids.errors import ParameterError
 from dualres_bids.notices import Code, Notice
 from dualres_bids.records.results import stored_result
-from dualres_bids.reports.briefing import brief
+from dualres_bids.reports.findings.briefing import brief
 from tests import synthetic as syn
 from tests.patient import response
 

@@ -51,7 +51,7 @@ def test_intervals_and_sets_against_dense_algebra():
         problem.observed,
         result.scores,
     )
-    (row,) = clusters.cluster_table(whole, np.ones(len(mean), bool), clusters.Whereabouts())
+    (row,) = clusters.cluster_table(whole, np.ones(len(mean), bool), clusters.VoxelPlaces())
     expected = stats.norm.interval(0.95, 0, covariance.mean() ** 0.5)[1]
     assert row.mean_upper - row.mean == pytest.approx(expected, rel=0.15)
     assert row.predicted_voxels == len(problem.holes)

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dualres_bids.model.areas import USUAL, Bars, Evidence, find_areas
+from dualres_bids.model.areas import USUAL, AreaThresholds, Evidence, find_areas
 from dualres_bids.model.decision import loss_threshold
 from tests.dense import affine_of, points_of
 
 SHAPE, SPREAD = (50, 24, 24), 0.4
 MASK, AFFINE = np.ones(SHAPE, bool), affine_of((2, 2, 2), SHAPE)
 POINTS = points_of(MASK, AFFINE)
-FLOOR = Bars().floor + Bars().spreads * SPREAD
+FLOOR = AreaThresholds().floor + AreaThresholds().spreads * SPREAD
 #: A background of unit spread, which is never far from zero.
 BACKGROUND = np.random.default_rng(0).uniform(-1.35, 1.35, len(POINTS))
 
@@ -38,7 +38,7 @@ def count(marked):
 def test_an_area_reaches_the_floor_or_a_share_of_its_peak(peak, k1):
     width = np.hypot(12, 4)
     top = abs(peak) * (12 / width) ** 3
-    cut = max(FLOOR, Bars().share * top) * (7 / k1) ** (1 / 3)
+    cut = max(FLOOR, AreaThresholds().share * top) * (7 / k1) ** (1 / 3)
     radius = width / 2 * np.log2(top / cut) ** 0.5
     marked = marks(blob(1, peak)).support >= loss_threshold(k1, 1, 1)
     assert marked[away(1) < radius - 0.2].all()
@@ -54,7 +54,7 @@ def test_a_strong_area_leaves_a_weak_one_as_it_is(strong):
 
 def test_what_the_data_barely_show_is_only_possible():
     mean = blob(-25, 6) + blob(25, 3)
-    found = marks(mean, blob(-25, 12) + blob(25, Bars().possible + 0.1))
+    found = marks(mean, blob(-25, 12) + blob(25, AreaThresholds().possible + 0.1))
     assert (found.support >= USUAL)[away(-25) < 5].all()
     assert not (found.support >= USUAL)[POINTS[:, 0] > 0].any()
     assert found.possible[away(25) < 5].all()
@@ -62,7 +62,7 @@ def test_what_the_data_barely_show_is_only_possible():
 
 
 def test_each_sign_needs_its_own_first_area():
-    lesser = blob(25, (Bars().first + Bars().later) / 4)
+    lesser = blob(25, (AreaThresholds().first + AreaThresholds().later) / 4)
     for sign, expected in {1: 2, -1: 1}.items():
         assert count(marks(blob(-25, 6) + sign * lesser).support >= USUAL) == expected
 

@@ -6,7 +6,7 @@ import pytest
 from dualres_bids.geometry.grids import Volume
 from dualres_bids.preprocess import quality
 from dualres_bids.preprocess.blocks import Block
-from dualres_bids.preprocess.design import Design, Timeline
+from dualres_bids.preprocess.design import Design, EventTimes
 from dualres_bids.preprocess.nuisance import framewise_displacement
 from dualres_bids.preprocess.quality import Check, Model, RunQuality
 from dualres_bids.simulation.fields import centred_grid, radius
@@ -17,7 +17,7 @@ BLOCKS = (TIMES % 40 >= 20).astype(float)
 
 @pytest.fixture(scope="module")
 def model():
-    events = Timeline(np.arange(20, 320, 40), np.full(8, 20), np.ones(8), np.full(8, "a"))
+    events = EventTimes(np.arange(20, 320, 40), np.full(8, 20), np.ones(8), np.full(8, "a"))
     design = Design.of(TIMES, events, "spm")
     matrix = design.matrix(4)
     return Model(matrix, 1, [0], design.vector({"a": 1}, 6), BLOCKS, matrix[:, 1:])

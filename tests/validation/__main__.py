@@ -37,7 +37,7 @@ from .sides import sides
 from .tumours import Tumours
 from .unseen import Unseen
 
-DOCS = Path(__file__).parents[2] / "docs"
+EVIDENCE = Path(__file__).parents[2] / "docs/evidence"
 
 
 def real_runs(library, manual):
@@ -51,10 +51,10 @@ def real_runs(library, manual):
             missed.append("Not met: 1.15 times the paper's R² on hidden blocks")
         return table
 
-    manual.tables("validation", guards.signal, guards.alignment, unseen.prediction, unseen.decision)
-    manual.tables("validation", unseen.intervals, unseen.labels, unseen.weak)
-    manual.table("validation", "sides", partial(sides, library))
-    manual.table("validation", "held-out", hidden_blocks)
+    manual.tables("maps", guards.signal, guards.alignment, unseen.prediction, unseen.decision)
+    manual.tables("maps", unseen.intervals, unseen.labels, unseen.weak)
+    manual.table("maps", "sides", partial(sides, library))
+    manual.table("maps", "held-out", hidden_blocks)
     return guards.missed + unseen.missed + missed
 
 
@@ -69,8 +69,8 @@ def the_marks(library, manual):
 def raw_runs(library, manual):
     raw = Raw(library)
     images = Registrations(library)
-    manual.tables("validation", raw.from_raw, images.registration, images.slabs, images.strangers)
-    manual.tables("validation", images.placement, images.copies)
+    manual.tables("maps", raw.from_raw, images.registration, images.slabs, images.strangers)
+    manual.tables("maps", images.placement, images.copies)
     return raw.missed + images.missed
 
 
@@ -79,8 +79,8 @@ def real_exams(library, manual):
     exams = Exams(library, runs)
     sessions = Sessions(library)
     nuisance = Nuisance(runs)
-    manual.tables("exam-validation", exams.timing, exams.searches, exams.late, exams.cuts)
-    manual.tables("exam-validation", sessions.sessions, nuisance.models, nuisance.repeatability)
+    manual.tables("exams", exams.timing, exams.searches, exams.late, exams.cuts)
+    manual.tables("exams", sessions.sessions, nuisance.models, nuisance.repeatability)
     return exams.missed + sessions.missed + nuisance.missed
 
 
@@ -88,7 +88,7 @@ def the_functions(library, manual):
     runs = preprocessed(library)
     functions = Functions(library, runs)
     claims = Claims(library, runs)
-    page = "function-validation"
+    page = "functions"
     manual.tables(page, functions.noise, functions.weakened, functions.absent, functions.dead_runs)
     manual.tables(page, functions.language, functions.marks_with_function)
     manual.tables(page, claims.shape_models, claims.planted_shapes, claims.inactive)
@@ -99,21 +99,21 @@ def the_functions(library, manual):
 def distortion(library, manual):
     heads = Heads(library)
     known = Known(library, heads)
-    manual.tables("distortion-validation", heads.real, heads.faults)
-    manual.tables("distortion-validation", known.smoothness, known.known, known.fusion)
+    manual.tables("distortion", heads.real, heads.faults)
+    manual.tables("distortion", known.smoothness, known.known, known.fusion)
     return heads.missed + known.missed
 
 
 def the_names(library, manual):
     names = Names(library)
-    manual.tables("names-validation", names.freesurfer, names.heads_matched, names.with_lesions)
-    manual.tables("names-validation", names.odd_images, names.hands)
+    manual.tables("names", names.freesurfer, names.heads_matched, names.with_lesions)
+    manual.tables("names", names.odd_images, names.hands)
     return names.missed
 
 
 def real_tumours(library, manual):
     tumours = Tumours(library)
-    manual.tables("names-validation", tumours.gliomas, tumours.other_images, tumours.with_skull)
+    manual.tables("names", tumours.gliomas, tumours.other_images, tumours.with_skull)
     return tumours.missed
 
 
@@ -206,7 +206,7 @@ def main():
 
     data = folder_of("DUALRES_TEST_DATA")
     more = None if args.part == "paper" else folder_of("DUALRES_MORE_DATA")
-    manual = Manual(DOCS, args.renew, args.table)
+    manual = Manual(EVIDENCE, args.renew, args.table)
     missed = []
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         for part in [args.part] if args.part else PARTS:

@@ -22,7 +22,7 @@ from dualres_bids.notices import Code
 from dualres_bids.preprocess.shapes import ShapeOfRuns
 from dualres_bids.records.quality import RunRecord
 from dualres_bids.records.store import load
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 from tests.responses import response
 
 from . import bold

@@ -7,7 +7,7 @@ import numpy as np
 
 from dualres_bids.clinical.field import Field
 from dualres_bids.model.areas import USUAL, find_areas
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 
 from . import planted, scoring, visits
 from .fits import evidence

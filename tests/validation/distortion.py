@@ -14,7 +14,7 @@ from dualres_bids.images.nifti import read_image
 from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, Encoded, opposed_field
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 from tests import fields
 from tests import synthetic as syn
 

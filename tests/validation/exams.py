@@ -12,8 +12,8 @@ from dualres_bids.clinical.labels import ACTIVATED, INACTIVE
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.model.checks.signal import silent_runs
 from dualres_bids.notices import Code
-from dualres_bids.reports.studies import markdown
-from dualres_bids.steps.examine import examine
+from dualres_bids.reports.fit.studies import markdown
+from dualres_bids.steps.run.task_checks import examine
 
 from .cases import OTHER_PAIRS, PAIRS, made_up
 from .fits import in_folders

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from dualres_bids import model
 from dualres_bids.geometry.grids import unmask
-from dualres_bids.images.apply_transforms import Source
+from dualres_bids.images.apply_transforms import RunMap
 from dualres_bids.options.commands import FitOptions
 from dualres_bids.pipeline import run_fit
 from dualres_bids.records.fit import Fit
@@ -44,7 +44,7 @@ def _stored_fit(case, cache, method, measured):
                 series = np.stack([unmask(null, volume.mask) for null in each.nulls], axis=3)
                 noise = _save(folder / f"noise{k}.nii", series, volume.affine)
             data = np.where(volume.mask & (volume.data == 0), 1e-6, volume.data)
-            sources.append(Source(_save(folder / f"{k}.nii", data, volume.affine), noise_map=noise))
+            sources.append(RunMap(_save(folder / f"{k}.nii", data, volume.affine), noise_map=noise))
         options = FitOptions(method=method, fill_holes=False, report=False)
         run_fit(sources, folder / "x", options, threads=1)
         return load(shutil.move(folder / "x_fit.npz", path), Fit)

@@ -19,7 +19,7 @@ from dualres_bids.model.areas import USUAL, find_areas
 from dualres_bids.model.checks import signal
 from dualres_bids.notices import Code
 from dualres_bids.records.context import WHOLE_BRAIN
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 
 from . import bold, scoring, visits
 from .agreement import Judge, average

@@ -1,4 +1,4 @@
-"""Real gliomas, and a real exam with contrast agent (docs/names-validation.md).
+"""Real gliomas, and a real exam with contrast agent (docs/evidence/names.md).
 
 `more_folder` holds the tree of koriavinash1/DeepBrainSeg, by that name. Only every other one of its
 twenty gliomas is opened, so that the rest can judge what was chosen on these.

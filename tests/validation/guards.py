@@ -7,7 +7,7 @@ import numpy as np
 
 from dualres_bids.geometry.rigid import rigid_matrix
 from dualres_bids.model.checks.pairs import check_pairs
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 
 from .fits import in_parallel
 

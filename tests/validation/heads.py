@@ -18,16 +18,16 @@ import numpy as np
 
 from dualres_bids.geometry.brain import brain_mask
 from dualres_bids.geometry.grids import Volume, apply_affine
-from dualres_bids.geometry.register_to_anatomy import Anatomy
+from dualres_bids.geometry.register_to_anatomy import RegistrationTarget
 from dualres_bids.images.nifti import read_image
 from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, Encoded, opposed_field
 from dualres_bids.preprocess.distortion.shifts import Readout, Shifts
 from dualres_bids.records.distortion import Distortion
 from dualres_bids.records.store import load
-from dualres_bids.reports.studies import markdown
-from dualres_bids.steps.distortion import correct_distortion
-from dualres_bids.steps.fieldmap import estimate_fieldmap
-from dualres_bids.steps.reference import estimate_reference
+from dualres_bids.reports.fit.studies import markdown
+from dualres_bids.steps.run.distortion import correct_distortion
+from dualres_bids.steps.run.fieldmap import estimate_fieldmap
+from dualres_bids.steps.run.reference import estimate_reference
 from tests import fields
 from tests import synthetic as syn
 
@@ -112,7 +112,7 @@ class Heads:
         """The median mm between two fields of one head, with and without a linear shim."""
         (own, head), (other, theirs) = self.field(first), self.field(second)
         motion = (
-            Anatomy(Volume(theirs.data, theirs.data != 0, theirs.affine))
+            RegistrationTarget(Volume(theirs.data, theirs.data != 0, theirs.affine))
             .register(head, [np.eye(4)])
             .motion
         )

@@ -8,7 +8,7 @@ from dualres_bids.model.algebra.problem import Coarse
 from dualres_bids.model.paper import Images, fit_problem, fit_standard
 from dualres_bids.model.samplers.chains import Runtime
 from dualres_bids.options.stages import ChainOptions
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 from dualres_bids.simulation import plane
 from dualres_bids.simulation.fields import draw_field
 

@@ -9,8 +9,8 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from dualres_bids.clinical.lesion import SLACK_MM, range_tissue
-from dualres_bids.model.areas import Bars
-from dualres_bids.reports.studies import markdown
+from dualres_bids.model.areas import AreaThresholds
+from dualres_bids.reports.fit.studies import markdown
 
 from . import scoring, visits
 from .agreement import BETTER, MEASURES, TARGETS, Judge, average
@@ -92,7 +92,7 @@ class Marks:
             )
             for person in [*dict(self._controls.nulls), "nobody"]
         }
-        self.bars = {LEFT_OUT: self.chosen.get, SHIPPED: lambda person: Bars()}
+        self.bars = {LEFT_OUT: self.chosen.get, SHIPPED: lambda person: AreaThresholds()}
         self.fields = {
             rule: [[field_of(each, bars(t.person)) for each in t.evidence] for t in self.trials]
             for rule, bars in self.bars.items()
@@ -117,7 +117,9 @@ class Marks:
         return average([self.trials[k].judge.measures(marks(k), sign) for k in members])
 
     def bars_chosen(self):
-        self.require(self.chosen["nobody"] == Bars(), "the shipped bars are the best on everyone")
+        self.require(
+            self.chosen["nobody"] == AreaThresholds(), "the shipped bars are the best on everyone"
+        )
         return markdown([{"left out": who, **asdict(bars)} for who, bars in self.chosen.items()])
 
     def marks(self):

@@ -18,8 +18,8 @@ from dualres_bids.images.nifti import read_image
 from dualres_bids.options.stages import HeaderOptions
 from dualres_bids.records.labelled import Labelled
 from dualres_bids.records.store import load
-from dualres_bids.reports.studies import markdown
-from dualres_bids.steps.label import label_anatomy
+from dualres_bids.reports.fit.studies import markdown
+from dualres_bids.steps.anatomy.label import label_anatomy
 from tests import lesions
 from tests import synthetic as syn
 

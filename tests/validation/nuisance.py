@@ -11,8 +11,8 @@ from dualres_bids.geometry.resampling import smooth_values
 from dualres_bids.options.stages import FirstLevelOptions
 from dualres_bids.preprocess.glm import fit_tasks
 from dualres_bids.preprocess.nuisance import LEAST_MOTION_MM, real_motion
-from dualres_bids.reports.studies import markdown
-from dualres_bids.steps.examine import examine
+from dualres_bids.reports.fit.studies import markdown
+from dualres_bids.steps.run.task_checks import examine
 
 from .fits import in_folders
 from .preprocessed import TASK_RUNS, WEIGHTS, fitted

@@ -8,7 +8,7 @@ import numpy as np
 
 from dualres_bids.clinical.clusters import cluster_members
 from dualres_bids.geometry.grids import Volume, unmask, voxel_volume
-from dualres_bids.images.apply_transforms import Source
+from dualres_bids.images.apply_transforms import RunMap
 from dualres_bids.model.covariance.covariogram import empirical_covariogram, minimum_contrast
 from dualres_bids.model.decision import apply_rule
 from dualres_bids.options.commands import FitOptions
@@ -17,8 +17,8 @@ from dualres_bids.pipeline import run_fit
 from dualres_bids.records.findings import Summary
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
-from dualres_bids.reports.figures import BLUE, GREY, ORANGE, name_axes, panels, picture
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.model_checks import BLUE, GREY, ORANGE, name_axes, panels, picture
+from dualres_bids.reports.fit.studies import markdown
 
 PAPER = FitOptions(covariance=(0.887, 0.135, 1.0), neighborhood=6.9)
 HOLES, HOLE_VOXELS = 20, 100
@@ -43,7 +43,7 @@ class Patient:
     def fit(self, options, images=None, **extra):
         self.count += 1
         prefix = self.folder / f"fit{self.count}"
-        sources = [Source(path) for path in images or self.images]
+        sources = [RunMap(path) for path in images or self.images]
         run_fit(sources, prefix, replace(options, report=False), **extra)
         return load(f"{prefix}_fit.npz", Fit)
 
@@ -169,7 +169,7 @@ class Patient:
 
 def held_out(data, folder):
     """The table of hidden blocks, and the adaptive model's R² over that of the paper's."""
-    sources, options = map(Source, images_of(data)), FitOptions(compare=True, report=False)
+    sources, options = map(RunMap, images_of(data)), FitOptions(compare=True, report=False)
     summary = load(run_fit(list(sources), folder / "held", options), Summary)
     assert summary.clear_signal
     rows = summary.comparison
@@ -188,7 +188,7 @@ def held_out(data, folder):
 def both_rules(data, folder):
     """The default fit of patient 1 under each rule."""
     prefix, rows = folder / "rules", []
-    run_fit(list(map(Source, images_of(data))), prefix, FitOptions(report=False))
+    run_fit(list(map(RunMap, images_of(data))), prefix, FitOptions(report=False))
     fit = load(f"{prefix}_fit.npz", Fit)
     ml = voxel_volume(fit.field.affine) / 1000
     for rule, k1 in itertools.product(("areas", "relative"), (7, 12)):

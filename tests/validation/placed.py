@@ -16,7 +16,7 @@ import pandas as pd
 from dualres_bids.clinical.functions import KNOWN, region_in
 from dualres_bids.datasets.surroundings.cerebra import read_atlas, read_template
 from dualres_bids.geometry.grids import lookup, unmask
-from dualres_bids.images.apply_transforms import Source
+from dualres_bids.images.apply_transforms import RunMap
 from dualres_bids.images.nifti import read_image
 from dualres_bids.images.statmaps import read_zmap
 from dualres_bids.options.commands import FitOptions
@@ -27,8 +27,8 @@ from dualres_bids.records.fit import Fit
 from dualres_bids.records.labelled import Labelled
 from dualres_bids.records.store import load
 from dualres_bids.stages import run_stages, stages_for
-from dualres_bids.steps.expected import in_patient
-from dualres_bids.steps.label import label_anatomy
+from dualres_bids.steps.anatomy.label import label_anatomy
+from dualres_bids.steps.fit.expected_region import in_patient
 
 from . import bold
 from .sessions import GE
@@ -130,13 +130,13 @@ class Places:
         work, sources = Path(mkdtemp(dir=folder)), []
         for k, volume in enumerate(volumes):
             nib.save(nib.Nifti1Image(volume.data.astype("f4"), volume.affine), work / f"z{k}.nii")
-            sources.append(Source(work / f"z{k}.nii", group="a"))
+            sources.append(RunMap(work / f"z{k}.nii", group="a"))
         return self.fit(person, function, folder, sources)
 
     def fit_runs(self, person, function, folder, results):
         """That of first-level results."""
         sources = [
-            Source(each.zmap, noise_map=each.noise_map, run_file=each.quality, group="a")
+            RunMap(each.zmap, noise_map=each.noise_map, run_file=each.quality, group="a")
             for each in results
         ]
         notices = [notice for each in results for notice in each.notices]

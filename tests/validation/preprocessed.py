@@ -13,7 +13,7 @@ import pandas as pd
 from nilearn.glm.first_level import make_first_level_design_matrix
 
 from dualres_bids.datasets.design.designs import read_design
-from dualres_bids.images.apply_transforms import Source
+from dualres_bids.images.apply_transforms import RunMap
 from dualres_bids.images.formats import open_image
 from dualres_bids.images.nifti import read_image
 from dualres_bids.options.commands import FitOptions
@@ -22,11 +22,11 @@ from dualres_bids.pipeline import run_fit
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.inputs import Prepared
 from dualres_bids.records.store import load
-from dualres_bids.steps.firstlevel import fit_first_level
-from dualres_bids.steps.motion import correct_motion
-from dualres_bids.steps.prepare import prepare_images
-from dualres_bids.steps.recording import read_recording
-from dualres_bids.steps.reference import estimate_reference, mask_brain
+from dualres_bids.steps.fit.prepare import prepare_images
+from dualres_bids.steps.run.firstlevel import fit_first_level
+from dualres_bids.steps.run.motion import correct_motion
+from dualres_bids.steps.run.recording import read_recording
+from dualres_bids.steps.run.reference import estimate_reference, mask_brain
 from tests import synthetic as syn
 
 from . import bold
@@ -131,7 +131,7 @@ def asleep(series, events, tr, start=0.0):
 
 def _inputs(results):
     sources = [
-        Source(r.zmap, noise_map=r.noise_map, run_file=r.quality, group="a") for r in results
+        RunMap(r.zmap, noise_map=r.noise_map, run_file=r.quality, group="a") for r in results
     ]
     return sources, {"notices": [n for r in results for n in r.notices], "leave_out": True}
 

@@ -13,9 +13,9 @@ from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.register_alike import register
 from dualres_bids.images.nifti import read_image
 from dualres_bids.options.stages import FirstLevelOptions
-from dualres_bids.reports.studies import markdown
-from dualres_bids.steps.firstlevel import fit_first_level
-from dualres_bids.steps.motion import correct_motion
+from dualres_bids.reports.fit.studies import markdown
+from dualres_bids.steps.run.firstlevel import fit_first_level
+from dualres_bids.steps.run.motion import correct_motion
 from tests import synthetic as syn
 
 from .cases import CONTRASTS, PAIRS

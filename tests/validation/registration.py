@@ -10,11 +10,11 @@ from dualres_bids.clinical.underlay import likeness_in, underlay_of
 from dualres_bids.geometry.brain import brain_mask
 from dualres_bids.geometry.grids import Volume, apply_affine, voxel_edges
 from dualres_bids.geometry.inside_head import Head
-from dualres_bids.geometry.register_to_anatomy import Anatomy
+from dualres_bids.geometry.register_to_anatomy import RegistrationTarget
 from dualres_bids.geometry.resampling import nearest_on
 from dualres_bids.geometry.rigid import displacement, rigid_matrix
 from dualres_bids.geometry.sameness import SAME_DETAIL
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 from dualres_bids.resources import usable_cpus
 
 from . import bold
@@ -102,14 +102,14 @@ class Registrations:
 
     @cached_property
     def answers(self):
-        return {n: Anatomy(self.t1w(n)).register(self.mean(n), [np.eye(4)]) for n in OWN}
+        return {n: RegistrationTarget(self.t1w(n)).register(self.mean(n), [np.eye(4)]) for n in OWN}
 
     def _from_starts(self, name, lesion):
         run, image, answer = self.mean(name), self.t1w(name), self.answers[name]
         clean = answer.motion
         if lesion:
             run, image = _with_lesion(run, image, clean)
-        anatomy, rng, hits, silent = Anatomy(image), np.random.default_rng(0), 0, 0
+        anatomy, rng, hits, silent = RegistrationTarget(image), np.random.default_rng(0), 0, 0
         answer = anatomy.register(run, [np.eye(4)])
         for _ in range(STARTS):
             shift, turn = (10 * way / np.linalg.norm(way) for way in rng.normal(size=(2, 3)))
@@ -137,7 +137,11 @@ class Registrations:
         return markdown(rows)
 
     def _slabs(self, name):
-        run, whole, anatomy = self.mean(name), self.answers[name].motion, Anatomy(self.t1w(name))
+        run, whole, anatomy = (
+            self.mean(name),
+            self.answers[name].motion,
+            RegistrationTarget(self.t1w(name)),
+        )
         count, row = round(SLAB_MM / voxel_edges(run.affine)[2]), {"run": name}
         for place, quantile in {"low": 0.25, "middle": 0.55, "high": 0.85}.items():
             middle = np.quantile(np.nonzero(run.mask)[2], quantile)
@@ -159,7 +163,7 @@ class Registrations:
     def strangers(self):
         surplus = "repeats-3", "repeats-4", "moving"
         people = {name: bold.RUNS[name][0] for name in bold.RUNS if name not in surplus}
-        anatomies = {name: Anatomy(self.t1w(name)) for name in OWN[:3]}
+        anatomies = {name: RegistrationTarget(self.t1w(name)) for name in OWN[:3]}
         pairs = [(self.mean(n), a) for n in people for a in anatomies if people[n] != people[a]]
         mirror = np.diag([-1.0, 1, 1, 1])
         kinds = {

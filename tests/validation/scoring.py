@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from dualres_bids.clinical.clusters import Whereabouts, cluster_members, cluster_table
+from dualres_bids.clinical.clusters import VoxelPlaces, cluster_members, cluster_table
 from dualres_bids.geometry.grids import lookup, unmask
 from dualres_bids.geometry.resampling import smooth
 from dualres_bids.model.robust import robust_spread
@@ -75,7 +75,7 @@ def cluster_intervals(field, marked, case):
     covariance = autocorrelation(case.error / g) / np.maximum(pairs, 0.02 * pairs.max())
     held = []
     for row, group in zip(
-        cluster_table(field, marked, Whereabouts()), cluster_members(field, marked), strict=True
+        cluster_table(field, marked, VoxelPlaces()), cluster_members(field, marked), strict=True
     ):
         if row.voxels >= 5:
             voxels = np.argwhere(mask)[group[:: 1 + len(group) // 600]]

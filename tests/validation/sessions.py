@@ -15,7 +15,7 @@ from dualres_bids.datasets.design.confounds import read_motion
 from dualres_bids.datasets.design.contrasts import expression_of
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 from tests import synthetic as syn
 
 from . import bold

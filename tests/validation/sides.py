@@ -6,7 +6,7 @@ import numpy as np
 
 from dualres_bids.clinical.laterality import Midline
 from dualres_bids.clinical.sides import Area, side_of
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 
 from .cases import CONTRASTS, Case
 from .fits import fields

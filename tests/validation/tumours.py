@@ -1,4 +1,4 @@
-"""The names and the other anatomical images, on real tumours (docs/names-validation.md)."""
+"""The names and the other anatomical images, on real tumours (docs/evidence/names.md)."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,10 +7,10 @@ import numpy as np
 
 from dualres_bids.clinical.gyri import NAME, UNMATCHED
 from dualres_bids.geometry.brain import enhancement
-from dualres_bids.geometry.register_to_anatomy import Anatomy
+from dualres_bids.geometry.register_to_anatomy import RegistrationTarget
 from dualres_bids.geometry.rigid import displacement, rigid_matrix
 from dualres_bids.images.nifti import read_image
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 
 from . import bold
 from .fits import in_folders
@@ -34,7 +34,7 @@ def _moved_back(job, _):
     """A glioma's FLAIR and contrast image after a known motion, and those of a stranger."""
     glioma, stranger, seed = job
     plain, rng, found = glioma.image("t1"), np.random.default_rng(seed), {}
-    anatomy = Anatomy(plain)
+    anatomy = RegistrationTarget(plain)
     for kind in ("flair", "t1ce"):
         shift, turn = (way / np.linalg.norm(way) for way in rng.normal(size=(2, 3)))
         motion = rigid_matrix(np.r_[10 * shift, np.radians(10) * turn], plain.points.mean(axis=0))
@@ -113,7 +113,7 @@ class Tumours:
 
     def with_skull(self):
         plain = read_image(self.exam["t1"]).volume
-        anatomy, rows = Anatomy(plain), []
+        anatomy, rows = RegistrationTarget(plain), []
         points, motions = anatomy.brain_points, {}
         for kind, name in (("t1ce", "with contrast"), ("flair", "FLAIR"), ("t2", "T2w")):
             image = read_image(self.exam[kind]).volume

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from dualres_bids.model.areas import Bars, margin_of_sign, margins
+from dualres_bids.model.areas import AreaThresholds, margin_of_sign, margins
 
 from .agreement import BETTER, TARGETS, average
 from .fits import in_parallel
@@ -29,14 +29,16 @@ def _settings(grid):
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
-CANDIDATES = [Bars(**shape, **gate) for shape in _settings(SHAPES) for gate in _settings(GATES)]
+CANDIDATES = [
+    AreaThresholds(**shape, **gate) for shape in _settings(SHAPES) for gate in _settings(GATES)
+]
 
 
 def _marks(evidence, sign):
     """The marks (n,) under each of the `CANDIDATES`. Those that differ in a gate share the rest."""
     for shape in _settings(SHAPES):
         marked = None
-        for bars in (Bars(**shape, **gate) for gate in _settings(GATES)):
+        for bars in (AreaThresholds(**shape, **gate) for gate in _settings(GATES)):
             if margin_of_sign(evidence, sign, bars) < 1:
                 yield np.zeros(len(evidence.mean), bool)
             else:

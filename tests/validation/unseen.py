@@ -9,7 +9,7 @@ import numpy as np
 
 from dualres_bids.clinical.labels import INACTIVE, tissue_labels
 from dualres_bids.clinical.laterality import Midline, laterality_table
-from dualres_bids.reports.studies import markdown
+from dualres_bids.reports.fit.studies import markdown
 
 from . import scoring
 from .cases import CONTRASTS, OTHER_PAIRS, Case

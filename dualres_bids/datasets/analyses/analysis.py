@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ...images.apply_transforms import Source
+from ...images.apply_transforms import RunMap
 from ...notices import Notice
 
 
@@ -26,9 +26,10 @@ class Analysis:
     space: str | None = None
     notices: list[Notice] = field(default_factory=list)
 
-    def completing(self, source: Source) -> Source:
+    def completing(self, source: RunMap) -> RunMap:
         """A source with this map, and with those of its files that are not given."""
-        mask, reference = source.mask or self.mask, source.reference or self.reference
+        mask = source.mask or self.mask
+        reference = source.reference or self.reference
         source = replace(source, mask=mask, reference=reference, dof=self.dof or source.dof)
         return replace(source, path=self.statistic, space=self.space)
 

@@ -74,7 +74,8 @@ def _is_stand_in(matrix: Path, statistic: Path, anat: Path | None) -> bool:
 
 def _registration(folder: Path, statistic: Path) -> tuple[Path | None, Path | None, list[Notice]]:
     """The matrix to the anatomical image and that image, if they are of use."""
-    matrix, anat = folder / "reg/example_func2highres.mat", image_at(folder / "reg/highres")
+    matrix = folder / "reg/example_func2highres.mat"
+    anat = image_at(folder / "reg/highres")
     if not os.path.lexists(matrix):
         return None, None, []
     try:
@@ -96,7 +97,8 @@ def _registration(folder: Path, statistic: Path) -> tuple[Path | None, Path | No
 
 def read_contrast(folder: Path, number: int) -> Analysis:
     """The files of one contrast."""
-    statistic, dof = image_at(folder / f"stats/zstat{number}"), None
+    statistic = image_at(folder / f"stats/zstat{number}")
+    dof = None
     if statistic:
         dof = IS_Z
     elif not (statistic := image_at(folder / f"stats/tstat{number}")):

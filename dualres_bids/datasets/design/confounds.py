@@ -86,7 +86,8 @@ def confounds_table(parameters: Array, change: Array, unsteady: int, broken: lis
 
     The ``broken`` volumes are outliers of motion too, for models that know only those.
     """
-    displacement, volumes = framewise_displacement(parameters), unsteady + len(parameters)
+    displacement = framewise_displacement(parameters)
+    volumes = unsteady + len(parameters)
     known = dict(zip(MOTION, parameters.T, strict=True))
     known |= {"framewise_displacement": np.r_[np.nan, displacement[1:]]}
     known |= {"dvars": np.r_[np.nan, change[1:]]}

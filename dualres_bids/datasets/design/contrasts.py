@@ -81,7 +81,8 @@ def weights_of(expression: str, conditions: Collection[str] = ()) -> dict[str, f
     def product() -> dict[str, float]:
         form = factor()
         while tokens and tokens[-1] in "*/":
-            operator, other = tokens.pop(), factor()
+            operator = tokens.pop()
+            other = factor()
             if operator == "*" and set(form) == {""}:
                 form, other = other, form
             if set(other) != {""} or not other[""]:

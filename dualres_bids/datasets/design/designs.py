@@ -13,7 +13,7 @@ from ...files import PathLike
 from ...geometry.grids import Array
 from ...notices import Code, Notice, about
 from ...options.stages import NODE_HIGH_PASS, FirstLevelOptions
-from ...preprocess.design import Design, Timeline, Weights
+from ...preprocess.design import Design, EventTimes, Weights
 from .contrasts import expression_of, label
 from .events import is_baseline, read_events
 from .shifts import shift_of
@@ -23,7 +23,9 @@ from .timing import read_times
 _EARLIEST = 24
 LEAST_VOLUMES = 10
 #: The least efficiency of a design by itself; and with confounds, for a warning and a grave one.
-_USABLE, _GOOD, _FAILED = 0.45, 0.55, 0.3
+_USABLE = 0.45
+_GOOD = 0.55
+_FAILED = 0.3
 #: A baseline is used if that raises the contrast's z by this factor.
 _GAIN = 1.1
 _LEAST_REST = 0.15
@@ -100,7 +102,8 @@ class RunDesign:
                 self.events,
                 f"there is no condition {min(missing)!r}; it has {', '.join(self.design.columns)}.",
             )
-        chosen, name = self, expression_of(weights)
+        chosen = self
+        name = expression_of(weights)
         rest = [each for each in self.design.columns if is_baseline(each)]
         if rest and abs(sum(weights.values())) > 1e-9 and not set(rest) & set(weights):
             message = f"The events list {' and '.join(rest)}, so {name} was contrasted with that."
@@ -120,7 +123,9 @@ class RunDesign:
 
     def check(self, weights: Weights, matrix: Array) -> list[Notice]:
         """All warnings about a contrast in the model ``matrix``, which has the confounds too."""
-        design, name, notices = self.design, expression_of(weights), list(self.notices)
+        design = self.design
+        name = expression_of(weights)
+        notices = list(self.notices)
         if math.isinf(design.variance(weights, matrix)):
             raise DataError.at(
                 self.events,
@@ -164,11 +169,14 @@ def read_design(
     """The design of a run with so many ``volumes``."""
     require_volumes(bold, volumes)
     times = read_times(sidecars, bold, volumes)
-    events, path = read_events(events_file, options.condition_column), Path(events_file)
-    start, end = float(times[0]), float(times[-1])
+    events = read_events(events_file, options.condition_column)
+    path = Path(events_file)
+    start = float(times[0])
+    end = float(times[-1])
     if shift := shift_of(bold, options.shift_events or ()):
         text = f"The events of {Path(bold).name} were shifted by {shift:+g} s."
-        onsets, notice = [at + shift for at in events.onsets], Notice(Code.EVENTS_SHIFTED, text)
+        onsets = [at + shift for at in events.onsets]
+        notice = Notice(Code.EVENTS_SHIFTED, text)
         events = replace(events, onsets=onsets, notices=[*events.notices, notice])
     if not options.high_pass < (highest := 0.5 * (volumes - 1) / (end - start)):
         raise ParameterError(f"--high-pass is {options.high_pass:g}; give Hz, below {highest:g}.")
@@ -182,7 +190,7 @@ def read_design(
     text = f"{outside} events of {path.name} lie outside the run."
     strays = [Notice(Code.EVENTS_INCOMPLETE, text)] if outside else []
     listed = events.onsets, events.durations, events.amplitudes, events.conditions
-    design = Design.of(times, Timeline(*map(np.array, listed)), options.hrf)
+    design = Design.of(times, EventTimes(*map(np.array, listed)), options.hrf)
     boxcars = {name: np.zeros(volumes) for name in events.conditions}
     for name, onset, length in zip(events.conditions, events.onsets, events.durations, strict=True):
         boxcars[name][(times >= onset) & (times < onset + max(length, design.repetition))] = 1

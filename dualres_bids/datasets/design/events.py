@@ -82,7 +82,8 @@ def _pooling_notices(table: Table) -> list[Notice]:
 
 def _conditions(table: Table, column: str | None) -> tuple[list[str], list[Notice]]:
     alike = [name for name in table.columns if name.lower() == plain_name(column or "?").lower()]
-    types, notices = _cells(table, alike[0] if alike else "trial_type"), []
+    types = _cells(table, alike[0] if alike else "trial_type")
+    notices = []
     if column and not alike:  # It may be meant for another task.
         message = (
             f"{table.path.name} has no column {column!r}, so --condition-column does not apply to "
@@ -163,7 +164,8 @@ def read_events(path: PathLike, column: str | None = None) -> Events:
     if Path(path).is_file() and len(Path(path).read_bytes().strip(b" \t\r\n\0").splitlines()) < 2:
         raise nothing
     table, departures = read_sheet(path)
-    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    onsets = table.numbers("onset")
+    durations = table.numbers("duration")
     for line, duration in zip(table.lines, durations, strict=True):
         if duration < 0:
             raise DataError.at(path, f"line {line} has a negative duration; correct it.")

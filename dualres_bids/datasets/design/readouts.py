@@ -40,7 +40,8 @@ def read_readout(keys: Keys, image: PathLike, shape: tuple[int, ...]) -> Readout
     path, way = keys[key]
     if way not in ("i", "j", "k", "i-", "j-", "k-"):
         raise DataError.at(path, f"{key} is {way!r}; give i, j or k, with a - after it or not.")
-    axis, timed = "ijk".index(way[0]), next((key for key in ENCODING[2:] if key in keys), None)
+    axis = "ijk".index(way[0])
+    timed = next((key for key in ENCODING[2:] if key in keys), None)
     if not timed:
         raise DataError.at(image, "no sidecar gives its TotalReadoutTime; add that.")
     if timed.endswith("Spacing"):

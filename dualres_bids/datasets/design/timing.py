@@ -41,7 +41,8 @@ def _are_numbers(value: object) -> bool:
 def _seconds(keys: Keys, key: str) -> float | None:
     if key not in keys:
         return None
-    (path, value), (least, most) = keys[key], _RANGES[key]
+    (path, value) = keys[key]
+    (least, most) = _RANGES[key]
     if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
         raise DataError.at(path, f"{key} is {value!r}; give a number of seconds.")
     return float(value)
@@ -57,7 +58,8 @@ def _listed_times(path: PathLike, value: object, volumes: int) -> Array:
             f"VolumeTiming has {len(times)} times for {volumes} volumes; give one for each volume "
             "of the run.",
         )
-    steps, (least, most) = np.diff(times), _RANGES["RepetitionTime"]
+    steps = np.diff(times)
+    (least, most) = _RANGES["RepetitionTime"]
     if not ((steps >= least).all() and np.median(steps) <= most and np.isfinite(steps).all()):
         raise DataError.at(path, "VolumeTiming must rise, in seconds; correct it.")
     return times
@@ -107,7 +109,8 @@ def middle_of_volume(keys: Keys, step: float) -> float:
 def read_times(sidecars: Sequence[PathLike], bold: PathLike, volumes: int) -> Array:
     """The time that each volume stands for: its start plus ``StartTime``, or else its middle."""
     keys = read_keys(sidecars)
-    start, starts = _seconds(keys, "StartTime"), volume_starts(keys, bold, volumes)
+    start = _seconds(keys, "StartTime")
+    starts = volume_starts(keys, bold, volumes)
     if start is None:
         start = middle_of_volume(keys, float(np.diff(starts).min()))
     return start + starts

@@ -1,4 +1,4 @@
-"""Which files in a dataset's folder are no part of it, and why (docs/inputs.md)."""
+"""Which files in a dataset's folder are no part of it, and why (docs/research/inputs.md)."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ...errors import DataError
 from ...text import encoding_of
-from .namings import DATATYPES, is_backup, is_copy, is_doubted, labels_of_folders, numbered_label
+from .name_hints import DATATYPES, is_backup, is_copy, is_doubted, labels_of_folders, numbered_label
 
 if TYPE_CHECKING:
     from .index import Entry

@@ -14,8 +14,8 @@ from ...errors import DataError, DatasetError, DualresError, MissingInputError
 from ...images.spaces import template_and_cohort, with_cohort
 from ...text import read_json
 from .belonging import SetAside, is_recording, sort_out, with_shared_labels
-from .names import run_stem, stem_of
-from .namings import is_backup, labels_of_folders
+from .name_hints import is_backup, labels_of_folders
+from .paths import run_stem, stem_of
 from .roots import above_derivatives, has_subjects, nested_in
 
 #: pybids' names for the entities that we read, and their keys in file names.
@@ -83,7 +83,8 @@ class Entry:
 
     def applies_to(self, other: "Entry") -> bool:
         """Whether ``other`` inherits from this file: it has its entities, and lies below it."""
-        own, theirs = self.path.parent.relative_to(self.root), other.path.relative_to(other.root)
+        own = self.path.parent.relative_to(self.root)
+        theirs = other.path.relative_to(other.root)
         if self.root != other.root:  # A derivative may have folders above its subjects'.
             start = next((k for k, p in enumerate(theirs.parts) if p.startswith("sub-")), 0)
             theirs = theirs if theirs.is_relative_to(own) else Path(*theirs.parts[start:])
@@ -91,7 +92,8 @@ class Entry:
 
 
 def _entry(path: Path, root: Path, named: Mapping[str, str], kind: str = "") -> Entry:
-    entities, stem = labels_of_folders(path, root) | dict(named), stem_of(path)
+    entities = labels_of_folders(path, root) | dict(named)
+    stem = stem_of(path)
     own = stem.rpartition("_")[2], path.name[len(stem) :]
     return Entry(path, root, _plain(entities), *((kind, "") if kind else own))
 

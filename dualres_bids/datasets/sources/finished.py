@@ -10,7 +10,7 @@ from ..analyses import feat
 from ..analyses.results import contrast_names, is_analysis, read_analysis
 from ..design.contrasts import same_name
 from ..layout.index import IDENTITY, RECORDING, Entry, Index, entities_in
-from ..layout.names import OF_SPACE
+from ..layout.paths import OF_SPACE
 from ..layout.selection import Selection
 from .runs import Run, TaskRuns, completed, known_as
 from .spaces import in_one_space
@@ -64,7 +64,8 @@ def _refuse_unnamed(runs: list[Run]) -> None:
 def _run(index: Index, entry: Entry, number: int) -> Run:
     own = read_analysis(entry.path, number)
     made_from = _input_entities(entry).get("sub")
-    notices, name = list(own.notices), entry.path.name
+    notices = list(own.notices)
+    name = entry.path.name
     if made_from not in (None, entry.get("sub")):
         message = f"{name} was made from data named sub-{made_from}; check whose they are."
         notices.append(Notice(Code.OTHER_SUBJECT, message, name))

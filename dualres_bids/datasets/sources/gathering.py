@@ -9,7 +9,7 @@ from ...errors import DualresError, NothingMatchedError
 from ...notices import Code, Notice
 from ..design.contrasts import Contrast, same_name
 from ..layout.index import IDENTITY, Entry, Index, attributed
-from ..layout.names import run_stem
+from ..layout.paths import run_stem
 from ..layout.selection import Selection
 from .finished import find_analyses, from_analyses
 from .maps import find_maps, from_maps
@@ -81,7 +81,8 @@ def _all_failed(found: TaskRuns) -> bool:
 
 
 def _gather(index: Index, subject: str, selection: Selection) -> Gathered:
-    sources, result = _sources(index, subject, selection), Gathered()
+    sources = _sources(index, subject, selection)
+    result = Gathered()
     recorded = [entry for _, entries in sources for entry in entries]
     derived = {entry.get("task") or "" for _, entries in sources[:-1] for entry in entries}
     for task in sorted({e.get("task") or "" for _, entries in sources for e in entries}):

@@ -22,7 +22,8 @@ def _single_runs(maps: list[Entry]) -> list[Entry]:
             return rest(entry, "stat") == rest(other, "stat")
         if entry.get("taskcontrast") and entry.get("model") and not other.get("model"):
             return rest(entry, "model", "contrast").items() <= other.entities.items()
-        own, finer = rest(entry, "node").items(), rest(other, "node").items()
+        own = rest(entry, "node").items()
+        finer = rest(other, "node").items()
         if entry.get("node") != other.get("node"):
             return own < finer
         return own < finer and rest(entry) == rest(other, "run")

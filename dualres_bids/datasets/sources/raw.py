@@ -7,7 +7,7 @@ from ...errors import DataError, NothingMatchedError
 from ...images.spaces import is_anatomical, is_native
 from ...notices import Code, Notice
 from ..layout.index import IDENTITY, Entry, Index, is_made_by, may_be_raw
-from ..layout.namings import is_backup
+from ..layout.name_hints import is_backup
 from ..layout.selection import Selection
 from ..surroundings.fieldmaps import UNCORRECTED, FieldMaps
 from .runs import Run, TaskRuns

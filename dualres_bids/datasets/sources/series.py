@@ -58,7 +58,8 @@ def _run(index: Index, entry: Entry, events: Path) -> Run:
 
 def _designs(runs: list[Run], selection: Selection, found: TaskRuns) -> dict[Path, RunDesign]:
     """Each run's design, where it can be read. An aborted run among whole ones is a stray."""
-    designs, faults = {}, []
+    designs = {}
+    faults = []
     short: dict[Path | str, DualresError] = {}
     for run in runs:
         with suppress(DualresError):  # The first-level model names any other fault.
@@ -94,7 +95,8 @@ def _checked(run: Run, weights: dict[str, float], design: RunDesign | None) -> R
 
 def from_series(index: Index, series: list[Entry], selection: Selection) -> TaskRuns:
     """One task's series by contrast. By default that is each condition but the baseline."""
-    found, tables = TaskRuns(), {entry.path: _events_of(index, entry) for entry in series}
+    found = TaskRuns()
+    tables = {entry.path: _events_of(index, entry) for entry in series}
     if not any(tables.values()) and not selection.tasks:
         return found  # A resting run, as far as anyone can tell.
     conditions: dict[Path, set[str]] = {}

@@ -17,7 +17,8 @@ _TRANSFORMS = (".txt", ".tfm", ".mat", ".lta", ".h5")
 def on_grid_of(path: Path, other: Path) -> bool | None:
     """Whether two files share a grid, or ``None`` if either is no readable image."""
     with suppress(DualresError):
-        a, b = peek(path), peek(other)
+        a = peek(path)
+        b = peek(other)
         return same_grid(a.shape, a.affine, b.shape, b.affine)
     return None
 

@@ -73,7 +73,9 @@ def find_anatomy(
 
     For a raw run, ``probe`` is the run by which a choice among several images is tested.
     """
-    own, session, subject = is_own_space(run.space), run.entry.get("ses"), run.entry.get("sub")
+    own = is_own_space(run.space)
+    session = run.entry.get("ses")
+    subject = run.entry.get("sub")
     images = [
         entry
         for suffix in (("T1w", "UNIT1") if run.raw else ("T1w",))

@@ -1,4 +1,4 @@
-"""The CerebrA atlas and its template, from the package or from TemplateFlow (docs/names.md)."""
+"""The CerebrA atlas and its template, from the package or from TemplateFlow (docs/clinic/names.md)."""
 
 import csv
 from collections.abc import Iterable
@@ -17,7 +17,8 @@ from ...images.nifti import read_image
 from ...images.spaces import SOME_TEMPLATE, is_mni
 from .templates import Templates
 
-NAME, TEMPLATE = "CerebrA", "MNI152NLin2009cSym"
+NAME = "CerebrA"
+TEMPLATE = "MNI152NLin2009cSym"
 _FOLDER = Path(__file__).parents[1] / "cerebra"
 #: FreeSurfer counts the basal forebrain as ventral diencephalon, and the vermis as cerebellum.
 _MERGED = {92: 60, 45: 47, 630: 47, 631: 47, 632: 47}
@@ -90,7 +91,8 @@ def _structures(table: Path) -> dict[int, tuple[int, int]]:
 
 def _is_mirrored(atlas: Volume, pairs: Iterable[tuple[int, int]]) -> bool:
     """Whether each left label lies on the left, and is the mirror image of its right one."""
-    labels, points = np.rint(atlas.values).astype(int), atlas.points
+    labels = np.rint(atlas.values).astype(int)
+    points = atlas.points
     left, right = np.array(list(pairs)).T
     if set(np.unique(labels)) != {*left, *right}:
         return False

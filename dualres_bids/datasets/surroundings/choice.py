@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import DualresError
 from ...geometry.brain import brain_mask
 from ...geometry.grids import Volume, apply_affine, lookup, voxel_edges
-from ...geometry.register_to_anatomy import Anatomy
+from ...geometry.register_to_anatomy import RegistrationTarget
 from ...images.formats import open_image
 from ...images.headers import peek, read_geometry
 from ...images.nifti import axis_order, read_beside
@@ -21,7 +21,8 @@ from ..layout.index import Entry, Index
 _BRAIN_MM = np.array([130.0, 160.0, 120.0])
 #: An image covers the brain if it has this share of what the best one has.
 ENOUGH = 0.9
-_PARTIAL, _UNMATCHED = "it covers less of the brain", "the runs do not register to it"
+_PARTIAL = "it covers less of the brain"
+_UNMATCHED = "the runs do not register to it"
 _FILTER = "the t1w entry of a --bids-filter-file can choose another"
 #: A raw run, and the form of the headers by which it is read.
 Probe = tuple[Path, str]
@@ -49,13 +50,14 @@ def is_thick(path: Path) -> bool:
 def _held(_: Index, image: Path, bold: Path, xform: str) -> float:
     """The share of a run's brain that an image holds, or 0 if the two do not register."""
     try:
-        series, anatomy = open_image(bold, series=True), read_beside(image, xform).volume
+        series = open_image(bold, series=True)
+        anatomy = read_beside(image, xform).volume
         data = np.median(series.first_volumes(15), axis=0)
         run = Volume(data, data != 0, read_geometry(series, xform).affine)
         run = Volume(data, brain_mask(run), run.affine)
         if not run.mask.any() or anatomy.data.max() <= max(anatomy.data.min(), 0):
             return 0.0
-        found = Anatomy(anatomy).register(run, [np.eye(4)])
+        found = RegistrationTarget(anatomy).register(run, [np.eye(4)])
     except DualresError as error:
         if error.may_pass:
             raise
@@ -74,7 +76,8 @@ def choose_image(
     shares = {e.path: brain_share(e.path) for e in ranked} if len(ranked) > 1 else {}
     reasons = {p: _PARTIAL for p, share in shares.items() if share < ENOUGH * max(shares.values())}
     reasons |= {path: "it cannot be read" for path in reasons if not shares[path]}
-    whole, held = [entry for entry in ranked if entry.path not in reasons], {}
+    whole = [entry for entry in ranked if entry.path not in reasons]
+    held = {}
     chosen = whole[0]
     if role_in(chosen.path.name) != "contrast":  # Those images have a role of their own.
         ranked = [entry for entry in ranked if role_in(entry.path.name) != "contrast"]

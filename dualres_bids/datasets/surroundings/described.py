@@ -12,7 +12,7 @@ from ...preprocess.distortion.shifts import Readout, are_opposed
 from ..design.readouts import read_readout
 from ..design.timing import Keys, read_keys
 from ..layout.index import Entry, Index
-from ..layout.names import stem_of
+from ..layout.paths import stem_of
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ...errors import DataError, DualresError
 from ...notices import Code, Notice
 from ..design.readouts import echo_gap, hertz_per_unit
 from ..layout.index import IMAGES, RECORDING, Entry, Index, may_be_raw
-from ..layout.names import run_stem, stem_of
+from ..layout.paths import run_stem, stem_of
 from ..layout.selection import Selection
 from .described import Described
 
@@ -21,7 +21,8 @@ _MAGNITUDES = {
     "fieldmap": ("magnitude", "magnitude1"),
 }
 #: Images that may be one of an opposed pair: those made for that, and those made for themselves.
-_OPPOSED, _SCANS = ("epi", "m0scan"), ("sbref", "bold", "dwi")
+_OPPOSED = ("epi", "m0scan")
+_SCANS = ("sbref", "bold", "dwi")
 _ECHO_PLANAR = (*_OPPOSED, *_SCANS)
 _BY_NAME = "with B0FieldSource or IntendedFor"
 _OFF = "so near the sinuses, the ears and any implant the map may lie several millimetres off"
@@ -82,7 +83,8 @@ def _opposed(first: Described, second: Described) -> FieldMap:
 
 def _doubts(run: Described, found: _Found, named: bool) -> list[Notice]:
     """What is uncertain about the first of the field maps that were ``found`` for a run."""
-    (image, chosen), path = found[0], run.entry.path
+    (image, chosen) = found[0]
+    path = run.entry.path
     apart, shimmed, _ = image.distance(run)
     doubts = {
         "no sidecar gives it to that run": not named,
@@ -136,7 +138,8 @@ class FieldMaps:
     def _measured(self, image: Described) -> FieldMap:
         suffix = image.entry.suffix
         own = [image, self._beside(image, ["phase2"])] if suffix == "phase1" else [image]
-        kind, files = "phases" if suffix == "phase1" else suffix, [e.entry.path for e in own]
+        kind = "phases" if suffix == "phase1" else suffix
+        files = [e.entry.path for e in own]
         magnitude = self._beside(image, _MAGNITUDES[suffix]).entry.path
         # A fault of the sidecars shows here already, so that another field map can serve.
         if kind == "fieldmap":
@@ -159,7 +162,8 @@ class FieldMaps:
         self, images: Sequence[Described], run: Described
     ) -> Iterator[tuple[Described, FieldMap]]:
         """Each opposed pair with its first image. One direction alone is paired with the run."""
-        left, paired = list(images), False
+        left = list(images)
+        paired = False
         while left:
             first = left.pop(0)
             if partners := [other for other in left if first.opposes(other)]:
@@ -197,7 +201,8 @@ class FieldMaps:
 
     def _named(self, run: Described) -> list[_Group]:
         """The images that the sidecars give to a run."""
-        known, groups = _by_identifier(self._maps + self._allowed), []
+        known = _by_identifier(self._maps + self._allowed)
+        groups = []
         for label in run.listed("B0FieldSource") or run.listed("B0FieldIdentifier"):
             members = known.get(label, [])
             own = [each for each in members if each.entry.get("ses") == run.entry.get("ses")]
@@ -221,7 +226,8 @@ class FieldMaps:
 
     def _by_runs(self, run: Described) -> FieldMap | None:
         """The run's protocol with the most alike run of its session that is encoded against it."""
-        own, partners = self._like(run), []
+        own = self._like(run)
+        partners = []
         for each in self._runs:
             with suppress(DualresError):
                 if not any(each.distance(run)[:2]) and each.opposes(run):

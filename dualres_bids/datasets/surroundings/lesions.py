@@ -95,7 +95,8 @@ def _is_carried(lesion: Entry, anatomy: Anatomy) -> bool:
 
 def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | None:
     """The transform that a mask needs to the anatomy, or none, or else the reason against it."""
-    session, image = lesion.get("ses"), anatomy.image
+    session = lesion.get("ses")
+    image = anatomy.image
     is_carried = _is_carried(lesion, anatomy)
     if anatomy.separate and session and session != anatomy.session and not is_carried:
         return f"it is on the anatomy of ses-{session}, and the runs on ses-{anatomy.session}'s"
@@ -155,7 +156,8 @@ def _to_anatomy(index: Index, lesion: Entry, anatomy: Anatomy) -> Path | str | N
 
 def _placement(index: Index, lesion: Entry, run: Run, anatomy: Anatomy) -> Path | str | None:
     """As `_to_anatomy`, for a run in any space."""
-    space, theirs = lesion.space, in_words(run.space) if run.space else "scanner coordinates"
+    space = lesion.space
+    theirs = in_words(run.space) if run.space else "scanner coordinates"
     if not lesion.path.name.startswith("sub-"):
         return "its name is not of BIDS, and so does not give its space"
     if not is_own_space(run.space) or not is_own_space(space):

@@ -42,7 +42,9 @@ def find_other_anatomy(
         if _is_a_scan(entry) and selection.passes(entry, kind) and entry.path.exists()
     }
     by_name.pop(anatomy.path.name if anatomy else "", None)
-    own, spare, sources = [], [], []
+    own = []
+    spare = []
+    sources = []
     for name, entry in by_name.items():
         if entry.get("ses") not in own_sessions:
             spare += [] if entry.get("ses") in with_fmri else [entry.path]
@@ -63,7 +65,8 @@ def lies_on(mask: Path, images: Sequence[Path], by_name: bool = True) -> list[Pa
         with suppress(DualresError):
             candidates.append(Candidate(image.name, peek(image).affine, role_in(image.name)))
     with suppress(DualresError):
-        grid, name = peek(mask), mask.name if by_name else ""
+        grid = peek(mask)
+        name = mask.name if by_name else ""
         names = possible_images(name, roles_for_mask(name), grid.shape, grid.affine, candidates)
         return [image for image in images if image.name in names]
     return []

@@ -8,7 +8,7 @@ from ...errors import DataError
 from ...geometry.grids import Array
 from ...text import read_table
 from ..layout.index import ANY_IMAGES, Index
-from ..layout.names import table_beside
+from ..layout.paths import table_beside
 from ..sources.runs import Run
 from ..sources.spaces import grid_of, on_grid_of
 from .anatomy import Anatomy, is_own_space, nearest
@@ -65,7 +65,8 @@ def _agree(given: str, own: str) -> bool:
 
 def read_legend(image: Path, values: Array) -> Legend:
     """What ``values`` stand for. Numbers choose an atlas only if no table says otherwise."""
-    path, known = table_beside(image), freesurfer.names_by_number(values)
+    path = table_beside(image)
+    known = freesurfer.names_by_number(values)
     table = _read_names(path) if path.exists() else {}
     named = {value: table[value] for value in values.tolist() if value in table}
     if known and all(

@@ -22,8 +22,11 @@ _OWN_FOLDER = (
 )
 #: What file managers, and our own interrupted runs, leave behind.
 _LITTER = r"\.DS_Store|\._.*|Thumbs\.db|\.partial-.*"
-_PRIVATE_GROUP, _RECORD = 0x0009, 0x01
-_MODEL_TAG, _STUDY_TAG, _START_BYTES = 0x00081090, 0x0020000D, 1 << 14
+_PRIVATE_GROUP = 0x0009
+_RECORD = 0x01
+_MODEL_TAG = 0x00081090
+_STUDY_TAG = 0x0020000D
+_START_BYTES = 1 << 14
 
 
 def file_of(folder: Path, series: str, number: int) -> Path:
@@ -57,7 +60,8 @@ def _model_and_study(path: Path) -> tuple[str, str]:
 
 def earlier_export(folder: Path, series: Series) -> list[Path]:
     """The files in ``folder`` that a new export on ``series`` replaces."""
-    own, source = folder.resolve(), series.folder.resolve()
+    own = folder.resolve()
+    source = series.folder.resolve()
     if own.is_relative_to(source) or source.is_relative_to(own):
         raise OutputError.at(
             folder, "this lies in the folder of the source, or holds it; choose another one."

@@ -115,10 +115,8 @@ def _settle_slice_distance(segmentation: Dataset, grid: Array | None) -> None:
 
     highdicom would take that for the slices' distance, if the file does not state one.
     """
-    shared, frames = (
-        segmentation.SharedFunctionalGroupsSequence[0],
-        segmentation.PerFrameFunctionalGroupsSequence,
-    )
+    shared = segmentation.SharedFunctionalGroupsSequence[0]
+    frames = segmentation.PerFrameFunctionalGroupsSequence
 
     def first(group: str) -> Dataset:
         return (shared.get(group) or frames[0].get(group))[0]

@@ -13,13 +13,18 @@ from pydicom.filereader import read_partial
 
 #: The file's own SOP class, which alone tells a DICOMDIR.
 MEDIA_CLASS = 0x00020002
-_SYNTAX, _AFTER_META, _PREAMBLE = 0x00020010, 0x00030000, 132
-_ITEM_END, _SEQUENCE_END, _UNDEFINED = 0xFFFEE00D, 0xFFFEE0DD, 0xFFFFFFFF
+_SYNTAX = 0x00020010
+_AFTER_META = 0x00030000
+_PREAMBLE = 132
+_ITEM_END = 0xFFFEE00D
+_SEQUENCE_END = 0xFFFEE0DD
+_UNDEFINED = 0xFFFFFFFF
 _UNUSUAL = uid.ExplicitVRBigEndian, uid.DeflatedExplicitVRLittleEndian
 #: The value representations whose length takes two bytes, and four (PS3.5, 7.1.2).
 _SHORT = frozenset(b"AE AS AT CS DA DS DT FL FD IS LO LT PN SH SL SS ST TM UI UL US".split())
 _LONG = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
-_explicit_head, _length_at = struct.Struct("<HH2sH").unpack_from, struct.Struct("<I").unpack_from
+_explicit_head = struct.Struct("<HH2sH").unpack_from
+_length_at = struct.Struct("<I").unpack_from
 
 
 class _UnusualError(Exception):
@@ -30,18 +35,22 @@ def _walk(
     content: bytes, at: int, last: int, wanted: Set[int], is_implicit: bool
 ) -> tuple[dict[int, bytes], int]:
     """The ``wanted`` values from the offset ``at`` up to the tag ``last``, and the next offset."""
-    values, depth, size = {}, 0, len(content)
+    values = {}
+    depth = 0
+    size = len(content)
     while at < size:
         group, element, kind, length = _explicit_head(content, at)
         tag = group << 16 | element
         if tag > last and not depth:
             break
         if is_implicit or group == 0xFFFE:
-            length, at = _length_at(content, at + 4)[0], at + 8
+            length = _length_at(content, at + 4)[0]
+            at = at + 8
         elif kind in _SHORT:
             at += 8
         elif kind in _LONG:
-            length, at = _length_at(content, at + 8)[0], at + 12
+            length = _length_at(content, at + 8)[0]
+            at = at + 12
             if length == _UNDEFINED and kind != b"SQ":
                 raise _UnusualError
         else:

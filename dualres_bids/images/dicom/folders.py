@@ -63,14 +63,16 @@ def read_header(path: Path) -> Dataset | None:
         raise_if_passing(error, path)
         raise DataError.at(path, "this DICOM file is damaged; copy the series again.") from None
     if "TransferSyntaxUID" not in header.file_meta:
-        implicit, explicit = pydicom.uid.ImplicitVRLittleEndian, pydicom.uid.ExplicitVRLittleEndian
+        implicit = pydicom.uid.ImplicitVRLittleEndian
+        explicit = pydicom.uid.ExplicitVRLittleEndian
         header.file_meta.TransferSyntaxUID = implicit if header.original_encoding[0] else explicit
     return header
 
 
 def _images(folder: Path, known: Identifiers) -> list[Dataset]:
     """A fault waits until all are read, since the others tell what to hide in its message."""
-    images, faults = [], []
+    images = []
+    faults = []
     for path in files_in(folder):
         try:
             header = read_header(path)

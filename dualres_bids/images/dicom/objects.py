@@ -12,7 +12,8 @@ from .study import Label, Study, decimals, encoded, fitted, item, new_uid, refer
 from .template import Template
 
 #: The value of activated voxels, and the highest one of the anatomy.
-MARK, BRIGHTEST = 4095, 3000
+MARK = 4095
+BRIGHTEST = 3000
 _DERIVED = ["DERIVED", "SECONDARY", "OTHER"]
 #: The letters of the directions in which DICOM's axes fall and rise.
 _LETTERS = ("RL", "AP", "FH")
@@ -149,7 +150,8 @@ def reformatted_captures(
     study: Study, label: Label, pictures: Iterable[Array], affine: Array, spacing: float
 ) -> Iterator[bytes]:
     """The same for slices on another grid, whose ``affine`` leads to RAS. Its pixels are square."""
-    edges, orientation = voxel_edges(affine), orientation_of(affine)
+    edges = voxel_edges(affine)
+    orientation = orientation_of(affine)
     shared = _of_captures(study, label, orientation, spacing)
     shared.ImageOrientationPatient = decimals(orientation)
     shared.SliceThickness = shared.SpacingBetweenSlices = decimals([round(edges[0], 4)])

@@ -77,7 +77,8 @@ def _stand_ins(study: Study) -> Iterator[Dataset]:
 def _described(number: int, segment: Segment) -> Dataset:
     from pydicom.sr.codedict import codes  # Slow to import.
 
-    highdicom, terms = require_highdicom(), codes.SCT
+    highdicom = require_highdicom()
+    terms = codes.SCT
     method = highdicom.AlgorithmIdentificationSequence(
         MAKER, codes.DCM.NeighborhoodAnalysis, full_version()
     )
@@ -107,7 +108,8 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> byt
     # highdicom would add up the empty slices too.
     first = min(each.voxels[0] for each in segments) // area
     span = slice(first, max(each.voxels[-1] for each in segments) // area + 1)
-    slices, stand_ins = study.source.slices[span], list(_stand_ins(study))[span]
+    slices = study.source.slices[span]
+    stand_ins = list(_stand_ins(study))[span]
     # Each mask stays whole in memory, where highdicom reads and sums them several times faster.
     masks = np.zeros((len(segments), len(slices), header.Rows, header.Columns), bool)
     for mask, segment in zip(masks, segments, strict=True):

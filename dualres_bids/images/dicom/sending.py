@@ -25,7 +25,10 @@ _MOST_MESSAGES = 2**16 - 1
 class Fate(Enum):
     """What became of an object. Its value is the word for that."""
 
-    STORED, REFUSED, UNKNOWN, UNSENT = "stored", "refused", "unconfirmed", "not sent"
+    STORED = "stored"
+    REFUSED = "refused"
+    UNKNOWN = "unconfirmed"
+    UNSENT = "not sent"
 
 
 #: Is told of each file, its fate, and the reason for that if there is one.
@@ -103,7 +106,9 @@ def _keep_answers_for_the_sender(link: Association) -> None:
 
     An answer to an earlier request, which an archive may repeat, is passed over.
     """
-    get_message, send_message, asked = link.dimse.get_msg, link.dimse.send_msg, [0]
+    get_message = link.dimse.get_msg
+    send_message = link.dimse.send_msg
+    asked = [0]
 
     def numbered(request: C_STORE, context: int) -> None:
         request.MessageID = asked[0] = asked[0] % _MOST_MESSAGES + 1
@@ -173,16 +178,20 @@ def send(
     report: Report,
 ) -> None:
     """Send files, each with its SOP class, in one association. Each is reported, always."""
-    line, left = _Line(timeout), list(files)
+    line = _Line(timeout)
+    left = list(files)
     link = _associate(archive, caller, {kind for _, kind in files}, line)
-    taken, under_way = {context.abstract_syntax for context in link.accepted_contexts}, False
+    taken = {context.abstract_syntax for context in link.accepted_contexts}
+    under_way = False
     try:
         while left and link.is_established:
-            (path, kind), under_way = left[0], True
+            (path, kind) = left[0]
+            under_way = True
             refusal = Fate.REFUSED, f"the archive does not take {kind.name}"
             with line.exchange():
                 outcome = _store(link, path) if kind in taken else refusal
-            left, under_way = left[1:], False
+            left = left[1:]
+            under_way = False
             report(path, *outcome)
         with line.exchange():
             link.release()

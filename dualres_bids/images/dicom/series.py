@@ -56,7 +56,9 @@ class Series:
     @property
     def affine(self) -> Array:
         """From the indices of ``pixels`` to RAS millimetres."""
-        first, last, matrix = self.slices[0], self.slices[-1], np.eye(4)
+        first = self.slices[0]
+        last = self.slices[-1]
+        matrix = np.eye(4)
         matrix[:3, 0] = (last.position - first.position) / (len(self.slices) - 1)
         matrix[:3, 1] = first.orientation[3:] * first.spacing[0]
         matrix[:3, 2] = first.orientation[:3] * first.spacing[1]
@@ -158,7 +160,8 @@ def _of_the_volume(folder: Path, slices: list[Slice], known: Identifiers) -> lis
 
 def _stacked(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slice]:
     """The slices by their places, in the direction of the scanner's own numbers."""
-    first, axes = slices[0], slices[0].orientation.reshape(2, 3)
+    first = slices[0]
+    axes = slices[0].orientation.reshape(2, 3)
     if not np.allclose(axes @ axes.T, np.eye(2), atol=0.01) or first.spacing.min() <= 0:
         raise DataError.at(
             first.header.filename,
@@ -223,7 +226,8 @@ def read_series(folder: Path, known: Identifiers) -> Series:
         for each in slices
     }
     as_stored = len(forms) == 1 and all((each.rescale == (1, 0)).all() for each in slices)
-    pixels, decoded = np.empty(0), dict[int, Array]()
+    pixels = np.empty(0)
+    decoded = dict[int, Array]()
     for k, each in enumerate(slices):
         if id(each.header) not in decoded:  # An enhanced file has many slices.
             decoded[id(each.header)] = _frames(each.header)

@@ -167,7 +167,8 @@ class Study:
 
     def marks(self, label: Label) -> Dataset:
         """What says that an object is derived and for research, with its thresholds and caveats."""
-        date, time = f"{self.now:%Y%m%d}", f"{self.now:%H%M%S}"
+        date = f"{self.now:%Y%m%d}"
+        time = f"{self.now:%H%M%S}"
         return item(
             SeriesInstanceUID=label.uid,
             SeriesNumber=label.number,

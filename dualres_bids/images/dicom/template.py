@@ -15,7 +15,8 @@ _PREAMBLE = bytes(128) + b"DICM"
 
 def _buffer() -> DicomBytesIO:
     buffer = DicomBytesIO()
-    buffer.is_little_endian, buffer.is_implicit_VR = True, False
+    buffer.is_little_endian = True
+    buffer.is_implicit_VR = False
     return buffer
 
 
@@ -35,7 +36,8 @@ class Template:
         written = dcmread(io.BytesIO(encoded(shared, preferred)))
         self._pixels = copy(written["PixelData"])
         del written.PixelData
-        self._meta, self._elements = written.file_meta, _elements(written)
+        self._meta = written.file_meta
+        self._elements = _elements(written)
 
     def filled(self, own: Dataset, pixels: Array) -> bytes:
         """The file of an image with its ``own`` UID, numbers and references."""

@@ -1,4 +1,4 @@
-"""The adaptive model (docs/method.md), in which run k sees the field ``mu = a f`` as
+"""The adaptive model (docs/method/adaptive.md), in which run k sees the field ``mu = a f`` as
 
     y_k = g_k W_k a (f + f_k) + c_k + n_k.                                   (A1)
 

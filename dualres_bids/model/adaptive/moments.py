@@ -24,7 +24,8 @@ class Moments:
         used = (self.distances >= nearest) & (self.distances < REACH)
         # There are more offsets at greater distances; this gives each distance the same say.
         weight = np.sqrt(self.pairs[used]) / np.maximum(self.distances[used], 1)
-        design, target = parts[used] * weight[:, None], self.table[used] * weight
+        design = parts[used] * weight[:, None]
+        target = self.table[used] * weight
         # Trying every subset of so few weights is exact, and spares SciPy's slow import.
         subsets = itertools.product((0, 1), repeat=parts.shape[-1])
         fits = (np.linalg.lstsq(design * subset, target)[0].clip(0) for subset in subsets)
@@ -33,7 +34,8 @@ class Moments:
 
 def moments(scan: Scan, weights: Array, maps: Array, others: Array | None = None) -> Moments:
     """The products of ``maps`` (b, m) with themselves or with ``others``, by voxel ``weights``."""
-    mask, half = scan.volume.mask, np.array(scan.distances.shape) // 2
+    mask = scan.volume.mask
+    half = np.array(scan.distances.shape) // 2
     shape = [scipy.fft.next_fast_len(int(n), real=True) for n in mask.shape + half]
     offsets = np.ix_(*(np.arange(-n, n + 1) for n in half))
 

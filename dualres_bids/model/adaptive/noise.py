@@ -37,7 +37,8 @@ class Noise:
 
     def table(self, distances: Array) -> Array:
         """The covariance at the offsets whose lengths are ``distances``."""
-        table, near = _tails(distances) @ self.tail, np.array(self.near)
+        table = _tails(distances) @ self.tail
+        near = np.array(self.near)
         table[_middle(table.shape, near.shape)] += near
         return table
 
@@ -80,7 +81,8 @@ def _without_broad_response(found: Moments) -> Moments:
 def _valid(noise: Noise, scan: Scan, fourier: Fourier) -> Noise:
     """``noise``, moved towards its tails plus white noise until no frequency is too weak."""
     variance = max(noise.variance, _LEAST_VARIANCE / scan.runs)
-    near, floor = np.array(noise.near), _LEAST_POWER * variance
+    near = np.array(noise.near)
+    floor = _LEAST_POWER * variance
     tail = np.array(noise.tail) * min(1, (variance - 2 * floor) / max(sum(noise.tail), 1e-30))
     white = np.zeros_like(near)
     white.flat[white.size // 2] = variance - tail.sum()

@@ -61,7 +61,8 @@ def _gain(fine: Scan, other: Scan) -> float:
     With little response it falls back on the ratio of their backgrounds' spreads.
     """
     a, b = (other.smoothed(values, 8.0) for values in _both(fine, other))
-    spread_a, spread_b = robust_spread(a), robust_spread(b)
+    spread_a = robust_spread(a)
+    spread_b = robust_spread(b)
     joint = a / spread_a + b / spread_b
     weight = 1 - np.square(_RESPONDS / np.maximum(np.abs(joint) / robust_spread(joint), _RESPONDS))
     ml = float(weight.sum()) * voxel_volume(other.volume.affine) / 1000

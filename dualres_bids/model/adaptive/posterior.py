@@ -14,7 +14,9 @@ from .strength import first_strength, strength_from
 from .system import Solved, System
 from .variance import pooled_variance
 
-_ROUGH_TOLERANCE, _DRAW_TOLERANCE, _MEAN_TOLERANCE = 1e-2, 2.5e-2, 2e-3
+_ROUGH_TOLERANCE = 1e-2
+_DRAW_TOLERANCE = 2.5e-2
+_MEAN_TOLERANCE = 2e-3
 #: The draws for images of so many voxels.
 _DRAWS = {600: 400, 6000: 130, 60_000: 40, 150_000: 30, 1_500_000: 24}
 _WARNED_ERROR = 0.05
@@ -72,14 +74,17 @@ def fit_adaptive(
     parts = list(run.workers.map(from_one, range(len(scans.images))))
     mean = np.sum([part.field for part in parts], axis=0)
     noise = np.array([each.variance for each in parameters.noises])
-    recorder, halves = Recorder(len(mean), lambda: mean, run), np.zeros((2, len(mean)))
-    iterations, failed = 0, sum(not part.converged for part in parts)
+    recorder = Recorder(len(mean), lambda: mean, run)
+    halves = np.zeros((2, len(mean)))
+    iterations = 0
+    failed = sum(not part.converged for part in parts)
     for number, deviation in enumerate(
         run.workers.map(draw, range(draws), 2 * run.workers.threads)
     ):
         halves[number % 2] += np.square(deviation.field) / ((draws + 1 - number % 2) // 2)
         recorder.add(deviation.field, noise, False)
-        iterations, failed = iterations + deviation.iterations, failed + (not deviation.converged)
+        iterations = iterations + deviation.iterations
+        failed = failed + (not deviation.converged)
         run.progress("Sampling", number + 1, draws)
     variance, terms = pooled_variance(scans, strength, halves)
     edge = edge_voxels(scans.field, scans.images[0].weights.sum(axis=0) > 0)

@@ -17,7 +17,8 @@ RANGES = 8.0, 16.0, REACH
 #: The share of its variance at single voxels and at each range, where the data cannot tell.
 TYPICAL_SHARES = 0.07, 0.5, 0.25, 0.18
 #: A run's own change f_k, relative to f. It is smooth: whole regions respond more or less.
-RUN_SHARE, RUN_RANGE = 0.2, 24.0
+RUN_SHARE = 0.2
+RUN_RANGE = 24.0
 _UNCUT_LAGS = 32
 
 

@@ -17,7 +17,8 @@ from .scans import Scans
 _FLOOR = 0.04
 #: The squared mean is averaged over the first width in mm. Where that is well above `_SHARP_FROM`,
 #: half of it comes from the second, which would elsewhere follow the noise.
-_WIDE, _NARROW = 14.0, 6.0
+_WIDE = 14.0
+_NARROW = 6.0
 _SHARP_FROM = 0.2
 #: The variance is this multiple of the squared mean, which shrinkage has made too small ...
 _MULTIPLE = 1.3
@@ -25,7 +26,9 @@ _MULTIPLE = 1.3
 _BEND = 3.0
 #: What is added everywhere: shares of the brain's mean square and of the runs' shared background,
 #: or for a single image, which cannot show that background, a typical value.
-_OF_MEAN, _OF_BACKGROUND, _WITHOUT_BACKGROUND = 0.07, 0.2, 0.05
+_OF_MEAN = 0.07
+_OF_BACKGROUND = 0.2
+_WITHOUT_BACKGROUND = 0.05
 #: The first guess is this share of the smoothed maps' square, which still holds noise.
 _FIRST_MULTIPLE = 0.8
 #: The average strength is at least this multiple of the background, which leaves out the peaks.

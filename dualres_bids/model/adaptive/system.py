@@ -1,7 +1,7 @@
 """The posterior mean given the parameters, by preconditioned conjugate gradients.
 
 With all images stacked as y = B (a f) + e, the mean is ``a K a B' C^-1 y``. That is equation (M1)
-of docs/paper-method.md, in which the error e now holds the noise and each run's own change. C, the
+of docs/method/paper.md, in which the error e now holds the noise and each run's own change. C, the
 data's covariance, is only ever multiplied, by FFTs on the fine grid and on each image's own.
 
 The preconditioner treats each image alone and as if the strength were the same everywhere, which an
@@ -35,8 +35,10 @@ class _Image:
     def __init__(self, scan: Scan, gain: float, noise: Noise, shared: Array) -> None:
         self.weights = scan.weights * np.float32(gain)
         self.transposed = self.weights.T
-        self.gain, self.runs = gain, scan.runs
-        self.fourier, self.small = scan.fourier(), scan.fourier(_PRECONDITIONER_MARGIN)
+        self.gain = gain
+        self.runs = scan.runs
+        self.fourier = scan.fourier()
+        self.small = scan.fourier(_PRECONDITIONER_MARGIN)
         table = noise.table(scan.distances)
         self.noise = self.fourier.gain_of(table).clip(0)
         self.small_noise = self.small.gain_of(table).clip(0.1 * noise.variance)
@@ -92,9 +94,12 @@ class System:
 
     def _multiply(self, x: Array) -> tuple[Array, Array]:
         """C times ``x``, and the load (n,) that ``x`` puts on f."""
-        fourier, parts = self._fourier, np.split(x, self._cuts)
+        fourier = self._fourier
+        parts = np.split(x, self._cuts)
         loads = [self._scale * (i.transposed @ p) for i, p in zip(self._images, parts, strict=True)]
-        shared, changes, products = np.zeros_like(self._shared), [], []
+        shared = np.zeros_like(self._shared)
+        changes = []
+        products = []
         for image, load in zip(self._images, loads, strict=True):
             spectrum = fourier.transform(load)
             shared += spectrum
@@ -122,8 +127,10 @@ class System:
         Data drawn from the model have a squared norm of about one per voxel; ``tolerance`` is
         relative to that.
         """
-        residual, load = np.concatenate(data), np.zeros_like(self._scale)
-        goal, iterations = tolerance**2 * len(residual), 0
+        residual = np.concatenate(data)
+        load = np.zeros_like(self._scale)
+        goal = tolerance**2 * len(residual)
+        iterations = 0
         for edge, limit in _EDGE_SHARES:
             direction, norm = self._precondition(residual, edge)
             size = float(residual @ direction)
@@ -147,7 +154,8 @@ class System:
         def draw(fourier: Fourier, power: Array) -> Array:
             return fourier.gather(fourier.white_spectrum(rng), np.sqrt(power))
 
-        field, data = self._scale * draw(self._fourier, self._shared), []
+        field = self._scale * draw(self._fourier, self._shared)
+        data = []
         for image in self._images:
             own = self._scale * draw(self._fourier, self._own[image.runs])
             data.append(image.weights @ (field + own) + draw(image.fourier, image.noise))

@@ -50,14 +50,17 @@ def pooled_variance(scans: Scans, strength: Array, halves: Array) -> tuple[Array
 
     ``halves`` (2, n) are the mean squared deviations of two independent sets of draws.
     """
-    features, plain = variance_features(scans, strength).astype(float), halves.mean(axis=0)
-    predicted, inverse = strength * (plain / strength).mean(), _inverse_gram(features)
+    features = variance_features(scans, strength).astype(float)
+    plain = halves.mean(axis=0)
+    predicted = strength * (plain / strength).mean()
+    inverse = _inverse_gram(features)
     for _ in range(6):  # Fisher scoring of a gamma regression with a log link.
         step = features @ (inverse @ ((plain / predicted - 1) @ features))
         predicted = predicted * np.exp(step.clip(-1, 1))
     missed = halves / predicted - 1
     local = np.array([[half, *(scans.smoothed(half, w) for w in _WIDTHS)] for half in missed])
-    design, target = np.hstack([*local]).T, missed[::-1].ravel()
+    design = np.hstack([*local]).T
+    target = missed[::-1].ravel()
     weights = (_inverse_gram(design) @ (target @ design)).clip(0)
     weights /= max(weights.sum(), 1)
     # The halves' noise is independent, so their product measures what the regression missed.

@@ -60,7 +60,8 @@ def kriging_weights(
     strides = np.array(column.strides) // column.itemsize
     centre = (nearest + 2 * half) @ strides
     stencil = np.argwhere(np.ones(2 * half + 1)) - half
-    stencil_mm, shift_mm = stencil @ affine[:3, :3].T, shift @ affine[:3, :3].T
+    stencil_mm = stencil @ affine[:3, :3].T
+    shift_mm = shift @ affine[:3, :3].T
     core = stencil_mm[np.argsort(np.linalg.norm(stencil_mm, axis=1), kind="stable")[:125]]
     smallest = np.linalg.eigvalsh(kernel.correlation(_distances(core, core)))[0]
     jitter = MIN_EIGENVALUE if smallest < 10 * MIN_EIGENVALUE else 0.0
@@ -73,7 +74,9 @@ def kriging_weights(
         columns = column.ravel()[centre[group, None] + stencil[near] @ strides]
         used = (distance <= radius) & (columns >= 0)
         needed = used.any(axis=0)
-        used, columns, where = used[:, needed], columns[:, needed], stencil_mm[near[needed]]
+        used = used[:, needed]
+        columns = columns[:, needed]
+        where = stencil_mm[near[needed]]
         system = kernel.correlation(_distances(where, where)) + jitter * np.eye(len(where))
         weights = _solve_subsets(system, kernel.correlation(distance[:, needed]), used)
         kept = _prune(weights, negligible)
@@ -123,7 +126,8 @@ def _solve_subsets(system: Array, right: Array, used: Array) -> Array:
     With P the inverse of the whole system and w = P k, the solution that vanishes on the unused
     set U is ``w - P[:, U] P[U, U]^-1 w[U]``. A row solves whichever of its two sets is smaller.
     """
-    size, count = len(system), used.sum(axis=1)
+    size = len(system)
+    count = used.sum(axis=1)
     direct = count <= size - count
     weights = np.zeros_like(right)
     weights[direct] = _batched_solve(system, right[direct], used[direct])

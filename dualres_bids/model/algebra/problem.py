@@ -79,7 +79,8 @@ def make_problem(
     signal would otherwise count as noise.
     """
     field = fine.mask if field is None else field
-    values, blocks = [], []
+    values = []
+    blocks = []
     for image in coarse:
         reached = np.diff(image.weights.indptr) > 0
         values.append(image.values[reached])

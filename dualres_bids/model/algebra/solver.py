@@ -1,6 +1,6 @@
 """The conditional mean of the field given data, by preconditioned conjugate gradients.
 
-The mean is K times a solve with the data's covariance (equation (M1) of docs/paper-method.md). That
+The mean is K times a solve with the data's covariance (equation (M1) of docs/method/paper.md). That
 matrix has 200,000 rows, so it is only ever multiplied, by FFT. Two things keep the iterations few.
 
 First, the coarse data are replaced by ``y_s - W y_h``. The covariance of the data is then
@@ -47,7 +47,8 @@ class Solver:
     """Solves for one problem. The preconditioner is built for noise variances near ``noise``."""
 
     def __init__(self, problem: Problem, torus: Torus, noise: Array) -> None:
-        self.problem, self.torus = problem, torus
+        self.problem = problem
+        self.torus = torus
         box = problem.field[bounding_box(problem.field)].shape
         shape = padded_shape(box, problem.affine, problem.kernel.reach(0.4))
         self._small_torus = Torus(problem.field, problem.affine, problem.kernel, shape)
@@ -78,7 +79,9 @@ class Solver:
 
     def _multiply(self, x: Array, h: np.float32, s: Array) -> tuple[Array, Array, Array]:
         """The system times ``x``, with the load that ``x`` puts on the field and K times it."""
-        problem, n, holes = self.problem, len(self.problem.fine), self.problem.holes
+        problem = self.problem
+        n = len(self.problem.fine)
+        holes = self.problem.holes
         spread = problem.transposed @ x[n:]
         load = x[:n].copy()
         load[holes] = spread[holes]
@@ -115,9 +118,11 @@ class Solver:
         Data drawn from the model have a squared norm of about one per voxel; ``tolerance`` is
         relative to that.
         """
-        h, s = np.float32(noise[0]), self.problem.per_row(noise)
+        h = np.float32(noise[0])
+        s = self.problem.per_row(noise)
         residual = np.concatenate([fine, coarse - self.problem.weights @ fine])
-        field, load = np.zeros_like(fine), np.zeros_like(fine)
+        field = np.zeros_like(fine)
+        load = np.zeros_like(fine)
         goal = tolerance**2 * self.problem.counts.sum()
         iterations = 0
         for edge, limit in ((True, EDGE_ITERATIONS), (False, MAX_ITERATIONS)):

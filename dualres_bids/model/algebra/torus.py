@@ -68,11 +68,10 @@ class _Workspace:
     def __init__(self, factors: list[int], rows: int, length: int, columns: int) -> None:
         self.source, self.result = (pyfftw.zeros_aligned((rows, length), "f4") for _ in range(2))
         self.rows = pyfftw.zeros_aligned((rows, columns), np.complex64)
-        whole, half = (
-            pyfftw.zeros_aligned((*factors, columns), "c8"),
-            self.rows[:, : length // 2 + 1],
-        )
-        self.spectrum, across = whole.reshape(math.prod(factors), -1), range(len(factors))
+        whole = pyfftw.zeros_aligned((*factors, columns), "c8")
+        half = self.rows[:, : length // 2 + 1]
+        self.spectrum = whole.reshape(math.prod(factors), -1)
+        across = range(len(factors))
 
         def plan(source: Array, target: Array, axes: Iterable[int], way: str) -> pyfftw.FFTW:
             return pyfftw.FFTW(source, target, tuple(axes), f"FFTW_{way}", ("FFTW_ESTIMATE",))
@@ -134,7 +133,8 @@ class Fourier:
 
     def gain_of(self, table: Array) -> Array:
         """The filter of a covariance by voxel offset, with zero in the table's middle."""
-        table, base = table.transpose(self._order), np.zeros(self.shape, np.float32)
+        table = table.transpose(self._order)
+        base = np.zeros(self.shape, np.float32)
         places = [(np.arange(m) - m // 2) % n for m, n in zip(table.shape, self.shape, strict=True)]
         np.add.at(base, np.ix_(*places), table)
         return self.filter_of(base)

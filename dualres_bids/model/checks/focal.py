@@ -15,7 +15,8 @@ _REACH = 18.0
 _MOST_VOXELS = 1000
 _RESPONDS = 3.0
 #: A shift of more than the first, in mm, must raise the maps' likeness by the second.
-_SMALL_SHIFT, _GAIN = 3.0, 0.05
+_SMALL_SHIFT = 3.0
+_GAIN = 0.05
 
 
 def _lattice(reach: float, step: float) -> Array:
@@ -39,7 +40,8 @@ def focal_shift(fine: Volume, other: Volume) -> tuple[Array, float] | None:
     ``None`` says that the responses show no shift.
     """
     strongest = np.argsort(-np.abs(other.values))[:_MOST_VOXELS]
-    points, scores = other.points[strongest], other.values[strongest]
+    points = other.points[strongest]
+    scores = other.values[strongest]
     weights = np.sign(scores) * np.square((np.abs(scores) - _RESPONDS).clip(0))
     points, scores, weights = (part[weights != 0] for part in (points, scores, weights))
     if not len(points):

@@ -73,7 +73,8 @@ def held_out_errors(
 
     folds = list(workers.map(predict, range(FOLDS)))
     tested = fold[block] < FOLDS
-    y, block = fine.values[tested].astype(float), block[tested]
+    y = fine.values[tested].astype(float)
+    block = block[tested]
     predicted = {name: np.sum([f[name] for f in folds], axis=0)[tested] for name in folds[0]}
     first = (y - next(iter(predicted.values()))) ** 2
     rows: list[HeldOutError] = []

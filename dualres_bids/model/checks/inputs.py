@@ -11,9 +11,12 @@ from ..robust import MAD_TO_SD, robust_spread
 SMOOTH_RATIO = 0.6
 EXTREME = 40.0
 #: In smaller simulated images, the estimated width is typically a third too small or more.
-_LEAST_MM, _LEAST_WIDTHS = 60.0, 4.0
+_LEAST_MM = 60.0
+_LEAST_WIDTHS = 4.0
 #: A generous brain mask has 2.3 litres, and even a slab of one fills under 85% of its box.
-_MOST_LITRES, _BOX_SHARE, _HEAD_MM = 3.0, 0.9, 100.0
+_MOST_LITRES = 3.0
+_BOX_SHARE = 0.9
+_HEAD_MM = 100.0
 SMOOTHING_EFFECT = (
     ", so the map is blurred and responses look wider than they are. The adaptive method's "
     "intervals hold for that blurred response, but the paper's are overconfident"
@@ -24,7 +27,8 @@ def _semivariance(volume: Volume, lag: int) -> float:
     """Half the variance of differences ``lag`` voxels apart, from their median size."""
     differences = []
     for axis in range(3):
-        data, mask = np.moveaxis(volume.data, axis, 0), np.moveaxis(volume.mask, axis, 0)
+        data = np.moveaxis(volume.data, axis, 0)
+        mask = np.moveaxis(volume.mask, axis, 0)
         differences.append((data[lag:] - data[:-lag])[mask[lag:] & mask[:-lag]])
     pooled = np.abs(np.concatenate(differences))
     if len(pooled) < 200:
@@ -50,7 +54,8 @@ def input_faults(volume: Volume, name: str, noise: Array | None = None) -> list[
     size = np.abs(values)
     spread = float(values.std())
     quiet = volume if noise is None else volume.filled(noise[0])
-    near, far = _semivariance(quiet, 1), _semivariance(quiet, 2)
+    near = _semivariance(quiet, 1)
+    far = _semivariance(quiet, 2)
     faults = {}
     one_sign = values.min() >= 0 or values.max() <= 0
     gap = np.mean((size > 0) & (size < 0.25 * np.median(size))) < 0.02

@@ -186,7 +186,8 @@ def check_pairs(
     The ``region`` is where a response is expected, if that is known.
     """
     runs = [scored(*each) for each in zip(volumes, counts, strict=True)]
-    fine, findings = volumes[0], PairFindings(are_registered, runs=runs)
+    fine = volumes[0]
+    findings = PairFindings(are_registered, runs=runs)
     for other, name, run in zip(volumes[1:], names[1:], runs[1:], strict=True):
         shared = _require_overlap(fine, other, name)
         found = _compared(fine, other, runs[0], run)

@@ -1,4 +1,4 @@
-"""Whether the runs hold a response that real noise does not give (docs/method.md, "Signal").
+"""Whether the runs hold a response that real noise does not give (docs/method/adaptive.md, "Signal").
 
 Real noise is correlated, so a model's own posterior can be sure of a blob that is noise. The test
 therefore uses the data alone. It smooths each run, and measures the peaks against that run's own
@@ -26,27 +26,32 @@ Grade = Literal["clear", "weak", "none"]
 GRADE_WORDS: dict[Grade, str] = {"weak": "Weak signal", "none": "No clear signal"}
 _FWHM = 6.0
 #: The scores that a response needs in a lone run, and in each of two.
-ALONE, IN_BOTH = 7.0, 4.6
+ALONE = 7.0
+IN_BOTH = 4.6
 #: A response is weak from this share of what a clear one needs. tests/validation/functions.py
 #: chooses it, and the score that a clear one needs in a region of 40 ml, with a person left out.
-WEAK, IN_REGION = 0.88, 5.1
+WEAK = 0.88
+IN_REGION = 5.1
 #: In real noise, the square of the highest score grows by this with the log of the searched volume.
 _PER_LOG_ML = 4.1
 #: A response that fills the image widens the score's background, which counts up to this spread.
 _MOST_SPREAD = 1.6
 #: Where one run would pass alone, the other's average score confirms it from the first of these on.
 #: Below the second, that run has failed, and a peak that they share is its noise.
-_CONFIRMS, _FAILED = 2.5, 1.5
+_CONFIRMS = 2.5
+_FAILED = 1.5
 #: Two maps whose finest detail correlates by the second of these share their noise, as when both
 #: come from one series, and count as one. Up to the first they count as two.
 _SHARED_NOISE = 0.4, 0.7
 #: For the agreement, tissue responds from the first score on, and is seen again from the second.
-_RESPONDS, _SEEN = 4.0, 2.0
+_RESPONDS = 4.0
+_SEEN = 2.0
 _LEAST_ML = 0.2
 _SOME_HIGH_Z = 3.5
 #: A run outweighs a silent one from the first strength on, and several from the second. The first
 #: is above `WEAK`, since the best of two runs of noise is higher than one.
-_AGAINST_ONE, _AGAINST_MOST = 0.95, 1.3
+_AGAINST_ONE = 0.95
+_AGAINST_MOST = 1.3
 #: Two scores add up to (a + b) / sqrt(2). So b lowers a if it is under this share of it.
 _HELPS = math.sqrt(2) - 1
 
@@ -138,10 +143,12 @@ def _compared(fine: Scored, other: Scored) -> tuple[float, float]:
     a, b = _side_by_side(fine.detail, other.detail)
     alike = float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-30))
     both, confirms = (np.interp(alike, _SHARED_NOISE, (n, ALONE)) for n in (IN_BOTH, _CONFIRMS))
-    best, echoes = 0.0, []
+    best = 0.0
+    echoes = []
     for x, y in itertools.permutations((fine.score, other.score)):
         seen, own = _side_by_side(x, y)
-        seen, own = seen * np.sign(own), np.abs(own)
+        seen = seen * np.sign(own)
+        own = np.abs(own)
         best = max(best, np.minimum(seen, own).max(initial=0) / both)
         if (echo := _echo(seen, own)) is not None:
             best = max(best, min(own.max() / ALONE, echo / confirms))

@@ -49,8 +49,10 @@ def offset_covariances(volume: Volume, offsets: Array) -> Array:
     inside = (np.abs(offsets) < mask.shape).all(axis=1)
     reach = np.abs(offsets[inside]).max(axis=0, initial=0)
     shape = [scipy.fft.next_fast_len(int(n), real=True) for n in mask.shape + reach]
-    y, m = scipy.fft.rfftn(data, shape), scipy.fft.rfftn(mask, shape)
-    ahead, behind = tuple(offsets[inside].T), tuple(-offsets[inside].T)
+    y = scipy.fft.rfftn(data, shape)
+    m = scipy.fft.rfftn(mask, shape)
+    ahead = tuple(offsets[inside].T)
+    behind = tuple(-offsets[inside].T)
     pairs = np.rint(scipy.fft.irfftn(m.conj() * m, shape)[ahead])
     products = scipy.fft.irfftn(y.conj() * y, shape)[ahead]
     sums = scipy.fft.irfftn(y.conj() * m, shape)
@@ -68,7 +70,8 @@ def empirical_covariogram(volume: Volume) -> Covariogram:
     # Rounding lets lengths that differ only by the header's float32 error count as ties.
     lengths = np.linalg.norm(offsets[known] @ volume.affine[:3, :3].T, axis=1)
     order = np.argsort(lengths)
-    lengths, covariance = lengths[order], covariance[known][order]
+    lengths = lengths[order]
+    covariance = covariance[known][order]
     tie = np.cumsum(np.diff(lengths, prepend=-1.0) > 1e-4) - 1
     counts = np.bincount(tie)
     return Covariogram(
@@ -96,7 +99,9 @@ def minimum_contrast(
     checked = Kernel(given[0], given[1], given[2], family)
     if None not in (variance, bandwidth, exponent):
         return checked
-    distance, target, sill = covariogram.distance, covariogram.covariance, covariogram.sill
+    distance = covariogram.distance
+    target = covariogram.covariance
+    sill = covariogram.sill
     if len(distance) < 3 or not sill > 1e-8:
         raise DataError("too few varying voxels to estimate the covariance")
     scale = float(target @ target) + 1e-12 * sill**2

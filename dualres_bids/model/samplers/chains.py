@@ -106,7 +106,9 @@ class Recorder:
     def __init__(
         self, size: int, centre: Callable[[], Array], run: Runtime, stride: int = 1
     ) -> None:
-        self._centre, self._sink, self._stride = centre, run.sink, stride
+        self._centre = centre
+        self._sink = run.sink
+        self._stride = stride
         self._voxels = np.linspace(0, size - 1, TRACED_VOXELS + 2).astype(int)[1:-1]
         self._kept: list[Array] = []
         self._rows: list[Array] = []

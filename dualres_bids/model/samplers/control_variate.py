@@ -3,7 +3,7 @@
 The plain variance of 40 draws is off by 22%. But away from the mask's edge the posterior is nearly
 stationary, and a stationary field's variance is one FFT. So each draw gets a stationary twin, made
 of the same random numbers, and only the small difference between the two is averaged. This is
-equation (M3) of docs/paper-method.md:
+equation (M3) of docs/method/paper.md:
 
 A draw's deviation from the mean is ``e = Q^-1 b``, where Q is the posterior precision and b has
 covariance Q. Pass the same b through a stationary filter G close to ``Q^-1``. Then the twin
@@ -28,7 +28,8 @@ class ControlVariate:
     """The stationary filter, scaled at each voxel by its regression coefficient a."""
 
     def __init__(self, problem: Problem, torus: Torus, noise: Array) -> None:
-        self._problem, self._torus = problem, torus
+        self._problem = problem
+        self._torus = torus
         ones = np.ones_like(problem.fine)
         coarse = problem.transposed @ (problem.weights @ ones / problem.per_row(noise))
         precision = np.float32(1 / noise[0] + max(coarse.mean(), 0))
@@ -37,7 +38,8 @@ class ControlVariate:
         self._from_white = torus.amplitudes * shrink
         self._gain = gain / np.float32(torus.size)
         squared = torus.squared_kernel(gain)
-        diagonal, prior = torus.average(gain), torus.average(gain * shrink)
+        diagonal = torus.average(gain)
+        prior = torus.average(gain * shrink)
         fine = torus.filter(problem.observed.astype(np.float32), squared)
         rough = prior + fine / noise[0] + np.maximum(torus.filter(coarse, squared), 0)
         self._scale = (diagonal / rough).astype(np.float32)
@@ -53,7 +55,8 @@ class ControlVariate:
 
         ``prior`` holds the random numbers from which ``deviation`` (n,) was made.
         """
-        problem, torus = self._problem, self._torus
+        problem = self._problem
+        torus = self._torus
         spectrum = torus.transform(prior.fine_noise * np.float32(-1 / noise[0]))
         spectrum *= self._gain
         spectrum += prior.white * self._from_white

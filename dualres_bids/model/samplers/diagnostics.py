@@ -14,7 +14,9 @@ class ChainSums:
     """
 
     def __init__(self, chains: int, length: int, size: int) -> None:
-        self._chains, self._length, self._seen = chains, length, 0
+        self._chains = chains
+        self._length = length
+        self._seen = 0
         self._batch = max(1, math.isqrt(length))
         self._halves = np.zeros((chains, 2, 2, size))
         self._open = np.zeros((chains, 2, size), np.float32)

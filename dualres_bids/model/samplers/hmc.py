@@ -23,7 +23,8 @@ from .noise import NoiseModel
 from .start import ConditionalMean, conditional_mean, guess_noise, likeliest_noise
 from .stepsize import StepSize
 
-MAX_RHAT, GRAVE_RHAT = 1.05, 1.5
+MAX_RHAT = 1.05
+GRAVE_RHAT = 1.5
 #: Smooth modes that lie outside the mask feel no data, so the paper's mass makes them crawl and
 #: holds back the voxels at the edge. These set how much lighter the smooth modes are made.
 LIGHTENING = 0.25
@@ -61,7 +62,10 @@ class Hamiltonian:
     def __init__(
         self, problem: Problem, torus: Torus, centre: ConditionalMean, model: NoiseModel
     ) -> None:
-        self._problem, self._torus, self._centre, self._model = problem, torus, centre, model
+        self._problem = problem
+        self._torus = torus
+        self._centre = centre
+        self._model = model
         ratio = torus.eigenvalues * np.float32(1 / centre.noise[0])
         lightening = np.minimum(
             1 + np.sqrt(ratio) * np.float32(LIGHTENING), np.float32(MAX_LIGHTENING)
@@ -78,7 +82,8 @@ class Hamiltonian:
 
     def _likelihood(self, deviation: Array, noise: Array) -> tuple[Array, Array, Array]:
         """The force (n,) that the prior's oscillation leaves out, and the residuals."""
-        problem, mean = self._problem, self._centre.mean
+        problem = self._problem
+        mean = self._centre.mean
         fine, coarse = problem.residuals(mean.field + deviation)
         force = problem.transposed @ (coarse / problem.per_row(noise))
         force += fine * np.float32(1 / noise[0])
@@ -94,7 +99,9 @@ class Hamiltonian:
 
     def step(self, rng: np.random.Generator, state: State) -> tuple[State, Info]:
         """One iteration."""
-        problem, torus, noise = self._problem, self._torus, state.noise
+        problem = self._problem
+        torus = self._torus
+        noise = state.noise
         size, steps = state.size.trajectory(rng)
         angle = np.float32(size) * self._frequency
         travel = np.sin(angle) / self._frequency
@@ -130,7 +137,8 @@ class Hamiltonian:
 
 def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime) -> Posterior:
     """Run the chains, and summarise ``settings.nsave`` draws of each."""
-    chains, length = settings.chains or HMC_CHAINS, settings.nsave or HMC_NSAVE
+    chains = settings.chains or HMC_CHAINS
+    length = settings.nsave or HMC_NSAVE
     burnin = HMC_BURNIN if settings.burnin is None else settings.burnin
     steps = chains * (burnin + settings.thin * length)
     run.progress("Sampling", 0, steps)
@@ -157,8 +165,11 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
             recorder.add(state.point.deviation, state.noise, info.order_binds)
             moves.append((info.acceptance, state.size.current, state.size.steps))
 
-    mean, variance = (centre.mean.field + sums.mean()).astype(np.float32), sums.variance()
-    rhat, ess, errors = sums.rhat(), sums.ess(), sums.squared_errors()
+    mean = (centre.mean.field + sums.mean()).astype(np.float32)
+    variance = sums.variance()
+    rhat = sums.rhat()
+    ess = sums.ess()
+    errors = sums.squared_errors()
     acceptance, step_size, leapfrog = np.mean(moves, axis=0).tolist()
     notices = recorder.notices()
     if not rhat.max() <= MAX_RHAT:

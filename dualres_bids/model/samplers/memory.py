@@ -27,9 +27,12 @@ def fit_bytes(
     method: Method, settings: SampleOptions, threads: int, sizes: Sizes, weights: Sequence[float]
 ) -> float:
     """Peak bytes of a fit, in which each image but the first has so many stored ``weights``."""
-    voxels, grid, torus = sizes[0], math.prod(sizes[1]), math.prod(sizes[2])
+    voxels = sizes[0]
+    grid = math.prod(sizes[1])
+    torus = math.prod(sizes[2])
     if method == "adaptive":
-        images, kept = 1 + len(weights), min(settings.nsave or draws_for(int(voxels)), KEPT_DRAWS)
+        images = 1 + len(weights)
+        kept = min(settings.nsave or draws_for(int(voxels)), KEPT_DRAWS)
         shared = (15 + 10 * images) * torus + (250 + 100 * images + 6 * kept) * voxels
         per_thread = (25 + 10 * images) * torus + 100 * voxels
         return _INTERPRETER + 15 * grid + shared + threads * per_thread

@@ -53,7 +53,8 @@ class NoiseModel:
 
     def draw(self, rng: np.random.Generator, squares: Array) -> Array:
         """Draw all variances jointly, given each image's residual sum of squares."""
-        shape, rate = self.counts / 2, np.maximum(squares, 1e-12) * self.runs / 2
+        shape = self.counts / 2
+        rate = np.maximum(squares, 1e-12) * self.runs / 2
         for _ in range(_TRIES):
             precision = rng.gamma(shape) / rate
             if (precision[self.ordered] > precision[0]).all():

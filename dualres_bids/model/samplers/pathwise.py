@@ -2,7 +2,7 @@
 
 Draw a field and noise from the prior, and make the data that they would give. That field, plus the
 conditional mean of the real data less the made data, is a draw from the posterior (equation (M2)
-of docs/paper-method.md). So a draw costs one linear solve, and does not depend on the one
+of docs/method/paper.md). So a draw costs one linear solve, and does not depend on the one
 before it but through the noise variances.
 """
 
@@ -62,7 +62,8 @@ class Pathwise:
         """Draw the field given ``noise``, then the noise variances given the field."""
         problem = self.solver.problem
         prior = draw_prior(rng, self.solver, noise)
-        real, made = self.centre.data_of_change(problem, noise), prior.data(problem)
+        real = self.centre.data_of_change(problem, noise)
+        made = prior.data(problem)
         update = self.solver.solve(real[0] - made[0], real[1] - made[1], noise, DRAW_TOLERANCE)
         deviation = prior.field + update.field
         squares = problem.squares(*problem.residuals(self.centre.mean.field + deviation))
@@ -78,7 +79,8 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     """Draw until the measured Monte Carlo error is small, or ``settings.nsave`` times."""
     run.progress("Sampling", 0, settings.nsave or MIN_DRAWS)
     solver = Solver(problem, torus, guess_noise(problem))
-    model, chains = NoiseModel.of(problem, settings.noise_order), settings.chains or PATHWISE_CHAINS
+    model = NoiseModel.of(problem, settings.noise_order)
+    chains = settings.chains or PATHWISE_CHAINS
     likeliest, rough = likeliest_noise(solver, model, settings.seed, run.workers)
     # Deviations do not depend on how well the centre is solved, so they need not wait for it.
     exact = run.workers.later(lambda: conditional_mean(solver, rough.noise))
@@ -93,8 +95,11 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
         squared = sums.relative_error() ** 2
         return float(np.sqrt(squared.mean())), float(np.sqrt(squared[edge].mean()))
 
-    burnin, goal = settings.burnin or 0, settings.nsave or MIN_DRAWS
-    steps, iterations, failed = range(0), 0, 0
+    burnin = settings.burnin or 0
+    goal = settings.nsave or MIN_DRAWS
+    steps = range(0)
+    iterations = 0
+    failed = 0
     while sums.count < goal:
         sweeps, last = divmod(goal - 1, chains)
         steps = range(steps.stop, chains * (burnin + settings.thin * (sweeps + 1) - 1) + last + 1)
@@ -103,12 +108,14 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
             if sweep >= 0 and (sweep + 1) % settings.thin == 0:
                 sums.add(draw.remainder, draw.known)
                 recorder.add(draw.deviation, draw.noise, draw.order_binds)
-                iterations, failed = iterations + draw.iterations, failed + (not draw.converged)
+                iterations = iterations + draw.iterations
+                failed = failed + (not draw.converged)
                 run.progress("Sampling", sums.count, goal)
         if not settings.nsave and (error := max(errors())) > TARGET_ERROR:
             goal = int(min(goal * (error / TARGET_ERROR) ** 2 + 4, 2 * goal, MAX_DRAWS))
 
-    noise, centre = recorder.noise(), exact()
+    noise = recorder.noise()
+    centre = exact()
     shift = solver.solve(*centre.data_of_change(problem, noise), noise, MEAN_TOLERANCE)
     mean = centre.mean.field + shift.field
     variance = np.maximum(sums.variance(shift.field), kernel.control.floor).astype(np.float32)

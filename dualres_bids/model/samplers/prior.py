@@ -28,7 +28,8 @@ class PriorDraw:
 
 def draw_prior(rng: np.random.Generator, solver: Solver, noise: Array) -> PriorDraw:
     """Draw the field and the noise from the model."""
-    problem, torus = solver.problem, solver.torus
+    problem = solver.problem
+    torus = solver.torus
     white = torus.white_spectrum(rng)
     fine = standard_normal(rng, len(problem.fine), float(noise[0]) ** 0.5)
     fine[problem.holes] = 0

@@ -17,7 +17,7 @@ from ...geometry.grids import Array, Volume, apply_affine, grid_points, voxel_ed
 from ...geometry.resampling import interpolate, trilinear
 from ...geometry.rigid import rigid_matrix
 
-#: The weight of the displacement's squared gradient. docs/distortion-validation.md tests it.
+#: The weight of the displacement's squared gradient. docs/evidence/distortion.md tests it.
 SMOOTHNESS = 0.003
 #: Each level's blur and least voxel edge in mm, its steps, and its least smoothness. A field that
 #: is supple from the start would take up the head's motion.
@@ -26,7 +26,8 @@ _LEVELS = (
     *((2.0, 3.5, 5, 0.005), (1.0, 2.5, 3, 0.0), (0.5, 1.8, 2, 0.0)),
 )
 #: A slope beyond this is about to fold the image, and is held back with this weight.
-_STEEP, _BARRIER = 0.85, 10.0
+_STEEP = 0.85
+_BARRIER = 10.0
 #: A difference of this share of the brightness counts as dropout, not as displacement.
 _OUTLYING = 0.3
 #: The coil's shading stays where it is when the head moves. So brightness may differ at this scale.
@@ -70,7 +71,8 @@ class _Level:
         self.shape = tuple(np.ceil(box.data.shape * np.minimum(edges / edge, 1)).astype(int))
         scale = np.diag([*np.divide(box.data.shape, self.shape), 1.0])
         scale[:3, 3] = (scale.diagonal()[:3] - 1) / 2
-        self.affine, self.ways = box.affine @ scale, [each.way for each in pair]
+        self.affine = box.affine @ scale
+        self.ways = [each.way for each in pair]
         self.edges = voxel_edges(self.affine).astype(np.float32)
         self.points = grid_points(self.shape, self.affine).astype(np.float32)
         self.centre, self.along = self.points.mean(axis=0), self.affine[:3, 2] / self.edges[2]
@@ -85,7 +87,8 @@ class _Level:
 
     def _seen(self, k: int, faces: Array, motion: Array) -> tuple[Array, Array, Array, Array]:
         """An image's displaced values, their gradients (3, ...), its stretch, and where it is."""
-        image, way = self.images[k], self.ways[k].astype(np.float32)
+        image = self.images[k]
+        way = self.ways[k].astype(np.float32)
         to_voxels = np.linalg.inv(image.affine).astype(np.float32)
         shifts = (faces[..., 1:] + faces[..., :-1]).reshape(-1, 1) / 2 * way
         places = apply_affine(motion.astype(np.float32), self.points) + shifts
@@ -101,16 +104,19 @@ class _Level:
         """How the images differ once both are corrected, and the second is moved."""
         a, slope_a, stretch_a, in_a = self._seen(0, faces, np.eye(4))
         b, slope_b, stretch_b, in_b = self._seen(1, faces, motion)
-        inside, ends = in_a * in_b, (a * stretch_a, b * stretch_b)
+        inside = in_a * in_b
+        ends = (a * stretch_a, b * stretch_b)
         near = [
             ndimage.gaussian_filter(inside * each, _GAIN_MM / self.edges, truncate=2.5) + 0.02
             for each in ends
         ]
         gain = near[0] / near[1]
-        brightness, difference = (ends[0] + gain * ends[1]) / 2, ends[0] - gain * ends[1]
+        brightness = (ends[0] + gain * ends[1]) / 2
+        difference = ends[0] - gain * ends[1]
         level = 0.5 + 0.5 * ndimage.gaussian_filter(np.abs(brightness), 5 / self.edges)
         weight = inside / np.hypot(level, difference / _OUTLYING)
-        slope_a, slope_b = slope_a * (weight * stretch_a), slope_b * (weight * gain * stretch_b)
+        slope_a = slope_a * (weight * stretch_a)
+        slope_b = slope_b * (weight * gain * stretch_b)
         way_a, way_b = (way.astype(np.float32) for way in self.ways)
         moving = np.tensordot(way_a, slope_a, 1) - np.tensordot(way_b, slope_b, 1)
         dimming = a * float(way_a @ self.along) - gain * b * float(way_b @ self.along)
@@ -131,11 +137,10 @@ class _Level:
 
     def step(self, faces: Array, motion: Array, smoothness: float) -> tuple[Array, Array]:
         """The displacement and motion after one Gauss-Newton step."""
-        now, size = self.mismatch(faces, motion), faces.size
-        spring, across = (
-            np.float32(smoothness) / self.edges[2] ** 2,
-            2 * (self.edges[:2] ** -2).sum(),
-        )
+        now = self.mismatch(faces, motion)
+        size = faces.size
+        spring = np.float32(smoothness) / self.edges[2] ** 2
+        across = 2 * (self.edges[:2] ** -2).sum()
         slope = np.diff(faces) / self.edges[2] * max(abs(way @ self.along) for way in self.ways)
         lengthwise = spring + (np.abs(slope) > _STEEP) * np.float32(_BARRIER) / self.edges[2] ** 2
         excess = np.diff(faces) * (1 - _STEEP / np.maximum(np.abs(slope), _STEEP))
@@ -205,7 +210,8 @@ def opposed_field(
     head = ndimage.gaussian_filter(image.data, 4 / voxel_edges(image.affine)) > 0.25
     box = Volume(image.data.transpose(order), head.transpose(order), image.affine[:, [*order, 3]])
     box = box.cropped(int(np.ceil(10 / voxel_edges(box.affine)[2])))
-    known, motion = Volume(0 * image.data, image.mask, image.affine), np.eye(4)
+    known = Volume(0 * image.data, image.mask, image.affine)
+    motion = np.eye(4)
     for blur, edge, steps, least in _LEVELS:
         level = _Level(pair, box, blur, edge)
         shape = (*level.shape[:2], level.shape[2] + 1)

@@ -28,7 +28,8 @@ def in_radians(values: Array) -> Array:
     >>> in_radians(np.array([-4096, 0, 2048]).reshape(1, 1, 3)).round(2)
     array([[[-3.14,  0.  ,  1.57]]])
     """
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     span = high if low >= 0 else 2 * max(high, -low)
     turn = next((turn for turn in _TURNS if span <= 1.01 * turn), span)
     if high - low < 0.97 * turn and jumps(values, values != 0):

@@ -9,7 +9,8 @@ from ...geometry.grids import Array, Volume, grid_points, voxel_edges
 from ...geometry.resampling import interpolate
 
 #: Tissue that was squeezed or stretched by this factor is never called inactive, or has no data.
-STRAINED, LOST = 1.3, 2.0
+STRAINED = 1.3
+LOST = 2.0
 _PARALLEL = 0.85
 
 
@@ -49,7 +50,8 @@ class Readout:
 
 def are_opposed(first: Readout, own: Array, second: Readout, theirs: Array) -> bool:
     """Whether two readouts, on grids with these affines, are opposed as far as is recorded."""
-    a, b = first.way(own), second.way(theirs)
+    a = first.way(own)
+    b = second.way(theirs)
     cosine = a @ b / (np.linalg.norm(a) * np.linalg.norm(b))
     return bool((-cosine if first.recorded and second.recorded else abs(cosine)) > _PARALLEL)
 

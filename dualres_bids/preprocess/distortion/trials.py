@@ -8,7 +8,7 @@ import numpy as np
 
 from ...geometry.grids import Array, Volume, voxel_edges
 from ...geometry.information import Match
-from ...geometry.register_to_anatomy import Anatomy
+from ...geometry.register_to_anatomy import RegistrationTarget
 from ...geometry.resampling import interpolate
 from ...geometry.rigid import rigid_matrix
 from .shifts import Readout, Shifts
@@ -18,7 +18,8 @@ from .shifts import Readout, Shifts
 #: It is ``reversed`` if only the other polarity would help.
 Verdict = Literal["taken", "rough", "unconfirmed", "reversed", "useless", "unsettled"]
 #: In standard errors: the lead from which a match is better, and from which it clearly is.
-_BETTER, _CLEARLY = 1.0, 3.0
+_BETTER = 1.0
+_CLEARLY = 3.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Outcome:
 
 
 def try_field(
-    run: Volume, readout: Readout, field: Volume, judge: Anatomy, start: Array
+    run: Volume, readout: Readout, field: Volume, judge: RegistrationTarget, start: Array
 ) -> Outcome:
     """``field`` is in Hz, and lies on the ``judge``. The ``run`` nearly does after ``start``."""
     match = judge.matcher(run)
@@ -76,7 +77,8 @@ def try_field(
         found = match(lambda points: points + interpolate(back, points)[:, None] * along, motion)
         return Trial(readout, Shifts.of(field, run, readout, found.motion), found)
 
-    given, other = tried(readout), tried(readout.scaled(-1))
+    given = tried(readout)
+    other = tried(readout.scaled(-1))
     margin = given.match.lead_over(other.match)
     chosen = given if readout.recorded or margin >= 0 else other
     if readout.recorded and min(-margin, other.match.lead_over(before)) > _CLEARLY:

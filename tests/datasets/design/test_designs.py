@@ -10,7 +10,7 @@ from scipy import stats
 from dualres_bids.datasets.design.contrasts import Contrast, weights_of
 from dualres_bids.errors import DataError
 from dualres_bids.options.stages import FirstLevelOptions
-from dualres_bids.steps.firstlevel import fit_first_level
+from dualres_bids.steps.run.firstlevel import fit_first_level
 from tests import synthetic as syn
 from tests.datasets.test_pairing import pairing
 from tests.fmriprep import table, write_fmriprep

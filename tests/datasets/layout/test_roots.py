@@ -3,7 +3,7 @@
 import pytest
 
 from dualres_bids.commands.planning import plan_subjects
-from dualres_bids.commands.settings import Analysis, Request
+from dualres_bids.commands.settings import AnalysisOptions, Request
 from dualres_bids.datasets.layout.derivatives import check_output
 from dualres_bids.datasets.layout.index import Index
 from dualres_bids.errors import OutputError
@@ -102,5 +102,5 @@ def test_the_handedness_is_that_of_the_raw_dataset_above(tmp_path):
         dataset(tmp_path, [T1W]) / "participants.tsv", "participant_id\thandedness\nsub-01\tleft\n"
     )
     maps = dataset(tmp_path / "derivatives/maps", [MAP], "mine")
-    plans = plan_subjects(Request(maps, tmp_path / "out"), Analysis.of({}), Index([maps]))
+    plans = plan_subjects(Request(maps, tmp_path / "out"), AnalysisOptions.of({}), Index([maps]))
     assert plans["01"].jobs[0].handedness == "left"

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dualres_bids.datasets.layout.names import BidsNames
+from dualres_bids.datasets.layout.paths import BidsPaths
 from dualres_bids.exam.folder import SubjectFolder
 from dualres_bids.images.spaces import same_space, space_in
 from tests import heads
@@ -41,7 +41,7 @@ def test_all_of_a_fit_is_of_one_cohort_and_resolution(tmp_path, entity, choice):
     assert used == [tmp_path / name for name in second]
     assert job.name == f"sub-01_task-t_space-{TEMPLATE}{entity}2_contrast-go"
     assert "mask-unused" not in codes(job)
-    navigation = BidsNames.in_bids(tmp_path, job.name, "dual").path("labels_anat")
+    navigation = BidsPaths.in_bids(tmp_path, job.name, "dual").path("labels_anat")
     assert navigation.name.startswith("sub-01_task-t_space-T1w_contrast-go")
 
 

@@ -1,0 +1,1 @@
+"""The patient's slices and surface, with the tasks laid over them."""

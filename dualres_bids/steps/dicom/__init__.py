@@ -1,0 +1,1 @@
+"""The way in from the scanner's files, and the way out to a PACS."""

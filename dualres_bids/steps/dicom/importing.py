@@ -1,0 +1,91 @@
+"""Open the scanner's files: sort them into series, and convert each."""
+
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import OutputError
+from ...files import scratch, writing
+from ...images.dicom.privacy import Identifiers, discreetly
+from ...resources import usable_cpus, workers_for
+from ...scanner import listing
+from ...scanner.glance import glance_at
+from ...scanner.heap import folder_of, read_heap
+from ...scanner.inventory import Inventory, SeriesFiles, take_inventory
+from ...scanner.kinds import ConvertedSeries, scans_of
+from ...scanner.protocol import Protocol
+
+Warn = Callable[[Iterable[str]], None]
+
+
+@dataclass(frozen=True)
+class Opened:
+    """The files' ``inventory``, each series converted, and what is ``known`` of the patient."""
+
+    inventory: Inventory
+    scans: list[ConvertedSeries]
+    known: Identifiers
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the files are read. A person may have confirmed that they are of ``one_patient``.
+
+    ``meanwhile`` is called if other processes can read the headers.
+    """
+
+    protocol: Protocol | None = None
+    one_patient: bool = False
+    threads: int | None = None
+    mem_gb: float | None = None
+    meanwhile: Callable[[], None] = lambda: None
+
+
+@contextmanager
+def opened(
+    scanner: Path,
+    work: Path,
+    reading: Reading,
+    warn: Warn,
+    check: Callable[[list[SeriesFiles]], None],
+) -> Iterator[Opened]:
+    """The series, converted into ``work``. No error that leaves here tells whose they are.
+
+    They must first pass the ``check``.
+    """
+    store = work / "series"
+    unpacked = work / "unpacked"
+    with discreetly("The scanner's folder") as known, writing(work):
+        shutil.rmtree(unpacked, ignore_errors=True)  # A killed run may have left it.
+        for folder in (store, unpacked):
+            folder.mkdir(parents=True, exist_ok=True)
+        try:
+            items = read_heap(scanner, unpacked)
+            glances = glance_at(items, usable_cpus(reading.threads), reading.meanwhile)
+            overrules = reading.protocol.overrules if reading.protocol else {}
+            apart = [number for number, each in overrules.items() if each.apart]
+            found = take_inventory(scanner, items, glances, known, reading.one_patient, apart)
+            check(found.series)
+            warn(f"{known.hidden(i.name)} is damaged, and is passed over." for i in found.damaged)
+            with workers_for(reading.threads) as workers:
+                scans = scans_of(
+                    found.series, reading.protocol, store, known, workers, reading.mem_gb
+                )
+            yield Opened(found, scans, known)
+        finally:
+            shutil.rmtree(unpacked, ignore_errors=True)
+
+
+def draft_protocol(scanner: Path, reading: Reading, warn: Warn) -> str:
+    """The list of the series, with a draft of their protocol."""
+    with scratch() as work, opened(scanner, work, reading, warn, lambda _: None) as files:
+        return listing.draft(files.scans)
+
+
+def require_apart(scanner: Path, *outputs: Path) -> None:
+    """Refuse to write among the scanner's files."""
+    source = folder_of(scanner).resolve()
+    if any(output.resolve().is_relative_to(source) for output in outputs):
+        raise OutputError("The output lies in the scanner's folder; choose one outside it.")

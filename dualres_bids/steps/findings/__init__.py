@@ -1,0 +1,1 @@
+"""The findings, from a posterior to its marks, tables and report."""

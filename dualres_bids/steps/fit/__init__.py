@@ -1,0 +1,1 @@
+"""A fit, from the runs' z maps to the posterior."""

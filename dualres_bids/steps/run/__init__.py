@@ -1,0 +1,1 @@
+"""One run, from its raw volumes to its z maps."""
