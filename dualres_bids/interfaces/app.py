@@ -13,9 +13,9 @@ from ..records.codec import decode
 from ..stages import Values
 from ..steps.findings.edit import apply_edits
 from ..steps.fit.compare import compare_methods
+from .anatomy import LabelAnatomy, LabelSpec, OtherAnatomySpec, RegisterOtherAnatomy
 from .base import InFile, InputSpec, StepInterface
 from .clinical import LocateAnatomy, LocateSpec
-from .naming import LabelAnatomy, LabelSpec, OtherAnatomySpec, RegisterOtherAnatomy
 from .options import ResourceSpec, takes
 
 
@@ -26,7 +26,7 @@ class _FoundAnatomyIn(OtherAnatomySpec):
 
 
 class RegisterFoundAnatomy(RegisterOtherAnatomy):
-    """`RegisterOtherAnatomy` for images that the app chose."""
+    """Register the anatomical images that the app found, where the user named none."""
 
     input_spec = _FoundAnatomyIn
 
@@ -36,26 +36,26 @@ class _LabelFoundIn(LabelSpec):
 
 
 class LabelFound(LabelAnatomy):
-    """`LabelAnatomy` for a lesion that the app chose."""
+    """Label an anatomical image, with a lesion that the app may have found by itself."""
 
     input_spec = _LabelFoundIn
 
 
 class _LocateFoundIn(LocateSpec):
-    references = traits.List(traits.Either(None, InFile()), desc="that of each given run")
+    references = traits.List(traits.Either(None, InFile()), desc="each run's BOLD reference image")
     lesion_found = traits.Bool(desc="a lesion mask that cannot be used gives only a warning")
     lesion_notices = traits.List(traits.Dict(), desc="warnings about the choice of the lesion")
-    parcellation_found = traits.Bool(desc="the same for the parcellation")
+    parcellation_found = traits.Bool(desc="a parcellation that cannot be used gives only a warning")
     space_named = traits.Bool(desc="false if the user did not choose the space")
 
 
 class LocateFound(LocateAnatomy):
-    """`LocateAnatomy` for files and spaces that the app chose."""
+    """Locate a fit among files, and in a space, that the app may have chosen by itself."""
 
     input_spec = _LocateFoundIn
 
     def _compute(self, values: dict[str, Any]) -> Values:
-        notices = [decode(each, Notice) for each in values.get("lesion_notices", ())]
+        notices = [decode(notice, Notice) for notice in values.get("lesion_notices", ())]
         return super()._compute(values | {"lesion_notices": notices})
 
 
@@ -99,7 +99,8 @@ class ApplyEdits(StepInterface):
     _step = staticmethod(apply_edits)
 
     def _compute(self, values: dict[str, Any]) -> Values:
-        return super()._compute(values | {"edits": [decode(e, Edit) for e in values["edits"]]})
+        edits = [decode(edit, Edit) for edit in values["edits"]]
+        return super()._compute(values | {"edits": edits})
 
 
 class _GatherIn(DynamicTraitedSpec):

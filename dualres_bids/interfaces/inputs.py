@@ -34,7 +34,7 @@ PER_IMAGE = (
 
 
 def _per_image(kind: traits.TraitType, description: str) -> InputMultiObject:
-    order = "one for each image, high resolution first; None for none"
+    order = "one entry for each z map, highres first; None where there is none"
     return InputMultiObject(traits.Either(None, kind), desc=f"{description} ({order})")
 
 
@@ -42,43 +42,72 @@ def _per_image(kind: traits.TraitType, description: str) -> InputMultiObject:
 class ImagesSpec(ResourceSpec):
     """The images of a fit."""
 
-    highres = InFile(desc="the high-resolution z map")
+    highres = InFile(desc="the high-resolution z map, unless data_file is given")
     stdres = InputMultiObject(
-        traits.Either(None, InFile()), desc="other z maps of the same contrast"
+        traits.Either(None, InFile()),
+        desc="the other z maps of the same contrast, usually at standard resolution",
     )
-    masks = _per_image(InFile(), "brain masks")
-    omask = InFile(desc="more voxels of the high-resolution grid to predict")
-    transforms = _per_image(InFile(), "rigid transforms to the common space: ITK, LTA or 4 x 4")
-    targets = _per_image(InFile(), "the anatomical images that the runs are registered to")
-    references = _per_image(InFile(), "BOLD reference images, for align")
-    dofs = _per_image(traits.Float(), "degrees of freedom of t maps; infinity says z")
-    groups = _per_image(traits.Str(), "labels of repeated runs, averaged if on one grid")
-    noise_maps = _per_image(InFile(), "series of z maps of made-up designs, from FitFirstLevel")
-    run_files = _per_image(InFile(), "from FitFirstLevel, to fit late tissue and know failed runs")
-    leave_out = traits.Bool(desc="do without the runs that failed, if others did not")
-    function = traits.Str(desc="what the task maps, such as right-hand or language")
-    labelled_file = InFile(desc="from LabelAnatomy, to place the function in the patient's space")
-    space = traits.Str(desc="the common space's BIDS label, to place the function in MNI space")
+    masks = _per_image(InFile(), "brain masks, each on the grid of its z map")
+    omask = InFile(desc="a mask, on the grid of highres, of further voxels to predict")
+    transforms = _per_image(
+        InFile(), "rigid transforms to the common space, as ITK files, LTA files or 4 x 4 matrices"
+    )
+    targets = _per_image(
+        InFile(), "the anatomical images that the transforms lead to, and are checked against"
+    )
+    references = _per_image(
+        InFile(), "BOLD reference images, by which transforms are checked and align registers runs"
+    )
+    dofs = _per_image(
+        traits.Float(), "degrees of freedom of the maps that are t maps; infinity declares a z map"
+    )
+    groups = _per_image(
+        traits.Str(), "labels of repeated runs; those with one label and one grid are averaged"
+    )
+    noise_maps = _per_image(
+        InFile(), "the noise_maps of FitFirstLevel, from which each run's noise is measured"
+    )
+    run_files = _per_image(
+        InFile(),
+        "the run_files of FitFirstLevel, by which late and transient responses are fitted and "
+        "failed runs are known",
+    )
+    leave_out = traits.Bool(desc="leave out the runs that failed, provided that another remains")
+    function = traits.Str(
+        desc="what the task maps, such as right-hand or language; it needs labelled_file or an MNI "
+        "space"
+    )
+    labelled_file = InFile(
+        desc="the labelled_file of LabelAnatomy, which shows where the function is expected"
+    )
+    space = traits.Str(
+        desc="the common space's BIDS label; in an MNI space the atlas shows where the function is "
+        "expected"
+    )
     notes = InputMultiObject(
         traits.Either(traits.Str(), traits.Dict()),
-        desc="earlier warnings to carry into the summary, as sentences or as notices",
+        desc="warnings of earlier nodes to carry into the summary, as sentences or as notices",
     )
 
     def files_read(self) -> list[Path]:
-        """Also the maps that tell whether a z map is of an F test."""
-        return super().files_read() + [m for p in self.paths() for m in maps_beside(Path(p))]
+        """The inputs' files, and the maps beside them that tell whether one is of an F test."""
+        neighbours = [other for path in self.paths() for other in maps_beside(Path(path))]
+        return super().files_read() + neighbours
 
 
 def _sources(paths: Sequence[str], lists: Mapping[str, Sequence[Any]]) -> list[RunMap]:
-    """Sources from parallel lists named after their fields, in the plural, such as ``masks``."""
+    """A `RunMap` for each path, from ``lists`` named after its fields in the plural (``masks``)."""
     for name, values in lists.items():
         if len(values) not in (0, len(paths)):
             raise ParameterError(
                 f"There are {len(paths)} images but {len(values)} {name}; give one for each image, "
                 "with None where there is none."
             )
-    given = {name.removesuffix("s"): values for name, values in lists.items() if values}
-    return [RunMap(path, **{n: v[k] for n, v in given.items()}) for k, path in enumerate(paths)]
+    by_field = {name.removesuffix("s"): values for name, values in lists.items() if values}
+    return [
+        RunMap(path, **{field: values[k] for field, values in by_field.items()})
+        for k, path in enumerate(paths)
+    ]
 
 
 def _notice(note: str | Tree) -> Notice:
@@ -94,7 +123,7 @@ def _notice(note: str | Tree) -> Notice:
 
 
 def prepare_from(values: dict[str, Any]) -> Values:
-    """Run the first step on the inputs of an `ImagesSpec`."""
+    """Run `prepare_images` on the inputs of an `ImagesSpec`."""
     paths = [values["highres"], *filter(None, values.get("stdres", []))]
     sources = _sources(paths, {name: values.get(name, []) for name in PER_IMAGE})
     notices = [_notice(note) for note in values.get("notes", [])]
@@ -102,15 +131,22 @@ def prepare_from(values: dict[str, Any]) -> Values:
 
 
 class _PrepareIn(ImagesSpec):
-    highres = InFile(mandatory=True, desc="the high-resolution z map")
+    highres = InFile(mandatory=True, desc="the high-resolution z map, whose grid the results have")
 
 
 class _PrepareOut(WarningsSpec):
-    data_file = File(exists=True, desc="the checked images in one space")
+    data_file = File(
+        exists=True, desc="the checked z maps in one space, for the data_file of the later nodes"
+    )
 
 
 class PrepareImages(StepInterface):
-    """Read the maps, apply transforms to their affines, average repeats, and run the guards."""
+    """Bring the z maps of one contrast into a common space, and check them.
+
+    Transforms change only a map's affine, so nothing is resampled. Repeated runs are averaged. The
+    node warns of maps that lack signal, do not lie on each other or have doubtful headers. It is
+    the first node of a fit.
+    """
 
     input_spec = _PrepareIn
     output_spec = _PrepareOut
@@ -123,22 +159,30 @@ class _FeatIn(InputSpec):
     feat_dir = InFile(
         mandatory=True, desc="a first-level FEAT directory, SPM folder or AFNI bucket"
     )
-    contrast = traits.Either(traits.Int(), traits.Str(), desc="a contrast's name or number")
+    contrast = traits.Either(
+        traits.Int(),
+        traits.Str(),
+        desc="the contrast's name or number; it may be left out if there is only one",
+    )
 
 
 class _FeatOut(NotesSpec):
-    statistic = File(desc="the z map, or the t map if there is none")
-    dof = traits.Float(desc="degrees of freedom, if statistic is a t map")
-    mask = File(desc="the brain mask")
-    reference = File(desc="example_func")
-    transform = File(desc="the FLIRT matrix from example_func to anat")
-    anat = File(desc="reg/highres")
-    space = traits.Str(desc="the space in the name of FEAT's input, for LocateAnatomy")
+    statistic = File(desc="the contrast's z map, or its t map if there is no z map")
+    dof = traits.Float(desc="the degrees of freedom, if statistic is a t map")
+    mask = File(desc="the analysis's brain mask, if it has one")
+    reference = File(desc="the run's reference image, such as FEAT's example_func")
+    transform = File(desc="the FLIRT matrix from reference to anat, if the run was registered")
+    anat = File(desc="the anatomical image that the run was registered to (FEAT's reg/highres)")
+    space = traits.Str(desc="the BIDS label of the analysed run's space, if that is known")
     name = traits.Str(desc="the contrast's name, or its number if it has none")
 
 
 class ReadFeat(StepInterface):
-    """Find one contrast's files in a FEAT directory, or in the results of SPM or AFNI."""
+    """Find one contrast's files in a finished first-level analysis by FEAT, SPM or AFNI.
+
+    The outputs suit the inputs of `PrepareImages`. Those that the analysis lacks stay undefined.
+    The node runs every time.
+    """
 
     input_spec = _FeatIn
     output_spec = _FeatOut
@@ -146,50 +190,66 @@ class ReadFeat(StepInterface):
 
     def _compute(self, values: dict[str, Any]) -> Values:
         contrast = str(values["contrast"]) if "contrast" in values else None
-        run = read_analysis(values["feat_dir"], contrast)
-        return vars(run) | {"dof": None if run.dof == IS_Z else run.dof}
+        analysis = read_analysis(values["feat_dir"], contrast)
+        return vars(analysis) | {"dof": None if analysis.dof == IS_Z else analysis.dof}
 
 
 @takes(FirstLevelOptions, *(name for name in FirstLevelOptions.declared() if name != "high_pass"))
 @takes(HeaderOptions)
 class _FirstLevelIn(ResourceSpec):
     bold_file = InFile(mandatory=True, desc="a preprocessed, unsmoothed BOLD run")
-    events_file = InFile(mandatory=True, desc="its BIDS events")
+    events_file = InFile(mandatory=True, desc="the run's BIDS events table")
     sidecars = InputMultiObject(
-        InFile(), mandatory=True, desc="its JSON sidecars, the nearest last"
+        InFile(),
+        mandatory=True,
+        desc="the run's JSON sidecars, of which a later one overrides an earlier one; after "
+        "CorrectMotion, give that node's sidecars",
     )
     contrasts = traits.Dict(
         traits.Str(),
         traits.Dict(traits.Str(), traits.Float()),
         mandatory=True,
-        desc="for each contrast's label, the weight of each condition",
+        desc="the contrasts: for each one's label, the weight of each condition",
     )
-    mask_file = InFile(desc="its brain mask")
-    confounds_file = InFile(desc="its confounds table")
+    mask_file = InFile(desc="the run's brain mask; without it, the mean image is thresholded")
+    confounds_file = InFile(desc="the run's confounds table, with fMRIPrep's column names")
     high_pass = traits.Float(
         NODE_HIGH_PASS, usedefault=True, desc=FirstLevelOptions.declared()["high_pass"].help
     )
-    fixed_high_pass = traits.Bool(desc="keep even the default high_pass, however slow the design")
+    fixed_high_pass = traits.Bool(
+        desc="never lower high_pass for a slow design; if this is not set, only the default "
+        "high_pass is lowered"
+    )
 
 
 class _FirstLevelOut(NotesSpec):
     zmaps = traits.List(File(exists=True), desc="a z map for each contrast, sorted by label")
-    noise_maps = traits.List(File(exists=True), desc="for each z map, a series of its noise alone")
+    noise_maps = traits.List(
+        File(exists=True),
+        desc="for each z map, a series of z maps of made-up designs, which show the run's noise; "
+        "for PrepareImages",
+    )
     run_files = traits.List(
-        File(exists=True), desc="for each z map, the input of PrepareImages and CollectQuality"
+        File(exists=True),
+        desc="for each z map, the record of the run's checks and time courses; for PrepareImages "
+        "and CollectQuality",
     )
     contrast_notices = traits.List(
-        traits.List(traits.Dict()), desc="for each z map, those that concern it"
+        traits.List(traits.Dict()), desc="for each z map, the notices that concern it"
     )
 
 
 class FitFirstLevel(StepInterface):
-    """Check a run's timing and its blocks, and fit an unsmoothed first-level model."""
+    """Fit an unsmoothed first-level model to one BOLD run, and write a z map of each contrast.
+
+    The node first checks the run's timing and its blocks. By default it fits the delay of the
+    response, and leaves out stretches in which the patient moved or stopped the task.
+    """
 
     input_spec = _FirstLevelIn
     output_spec = _FirstLevelOut
 
-    def _departure(self, values: dict[str, Any]) -> str | None:
+    def _default_warning(self, values: dict[str, Any]) -> str | None:
         if values["high_pass"] != NODE_HIGH_PASS or "fixed_high_pass" in values:
             return None
         return (
@@ -202,10 +262,11 @@ class FitFirstLevel(StepInterface):
         contrasts = dict(sorted(values["contrasts"].items()))
         values.setdefault("fixed_high_pass", values["high_pass"] != NODE_HIGH_PASS)
         results = call(firstlevel.fit_first_level, values | {"contrasts": contrasts})
+        notices = (notice for result in results for notice in result.notices)
         return {
-            "zmaps": [each.zmap for each in results],
-            "noise_maps": [each.noise_map for each in results],
-            "run_files": [each.quality for each in results],
-            "contrast_notices": [list(map(encode, each.notices)) for each in results],
-            "notices": list(dict.fromkeys(n for each in results for n in each.notices)),
+            "zmaps": [result.zmap for result in results],
+            "noise_maps": [result.noise_map for result in results],
+            "run_files": [result.quality for result in results],
+            "contrast_notices": [list(map(encode, result.notices)) for result in results],
+            "notices": list(dict.fromkeys(notices)),
         }

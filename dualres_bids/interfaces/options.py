@@ -14,6 +14,7 @@ Spec = TypeVar("Spec", bound=type[InputSpec])
 
 
 def _trait(option: Option, **metadata: object) -> traits.TraitType:
+    """The trait with an option's type, default and help."""
     kinds = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str, Path: InFile}
     metadata["desc"] = option.help
     if option.kind is None and option.default is None:
@@ -45,4 +46,6 @@ def takes(options: type[Options], *names: str, **metadata: object) -> Callable[[
 class ResourceSpec(InputSpec):
     """Inputs that do not change a result, and so do not make a node run again."""
 
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use at most")
+    num_threads = traits.Int(
+        1, usedefault=True, nohash=True, desc="threads to use at most; no result depends on it"
+    )

@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from dualres_bids import interfaces
 from dualres_bids.errors import DataError
 from dualres_bids.interfaces import (
     BuildWeights,
@@ -43,3 +44,11 @@ def test_files_of_different_fits_do_not_mix(fit, tmp_path, monkeypatch):
     files = {"decision_file": decided.decision, "rule_file": decided.rule_file}
     with pytest.raises(DataError, match="another fit"):
         ClinicalDerivatives(fit_file=f"{a}_fit.npz", context_file=f"{a}_context.npz", **files).run()
+
+
+@pytest.mark.parametrize("name", interfaces.__all__)
+def test_a_public_interface_describes_itself_and_each_field(name):
+    interface = getattr(interfaces, name)
+    assert interface.__doc__
+    for spec in (interface().inputs, interface.output_spec()):
+        assert [field for field, trait in spec.items() if not trait.desc] == []

@@ -39,7 +39,7 @@ _UNWEIGHTED = 100
 _AVERAGED = 11
 
 
-def gradients_of(image: PathLike) -> Path:
+def b_values_file(image: PathLike) -> Path:
     """Where the b-values of a diffusion series are."""
     return sidecar(Path(image)).with_suffix(".bval")
 
@@ -51,7 +51,7 @@ def _echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, Readou
     frame, affine = frame_of(image, geometry)
     readout = read_readout(keys, path, geometry.shape).inward(frame.orientation)
     volumes = image.first_volumes(EARLY_VOLUMES)
-    if (table := gradients_of(path)).exists():
+    if (table := b_values_file(path)).exists():
         try:
             weights = [float(word) for word in read_text(table).split()]
         except ValueError:
