@@ -10,12 +10,12 @@ from ..exam.console import Console
 from ..files import scratch
 from ..options.commands import FitOptions
 from ..options.stages import ResourceOptions
-from .keywords import ImageLike, values_of
-from .result import FusionResult, names_in
+from .keywords import ImageLike, command_values
+from .result import FusionResult, temporary_paths
 
-#: A result writes its report when it is saved or shown.
+#: The keywords of `fuse`. ``report`` is none, since a result makes that when it is saved or shown.
 _KEYWORDS = {
-    each.name for kind in (FitRequest, FitOptions, ResourceOptions) for each in fields(kind)
+    field.name for kind in (FitRequest, FitOptions, ResourceOptions) for field in fields(kind)
 } - {"report"}
 
 
@@ -24,26 +24,30 @@ def fuse(
 ) -> FusionResult:
     """Fuse unsmoothed z maps of one contrast, and mark the tissue to spare.
 
-    Parameters
-    ----------
-    highres
-        The high-resolution map, as a nibabel image or a path.
-    stdres
-        Another map of the same contrast, or a list of them. Without any, one is fitted alone.
-    **options
-        The options of ``dualres fit``, with underscores: ``k1=12``, ``method="paper"``,
-        ``anat=image``, ``lesion_mask=image``. A flag such as ``--no-names`` is ``names=False``.
+    It runs the stages of `dualres fit`, and gives the same maps. It returns a `FusionResult` with
+    the maps, the marked areas and the warnings. No file is left on disk until you save that.
 
-    Returns
-    -------
-    FusionResult
-        The maps, the areas and the warnings. No file is left until it is saved.
+    - `highres` is the high-resolution map, as a nibabel image or a path. The results lie on its
+      grid.
+    - `stdres` is a standard-resolution map of the same contrast, or a list of them. Without it,
+      `highres` is fitted alone.
+    - `options` are those of `dualres fit`, with underscores: `k1=12`, `method="paper"`,
+      `function="language"`, `anat=image`, `lesion_mask=image`, `dof=120`, `threads=2`. A flag such
+      as `--no-names` is `names=False`. Any image may be a nibabel image or a path. Transforms are
+      paths.
+
+    An image that was loaded from a file, and not changed since, is read from that file, so its name
+    and its sidecar count as they do for the command. Any other image is written to a temporary
+    file, which messages then name. Give `dof` for a t map.
+
+    Bad input raises one of the exceptions of `dualres_bids.errors`. An unknown keyword, or an image
+    that is neither a nibabel image nor a path, raises `TypeError`.
     """
     with scratch() as folder:
         maps = {"highres": highres, "stdres": stdres}
-        values = values_of("fuse", maps | options, _KEYWORDS, folder)
+        values = command_values("fuse", maps | options, _KEYWORDS, folder)
         if None in (values.get("highres"), *values.get("stdres", ())):
             raise ParameterError("One of the maps is None; give a nibabel image or a path.")
-        names = names_in(folder)
-        fit_maps(values | {"report": False}, names.prefix, Console())
-        return FusionResult(names)
+        paths = temporary_paths(folder)
+        fit_maps(values | {"report": False}, paths.prefix, Console())
+        return FusionResult(paths)

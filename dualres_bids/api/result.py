@@ -21,125 +21,150 @@ from ..files import PathLike, scratch, write_bytes
 from ..options.commands import ConclusionOptions
 from ..records.findings import Summary
 from ..records.store import load
-from .keywords import values_of
+from .keywords import command_values
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LOG = logging.getLogger("dualres_bids")
-_DECISIONS = {*ConclusionOptions.declared(), "anat", "title", "reject", "accept"} - {"report"}
+#: The keywords of `FusionResult.threshold`.
+_THRESHOLD_KEYWORDS = {*ConclusionOptions.declared(), "anat", "title", "reject", "accept"}
+_THRESHOLD_KEYWORDS -= {"report"}
+#: The columns of clusters.tsv that hold text, even where all their cells look like numbers.
+_TEXT_COLUMNS = ("gyri", "uncertain_gyri", "atlas_label", "shown_by", "not_shown_by")
 
 
-class _Logging(Console):
+class _LoggingConsole(Console):
+    """A console that logs warnings, and says nothing else."""
+
     def warn(self, sentences: Iterable[str], about: str = "") -> None:
-        """As in `Console`."""
+        """Log each sentence as a warning."""
         for sentence in sentences:
             _LOG.warning(sentence)
 
 
-def names_in(folder: Path) -> FitPaths:
-    """A place for a fit's files in a temporary ``folder``."""
+def temporary_paths(folder: Path) -> FitPaths:
+    """Return the paths for a fit's files in a temporary ``folder``."""
     return FitPaths(folder / "stored" / "fit")
 
 
-def _areas(chosen: Any) -> list[str]:
-    """Numbers of areas, and points, as the command line has them. A tuple is one point."""
-    if isinstance(chosen, tuple):
-        return [",".join(map(str, chosen))]
-    if isinstance(chosen, Iterable) and not isinstance(chosen, str):
-        return [area for each in chosen for area in _areas(each)]
-    return [] if chosen is None else [str(chosen)]
+def _area_arguments(areas: Any) -> list[str]:
+    """Return areas' numbers and points as the command line has them. A tuple is one point."""
+    if areas is None:
+        return []
+    if isinstance(areas, tuple):
+        return [",".join(map(str, areas))]
+    if isinstance(areas, Iterable) and not isinstance(areas, str):
+        return [argument for area in areas for argument in _area_arguments(area)]
+    return [str(areas)]
 
 
 class FusionResult:
-    """A fit and its decision. It lives in memory, and never changes.
+    """The maps, the marked areas and the warnings of one fit, as `fuse` returns them.
 
-    Warnings that put the map in doubt are also logged, by the logger ``dualres_bids``.
+    A result lives in memory, can be pickled, and never changes. Read its `warnings` before you use
+    its maps. Grave warnings and cautions also go to the logger `dualres_bids`, which by default
+    prints them.
+
+    As the last value of a notebook's cell, a result shows its warnings and its report. The report
+    holds a part of the anatomical image, so clear the output before you share the notebook.
     """
 
     def __init__(self, names: FitPaths) -> None:
         self._files = {path.name: path.read_bytes() for path in names.prefix.parent.iterdir()}
         self._summary = load(names.path("summary"), Summary)
-        self._names = FitPaths(Path(names.prefix.name))
+        self._paths = FitPaths(Path(names.prefix.name))
         for notice in self._summary.notices:
             level = logging.INFO if notice.code.severity == "note" else logging.WARNING
             _LOG.log(level, "%s [%s: %s]", notice.message, notice.code.severity, notice.code.label)
 
     def _content(self, output: str) -> bytes:
-        return self._files[self._names.path(output).name]
+        return self._files[self._paths.path(output).name]
 
     def _image(self, output: str) -> nib.Nifti1Image:
         return nib.Nifti1Image.from_bytes(gzip.decompress(self._content(output)))
 
     @contextmanager
     def _on_disk(self) -> Iterator[tuple[Path, FitPaths]]:
-        """A temporary folder, and the fit's files in it."""
+        """Write the fit's files to a temporary folder, and yield that folder and their paths."""
         with scratch() as folder:
-            names = names_in(folder)
+            names = temporary_paths(folder)
             for name, content in self._files.items():
                 write_bytes(names.prefix.with_name(name), content)
             yield folder, names
 
     @property
     def mean(self) -> nib.Nifti1Image:
-        """The posterior mean, on the z scale and the high-resolution grid."""
+        """The posterior mean, on the z scale, as a nibabel image on the high-resolution grid."""
         return self._image("mean")
 
     @property
     def variance(self) -> nib.Nifti1Image:
-        """The posterior variance."""
+        """The posterior variance, as a nibabel image on the grid of `mean`."""
         return self._image("variance")
 
     @property
     def decision(self) -> nib.Nifti1Image:
-        """The mask of discoveries of either sign: the tissue to spare."""
+        """The tissue to spare, as a nibabel mask on the grid of `mean`.
+
+        It has both activation and deactivation. An empty mask does not mean that nothing must be
+        spared; see `warnings`.
+        """
         return self._image("decision")
 
     @property
     def areas(self) -> "pd.DataFrame":
-        """A row for each marked area, with the columns of ``clusters.tsv``."""
+        """A pandas table with a row for each marked area, and the columns of `clusters.tsv`."""
         import pandas as pd  # Slow to import.
 
         with self._on_disk() as (_, names):
-            text = {"gyri", "uncertain_gyri", "atlas_label", "shown_by", "not_shown_by"}
-            return pd.read_csv(names.path("clusters"), sep="\t", dtype=dict.fromkeys(text, str))
+            types = dict.fromkeys(_TEXT_COLUMNS, str)
+            return pd.read_csv(names.path("clusters"), sep="\t", dtype=types)
 
     @property
     def warnings(self) -> list[str]:
-        """Sentences that must reach whoever reads the maps."""
+        """The warnings, as a list of sentences. They must reach whoever reads the maps."""
         return [notice.message for notice in self._summary.notices]
 
     @property
     def notices(self) -> list[dict[str, str]]:
-        """The same warnings, each with its ``Code``, ``Severity`` and ``Message``."""
+        """The warnings, as dictionaries with the keys `Code`, `Severity` and `Message`."""
         return self.summary["Notices"]
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The content of ``summary.json``."""
+        """The content of `summary.json`, as a dictionary."""
         return json.loads(self._content("summary"))
 
     def threshold(self, **options: Any) -> "FusionResult":
-        """Decide again without sampling again, and return the new result.
+        """Return a new result with another threshold or other decisions, without sampling again.
 
-        It takes the options of ``dualres threshold``. Those that are not given stay as they are.
-        ``reject`` and ``accept`` take an area's number, a point (x, y, z), or a list of those.
+        The keywords are the options of `dualres threshold`, with underscores, such as `k1=12` or
+        `lesion_mask=image`. What is not given stays as it is in this result.
+
+        `reject` takes marked areas out, and `accept` takes possible areas in. Each takes an area's
+        number in the report, a tuple `(x, y, z)` in the report's millimetres, or a list of those.
         """
         with self._on_disk() as (folder, names):
-            values = values_of("threshold", options, _DECISIONS, folder)
-            reject = _areas(values.get("reject"))
-            accept = _areas(values.get("accept"))
+            values = command_values("threshold", options, _THRESHOLD_KEYWORDS, folder)
+            reject = _area_arguments(values.get("reject"))
+            accept = _area_arguments(values.get("accept"))
             wish = Wish(values | {"report": False}, values.get("title"), reject, accept)
             decide_loose(names, wish, names, Console())
             return FusionResult(names)
 
     def save(self, prefix: PathLike, report: bool = True) -> Path:
-        """Write the files of ``dualres fit --output PREFIX``, and return the summary's path."""
+        """Write the files of `dualres fit --output PREFIX`, and return the summary's path.
+
+        `prefix` is the start of the files' names, such as `"out/patient"`, and not a folder. An
+        earlier fit under it is replaced. With `report=False`, no report is written. `dualres
+        threshold` and `dualres export` take the prefix afterwards.
+        """
         target = FitPaths(Path(prefix).expanduser().absolute())
         if target.prefix.is_dir() or os.fspath(prefix).endswith((os.sep, ".")):
             raise ParameterError.at(prefix, "a folder is no prefix; write one such as out/patient.")
         with self._on_disk() as (_, names):
-            warn_before_new_fit(target, _Logging())
+            warn_before_new_fit(target, _LoggingConsole())
             return decide_loose(names, Wish({"report": report}), target, Console())
 
     def __repr__(self) -> str:
@@ -159,5 +184,5 @@ class FusionResult:
         return render("notebook.html", line=repr(self), notices=self._summary.notices, page=page)
 
     def _repr_html_(self) -> str:
-        """What a notebook shows: the warnings, and the report in a frame."""
+        """Return what a notebook shows: the warnings, and the report in a frame."""
         return self._html
