@@ -15,8 +15,8 @@ import nibabel as nib
 from ..datasets.layout.paths import FitPaths
 from ..errors import ParameterError
 from ..exam.console import Console
-from ..exam.deciding import Wish
-from ..exam.loose import decide_loose, page_of_loose, warn_before_new_fit
+from ..exam.deciding import DecisionRequest
+from ..exam.prefix_fits import decide_under_prefix, report_html, warn_before_new_fit
 from ..files import PathLike, scratch, write_bytes
 from ..options.commands import ConclusionOptions
 from ..records.findings import Summary
@@ -70,10 +70,10 @@ class FusionResult:
     holds a part of the anatomical image, so clear the output before you share the notebook.
     """
 
-    def __init__(self, names: FitPaths) -> None:
-        self._files = {path.name: path.read_bytes() for path in names.prefix.parent.iterdir()}
-        self._summary = load(names.path("summary"), Summary)
-        self._paths = FitPaths(Path(names.prefix.name))
+    def __init__(self, paths: FitPaths) -> None:
+        self._files = {path.name: path.read_bytes() for path in paths.prefix.parent.iterdir()}
+        self._summary = load(paths.path("summary"), Summary)
+        self._paths = FitPaths(Path(paths.prefix.name))
         for notice in self._summary.notices:
             level = logging.INFO if notice.code.severity == "note" else logging.WARNING
             _LOG.log(level, "%s [%s: %s]", notice.message, notice.code.severity, notice.code.label)
@@ -88,10 +88,10 @@ class FusionResult:
     def _on_disk(self) -> Iterator[tuple[Path, FitPaths]]:
         """Write the fit's files to a temporary folder, and yield that folder and their paths."""
         with scratch() as folder:
-            names = temporary_paths(folder)
+            paths = temporary_paths(folder)
             for name, content in self._files.items():
-                write_bytes(names.prefix.with_name(name), content)
-            yield folder, names
+                write_bytes(paths.prefix.with_name(name), content)
+            yield folder, paths
 
     @property
     def mean(self) -> nib.Nifti1Image:
@@ -117,9 +117,9 @@ class FusionResult:
         """A pandas table with a row for each marked area, and the columns of `clusters.tsv`."""
         import pandas as pd  # Slow to import.
 
-        with self._on_disk() as (_, names):
+        with self._on_disk() as (_, paths):
             types = dict.fromkeys(_TEXT_COLUMNS, str)
-            return pd.read_csv(names.path("clusters"), sep="\t", dtype=types)
+            return pd.read_csv(paths.path("clusters"), sep="\t", dtype=types)
 
     @property
     def warnings(self) -> list[str]:
@@ -145,13 +145,14 @@ class FusionResult:
         `reject` takes marked areas out, and `accept` takes possible areas in. Each takes an area's
         number in the report, a tuple `(x, y, z)` in the report's millimetres, or a list of those.
         """
-        with self._on_disk() as (folder, names):
+        with self._on_disk() as (folder, paths):
             values = command_values("threshold", options, _THRESHOLD_KEYWORDS, folder)
             reject = _area_arguments(values.get("reject"))
             accept = _area_arguments(values.get("accept"))
-            wish = Wish(values | {"report": False}, values.get("title"), reject, accept)
-            decide_loose(names, wish, names, Console())
-            return FusionResult(names)
+            given = values | {"report": False}
+            request = DecisionRequest(given, values.get("title"), reject, accept)
+            decide_under_prefix(paths, request, paths, Console())
+            return FusionResult(paths)
 
     def save(self, prefix: PathLike, report: bool = True) -> Path:
         """Write the files of `dualres fit --output PREFIX`, and return the summary's path.
@@ -163,9 +164,10 @@ class FusionResult:
         target = FitPaths(Path(prefix).expanduser().absolute())
         if target.prefix.is_dir() or os.fspath(prefix).endswith((os.sep, ".")):
             raise ParameterError.at(prefix, "a folder is no prefix; write one such as out/patient.")
-        with self._on_disk() as (_, names):
+        with self._on_disk() as (_, paths):
             warn_before_new_fit(target, _LoggingConsole())
-            return decide_loose(names, Wish({"report": report}), target, Console())
+            request = DecisionRequest({"report": report})
+            return decide_under_prefix(paths, request, target, Console())
 
     def __repr__(self) -> str:
         summary = self._summary
@@ -179,8 +181,8 @@ class FusionResult:
     def _html(self) -> str:
         from ..reports.pages.templating import render  # Jinja and Matplotlib are slow to import.
 
-        with self._on_disk() as (_, names):
-            page = page_of_loose(names)
+        with self._on_disk() as (_, paths):
+            page = report_html(paths)
         return render("notebook.html", line=repr(self), notices=self._summary.notices, page=page)
 
     def _repr_html_(self) -> str:

@@ -11,7 +11,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> int:
         with importing():
-            from .levels import run_app  # Only now, since it imports NumPy.
+            from .analysis_levels import run_app  # Only now, since it imports NumPy.
 
         return run_app(sys.argv[1:] if argv is None else argv)
 

@@ -20,20 +20,22 @@ from .arguments import (
 from .runner import Parser
 
 
-def _without(start: str) -> Callable[[str], str]:
-    return lambda label: label.removeprefix(start)
+def _without_prefix(prefix: str) -> Callable[[str], str]:
+    """Return a converter that takes a label with or without its BIDS prefix."""
+    return lambda label: label.removeprefix(prefix)
 
 
 def add_analysis(parser: argparse.ArgumentParser) -> None:
-    """The options from raw runs to the report."""
+    """Add the options from raw runs to the report."""
     add_options(parser.add_argument_group("raw runs"), RawOptions)
     add_options(parser.add_argument_group("first-level model"), FirstLevelOptions)
     add_fit(parser)
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
-    """The options of how the graph runs."""
-    add = adder(group := parser.add_argument_group("resources"))
+    """Add the options of how the graph runs."""
+    group = parser.add_argument_group("resources")
+    add = adder(group)
     count = positive(int)
     add("--nprocs --n_cpus --n-cpus --nthreads", "N", "cores in all (default: all usable)", count)
     add("--omp-nthreads", "N", f"cores of one fit (default: up to {PATHWISE_CHAINS})", count)
@@ -51,7 +53,7 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_conventions(parser: argparse.ArgumentParser) -> None:
-    """What scripts and platforms pass to any BIDS-App."""
+    """Add the options that scripts and platforms pass to any BIDS-App."""
     group = parser.add_argument_group("as in other BIDS-Apps")
     text = "options in TOML, such as an earlier run's config.toml; the command line wins"
     adder(group)("--config-file", "TOML", text)
@@ -64,41 +66,24 @@ def _add_conventions(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--notrack", action="store_true", help="no effect; nothing is ever tracked")
 
 
-def build_parser() -> Parser:
-    """The BIDS-App's parser."""
-    parser = Parser(
-        prog="dualres-bids",
-        description="Fuse each subject's high- and standard-resolution fMRI, and mark the tissue "
-        "to spare. Research software, not a medical device.",
-        epilog="In the path of a mask, --parcellation or --dicom, {subject} stands for the "
-        "subject's label.",
-    )
-    add: Callable[..., object] = parser.add_argument
-    add("bids_dir", type=path, metavar="BIDS_DIR", help="a raw BIDS dataset, or a derivative")
-    add("output_dir", type=path, metavar="OUTPUT_DIR", help="where the derivatives go")
-    add("analysis_level", choices=("participant", "group"), help="fit subjects, or tabulate them")
-    add("--version", action="version", version=f"dualres-bids {full_version()}")
-
-    add = adder(group := parser.add_argument_group("selection"))
-    for name, start in {"participant": "sub-", "session": "ses-"}.items():
-        text = f"{name}s, with or without {start} (default: all)"
-        add(f"--{name}-label --{name}_label", "LABEL", text, _without(start), many=True)
+def _add_selection(parser: argparse.ArgumentParser) -> None:
+    """Add the options that choose the data to fit."""
+    group = parser.add_argument_group("selection")
+    add = adder(group)
+    for name, prefix in {"participant": "sub-", "session": "ses-"}.items():
+        text = f"{name}s, with or without {prefix} (default: all)"
+        add(f"--{name}-label --{name}_label", "LABEL", text, _without_prefix(prefix), many=True)
     text = "folders with z or t maps, or with results of FEAT, SPM, AFNI or fMRIPrep"
     add("--derivatives -d", "[NAME=]PATH", text, named_folder, many=True)
-    add(
-        "--task --task-id --task_id -t",
-        "LABEL",
-        "tasks (default: all)",
-        _without("task-"),
-        many=True,
-    )
+    task_label = _without_prefix("task-")
+    add("--task --task-id --task_id -t", "LABEL", "tasks (default: all)", task_label, many=True)
     text = (
         "contrasts to fit; an expression such as 'face - house' is modelled from BOLD "
         "(default: every map, or each condition against baseline)"
     )
     add("--contrast", "NAME[=EXPRESSION]", text, str, many=True)
     text = "the tasks or contrasts of language, or none (default: known by their names)"
-    add("--language", "LABEL", text, _without("task-"), many=True)
+    add("--language", "LABEL", text, task_label, many=True)
     text = f"what a contrast, or a whole task, maps: {FUNCTION_HELP}"
     add("--function", "CONTRAST=FUNCTION", text, str, many=True)
     text = "native, T1w, or a template as in MNIInfant:cohort-2 (default: the first that serves)"
@@ -109,10 +94,25 @@ def build_parser() -> Parser:
     text = "vouch that the data are of the person whom OUTPUT_DIR has under that label"
     group.add_argument("--same-person", action="store_true", help=text)
 
+
+def build_parser() -> Parser:
+    """Return the BIDS-App's parser."""
+    parser = Parser(
+        prog="dualres-bids",
+        description="Fuse each subject's high- and standard-resolution fMRI, and mark the tissue "
+        "to spare. Research software, not a medical device.",
+        epilog="In the path of a mask, --parcellation or --dicom, {subject} stands for the "
+        "subject's label.",
+    )
+    add = parser.add_argument
+    add("bids_dir", type=path, metavar="BIDS_DIR", help="a raw BIDS dataset, or a derivative")
+    add("output_dir", type=path, metavar="OUTPUT_DIR", help="where the derivatives go")
+    add("analysis_level", choices=("participant", "group"), help="fit subjects, or tabulate them")
+    add("--version", action="version", version=f"dualres-bids {full_version()}")
+    _add_selection(parser)
     add_analysis(parser)
     text = "the T1w image as DICOM; the results are then exported to OUTPUT_DIR/dicom/sub-X"
     adder(parser.add_argument_group("export"))("--dicom", "T1W_FOLDER", text)
-
     add_resources(parser)
     _add_conventions(parser)
     return parser

@@ -1,4 +1,7 @@
-"""Options as command-line arguments."""
+"""Converters of command-line values, and helpers that add declared options to a parser.
+
+A converter's ``__name__`` is the type that argparse's errors and the Boutiques descriptor name.
+"""
 
 import argparse
 import math
@@ -17,17 +20,19 @@ Group = argparse._ActionsContainer
 
 
 def number(text: str) -> float:
-    """A finite number."""
-    if not math.isfinite(value := float(text)):
+    """Parse a finite number."""
+    value = float(text)
+    if not math.isfinite(value):
         raise ValueError(text)
     return value
 
 
 def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
-    """A number above zero."""
+    """Return a converter like ``kind`` that takes only numbers above zero."""
 
     def convert(text: str) -> float:
-        if (value := kind(text)) <= 0:
+        value = kind(text)
+        if value <= 0:
             raise argparse.ArgumentTypeError(f"must be above 0, not {text}")
         return value
 
@@ -36,7 +41,7 @@ def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
 
 
 def or_word(kind: Callable[[str], T], word: str) -> Callable[[str], T | str]:
-    """A value of one ``kind``, or one special word."""
+    """Return a converter like ``kind`` that also takes one special ``word``."""
 
     def convert(text: str) -> T | str:
         return word if text == word else kind(text)
@@ -47,7 +52,7 @@ def or_word(kind: Callable[[str], T], word: str) -> Callable[[str], T | str]:
 
 
 def degrees_of_freedom(text: str) -> float:
-    """Those of a t map, or the word none for a z map."""
+    """Parse a t map's degrees of freedom, or the word none for a z map."""
     return IS_Z if text == "none" else positive(number)(text)
 
 
@@ -55,7 +60,7 @@ degrees_of_freedom.__name__ = "number"
 
 
 def path(text: str) -> Path:
-    """An absolute path, with links left as they are: DataLad's lead to other names."""
+    """Return an absolute path. Links are left as they are, since DataLad's lead to other names."""
     return Path(text).expanduser().absolute()
 
 
@@ -70,7 +75,7 @@ class NamedFolder(NamedTuple):
 
 
 def named_folder(text: str) -> NamedFolder:
-    """A path, or NAME=PATH as for fMRIPrep. A folder that has such a name itself is that folder."""
+    """Parse a path, or NAME=PATH as for fMRIPrep. An existing path is never split at its =."""
     named = re.fullmatch(r"([\w.+-]+)=(.+)", text, re.ASCII)
     if not named or path(text).exists():
         return NamedFolder(None, path(text))
@@ -81,7 +86,7 @@ named_folder.__name__ = "path"
 
 
 def megabytes(text: str) -> float:
-    """The gigabytes of an amount of memory, which is in MB unless it has a unit.
+    """Parse an amount of memory, which is in MB unless it has a unit, and return it in GB.
 
     >>> megabytes("2048"), megabytes("8G"), megabytes("1.5GB")
     (2.0, 8.0, 1.5)
@@ -89,14 +94,16 @@ def megabytes(text: str) -> float:
     amount = re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)(?:(?<=[KMGT])I?B)?", text.upper())
     if not amount or not float(amount[1]):
         raise argparse.ArgumentTypeError(f"give megabytes, such as 4000, or 4G, and not {text!r}")
-    return float(amount[1]) * 1024.0 ** ("KMGT".index(amount[2] or "M") - 2)
+    unit = amount[2] or "M"
+    steps_above_gb = "KMGT".index(unit) - "KMGT".index("G")
+    return float(amount[1]) * 1024.0**steps_above_gb
 
 
 megabytes.__name__ = "number"
 
 
 def _argument(option: Option) -> dict[str, Any]:
-    """The keywords of `add_argument`. An option that is not given is left as ``None``."""
+    """Return the keywords of `add_argument`. An option that is not given is left as ``None``."""
     if option.kind is bool:
         text = f"do not {option.help}" if option.default else option.help
         return {"action": "store_const", "const": not option.default, "help": text}
@@ -114,37 +121,42 @@ def _argument(option: Option) -> dict[str, Any]:
 
 
 def add_options(group: Group, options: type[Options], *names: str) -> None:
-    """Add each of the options, or those in ``names``."""
+    """Add all the options that a class declares, or only those with these ``names``."""
     for name in names or options.declared():
         option = options.declared()[name]
         group.add_argument(option.flag, *option.aliases, dest=name, **_argument(option))
 
 
 def adder(group: Group) -> Callable[..., object]:
-    """What adds an argument by its flags, its value's name and its help. Most are paths."""
+    """Return a short form of ``group.add_argument``.
+
+    It takes the flags with spaces between them, the metavar, the help and the converter, which is
+    `path` by default. With ``many``, the option takes several values and may be repeated.
+    """
 
     def add(
-        flags: str, value: str, text: str, kind: Any = path, many: bool = False, **more: Any
+        flags: str, metavar: str, text: str, kind: Any = path, many: bool = False, **more: Any
     ) -> object:
-        more |= {"nargs": "+", "action": "extend", "default": []} if many else {}
-        return group.add_argument(*flags.split(), type=kind, metavar=value, help=text, **more)
+        if many:
+            more |= {"nargs": "+", "action": "extend", "default": []}
+        return group.add_argument(*flags.split(), type=kind, metavar=metavar, help=text, **more)
 
     return add
 
 
 def add_title(parser: argparse.ArgumentParser) -> None:
-    """The name of one fit in plain words."""
+    """Add ``--title``, the name of one fit in plain words."""
     text = "what the report and the DICOM export call the task (default: by the fit's name)"
     adder(parser)("--title", "WORDS", text, lambda title: " ".join(title.split()))
 
 
 def add_conclusion(parser: argparse.ArgumentParser) -> None:
-    """The options that a stored fit can be given anew."""
+    """Add the options that a stored fit can be given without sampling again."""
     add_options(parser.add_argument_group("decision and derivatives"), ConclusionOptions)
 
 
 def add_fit(parser: argparse.ArgumentParser) -> None:
-    """The options of a fit."""
+    """Add the options of a fit: its model, its sampling and its decision."""
     sampling = [name for name in SampleOptions.declared() if name != "method"]
     listed = [*sampling, *ConclusionOptions.declared()]
     others = [name for name in FitOptions.declared() if name not in listed]

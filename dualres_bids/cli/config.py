@@ -21,25 +21,26 @@ from ..images.statistics import IS_Z
 from ..text import read_text
 from ..version import full_version
 
-#: These hold for one command. Nobody can vouch for a person's identity in advance.
+#: These options hold for one command. Nobody can vouch for a person's identity in advance.
 _NEVER_STORED = ("help", "version", "config_file", "dry_run", "same_person")
-_OF_THE_RUN = {"version", "command", "bids-dir", "output-dir", "analysis-level", "participants"}
-#: These are true of one person, unless their path has {subject}.
+#: The keys of the table ``run``.
+_RUN_KEYS = {"version", "command", "bids-dir", "output-dir", "analysis-level", "participants"}
+#: These options are true of one person, unless their path has {subject}.
 _OF_A_PERSON = (
     *("lesion_mask", "laterality_mask", "parcellation", "dicom"),
     *("midline", "handedness", "shift_events"),
 )
-#: These are true of one dataset, in which a label means one person.
+#: These options are true of one dataset, in which a label means one person.
 _OF_A_DATASET = ("derivatives", *_OF_A_PERSON)
 
 
 def _actions(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
-    """Each option by its name in the namespace. Of two ways to give one, the first counts."""
-    found: dict[str, argparse.Action] = {}
+    """Return each storable option by its name in the namespace. Of two flags, the first counts."""
+    actions: dict[str, argparse.Action] = {}
     for action in parser._actions:
         if action.option_strings and action.dest not in _NEVER_STORED:
-            found.setdefault(action.dest, action)
-    return found
+            actions.setdefault(action.dest, action)
+    return actions
 
 
 def _is_given(args: argparse.Namespace, action: argparse.Action) -> bool:
@@ -50,30 +51,29 @@ def _is_switch(action: argparse.Action) -> bool:
     return action.nargs == 0 and action.const is not None
 
 
-def _stored(value: object) -> object:
+def _as_toml(value: object) -> object:
+    """Return a parsed value as the file holds it."""
     if isinstance(value, list):
-        return list(map(_stored, value))
+        return list(map(_as_toml, value))
     if value == IS_Z:
         return "none"
     return value if isinstance(value, int | float) else str(value)
 
 
 def _participants(labels: Sequence[str], bids_dir: Path) -> list[str]:
-    """Those whom a command is about: the ones that it names, or else all in its dataset."""
+    """Return the subjects that a command is about: those that it names, or all in its dataset."""
     paths = (*bids_dir.glob("sub-*"), *bids_dir.glob("*/sub-*"))
     names = (path.name if path.is_dir() else re.split(r"[_.]", path.name)[0] for path in paths)
     return sorted(labels or {name.removeprefix("sub-") for name in names})
 
 
 def config_of(parser: argparse.ArgumentParser, args: argparse.Namespace, command: str) -> str:
-    """The file that repeats a run."""
-    options = {
-        action.option_strings[0].removeprefix("--"): (
-            True if _is_switch(action) else _stored(getattr(args, name))
-        )
-        for name, action in _actions(parser).items()
-        if _is_given(args, action)
-    }
+    """Return the text of the TOML file that repeats a run."""
+    options = {}
+    for name, action in _actions(parser).items():
+        if _is_given(args, action):
+            key = action.option_strings[0].removeprefix("--")
+            options[key] = True if _is_switch(action) else _as_toml(getattr(args, name))
     run = {
         "version": full_version(),
         "command": command,
@@ -85,15 +85,22 @@ def config_of(parser: argparse.ArgumentParser, args: argparse.Namespace, command
     return tomli_w.dumps({**options, "run": run})
 
 
-def _value(action: argparse.Action, stored: Any) -> object:
-    """What the parser would make of a stored value. Raises ValueError with what it should be."""
-    if action.nargs == 0:
-        kind, words = (bool, "true or false") if _is_switch(action) else (int, "a count")
-        if type(stored) is not kind:
-            raise ValueError(f"give {words}")
-        return (action.const if stored else action.default) if kind is bool else stored
+def _parsed(action: argparse.Action, stored: Any) -> object:
+    """Return what the parser would make of a stored value.
+
+    A wrong value raises `ValueError`, whose message says what it should be.
+    """
+    if _is_switch(action):
+        if type(stored) is not bool:
+            raise ValueError("give true or false")
+        return action.const if stored else action.default
+    if action.nargs == 0:  # A flag that is counted, as --verbose is.
+        if type(stored) is not int:
+            raise ValueError("give a count")
+        return stored
     items = stored if isinstance(stored, list) else [stored]
-    if action.nargs != "+" and len(items) != (count := action.nargs or 1):
+    count = action.nargs or 1
+    if count != "+" and len(items) != count:
         raise ValueError("give one value" if count == 1 else f"give {count} values")
     if not all(type(item) in (str, int, float) and item != "" for item in items):
         raise ValueError("give numbers, or text in quotes")
@@ -108,7 +115,7 @@ def _value(action: argparse.Action, stored: Any) -> object:
 
 
 def _read(path: Path, parser: argparse.ArgumentParser) -> tuple[dict[str, object], dict[str, Any]]:
-    """The options by their names in the namespace, and the table ``run``."""
+    """Read a file's options by their names in the namespace, and its table ``run``."""
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -128,29 +135,29 @@ def _read(path: Path, parser: argparse.ArgumentParser) -> tuple[dict[str, object
             raise ParameterError.at(path, f"{key} repeats an earlier key; keep one.")
         try:
             with contextlib.chdir(path.parent):  # A relative path starts beside the file.
-                options[action.dest] = _value(action, stored)
+                options[action.dest] = _parsed(action, stored)
         except (ValueError, argparse.ArgumentTypeError) as error:
             raise ParameterError.at(path, f"{key} is {stored!r}; {error}.") from None
     if not isinstance(run.get("participants", []), list):
         raise DataError.at(path, "its participants are no list; use a file as a run wrote it.")
-    if run.keys() - _OF_THE_RUN:
+    if run.keys() - _RUN_KEYS:
         raise ParameterError.at(path, "an option stands in the table [run]; move it above that.")
     return options, run
 
 
-def _not_theirs(
+def _options_of_others(
     args: argparse.Namespace, options: Mapping[str, object], run: Mapping[str, Any]
 ) -> Sequence[str]:
-    """The file's options that are about other people than those of this command."""
+    """Return the names of the file's options that are about other people than this command's."""
     if "bids-dir" in run and Path(str(run["bids-dir"])).resolve() != args.bids_dir.resolve():
         return [name for name in _OF_A_DATASET if options.get(name) not in (None, [], "none")]
-    named: Any = options.get("participant_label")
-    theirs = run.get("participants", named)
-    ours = _participants(args.participant_label or named, args.bids_dir)
-    if theirs is not None and not all(label in theirs for label in ours):
-        personal = (name for name in _OF_A_PERSON if options.get(name) not in (None, "none"))
-        return [name for name in personal if "{subject}" not in str(options[name])]
-    return []
+    labels_in_file: Any = options.get("participant_label")
+    subjects_of_file = run.get("participants", labels_in_file)
+    subjects_now = _participants(args.participant_label or labels_in_file, args.bids_dir)
+    if subjects_of_file is None or all(label in subjects_of_file for label in subjects_now):
+        return []
+    personal = (name for name in _OF_A_PERSON if options.get(name) not in (None, "none"))
+    return [name for name in personal if "{subject}" not in str(options[name])]
 
 
 def complete_from_config(
@@ -162,18 +169,23 @@ def complete_from_config(
     options, run = _read(path, parser)
     taken = {name: value for name, value in options.items() if not _is_given(args, actions[name])}
     flags = {name: actions[name].option_strings[0] for name in taken}
-    if foreign := [flags[name] for name in _not_theirs(args, options, run) if name in taken]:
+    foreign = [flags[name] for name in _options_of_others(args, options, run) if name in taken]
+    if foreign:
         raise ParameterError.at(
             path,
             f"its {' and '.join(foreign)} belonged to another dataset or participant; give the "
             "right value on the command line, or remove it from a copy of the file.",
         )
     vars(args).update(taken)
-    words = []
+    words: list[object] = []
     for name, value in taken.items():
-        values = value if isinstance(value, list) else [value]
-        if _is_given(args, actions[name]):
-            words += [flags[name], *(values if actions[name].nargs != 0 else [])]
-    console.inform(f"From {path}: {shlex.join(str(_stored(w)) for w in words) or 'nothing'}")
-    if (version := run.get("version", full_version())) != full_version():
+        if not _is_given(args, actions[name]):  # The file only repeats the default.
+            continue
+        words.append(flags[name])
+        if actions[name].nargs != 0:
+            words += value if isinstance(value, list) else [value]
+    as_typed = shlex.join(str(_as_toml(word)) for word in words)
+    console.inform(f"From {path}: {as_typed or 'nothing'}")
+    version = run.get("version", full_version())
+    if version != full_version():
         console.warn([f"{path.name} is of version {version}, whose results may differ."])

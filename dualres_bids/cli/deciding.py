@@ -4,15 +4,15 @@ import argparse
 from typing import get_args
 
 from ..commands.threshold import run_forget, run_threshold
-from ..exam.deciding import Wish
-from ..exam.forgetting import Kind
+from ..exam.deciding import DecisionRequest
+from ..exam.forgetting import DecisionKind
 from . import fit
 from .arguments import add_conclusion, add_title, adder, path
 from .terminal import Terminal
 
 
 def add_threshold(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres threshold``."""
+    """Add the arguments of ``dualres threshold``."""
     parser.epilog = (
         "Options that are not given keep the values that the stored fit last had. The word none "
         "removes a mask or the midline. The lesion may also be a DICOM Segmentation. An AREA is "
@@ -32,26 +32,28 @@ def add_threshold(parser: argparse.ArgumentParser) -> None:
 
 def threshold(args: argparse.Namespace) -> None:
     """Decide stored fits again."""
-    wish = Wish(vars(args), args.title, args.reject, args.accept)
-    run_threshold([args.prefix, *args.more], wish, args.output, Terminal())
+    request = DecisionRequest(vars(args), args.title, args.reject, args.accept)
+    run_threshold([args.prefix, *args.more], request, args.output, Terminal())
 
 
 def add_forget(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres forget``."""
+    """Add the arguments of ``dualres forget``."""
     text = "a subject's output folder, or some of its fits"
     parser.add_argument("fits", type=path, nargs="+", metavar="OUTPUT", help=text)
     text = "what to drop; threshold is every option, and unused what is not applied (default: all)"
-    parser.add_argument("--only", nargs="+", action="extend", choices=get_args(Kind), help=text)
+    parser.add_argument(
+        "--only", nargs="+", action="extend", choices=get_args(DecisionKind), help=text
+    )
     parser.set_defaults(handler=forget)
 
 
 def forget(args: argparse.Namespace) -> None:
     """Drop decisions."""
-    run_forget(args.fits, args.only or get_args(Kind), Terminal())
+    run_forget(args.fits, args.only or get_args(DecisionKind), Terminal())
 
 
 def add_status(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres status``."""
+    """Add the arguments of ``dualres status``."""
     adder(parser)("folder", "OUTPUT", "an output folder, one subject's folder in it, or an export")
     parser.set_defaults(handler=status)
 

@@ -12,6 +12,7 @@ _CREATED = ("output_dir", "work_dir")
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:
+    """Return the Boutiques input for one of the parser's arguments."""
     name = action.option_strings[0][2:].replace("-", "_") if action.option_strings else action.dest
     converter = getattr(action.type, "__name__", "")
     entry: dict[str, Any] = {
@@ -40,10 +41,12 @@ def _input(action: argparse.Action) -> dict[str, Any]:
 
 
 def descriptor() -> dict[str, Any]:
-    """The descriptor's content."""
+    """Return the descriptor, as JSON's values."""
     parser = build_parser()
-    inputs = [_input(a) for a in parser._actions if a.dest not in ("help", "version")]
-    kinds = [getattr(errors, name) for name in errors.__all__]
+    inputs = [
+        _input(action) for action in parser._actions if action.dest not in ("help", "version")
+    ]
+    error_classes = [getattr(errors, name) for name in errors.__all__]
     return {
         "name": parser.prog,
         "description": parser.description,
@@ -55,7 +58,7 @@ def descriptor() -> dict[str, Any]:
         "output-files": [{"id": "results", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}],
         "error-codes": [
             {"code": kind.exit_code, "description": kind.__doc__}
-            for kind in sorted(kinds, key=lambda kind: kind.exit_code)
+            for kind in sorted(error_classes, key=lambda kind: kind.exit_code)
             if kind is not errors.DualresError
         ],
         "suggested-resources": {"cpu-cores": 2, "ram": 4},

@@ -10,7 +10,7 @@ from .terminal import Terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres export``."""
+    """Add the arguments of ``dualres export``."""
     parser.epilog = (
         "It changes no source file, and sends nothing. Research software, not a medical device."
     )
@@ -29,27 +29,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def export(args: argparse.Namespace) -> int:
     """Export stored fits, and return the exit code."""
-    from ..exam.exports import Sources, export_fits, own_places  # pydicom is slow to import.
+    from ..exam.exports import Sources, default_folders, export_fits  # pydicom is slow to import.
 
     sources = Sources([args.dicom])
     out_dir = args.output
     terminal = Terminal()
     if not (args.dicom and out_dir):
-        own_sources, own_export = own_places(args.fits)
-        if not (args.dicom or own_sources.folders[0].exists()):
+        default_sources, default_out_dir = default_folders(args.fits)
+        if not (args.dicom or default_sources.folders[0].exists()):
             raise ParameterError("This output has no copy of the T1w series; give --dicom.")
-        sources = sources if args.dicom else own_sources
-        out_dir = out_dir or own_export
+        if not args.dicom:
+            sources = default_sources
+        out_dir = out_dir or default_out_dir
     sources = replace(sources, folders=list(dict.fromkeys([*sources.folders, *args.also_on])))
-    checked = PlacementOptions.of(vars(args)).check_placement
+    check_placement = PlacementOptions.of(vars(args)).check_placement
     try:
-        done = export_fits(args.fits, sources, out_dir, terminal, checked)
+        outcome = export_fits(args.fits, sources, out_dir, terminal, check_placement)
     except DualresError as error:
         if not isinstance(error, OutputError) and any(out_dir.glob("report/*.dcm")):
             terminal.warn(["The output folder still has the earlier export."])
         raise
-    terminal.warn(done.warnings)
-    written = "were written" if done.written else "are as they were"
-    print("\n".join([*done.listing, f"{len(done.files)} files {written}. Nothing was sent."]))
-    terminal.warn(map(str, done.refused))
-    return done.refused[0].exit_code if done.refused else 0
+    terminal.warn(outcome.warnings)
+    written = "were written" if outcome.written else "are as they were"
+    print("\n".join([*outcome.listing, f"{len(outcome.files)} files {written}. Nothing was sent."]))
+    terminal.warn(map(str, outcome.refused))
+    return outcome.refused[0].exit_code if outcome.refused else 0

@@ -18,10 +18,11 @@ from .terminal import Terminal
 
 
 class LoggedTerminal(Terminal):
-    """Also writes each line, in a folder of this run's own, so that jobs may share an output.
+    """A terminal that also logs each line, in a folder of this run alone.
 
-    Lines wait until a step starts, or until `keep`, so that a refused output stays untouched.
-    A log that cannot be written costs no result, and gets one warning.
+    So cluster jobs may share an output. Lines wait in memory until a step starts, or until
+    `start_writing`, so that a refused output stays untouched. A log that cannot be written costs no
+    result, and gets one warning.
     """
 
     def __init__(self, output: Path, command: str) -> None:
@@ -31,27 +32,29 @@ class LoggedTerminal(Terminal):
         self._output = output
         self._command = command
         self._folder = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}_{uuid.uuid4().hex[:8]}"
-        self._waiting = [f"dualres-bids {full_version()}\n", f"{command}\n"]
-        self._is_kept = self._has_failed = False
+        self._unwritten_lines = [f"dualres-bids {full_version()}\n", f"{command}\n"]
+        self._is_writing = False
+        self._has_failed = False
+        #: The methods of each finished fit in words, by the fit's name.
         self._methods: dict[str, str] = {}
 
-    def keep(self) -> None:
+    def start_writing(self) -> None:
         """Write the log from now on, if the output is a dataset of ours."""
-        if self._is_kept or self.config is None or not is_own(self._output):
+        if self._is_writing or self.config is None or not is_own(self._output):
             return
-        self._is_kept = True
-        with self._sparing_results():
+        self._is_writing = True
+        with self._tolerating_write_errors():
             write_text(self._folder / "command.txt", f"{self._command}\n")
             write_text(self._folder / "config.toml", self.config)
             self._flush()
 
     def _flush(self) -> None:
         with (self._folder / "run.log").open("a", encoding="utf-8", errors="replace") as log:
-            log.writelines(self._waiting)
-        self._waiting.clear()
+            log.writelines(self._unwritten_lines)
+        self._unwritten_lines.clear()
 
     @contextmanager
-    def _sparing_results(self) -> Iterator[None]:
+    def _tolerating_write_errors(self) -> Iterator[None]:
         try:
             yield
         except (OSError, StorageError) as error:
@@ -60,29 +63,29 @@ class LoggedTerminal(Terminal):
                 super().inform(f"warning: The log is incomplete: {error}")
 
     def _log(self, text: str) -> None:
-        self._waiting.append(f"{time.strftime('%F %T')} {text}\n")
-        if self._is_kept:
-            with self._sparing_results():
+        self._unwritten_lines.append(f"{time.strftime('%F %T')} {text}\n")
+        if self._is_writing:
+            with self._tolerating_write_errors():
                 self._flush()
 
     def say(self, text: str) -> None:
-        """As in `Console`."""
+        """Log and print a result."""
         self._log(text)
         super().say(text)
 
     def inform(self, text: str) -> None:
-        """As in `Console`."""
+        """Log and print a message."""
         self._log(text)
         super().inform(text)
 
     def detail(self, text: str) -> None:
-        """As in `Console`."""
-        self.keep()
+        """Log a step's progress, and print it if verbose. The first starts the log on disk."""
+        self.start_writing()
         self._log(text)
         super().detail(text)
 
     def conclude(self, summary_file: Path, fit: str = "") -> None:
-        """As in `Console`. The fit's methods join those of the run."""
+        """Report a finished fit, and keep its methods for the run's CITATION.md."""
         self._methods[fit] = methods_of_fit(load(summary_file, Summary))
         super().conclude(summary_file, fit)
 
@@ -104,10 +107,10 @@ class LoggedTerminal(Terminal):
             self._log("interrupted")
             raise
         except Exception:
-            self.keep()
+            self.start_writing()
             self._log(traceback.format_exc())
             raise
         finally:
             if self._methods:
-                with self._sparing_results():
+                with self._tolerating_write_errors():
                     self._write_citation()

@@ -8,7 +8,7 @@ from .arguments import add_options, adder
 from .terminal import Terminal
 
 if TYPE_CHECKING:
-    from ..exam.approval import Exporting
+    from ..exam.approval import ExportSettings
 
 
 def _port(text: str) -> int:
@@ -18,20 +18,21 @@ def _port(text: str) -> int:
 
 
 def _add_subject(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that ``review`` and ``approve`` share."""
     add = adder(parser)
     add("folder", "OUTPUT", "the output folder of one subject, or that subject's folder in one")
     add("--dicom", "T1W_FOLDER", "the series to export on (default: an exam's own)")
     add_options(parser, PlacementOptions)
 
 
-def _exporting(args: argparse.Namespace) -> "Exporting":
-    from ..exam.approval import Exporting  # pydicom is slow to import.
+def _export_settings(args: argparse.Namespace) -> "ExportSettings":
+    from ..exam.approval import ExportSettings  # pydicom is slow to import.
 
-    return Exporting(args.dicom, PlacementOptions.of(vars(args)).check_placement)
+    return ExportSettings(args.dicom, PlacementOptions.of(vars(args)).check_placement)
 
 
 def add_review(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres review``."""
+    """Add the arguments of ``dualres review``."""
     parser.epilog = "It prints its address, with a secret key. Only this machine can reach it."
     _add_subject(parser)
     adder(parser)("--port", "N", "default: any free one", _port, default=0)
@@ -44,11 +45,11 @@ def review(args: argparse.Namespace) -> None:
     """Serve the review until Ctrl-C."""
     from ..commands.review import run_review
 
-    run_review(args.folder, _exporting(args), args.port, args.browser, Terminal())
+    run_review(args.folder, _export_settings(args), args.port, args.browser, Terminal())
 
 
 def add_approve(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres approve``."""
+    """Add the arguments of ``dualres approve``."""
     parser.epilog = "Look at the page first. Any later change withdraws the approval."
     _add_subject(parser)
     add = adder(parser)
@@ -61,4 +62,4 @@ def approve(args: argparse.Namespace) -> None:
     """Approve, and make the PDF and the export."""
     from ..commands.review import run_approve
 
-    run_approve(args.folder, args.name, args.shown, _exporting(args), Terminal())
+    run_approve(args.folder, args.name, args.shown, _export_settings(args), Terminal())

@@ -18,17 +18,25 @@ from typing import Any, NoReturn
 from ..errors import DualresError, OutputError, ParameterError, ResourceError
 
 #: The arguments that name where a command writes its results.
-_OUTPUTS = ("output", "output_dir", "folder")
+_OUTPUT_ARGUMENTS = ("output", "output_dir", "folder")
 #: What the libraries read from the environment, so that a host's own settings cannot get in.
 _LIBRARY_SETTINGS = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     "MPLBACKEND": "agg",
     **dict.fromkeys(("MATPLOTLIBRC", "NIPYPE_CONFIG_DIR"), os.devnull),
 }
-#: With Python's 700, an export collects thousands of times, and finds next to nothing.
+#: The garbage collector's threshold. With Python's 700, an export collects thousands of times, and
+#: finds next to nothing.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-#: The starts of those that must be unset. ``RL_`` is ReportLab's.
-_FOREIGN_SETTINGS = ("PYBIDS_CONFIG", "PYDICOM_", "PYFFTW_", "RL_")
+#: Environment variables that start with these are unset. ``RL_`` is ReportLab's.
+_UNSET_PREFIXES = ("PYBIDS_CONFIG", "PYDICOM_", "PYFFTW_", "RL_")
+
+#: As in a shell, the exit code after a signal is this plus the signal's number.
+_SIGNAL_EXIT_BASE = 128
+#: The exit code after Ctrl-C, which is SIGINT.
+_INTERRUPTED_EXIT_CODE = 130
+#: The exit code after the reader of our output has gone, which is SIGPIPE.
+_BROKEN_PIPE_EXIT_CODE = 141
 
 
 class Parser(argparse.ArgumentParser):
@@ -41,12 +49,14 @@ class Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def parse_args(self, *arguments: Any, **keywords: Any) -> Any:
-        """Also refuse an output that would vanish with the container."""
+        """Parse the arguments, and refuse an output that would vanish with the container."""
         from ..datasets.layout.container import require_lasting
 
         args = super().parse_args(*arguments, **keywords)
-        for name in _OUTPUTS:
-            if (output := getattr(args, name, None)) and not getattr(args, "dry_run", False):
+        if getattr(args, "dry_run", False):
+            return args
+        for name in _OUTPUT_ARGUMENTS:
+            if output := getattr(args, name, None):
                 require_lasting(Path(output).absolute())
         return args
 
@@ -58,13 +68,12 @@ class Parser(argparse.ArgumentParser):
 def _prepare_environment() -> None:
     """Set what libraries read when they are imported, so this must precede NumPy."""
     os.environ.update(_LIBRARY_SETTINGS)
-    for name in [name for name in os.environ if name.startswith(_FOREIGN_SETTINGS)]:
+    for name in [name for name in os.environ if name.startswith(_UNSET_PREFIXES)]:
         del os.environ[name]
     if isinstance(sys.stdout, io.TextIOWrapper):  # Any path can be printed, in any locale.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if os.environ.get("DUALRES_TEMPORARY_CACHES") or not os.access(
-        os.path.expanduser("~"), os.W_OK
-    ):
+    is_home_writable = os.access(os.path.expanduser("~"), os.W_OK)
+    if os.environ.get("DUALRES_TEMPORARY_CACHES") or not is_home_writable:
         caches = Path(tempfile.gettempdir(), f"dualres-cache-{os.getuid()}")
         os.environ["MPLCONFIGDIR"] = str(caches / "matplotlib")
         os.environ.setdefault("TEMPLATEFLOW_HOME", str(caches / "templateflow"))
@@ -78,11 +87,11 @@ def importing() -> Iterator[None]:
     imports are done, it is told that there is none.
     """
     gc.disable()
-    hidden = sys.modules.setdefault("pydicom", None) is None  # type: ignore[arg-type]
+    hides_pydicom = sys.modules.setdefault("pydicom", None) is None  # type: ignore[arg-type]
     try:
         yield
     finally:
-        if hidden:
+        if hides_pydicom:
             del sys.modules["pydicom"]
         if not gc.get_freeze_count():
             gc.freeze()
@@ -91,11 +100,14 @@ def importing() -> Iterator[None]:
 
 
 def _terminate(number: int, _frame: object) -> NoReturn:
-    raise SystemExit(128 + number)
+    raise SystemExit(_SIGNAL_EXIT_BASE + number)
 
 
 def run(name: str, work: Callable[[], int]) -> int:
-    """Do ``work``. What a user can put right ends in one line, not a traceback."""
+    """Do the ``work`` of the command ``name``, and return its exit code.
+
+    What a user can put right ends in one line, and not in a traceback.
+    """
     _prepare_environment()
     atexit.register(gc.freeze)  # The last collection would take 0.3 s, and free nothing of use.
     if threading.current_thread() is threading.main_thread():
@@ -109,17 +121,17 @@ def run(name: str, work: Callable[[], int]) -> int:
         message = "out of memory; allow more, or use fewer threads."
         code = ResourceError.exit_code
     except BrokenPipeError:
-        return 141
+        return _BROKEN_PIPE_EXIT_CODE
     except OSError as error:
         message = f"{error}; check that path and the free space."
         code = OutputError.exit_code
     except KeyboardInterrupt:
         message = "interrupted."
-        code = 130
+        code = _INTERRUPTED_EXIT_CODE
     except ImportError as error:  # That is how a compiled library answers Ctrl-C as it loads.
         if not isinstance(error.__cause__, KeyboardInterrupt):
             raise
         message = "interrupted."
-        code = 130
+        code = _INTERRUPTED_EXIT_CODE
     print(f"{name}: error: {message}", file=sys.stderr)
     return code

@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from ..commands.importing import ScannerSource
 
 
-def _subject(text: str) -> str:
+def _subject_label(text: str) -> str:
     if not (text.removeprefix("sub-").isalnum() and text.isascii()):
         raise argparse.ArgumentTypeError("a label has only letters and digits")
     return text.removeprefix("sub-")
 
 
 def _add_source(parser: argparse.ArgumentParser, output: str) -> None:
+    """Add the arguments that ``import`` and ``exam`` share. ``output`` is the help of OUTPUT."""
     parser.epilog = (
         "Without --protocol, it lists the series and prints a draft of one. The lesion may also be "
         "a DICOM Segmentation or an RT Structure Set. The scanner's files are never changed."
@@ -34,7 +35,7 @@ def _add_source(parser: argparse.ArgumentParser, output: str) -> None:
         "--participant-label",
         "LABEL",
         "the code in all names (default: 01)",
-        _subject,
+        _subject_label,
         default="01",
     )
     text = "confirm that all studies are of one person, though their names or IDs differ"
@@ -43,7 +44,7 @@ def _add_source(parser: argparse.ArgumentParser, output: str) -> None:
 
 
 def add_import(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres import``."""
+    """Add the arguments of ``dualres import``."""
     _add_source(parser, "a new folder, or a raw BIDS dataset")
     add_options(parser, PlaceOptions, "lesion_mask")
     add_options(parser, FirstLevelOptions, "condition_column")
@@ -52,7 +53,7 @@ def add_import(parser: argparse.ArgumentParser) -> None:
 
 
 def add_exam(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres exam``."""
+    """Add the arguments of ``dualres exam``."""
     _add_source(parser, "this patient's folder, for the report and the export")
     add_analysis(parser)
     add_resources(parser)
@@ -60,7 +61,7 @@ def add_exam(parser: argparse.ArgumentParser) -> None:
 
 
 def _source(args: argparse.Namespace, terminal: Terminal) -> "ScannerSource | None":
-    """What is to be imported; nothing if the user only wanted the draft of a protocol."""
+    """Return what is to be imported. Without a protocol, print a draft of one and return none."""
     from ..commands.importing import ScannerSource  # Slow to import.
     from ..scanner.protocol import read_protocol
     from ..steps.dicom.importing import Reading, draft_protocol, require_apart
@@ -72,7 +73,8 @@ def _source(args: argparse.Namespace, terminal: Terminal) -> "ScannerSource | No
         terminal.warn([text])
         return None
     protocol = read_protocol(args.protocol, args.condition_column)
-    require_apart(args.scanner, *filter(None, [args.output_dir, vars(args).get("work_dir")]))
+    written_folders = filter(None, [args.output_dir, vars(args).get("work_dir")])
+    require_apart(args.scanner, *written_folders)
     return ScannerSource(
         args.scanner,
         protocol,
@@ -89,15 +91,20 @@ def import_only(args: argparse.Namespace) -> int:
     """Write the BIDS dataset, and say how to go on."""
     from ..commands.importing import preview, run_import
 
-    if not (source := _source(args, terminal := Terminal())):
+    terminal = Terminal()
+    if not (source := _source(args, terminal)):
         return 0
     if args.dry_run:
         preview(source, args.output_dir, terminal)
         return 0
     exam = run_import(source, args.output_dir, terminal)
     print(f"sub-{args.participant_label} is written, with {len(exam.runs)} runs.")
-    for task in {run.task.label: run.task for run in exam.runs if run.task.contrasts}.values():
-        texts = ("=".join(filter(None, (c.name, c.expression))) for c in task.contrasts)
+    with_contrasts = {run.task.label: run.task for run in exam.runs if run.task.contrasts}
+    for task in with_contrasts.values():
+        texts = [
+            "=".join(filter(None, (contrast.name, contrast.expression)))
+            for contrast in task.contrasts
+        ]
         options = shlex.join(["--task", task.label, "--contrast", *texts])
         print(f"For the protocol's contrasts, give dualres-bids {options}")
     return exam.failed[0].exit_code if exam.failed else 0
@@ -107,7 +114,7 @@ def examine(args: argparse.Namespace) -> int:
     """Go from the scanner's files to the report and the export."""
     from ..commands.exam import run_exam
     from ..commands.importing import preview
-    from .levels import summarise
+    from .analysis_levels import summarise
 
     analysis = AnalysisOptions.of(vars(args))
     terminal = Terminal(verbose=args.verbose > 0)

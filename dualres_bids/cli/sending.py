@@ -7,7 +7,7 @@ from .terminal import Terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of ``dualres send``."""
+    """Add the arguments of ``dualres send``."""
     parser.epilog = "Look at the report first. The objects name the patient, and are not encrypted."
     add = adder(parser)
     add("export", "EXPORT", "the folder of an export, or the output of `dualres exam`")

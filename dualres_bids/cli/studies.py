@@ -1,5 +1,6 @@
 """Run a simulation study, and write its table and figure."""
 
+import math
 import multiprocessing
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -18,6 +19,15 @@ from ..simulation import calibration, plane, recovery
 from ..text import to_tsv
 from ..workers import Progress, no_progress
 
+#: The replicates of each setting, unless the user gives a number.
+_REPLICATES = 100
+#: The same number for the calibration study.
+_CALIBRATION_REPLICATES = 200
+#: The calibration also runs one replicate with an estimated kernel for so many with the true one.
+_ESTIMATED_ONE_IN = 5
+#: The resolution of a study's figure.
+_FIGURE_DPI = 100
+#: The caption of each study's table.
 _CAPTIONS = {
     "2d": "MSE / false negatives (%) at 450 discoveries, with the paper's in brackets.",
     "covariance": "Bias and variance of the correlation function, averaged over 0 to 15 mm.",
@@ -26,8 +36,10 @@ _CAPTIONS = {
 
 
 def _call(job: tuple[Callable[..., Array], tuple[object, ...]]) -> Array:
+    """Call a function on its arguments, with one thread for the linear algebra."""
+    function, arguments = job
     with threadpool_limits(1):
-        return job[0](*job[1])
+        return function(*arguments)
 
 
 def _pool(threads: int | None) -> Executor:
@@ -48,7 +60,7 @@ def run_study(
 
     Replicates run in processes: on images this small, threads would wait for the interpreter.
     """
-    count = replicates or (200 if name == "calibration" else 100)
+    count = replicates or (_CALIBRATION_REPLICATES if name == "calibration" else _REPLICATES)
     pool = _pool(threads)
 
     def repeat(task: Callable[..., Array], setting: Sequence[object], times: int = count) -> Array:
@@ -62,20 +74,19 @@ def run_study(
     try:
         if name == "2d":
             settings = [(kernel, snr) for kernel in plane.KERNELS for snr in plane.SNRS]
-            found = studies.plane_results({key: repeat(plane.replicate, key) for key in settings})
+            outcome = studies.plane_results({key: repeat(plane.replicate, key) for key in settings})
         elif name == "covariance":
             curves = {key: repeat(recovery.replicate, key) for key in recovery.PAPER}
-            found = studies.recovery_results(curves)
+            outcome = studies.recovery_results(curves)
         else:
             ranked = {sampler: repeat(calibration.replicate, [sampler]) for sampler in SAMPLERS}
-            estimated = repeat(calibration.estimated_replicate, [], -(-count // 5))
-            found = studies.calibration_results(ranked, estimated)
+            estimated_count = math.ceil(count / _ESTIMATED_ONE_IN)
+            estimated = repeat(calibration.estimated_replicate, [], estimated_count)
+            outcome = studies.calibration_results(ranked, estimated)
     finally:
         pool.shutdown(cancel_futures=True)
-    shown, numbers, figure = found
+    printed_rows, rows, figure = outcome
     table = output / f"{name}.tsv"
-    publish(
-        {table: to_tsv(list(numbers[0]), numbers), output / f"{name}.png": picture(figure, 100)},
-        table,
-    )
-    return f"{_CAPTIONS[name]}\n\n{studies.markdown(shown)}"
+    image = output / f"{name}.png"
+    publish({table: to_tsv(list(rows[0]), rows), image: picture(figure, _FIGURE_DPI)}, seal=table)
+    return f"{_CAPTIONS[name]}\n\n{studies.markdown(printed_rows)}"

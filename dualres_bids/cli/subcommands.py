@@ -29,6 +29,7 @@ from .arguments import (
 from .runner import Parser
 from .terminal import Terminal, progress_bars
 
+#: The studies that ``dualres simulate`` runs.
 STUDIES = ("2d", "covariance", "calibration")
 
 
@@ -68,7 +69,7 @@ def simulate(args: argparse.Namespace) -> None:
 def demo(args: argparse.Namespace) -> int:
     """Simulate a dataset, and run the BIDS-App on it."""
     from ..simulation.demo import FUNCTIONS, write_dataset, write_scanner_files
-    from .levels import run_app
+    from .analysis_levels import run_app
 
     if args.scanner:
         print(write_scanner_files(args.folder))
@@ -76,13 +77,43 @@ def demo(args: argparse.Namespace) -> int:
     folders = [str(write_dataset(args.folder / "bids")), str(args.folder / "out")]
     for label, functions in FUNCTIONS.items():
         options = ["--participant-label", label, "--function", *functions]
-        if failed := run_app([*folders, "participant", *options]):
-            return failed
+        if exit_code := run_app([*folders, "participant", *options]):
+            return exit_code
     return run_app([*folders, "group"])
 
 
+def _add_covariance(parser: argparse.ArgumentParser) -> None:
+    add = adder(parser)
+    add("image", "IMG", "a map, as for `dualres fit`")
+    add("--mask", "MASK", "its mask (default: non-zero voxels)")
+    add("--contrast", "NAME", "its name or number, in a folder or bucket", str)
+    add("--dof", "N", "of a t map, or none for z", degrees_of_freedom)
+    kernel_options = [name for name in CovarianceOptions.declared() if name != "method"]
+    add_options(parser, CovarianceOptions, *kernel_options)
+    add_options(parser, HeaderOptions)
+    parser.add_argument("--output", "-o", type=path, metavar="JSON", help="also save the result")
+    parser.set_defaults(handler=covariance)
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", nargs="?", choices=STUDIES, default="2d", help="default: 2d")
+    add = adder(parser)
+    add("--output -o", "DIR", "default: simulation", default="simulation")
+    add("--replicates", "N", "default: 100 (200 for calibration)", positive(int))
+    add_options(parser, ChainOptions, "seed")
+    add_options(parser, ResourceOptions, "threads")
+    parser.set_defaults(handler=simulate)
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=path, metavar="DIR", help="gets the folders bids and out")
+    text = "only write one patient's DICOM files to DIR"
+    parser.add_argument("--scanner", action="store_true", help=text)
+    parser.set_defaults(handler=demo)
+
+
 def build_parser() -> Parser:
-    """The parser, with a ``handler`` for each subcommand."""
+    """Return the parser of ``dualres``, which sets a ``handler`` for each subcommand."""
     parser = Parser(prog="dualres", description="Fuse fMRI of two or more resolutions.")
     parser.add_argument("--version", action="version", version=f"dualres {full_version()}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -96,18 +127,9 @@ def build_parser() -> Parser:
     reviewing.add_approve(command("approve", "approve them, and make the PDF and the export"))
     sending.add_arguments(command("send", "send an export to an archive"))
     fit.add_arguments(command("fit", "fit the model, and write maps, tables and a report"))
-
-    sub = command("covariance", "estimate the paper's kernel on one map, by minimum contrast")
-    add = adder(sub)
-    add("image", "IMG", "a map, as for `dualres fit`")
-    add("--mask", "MASK", "its mask (default: non-zero voxels)")
-    add("--contrast", "NAME", "its name or number, in a folder or bucket", str)
-    add("--dof", "N", "of a t map, or none for z", degrees_of_freedom)
-    add_options(sub, CovarianceOptions, *(n for n in CovarianceOptions.declared() if n != "method"))
-    add_options(sub, HeaderOptions)
-    sub.add_argument("--output", "-o", type=path, metavar="JSON", help="also save the result")
-    sub.set_defaults(handler=covariance)
-
+    _add_covariance(
+        command("covariance", "estimate the paper's kernel on one map, by minimum contrast")
+    )
     deciding.add_threshold(
         command("threshold", "save decisions, and redo the tables and the report")
     )
@@ -116,19 +138,8 @@ def build_parser() -> Parser:
     exporting.add_arguments(
         command("export", "write stored fits as DICOM, in their T1w image's study")
     )
-
-    sub = command("simulate", "run a simulation study, and print it beside the paper's figures")
-    sub.add_argument("study", nargs="?", choices=STUDIES, default="2d", help="default: 2d")
-    adder(sub)("--output -o", "DIR", "default: simulation", default="simulation")
-    adder(sub)("--replicates", "N", "default: 100 (200 for calibration)", positive(int))
-    add_options(sub, ChainOptions, "seed")
-    add_options(sub, ResourceOptions, "threads")
-    sub.set_defaults(handler=simulate)
-
-    sub = command("demo", "simulate a small BIDS dataset and run the BIDS-App on it")
-    sub.add_argument("folder", type=path, metavar="DIR", help="gets the folders bids and out")
-    sub.add_argument(
-        "--scanner", action="store_true", help="only write one patient's DICOM files to DIR"
+    _add_simulate(
+        command("simulate", "run a simulation study, and print it beside the paper's figures")
     )
-    sub.set_defaults(handler=demo)
+    _add_demo(command("demo", "simulate a small BIDS dataset and run the BIDS-App on it"))
     return parser

@@ -18,7 +18,7 @@ tqdm.monitor_interval = 0  # No thread beyond those that the user allowed.
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    """One bar a stage on a terminal, and one line a stage in a log."""
+    """Yield a function that shows progress: a bar for each stage, or a line without a terminal."""
     bars: dict[str, tqdm] = {}
 
     def show(stage: str, done: int, total: int) -> None:
@@ -46,31 +46,38 @@ class Terminal(Console):
         self._shown: set[str] = set()
 
     def say(self, text: str) -> None:
-        """As in `Console`."""
+        """Print a result to standard output."""
         print(text, flush=True)
 
     def inform(self, text: str) -> None:
-        """As in `Console`."""
+        """Print a message to standard error, above any progress bar."""
         tqdm.write(text, file=sys.stderr)
 
     def detail(self, text: str) -> None:
-        """As in `Console`."""
+        """Print a message to standard error, if verbose."""
         if self.verbose:
             tqdm.write(text, file=sys.stderr)
 
     def warn(self, sentences: Iterable[str], about: str = "") -> None:
-        """As in `Console`."""
-        for line in (f"warning: {_lead(about)}{sentence}" for sentence in sentences):
+        """Print each warning that has not been printed yet."""
+        for sentence in sentences:
+            line = f"warning: {_lead(about)}{sentence}"
             if line not in self._shown:
                 self._shown.add(line)
                 self.inform(line)
 
     def notify(self, notices: Sequence[Notice], fit: str = "") -> None:
-        """Each warning is followed by its severity and code."""
-        self.warn((f"{n.message} [{n.code.severity}: {n.code.label}]" for n in notices), fit)
+        """Print a fit's warnings, each followed by its severity and code."""
+        self.warn(
+            (
+                f"{notice.message} [{notice.code.severity}: {notice.code.label}]"
+                for notice in notices
+            ),
+            fit,
+        )
 
     def conclude(self, summary_file: Path, fit: str = "") -> None:
-        """As in `Console`."""
+        """Print a finished fit's remaining warnings, and one line of its main figures."""
         summary = load(summary_file, Summary)
         self.notify(summary.notices, fit)
         noise = ", ".join(f"{value:.3f}" for value in summary.noise_variance)
@@ -82,7 +89,7 @@ class Terminal(Console):
         )
 
     def progress(self) -> AbstractContextManager[Progress]:
-        """As in `Console`."""
+        """Return the context of `progress_bars`."""
         return progress_bars()
 
 

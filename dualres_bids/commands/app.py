@@ -16,23 +16,23 @@ from ..exam.console import Console
 from ..exam.folder import SubjectFolder
 from ..exam.lock import allow_many_locks
 from ..files import require_writable
+from .disk_space import require_disk
 from .origins import images_of
 from .planning import mention_unused, plan_subjects
-from .renewal import Renewal
-from .room import require_disk
 from .settings import AnalysisOptions, Request
+from .subject_update import SubjectUpdate
 
 if TYPE_CHECKING:
     from .execution import Execution
 
 #: By each subject's label, what went wrong; nothing, if all went well.
-Outcome = dict[str, list[DualresError]]
+ErrorsBySubject = dict[str, list[DualresError]]
 
 
 def checked_execution(
     plans: Sequence[Plan], index: Index, analysis: AnalysisOptions, request: Request
 ) -> "Execution":
-    """How the graph will run. Refuses folders and plugins that would not serve."""
+    """Return how the graph will run. Folders and plugins that would not serve are refused."""
     import nipype  # It is slow to import, and a dry run does without.
 
     from .execution import execution_from
@@ -40,8 +40,9 @@ def checked_execution(
     nipype.config.set_default_config()  # It has read any nipype.cfg in the current folder.
     output = request.output
     jobs = [job for plan in plans for job in plan.jobs]
-    runs = [each.run for job in jobs for each in job.runs]
-    execution = execution_from(analysis.resources, len({run.path for run in runs if run.events}))
+    runs = [sized.run for job in jobs for sized in job.runs]
+    first_level_count = len({run.path for run in runs if run.events})
+    execution = execution_from(analysis.resources, first_level_count)
     check_output(output.resolve(), index.roots)
     require_writable(output.resolve())
     if work := analysis.resources.work_dir:
@@ -51,25 +52,28 @@ def checked_execution(
     return execution
 
 
-def renew(renewals: Sequence[Renewal], index: Index, execution: "Execution | None") -> Outcome:
-    """Fit the subjects whose renewal has begun, and end each."""
-    if execution and (ready := [renewal for renewal in renewals if renewal.plan.jobs]):
-        from .running import run_jobs
+def finish_updates(
+    updates: Sequence[SubjectUpdate], index: Index, execution: "Execution | None"
+) -> ErrorsBySubject:
+    """Fit the subjects whose update has begun, end each update, and return the errors."""
+    ready = [update for update in updates if update.plan.jobs]
+    if execution and ready:
+        from .graph_run import run_jobs
 
         run_jobs(ready, index, execution)
-    for renewal in renewals:
+    for update in updates:
         try:
-            renewal.end()
+            update.end()
         except OutputError as error:
-            renewal.plan.errors.append(error)
-    return {own.folder.label: own.plan.errors + own.refusals for own in renewals}
+            update.plan.errors.append(error)
+    return {update.folder.label: update.plan.errors + update.refusals for update in updates}
 
 
-def _check_series(plans: Mapping[str, Plan], dicom: Path) -> Outcome:
-    """Fit nothing for a subject whose T1w series cannot serve."""
+def _check_series(plans: Mapping[str, Plan], dicom: Path) -> ErrorsBySubject:
+    """Drop the jobs of each subject whose T1w series cannot serve, and return the errors."""
     from ..exam.exports import check_source  # pydicom is slow to import.
 
-    refused: Outcome = {}
+    refused: ErrorsBySubject = {}
     for subject, plan in plans.items():
         try:
             if plan.jobs:
@@ -81,34 +85,38 @@ def _check_series(plans: Mapping[str, Plan], dicom: Path) -> Outcome:
     return refused
 
 
-def _claim(renewal: Renewal, images: identity.SubjectImages) -> None:
-    """Refuse another person's data."""
-    folder = renewal.folder
-    keys = list(map(renewal.key, renewal.plan.jobs))
-    if renewal.request.same_person or identity.is_same_person(folder, images):
+def _claim(update: SubjectUpdate, images: identity.SubjectImages) -> None:
+    """Record that the images are of the folder's person, or refuse them as another's."""
+    folder = update.folder
+    keys = [update.key(job) for job in update.plan.jobs]
+    if update.request.same_person or identity.is_same_person(folder, images):
         identity.record_images(folder, images)
-    elif keys and identity.may_replace_all(folder, images, keys):
-        renewal.successor = images
-    elif keys or not identity.is_in_same_place(folder, images):  # A mere failure mixes nothing.
+        return
+    if keys and identity.may_replace_all(folder, images, keys):
+        update.replacing_images = images
+        return
+    # Without jobs, the run only records a failure of the same dataset, which mixes nothing.
+    only_records_failure = not keys and identity.is_in_same_place(folder, images)
+    if not only_records_failure:
         raise identity.another_person(folder, "or if it is the same person, give --same-person")
 
 
-def _run(
+def _fit_subjects(
     plans: Mapping[str, Plan],
-    refused: Outcome,
+    refused: ErrorsBySubject,
     index: Index,
     request: Request,
     analysis: AnalysisOptions,
     console: Console,
-) -> Outcome:
+) -> ErrorsBySubject:
     """Fit the subjects that have jobs, and record the failures of the others."""
-    ready = any(plan.jobs for plan in plans.values())
-    execution = checked_execution([*plans.values()], index, analysis, request) if ready else None
-    if not (ready or is_own(request.output)):
+    has_jobs = any(plan.jobs for plan in plans.values())
+    execution = checked_execution([*plans.values()], index, analysis, request) if has_jobs else None
+    if not (has_jobs or is_own(request.output)):
         return {}
     allow_many_locks()
-    outcome: Outcome = {}
-    renewals: list[Renewal] = []
+    outcome: ErrorsBySubject = {}
+    updates: list[SubjectUpdate] = []
     with ExitStack() as locks:
         # The locks are taken in one order, so that two runs never wait for each other.
         for subject in sorted(plans.keys() & index.subjects):
@@ -116,24 +124,24 @@ def _run(
             refusals = refused.get(subject, [])
             try:
                 lock = SubjectFolder.held(request.output, subject, "dualres-bids", console)
-                renewal = Renewal(locks.enter_context(lock), plan, request, analysis, console)
-                renewal.refusals += refusals
-                _claim(renewal, images_of(subject, plan, index))
-                renewal.begin()
-                renewals.append(renewal)
+                update = SubjectUpdate(locks.enter_context(lock), plan, request, analysis, console)
+                update.refusals += refusals
+                _claim(update, images_of(subject, plan, index))
+                update.begin()
+                updates.append(update)
             except DualresError as error:
                 outcome[subject] = [error, *plan.errors, *refusals]
-        return outcome | renew(renewals, index, execution)
+        return outcome | finish_updates(updates, index, execution)
 
 
 def run_participants(
     request: Request, analysis: AnalysisOptions, console: Console, dry_run: bool = False
-) -> Outcome:
+) -> ErrorsBySubject:
     """Fit the subjects; or in a ``dry_run``, only say how."""
-    found = [] if request.derivatives else own_fmriprep(request.bids_dir)
-    for folder in found:
+    fmriprep_folders = [] if request.derivatives else own_fmriprep(request.bids_dir)
+    for folder in fmriprep_folders:
         console.inform(f"Using fMRIPrep's output in {folder}.")
-    index = Index([request.bids_dir, *request.derivatives, *found], request.subjects)
+    index = Index([request.bids_dir, *request.derivatives, *fmriprep_folders], request.subjects)
     plans = plan_subjects(request, analysis, index)
     refused = _check_series(plans, request.dicom) if request.dicom else {}
     for subject, plan in plans.items():
@@ -143,4 +151,4 @@ def run_participants(
     if dry_run:
         console.say("\n".join(job.describe() for plan in plans.values() for job in plan.jobs))
         return outcome
-    return outcome | _run(plans, refused, index, request, analysis, console)
+    return outcome | _fit_subjects(plans, refused, index, request, analysis, console)

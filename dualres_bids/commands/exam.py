@@ -9,22 +9,23 @@ from ..datasets.layout.paths import run_stem
 from ..datasets.pairing import Job, Plan
 from ..errors import OutputError
 from ..exam.console import Console
-from ..exam.dataset import RawSubject, check_dataset
+from ..exam.edited_masks import keep_edited
 from ..exam.folder import SubjectFolder
 from ..exam.identity import record_images
-from ..exam.masks import keep_edited
+from ..exam.raw_subject import RawSubject, check_dataset
 from ..files import require_writable
 from ..scanner.dataset import stem_of_run
 from ..scanner.exam import Exam
-from .app import Outcome, checked_execution, renew
+from .app import ErrorsBySubject, checked_execution, finish_updates
 from .importing import ScannerSource, import_exam, importing
 from .origins import images_of
 from .planning import mention_unused, plan_subjects
-from .renewal import Renewal
 from .settings import AnalysisOptions, Request
+from .subject_update import SubjectUpdate
 
 
 def _require_own_output(output: Path) -> None:
+    """Refuse an output that cannot be written, or that has files of another program."""
     check_output(output, [])
     require_writable(output)
     others = set(output.glob("[!.]*")) - {output / "sourcedata"}
@@ -32,34 +33,44 @@ def _require_own_output(output: Path) -> None:
         raise OutputError.at(output, "it holds other files; choose an empty or new folder.")
 
 
-def _informed(job: Job, exam: Exam, label: str) -> Job:
-    """A job with what only the import knows."""
-    runs = {stem_of_run(label, run): run for run in exam.runs}
-    own = [runs[stem] for each in job.runs if (stem := run_stem(each.run.path)) in runs]
-    events = [notice for run in own[:1] for notice in run.task.events.notices]
-    of_runs = [notice for run in own for notice in run.notices]
-    job = job.with_lesion(replace(job.lesion, notices=[*job.lesion.notices, *exam.lesion_notices]))
-    notices = [*job.notices, *exam.notices, *events, *of_runs]
-    job = replace(job, notices=notices)
-    if not own:
-        return job
-    task = own[0].task
-    return replace(job, language=task.language, function=task.function_of(job.entities["contrast"]))
+def _with_import_details(job: Job, exam: Exam, label: str) -> Job:
+    """Return the job with what only the import knows: its warnings, and its task's function."""
+    by_stem = {stem_of_run(label, run): run for run in exam.runs}
+    stems = [run_stem(sized.run.path) for sized in job.runs]
+    runs = [by_stem[stem] for stem in stems if stem in by_stem]
+    lesion = replace(job.lesion, notices=[*job.lesion.notices, *exam.lesion_notices])
+    job = job.with_lesion(lesion)
+    notices = [*job.notices, *exam.notices]
+    if not runs:
+        return replace(job, notices=notices)
+    task = runs[0].task
+    notices += task.events.notices
+    notices += [notice for run in runs for notice in run.notices]
+    function = task.function_of(job.entities["contrast"])
+    return replace(job, notices=notices, language=task.language, function=function)
 
 
 def _remove_other_fits(folder: SubjectFolder, plan: Plan, console: Console) -> None:
-    """A fit that the protocol no longer gives may be of a series of another task."""
+    """Remove the fits that the protocol no longer gives, which may be of another task's series.
+
+    Those of a task that failed stay, since they may only be missing from the plan for that.
+    """
     planned = {job.name for job in plan.jobs}
-    failed = {error.task for error in plan.errors}
-    for key in folder.keys if None not in failed else ():
-        names = folder.paths(key)
-        if names.prefix.name not in planned and entities_in(key).get("task") not in failed:
-            console.warn(keep_edited(names, folder.record("edited")), folder.name)
+    failed_tasks = {error.task for error in plan.errors}
+    if None in failed_tasks:  # An error without a task may concern any.
+        return
+    for key in folder.keys:
+        paths = folder.paths(key)
+        if paths.prefix.name not in planned and entities_in(key).get("task") not in failed_tasks:
+            console.warn(keep_edited(paths, folder.record("edited")), folder.name)
             folder.remove_fit(key)
 
 
 def _for_dataset(analysis: AnalysisOptions, folder: SubjectFolder) -> AnalysisOptions:
-    """The dataset has the lesion, and events with their conditions as trial types."""
+    """Return the options for fitting the imported dataset, with the exam's work folder.
+
+    The import has put the lesion in the dataset, and the conditions in the column trial_type.
+    """
     work = analysis.resources.work_dir or folder.work
     return replace(
         analysis,
@@ -71,7 +82,7 @@ def _for_dataset(analysis: AnalysisOptions, folder: SubjectFolder) -> AnalysisOp
 
 def run_exam(
     source: ScannerSource, output: Path, analysis: AnalysisOptions, console: Console
-) -> Outcome:
+) -> ErrorsBySubject:
     """Import, fit, and export on the T1w series that was used."""
     label = source.label
     command = "dualres exam"
@@ -95,7 +106,7 @@ def run_exam(
             )
             index = Index([folder.raw], [label])
             plan = plan_subjects(request, analysis, index)[label]
-            plan.jobs = [_informed(job, exam, label) for job in plan.jobs]
+            plan.jobs = [_with_import_details(job, exam, label) for job in plan.jobs]
             plan.strays += exam.skipped
             plan.errors += exam.failed
             plan.unassigned += exam.unassigned
@@ -105,6 +116,6 @@ def run_exam(
             describe_dataset(folder.root, index.roots)
             record_images(folder, images_of(label, plan, index))
             _remove_other_fits(folder, plan, console)
-            renewal = Renewal(folder, plan, request, analysis, console, lesion_in_dataset=True)
-            renewal.begin()
-        return renew([renewal], index, execution)
+            update = SubjectUpdate(folder, plan, request, analysis, console, lesion_in_dataset=True)
+            update.begin()
+        return finish_updates([update], index, execution)

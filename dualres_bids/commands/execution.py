@@ -16,25 +16,31 @@ from ..workflows.sizing import Allowance
 from .settings import PLUGINS, Resources
 
 #: A chain takes one thread, so more would idle.
-_MOST_THREADS = PATHWISE_CHAINS
+_MAX_THREADS = PATHWISE_CHAINS
+#: The threads of a queued job, unless --nprocs or --omp-nthreads says otherwise.
+_QUEUE_THREADS = 2
+#: Stands for no limit on memory, since only the queue knows what its nodes have.
+_UNLIMITED_GB = 1e9
 
 
 @dataclass(frozen=True)
 class Execution:
-    """How the graph runs."""
+    """The Nipype ``plugin`` that runs the graph, its ``arguments``, and what each node may use."""
 
     plugin: str
     arguments: dict[str, Any]
     allowance: Allowance
 
 
-def _plugin_file(given: Resources) -> tuple[str | None, dict[str, Any]]:
+def _requested_plugin(given: Resources) -> tuple[str | None, dict[str, Any]]:
+    """Return the plugin that the user named, if any, and the arguments in its YAML file."""
     if not given.use_plugin:
         return given.plugin, {}
     try:
         content = yaml.safe_load(read_text(given.use_plugin))
         plugin = content.get("plugin", given.plugin)
         arguments = dict(content.get("plugin_args") or {})
+        # This only tries the template, to refuse an unknown field now.
         str(arguments.get("resources", "")).format(cpus=1, mem_mb=1, mem_mb_per_cpu=1)
     except DataError:
         raise
@@ -53,33 +59,41 @@ def _plugin_file(given: Resources) -> tuple[str | None, dict[str, Any]]:
     return plugin, arguments
 
 
-def execution_from(given: Resources, first_levels: int) -> Execution:
-    """Choose the plugin, and divide the cores. First-level models take one core each."""
-    plugin, arguments = _plugin_file(given)
-    if plugin in QUEUES:
-        command = "sbatch" if plugin == "SLURM" else "qsub"
-        if not shutil.which(command):
-            raise ParameterError(f"There is no {command} here; run on a node that can submit jobs.")
-        # Nipype hands the scripts' paths to a shell unquoted.
-        if not given.work_dir or shlex.quote(str(given.work_dir)) != str(given.work_dir):
-            raise ParameterError(
-                f"The {plugin} plugin needs a work folder that all nodes share; give -w a path "
-                "without spaces, quotes or accents."
-            )
-        threads = given.omp_nthreads or min(given.nprocs or 2, _MOST_THREADS)
-        allowance = Allowance(
-            min(threads, given.nprocs or threads), given.mem_gb, given.mem_gb or 1e9
+def _on_queue(plugin: str, arguments: dict[str, Any], given: Resources) -> Execution:
+    """Return the execution on a cluster's queue, or refuse one that could not work."""
+    command = "sbatch" if plugin == "SLURM" else "qsub"
+    if not shutil.which(command):
+        raise ParameterError(f"There is no {command} here; run on a node that can submit jobs.")
+    # Nipype hands the scripts' paths to a shell unquoted.
+    if not given.work_dir or shlex.quote(str(given.work_dir)) != str(given.work_dir):
+        raise ParameterError(
+            f"The {plugin} plugin needs a work folder that all nodes share; give -w a path "
+            "without spaces, quotes or accents."
         )
-        return Execution(str(plugin), arguments, allowance)
+    threads = given.omp_nthreads or min(given.nprocs or _QUEUE_THREADS, _MAX_THREADS)
+    if given.nprocs:
+        threads = min(threads, given.nprocs)
+    allowance = Allowance(threads, given.mem_gb, given.mem_gb or _UNLIMITED_GB)
+    return Execution(plugin, arguments, allowance)
+
+
+def execution_from(given: Resources, first_level_count: int) -> Execution:
+    """Choose the plugin, and divide the cores. First-level models take one core each."""
+    plugin, arguments = _requested_plugin(given)
+    if plugin in QUEUES:
+        return _on_queue(str(plugin), arguments, given)
     cores = usable_cpus(given.nprocs or arguments.get("n_procs"))
-    threads = min(given.omp_nthreads or _MOST_THREADS, cores)
-    memory = usable_bytes(given.mem_gb or arguments.get("memory_gb")) / 2**30
-    side_by_side = cores >= 2 * threads or min(cores, first_levels) > 1
+    threads = min(given.omp_nthreads or _MAX_THREADS, cores)
+    memory_gb = usable_bytes(given.mem_gb or arguments.get("memory_gb")) / 2**30
     if plugin == "MultiProc" and not can_pool_processes():
         raise ParameterError(
             "The MultiProc plugin needs semaphores, which cannot be made here; give the container "
             "a /dev/shm, or omit the plugin, or give --nprocs 1 in its place."
         )
-    plugin = plugin or ("MultiProc" if side_by_side and can_pool_processes() else "Linear")
-    arguments |= {"n_procs": cores, "memory_gb": memory}
-    return Execution(plugin, arguments, Allowance(threads, memory, memory))
+    if not plugin:
+        parallel_fits = cores >= 2 * threads
+        parallel_first_levels = min(cores, first_level_count) > 1
+        can_be_parallel = (parallel_fits or parallel_first_levels) and can_pool_processes()
+        plugin = "MultiProc" if can_be_parallel else "Linear"
+    arguments |= {"n_procs": cores, "memory_gb": memory_gb}
+    return Execution(plugin, arguments, Allowance(threads, memory_gb, memory_gb))

@@ -12,7 +12,7 @@ from ..datasets.layout.paths import FitPaths
 from ..datasets.pairing import TRANSFORMS_UNUSED
 from ..errors import ParameterError
 from ..exam.console import Console
-from ..exam.loose import warn_before_new_fit
+from ..exam.prefix_fits import warn_before_new_fit
 from ..images.apply_transforms import RunMap
 from ..images.formats import open_image
 from ..notices import Code, Notice
@@ -50,12 +50,13 @@ class FitRequest:
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        """Its share of ``values``, in which ``None`` stands for what was not given."""
-        names = (each.name for each in fields(cls))
+        """Take the request's fields from ``values``, in which ``None`` stands for not given."""
+        names = (field.name for field in fields(cls))
         return cls(**{name: values[name] for name in names if values.get(name) is not None})
 
 
 def _per_image(request: FitRequest, name: str) -> list[Path | None]:
+    """Return the values of ``--h<name>`` and ``--s<name>``, one for each map in turn."""
     values = getattr(request, f"s{name}") or [None] * len(request.stdres)
     if len(values) != len(request.stdres):
         raise ParameterError(
@@ -65,42 +66,65 @@ def _per_image(request: FitRequest, name: str) -> list[Path | None]:
     return [getattr(request, f"h{name}"), *values]
 
 
+def _dofs(request: FitRequest, map_count: int) -> Sequence[float | None]:
+    """Return each map's degrees of freedom. One value serves all maps."""
+    if len(request.dof) <= 1:
+        return list(request.dof or [None]) * map_count
+    if len(request.dof) != map_count:
+        raise ParameterError(
+            f"--dof has {len(request.dof)} values; give 1, or {map_count} (one a map)."
+        )
+    return request.dof
+
+
+def _contrast_notices(names: Sequence[str]) -> list[Notice]:
+    """Warn if the analyses have different names for the contrast. A number is no name."""
+    names = [name for name in names if not name.isdigit()]
+    if all(same_name(name, names[0]) for name in names):
+        return []
+    message = (
+        f"The analyses call this contrast {' and '.join(map(repr, names))}; if "
+        "those are different contrasts, the map is meaningless."
+    )
+    return [Notice(Code.DIFFERENT_CONTRASTS, message)]
+
+
 def _sources_of(request: FitRequest) -> tuple[list[RunMap], list[Notice]]:
-    """The runs that the arguments name, and warnings about them."""
+    """Return the runs' maps that the arguments name, and warnings about them."""
     paths = [request.highres, *request.stdres]
-    dofs = request.dof if len(request.dof) > 1 else list(request.dof or [None]) * len(paths)
-    if len(dofs) != len(paths):
-        raise ParameterError(f"--dof has {len(dofs)} values; give 1, or {len(paths)} (one a map).")
-    found = {k: read_analysis(p, request.contrast) for k, p in enumerate(paths) if is_analysis(p)}
-    if request.contrast and not found:
-        for place in paths:
-            open_image(place, series=True)  # A missing or damaged file is the greater fault.
+    dofs = _dofs(request, len(paths))
+    analyses = {
+        k: read_analysis(path, request.contrast)
+        for k, path in enumerate(paths)
+        if is_analysis(path)
+    }
+    if request.contrast and not analyses:
+        for path in paths:
+            open_image(path, series=True)  # A missing or damaged file is the greater fault.
         raise ParameterError(
             "--contrast chooses among the maps of FEAT, SPM or an AFNI bucket; omit it for images."
         )
-    masks, transforms, references, noise = (
-        _per_image(request, name) for name in ("mask", "transform", "ref", "noise")
-    )
+    masks = _per_image(request, "mask")
+    transforms = _per_image(request, "transform")
+    references = _per_image(request, "ref")
+    noise = _per_image(request, "noise")
     target = request.anat if request.htransform else None
     sources = [
-        RunMap(place, masks[k], transforms[k], target, references[k], dofs[k], noise_map=noise[k])
-        for k, place in enumerate(paths)
+        RunMap(path, masks[k], transforms[k], target, references[k], dofs[k], noise_map=noise[k])
+        for k, path in enumerate(paths)
     ]
-    notices = [note for each in found.values() for note in each.notices]
-    names = [each.name for each in found.values() if not each.name.isdigit()]
-    if not all(same_name(name, names[0]) for name in names):
-        message = (
-            f"The analyses call this contrast {' and '.join(map(repr, names))}; if "
-            "those are different contrasts, the map is meaningless."
-        )
-        notices.append(Notice(Code.DIFFERENT_CONTRASTS, message))
-    registered = [k for k, each in found.items() if each.transform]
-    use_reg = len(registered) == len(paths) and not any(transforms)
-    if registered and not use_reg and not any(transforms):
+    notices = [notice for analysis in analyses.values() for notice in analysis.notices]
+    notices += _contrast_notices([analysis.name for analysis in analyses.values()])
+
+    # The analyses' registrations are used only if every map has one, and the user gave none.
+    registered = [analysis for analysis in analyses.values() if analysis.transform]
+    use_registrations = len(registered) == len(paths) and not any(transforms)
+    if registered and not use_registrations and not any(transforms):
         notices.append(TRANSFORMS_UNUSED)
-    for k, each in found.items():
-        own = each.completing(sources[k])
-        sources[k] = replace(own, transform=each.transform, target=each.anat) if use_reg else own
+    for k, analysis in analyses.items():
+        sources[k] = analysis.completing(sources[k])
+        if use_registrations:
+            sources[k] = replace(sources[k], transform=analysis.transform, target=analysis.anat)
     return sources, notices
 
 
@@ -112,8 +136,8 @@ def fit_maps(values: Mapping[str, Any], prefix: Path, console: Console) -> Path:
     if request.function:
         function_of(request.function)  # Refuses an unknown one before any work.
     sources, notices = _sources_of(request)
-    names = "omask", "anat", "other_anat", "space", "title", "function", "leave_out"
-    inputs = {name: getattr(request, name) for name in names}
+    passed_on = "omask", "anat", "other_anat", "space", "title", "function", "leave_out"
+    inputs = {name: getattr(request, name) for name in passed_on}
     inputs |= vars(resources) | {"notices": notices, "warn": console.notify}
     warn_before_new_fit(FitPaths(prefix), console)
     with console.progress() as progress:

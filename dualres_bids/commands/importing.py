@@ -13,13 +13,13 @@ import numpy as np
 from ..errors import DataError, DualresError, NothingMatchedError, OutputError, ParameterError
 from ..exam import identity
 from ..exam.console import Console
-from ..exam.dataset import RawSubject, check_dataset
 from ..exam.decisions import GivenLesion
 from ..exam.folder import SubjectFolder, subjects_in
 from ..exam.lesions import NOT_SAVED, drawing_of, kept_drawing, lesion_kept
 from ..exam.manifest import Imported, ImportedImage
 from ..exam.owner import Owner
-from ..exam.pages import post_standing
+from ..exam.pages import update_page_status
+from ..exam.raw_subject import RawSubject, check_dataset
 from ..files import scratch, writing
 from ..geometry.grids import lookup
 from ..notices import Code, Notice
@@ -35,6 +35,9 @@ from ..scanner.patient import studies_of
 from ..scanner.protocol import Protocol
 from ..steps.dicom.importing import Opened, Reading, opened
 from ..text import to_tsv
+
+#: The `lesion_scope` of an exam, which has no session and lies in the patient's own space.
+_EXAM_SCOPE = ""
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class ScannerSource:
 
     @property
     def reading(self) -> Reading:
-        """Those of its fields."""
+        """The options for reading the scanner's files."""
         return Reading(self.protocol, self.one_patient, self.threads, self.mem_gb)
 
 
@@ -61,40 +64,52 @@ def _is_same_mask(a: Drawn, b: Drawn) -> bool:
     return bool(np.all(inside)) and len(inside) == b.mask.mask.sum()
 
 
-def _lesion(
+def _choose_lesion(
     source: ScannerSource, files: Opened, owner: Owner
 ) -> tuple[Drawn | None, list[Notice]]:
-    """The lesion that is given now; else the one that was before; else any among the files."""
+    """Return the lesion to use, and notes on any that is passed over.
+
+    It is the one that is given now; else the one that was saved; else any among the files.
+    """
     scans = [scan for scan in files.scans if not scan.is_among(source.protocol.ignore)]
     others = files.inventory.others
     known = files.known
     if isinstance(source.lesion_mask, Path):
-        return given_lesion(
-            source.lesion_mask, files.scans[0].series.header, known, grids_of(files.scans)
-        ), []
-    if source.lesion_mask:
+        header = files.scans[0].series.header
+        return given_lesion(source.lesion_mask, header, known, grids_of(files.scans)), []
+    if source.lesion_mask:  # It is the word none.
         return None, []
-    if not (decided := owner.decisions.lesions.get("")):
-        found = found_lesion(source.scanner, scans, others, known)
-        return found, [] if found else unused_drawings(scans, others, known)
-    kept = drawing_of(owner, decided)
-    found = None
-    with suppress(DataError) if kept else nullcontext():  # With a lesion, no other is needed.
-        found = found_lesion(source.scanner, scans, others, known)
-    if kept and found and _is_same_mask(kept, found):
-        return replace(kept, scan=found.scan), []
-    return kept, [lesion_kept(decided, found.source)] if found else []
+    decided = owner.decisions.lesions.get(_EXAM_SCOPE)
+    if not decided:
+        among_files = found_lesion(source.scanner, scans, others, known)
+        notices = [] if among_files else unused_drawings(scans, others, known)
+        return among_files, notices
+    saved = drawing_of(owner, decided)
+    among_files = None
+    with suppress(DataError) if saved else nullcontext():  # With a lesion, no other is needed.
+        among_files = found_lesion(source.scanner, scans, others, known)
+    if not among_files:
+        return saved, []
+    if saved and _is_same_mask(saved, among_files):
+        return replace(saved, scan=among_files.scan), []
+    return saved, [lesion_kept(decided, among_files.source)]
 
 
-def _assigned(source: ScannerSource, files: Opened, owner: Owner) -> tuple[ScannerSource, Exam]:
-    """The exam; and the source, less a lesion that cannot be used in place of the saved one."""
-    lesion, notices = _lesion(source, files, owner)
+def _assign_series(
+    source: ScannerSource, files: Opened, owner: Owner
+) -> tuple[ScannerSource, Exam]:
+    """Assign the series to the protocol's tasks, and return the source and the exam.
+
+    If the given lesion misses the anatomy and would replace a saved one, the source that is
+    returned has no ``lesion_mask``.
+    """
+    lesion, notices = _choose_lesion(source, files, owner)
     exam = assign(files.scans, source.protocol, lesion, source.label)
     exam.notices += files.inventory.notices
     exam.lesion_notices += notices
-    replaces = isinstance(source.lesion_mask, Path) and "" in owner.decisions.lesions
-    if replaces and not _lies_on_anatomy(exam):
-        source, exam = _assigned(replace(source, lesion_mask=None), files, owner)
+    replaces_saved = isinstance(source.lesion_mask, Path) and _EXAM_SCOPE in owner.decisions.lesions
+    if replaces_saved and not _lies_on_anatomy(exam):
+        source, exam = _assign_series(replace(source, lesion_mask=None), files, owner)
         text = (
             "The lesion from --lesion-mask is not in the coordinates of the anatomy, so what was "
             "saved stays; draw it on this exam's T1w series."
@@ -103,17 +118,20 @@ def _assigned(source: ScannerSource, files: Opened, owner: Owner) -> tuple[Scann
     return source, exam
 
 
-def _exam_in(
+def _assign_and_list(
     source: ScannerSource, files: Opened, owner: Owner, console: Console
 ) -> tuple[ScannerSource, Exam]:
-    """The same, once the user is told what becomes of every series."""
+    """Do `_assign_series`, and tell the user what becomes of every series.
+
+    An exam without a usable run is refused.
+    """
     if files.known.hidden(source.label) != source.label:
         raise ParameterError.at("--participant-label", "it identifies the patient; use a code.")
-    source, exam = _assigned(source, files, owner)
+    source, exam = _assign_series(source, files, owner)
     lines = listing.aligned(listing.rows_of(files.scans, exam.fates))
     if exam.lesion:
-        earlier = not source.lesion_mask and "" in owner.decisions.lesions
-        which = "The lesion that was saved earlier" if earlier else "The lesion"
+        is_saved = not source.lesion_mask and _EXAM_SCOPE in owner.decisions.lesions
+        which = "The lesion that was saved earlier" if is_saved else "The lesion"
         lines.append(f"{which} is from {exam.lesion.source}.")
     if others := files.inventory.others:
         lines.append(f"Files that are not DICOM: {len(others)}.")
@@ -129,11 +147,14 @@ def _exam_in(
 
 
 def _lies_on_anatomy(exam: Exam) -> bool:
+    """Whether any of the exam's lesion lies in the field of view of an anatomical image."""
     if not (exam.lesion and exam.anatomy):
         return False
-    images = [exam.anatomy.image, *(each.scan.image for each in exam.others)]
+    images = [exam.anatomy.image, *(other.scan.image for other in exam.others)]
     points = exam.lesion.mask.points
-    return any(lookup(np.ones(each.shape[:3], bool), each.affine, points).any() for each in images)
+    return any(
+        lookup(np.ones(image.shape[:3], bool), image.affine, points).any() for image in images
+    )
 
 
 def _decide_lesion(source: ScannerSource, files: Opened, exam: Exam, owner: Owner) -> None:
@@ -141,30 +162,33 @@ def _decide_lesion(source: ScannerSource, files: Opened, exam: Exam, owner: Owne
     given = source.lesion_mask
     decisions = owner.decisions
     if not isinstance(given, Path):
-        if given:
+        if given:  # It is the word none.
             decisions.give_lesion("", GivenLesion(None), None)
     elif exam.lesion and exam.anatomy and _lies_on_anatomy(exam):
         kept = kept_drawing(owner, exam.lesion, given, files.known.hidden)
-        # As a later import will read it.
-        again = drawing_of(owner, kept) or exam.lesion
-        exam.lesion, notices = placed_among(again, exam.canvases(source.label))
+        # The copy is read back, so that this import uses just what a later one will.
+        reread = drawing_of(owner, kept) or exam.lesion
+        exam.lesion, notices = placed_among(reread, exam.canvases(source.label))
         decisions.give_lesion("", replace(kept, notices=notices), None)
 
 
 def _adopt_lesion(raw: RawSubject, folder: SubjectFolder) -> None:
     """Move a lesion that `dualres import` was given before its dataset lay in an exam."""
-    if not (lesion := raw.decisions.lesions.get("")):
+    if not (lesion := raw.decisions.lesions.get(_EXAM_SCOPE)):
         return
-    if file := raw.decisions.lesion_file("", raw.root):
+    if file := raw.decisions.lesion_file(_EXAM_SCOPE, raw.root):
         lesion = replace(lesion, file=folder.add_lesion({file.name: file.read_bytes()}))
-    folder.decisions.lesions.setdefault("", lesion)
+    folder.decisions.lesions.setdefault(_EXAM_SCOPE, lesion)
     folder.save()
     raw.decisions.lesions.clear()
     raw.save()
 
 
 def _claim(exam: Exam, raw: RawSubject, folder: SubjectFolder | None) -> None:
-    """Only the runs' studies count, since two visits may share an earlier anatomy."""
+    """Refuse an exam of another visit or person than the dataset and the ``folder`` have.
+
+    Only the runs' studies count, since two visits may share an earlier anatomy.
+    """
     studies = studies_of(run.scan.series.header for run in exam.runs)
     identity.require_same_visit(raw.imported.studies, studies, raw.root, raw.name)
     if folder:
@@ -173,32 +197,42 @@ def _claim(exam: Exam, raw: RawSubject, folder: SubjectFolder | None) -> None:
         identity.claim_for_exam(folder, studies, identity.SubjectImages(runs, anatomies, []))
 
 
-def _stored(canvas: Canvas) -> ImportedImage:
+def _as_imported_image(canvas: Canvas) -> ImportedImage:
     uids = canvas.series, canvas.frame
     return ImportedImage(canvas.file, canvas.affine.tolist(), canvas.role, canvas.number, *uids)
 
 
-def _record(source: ScannerSource, files: Opened, exam: Exam) -> Imported:
+def _import_record(source: ScannerSource, files: Opened, exam: Exam) -> Imported:
+    """Return the record of an import, without the digests of its files."""
     digests = source.protocol.digests
     path = str(source.protocol.path)
+    names_patient = files.known.hidden(path) != path
     return Imported(
         studies=studies_of(run.scan.series.header for run in exam.runs),
         protocol={run.task.label: digests[run.task.label] for run in exam.runs},
-        protocol_file=path if files.known.hidden(path) == path else None,
+        protocol_file=None if names_patient else path,
         condition_column=source.condition_column,
         requires_approval=source.protocol.requires_approval,
-        anatomical=list(map(_stored, exam.canvases(source.label))),
+        anatomical=list(map(_as_imported_image, exam.canvases(source.label))),
         passed_over=[
-            _stored(Canvas.of(each.scan.series.header, each.scan.image.affine, "", each.role))
-            for each in exam.passed_over
+            _as_imported_image(
+                Canvas.of(other.scan.series.header, other.scan.image.affine, "", other.role)
+            )
+            for other in exam.passed_over
         ],
     )
 
 
-def _keep_anatomy(exam: Exam, raw: RawSubject, folder: SubjectFolder, work: Path) -> None:
-    """Copy the anatomy's series, and any other for navigation, under numbers."""
+def _copy_anatomical_series(exam: Exam, raw: RawSubject, folder: SubjectFolder, work: Path) -> None:
+    """Copy the DICOM series of the anatomy, and those for navigation, for later exports.
+
+    The files are numbered, since their names may tell who the patient is.
+    """
     on_anatomy_alone = all(scan is exam.anatomy for scan in exam.navigation)
-    navigation = {} if on_anatomy_alone else {f"{s.series.label}/": s for s in exam.navigation}
+    # Each series is by the start of its files' paths in the copy.
+    navigation = {}
+    if not on_anatomy_alone:
+        navigation = {f"{scan.series.label}/": scan for scan in exam.navigation}
     anatomy = {"": exam.anatomy} if exam.anatomy else {}
     for copy, scans in ((folder.t1w, anatomy), (folder.navigation, navigation)):
         with scratch(work) as corrected:
@@ -210,14 +244,23 @@ def _keep_anatomy(exam: Exam, raw: RawSubject, folder: SubjectFolder, work: Path
 
 
 def _require_same_visit(raw: RawSubject, series: list[SeriesFiles]) -> None:
-    studies = studies_of(each.header for each in series)
+    """Refuse the scanner's files by their headers, before any series is converted."""
+    studies = studies_of(files.header for files in series)
     identity.require_same_visit(raw.imported.studies, studies, raw.root, raw.name)
 
 
-def _load_the_app() -> None:
-    """These take three seconds, in which the other cores would idle later on."""
+def _preload_libraries() -> None:
+    """Import what the fits need: three seconds' work, during which cores would idle later."""
     for name in ("nilearn.glm.first_level", "bids.layout", "nipype.pipeline.plugins"):
         import_module(name)
+
+
+def _remove_unused_conversions(files: Opened, work: Path) -> None:
+    """Remove the converted series in ``work`` that the scanner's files no longer give."""
+    in_use = {kept_at(scan.series, scan.overrule, work / "series") for scan in files.scans}
+    for unused in set(work.glob("series/*")) - in_use:
+        with writing(unused):
+            shutil.rmtree(unused)
 
 
 def import_exam(
@@ -236,50 +279,54 @@ def import_exam(
         _adopt_lesion(raw, folder)
     owner = folder or raw
     check = partial(_require_same_visit, raw)
-    reading = replace(source.reading, meanwhile=_load_the_app) if will_fit else source.reading
+    reading = replace(source.reading, meanwhile=_preload_libraries) if will_fit else source.reading
     with opened(source.scanner, work, reading, console.warn, check) as files:
         try:
-            source, exam = _exam_in(source, files, owner, console)
+            source, exam = _assign_and_list(source, files, owner, console)
             _claim(exam, raw, folder)
         except DualresError:  # The listing may have named the lesion.
-            console.warn([NOT_SAVED] if source.lesion_mask else [])
+            if source.lesion_mask:
+                console.warn([NOT_SAVED])
             raise
         _decide_lesion(source, files, exam, owner)
         table = to_tsv(listing.COLUMNS, listing.rows_of(files.scans, exam.fates))
         describe_raw_dataset(raw.root)
-        raw.write(contents_of(exam, source.label), table, _record(source, files, exam), owner)
+        raw.write(
+            contents_of(exam, source.label), table, _import_record(source, files, exam), owner
+        )
         if folder:
-            folder.digest_of_input.cache_clear()
-            _keep_anatomy(exam, raw, folder, work)
-        kept = {kept_at(scan.series, scan.overrule, work / "series") for scan in files.scans}
-        for outdated in set(work.glob("series/*")) - kept:
-            with writing(outdated):
-                shutil.rmtree(outdated)
+            folder.digest_of_input.cache_clear()  # The import has changed those files.
+            _copy_anatomical_series(exam, raw, folder, work)
+        _remove_unused_conversions(files, work)
     return exam
 
 
-def warn_of(exam: Exam, console: Console) -> None:
-    """What the app would say with each task, for a command that stops before that."""
+def _warn_of_exam(exam: Exam, console: Console) -> None:
+    """Give the warnings that the app gives with each task, for a command that fits nothing."""
     of_runs = (notice for run in exam.runs for notice in run.notices)
     console.warn([*map(str, exam.skipped + exam.failed), *exam.unassigned])
     console.warn(notice.message for notice in (*exam.notices, *exam.lesion_notices, *of_runs))
-    console.warn([] if exam.anatomy else ["There is no T1w series, which an export needs."])
+    if not exam.anatomy:
+        console.warn(["There is no T1w series, which an export needs."])
 
 
 def preview(source: ScannerSource, root: Path, console: Console) -> None:
     """Say what an import to the dataset ``root`` would do, and write nothing."""
     check_dataset(root, source.label)
     raw = RawSubject(root, source.label)
-    output = _exam_around(root, source.label)
+    output = _enclosing_exam(root, source.label)
     owner = SubjectFolder(output, source.label) if output else raw
-    reading = source.reading, console.warn, partial(_require_same_visit, raw)
-    with scratch() as work, opened(source.scanner, work, *reading) as files:
-        _, exam = _exam_in(source, files, owner, console)
-    warn_of(exam, console)
+    check = partial(_require_same_visit, raw)
+    with (
+        scratch() as work,
+        opened(source.scanner, work, source.reading, console.warn, check) as files,
+    ):
+        _, exam = _assign_and_list(source, files, owner, console)
+    _warn_of_exam(exam, console)
 
 
-def _exam_around(root: Path, label: str) -> Path | None:
-    """The output of `dualres exam` whose dataset this is, if it is one."""
+def _enclosing_exam(root: Path, label: str) -> Path | None:
+    """Return the output of `dualres exam` whose raw dataset is ``root``, if there is one."""
     root = root.resolve()
     inside = root.parts[-2:] == ("sourcedata", "raw") and label in subjects_in(root.parents[1])
     return root.parents[1] if inside else None
@@ -287,17 +334,21 @@ def _exam_around(root: Path, label: str) -> Path | None:
 
 @contextmanager
 def importing(raw: RawSubject, folder: SubjectFolder | None) -> Iterator[None]:
-    """As in `RawSubject`. An exam's page says so meanwhile, in case the command is killed."""
+    """Mark the import as unfinished during the block, as `RawSubject.importing` does.
+
+    An exam's page says so meanwhile, in case the command is killed.
+    """
     try:
         with raw.importing():
             if folder:
-                post_standing(folder)
+                update_page_status(folder)
             yield
     finally:
         if folder:
-            # By the records on disk. If this fails, the page still says that nothing is current.
+            # The folder is read again, since a refusal may have left changes in memory. If this
+            # fails, the page still says that nothing is current.
             with suppress(OutputError):
-                post_standing(SubjectFolder(folder.root, folder.label, is_held=True))
+                update_page_status(SubjectFolder(folder.root, folder.label, is_held=True))
 
 
 def run_import(source: ScannerSource, root: Path, console: Console) -> Exam:
@@ -305,12 +356,12 @@ def run_import(source: ScannerSource, root: Path, console: Console) -> Exam:
     check_dataset(root, source.label)
     with ExitStack() as locks:
         folder = None
-        if output := _exam_around(root, source.label):
+        if output := _enclosing_exam(root, source.label):
             held = SubjectFolder.held(output, source.label, "dualres import", console)
             folder = locks.enter_context(held)
         raw = locks.enter_context(RawSubject.held(root, source.label, "dualres import", console))
         with importing(raw, folder):
             work = (folder.work if folder else raw.root / ".work") / raw.name
             exam = import_exam(source, raw, folder, work, console)
-    warn_of(exam, console)
+    _warn_of_exam(exam, console)
     return exam

@@ -1,4 +1,4 @@
-"""Each subject's fits, from the datasets and the selection."""
+"""Plan each subject's fits, from the datasets and the user's selection."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,23 +14,28 @@ from ..errors import DatasetError, MissingInputError, NothingMatchedError, Param
 from ..exam.console import Console
 from ..images.spaces import is_template
 from ..notices import Code, Notice
-from .purposes import unused_functions, with_purpose
 from .settings import AnalysisOptions, Request
+from .task_functions import unused_functions, with_function_and_handedness
 
 
-def _require_own_files(request: Request, analysis: AnalysisOptions, subjects: int) -> None:
-    if analysis.options.handedness and subjects > 1:
+def _require_one_subject_each(
+    request: Request, analysis: AnalysisOptions, subject_count: int
+) -> None:
+    """Refuse an option that is true of one person, if it would serve several subjects."""
+    if subject_count <= 1:
+        return
+    if analysis.options.handedness:
         raise ParameterError(
-            f"One --handedness cannot serve {subjects} subjects; write each one's in "
+            f"One --handedness cannot serve {subject_count} subjects; write each one's in "
             "participants.tsv, or choose one subject with --participant-label."
         )
     personal = {"--lesion-mask": analysis.options.lesion_mask, "--dicom": request.dicom}
     if not is_template(request.space):
         personal["--parcellation"] = analysis.options.parcellation
-    for flag, own in personal.items():
-        if isinstance(own, Path) and "{subject}" not in str(own) and subjects > 1:
+    for flag, path in personal.items():
+        if isinstance(path, Path) and "{subject}" not in str(path):
             raise ParameterError(
-                f"One {flag} cannot serve {subjects} subjects; put {{subject}} in its "
+                f"One {flag} cannot serve {subject_count} subjects; put {{subject}} in its "
                 "path, or choose one subject with --participant-label."
             )
 
@@ -53,20 +58,20 @@ def _selection(request: Request, analysis: AnalysisOptions) -> Selection:
 
 
 def _passed_over(index: Index, subjects: Sequence[str]) -> list[str]:
-    """A sentence on the files of these subjects that are no part of their dataset."""
+    """Return a sentence on each file of these subjects that is no part of its dataset."""
     strays = (stray for subject in subjects for stray in as_strays(index.set_aside(subject)))
     return [f"Passed over {stray}" for stray in dict.fromkeys(map(str, strays))]
 
 
-def _with_orphans(job: Job, index: Index, analysis: AnalysisOptions) -> Job:
-    """The job with a warning if it may lack something for want of the raw dataset."""
-    roots = [each.run.entry.root for each in job.runs if not each.run.raw]
+def _with_missing_raw_notice(job: Job, index: Index, analysis: AnalysisOptions) -> Job:
+    """Return the job with a warning if it may lack an image for want of the raw dataset."""
+    roots = [sized.run.entry.root for sized in job.runs if not sized.run.raw]
     orphan = next((root for root in roots if root in index.orphans), None)
-    has = {
+    images = {
         "T1w image": job.anatomy.image,
         "lesion": job.lesion.mask or analysis.options.lesion_mask,
     }
-    lacking = [name for name, own in has.items() if not own]
+    lacking = [name for name, image in images.items() if not image]
     if not (orphan and lacking) or index.has_raw(job.entities["sub"]):
         return job
     message = (
@@ -87,26 +92,28 @@ def _plan(
     else:
         absent = f"{request.bids_dir} has no sub-{subject}; check --participant-label."
         plan = Plan(errors=[NothingMatchedError(absent)])
-    lacks = [e for e in plan.errors if isinstance(e, NothingMatchedError | MissingInputError)]
-    if lacks and not plan.jobs:  # What is missing may be among the files that were passed over.
+    missing = [
+        error for error in plan.errors if isinstance(error, NothingMatchedError | MissingInputError)
+    ]
+    if missing and not plan.jobs:  # What is missing may be among the files that were passed over.
         for stray in as_strays(index.set_aside(subject)):
-            plan.errors.append(reason := NothingMatchedError(f"Passed over {stray}"))
-            reason.task = lacks[0].task
-            reason.session = lacks[0].session
-    jobs = (with_purpose(job, request, analysis, index.roots) for job in plan.jobs)
-    return replace(
-        plan, jobs=[_with_orphans(job, index, analysis) for job in jobs], selection=selection
-    )
+            reason = NothingMatchedError(f"Passed over {stray}")
+            reason.task = missing[0].task
+            reason.session = missing[0].session
+            plan.errors.append(reason)
+    jobs = (with_function_and_handedness(job, request, analysis, index.roots) for job in plan.jobs)
+    warned = [_with_missing_raw_notice(job, index, analysis) for job in jobs]
+    return replace(plan, jobs=warned, selection=selection)
 
 
 def plan_subjects(request: Request, analysis: AnalysisOptions, index: Index) -> dict[str, Plan]:
-    """Each subject's jobs, or why there are none."""
+    """Return each subject's plan by its label: its jobs, or the errors that leave it none."""
     subjects = list(dict.fromkeys(request.subjects)) or index.subjects
     if not subjects:
         cause = "it holds no subject (sub-*); give the top folder of a BIDS dataset or derivative."
         others = _passed_over(index, index.subjects_set_aside)[:3]
         raise DatasetError.at(request.bids_dir, " ".join([cause, *others]))
-    _require_own_files(request, analysis, len(subjects))
+    _require_one_subject_each(request, analysis, len(subjects))
     selection = _selection(request, analysis)
     recorded = [entry.path for subject in index.subjects for entry in index.files(subject, "bold")]
     check_shifts(analysis.first_level.shift_events or (), recorded)
@@ -116,14 +123,14 @@ def plan_subjects(request: Request, analysis: AnalysisOptions, index: Index) -> 
 def mention_unused(
     request: Request, index: Index, subject: str, plan: Plan, console: Console
 ) -> None:
-    """Name the strays, and the tasks and sessions that were asked for or there but get no fit."""
+    """Warn of skipped files, and of tasks, sessions and functions that get no fit."""
     lines = [f"skipped {stray}" for stray in dict.fromkeys(map(str, plan.strays))]
     if not plan.errors:
-        used = [each.run.entry for job in plan.jobs for each in job.runs]
+        used = [sized.run.entry for job in plan.jobs for sized in job.runs]
         recorded = [entry.get("task") for entry in index.files(subject, "bold")]
-        for key, wanted in (("task", request.tasks or recorded), ("ses", request.sessions)):
-            unused = sorted(filter(None, set(wanted) - {entry.get(key) for entry in used}))
-            lines += [f"{key}-{label} has no matching run or events." for label in unused]
+        for entity, wanted in (("task", request.tasks or recorded), ("ses", request.sessions)):
+            unused = sorted(filter(None, set(wanted) - {entry.get(entity) for entry in used}))
+            lines += [f"{entity}-{label} has no matching run or events." for label in unused]
         for label in sorted(set(request.language) - {"none"}):
             if not any(job.is_among([label]) for job in plan.jobs):
                 lines.append(f"--language {label} is no task or contrast.")

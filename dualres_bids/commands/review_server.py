@@ -14,9 +14,11 @@ from tornado import escape, web
 
 from ..errors import BusyError, DualresError, UnseenError
 from ..exam.approval import findings_warning
-from ..exam.review import Review, Seen
+from ..exam.review import REVIEW_COMMAND, Review, Seen
 
-_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
+#: The Host headers that are answered. Any other may come from a foreign page.
+_LOOPBACK_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
+#: The headers of every answer.
 _HEADERS = {
     "Cache-Control": "no-store",  # The page names the patient.
     "Referrer-Policy": "same-origin",
@@ -24,7 +26,8 @@ _HEADERS = {
     "X-Frame-Options": "DENY",
     "Cross-Origin-Resource-Policy": "same-origin",
 }
-_STATUS = {BusyError: 423, UnseenError: 409}
+#: The status of these errors: Locked and Conflict. Any other refusal is 422.
+_HTTP_STATUS = {BusyError: 423, UnseenError: 409}
 
 
 class _Guarded(web.RequestHandler):
@@ -47,11 +50,11 @@ class _Guarded(web.RequestHandler):
         is_own_origin = self.request.headers.get("Origin") in (None, f"http://{host}")
         key = self.request.query_arguments.get("key", [b""])[0]
         has_key = hmac.compare_digest(key, self.settings["key"].encode())
-        if not (_OWN_HOST.fullmatch(host) and is_own_origin and has_key):
+        if not (_LOOPBACK_HOST.fullmatch(host) and is_own_origin and has_key):
             raise web.HTTPError(403)
 
     def log_exception(self, kind: Any, error: Any, traceback: Any) -> None:
-        """Tornado would log the address, and with it the key."""
+        """Log a bug without the request's address, which has the key."""
         if not isinstance(error, DualresError | web.HTTPError):
             logging.getLogger(__name__).error("A request failed.", exc_info=error)
 
@@ -59,7 +62,7 @@ class _Guarded(web.RequestHandler):
         error = about.get("exc_info", (None, None))[1]
         self.set_header("Content-Type", "text/plain; charset=utf-8")
         if isinstance(error, DualresError):
-            self.set_status(_STATUS.get(type(error), 422))
+            self.set_status(_HTTP_STATUS.get(type(error), 422))
             self.write(str(error).encode("utf-8", "replace"))
         elif status_code == 403:
             self.write("Open the whole address that `dualres review` printed, with its key.")
@@ -85,23 +88,30 @@ class _Pdf(_Guarded):
 
 
 class _Standing(_Guarded):
+    """Tells an open page whether the results have changed, and which other command has them."""
+
     def get(self) -> None:
         folder = self.review.folder()
         holder = folder.holder or ""
-        others = "" if holder.startswith("`dualres review`") else holder
-        self.write({"standing": Seen.of(folder).standing, "holder": others})
+        if holder.startswith(f"`{REVIEW_COMMAND}`"):
+            holder = ""
+        self.write({"standing": Seen.of(folder).standing, "holder": holder})
 
 
 class _Decision(_Guarded):
-    """A form, whose field ``wish`` is JSON. A lesion's files come beside that."""
+    """Takes a decision as a form, whose field "wish" is JSON. A lesion's files come beside that."""
 
-    def _decision(self, wish: dict[str, Any], seen: Seen) -> Callable[[], str]:
+    def _decision(self, fields: dict[str, Any], seen: Seen) -> Callable[[], str]:
+        """Parse a request, and return the call that carries it out.
+
+        The two are apart so that only a malformed request is answered with 400.
+        """
         review = self.review
 
         def given(name: str, kind: Any) -> Any:
-            return cattrs.structure(wish[name], kind)
+            return cattrs.structure(fields[name], kind)
 
-        match wish["action"]:
+        match fields["action"]:
             case "threshold":
                 key = given("key", str)
                 k1 = given("k1", float)
@@ -112,31 +122,31 @@ class _Decision(_Guarded):
                 return lambda: review.edit_area(seen, key, number, reject=action == "reject")
             case "lesion":
                 keys = given("keys", list[str])
-                files = {each.filename: each.body for each in self.request.files["lesion"]}
+                files = {file.filename: file.body for file in self.request.files["lesion"]}
                 return lambda: review.give_lesion(seen, keys, files)
             case "findings":
                 text = given("text", str)
                 maps = given("maps", str)
-                return lambda: review.set_findings(seen, text, maps, bool(wish.get("continues")))
+                return lambda: review.set_findings(seen, text, maps, bool(fields.get("continues")))
             case "undo":
                 return lambda: review.undo(seen)
             case "approve":
                 name = given("name", str)
                 return lambda: review.approve(seen, name)
-        raise LookupError(wish["action"])
+        raise LookupError(fields["action"])
 
     def post(self) -> None:
         try:
-            wish = escape.json_decode(self.get_body_argument("wish"))
-            seen = cattrs.structure(wish["seen"], Seen)
-            decide = self._decision(wish, seen)
+            fields = escape.json_decode(self.get_body_argument("wish"))
+            seen = cattrs.structure(fields["seen"], Seen)
+            decide = self._decision(fields, seen)
         except (ValueError, LookupError, TypeError, cattrs.BaseValidationError):
             raise web.HTTPError(400) from None
         had_seen_all = Seen.of(self.review.folder()).shown == seen.shown
         message = decide()
-        self.settings["on_decision"](message, wish["action"] == "approve")
+        self.settings["on_decision"](message, fields["action"] == "approve")
         folder = self.review.folder()
-        warning = findings_warning(folder) if wish["action"] == "findings" else ""
+        warning = findings_warning(folder) if fields["action"] == "findings" else ""
         answer = {"message": message, "warning": warning, "hadSeenAll": had_seen_all}
         self.write(answer | vars(Seen.of(folder)))
 
@@ -144,7 +154,10 @@ class _Decision(_Guarded):
 def application(
     review: Review, key: str, on_decision: Callable[[str, bool], None]
 ) -> web.Application:
-    """``on_decision`` gets the words of each, and whether it has renewed the reports itself."""
+    """Return the Tornado application of a review, which answers only requests with the ``key``.
+
+    ``on_decision`` gets each decision's sentence, and whether that has renewed the reports itself.
+    """
     routes = {"/": _Page, "/pdf": _Pdf, "/standing": _Standing, "/decide": _Decision}
     return web.Application(
         [web.url(path, handler) for path, handler in routes.items()],

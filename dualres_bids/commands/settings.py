@@ -9,6 +9,7 @@ from ..datasets.design.contrasts import Contrast
 from ..options.commands import FitOptions
 from ..options.stages import FirstLevelOptions, RawOptions, ResourceOptions
 
+#: The Nipype plugins that may run the graph.
 PLUGINS = ("Linear", "MultiProc", "SLURM", "SGE")
 
 
@@ -28,7 +29,10 @@ class Resources:
 
 @dataclass(frozen=True)
 class AnalysisOptions:
-    """The options from raw runs to the report. Only those that were ``given`` beat a decision."""
+    """The options from raw runs to the report.
+
+    ``given`` has those options of a fit that the user gave. Only they overrule a saved decision.
+    """
 
     options: FitOptions
     first_level: FirstLevelOptions
@@ -38,13 +42,13 @@ class AnalysisOptions:
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        """From values by name, in which ``None`` stands for an option that was not given."""
+        """Check and sort ``values`` by name, in which ``None`` stands for not given."""
         ResourceOptions.of(values)  # Refuses an impossible value before any work.
         fixed = {"fixed_high_pass": values.get("high_pass") is not None}
         first_level = FirstLevelOptions.of({**values, **fixed})
         if first_level.confounds == ["none"]:
             first_level = replace(first_level, confounds=[])
-        names = (each.name for each in fields(Resources))
+        names = (resource.name for resource in fields(Resources))
         resources = Resources(**{name: values[name] for name in names if values.get(name)})
         given = FitOptions.among(values)
         return cls(FitOptions.of(values), first_level, RawOptions.of(values), resources, given)
@@ -52,11 +56,13 @@ class AnalysisOptions:
 
 @dataclass(frozen=True)
 class Request:
-    """Which data are fitted, and where the results go. Empty lists admit everything.
+    """Which data are fitted, and where the results go. An empty list admits everything.
 
-    ``by_task`` has the contrasts of all tasks of a protocol, and ``functions`` what some contrasts
-    or tasks map. With ``same_person``, the user vouches that the data are of the person whom
-    the output has under that label. ``dataset_names`` are what the user calls some derivatives.
+    - ``by_task`` has the contrasts of all tasks of a protocol.
+    - ``functions`` has what some contrasts or tasks map, by their names.
+    - With ``same_person``, the user vouches that the data are of the person whom the output has
+      under that label.
+    - ``dataset_names`` has the names that the user gave to derivatives, by their folders.
     """
 
     bids_dir: Path

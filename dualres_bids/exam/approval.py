@@ -1,4 +1,4 @@
-"""A person approves a subject's maps, which makes the PDF and the export (docs/clinic/review.md)."""
+"""Approve a subject's maps, which makes the PDF and the export (docs/clinic/review.md)."""
 
 import unicodedata
 from contextlib import suppress
@@ -13,63 +13,72 @@ from ..files import digest_of_values
 from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import silenced
 from ..reports.pages.pdf import lacking_letters
-from .currency import current_result, edited_findings, shown_code, title_in, why_outdated
+from .edited_masks import require_unedited
 from .exports import export_subject
 from .folder import SubjectFolder
 from .manifest import Approval, Signature
-from .masks import require_unedited
 from .pages import write_subject_report
+from .staleness import current_result, edited_findings, shown_code, title_in, why_outdated
 
-_LONGEST_NAME = 64
-_PATIENT = "PatientName", "PatientID"
+#: The longest name that a person may sign with.
+_MAX_NAME_CHARACTERS = 64
+#: The DICOM attributes in which the series of --dicom must agree with the output's.
+_PATIENT_ATTRIBUTES = "PatientName", "PatientID"
 
 
 @dataclass(frozen=True)
-class Exporting:
-    """The folder of the series to export on, unless that is the exam's own."""
+class ExportSettings:
+    """How an approval exports. ``dicom`` is the series to export on, if not the exam's copy."""
 
     dicom: Path | None = None
     check_placement: bool = True
 
 
-def _header_in(series: Path) -> Dataset | None:
+def _first_header(series: Path) -> Dataset | None:
+    """Return the header of the first file of a DICOM series below that folder, if there is one."""
     for path in filter(Path.is_file, sorted(series.rglob("*"))):
         with silenced(), suppress(DualresError):
-            if (header := read_header(path)) and "SeriesInstanceUID" in header:
+            header = read_header(path)
+            if header and "SeriesInstanceUID" in header:
                 return header
     return None
 
 
-def patient_header(folder: SubjectFolder, exporting: Exporting) -> Dataset | None:
-    """A header with the patient under whom an export would be filed, or under whom one was."""
-    own = _header_in(folder.t1w) or _header_in(folder.export / "report")
-    given = _header_in(exporting.dicom) if exporting.dicom else None
-    with silenced():
-        differs = own and given and any(own.get(key) != given.get(key) for key in _PATIENT)
-    if differs:
-        raise DataError(
-            "The series of --dicom has another patient's name or ID than this output's own; give "
-            "this patient's."
-        )
-    return given or own
+def patient_header(folder: SubjectFolder, export_settings: ExportSettings) -> Dataset | None:
+    """Return a header of the patient under whom an export would be filed, or was.
+
+    A series of ``--dicom`` with another name or ID than the output's is refused.
+    """
+    stored = _first_header(folder.t1w) or _first_header(folder.export / "report")
+    given = _first_header(export_settings.dicom) if export_settings.dicom else None
+    if stored and given:
+        with silenced():
+            differs = any(stored.get(name) != given.get(name) for name in _PATIENT_ATTRIBUTES)
+        if differs:
+            raise DataError(
+                "The series of --dicom has another patient's name or ID than this output's own; "
+                "give this patient's."
+            )
+    return given or stored
 
 
 def findings_warning(folder: SubjectFolder) -> str:
-    """A sentence, if the PDF cannot have the edited findings as they were typed."""
+    """Return a warning if the PDF's fonts lack letters of the edited findings; else nothing."""
     findings = folder.decisions.findings
     lacking = lacking_letters(findings.text) if findings else ""
-    return (
-        f"The PDF has question marks for these letters of the findings: {lacking}"
-        if lacking
-        else ""
-    )
+    if not lacking:
+        return ""
+    return f"The PDF has question marks for these letters of the findings: {lacking}"
 
 
 def _signature(name: str) -> Signature:
+    """Sign with ``name`` at this moment. A name that the PDF could not show is refused."""
     name = " ".join(unicodedata.normalize("NFC", name).split())
     is_name = any(map(str.isalpha, name)) and name.isprintable()
-    if not is_name or len(name) > _LONGEST_NAME:
-        raise ParameterError(f"An approval needs your name, in at most {_LONGEST_NAME} letters.")
+    if not is_name or len(name) > _MAX_NAME_CHARACTERS:
+        raise ParameterError(
+            f"An approval needs your name, in at most {_MAX_NAME_CHARACTERS} letters."
+        )
     if lacking := lacking_letters(name):
         raise ParameterError(
             f"The PDF cannot show {lacking}; write your name in Latin, Greek or Cyrillic letters."
@@ -78,6 +87,7 @@ def _signature(name: str) -> Signature:
 
 
 def _require_approvable(folder: SubjectFolder, shown: str | None) -> None:
+    """Refuse results that have changed since they were ``shown``, are out of date or are edited."""
     if shown is not None and shown != shown_code(folder):
         raise UnseenError(
             "Nothing was approved, since the results have changed since they were shown; look at "
@@ -85,11 +95,11 @@ def _require_approvable(folder: SubjectFolder, shown: str | None) -> None:
         )
     if not folder.fits:
         raise DataError.at(folder.root, "it holds no finished fit; see `dualres status`.")
-    for names in folder.fits:
-        if reason := why_outdated(folder, names.key):
-            title = title_in(folder, names.key)
+    for paths in folder.fits:
+        if reason := why_outdated(folder, paths.key):
+            title = title_in(folder, paths.key)
             raise DataError(f"Nothing was approved, since {title} is out of date: {reason}.")
-        require_unedited(names, folder.manifest.fits.get(names.key))
+        require_unedited(paths, folder.manifest.fits.get(paths.key))
     if folder.decisions.findings and edited_findings(folder) is None:
         raise DataError(
             "Nothing was approved, since the findings were edited before the maps last changed; "
@@ -97,13 +107,13 @@ def _require_approvable(folder: SubjectFolder, shown: str | None) -> None:
         )
 
 
-def _source(folder: SubjectFolder, exporting: Exporting) -> Path | None:
-    """The series to export on; or none, if there is to be no export."""
-    if not any(current_result(folder, names).usable for names in folder.fits):
+def _series_to_export_on(folder: SubjectFolder, export_settings: ExportSettings) -> Path | None:
+    """Return the folder of the series to export on, or ``None`` if there is to be no export."""
+    if not any(current_result(folder, paths).usable for paths in folder.fits):
         return None
-    if exporting.dicom or any(folder.t1w.glob("*.dcm")):
-        return exporting.dicom or folder.t1w
-    if any(folder.export.glob("*/*")):
+    if export_settings.dicom or folder.has_t1w_series:
+        return export_settings.dicom or folder.t1w
+    if folder.has_export:
         raise ParameterError(
             "Nothing was approved, since the export must be made again, and this output has no "
             "copy of the T1w series; give that with --dicom."
@@ -111,23 +121,36 @@ def _source(folder: SubjectFolder, exporting: Exporting) -> Path | None:
     return None
 
 
-def approve(folder: SubjectFolder, name: str, shown: str | None, exporting: Exporting) -> list[str]:
-    """Approve the results, if they are those with the code ``shown``. Return what was done."""
+def approve(
+    folder: SubjectFolder, name: str, shown: str | None, export_settings: ExportSettings
+) -> list[str]:
+    """Approve the results, export them and renew the PDF. Return sentences on what was done.
+
+    ``shown`` is the `shown_code` of the page that the person looked at, or ``None`` if it is not to
+    be checked.
+    """
     signature = _signature(name)
     _require_approvable(folder, shown)
-    patient_header(folder, exporting)  # Refuses another patient's series.
+    patient_header(folder, export_settings)  # Refuses another patient's series.
     shown = shown_code(folder)
+    # These three stand if there is no export.
     revision = f"r0-{digest_of_values(shown, signature.time)[:4]}"
     content = ""
     outcome = ["There is no export, since there is no T1w series or no usable map."]
-    if source := _source(folder, exporting):
-        keys = [names.key for names in folder.fits]
-        export = export_subject(folder, keys, source, exporting.check_placement, None, signature)
+    if source := _series_to_export_on(folder, export_settings):
+        keys = [paths.key for paths in folder.fits]
+        export = export_subject(
+            folder, keys, source, export_settings.check_placement, None, signature
+        )
         revision = export.revision
         content = export.content
         written = f"The export has {len(export.files)} files in {folder.place(folder.export)}."
         outcome = [written, *export.left_out, "Nothing was sent."]
-    folder.manifest.approval = Approval(signature, revision, shown, folder.chosen(), content)
+    folder.manifest.approval = Approval(
+        signature, revision, shown, folder.decisions_digest(), content
+    )
     folder.save()
     write_subject_report(folder, cores=None)
-    return [signature.words(revision), *outcome, *filter(None, [findings_warning(folder)])]
+    if warning := findings_warning(folder):
+        outcome.append(warning)
+    return [signature.words(revision), *outcome]

@@ -1,4 +1,4 @@
-"""The maps of what a subject's language tasks share. Each lasts only as long as its fits do."""
+"""The conjunction masks of a subject's language tasks. Each lasts only as long as its fits do."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,9 +14,10 @@ from ..records.store import json_of, load
 from ..reports.findings.language import Conjunction, agreements
 from ..steps.findings.publish import Contents
 from ..text import read_json
-from .currency import why_outdated
 from .folder import SubjectFolder
+from .staleness import why_outdated
 
+#: How the name of a conjunction mask ends.
 _ENDING = "desc-conjunction_mask.nii.gz"
 
 
@@ -25,7 +26,9 @@ def _on_disk(folder: SubjectFolder) -> list[Path]:
 
 
 def _is_current(folder: SubjectFolder, path: Path) -> bool:
+    """Whether each fit that a mask's sidecar names is unchanged and current."""
     try:
+        # A sidecar that names no fit stands for one that does not exist.
         made_from = dict(read_json(sidecar(path)).get("FitStates") or {"": ""})
     except DualresError:
         return False
@@ -37,26 +40,29 @@ def _is_current(folder: SubjectFolder, path: Path) -> bool:
 
 
 def drop_stale_conjunctions(folder: SubjectFolder) -> None:
-    """Remove each map of which a fit has changed, is out of date or is gone."""
+    """Remove each mask of which a fit has changed, is out of date or is gone."""
     stale = [path for path in _on_disk(folder) if not _is_current(folder, path)]
     folder.replace_shared({}, stale)
 
 
 def _contents(folder: SubjectFolder, conjunction: Conjunction, work: Path) -> Contents:
+    """Write a conjunction's mask in ``work``; return it and its sidecar by their final paths."""
     files = [Path(str(task.fit_file)) for task in conjunction.tasks]
-    fits = [names for file in files for names in folder.fits if names.path("fit") == file]
-    own = entities_in(fits[0].prefix.name) | {"task": "language"}
-    own["space"] = space_in(fits[0].prefix.name) or ""
-    parts = [f"{key}-{own[key]}" for key in ("sub", "ses", "task", "space") if own.get(key)]
+    fits = [paths for file in files for paths in folder.fits if paths.path("fit") == file]
+    entities = entities_in(fits[0].prefix.name) | {"task": "language"}
+    entities["space"] = space_in(fits[0].prefix.name) or ""
+    parts = [
+        f"{key}-{entities[key]}" for key in ("sub", "ses", "task", "space") if entities.get(key)
+    ]
     path = place_in_bids(folder.root, "_".join([*parts, _ENDING]))
-    decisions = [f"bids::{folder.place(names.path('decision'))}" for names in fits]
+    decisions = [f"bids::{folder.place(paths.path('decision'))}" for paths in fits]
     states = folder.states()
     description = {
         "Description": "The tissue that at least two language tasks activate",
         "Type": "ROI",
         "Sources": decisions,
         "SpatialReference": decisions[0],
-        "FitStates": {names.key: states.get(names.key) for names in fits},
+        "FitStates": {paths.key: states.get(paths.key) for paths in fits},
     }
     data = load(files[0], Prepared)
     image = data.write_map(work / path.name, conjunction.mask, "dualres conjunction")
@@ -64,10 +70,10 @@ def _contents(folder: SubjectFolder, conjunction: Conjunction, work: Path) -> Co
 
 
 def write_conjunctions(folder: SubjectFolder, results: Sequence[Result]) -> None:
-    """Replace the maps by those of these results."""
-    found = [each for table in agreements(results) for each in table.shared]
+    """Replace the subject's conjunction masks by those of these results."""
+    conjunctions = [shared for agreement in agreements(results) for shared in agreement.shared]
     with scratch() as work:
         contents: Contents = {}
-        for conjunction in found:
+        for conjunction in conjunctions:
             contents |= _contents(folder, conjunction, work)
         folder.replace_shared(contents, _on_disk(folder))

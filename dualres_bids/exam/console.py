@@ -9,26 +9,26 @@ from ..workers import Progress, no_progress
 
 
 class Console:
-    """One that says nothing."""
+    """A console that says nothing. Subclasses print or log."""
 
     def say(self, text: str) -> None:
-        """A result."""
+        """Report a result."""
 
     def inform(self, text: str) -> None:
-        """Something that is neither a result nor a warning."""
+        """Report something that is neither a result nor a warning."""
 
     def detail(self, text: str) -> None:
-        """Something for a log, or for a user who asked to see each step."""
+        """Report something for a log, or for a user who asked to see each step."""
 
     def warn(self, sentences: Iterable[str], about: str = "") -> None:
-        """Warnings, perhaps ``about`` a subject."""
+        """Give warnings. ``about`` names the subject or the fit that they concern, if any."""
 
     def notify(self, notices: Sequence[Notice], fit: str = "") -> None:
-        """A fit's warnings, of which some may have been given before."""
+        """Give a fit's warnings, of which some may have been given before."""
 
     def conclude(self, summary_file: Path, fit: str = "") -> None:
-        """A fit's remaining warnings and main figures."""
+        """Report a finished fit: its remaining warnings and its main figures."""
 
     def progress(self) -> AbstractContextManager[Progress]:
-        """What is told how far the work is."""
+        """Return a context that yields the function to tell how far the work is."""
         return nullcontext(no_progress)

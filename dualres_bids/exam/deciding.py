@@ -18,198 +18,265 @@ from ..records.store import load
 from ..signals import uninterrupted
 from ..steps.anatomy.fit_space import Surroundings
 from ..steps.findings.publish import as_derivatives
-from .areas import edits_after
+from .area_edits import edits_after
 from .console import Console
-from .currency import changed_originals, doubted_decisions, is_page_behind, title_in, why_outdated
-from .decisions import FILE_OPTIONS, said_in, site_of
+from .decisions import FILE_OPTIONS, decidable_among, lesion_scope
+from .edited_masks import keep_edited
 from .folder import SubjectFolder
 from .lesions import keep_lesion
-from .manifest import Product
-from .masks import keep_edited
-from .pages import export_standings, post_standing, renew_group_report, write_subject_report
+from .manifest import FitEntry
+from .pages import export_statuses, renew_group_report, update_page_status, write_subject_report
+from .staleness import changed_originals, doubted_decisions, is_page_behind, title_in, why_outdated
 
 
 @dataclass(frozen=True)
-class Wish:
-    """What `dualres threshold` is asked for. ``given`` has the options and files by their names."""
+class DecisionRequest:
+    """What a person asks to be decided, as with `dualres threshold`.
+
+    ``given`` has the options and files by their names. ``reject`` and ``accept`` have areas'
+    numbers or points, as they were typed.
+    """
 
     given: Mapping[str, object] = field(default_factory=dict)
     title: str | None = None
     reject: Sequence[str] = ()
     accept: Sequence[str] = ()
 
-    def edits(self, names: FitPaths, earlier: Sequence[Edit]) -> list[Edit]:
-        """A fit's edits. The areas are numbered as in its report, at the threshold saved there."""
+    def edits(self, paths: FitPaths, earlier: Sequence[Edit]) -> list[Edit]:
+        """Return a fit's ``earlier`` edits with those that are asked for.
+
+        The areas are numbered as in the fit's report, at the threshold that is saved there.
+        """
         if not (self.reject or self.accept):
             return list(earlier)
-        marking = load(names.path("summary"), Summary).marking_of(load(names.path("fit"), Fit))
+        summary = load(paths.path("summary"), Summary)
+        marking = summary.marking_of(load(paths.path("fit"), Fit))
         return edits_after(marking.edited(earlier), self.reject, self.accept)
 
     def options(self, decided: Mapping[str, object]) -> ConclusionOptions:
-        """The ``decided`` options, with whether to label the anatomy and write a report."""
+        """Return the ``decided`` options, with the switches ``names`` and ``report`` as given.
+
+        Those two hold for one command, and are no decisions.
+        """
         switches = ConclusionOptions.of(
             {name: self.given.get(name) for name in ("names", "report")}
         )
         return replace(switches, **decided)  # type: ignore[arg-type]
 
 
-def _product(folder: SubjectFolder, key: str) -> Product:
-    if not (product := folder.manifest.fits.get(key)):
+def _manifest_entry(folder: SubjectFolder, key: str) -> FitEntry:
+    """Return a fit's entry in the manifest. A fit without one is refused."""
+    if not (entry := folder.manifest.fits.get(key)):
         load(folder.paths(key).path("summary"), Summary)  # That may tell what is wrong.
         raise DataError.at(folder.paths(key).path("fit"), f"{why_outdated(folder, key)}.")
-    return product
+    return entry
 
 
-def _with_lesion(folder: SubjectFolder, key: str, place: Surroundings, named: bool) -> Surroundings:
-    """The lesion as it is decided. Its names follow it, if the anatomy is still at hand.
+def _with_lesion(
+    folder: SubjectFolder, key: str, surroundings: Surroundings, is_named: bool
+) -> Surroundings:
+    """Add the lesion as it is decided, and the fit's anatomy if that is still at hand.
 
-    In a fit that the user has not ``named``, a lesion that does not suit it is only a warning.
+    The names of gyri depend on the lesion, and can be renewed only with the anatomy. A lesion that
+    does not suit the fit is an error if the user named that fit, and else only a warning.
     """
-    origin = _product(folder, key).origin
-    lesion = folder.decisions.lesions.get(site_of(key))
-    mask = folder.decisions.lesion_file(site_of(key), folder.root)
-    place = replace(place, lesion_mask=mask or "none", lesion_found=not named)
-    place = replace(place, lesion_notices=lesion.notices if lesion else ())
-    if place.anat or not origin.anatomy:
-        return place
+    origin = _manifest_entry(folder, key).origin
+    lesion = folder.decisions.lesions.get(lesion_scope(key))
+    mask = folder.decisions.lesion_file(lesion_scope(key), folder.root)
+    surroundings = replace(
+        surroundings,
+        lesion_mask=mask or "none",
+        lesion_found=not is_named,
+        lesion_notices=lesion.notices if lesion else (),
+    )
+    if surroundings.anat or not origin.anatomy:
+        return surroundings
     anatomy = folder.root / origin.anatomy
-    unchanged = anatomy.is_file() and folder.digest_of_input(anatomy) == origin.anatomy_digest
-    return replace(place, anat=anatomy, same_anat=True) if unchanged else place
+    is_unchanged = anatomy.is_file() and folder.digest_of_input(anatomy) == origin.anatomy_digest
+    return replace(surroundings, anat=anatomy, same_anat=True) if is_unchanged else surroundings
 
 
-def _conclusion(folder: SubjectFolder, key: str, wish: Wish, named: bool) -> Conclusion:
-    product = _product(folder, key)
+def _needs_lesion(
+    folder: SubjectFolder, key: str, request: DecisionRequest, context: Context
+) -> bool:
+    """Whether the decided lesion must be applied to a fit whose stored ``context`` is this."""
+    entry = _manifest_entry(folder, key)
+    scope = lesion_scope(key)
+    just_given = request.given.get("lesion_mask") and scope in folder.decisions.lesions
+    has_changed = folder.lesion_digest(scope) != entry.lesion
+    # An earlier release gave a lesion to one fit at a time.
+    has_copy = folder.decisions.lesion_file(scope, folder.root)
+    never_applied = entry.origin.is_taken_over and has_copy and not context.lesion
+    return bool(just_given or has_changed or never_applied)
+
+
+def _conclusion(
+    folder: SubjectFolder, key: str, request: DecisionRequest, is_named: bool
+) -> Conclusion:
+    """Return what a fit is to be given. Only a fit that the user named gets the given files."""
+    origin = _manifest_entry(folder, key).origin
     decided = folder.decisions.of(key)
-    options = wish.options(product.origin.options | decided.options)
-    files = {name: wish.given.get(name) for name in (*FILE_OPTIONS, "names") if named}
-    place = Surroundings.of(files)
+    options = request.options(origin.options | decided.options)
+    given = {name: request.given.get(name) for name in (*FILE_OPTIONS, "names")} if is_named else {}
+    surroundings = Surroundings.of(given)
     context = load(folder.paths(key).path("context"), Context)
     if options.midline is not None:
-        place = replace(place, midline=options.midline)
+        surroundings = replace(surroundings, midline=options.midline)
     elif context.midline_given:
-        place = replace(place, midline="none")
-    changed = folder.lesion_digest(site_of(key)) != product.lesion
-    # An earlier release gave a lesion to one fit at a time.
-    has_copy = folder.decisions.lesion_file(site_of(key), folder.root)
-    never_got = product.origin.is_taken_over and has_copy and not context.lesion
-    just_given = wish.given.get("lesion_mask") and site_of(key) in folder.decisions.lesions
-    if just_given or changed or never_got:
-        place = _with_lesion(folder, key, place, named)
-    return Conclusion(options, place, decided.title or product.origin.title, decided.edits)
+        surroundings = replace(surroundings, midline="none")
+    if _needs_lesion(folder, key, request, context):
+        surroundings = _with_lesion(folder, key, surroundings, is_named)
+    return Conclusion(options, surroundings, decided.title or origin.title, decided.edits)
 
 
-def _concluded(folder: SubjectFolder, key: str, place: Surroundings) -> Product:
-    """The fit's entry in the manifest, once it has been given its decisions and this ``place``."""
-    before = _product(folder, key)
-    product = folder.as_decided(key, before)
+def _entry_after(folder: SubjectFolder, key: str, surroundings: Surroundings) -> FitEntry:
+    """Return a fit's entry in the manifest, once it has its decisions and these surroundings."""
+    before = _manifest_entry(folder, key)
+    entry = folder.as_decided(key, before)
     origin = before.origin
-    if not product.lesion:  # Only a run can tell if the data have a lesion of their own.
-        product.lesion = before.lesion
-    if place.lesion_mask:
+    if not entry.lesion:  # Only a run can tell if the data have a lesion of their own.
+        entry.lesion = before.lesion
+    if surroundings.lesion_mask:
         origin = replace(origin, found_lesion={})
-    if place.anat and not place.same_anat:
+    if surroundings.anat and not surroundings.same_anat:
         origin = replace(origin, anatomy=None)
-    given = {name for name in FILE_OPTIONS if getattr(place, name)}
-    given -= {"anat"} if place.same_anat else set()
-    return replace(product, origin=origin, given_files=sorted({*before.given_files, *given}))
+    given = {name for name in FILE_OPTIONS if getattr(surroundings, name)}
+    if surroundings.same_anat:  # `_with_lesion` added that, and no person.
+        given.discard("anat")
+    return replace(entry, origin=origin, given_files=sorted({*before.given_files, *given}))
 
 
 def apply_decisions(
-    folder: SubjectFolder, keys: Sequence[str], named: Collection[str], wish: Wish, console: Console
+    folder: SubjectFolder,
+    keys: Sequence[str],
+    named: Collection[str],
+    request: DecisionRequest,
+    console: Console,
 ) -> None:
-    """Nothing is saved until every fit has taken the decisions, so a wrong one loses nothing."""
+    """Save the folder's decisions, and apply them to the fits with these ``keys``.
+
+    The user ``named`` some of those fits, and the others only share a lesion or a handedness with
+    them. Nothing is saved until every fit has taken the decisions, so a wrong one loses nothing.
+    """
     with scratch() as work:
         concluder = Concluder(work)
-        done = {}
+        concluded = {}
         for key in keys:
-            names = folder.paths(key)
-            conclusion = _conclusion(folder, key, wish, key in named)
-            done[key] = conclusion.place, *concluder.conclude(names, conclusion, names, False)
+            paths = folder.paths(key)
+            conclusion = _conclusion(folder, key, request, is_named=key in named)
+            results, provenance = concluder.conclude(paths, conclusion, paths, whole_page=False)
+            concluded[key] = conclusion.place, results, provenance
+
+        # A fit with other decisions is now out of date until it is replaced, and the page says so.
         with uninterrupted():
             folder.save()
-            post_standing(folder)
-        for key, (place, results, provenance) in done.items():
-            names = folder.paths(key)
-            product = _concluded(folder, key, place)
-            if not place.same_anat:  # The labels on disk are of the image that other fits share.
+            update_page_status(folder)
+
+        for key, (surroundings, results, provenance) in concluded.items():
+            paths = folder.paths(key)
+            entry = _entry_after(folder, key, surroundings)
+            # The labels on disk are of the image that other fits share.
+            if not surroundings.same_anat:
                 results.pop("anatomy_files", None)
             relabelled = provenance.anatomy if "anatomy_files" in results else None
-            console.warn(keep_edited(names, folder.record("edited"), product), folder.name)
-            contents = as_derivatives(results, names, provenance)
-            folder.publish_conclusion(names, contents, product, relabelled)
-            console.conclude(names.path("summary"), names.prefix.name if keys[1:] else "")
+            console.warn(keep_edited(paths, folder.record("edited"), entry), folder.name)
+            contents = as_derivatives(results, paths, provenance)
+            folder.publish_conclusion(paths, contents, entry, relabelled)
+            console.conclude(paths.path("summary"), paths.prefix.name if len(keys) > 1 else "")
 
 
 def apply_to_all(folder: SubjectFolder, console: Console) -> None:
     """Save the decisions as they now are, and apply them to each fit that was made with others."""
-    products = {names.key: folder.manifest.fits.get(names.key) for names in folder.fits}
-    behind = [key for key, own in products.items() if own and folder.as_decided(key, own) != own]
-    apply_decisions(folder, behind, (), Wish(), console)
+    behind = []
+    for paths in folder.fits:
+        entry = folder.manifest.fits.get(paths.key)
+        if entry and folder.as_decided(paths.key, entry) != entry:
+            behind.append(paths.key)
+    apply_decisions(folder, behind, (), DecisionRequest(), console)
 
 
 def renew_reports(folder: SubjectFolder, console: Console) -> None:
     """Bring the pages and the PDF in line with the decisions, and say what is left to do."""
     write_subject_report(folder, cores=None)
     renew_group_report(folder)
-    warn_of_standing(folder, console)
+    warn_of_outdated(folder, console)
 
 
-def warn_of_standing(folder: SubjectFolder, console: Console) -> None:
-    """Say what is left to do: for decisions, for fits and for exports."""
+def warn_of_outdated(folder: SubjectFolder, console: Console) -> None:
+    """Warn of each decision that is in doubt, and of each fit and export that is out of date."""
     lines = [*doubted_decisions(folder), *changed_originals(folder)]
-    for names in folder.fits:
-        if reason := why_outdated(folder, names.key):
-            lines.append(f"{title_in(folder, names.key)} is out of date: {reason}.")
-    lines += [line for line, stale in export_standings(folder) if stale]
+    for paths in folder.fits:
+        if reason := why_outdated(folder, paths.key):
+            lines.append(f"{title_in(folder, paths.key)} is out of date: {reason}.")
+    lines += [line for line, stale in export_statuses(folder) if stale]
     console.warn(lines, folder.name)
 
 
 def _decide_lesion(folder: SubjectFolder, keys: Sequence[str], given: Path | str) -> list[str]:
-    """Give the lesion to the sites of these fits, and return the keys of all fits there."""
+    """Decide the lesion of these fits, and return their keys and those of all that share it."""
     xform = load(folder.paths(keys[0]).path("fit"), Prepared).header.xform
     lesion = keep_lesion(folder, given, xform)
     for key in keys:
-        folder.decisions.give_lesion(key, lesion, _product(folder, key).origin.anatomy_digest)
-    sites = set(map(site_of, keys))
-    others = (names.key for names in folder.fits if site_of(names.key) in sites)
-    return list(dict.fromkeys([*keys, *(key for key in others if key in folder.manifest.fits)]))
+        origin = _manifest_entry(folder, key).origin
+        folder.decisions.give_lesion(key, lesion, origin.anatomy_digest)
+    scopes = set(map(lesion_scope, keys))
+    recorded = [paths.key for paths in folder.fits if paths.key in folder.manifest.fits]
+    sharing = [key for key in recorded if lesion_scope(key) in scopes]
+    return list(dict.fromkeys([*keys, *sharing]))
 
 
-def save_wish(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: Console) -> None:
-    """Save what a person wishes for the fits with these keys, and apply it to them."""
+def _add_to_decisions(folder: SubjectFolder, key: str, request: DecisionRequest) -> None:
+    """Add all that is asked for but the lesion to a fit's decisions, in memory."""
+    decided = folder.decisions.of(key)
+    files = {name for name in FILE_OPTIONS if request.given.get(name)}
+    removed = {name for name in files if request.given[name] == "none"}
+    decided = replace(
+        decided,
+        options=decided.options | decidable_among(request.given),
+        title=request.title or decided.title,
+        edits=request.edits(folder.paths(key), decided.edits),
+        files=sorted({*decided.files, *files} - removed),
+    )
+    folder.decisions.set(key, decided)
+
+
+def save_decisions(
+    folder: SubjectFolder, keys: Sequence[str], request: DecisionRequest, console: Console
+) -> None:
+    """Save what a person decides for the fits with these keys, and apply it.
+
+    A handedness also reaches the subject's other fits, and a lesion those that share it.
+    """
     for key in keys:
-        decided = folder.decisions.of(key)
-        files = {name for name in FILE_OPTIONS if wish.given.get(name)}
-        removed = {name for name in files if wish.given[name] == "none"}
-        decided = replace(
-            decided,
-            options=decided.options | said_in(wish.given),
-            title=wish.title or decided.title,
-            edits=wish.edits(folder.paths(key), decided.edits),
-            files=sorted({*decided.files, *files} - removed),
-        )
-        folder.decisions.set(key, decided)
+        _add_to_decisions(folder, key, request)
     affected = list(keys)
-    if wish.given.get("handedness"):
-        affected += [names.key for names in folder.fits if names.key in folder.manifest.fits]
-    if not isinstance(lesion := wish.given.get("lesion_mask"), Path | str):
-        apply_decisions(folder, list(dict.fromkeys(affected)), keys, wish, console)
+    if request.given.get("handedness"):
+        affected += [paths.key for paths in folder.fits if paths.key in folder.manifest.fits]
+    lesion = request.given.get("lesion_mask")
+    if not isinstance(lesion, Path | str):
+        apply_decisions(folder, list(dict.fromkeys(affected)), keys, request, console)
         return
-    affected = list(dict.fromkeys([*affected, *_decide_lesion(folder, keys, lesion)]))
+    affected += _decide_lesion(folder, keys, lesion)
     try:
-        apply_decisions(folder, affected, keys, wish, console)
+        apply_decisions(folder, list(dict.fromkeys(affected)), keys, request, console)
     except DataError as error:
-        if error.file == str(folder.decisions.lesion_file(site_of(keys[0]), folder.root)):
+        our_copy = folder.decisions.lesion_file(lesion_scope(keys[0]), folder.root)
+        if error.file == str(our_copy):
             raise DataError.at(lesion, error.cause) from error  # The user knows of no copy.
         raise
 
 
-def decide(folder: SubjectFolder, keys: Sequence[str], wish: Wish, console: Console) -> None:
-    """The same for a person who has read the saved page, which is then renewed."""
-    if (wish.reject or wish.accept) and is_page_behind(folder):
+def decide(
+    folder: SubjectFolder, keys: Sequence[str], request: DecisionRequest, console: Console
+) -> None:
+    """Save and apply the decisions of a person who has read the saved page, and renew that.
+
+    Areas are refused while the page is behind, since their numbers there may mean other tissue.
+    """
+    if (request.reject or request.accept) and is_page_behind(folder):
         write_subject_report(folder)
         raise ParameterError.at(
             folder.page, "it was older than the results, and is renewed; check the areas there."
         )
-    save_wish(folder, keys, wish, console)
+    save_decisions(folder, keys, request, console)
     renew_reports(folder, console)

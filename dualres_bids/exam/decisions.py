@@ -17,6 +17,7 @@ from ..records.codec import encode
 
 AnyOptions = TypeVar("AnyOptions", bound=ConclusionOptions)
 
+#: The options from which the threshold follows, unless a count of discoveries is fixed.
 _PENALTIES = "k1", "k2", "t"
 #: The options whose values are kept as a fit's decisions.
 DECIDABLE = ("rule", *_PENALTIES, "discoveries", "effect", "lesion_margin", "midline", "handedness")
@@ -25,27 +26,31 @@ FILE_OPTIONS = "anat", "laterality_mask", "parcellation"
 
 
 def decidable(options: ConclusionOptions) -> dict[str, object]:
-    """Those of these options that a decision can overrule."""
+    """Return the values of the options that a decision can overrule, by their names."""
     return {name: getattr(options, name) for name in DECIDABLE}
 
 
-def said_in(given: Mapping[str, object]) -> dict[str, object]:
-    """What the options that were ``given`` say. New penalties end a fixed count."""
-    said = {name: given[name] for name in DECIDABLE if given.get(name) is not None}
-    ends_count = said.keys() & _PENALTIES and "discoveries" not in said
-    return {**said, "discoveries": None} if ends_count else said
+def decidable_among(given: Mapping[str, object]) -> dict[str, object]:
+    """Return the decidable options among those ``given``. New penalties end a fixed count."""
+    options = {name: given[name] for name in DECIDABLE if given.get(name) is not None}
+    has_penalties = any(name in options for name in _PENALTIES)
+    if has_penalties and "discoveries" not in options:
+        options["discoveries"] = None
+    return options
 
 
 def template_of(key: str) -> str:
-    """The template in whose space a fit lies; or nothing, for the patient's own."""
+    """Return the template in whose space a fit lies; empty for the patient's own space."""
     space = space_in(key) or ""
     return space if is_template(space) else ""
 
 
-def site_of(key: str) -> str:
-    """Fits of one site share a lesion. Surgery may lie between two sessions.
+def lesion_scope(key: str) -> str:
+    """Return a fit's session and template. Fits that agree in both share one lesion.
 
-    >>> site_of("sub-1_ses-pre_task-a_space-T1w"), site_of("sub-1_task-a_space-MNI305")
+    Surgery may lie between two sessions. The scope is empty for a fit that has neither.
+
+    >>> lesion_scope("sub-1_ses-pre_task-a_space-T1w"), lesion_scope("sub-1_task-a_space-MNI305")
     ('ses-pre', 'space-MNI305')
     """
     parts = {"ses": entities_in(key).get("ses"), "space": template_of(key)}
@@ -54,10 +59,10 @@ def site_of(key: str) -> str:
 
 @dataclass(frozen=True)
 class FitDecisions:
-    """The ``options``, the ``title`` and the ``edits`` of one fit.
+    """What a person chose for one fit: its ``options``, its ``title`` and the ``edits`` of areas.
 
-    The edits and a midline are in the space of ``template``. ``files`` has those `FILE_OPTIONS`
-    that `dualres threshold` got.
+    The edits and any midline are in the space of ``template``, which is empty for the patient's
+    own. ``files`` has the names of those `FILE_OPTIONS` that `dualres threshold` got.
     """
 
     options: dict[str, object] = field(default_factory=dict)
@@ -73,31 +78,38 @@ class FitDecisions:
 
     @property
     def digest(self) -> str:
-        """What changes with all that is applied to a fit."""
+        """The digest of all that is applied to a fit; empty if that is nothing."""
         applied = replace(self, files=[], template="")
         return "" if applied.is_empty else digest_of_values(encode(applied))
 
     def in_space(self, template: str) -> "FitDecisions":
-        """Those that hold for a fit in the space of this template, or of none."""
+        """Return the decisions that hold in the space of ``template``.
+
+        Edits and a midline are coordinates, so they are dropped in any other space than theirs.
+        """
         if template == self.template:
             return self
         options = {name: value for name, value in self.options.items() if name != "midline"}
         return replace(self, options=options, edits=[], template=template)
 
     def applied_to(self, options: AnyOptions) -> AnyOptions:
-        """A run's options, as these overrule them."""
+        """Return a run's ``options``, overruled by these decisions."""
         return replace(options, **self.options)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class GivenLesion:
-    """The place of our copy of a mask, as ``file``; or no file, if a person said there is none.
+    """The lesion that a person gave.
 
-    ``source`` says in words where it came from. ``original`` has the digests of the files that were
-    given, by their paths unless those tell who the patient is. ``anatomy`` is the digest of the
-    image that it was given for. ``frame`` and ``series`` are as in `Drawn`. The ``notices`` are
-    the doubts about its place. ``differing`` has the keys of the fits to which an earlier release
-    gave another lesion.
+    - ``file`` is the place of our copy of the mask, or ``None`` if the person said there is none.
+    - ``source`` says in words where it came from.
+    - ``original`` has the digests of the files that were given, by their places unless those tell
+      who the patient is.
+    - ``anatomy`` is the digest of the anatomical image that it was given for.
+    - ``frame`` and ``series`` are the digests of the UIDs of the frame of reference and of the
+      series that a DICOM drawing was made on.
+    - ``notices`` are the doubts about its position.
+    - ``differing`` has the keys of the fits to which an earlier release gave another lesion.
     """
 
     file: str | None
@@ -112,7 +124,7 @@ class GivenLesion:
 
 @dataclass(frozen=True)
 class EditedFindings:
-    """The findings in a person's own ``text``, written for the ``maps`` with that digest."""
+    """The ``text`` of the findings that a person wrote, and the `maps_code` then, as ``maps``."""
 
     text: str
     maps: str
@@ -120,7 +132,11 @@ class EditedFindings:
 
 @dataclass
 class Decisions:
-    """Those of each fit, whatever its space; ``lesions`` by their `site_of`; and the patient's."""
+    """All that a person chose for a subject.
+
+    ``fits`` is by each fit's key without its space, so that decisions outlast a change of space.
+    ``lesions`` is by `lesion_scope`. The ``handedness`` and the ``findings`` hold for all fits.
+    """
 
     fits: dict[str, FitDecisions] = field(default_factory=dict)
     lesions: dict[str, GivenLesion] = field(default_factory=dict)
@@ -128,16 +144,16 @@ class Decisions:
     findings: EditedFindings | None = None
 
     def stored_for(self, key: str) -> FitDecisions:
-        """All that was decided for the fit with this key, in any space."""
+        """Return all that was decided for the fit with this key, in whatever space."""
         return self.fits.get(without_space(key), FitDecisions(template=template_of(key)))
 
-    def own_of(self, key: str) -> FitDecisions:
-        """What holds for that fit, and not for the patient's others."""
+    def of_fit_only(self, key: str) -> FitDecisions:
+        """Return the decisions that hold for a fit in its space, without the handedness."""
         return self.stored_for(key).in_space(template_of(key))
 
     def of(self, key: str) -> FitDecisions:
-        """All that holds for that fit."""
-        return self._with_handedness(self.own_of(key))
+        """Return the decisions that hold for a fit in its space, with the handedness."""
+        return self._with_handedness(self.of_fit_only(key))
 
     def _with_handedness(self, decided: FitDecisions) -> FitDecisions:
         of_patient = {"handedness": self.handedness} if self.handedness else {}
@@ -148,52 +164,63 @@ class Decisions:
         options = dict(decided.options)
         if handedness := options.pop("handedness", None):
             self.handedness = str(handedness)
-        self.fits[without_space(key)] = decided = replace(decided, options=options)
+        decided = replace(decided, options=options)
         if decided.is_empty:
-            del self.fits[without_space(key)]
+            self.fits.pop(without_space(key), None)
+        else:
+            self.fits[without_space(key)] = decided
 
     def overrule(self, key: str, given: Mapping[str, object]) -> list[str]:
-        """Let a run's options replace the decisions that they contradict. Say which they were.
+        """Let the options ``given`` to a run replace the decisions that they contradict.
 
-        A handedness is the patient's and not the run's, so it becomes a decision in any case.
+        Return the decisions that were replaced, as they would be typed. A handedness is the
+        patient's and not the run's, so it becomes a decision in any case.
         """
         decided = self._with_handedness(self.stored_for(key))
-        said = said_in(given)
-        changed = {name: said[name] for name in {*decided.options, "handedness"} & said.keys()}
-        if "discoveries" in changed:  # A count that ends leaves the penalties to decide.
-            changed |= said if decided.options["discoveries"] else {}
+        of_run = decidable_among(given)
+        changed = {name: of_run[name] for name in {*decided.options, "handedness"} & of_run.keys()}
+        if "discoveries" in changed and decided.options["discoveries"]:
+            changed |= of_run  # A count that ends leaves the penalties to decide.
         self.set(key, replace(decided, options=decided.options | changed))
-        lost = {n: old for n, old in decided.options.items() if old not in (None, said.get(n, old))}
-        return options_in_words(lost)
+        replaced = {
+            name: old
+            for name, old in decided.options.items()
+            if old is not None and name in of_run and of_run[name] != old
+        }
+        return options_in_words(replaced)
 
     def give_lesion(self, key: str, lesion: GivenLesion, anatomy: str | None) -> None:
-        """Decide the lesion of a fit's site. ``anatomy`` is the digest of the fit's image.
+        """Decide the lesion of a fit, and of all that share it.
 
-        A lesion that knows its series is checked against that instead.
+        ``anatomy`` is the digest of the fit's anatomical image, which is kept to warn if that
+        changes. A lesion that knows its DICOM series is checked against that instead.
         """
-        watched = lesion.file and not lesion.series
-        self.lesions[site_of(key)] = replace(lesion, anatomy=anatomy if watched else None)
+        watch_anatomy = lesion.file and not lesion.series
+        self.lesions[lesion_scope(key)] = replace(
+            lesion, anatomy=anatomy if watch_anatomy else None
+        )
 
     def name_cohort(self, earlier: str, key: str) -> None:
         """Keep the decisions of a fit whose ``earlier`` key lacked the cohort of its ``key``."""
-        if (decided := self.stored_for(earlier)).template == template_of(earlier):
+        decided = self.stored_for(earlier)
+        if decided.template == template_of(earlier):
             self.set(key, replace(decided, template=template_of(key)))
-        if lesion := self.lesions.get(site_of(earlier)):
-            self.lesions.setdefault(site_of(key), lesion)
+        if lesion := self.lesions.get(lesion_scope(earlier)):
+            self.lesions.setdefault(lesion_scope(key), lesion)
 
-    def lesion_file(self, site: str, root: Path) -> Path | None:
-        """Our copy of a site's lesion."""
-        lesion = self.lesions.get(site)
+    def lesion_file(self, scope: str, root: Path) -> Path | None:
+        """Return the path of our copy of the lesion of a `lesion_scope`, if there is one."""
+        lesion = self.lesions.get(scope)
         return root / lesion.file if lesion and lesion.file else None
 
 
 def flag_of(option: str) -> str:
-    """An option's name on the command line."""
+    """Return an option's flag on the command line."""
     return "--" + option.replace("_", "-")
 
 
 def options_in_words(options: Mapping[str, object]) -> list[str]:
-    """Each option that has a value, as it would be typed.
+    """Return each option that has a value, as it would be typed.
 
     >>> options_in_words({"k1": 5.0, "discoveries": None, "rule": "areas"})
     ['--k1 5', '--rule areas']
@@ -206,8 +233,10 @@ def options_in_words(options: Mapping[str, object]) -> list[str]:
 
 
 def in_words(decided: FitDecisions) -> list[str]:
-    """Each of a fit's decisions."""
+    """Return a few words for each of a fit's decisions."""
     words = options_in_words(decided.options)
-    words += [f"the title {decided.title!r}"] if decided.title else []
+    if decided.title:
+        words.append(f"the title {decided.title!r}")
     words += [f"{edit.action} {tissue_words(edit)}" for edit in decided.edits]
-    return words + [f"a file given with {flag_of(name)}" for name in decided.files]
+    words += [f"a file given with {flag_of(name)}" for name in decided.files]
+    return words

@@ -1,4 +1,4 @@
-"""An export of the third release, which has no record of its fits, compared with them."""
+"""Compare an export of the third release, which has no record of its fits, with the fits."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,79 +15,102 @@ from ..images.dicom.destination import file_of
 from ..images.dicom.study import fitted
 from ..records.results import Result
 from ..reports.findings.briefing import account
-from .currency import current_result
 from .folder import SubjectFolder
+from .staleness import current_result
 
-#: DICOM rounds a slice's position, and NIfTI its affine.
+#: Two centres are the same within this, since DICOM rounds a slice's position and NIfTI its affine.
+#: Set by judgement.
 _SAME_CENTRE_MM = 0.05
+#: The most that a segment's description holds.
+_DESCRIPTION_BYTES = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class _Segment:
-    """Its ``description``, and the positions (n, 3) of its voxels in RAS millimetres."""
+    """A DICOM segment's ``description``, and its voxels' ``points`` (n, 3) in RAS millimetres."""
 
     description: str
     points: Array
 
-    def has(self, points: Array) -> bool:
-        """Whether these are as many voxels, with the same centre."""
+    def matches(self, points: Array) -> bool:
+        """Whether ``points`` (n, 3) are as many as the segment's voxels, with the same centre."""
         if len(points) != len(self.points):
             return False
-        return bool(np.abs(points.mean(axis=0) - self.points.mean(axis=0)).max() < _SAME_CENTRE_MM)
+        offset = points.mean(axis=0) - self.points.mean(axis=0)
+        return bool(np.abs(offset).max() < _SAME_CENTRE_MM)
 
 
 def _segments(export: Path) -> list[_Segment]:
-    if not (path := file_of(export, "segmentation", 1)).exists():
+    """Read the segments of the export's Segmentation; there are none if it has none."""
+    path = file_of(export, "segmentation", 1)
+    if not path.exists():
         return []
-    made = pydicom.dcmread(path)
-    shared = made.SharedFunctionalGroupsSequence[0]
+    segmentation = pydicom.dcmread(path)
+    shared = segmentation.SharedFunctionalGroupsSequence[0]
     directions = np.array(shared.PlaneOrientationSequence[0].ImageOrientationPatient, float)
     spacing = np.array(shared.PixelMeasuresSequence[0].PixelSpacing, float)
     steps = directions.reshape(2, 3)[::-1] * spacing[:, None]  # To the next row, and column.
-    frames = made.pixel_array.reshape(-1, made.Rows, made.Columns)
+    frames = segmentation.pixel_array.reshape(-1, segmentation.Rows, segmentation.Columns)
     points: dict[int, list[Array]] = {}
-    for frame, groups in zip(frames, made.PerFrameFunctionalGroupsSequence, strict=True):
+    for frame, groups in zip(frames, segmentation.PerFrameFunctionalGroupsSequence, strict=True):
         corner = np.array(groups.PlanePositionSequence[0].ImagePositionPatient, float)
         number = groups.SegmentIdentificationSequence[0].ReferencedSegmentNumber
-        points.setdefault(number, []).append(apply_affine(LPS, corner + np.argwhere(frame) @ steps))
+        in_lps = corner + np.argwhere(frame) @ steps
+        points.setdefault(number, []).append(apply_affine(LPS, in_lps))
     return [
-        _Segment(each.SegmentDescription, np.concatenate(points[each.SegmentNumber]))
-        for each in made.SegmentSequence
+        _Segment(segment.SegmentDescription, np.concatenate(points[segment.SegmentNumber]))
+        for segment in segmentation.SegmentSequence
     ]
 
 
 def _on_anatomy(result: Result, mask: Array, affine: Array) -> list[Array]:
-    """The positions of a mask's voxels on the fit's anatomy, as a list of one; or else of none."""
+    """Return the positions (n, 3) in millimetres of a mask's voxels on the fit's anatomy.
+
+    They come as a list of one array. The list is empty if the export would have no such segment.
+    """
     if not (anatomy := result.context.anatomy):
         return []
     voxels = np.argwhere(nearest_on(mask.view(np.uint8), affine, anatomy.shape, anatomy.affine))
     return [apply_affine(anatomy.affine, voxels)] if len(voxels) else []
 
 
-def _are(segments: list[_Segment], expected: list[Array]) -> bool:
-    return len(segments) == len(expected) and all(map(_Segment.has, segments, expected))
+def _all_match(segments: list[_Segment], expected: list[Array]) -> bool:
+    return len(segments) == len(expected) and all(map(_Segment.matches, segments, expected))
+
+
+def _marks_on_anatomy(result: Result) -> list[Array]:
+    """Return the points of the segments that a fit gives: activation first, then deactivation."""
+    field = result.field
+    marks = []
+    for label in (ACTIVATED, DEACTIVATED):
+        mask = unmask(result.shown == label, field.mask)
+        marks += _on_anatomy(result, mask, field.affine)
+    return marks
 
 
 def why_unlike(export: Path, folder: SubjectFolder) -> str | None:
-    """Why the export is not of the fits as they are: by titles, thresholds, sizes and centres."""
-    left = _segments(export)
+    """Return why the export is not of the fits as they are; or ``None`` if it is.
+
+    Segments are matched to fits by their titles, thresholds, sizes and centres. Those that remain
+    must be just the lesions of the fits that matched.
+    """
+    unmatched = _segments(export)
     lesions = []
-    for names in folder.fits:
+    for paths in folder.fits:
         with suppress(DataError, MissingInputError):  # Its segments then have no fit.
-            result = current_result(folder, names)
-            field = result.field
-            lesion = result.context.lesion
-            masks = (
-                unmask(result.shown == label, field.mask) for label in (ACTIVATED, DEACTIVATED)
-            )
-            marks = [own for mask in masks for own in _on_anatomy(result, mask, field.affine)]
+            result = current_result(folder, paths)
+            marks = _marks_on_anatomy(result)
             _, threshold, *_ = account([result]).splitlines()
-            own = [each for each in left if f" {fitted(threshold, 1024)}" in each.description]
-            if own and _are(own, marks):
-                left = [each for each in left if each not in own]
-                lesions += _on_anatomy(result, lesion.mask, lesion.affine) if lesion else []
-    all_known = all(any(map(segment.has, lesions)) for segment in left)
-    all_shown = all(any(segment.has(points) for segment in left) for points in lesions)
-    if not (all_known and all_shown):
+            caption = f" {fitted(threshold, _DESCRIPTION_BYTES)}"
+            of_fit = [segment for segment in unmatched if caption in segment.description]
+            if of_fit and _all_match(of_fit, marks):
+                unmatched = [segment for segment in unmatched if segment not in of_fit]
+                if lesion := result.context.lesion:
+                    lesions += _on_anatomy(result, lesion.mask, lesion.affine)
+    rest_are_lesions = all(any(map(segment.matches, lesions)) for segment in unmatched)
+    lesions_are_shown = all(
+        any(segment.matches(points) for segment in unmatched) for points in lesions
+    )
+    if not (rest_are_lesions and lesions_are_shown):
         return "its marks or its lesion are not those of the fits as they are now"
     return None

@@ -24,10 +24,15 @@ from ..reports.findings.paragraph import findings_paragraph
 from ..resources import usable_cpus, workers_for
 from ..steps.dicom.export import Export, plan_export, write_export
 from ..version import full_version
-from .basis import Basis, FromFiles, FromSubject, Location, read_basis
-from .checking import whole_export
 from .console import Console
-from .currency import (
+from .edited_masks import require_unedited
+from .export_check import whole_export
+from .export_record import ExportRecord, FromFiles, FromSubject, Location, read_export_record
+from .fit_lookup import Address, by_subject, fits_at, published_as, subjects_at
+from .folder import SubjectFolder
+from .manifest import ExportEntry, Signature, state_of, stored_files
+from .pages import update_page_status, write_subject_report
+from .staleness import (
     changed_originals,
     current_approval,
     current_result,
@@ -38,31 +43,30 @@ from .currency import (
     requires_approval,
     selection_of,
 )
-from .folder import SubjectFolder
-from .manifest import Exported, Signature, state_of, stored_files
-from .masks import require_unedited
-from .pages import post_standing, write_subject_report
-from .targets import Address, by_subject, fits_at, published_as, subjects_at
 
 
 @dataclass(frozen=True)
 class Sources:
-    """The ``folders`` of the series to export on, and one that serves if none of those does."""
+    """The ``folders`` of the series to export on, and a ``fallback`` if none of them serves."""
 
     folders: Sequence[Path]
     fallback: Path | None = None
 
     @classmethod
     def of_exam(cls, folder: SubjectFolder) -> "Sources":
-        """An exam's copies of its series for navigation, or else of its anatomy."""
-        own = (path for path in folder.navigation.glob("*") if path.name.isdecimal())
-        copies = sorted(own, key=lambda path: int(path.name))
+        """Return an exam's copies of its series for navigation, or else that of its anatomy."""
+        numbered = (path for path in folder.navigation.glob("*") if path.name.isdecimal())
+        copies = sorted(numbered, key=lambda path: int(path.name))
         return cls(copies, folder.t1w) if copies else cls([folder.t1w])
 
 
 @dataclass
 class _Exporter:
-    """Gathers results for the ``series``, and writes them to ``out_dir``."""
+    """Gathers fits, and writes them to ``out_dir`` as an export on the ``series``.
+
+    ``known`` has the patient's identifiers, which no message may show. ``results`` has all the
+    fits. ``keys`` has those of each subject's output, and ``loose`` the others.
+    """
 
     series: list[Series]
     fallback: Path | None
@@ -72,27 +76,29 @@ class _Exporter:
     results: list[Result] = field(default_factory=list)
     keys: dict[SubjectFolder, list[str]] = field(default_factory=dict)
     loose: list[FromFiles] = field(default_factory=list)
-    #: That of a person who is approving this very export.
+    #: The signature of a person who is approving this very export.
     signature: Signature | None = None
 
     def add_fit(self, folder: SubjectFolder, key: str) -> None:
-        """A fit of a subject whose lock is held."""
+        """Add a fit of a subject's output. The caller has the lock, if that can be taken."""
         self.results.append(current_result(folder, folder.paths(key)))
         self.keys.setdefault(folder, []).append(key)
 
     def add_files(self, files: Sequence[Path], title: str) -> None:
-        """A fit by its stored files, which no lock guards."""
+        """Add a fit by its fit, context and summary files, which no lock guards."""
         state = state_of(files)
         result = read_result(files[0], files[1], files[2], title)
         if state_of(files) != state:
             raise DataError.at(files[0], "it changed while it was read; export it again.")
         self.results.append(replace(result, place=len(self.results), fit_file=files[0]))
         outdated = any(notice.code is Code.OUTDATED for notice in result.summary.notices)
-        self.loose.append(FromFiles([Location.of(f, self.out_dir) for f in files], state, outdated))
+        locations = [Location.of(file, self.out_dir) for file in files]
+        self.loose.append(FromFiles(locations, state, outdated))
 
-    def _earlier_basis(self) -> Basis | None:
+    def _earlier_record(self) -> ExportRecord | None:
+        """Return the record of the export that is in ``out_dir`` now, if it can be read."""
         with suppress(DataError):
-            return read_basis(self.out_dir)
+            return read_export_record(self.out_dir)
         return None
 
     @property
@@ -101,12 +107,43 @@ class _Exporter:
         return next(iter(self.keys)) if len(self.keys) == 1 and not self.loose else None
 
     def _signature_of(self, content: str) -> Signature | None:
-        """An approval holds for every export of just the ``content`` that was approved."""
+        """Return the export's signature. An approval holds for any export of the same content."""
         approval = current_approval(self._subject) if self._subject else None
-        standing = approval.signature if approval and approval.content == content else None
-        return self.signature or standing
+        earlier = approval.signature if approval and approval.content == content else None
+        return self.signature or earlier
 
-    def _basis(self, export: Export) -> Basis:
+    def _content_digest(self, export: Export, subjects: list[FromSubject]) -> str:
+        """Digest all that decides the export's objects, but for a signature."""
+        main = export.targets[0]
+        slice_uids = [
+            image.header.SOPInstanceUID
+            for target in export.targets
+            for image in target.series.slices
+        ]
+        return digest_of_values(
+            [encode(subject.selected) for subject in subjects],
+            [fit.state for fit in self.loose],
+            [placed.result.title for placed in main.placed],
+            [str(Study(main.series).belonging()), slice_uids],
+            full_version(),
+        )
+
+    def _latest_revision(self) -> tuple[int, str]:
+        """Return the highest number and its revision, among the manifests and ``out_dir``."""
+        revisions = [
+            (entry.number, entry.revision)
+            for folder in self.keys
+            for entry in folder.manifest.exports
+        ]
+        if replaced := self._earlier_record():
+            revisions.append((replaced.number, replaced.revision))
+        return max(revisions, default=(0, ""))
+
+    def _export_record(self, export: Export) -> ExportRecord:
+        """Return the export's record, and set ``export.content``.
+
+        It keeps the latest revision if it has that one's content, and else gets the next number.
+        """
         subjects = [
             FromSubject(
                 Location.of(folder.root, self.out_dir),
@@ -116,24 +153,12 @@ class _Exporter:
             )
             for folder, keys in self.keys.items()
         ]
-        main = export.targets[0]
-        slices = [
-            each.header.SOPInstanceUID for own in export.targets for each in own.series.slices
-        ]
-        export.content = content = digest_of_values(
-            [encode(each.selected) for each in subjects],
-            [each.state for each in self.loose],
-            [each.result.title for each in main.placed],
-            [str(Study(main.series).belonging()), slices],
-            full_version(),
-        )
+        content = self._content_digest(export, subjects)
+        export.content = content
         if signature := self._signature_of(content):
             content = digest_of_values(content, encode(signature))
-        earlier = [(e.number, e.revision) for folder in self.keys for e in folder.manifest.exports]
-        if replaced := self._earlier_basis():
-            earlier.append((replaced.number, replaced.revision))
-        number, revision = max(earlier, default=(0, ""))
-        basis = Basis(
+        number, revision = self._latest_revision()
+        record = ExportRecord(
             number,
             content,
             subjects,
@@ -142,13 +167,14 @@ class _Exporter:
             signature=signature,
             requires_approval=any(map(requires_approval, self.keys)),
         )
-        return basis if basis.revision == revision else replace(basis, number=number + 1)
+        return record if record.revision == revision else replace(record, number=number + 1)
 
-    def _remarks(self, export: Export, basis: Basis) -> Remarks:
-        states = [state for each in basis.subjects for state in each.selected.fits.values()]
-        states += [each.state for each in basis.loose]
+    def _remarks(self, export: Export, record: ExportRecord) -> Remarks:
+        """Return what the export's report says besides the maps."""
+        states = [state for subject in record.subjects for state in subject.selected.fits.values()]
+        states += [fit.state for fit in record.loose]
         made_from = (
-            f"Revision {basis.revision}, made by dualres-bids {basis.version} from the fits "
+            f"Revision {record.revision}, made by dualres-bids {record.version} from the fits "
             f"{', '.join(state[:8] for state in states)}."
         )
         missing = [line for folder, keys in self.keys.items() for line in left_out_of(folder, keys)]
@@ -160,7 +186,7 @@ class _Exporter:
             unassigned=[line for folder in self.keys for line in folder.manifest.unassigned],
             label=self._subject.name if self._subject else "",
             findings=edited_findings(self._subject) if self._subject else None,
-            approval=basis.approval,
+            approval=record.approval,
         )
         if not export.left_out:
             return remarks
@@ -169,69 +195,90 @@ class _Exporter:
         draft = findings_paragraph(results, brief(results), remarks)
         return replace(remarks, missing=missing + export.left_out, draft=draft)
 
-    def _unchanged_files(self, basis: Basis) -> list[Path]:
-        """The files in the folder, if they are just this export already."""
-        earlier = self._earlier_basis()
+    def _unchanged_files(self, record: ExportRecord) -> list[Path]:
+        """Return the files in ``out_dir`` if they are just this export already; else none."""
+        earlier = self._earlier_record()
         with suppress(DataError):
-            if earlier and replace(earlier, objects="") == basis:
+            if earlier and replace(earlier, objects="") == record:
                 return [path for path, _ in whole_export(self.out_dir, earlier)]
         return []
 
     @contextmanager
-    def _recorded(self, export: Export, basis: Basis) -> Iterator[None]:
-        """The manifests get the revision before it is written, so that none is ever used twice."""
-        entries: dict[SubjectFolder, Exported] = {}
-        for folder, part in zip(self.keys, basis.subjects, strict=True):
+    def _recorded(self, export: Export, record: ExportRecord) -> Iterator[None]:
+        """Enter the export in its subjects' manifests, around the block that writes it.
+
+        They get the revision before it is written, so that no number is ever used twice.
+        """
+        entries: dict[SubjectFolder, ExportEntry] = {}
+        for folder, part in zip(self.keys, record.subjects, strict=True):
             if folder.is_held:
                 in_place = self.out_dir.resolve() == folder.export.resolve()
-                entries[folder] = Exported(
-                    basis.number, basis.revision, part.selected, in_place, signature=basis.signature
+                entries[folder] = ExportEntry(
+                    record.number,
+                    record.revision,
+                    part.selected,
+                    in_place,
+                    signature=record.signature,
                 )
                 folder.manifest.exports.append(entries[folder])
                 folder.save()
         yield
         for folder, entry in entries.items():
-            exports = folder.manifest.exports
-            entry.written = True
-            exports[:] = [*(each for each in exports if each != entry), entry]
-            if entry.in_place:
-                folder.manifest.refusals = list(map(Failure.of, export.refused))
-                approval = folder.manifest.approval
-                if approval and approval.content and approval.signature != basis.signature:
-                    approval.withdrawn = True  # The export that was approved is gone.
-            folder.save()
-            post_standing(folder)
-            if folder.manifest.approval and not self.signature and is_page_behind(folder):
-                write_subject_report(folder)  # The PDF must not go on saying "approved".
+            self._mark_written(folder, entry, export)
+
+    def _mark_written(self, folder: SubjectFolder, entry: ExportEntry, export: Export) -> None:
+        """Make ``entry`` the subject's latest export, and bring the approval and page in line."""
+        manifest = folder.manifest
+        entry.written = True
+        others = [other for other in manifest.exports if other != entry]
+        manifest.exports = [*others, entry]
+        if entry.in_place:
+            manifest.refusals = list(map(Failure.of, export.refused))
+            approval = manifest.approval
+            if approval and approval.content and approval.signature != entry.signature:
+                approval.withdrawn = True  # The export that was approved is gone.
+        folder.save()
+        update_page_status(folder)
+        if manifest.approval and not self.signature and is_page_behind(folder):
+            write_subject_report(folder)  # The PDF must not go on saying "approved".
 
     def write(self, check_placement: bool, partly: bool) -> Export:
-        """Write all objects, or none if no result can be exported or nothing has changed."""
+        """Write all objects, unless the folder has just this export already.
+
+        A fit that cannot be exported is an error; or with ``partly``, only if no fit can be.
+        """
         fallback = partial(read_series, self.fallback, self.known) if self.fallback else None
         export = plan_export(
             self.series, fallback, self.results, self.known, check_placement, partly
         )
         for target in export.targets:  # Refuses a folder before anything is recorded.
             earlier_export(self.out_dir, target.series)
-        basis = self._basis(export)
-        remarks = self._remarks(export, basis)
-        export.revision = basis.revision
+        record = self._export_record(export)
+        remarks = self._remarks(export, record)
+        export.revision = record.revision
 
-        def record_of(objects: str) -> bytes:
-            return replace(basis, objects=objects).to_bytes()
+        def record_bytes(objects: str) -> bytes:
+            return replace(record, objects=objects).to_bytes()
 
-        with self._recorded(export, basis):
-            export.files = self._unchanged_files(basis)
-            export.listing = [f"Revision {basis.revision} is there already."]
+        with self._recorded(export, record):
+            export.files = self._unchanged_files(record)
+            export.listing = [f"Revision {record.revision} is there already."]
             export.written = not export.files
             if export.written:
                 export.files, export.listing = write_export(
-                    export.targets, remarks, basis.revision, record_of, self.out_dir, self.helpers
+                    export.targets,
+                    remarks,
+                    record.revision,
+                    record_bytes,
+                    self.out_dir,
+                    self.helpers,
                 )
         export.listing = list(map(self.known.hidden, export.listing))
         export.warnings += map(self.known.hidden, self._cautions(remarks, export))
         return export
 
     def _cautions(self, remarks: Remarks, export: Export) -> Iterator[str]:
+        """Yield the export's warnings about its fits and their decisions."""
         yield from (line for line in remarks.missing if line not in export.left_out)
         yield from remarks.decisions
         yield from (line for folder in self.keys for line in changed_originals(folder))
@@ -242,8 +289,11 @@ class _Exporter:
 
 @contextmanager
 def _exporter(sources: Sources, out_dir: Path, cores: int | None = 1) -> Iterator[_Exporter]:
-    """The series are read first, so that no later message has the patient's name or numbers."""
-    count = min(usable_cpus(cores), 2) - 1
+    """Read the series, and yield an exporter on them.
+
+    They are read first, so that no later message has the patient's name or numbers.
+    """
+    count = min(usable_cpus(cores), 2) - 1  # One helper process, if there is a second core.
     with discreetly() as known, workers_for(1), helpers(count, "wrote the export") as helper:
         check_highdicom()
         helper.later(load_highdicom)
@@ -258,55 +308,64 @@ def check_source(source: Path) -> None:
 
 
 def _retitle(exporter: _Exporter, titles: Sequence[str] | None) -> None:
-    if titles and len(titles) != len(exporter.results):
+    """Give the exporter's fits these ``titles``, if there are any."""
+    if not titles:
+        return
+    if len(titles) != len(exporter.results):
         raise ParameterError(f"titles has {len(titles)} entries; give one for each fit.")
-    if titles:
-        pairs = zip(exporter.results, titles, strict=True)
-        exporter.results = [replace(result, title=title) for result, title in pairs]
+    pairs = zip(exporter.results, titles, strict=True)
+    exporter.results = [replace(result, title=title) for result, title in pairs]
 
 
 def export_subject(
     folder: SubjectFolder,
     keys: Sequence[str],
     source: Path,
-    checked: bool,
+    check_placement: bool,
     cores: int | None,
     signature: Signature | None = None,
 ) -> Export:
-    """Export those of a run's fits that may be, to the subject's own folder for that."""
+    """Export a subject's fits with these keys to its folder ``dicom/sub-X``.
+
+    ``source`` is the folder of the series to export on. A fit that is refused is only left out.
+    """
     sources = Sources.of_exam(folder) if source == folder.t1w else Sources([source])
     with _exporter(sources, folder.export, cores) as exporter:
         exporter.signature = signature
         for key in keys:
             exporter.add_fit(folder, key)
-        return exporter.write(checked, partly=True)
+        return exporter.write(check_placement, partly=True)
 
 
-def own_places(paths: Sequence[Path]) -> tuple[Sources, Path]:
-    """The copies of the series and the export's folder, of the one subject of these fits."""
+def default_folders(paths: Sequence[Path]) -> tuple[Sources, Path]:
+    """Return the series to export on and the export's folder, for the fits of one subject."""
     fits = fits_at(paths)
     subjects = by_subject(fits)
-    if len(subjects) != 1 or not all(isinstance(names, BidsPaths) for names in fits):
+    if len(subjects) != 1 or not all(isinstance(fit, BidsPaths) for fit in fits):
         raise ParameterError("These are not one subject's fits; give --dicom and --output.")
     folder = SubjectFolder(*next(iter(subjects)))
     return Sources.of_exam(folder), folder.export
 
 
 def _add_all(
-    find: Callable[[], Sequence[FitPaths | Sequence[Path]]],
+    find_fits: Callable[[], Sequence[FitPaths | Sequence[Path]]],
     exporter: _Exporter,
     console: Console,
     locks: ExitStack,
 ) -> None:
-    """Take the locks of the fits that ``find`` gives, and add each to the export."""
-    published = [fit for fit in find() if isinstance(fit, FitPaths)]
+    """Take the locks of the subjects of the fits that ``find_fits`` gives, and add each fit.
+
+    A fit is either published, and known by its paths, or a list of its stored files.
+    """
+    published = [fit for fit in find_fits() if isinstance(fit, FitPaths)]
     held: dict[Address, SubjectFolder] = {}
     for address in by_subject(published):
         lock = SubjectFolder.held(*address, "dualres export", console, if_writable=True)
-        held[address] = folder = locks.enter_context(lock)
+        folder = locks.enter_context(lock)
+        held[address] = folder
         if folder.is_held and is_page_behind(folder):  # What is exported must be there to see.
             write_subject_report(folder)
-    for number, fit in enumerate(find(), start=1):  # They may have changed while we waited.
+    for number, fit in enumerate(find_fits(), start=1):  # They may have changed while we waited.
         if not isinstance(fit, FitPaths):
             exporter.add_files(fit, f"Task {number}")
         elif isinstance(fit, BidsPaths):
@@ -322,14 +381,18 @@ def export_files(
     fits: Sequence[Sequence[Path]],
     sources: Sources,
     out_dir: Path,
-    checked: bool,
+    check_placement: bool,
     titles: Sequence[str] | None,
 ) -> Export:
     """Export fits by their fit, context and summary files, which the nodes of a graph may hold."""
+
+    def find_fits() -> list[FitPaths | Sequence[Path]]:
+        return [published_as(files) or files for files in fits]
+
     with _exporter(sources, out_dir) as exporter, ExitStack() as locks:
-        _add_all(lambda: [published_as(own) or own for own in fits], exporter, Console(), locks)
+        _add_all(find_fits, exporter, Console(), locks)
         _retitle(exporter, titles)
-        return exporter.write(checked, partly=False)
+        return exporter.write(check_placement, partly=False)
 
 
 def export_fits(
@@ -337,11 +400,12 @@ def export_fits(
     sources: Sources,
     out_dir: Path,
     console: Console,
-    checked: bool = True,
+    check_placement: bool = True,
     titles: Sequence[str] | None = None,
 ) -> Export:
     """Export the fits at ``paths``. Of a folder's fits, one that is refused is only left out."""
     with _exporter(sources, out_dir, cores=None) as exporter, ExitStack() as locks:
         _add_all(lambda: fits_at(paths), exporter, console, locks)
         _retitle(exporter, titles)
-        return exporter.write(checked, partly=all(map(subjects_at, paths)))
+        only_folders = all(subjects_at(path) for path in paths)
+        return exporter.write(check_placement, partly=only_folders)

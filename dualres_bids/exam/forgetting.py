@@ -11,21 +11,21 @@ from ..records.findings import Summary
 from ..records.store import load
 from .console import Console
 from .deciding import apply_to_all, renew_reports
-from .decisions import FitDecisions, in_words, site_of
+from .decisions import FitDecisions, in_words, lesion_scope
 from .folder import SubjectFolder
 from .history import drop_history
 
-#: What can be dropped. The threshold stands for all options, and unused for what is not applied.
-Kind = Literal["threshold", "title", "lesion", "areas", "findings", "unused"]
+#: What can be dropped. "threshold" stands for all options, and "unused" for what is not applied.
+DecisionKind = Literal["threshold", "title", "lesion", "areas", "findings", "unused"]
 
 
 def _in_use(folder: SubjectFolder, name: str) -> FitDecisions:
-    """Those of the decisions under this ``name`` that a fit has been given."""
+    """Return the decisions under ``name``, a key without its space, that a fit still uses."""
     key = next((key for key in folder.keys if without_space(key) == name), None)
     if not key:
         return FitDecisions()
     decided = folder.decisions.of(key)
-    product = folder.manifest.fits.get(key)
+    entry = folder.manifest.fits.get(key)
     unused = []
     with suppress(DataError, MissingInputError):
         changes = load(folder.paths(key).path("summary"), Summary).changes or []
@@ -33,11 +33,11 @@ def _in_use(folder: SubjectFolder, name: str) -> FitDecisions:
     return replace(
         decided,
         edits=[edit for edit in decided.edits if edit not in unused],
-        files=[option for option in decided.files if product and option in product.given_files],
+        files=[option for option in decided.files if entry and option in entry.given_files],
     )
 
 
-def _without(decided: FitDecisions, kinds: Collection[Kind]) -> FitDecisions:
+def _without(decided: FitDecisions, kinds: Collection[DecisionKind]) -> FitDecisions:
     return FitDecisions(
         options={} if "threshold" in kinds else decided.options,
         title=None if "title" in kinds else decided.title,
@@ -47,32 +47,45 @@ def _without(decided: FitDecisions, kinds: Collection[Kind]) -> FitDecisions:
     )
 
 
-def _forget_for_fit(folder: SubjectFolder, name: str, kinds: Collection[Kind]) -> list[str]:
-    """Return what was dropped, in words."""
+def _forget_for_fit(folder: SubjectFolder, name: str, kinds: Collection[DecisionKind]) -> list[str]:
+    """Drop these kinds of decision for one fit, and return what was dropped in words.
+
+    ``name`` is the fit's key without its space.
+    """
     before = folder.decisions.fits.get(name, FitDecisions())
-    after = _without(_in_use(folder, name) if "unused" in kinds else before, kinds)
+    candidates = _in_use(folder, name) if "unused" in kinds else before
+    after = _without(candidates, kinds)
     folder.decisions.set(name, after)
-    for key, product in folder.manifest.fits.items():
-        # Only a run can tell what the fit has without that file.
-        dropped = set(before.files) - set(after.files)
-        if without_space(key) == name and dropped & set(product.given_files):
-            product.withdrawn = product.withdrawn or "file-dropped"
+    dropped_files = set(before.files) - set(after.files)
+    for key, entry in folder.manifest.fits.items():
+        if without_space(key) == name and dropped_files & set(entry.given_files):
+            # Only a run can tell what the fit has without that file.
+            entry.withdrawn = entry.withdrawn or "file-dropped"
     return [f"{words} of {name}" for words in in_words(before) if words not in in_words(after)]
 
 
 def forget(
-    folder: SubjectFolder, keys: Sequence[str] | None, kinds: Collection[Kind], console: Console
+    folder: SubjectFolder,
+    keys: Sequence[str] | None,
+    kinds: Collection[DecisionKind],
+    console: Console,
 ) -> None:
     """Drop these kinds of decision, for the fits with these keys or else for the whole subject."""
     lesions = folder.decisions.lesions
+    if keys is None:
+        fit_names = list(folder.decisions.fits)
+        scopes = sorted(lesions)
+    else:
+        fit_names = [without_space(key) for key in keys]
+        scopes = sorted(lesions.keys() & map(lesion_scope, keys))
     dropped = []
-    for name in list(folder.decisions.fits) if keys is None else map(without_space, keys):
+    for name in fit_names:
         dropped += _forget_for_fit(folder, name, kinds)
-    for site in sorted(lesions if keys is None else lesions.keys() & map(site_of, keys)):
-        unused = site not in map(site_of, folder.keys)
-        if "lesion" in kinds or ("unused" in kinds and unused):
-            del lesions[site]
-            dropped.append(f"the lesion of {site}" if site else "the lesion")
+    for scope in scopes:
+        is_unused = scope not in map(lesion_scope, folder.keys)
+        if "lesion" in kinds or ("unused" in kinds and is_unused):
+            del lesions[scope]
+            dropped.append(f"the lesion of {scope}" if scope else "the lesion")
     if keys is None and "threshold" in kinds and folder.decisions.handedness:
         dropped.append(f"--handedness {folder.decisions.handedness}")
         folder.decisions.handedness = None

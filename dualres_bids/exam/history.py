@@ -12,18 +12,23 @@ from ..records.findings import Summary
 from ..records.store import load, save
 from .console import Console
 from .deciding import apply_to_all
-from .decisions import Decisions, GivenLesion, site_of
+from .decisions import Decisions, GivenLesion, lesion_scope
 from .folder import SubjectFolder
-from .pages import post_standing
+from .pages import update_page_status
 
-_MOST_STEPS = 100
+#: Older steps than these are dropped, and can no longer be undone.
+_MAX_STEPS = 100
+#: How the name of the history's file ends.
+_RECORD = "history.json"
 
 
 @dataclass(frozen=True)
 class Step:
-    """A change in ``words``, with the decisions ``before`` it, and the digest of all ``after`` it.
+    """One change that a reader made.
 
-    ``found`` has, by each fit's key, the files of the lesion that its data had by themselves.
+    ``words`` describe it. ``before`` has the decisions before it, and ``after`` is the digest of
+    the decisions and posteriors after it. ``found`` has each fit's `Origin.found_lesion` from
+    before the step, by the fit's key.
     """
 
     words: str
@@ -34,59 +39,75 @@ class Step:
 
 @dataclass
 class History:
-    """The ``steps``, from the oldest on."""
+    """The ``steps`` of a review, from the oldest on."""
 
     steps: list[Step] = field(default_factory=list)
 
 
 def _digest(folder: SubjectFolder) -> str:
-    """A step can be undone only while the decisions and the posteriors are as it left them."""
-    posteriors = {key: product.posterior for key, product in folder.manifest.fits.items()}
+    """Digest the decisions and the posteriors. A step can be undone only while this holds."""
+    posteriors = {key: entry.posterior for key, entry in folder.manifest.fits.items()}
     return digest_of_values(encode(folder.decisions), posteriors)
 
 
 def undoable_steps(folder: SubjectFolder) -> list[Step]:
-    """There are none once another command has decided or fitted anything."""
+    """Return the steps that can be undone: none, once another command has decided or fitted."""
     with suppress(DualresError):
-        steps = load(folder.record("history.json"), History).steps
+        steps = load(folder.record(_RECORD), History).steps
         if steps and steps[-1].after == _digest(folder):
             return steps
     return []
 
 
 def _found_lesions(folder: SubjectFolder) -> Iterator[tuple[str, dict[str, str]]]:
-    """For each fit that can get its data's lesion back: one file, or none."""
-    for key, product in folder.manifest.fits.items():
-        found = product.origin.found_lesion
+    """Yield the key and the `Origin.found_lesion` of each fit for which an undo can restore that.
+
+    Such a fit has no decided lesion. It has its dataset's lesion in one file, or no lesion at all.
+    """
+    for key, entry in folder.manifest.fits.items():
+        lesion_files = entry.origin.found_lesion
         with suppress(DualresError):
             has_lesion = load(folder.paths(key).path("summary"), Summary).lesion is not None
-            if not product.lesion and len(found) <= 1 and (found or not has_lesion):
-                yield key, found
+            is_restorable = len(lesion_files) == 1 if lesion_files else not has_lesion
+            if is_restorable and not entry.lesion:
+                yield key, lesion_files
 
 
 @contextmanager
 def step(folder: SubjectFolder, words: str, continues: bool = False) -> Iterator[None]:
-    """Record what the block decides. It may be one step with the last, which it ``continues``."""
+    """Record what the block decides as one step, which ``words`` describe.
+
+    With ``continues``, it is merged with the last step if that has the same words.
+    """
     steps = undoable_steps(folder)
     before = deepcopy(folder.decisions)
-    found = dict(_found_lesions(folder))
+    found_lesions = dict(_found_lesions(folder))
     yield
     if folder.decisions == before:
         return
     if continues and steps and steps[-1].words == words:
         before = steps.pop().before
-    steps.append(Step(words, before, _digest(folder), found))
-    save(folder.record("history.json"), History(steps[-_MOST_STEPS:]))
+    steps.append(Step(words, before, _digest(folder), found_lesions))
+    save(folder.record(_RECORD), History(steps[-_MAX_STEPS:]))
 
 
 def _lesions_to_restore(folder: SubjectFolder, last: Step) -> dict[str, GivenLesion]:
-    """By its site, the data's own lesion where a step was the first to give another."""
+    """Return the dataset's lesion for each `lesion_scope` that had none decided before the step.
+
+    That needs all its fits to have had the same lesion, in a file that has not changed since.
+    """
     lesions = {}
-    for site in folder.decisions.lesions.keys() - last.before.lesions.keys():
-        own = [last.found.get(key) for key in folder.manifest.fits if site_of(key) == site]
-        found = own[0] if own and all(each == own[0] for each in own) else None
-        if found is not None and folder.digests_of(map(folder.root.joinpath, found)) == found:
-            lesions[site] = GivenLesion(next(iter(found), None))
+    for scope in folder.decisions.lesions.keys() - last.before.lesions.keys():
+        of_fits = [
+            last.found.get(key) for key in folder.manifest.fits if lesion_scope(key) == scope
+        ]
+        if not of_fits or any(other != of_fits[0] for other in of_fits):
+            continue
+        lesion_files = of_fits[0]
+        if lesion_files is None:
+            continue
+        if folder.digests_of(folder.root / place for place in lesion_files) == lesion_files:
+            lesions[scope] = GivenLesion(next(iter(lesion_files), None))
     return lesions
 
 
@@ -98,19 +119,20 @@ def undo(folder: SubjectFolder, console: Console) -> str:
     restored = _lesions_to_restore(folder, last)
     folder.decisions = replace(last.before, lesions=last.before.lesions | restored)
     apply_to_all(folder, console)
-    if restored:  # They are the data's, and no decisions.
+    if restored:  # These lesions were decisions only to be applied. They are the dataset's.
         folder.decisions = last.before
-        for key, product in folder.manifest.fits.items():
-            if site_of(key) in restored:
-                product.lesion = ""
-                product.origin.found_lesion = last.found[key]
+        for key, entry in folder.manifest.fits.items():
+            if lesion_scope(key) in restored:
+                entry.lesion = ""
+                entry.origin.found_lesion = last.found[key]
         folder.save()
-        post_standing(folder)
-    save(folder.record("history.json"), History(steps))
+        update_page_status(folder)
+    save(folder.record(_RECORD), History(steps))
     return last.words
 
 
 def drop_history(folder: SubjectFolder) -> None:
     """Remove the steps, which hold copies of earlier decisions and findings."""
-    with writing(file := folder.record("history.json")):
+    file = folder.record(_RECORD)
+    with writing(file):
         file.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""That new data are of the person whose results a folder holds (docs/clinic/folder.md)."""
+"""Check that new data are of the person whose results a folder holds (docs/clinic/folder.md)."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -20,11 +20,14 @@ from ..records.results import stored_result
 from ..records.store import load
 from .decisions import Decisions
 from .folder import SubjectFolder
-from .manifest import Studies, Whose
+from .manifest import Fingerprints, Studies
 
 
 def require_same_visit(recorded: Studies, studies: Studies, root: Path, name: str) -> None:
-    """Refuse DICOM ``studies`` unless one is recorded, and no patient's attribute differs."""
+    """Refuse DICOM ``studies`` that share none with those ``recorded``, or whose patient differs.
+
+    Any studies pass while none is recorded. The message names the subject ``name`` in ``root``.
+    """
     shared = recorded.keys() & studies.keys()
     differs = any(
         recorded[study].get(attribute, digest) != digest
@@ -49,23 +52,27 @@ class SubjectImages:
     roots: list[Path]
 
 
-def _digest(folder: SubjectFolder, image: Path) -> str:
-    """That of the file with the voxels. Two people's headers and sidecars may well be equal."""
+def _voxel_digest(folder: SubjectFolder, image: Path) -> str:
+    """Return the digest of an image's largest file, which has the voxels.
+
+    Two people's headers and sidecars may well be equal.
+    """
     files = sorted(files_of(image), key=lambda file: file.stat().st_size)
     return folder.digest_of_input(files[-1]) if files else ""
 
 
 def _shows_a_stored_anatomy(folder: SubjectFolder, anatomies: Iterable[Path]) -> bool:
     """Whether one of these is a copy of the image that a fit lies on, perhaps defaced."""
-    on_anatomy = {own.origin.anatomy: key for key, own in folder.manifest.fits.items() if own.state}
+    fits = folder.manifest.fits
+    key_by_anatomy = {entry.origin.anatomy: key for key, entry in fits.items() if entry.state}
     for path in anatomies:
-        for key in on_anatomy.values():
+        for key in key_by_anatomy.values():
             with suppress(DataError, MissingInputError):
                 result = stored_result(folder.paths(key), 0)
-                image = read_beside(path, "auto")
-                brain = result.field.mask, result.field.affine
+                image = read_beside(path, "auto").volume
+                field = result.field
                 likeness = likeness_in(
-                    result.backdrop, *brain, image.volume.data, image.volume.affine
+                    result.backdrop, field.mask, field.affine, image.data, image.affine
                 )
                 if likeness >= SAME_DETAIL:
                     return True
@@ -75,10 +82,11 @@ def _shows_a_stored_anatomy(folder: SubjectFolder, anatomies: Iterable[Path]) ->
 def _has_a_stored_map(folder: SubjectFolder, candidates: Iterable[Path]) -> bool:
     """Whether one of these is a map that a fit holds. An earlier release left no digest of it."""
     stored: list[Volume] = []
-    for names in folder.fits:
+    for paths in folder.fits:
         with suppress(DataError, MissingInputError):
-            data = load(names.path("fit"), Prepared)
-            stored.append(data.runs_of(0)[0][1].moved(np.linalg.inv(data.placement.matrix)))
+            data = load(paths.path("fit"), Prepared)
+            fine = data.runs_of(0)[0][1]
+            stored.append(fine.moved(np.linalg.inv(data.placement.matrix)))  # As its file has it.
     for path in dict.fromkeys(candidates):
         with suppress(DataError, MissingInputError):  # A BOLD series is no map.
             image = read_image(path).volume
@@ -90,26 +98,31 @@ def _has_a_stored_map(folder: SubjectFolder, candidates: Iterable[Path]) -> bool
 
 
 def _forget_if_empty(folder: SubjectFolder) -> bool:
-    """Whether the folder has nothing of anyone under this label. It is then anyone's to claim."""
-    imported = (folder.raw / folder.name).exists()
-    exported = any(folder.export.glob("*/*"))
-    if folder.fits or imported or exported or folder.decisions != Decisions():
+    """Forget whose the folder is if it has nothing under this label, and return whether so.
+
+    It is then anyone's to claim.
+    """
+    has_import = (folder.raw / folder.name).exists()
+    has_decisions = folder.decisions != Decisions()
+    if folder.fits or has_import or folder.has_export or has_decisions:
         return False
-    folder.manifest.whose = Whose()
+    folder.manifest.whose = Fingerprints()
     return True
 
 
-def _evidence(folder: SubjectFolder, images: SubjectImages) -> bool | None:
+def _images_match(folder: SubjectFolder, images: SubjectImages) -> bool | None:
     """Whether the images are of the folder's person; ``None`` if no image can tell."""
     whose = folder.manifest.whose
     recorded = set(filter(None, whose.images.values()))
     # A dataset that still has an earlier run vouches for its subject's new tasks and sessions.
     earlier = (root / name for root in images.roots for name in whose.images)
     candidates = [*images.anatomies.values(), *images.runs.values(), *earlier]
-    if recorded and any(_digest(folder, path) in recorded for path in candidates):
+    if recorded and any(_voxel_digest(folder, path) in recorded for path in candidates):
         return True
-    if images.anatomies and any(own.origin.anatomy for own in folder.manifest.fits.values()):
+    has_stored_anatomy = any(entry.origin.anatomy for entry in folder.manifest.fits.values())
+    if images.anatomies and has_stored_anatomy:
         return _shows_a_stored_anatomy(folder, images.anatomies.values())
+    # Maps that differ prove nothing, since they may have been computed again.
     return _has_a_stored_map(folder, candidates) or None
 
 
@@ -120,8 +133,8 @@ def is_in_same_place(folder: SubjectFolder, images: SubjectImages) -> bool:
 
 
 def is_same_person(folder: SubjectFolder, images: SubjectImages) -> bool:
-    """Whether the images are known to be of the folder's person, if it has one."""
-    return _forget_if_empty(folder) or bool(_evidence(folder, images))
+    """Whether the images are known to be of the folder's person, or the folder is nobody's."""
+    return _forget_if_empty(folder) or bool(_images_match(folder, images))
 
 
 def may_replace_all(folder: SubjectFolder, images: SubjectImages, planned: Iterable[str]) -> bool:
@@ -130,21 +143,23 @@ def may_replace_all(folder: SubjectFolder, images: SubjectImages, planned: Itera
     That is for maps without an anatomy that were all computed again.
     """
     replaced = set(map(without_space, planned))
-    all_replaced = all(without_space(names.key) in replaced for names in folder.fits)
+    all_replaced = all(without_space(paths.key) in replaced for paths in folder.fits)
     nothing_stays = all_replaced and folder.decisions == Decisions()
-    return nothing_stays and is_in_same_place(folder, images) and _evidence(folder, images) is None
+    if not (nothing_stays and is_in_same_place(folder, images)):
+        return False
+    return _images_match(folder, images) is None
 
 
 def hand_over(folder: SubjectFolder, images: SubjectImages) -> None:
     """Remove every fit, and make the folder that of these images. See `may_replace_all`."""
-    for names in folder.fits:
-        folder.remove_fit(names.key)
-    folder.manifest.whose = Whose()
+    for paths in folder.fits:
+        folder.remove_fit(paths.key)
+    folder.manifest.whose = Fingerprints()
     record_images(folder, images)
 
 
 def another_person(folder: SubjectFolder, remedy: str) -> OutputError:
-    """The refusal of images that are not known to be the person's."""
+    """Return the error that refuses images which are not known to be the person's."""
     return OutputError.at(
         folder.root,
         f"its {folder.name} may be another person, since these data share no run and no "
@@ -157,14 +172,15 @@ def claim_for_exam(folder: SubjectFolder, studies: Studies, images: SubjectImage
     if not _forget_if_empty(folder):
         recorded = folder.manifest.whose.studies
         require_same_visit(recorded, studies, folder.root, folder.name)
-        if not recorded and not _evidence(folder, images):
+        if not recorded and not _images_match(folder, images):
             raise another_person(folder, "or another --participant-label")
     folder.manifest.whose.studies = studies
 
 
 def record_images(folder: SubjectFolder, images: SubjectImages) -> None:
-    """Add images that are known to be the person's."""
+    """Record the digests of images that are known to be the person's, and of their datasets."""
     whose = folder.manifest.whose
-    named = {**images.runs, **images.anatomies}
-    whose.images |= {name: _digest(folder, path) for name, path in named.items()}
-    whose.datasets = sorted({*whose.datasets, *(digest_of_values(str(r)) for r in images.roots)})
+    by_name = {**images.runs, **images.anatomies}
+    whose.images |= {name: _voxel_digest(folder, path) for name, path in by_name.items()}
+    datasets = {digest_of_values(str(root)) for root in images.roots}
+    whose.datasets = sorted(datasets.union(whose.datasets))

@@ -1,4 +1,4 @@
-"""A lesion that a person gives, as the decision that keeps it."""
+"""Check a lesion that a person gives, and keep a copy of it among the subject's records."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,11 +13,11 @@ from ..images.formats import files_of, split_selector
 from ..images.headers import peek
 from ..images.lesions import read_lesion
 from ..notices import Code, Notice
-from .dataset import read_import
 from .decisions import GivenLesion
 from .folder import SubjectFolder
 from .manifest import ImportedImage
 from .owner import Owner
+from .raw_subject import read_import
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -27,28 +27,44 @@ if TYPE_CHECKING:
 
 #: Takes the patient's name and numbers out of a text.
 Hider = Callable[[str], str]
+#: The warning of a command that failed before it could keep the lesion that it was given.
+NOT_SAVED = (
+    "Where this run failed, --lesion-mask is not saved, and any earlier lesion still holds; give "
+    "it again with the next run."
+)
+#: A DICOM file starts with a preamble of 128 bytes, and the letters DICM.
+_DICOM_START_BYTES = 132
 
 
-def _original(owner: Owner, path: Path, hidden: Hider) -> dict[str, str]:
-    """The digest of each file that was given, by its place unless that tells who the patient is."""
-    places = {owner.place(file): digest_of(file) for file in files_of(path)}
-    return {digest if hidden(place) != place else place: digest for place, digest in places.items()}
+def _original_digests(owner: Owner, path: Path, hidden: Hider) -> dict[str, str]:
+    """Return the digest of each file that was given, by its place.
+
+    A place that tells who the patient is must not be stored, so the digest stands for it.
+    """
+    digests = {}
+    for file in files_of(path):
+        place = owner.place(file)
+        digest = digest_of(file)
+        names_patient = hidden(place) != place
+        digests[digest if names_patient else place] = digest
+    return digests
 
 
 def kept_drawing(owner: Owner, drawn: "Drawn", path: Path, hidden: Hider) -> GivenLesion:
-    """The lesion from ``path`` as a plain mask, under a name that tells nothing of the patient."""
+    """Keep a drawing from ``path`` as a plain mask, whose name tells nothing of the patient."""
     file = owner.add_lesion({f"{owner.name}_lesion.nii.gz": drawn.outline.to_nifti()})
-    original = _original(owner, path, hidden)
-    return GivenLesion(file, drawn.source, original, None, drawn.frame, list(drawn.series))
+    original = _original_digests(owner, path, hidden)
+    return GivenLesion(file, drawn.source, original, frame=drawn.frame, series=list(drawn.series))
 
 
 def drawing_of(owner: Owner, lesion: GivenLesion) -> "Drawn | None":
-    """The inverse of `kept_drawing`."""
+    """Read back the drawing that `kept_drawing` kept; ``None`` if there is to be no lesion."""
     from ..scanner.lesion import Drawn  # pydicom is slow to import.
 
     if not lesion.file:
         return None
-    outline = replace(read_lesion(owner.root / lesion.file, "auto")[1], drawn_on=())
+    _, outline = read_lesion(owner.root / lesion.file, "auto")
+    outline = replace(outline, drawn_on=())
     return Drawn(outline, lesion.source, lesion.frame, tuple(lesion.series))
 
 
@@ -59,13 +75,13 @@ def is_dicom(path: Path) -> bool:
     if not path.is_file() or path.suffix.lower() in (".img", ".brik"):  # Voxels without a header.
         return False
     with path.open("rb") as stream:
-        return looks_like_dicom(stream.read(132))
+        return looks_like_dicom(stream.read(_DICOM_START_BYTES))
 
 
 def _canvases(folder: SubjectFolder, header: "Dataset") -> "tuple[list[Canvas], list[Canvas]]":
-    """An exam's anatomical series, and those that it passed over.
+    """Return the anatomical series that an exam used, and those that it passed over.
 
-    Earlier releases knew only that of the ``header``.
+    An earlier release recorded none, and knew only the series of ``header``.
     """
     from ..scanner.canvas import Canvas
 
@@ -76,14 +92,17 @@ def _canvases(folder: SubjectFolder, header: "Dataset") -> "tuple[list[Canvas], 
 
     def canvas(image: ImportedImage) -> Canvas:
         file = image.file or f"series {image.number}"
-        uids = (image.series, image.frame)
-        return Canvas(file, np.array(image.affine), image.role, image.number, *uids)
+        affine = np.array(image.affine)
+        return Canvas(file, affine, image.role, image.number, image.series, image.frame)
 
     return list(map(canvas, record.anatomical)), list(map(canvas, record.passed_over))
 
 
-def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Notice]]:
-    """With the checks of `dualres exam`, against its copy of the T1w series."""
+def _keep_for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Notice]]:
+    """Keep a lesion for an exam, and return it with the doubts about its position.
+
+    It gets the checks of `dualres exam`, against the exam's copy of the T1w series.
+    """
     from pydicom import Dataset
 
     from ..images.dicom.folders import read_header
@@ -95,15 +114,17 @@ def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Noti
         header = read_header(min(folder.t1w.glob("*.dcm"))) or Dataset()
         known.learn(header)
         used, passed_over = _canvases(folder, header)
-        grids = [SeriesGrid(each.affine, each.series, each.frame) for each in (*used, *passed_over)]
+        canvases = [*used, *passed_over]
+        grids = [SeriesGrid(canvas.affine, canvas.series, canvas.frame) for canvas in canvases]
         given = given_lesion(path, header, known, grids)
-        possible = {each.file for each in drawn_on(given, [*used, *passed_over])}
-        for unseen in (each for each in passed_over if each.file in possible):
-            raise DataError.at(
-                path,
-                f"it may be drawn on series {unseen.number}, which the exam passed over; run "
-                "`dualres exam` again with this --lesion-mask.",
-            )
+        possible = {canvas.file for canvas in drawn_on(given, canvases)}
+        for canvas in passed_over:
+            if canvas.file in possible:
+                raise DataError.at(
+                    path,
+                    f"it may be drawn on series {canvas.number}, which the exam passed over; run "
+                    "`dualres exam` again with this --lesion-mask.",
+                )
         drawn, notices = placed_among(given, used)
         if not drawn:
             raise DataError.at(
@@ -116,7 +137,10 @@ def _for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Noti
 
 
 def read_segmentation(path: Path) -> "tuple[Drawn, Hider, list[Notice]]":
-    """A Segmentation for fits without DICOM headers, by which its patient could be checked."""
+    """Read a DICOM drawing for fits that have no DICOM headers to check its patient against.
+
+    Return it with the function that hides its patient's identifiers, and a warning.
+    """
     from pydicom import Dataset
 
     from ..images.dicom.privacy import discreetly
@@ -139,34 +163,28 @@ def keep_lesion(folder: SubjectFolder, given: Path | str, xform: str) -> GivenLe
     if given == "none":
         return GivenLesion(None)
     path = Path(given)
-    if any(folder.t1w.glob("*.dcm")) and any(folder.raw.glob(f"{folder.name}/anat/*.nii")):
-        lesion, notices = _for_exam(folder, path)
+    if folder.has_t1w_series and any(folder.raw.glob(f"{folder.name}/anat/*.nii")):
+        lesion, notices = _keep_for_exam(folder, path)
         return replace(lesion, notices=notices)
     if is_dicom(path):
         drawn, hidden, notices = read_segmentation(path)
         return replace(kept_drawing(folder, drawn, path, hidden), notices=notices)
 
     # A mask's name and header tell its space, so its files are kept as they are.
-    if not read_lesion(path, xform)[0].volume.mask.any():
+    image, _ = read_lesion(path, xform)
+    if not image.volume.mask.any():
         raise DataError.at(path, "the mask is empty; give one that marks the region, or none.")
     files = {file.name: file.read_bytes() for file in files_of(path)}
     copy = Path(folder.add_lesion(files)).with_name(path.name)
     source = split_selector(path)[0].name
-    return GivenLesion(copy.as_posix(), source, _original(folder, path, str))
+    return GivenLesion(copy.as_posix(), source, _original_digests(folder, path, hidden=str))
 
 
-def lesion_kept(lesion: GivenLesion, found: str) -> Notice:
-    """The note that a person's decision holds, and not the lesion from what was ``found``."""
+def lesion_kept(lesion: GivenLesion, found_source: str) -> Notice:
+    """Return the note that a person's decision holds, and not the lesion in the data."""
     decided = f"The saved lesion (from {lesion.source}) is used" if lesion.file else "None is used"
     text = (
-        f"The data have a lesion in {found}. {decided}, as a person decided; to use the data's, "
-        "give it with --lesion-mask."
+        f"The data have a lesion in {found_source}. {decided}, as a person decided; to use the "
+        "data's, give it with --lesion-mask."
     )
     return Notice(Code.LESION_KEPT, text)
-
-
-#: The warning of a command that failed before it could keep the lesion that it was given.
-NOT_SAVED = (
-    "Where this run failed, --lesion-mask is not saved, and any earlier lesion still holds; give "
-    "it again with the next run."
-)

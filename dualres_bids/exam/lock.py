@@ -14,15 +14,20 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from ..files import write_text, writing
 
 #: What a network file system answers if it was mounted without locks.
-_NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP
+_NO_LOCKS_ERRNOS = errno.ENOLCK, errno.EOPNOTSUPP
+#: How long a waiting command sleeps between its tries.
 _POLL_SECONDS = 0.2
+#: The limit on open files to ask for on macOS, which calls its hard limit infinite and refuses it.
+_FALLBACK_OPEN_FILES = 10_240
 
 
-def _note_of(path: Path) -> Path:
+def _note_path(path: Path) -> Path:
+    """Return the file beside a lock that says who has it."""
     return path.with_suffix(".holder")
 
 
-def _own_note(command: str) -> str:
+def _holder_note(command: str) -> str:
+    """Return the words by which other commands are told of this one."""
     user = f"user {os.getuid()}"
     with suppress(KeyError, OSError):  # A container's user may have no name.
         user = getpass.getuser()
@@ -32,28 +37,33 @@ def _own_note(command: str) -> str:
 
 def _read_note(path: Path) -> str:
     with suppress(OSError):
-        return _note_of(path).read_text("utf-8", "replace")
+        return _note_path(path).read_text("utf-8", "replace")
     return "another command"
 
 
 def try_lock(path: Path) -> BaseFileLock | None:
-    """The lock on ``path``, unless another command has it. The caller must release it."""
+    """Take and return the lock on ``path``, unless another command has it.
+
+    The caller must release it. Where the file system has no locks, a file stands in for one.
+    """
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with suppress(Timeout):
             try:
-                (lock := FileLock(path)).acquire(blocking=False)
+                lock: BaseFileLock = FileLock(path)
+                lock.acquire(blocking=False)
             except OSError as error:
-                if error.errno not in _NO_LOCKS:
+                if error.errno not in _NO_LOCKS_ERRNOS:
                     raise
-                (lock := SoftFileLock(path.with_suffix(".claim"))).acquire(blocking=False)
+                lock = SoftFileLock(path.with_suffix(".claim"))
+                lock.acquire(blocking=False)
             return lock
     return None
 
 
 def holder_of(path: Path) -> str | None:
-    """Who has the lock, in words, if anyone has."""
-    if not (_note_of(path).exists() and os.access(path, os.W_OK)):
+    """Return who has the lock, in words; or ``None`` if nobody has."""
+    if not (_note_path(path).exists() and os.access(path, os.W_OK)):
         return None
     if lock := try_lock(path):  # The note is that of a command that was killed.
         lock.release()
@@ -64,26 +74,26 @@ def holder_of(path: Path) -> str | None:
 @contextmanager
 def locked(path: Path, command: str, on_wait: Callable[[str], None]) -> Iterator[None]:
     """Hold the lock for a ``command``. If another has it, tell ``on_wait`` which, and wait."""
-    told = False
+    has_reported = False
     while not (lock := try_lock(path)):
         time.sleep(_POLL_SECONDS)  # This also lets a new holder write its note.
-        if not told:
+        if not has_reported:
             on_wait(_read_note(path))
-        told = True
+        has_reported = True
     try:
-        write_text(_note_of(path), _own_note(command))
+        write_text(_note_path(path), _holder_note(command))
         yield
     finally:
         with suppress(OSError):
-            _note_of(path).unlink()
+            _note_path(path).unlink()
         lock.release()
 
 
 def allow_many_locks() -> None:
-    """Each lock keeps a file open, and a study may have more subjects than the usual limit."""
+    """Raise the limit on open files. Each lock keeps one open, and a study has many subjects."""
     import resource
 
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for wanted in (hard, 10_240):  # macOS calls its limit infinite, and refuses that.
+    for wanted in (hard, _FALLBACK_OPEN_FILES):
         with suppress(ValueError, OSError):
             return resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

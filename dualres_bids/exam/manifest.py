@@ -1,7 +1,8 @@
-"""Whose results these are, and what each was made from. docs/clinic/folder.md explains the fields.
+"""The stored records of whose results these are, and of what each was made from.
 
-Files are known by the digests of their content, and by their *place*: a path from the output's
-top folder if they lie in it, so that a copy of the folder means its own, and else an absolute one.
+The fields' names become keys of JSON, so they must stay. Files are known by the digests of their
+content, and by their *place*: a path from the output's top folder if they lie in it, so that a copy
+of the folder means its own files, and else an absolute path.
 """
 
 from collections.abc import Sequence
@@ -18,31 +19,35 @@ from ..records.findings import Failure
 #: Why a fit is withdrawn: a run has not finished renewing it; or ended without doing so; or a
 #: person has dropped a file that it was given.
 Withdrawal = Literal["unfinished", "not-renewed", "file-dropped"]
-#: By the digest of each study's UID, those of its patient's attributes.
+#: The digests of the patient's attributes in each DICOM study, by the digest of the study's UID.
 Studies = dict[str, dict[str, str]]
 
 
 def place_of(path: Path, root: Path) -> str:
-    """A file's place. ``root / place`` is its path again."""
+    """Return a file's place, from which ``root / place`` gives its path again."""
     return (path.relative_to(root) if path.is_relative_to(root) else path.absolute()).as_posix()
 
 
-def stored_files(names: FitPaths) -> list[Path]:
-    """The files that hold all of a fit. Whatever is shown or exported follows from them."""
-    return [names.path(output) for output in ("fit", "context", "summary")]
+def stored_files(paths: FitPaths) -> list[Path]:
+    """Return the files that hold all of a fit. Whatever is shown or exported follows from them."""
+    return [paths.path(output) for output in ("fit", "context", "summary")]
 
 
 def state_of(files: Sequence[Path]) -> str:
-    """What changes with any of a fit's `stored_files`; empty if one is missing."""
-    return digest_of_values(*map(digest_of, files)) if all(map(Path.is_file, files)) else ""
+    """Return a fit's state, the digest of its `stored_files`; empty if one is missing."""
+    if not all(file.is_file() for file in files):
+        return ""
+    return digest_of_values(*map(digest_of, files))
 
 
 @dataclass
-class Whose:
-    """What tells the person's data from anyone else's, and nothing of who that is.
+class Fingerprints:
+    """Digests that tell a person's data from anyone else's, but not who the person is.
 
-    ``images`` has the digest of each run and anatomical image, by its path in its dataset. Earlier
-    releases left only the paths. ``datasets`` has the digests of those folders' own paths.
+    - ``studies`` has the DICOM studies of an exam.
+    - ``images`` has the digest of each run and anatomical image, by its path in its dataset.
+      Earlier releases left only the paths.
+    - ``datasets`` has the digests of the paths of those datasets.
     """
 
     studies: Studies = field(default_factory=dict)
@@ -51,15 +56,16 @@ class Whose:
 
     @property
     def tokens(self) -> list[str]:
-        """Two folders that share any of these are of one person."""
+        """The digests of the studies and images. Two folders that share one are of one person."""
         return sorted(filter(None, {*self.studies, *self.images.values()}))
 
 
 @dataclass(frozen=True)
 class ImportedImage:
-    """The ``file`` of an anatomical series, with its ``number`` and the digests of its UIDs.
+    """An anatomical series that an import saw, on which a lesion may be drawn later.
 
-    One that was passed over has no file.
+    ``file`` is the name of its image, and is empty if it was passed over. ``number`` is its series
+    number. ``series`` and ``frame`` are the digests of its series' and frame of reference's UIDs.
     """
 
     file: str
@@ -74,10 +80,14 @@ class ImportedImage:
 class Imported:
     """The record of one subject of a raw dataset that an import wrote.
 
-    ``files`` has the digests that each file may have: two, while an import replaces it. ``tasks``
-    has one for all that a task's fits rest on but the ``lesion``. ``protocol`` has one for each
-    task's part of the ``protocol_file``, which was read with that ``condition_column``. The
-    first of the ``anatomical`` images is the anatomy.
+    - ``files`` has the digests that each file may have: two, while an import replaces it.
+    - ``tasks`` has for each task the digest of all that its fits rest on, but for the lesion.
+    - ``lesion`` is the digest of the lesion's mask, or empty.
+    - ``protocol`` has the digest of each task's part of the ``protocol_file``, which was read with
+      that ``condition_column``.
+    - ``unfinished`` is set from the start of an import until it has ended well.
+    - ``anatomical`` has the anatomical series that are used, with the anatomy first. The others are
+      in ``passed_over``.
     """
 
     studies: Studies = field(default_factory=dict)
@@ -96,7 +106,10 @@ class Imported:
 
 @dataclass(frozen=True)
 class FromImport:
-    """The digests that the import of the dataset at ``place`` had for a ``task``."""
+    """The import that a fit was made from: the dataset's ``place``, and the fit's ``task``.
+
+    ``digest`` and ``lesion`` are what `Imported` then had for that task and for the lesion.
+    """
 
     place: str
     task: str
@@ -108,9 +121,13 @@ class FromImport:
 class Origin:
     """What a run made a fit from, before any decision.
 
-    ``title`` and ``options`` hold where a person has not decided otherwise. ``inputs`` and
-    ``found_lesion`` have digests by place. ``settings`` is the digest of all other options;
-    a fit that was taken over has none, and its inputs are only as they were at that time.
+    - ``title`` and ``options`` hold where a person has not decided otherwise.
+    - ``settings`` is the digest of all other options. A fit that was taken over from an earlier
+      release has none, and its inputs are only as they were when it was taken over.
+    - ``inputs`` has the digest of each input file, by its place.
+    - ``found_lesion`` has the same for the dataset's own lesion, if the fit uses that.
+    - ``anatomy`` is the place of the anatomical image.
+    - ``imported`` is set if an import wrote the dataset.
     """
 
     title: str
@@ -128,17 +145,20 @@ class Origin:
 
     @property
     def anatomy_digest(self) -> str | None:
-        """That of the input at the place ``anatomy``."""
+        """The digest of the anatomical image, if the inputs have that."""
         return self.inputs.get(self.anatomy or "")
 
 
 @dataclass
-class Product:
-    """A fit. Until it is first published, it has no ``state``.
+class FitEntry:
+    """A fit's entry in the manifest.
 
-    ``decisions`` and ``lesion`` are the digests of what a person had chosen when it was made, and
-    ``given_files`` has the options that gave it a file. ``posterior`` is the digest of its
-    _fit.npz, and ``state`` of that with its context and summary. ``files`` has all its places.
+    - ``decisions`` and ``lesion`` are the digests of what a person had chosen when it was made.
+    - ``given_files`` has the names of the options that gave it a file.
+    - ``posterior`` is the digest of its _fit.npz.
+    - ``state`` is the digest of that with its context and summary; empty until it is published.
+    - ``files`` has the places of all its files.
+    - ``withdrawn`` says why it must not be used, if so.
     """
 
     origin: Origin
@@ -154,8 +174,12 @@ class Product:
 
 
 @dataclass(frozen=True)
-class Selected:
-    """What an export takes from a subject: the state of each fit, and what its report remarks."""
+class ExportSelection:
+    """What an export takes from a subject.
+
+    ``fits`` has the state of each fit, by its key. ``remarks`` is the digest of what the report
+    says besides, such as failures and edited findings.
+    """
 
     fits: dict[str, str]
     remarks: str
@@ -163,13 +187,13 @@ class Selected:
 
 @dataclass(frozen=True)
 class Signature:
-    """The ``name`` that a person typed to approve, and the ``time`` with its zone, as in ISO."""
+    """The ``name`` that a person typed to approve, and the ``time`` with its zone in ISO 8601."""
 
     name: str
     time: str
 
     def words(self, revision: str) -> str:
-        """The sentence for every page and object.
+        """Return the sentence that every page and object of an approved ``revision`` has.
 
         >>> Signature("A. B.", "2027-01-02T09:05:10+01:00").words("r2-7f3a")
         'Approved by A. B. on 2027-01-02 at 09:05 (UTC+0100), as revision r2-7f3a.'
@@ -180,10 +204,12 @@ class Signature:
 
 @dataclass
 class Approval:
-    """A person's approval of what was ``shown``, which is the code of that.
+    """A person's approval of a subject's results.
 
-    ``chosen`` is the digest of the decisions and the fits. Once that has changed, the approval
-    stays ``withdrawn``. ``content`` is the digest of the export but for the signature, if any.
+    - ``shown`` is the `shown_code` of what the person saw.
+    - ``chosen`` is the `SubjectFolder.decisions_digest` of that time. Once that has changed, the
+      approval stays ``withdrawn``, even if the change is taken back.
+    - ``content`` is the digest of the export without the signature; empty if there was no export.
     """
 
     signature: Signature
@@ -195,15 +221,18 @@ class Approval:
 
 
 @dataclass
-class Exported:
-    """An export, which is ``in_place`` if it went to the subject's own folder for that.
+class ExportEntry:
+    """An export's entry in the manifest.
 
-    One of an earlier release has the ``number`` 0. ``revision`` is what its series are called by.
+    - ``number`` is 0 for an export of an earlier release.
+    - ``revision`` is what its series are called by.
+    - ``in_place`` says whether it went to the subject's folder ``dicom/sub-X``.
+    - ``written`` is set once all its files are there.
     """
 
     number: int
     revision: str
-    selected: Selected
+    selected: ExportSelection
     in_place: bool
     written: bool = False
     signature: Signature | None = None
@@ -211,20 +240,22 @@ class Exported:
 
 @dataclass
 class Manifest:
-    """A subject's ``fits`` by their keys, and its ``exports`` from the oldest on.
+    """The record of a subject's output.
 
-    ``failures`` and ``refusals`` are what went wrong in the latest runs and their exports, and
-    ``skipped`` is what could not be used. ``shown`` has the digests of what the page and PDF have.
-    ``unassigned`` tells of each whole run of an exam that no task takes. ``colours`` has each
-    task's place in the palette, by its key without the space.
+    - ``fits`` is by the fits' keys, and ``exports`` goes from the oldest on.
+    - ``failures`` and ``refusals`` are what went wrong in the latest runs and in their exports.
+    - ``skipped`` has a sentence on each input that could not be used.
+    - ``shown`` has the digests of what the saved page and the PDF show.
+    - ``unassigned`` has a sentence on each whole run of an exam that no task takes.
+    - ``colours`` has each task's index in the palette, by its key without the space.
     """
 
-    whose: Whose = field(default_factory=Whose)
-    fits: dict[str, Product] = field(default_factory=dict)
+    whose: Fingerprints = field(default_factory=Fingerprints)
+    fits: dict[str, FitEntry] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
     refusals: list[Failure] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
-    exports: list[Exported] = field(default_factory=list)
+    exports: list[ExportEntry] = field(default_factory=list)
     shown: dict[str, str] = field(default_factory=dict)
     unassigned: list[str] = field(default_factory=list)
     colours: dict[str, int] = field(default_factory=dict)

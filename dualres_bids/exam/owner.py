@@ -17,9 +17,10 @@ from .manifest import place_of
 
 
 class Owner:
-    """The subject ``label`` in the dataset ``root``. It writes only if it `is_held`.
+    """The lock and the ``decisions`` of the subject ``label`` in the dataset ``root``.
 
-    Its records lie in sourcedata, where BIDS leaves the names to us.
+    It writes only while ``is_held``, which `held` sets. Its records lie in sourcedata, where BIDS
+    leaves the names to us.
     """
 
     def __init__(self, root: Path, label: str, is_held: bool = False) -> None:
@@ -27,10 +28,13 @@ class Owner:
         self.label = label
         self.is_held = is_held
         self.name = f"sub-{label}"
-        file = self.record("decisions.json")
-        self.decisions = load(file, Decisions) if file.exists() else Decisions()
+        self.decisions = self._stored_decisions()
         #: Copies of lesions that are not on disk yet.
-        self._unwritten: dict[Path, bytes] = {}
+        self._unwritten_lesions: dict[Path, bytes] = {}
+
+    def _stored_decisions(self) -> Decisions:
+        file = self.record("decisions.json")
+        return load(file, Decisions) if file.exists() else Decisions()
 
     @staticmethod
     def _lock_of(root: Path, label: str) -> Path:
@@ -47,22 +51,22 @@ class Owner:
         if_writable: bool = False,
         wait: bool = True,
     ) -> Iterator[Self]:
-        """The subject, while no other command can change it.
+        """Take the subject's lock for a ``command``, and yield the subject as it then is.
 
-        With ``if_writable``, one that we could not change either is only read. Unless we are
-        to ``wait``, one that is in use raises `BusyError`.
+        With ``if_writable``, a subject in a read-only folder is yielded without the lock, to be
+        read. Without ``wait``, a subject that is in use raises `BusyError`.
         """
         lock = cls._lock_of(root, label)
-        nearest = next(path for path in (lock, *lock.parents) if path.exists())
-        hold = not if_writable or os.access(nearest, os.W_OK)
+        nearest_existing = next(path for path in (lock, *lock.parents) if path.exists())
+        takes_lock = not if_writable or os.access(nearest_existing, os.W_OK)
 
         def on_wait(holder: str) -> None:
             if not wait:
                 raise BusyError(f"sub-{label} is in use by {holder}; let that end first.")
             console.warn([f"waiting for {holder}, which works on it."], f"sub-{label}")
 
-        with locked(lock, command, on_wait) if hold else nullcontext():
-            yield cls(root, label, hold)
+        with locked(lock, command, on_wait) if takes_lock else nullcontext():
+            yield cls(root, label, takes_lock)
 
     @property
     def holder(self) -> str | None:
@@ -70,11 +74,11 @@ class Owner:
         return holder_of(self._lock_of(self.root, self.label))
 
     def record(self, ending: str) -> Path:
-        """One of the subject's records."""
+        """Return the path of the subject's record whose name has this ``ending``."""
         return self.root / "sourcedata" / f"{self.name}_{ending}"
 
     def place(self, path: Path) -> str:
-        """As in `place_of`."""
+        """Return a file's path from ``root``, or its absolute path if it lies elsewhere."""
         return place_of(path, self.root)
 
     def _require_held(self) -> None:
@@ -82,32 +86,39 @@ class Owner:
             raise RuntimeError(f"{self.name} may be changed only while its lock is held.")
 
     def add_lesion(self, files: Mapping[str, bytes]) -> str:
-        """Take the files of a mask by their names, and return the place of the first.
+        """Keep the ``files`` of a mask, which are by their names, and return the first one's place.
 
-        The folder is named by their content, so no earlier lesion is overwritten.
+        Their folder is named by their content, so no earlier lesion is overwritten. Unless the
+        subject is held, they stay in memory.
         """
         digests = sorted((name, digest_of(content)) for name, content in files.items())
         folder = self.record("lesions") / digest_of_values(digests)
-        self._unwritten |= {folder / name: content for name, content in files.items()}
+        self._unwritten_lesions |= {folder / name: content for name, content in files.items()}
         if self.is_held:
             self._write_lesions()
         return self.place(folder / next(iter(files)))
 
     def _write_lesions(self) -> None:
-        while self._unwritten:
-            write_bytes(*self._unwritten.popitem())
+        while self._unwritten_lesions:
+            write_bytes(*self._unwritten_lesions.popitem())
 
-    def lesion_digest(self, site: str) -> str:
-        """What changes with a site's lesion, even if someone edits our copy; empty for none."""
-        if not (file := self.decisions.lesion_file(site, self.root)):
-            return "none" if site in self.decisions.lesions else ""
-        contents = [self._unwritten[file]] if file in self._unwritten else files_of(file)
-        return digest_of_values(file.name, [digest_of(each) for each in contents])
+    def lesion_digest(self, scope: str) -> str:
+        """Return a digest of the decided lesion, which also changes if someone edits our copy.
+
+        It is "none" if a person decided that there is no lesion, and empty if nobody decided.
+        """
+        file = self.decisions.lesion_file(scope, self.root)
+        if not file:
+            return "none" if scope in self.decisions.lesions else ""
+        if file in self._unwritten_lesions:
+            digests = [digest_of(self._unwritten_lesions[file])]
+        else:
+            digests = [digest_of(part) for part in files_of(file)]
+        return digest_of_values(file.name, digests)
 
     def save(self) -> None:
         """Write the decisions, if they have changed."""
         self._require_held()
         self._write_lesions()
-        file = self.record("decisions.json")
-        if self.decisions != (load(file, Decisions) if file.exists() else Decisions()):
-            save(file, self.decisions)
+        if self.decisions != self._stored_decisions():
+            save(self.record("decisions.json"), self.decisions)

@@ -14,27 +14,40 @@ from ..records.codec import encode
 from ..reports.dicom.series import patient_words
 from ..reports.pages.patient import Live
 from ..resources import workers_for
-from .approval import Exporting, approve, patient_header
+from .approval import ExportSettings, approve, patient_header
 from .conjunctions import write_conjunctions
 from .console import Console
-from .currency import current_approval, maps_code, shown_code, title_in
-from .deciding import Wish, save_wish
-from .decisions import EditedFindings, site_of
+from .deciding import DecisionRequest, save_decisions
+from .decisions import EditedFindings, lesion_scope
 from .folder import SubjectFolder
 from .history import step, undo, undoable_steps
-from .pages import Contents, post_standing, publish_report, renew_group_report, with_standing
+from .pages import (
+    ReportContents,
+    publish_report,
+    renew_group_report,
+    update_page_status,
+    with_status,
+)
+from .staleness import current_approval, maps_code, shown_code, title_in
 
-_COMMAND = "dualres review"
-_LONGEST_FINDINGS = 20_000
+#: The command that the lock names while a review holds it.
+REVIEW_COMMAND = "dualres review"
+#: The longest findings that a reader may write.
+_MAX_FINDINGS_CHARACTERS = 20_000
+#: The name of an uploaded file must be shorter than this.
+_FILE_NAME_LIMIT_BYTES = 200
 #: The endings of files that go with a mask's header, and are not opened themselves.
-_COMPANIONS = ".img", ".brik", ".raw", ".gz", ".json", ".tsv"
+_COMPANION_ENDINGS = ".img", ".brik", ".raw", ".gz", ".json", ".tsv"
 
 
 @dataclass(frozen=True)
 class Seen:
-    """Digests of what a page shows: of all, of the maps, of each fit, and of edited findings.
+    """The digests of what a page shows. The page's scripts read these fields by their names.
 
-    ``standing`` also changes with the approval and the exports.
+    - ``shown`` is the `shown_code`, and ``maps`` the `maps_code`.
+    - ``fits`` has the state of each fit, by its key.
+    - ``findings`` is the digest of the edited findings.
+    - ``standing`` changes with ``shown``, and also with the approval and the exports.
     """
 
     shown: str
@@ -45,31 +58,36 @@ class Seen:
 
     @classmethod
     def of(cls, folder: SubjectFolder) -> "Seen":
-        """Those of the folder as it is."""
+        """Return the digests of the folder as it is."""
         shown = shown_code(folder)
         manifest = folder.manifest
         findings = folder.decisions.findings
-        others = [manifest.approval, *manifest.exports, *manifest.refusals]
+        records = [manifest.approval, *manifest.exports, *manifest.refusals]
         return cls(
             shown,
             maps_code(folder),
             folder.states(),
             digest_of_values(findings and findings.text),
-            digest_of_values(shown, [encode(each) for each in others if each]),
+            digest_of_values(shown, [encode(record) for record in records if record]),
         )
 
 
 def _is_header(name: str) -> bool:
-    return name.lower().endswith(".nii.gz") or not name.lower().endswith(_COMPANIONS)
+    """Whether a file of this name is the one to open, among the files of a mask."""
+    return name.lower().endswith(".nii.gz") or not name.lower().endswith(_COMPANION_ENDINGS)
 
 
 def _stored_upload(files: Mapping[str, bytes], work: Path) -> Path:
     """Write a lesion's files under their bare names, and return the one to open."""
-    names = [PureWindowsPath(name).name.lstrip(".") for name in files]
-    if not all(name and name.isprintable() and len(name.encode()) < 200 for name in names):
-        raise ParameterError("This file's name cannot be used; give it a short and plain one.")
-    paths = list(map(write_bytes, map(work.joinpath, names), files.values()))
-    headers = [path for path in paths if _is_header(path.name)] if paths[1:] else paths
+    bare_names = [PureWindowsPath(name).name.lstrip(".") for name in files]
+    for name in bare_names:
+        if not (name and name.isprintable() and len(name.encode()) < _FILE_NAME_LIMIT_BYTES):
+            raise ParameterError("This file's name cannot be used; give it a short and plain one.")
+    written = [
+        write_bytes(work / name, content)
+        for name, content in zip(bare_names, files.values(), strict=True)
+    ]
+    headers = [path for path in written if _is_header(path.name)] if len(written) > 1 else written
     if len(headers) != 1:
         raise ParameterError("Give one lesion: one file, or a header with the file of its voxels.")
     if any(file.resolve().parent != work.resolve() for file in files_of(headers[0])):
@@ -79,7 +97,7 @@ def _stored_upload(files: Mapping[str, bytes], work: Path) -> Path:
 
 @dataclass(frozen=True)
 class Review:
-    """That of the subject ``label`` in the output ``root``. It keeps nothing in memory.
+    """The review of the subject ``label`` in the output ``root``. It keeps nothing in memory.
 
     A decision returns a sentence for the reader. It raises `BusyError` while another command has
     the subject, and `UnseenError` if what it is about has changed since it was seen.
@@ -87,37 +105,44 @@ class Review:
 
     root: Path
     label: str
-    exporting: Exporting = field(default_factory=Exporting)
+    export_settings: ExportSettings = field(default_factory=ExportSettings)
     console: Console = field(default_factory=Console)
 
     def folder(self) -> SubjectFolder:
-        """The subject as it is now, to be read."""
+        """Load the subject as it is now, without its lock and so only to be read."""
         return SubjectFolder(self.root, self.label)
 
     @contextmanager
     def _held(self) -> Iterator[SubjectFolder]:
-        with SubjectFolder.held(self.root, self.label, _COMMAND, Console(), wait=False) as folder:
+        with SubjectFolder.held(
+            self.root, self.label, REVIEW_COMMAND, Console(), wait=False
+        ) as folder:
             yield folder
 
     def _patient(self, folder: SubjectFolder) -> str:
         with silenced():
-            header = patient_header(folder, self.exporting)
+            header = patient_header(folder, self.export_settings)
             return patient_words(header) if header else "No name: this output has no DICOM series"
 
-    def _contents(self, folder: SubjectFolder) -> tuple[Contents, Seen]:
-        """No lock is held, so that a long run hides nothing. What changes meanwhile is refused."""
-        for path in (names.path("report").resolve() for names in folder.fits):
-            homes = folder.root, (folder.root / folder.name).resolve()
-            if not any(map(path.is_relative_to, homes)):
+    def _contents(self, folder: SubjectFolder) -> tuple[ReportContents, Seen]:
+        """Return what the page is made from, and its digests.
+
+        No lock is taken, so that a long run hides nothing. If the results change while they are
+        read, this raises `BusyError`.
+        """
+        allowed_roots = folder.root, (folder.root / folder.name).resolve()
+        for paths in folder.fits:
+            report = paths.path("report").resolve()
+            if not any(report.is_relative_to(root) for root in allowed_roots):
                 raise DataError.at(folder.root, "a report in it is a link to elsewhere; copy it.")
         seen = Seen.of(folder)
-        contents = Contents.of(folder)
+        contents = ReportContents.of(folder)
         if Seen.of(self.folder()) != seen:
             raise BusyError("The results are changing at this moment; try again.")
         return contents, seen
 
     def page(self, has: Collection[str] = ()) -> bytes:
-        """The page, without the volumes that the browser ``has``."""
+        """Render the page, without the volumes that the browser already ``has``."""
         folder = self.folder()
         contents, seen = self._contents(folder)
         steps = undoable_steps(folder)
@@ -131,16 +156,18 @@ class Review:
             findings_maps=findings.maps if findings else seen.maps,
             has=has,
         )
-        return with_standing(contents.page(live), folder, is_new=True)
+        return with_status(contents.page(live), folder, is_new=True)
 
     def pdf(self) -> bytes:
-        """The PDF of the results as they are."""
-        return self._contents(self.folder())[0].pdf()
+        """Render the PDF of the results as they are."""
+        contents, _ = self._contents(self.folder())
+        return contents.pdf()
 
     def renew_reports(self) -> bool:
-        """Bring the saved page and the PDF in line, unless something else is under way.
+        """Renew the saved page and the PDF, and return whether that was done.
 
-        They are drawn without the lock, so that no decision waits for them.
+        They are drawn without the lock, so that no decision waits for them. They are not saved if
+        the subject is in use or has changed by then.
         """
         with suppress(BusyError), workers_for(1):
             contents, seen = self._contents(self.folder())
@@ -156,6 +183,7 @@ class Review:
 
     @contextmanager
     def _with_seen_fits(self, keys: Sequence[str], seen: Seen) -> Iterator[SubjectFolder]:
+        """Hold the subject, and refuse unless these fits are as they were ``seen``."""
         with self._held() as folder:
             states = folder.states()
             for key in keys:
@@ -166,9 +194,11 @@ class Review:
                     )
             yield folder
 
-    def _decide(self, folder: SubjectFolder, keys: Sequence[str], wish: Wish, words: str) -> str:
+    def _decide(
+        self, folder: SubjectFolder, keys: Sequence[str], request: DecisionRequest, words: str
+    ) -> str:
         with step(folder, words):
-            save_wish(folder, keys, wish, self.console)
+            save_decisions(folder, keys, request, self.console)
         return f"Saved: {words}."
 
     def set_threshold(self, seen: Seen, key: str, k1: float) -> str:
@@ -177,34 +207,41 @@ class Review:
             raise ParameterError("k1 must be a number.")
         with self._with_seen_fits([key], seen) as folder:
             words = f"k1 = {k1:g} for {title_in(folder, key)}"
-            return self._decide(folder, [key], Wish({"k1": k1}), words)
+            return self._decide(folder, [key], DecisionRequest({"k1": k1}), words)
 
     def edit_area(self, seen: Seen, key: str, number: int, reject: bool) -> str:
-        """Take an area out or in."""
+        """Reject the area with this number, or else accept it."""
         area = [str(number)]
-        wish, done = (Wish(reject=area), "rejected") if reject else (Wish(accept=area), "accepted")
+        request = DecisionRequest(reject=area) if reject else DecisionRequest(accept=area)
+        action = "rejected" if reject else "accepted"
         with self._with_seen_fits([key], seen) as folder:
-            words = f"area {number} of {title_in(folder, key)} {done}"
-            return self._decide(folder, [key], wish, words)
+            words = f"area {number} of {title_in(folder, key)} {action}"
+            return self._decide(folder, [key], request, words)
 
     def give_lesion(self, seen: Seen, keys: Sequence[str], files: Mapping[str, bytes]) -> str:
         """Give these fits the lesion in the ``files``, which are by their names."""
-        if len(set(map(site_of, keys))) != 1:
+        if len(set(map(lesion_scope, keys))) != 1:
             raise ParameterError(
                 "These tasks are of several sessions, and surgery may lie between them; give each "
                 "its lesion with `dualres threshold --lesion-mask`."
             )
         with self._with_seen_fits(keys, seen) as folder, scratch() as work:
             try:
-                wish = Wish({"lesion_mask": _stored_upload(files, work)})
-                return self._decide(folder, keys, wish, "a new lesion")
+                request = DecisionRequest({"lesion_mask": _stored_upload(files, work)})
+                return self._decide(folder, keys, request, "a new lesion")
             except DualresError as error:  # The reader knows nothing of that folder.
                 raise type(error)(str(error).replace(f"{work}/", "")) from None
 
     def set_findings(self, seen: Seen, text: str, maps: str, continues: bool) -> str:
-        """Keep a ``text`` that was written for these ``maps``. An empty one gives the draft."""
-        if len(text) > _LONGEST_FINDINGS:
-            raise ParameterError(f"The findings have over {_LONGEST_FINDINGS} letters; cut them.")
+        """Save the reader's findings. An empty ``text`` brings the draft back.
+
+        ``maps`` is the `maps_code` that they were written for. With ``continues``, this is undone
+        together with the last edit of the findings.
+        """
+        if len(text) > _MAX_FINDINGS_CHARACTERS:
+            raise ParameterError(
+                f"The findings have over {_MAX_FINDINGS_CHARACTERS} letters; cut them."
+            )
         with self._held() as folder:
             if Seen.of(folder).findings != seen.findings:
                 raise UnseenError("Your findings were not saved, since they were edited elsewhere.")
@@ -212,7 +249,7 @@ class Review:
             with step(folder, words, continues):
                 folder.decisions.findings = EditedFindings(text, maps) if text.strip() else None
                 folder.save()
-                post_standing(folder)
+                update_page_status(folder)
         return f"Saved: {words}."
 
     def undo(self, seen: Seen) -> str:
@@ -225,4 +262,4 @@ class Review:
     def approve(self, seen: Seen, name: str) -> str:
         """Approve just what was seen."""
         with self._held() as folder:
-            return " ".join(approve(folder, name, seen.shown, self.exporting))
+            return " ".join(approve(folder, name, seen.shown, self.export_settings))

@@ -103,8 +103,8 @@ def test_one_patients_lesion_does_not_reach_another_by_a_configuration(tmp_path)
         configured(path, "--participant-label", "02")
     with pytest.raises(ParameterError, match="its --derivatives and --lesion-mask belonged"):
         configured(path, bids="/other")
-    own = configured(path, "--participant-label", "02", "--lesion-mask", "/b.nii")
-    assert own.lesion_mask == Path("/b.nii")
+    overruled = configured(path, "--participant-label", "02", "--lesion-mask", "/b.nii")
+    assert overruled.lesion_mask == Path("/b.nii")
 
 
 def test_nor_does_it_reach_one_who_came_into_the_dataset_later(tmp_path):

@@ -193,10 +193,10 @@ def test_too_little_memory_is_refused_before_any_work(dualres, pair, tmp_path):
 
 
 def test_outputs_never_replace_inputs_or_land_nowhere(dualres, pair, tmp_path):
-    own = shutil.copy(pair[1], tmp_path / "x_residual.nii.gz")
-    assert "replace" in dualres("fit", "--highres", own, "-o", tmp_path / "x", code=73).err
-    assert "folder" in dualres("fit", "--highres", own, "-o", own / "x", code=73).err
-    assert ([*tmp_path.iterdir()], own.read_bytes()) == ([own], pair[1].read_bytes())
+    source = shutil.copy(pair[1], tmp_path / "x_residual.nii.gz")
+    assert "replace" in dualres("fit", "--highres", source, "-o", tmp_path / "x", code=73).err
+    assert "folder" in dualres("fit", "--highres", source, "-o", source / "x", code=73).err
+    assert ([*tmp_path.iterdir()], source.read_bytes()) == ([source], pair[1].read_bytes())
 
 
 def test_a_full_disk_keeps_the_earlier_result(fit, pair):

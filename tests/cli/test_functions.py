@@ -102,9 +102,9 @@ def test_a_region_that_responds_within_a_larger_area_is_not_silent(mapped):
 
 def test_a_sites_own_language_is_usually_on_the_left_too(mapped, tmp_path):
     lesion = syn.save(mni.mask_of(mni.near(BROCA, 10)), tmp_path / "lesion.nii")
-    own = "language:inferior frontal gyrus (pars opercularis)"
+    function = "language:inferior frontal gyrus (pars opercularis)"
     image = mni.zmap(np.multiply(BROCA, (-1, 1, 1)))
-    assert "the lesion lies" in absence(mapped(own, image, options=["--lesion-mask", lesion]))
+    assert "the lesion lies" in absence(mapped(function, image, options=["--lesion-mask", lesion]))
 
 
 def test_language_may_lie_on_the_right_unless_a_lesion_silences_the_left(mapped, dualres, tmp_path):

@@ -230,10 +230,10 @@ def test_derivatives_are_preferred(bids_app, raw, tmp_path):
 def test_a_repeat_does_not_stay_realigned_to_a_run_that_failed(bids_app, tmp_path):
     raw, protocol = write_raw(tmp_path / "raw", runs="", t1w=None), PROTOCOLS["b"]
     asleep = replace(head(), activity=replace(head().activity, data=0 * head().activity.data))
-    for number, own, shift in ((2, head(), 0.0), (1, asleep, 2.0)):
+    for number, phantom, shift in ((2, head(), 0.0), (1, asleep, 2.0)):
         stem, positions = raw / f"sub-01/func/sub-01_task-t_run-{number}", np.zeros((52, 6))
         protocol.write(
-            stem, own, positions + shift * np.eye(6)[0], np.random.default_rng(number), "words"
+            stem, phantom, positions + shift * np.eye(6)[0], np.random.default_rng(number), "words"
         )
         bids_app(raw, tmp_path / f"out{number}", "participant", "--no-report", *QUICK)
     both, alone = (syn.values(only(tmp_path / f"out{k}", "*stat-effect*.gz")) for k in (1, 2))

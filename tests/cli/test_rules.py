@@ -117,8 +117,8 @@ def test_the_node_follows_the_fit_but_a_bare_map_is_relative(three_areas, tmp_pa
     activation = f"{three_areas}_posterior_activation.nii.gz"
     bare = interfaces.ThresholdDecision(activation=activation).run().outputs
     assert (syn.values(bare.decision) == (syn.values(activation) >= 0.3)).all()
-    own = interfaces.ThresholdDecision(fit_file=f"{three_areas}_fit.npz").run().outputs
-    assert (syn.values(own.decision) == syn.values(f"{three_areas}_decision.nii.gz")).all()
+    with_fit = interfaces.ThresholdDecision(fit_file=f"{three_areas}_fit.npz").run().outputs
+    assert (syn.values(with_fit.decision) == syn.values(f"{three_areas}_decision.nii.gz")).all()
     with pytest.raises(ParameterError, match="give the fit_file"):
         interfaces.ThresholdDecision(activation=activation, rule="areas").run()
 

@@ -177,9 +177,9 @@ class Pacs:
 
 @pytest.fixture
 def pacs(dualres):
-    own = Pacs(dualres)
-    with archive(own.store) as own.address:
-        yield own
+    server = Pacs(dualres)
+    with archive(server.store) as server.address:
+        yield server
 
 
 def contents(folder):

@@ -171,7 +171,8 @@ def test_no_route_leads_another_person_into_an_exam(exam, bids_app, dualres, tmp
 
 
 def test_no_record_names_the_patient(dualres, tmp_path):
-    named = tmp_path / "Phantom_Ovoid_T-4710"
+    identifiers = "Phantom", "Ovoid", "T-4710"
+    named = tmp_path / "_".join(identifiers)
     visit = Visit(write_visit(named, tasks=["hand"]), dualres, "../out")
     visit.exam("--lesion-mask", named / "drawn.nii.gz")
     visit.threshold("--lesion-mask", tiny.write_lesion(named / "Ovoid.nii.gz", 1))
@@ -179,7 +180,10 @@ def test_no_record_names_the_patient(dualres, tmp_path):
     assert {"sub-01_manifest.json", "sub-01_decisions.json"} <= {path.name for path in records}
     for path in (path for path in records if path.suffix != ".dcm"):
         content = os.fsencode(path.relative_to(tmp_path)) + path.read_bytes()
-        assert not [word for word in (b"Phantom", b"Ovoid", b"T-4710") if word in content], path
+        if path.suffix == ".gz":
+            content += gzip.decompress(path.read_bytes())
+        assert not [word for word in identifiers if word.encode() in content], path
+    assert not [word for word in identifiers if word in visit.pdf() + visit.page()]
 
 
 def test_a_folder_without_a_manifest_knows_its_person_by_the_maps(bids_app, tmp_path):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dualres_bids.commands.room import require_disk
+from dualres_bids.commands.disk_space import require_disk
 from dualres_bids.errors import OutputError
 from tests import synthetic as syn
 

@@ -1,12 +1,12 @@
-"""The BIDS-App's arguments as a request, and its outcome as lines and an exit code."""
+"""Run the BIDS-App's participant or group level, and turn its errors into an exit code."""
 
 import argparse
 import shlex
 from collections.abc import Sequence
 
-from ..commands.app import Outcome, run_participants
-from ..commands.purposes import functions_from
+from ..commands.app import ErrorsBySubject, run_participants
 from ..commands.settings import AnalysisOptions, Request
+from ..commands.task_functions import functions_from
 from ..errors import OutputError, StoppedError
 from ..exam.console import Console
 from ..exam.pages import write_group_report
@@ -29,7 +29,7 @@ def run_app(argv: Sequence[str]) -> int:
     with terminal.recording():
         code = _run_level(args, terminal)
     if code != OutputError.exit_code:  # The folder may be another person's.
-        terminal.keep()
+        terminal.start_writing()
     return code
 
 
@@ -41,8 +41,10 @@ def _run_level(args: argparse.Namespace, console: Console) -> int:
         bids_dir=args.bids_dir,
         output=args.output_dir,
         subjects=args.participant_label,
-        derivatives=[each.folder for each in args.derivatives],
-        dataset_names={each.folder.resolve(): each.name for each in args.derivatives if each.name},
+        derivatives=[dataset.folder for dataset in args.derivatives],
+        dataset_names={
+            dataset.folder.resolve(): dataset.name for dataset in args.derivatives if dataset.name
+        },
         sessions=args.session_label,
         tasks=args.task,
         contrasts=args.contrast,
@@ -58,14 +60,19 @@ def _run_level(args: argparse.Namespace, console: Console) -> int:
     return summarise(outcome, console, "can be fitted" if args.dry_run else "finished")
 
 
-def summarise(outcome: Outcome, console: Console, done: str = "finished") -> int:
-    """Print each failure once, and return the exit code of the first that is no mere stop."""
+def summarise(outcome: ErrorsBySubject, console: Console, success_words: str = "finished") -> int:
+    """Print each failure once, and return the exit code.
+
+    That is the code of the first error that is not just a `StoppedError`, if there is such a one.
+    """
     failures = {subject: errors for subject, errors in outcome.items() if errors}
     for subject, errors in failures.items():
         for message in dict.fromkeys(map(str, errors)):
             console.inform(f"dualres-bids: error: sub-{subject}: {message}")
     failed = f"; failed: {', '.join(f'sub-{subject}' for subject in failures)}" if failures else ""
-    console.say(f"{len(outcome) - len(failures)} of {len(outcome)} subjects {done}{failed}.")
-    every = [error for errors in failures.values() for error in errors]
-    causes = [error for error in every if not isinstance(error, StoppedError)] or every
+    console.say(
+        f"{len(outcome) - len(failures)} of {len(outcome)} subjects {success_words}{failed}."
+    )
+    all_errors = [error for errors in failures.values() for error in errors]
+    causes = [error for error in all_errors if not isinstance(error, StoppedError)] or all_errors
     return causes[0].exit_code if causes else 0

@@ -1,4 +1,4 @@
-"""The stored fits that a command's arguments stand for."""
+"""Find the subjects and the stored fits that a command's arguments stand for."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,16 +14,21 @@ Address = tuple[Path, str]
 
 
 def subjects_at(path: Path) -> list[Address]:
-    """The subjects of an output folder, or the one of a ``sub-X`` folder; else none."""
+    """Return the subjects of an output folder, or the one of a ``sub-X`` folder.
+
+    The list is empty if ``path`` names a fit, or is no folder. Any other folder is refused.
+    """
     with suppress(MissingInputError):
         find_fit(path)  # A folder may have the name of a prefix.
         return []
     if not path.is_dir():
         return []
     label = path.name.removeprefix("sub-")
-    if label != path.name and label in subjects_in(path.parent) and not subjects_in(path):
+    lies_in_output = path.name.startswith("sub-") and label in subjects_in(path.parent)
+    labels = subjects_in(path)
+    if lies_in_output and not labels:
         return [(path.parent.resolve(), label)]
-    if not (labels := subjects_in(path)):
+    if not labels:
         raise NothingMatchedError.at(
             path, "this is no output; give the top folder of `dualres exam` or of the app."
         )
@@ -31,35 +36,39 @@ def subjects_at(path: Path) -> list[Address]:
 
 
 def fits_at(paths: Sequence[Path]) -> list[FitPaths]:
-    """Each fit that is named, and all those of a folder that is."""
+    """Return each fit that ``paths`` name, and all the fits of each folder that they name."""
     fits: dict[Path, FitPaths] = {}
     for path in paths:
         subjects = subjects_at(path)
-        own: list[FitPaths] = [
-            n for root, label in subjects for n in fits_of(root / f"sub-{label}")
+        in_folder: list[FitPaths] = [
+            fit for root, label in subjects for fit in fits_of(root / f"sub-{label}")
         ]
-        if subjects and not own:
+        if subjects and not in_folder:
             raise NothingMatchedError.at(path, "it holds no finished fit; see `dualres status`.")
-        for names in own or [find_fit(path)]:
-            file = names.prefix.parent.resolve() / names.path("fit").name
-            if fits.setdefault(file, names) is not names:
+        for fit in in_folder or [find_fit(path)]:
+            file = fit.prefix.parent.resolve() / fit.path("fit").name
+            if file in fits:
                 raise ParameterError.at(path, "this fit is named twice; name each once.")
+            fits[file] = fit
     return list(fits.values())
 
 
 def by_subject(fits: Sequence[FitPaths]) -> dict[Address, list[str]]:
-    """The keys of those fits that lie in a subject's output, in the order for taking the locks."""
+    """Return the keys of the fits that lie in a subject's output, by the subject.
+
+    The subjects are sorted, which is the order in which all commands take their locks.
+    """
     keys: dict[Address, list[str]] = {}
-    for names in fits:
-        if isinstance(names, BidsPaths):
-            keys.setdefault(SubjectFolder.address(names), []).append(names.key)
+    for paths in fits:
+        if isinstance(paths, BidsPaths):
+            keys.setdefault(SubjectFolder.address(paths), []).append(paths.key)
     return dict(sorted(keys.items()))
 
 
 def published_as(files: Sequence[Path]) -> FitPaths | None:
-    """The names of the fit whose stored files these are, unless they are the results of nodes."""
+    """Return the paths of the fit whose stored files these are; ``None`` for the files of nodes."""
     try:
-        names = find_fit(files[0])
+        paths = find_fit(files[0])
     except MissingInputError:
         return None
-    return names if stored_files(names) == list(files) else None
+    return paths if stored_files(paths) == list(files) else None

@@ -1,4 +1,4 @@
-"""The room on disk that a run needs, from the images' headers, checked before it starts."""
+"""Estimate the disk space that a run needs from the images' headers, and check it beforehand."""
 
 import math
 import shutil
@@ -12,15 +12,20 @@ from ..errors import DualresError, StorageError
 from ..geometry.grids import voxel_volume
 from ..images.formats import open_image
 
+# These are rough sizes. No table in the manual tests them.
+
 #: A raw run is kept after its motion correction, in single precision.
-_BYTES_A_VALUE = 4
-#: Bytes for each voxel of a run's brain, as real exams take them. No mask is known yet.
-_FIRST_LEVEL = 130
-_FIT = 80
+_RAW_BYTES_PER_VALUE = 4
+#: What a first-level model leaves for each voxel of its run's brain, as real exams take it.
+_FIRST_LEVEL_BYTES_PER_VOXEL = 130
+#: What a fit leaves for each voxel of each run's brain, as real exams take it.
+_FIT_BYTES_PER_VOXEL = 80
+#: The volume that is taken for a brain, since no mask is known yet. Set by judgement.
 _BRAIN_MM3 = 1.9e6
-#: The same for each voxel of the anatomical image.
-_LABELS = 3
-_EXPORT = 2
+#: What the atlas's labels take for each voxel of the anatomical image.
+_LABEL_BYTES_PER_VOXEL = 3
+#: What the export takes for each voxel of the anatomical image.
+_EXPORT_BYTES_PER_VOXEL = 2
 #: The export also has a colour picture of each slice.
 _CAPTURE_BYTES = 3 * 512**2
 #: A fit's page, PDF and records, however small its images.
@@ -42,31 +47,35 @@ def _anatomy_grids(jobs: Sequence[Job]) -> list[tuple[int, ...]]:
     return [_shape(image)[:3] for image in images]
 
 
-def work_bytes(jobs: Sequence[Job]) -> float:
-    """About the most that the work folder holds. It keeps every step's results to the end."""
-    runs = [each for job in jobs for each in job.runs]
-    modelled = {each.run.path: _brain_voxels(each) for each in runs if each.run.events}
-    raw = [math.prod(_shape(path)) for path in {each.run.path for each in runs if each.run.raw}]
+def _work_bytes(jobs: Sequence[Job]) -> float:
+    """Estimate the most that the work folder holds. It keeps every step's results to the end."""
+    runs = [sized for job in jobs for sized in job.runs]
+    modelled = {sized.run.path: _brain_voxels(sized) for sized in runs if sized.run.events}
+    raw_paths = {sized.run.path for sized in runs if sized.run.raw}
+    raw_sizes = [math.prod(_shape(path)) for path in raw_paths]
+    raw_values = sum(raw_sizes) + max(
+        raw_sizes, default=0
+    )  # A run is there twice as it is written.
     return (
-        _BYTES_A_VALUE * (sum(raw) + max(raw, default=0))  # A run is there twice as it is written.
-        + _FIRST_LEVEL * sum(modelled.values())
-        + _FIT * sum(map(_brain_voxels, runs))
-        + _LABELS * sum(map(math.prod, _anatomy_grids(jobs)))
+        _RAW_BYTES_PER_VALUE * raw_values
+        + _FIRST_LEVEL_BYTES_PER_VOXEL * sum(modelled.values())
+        + _FIT_BYTES_PER_VOXEL * sum(map(_brain_voxels, runs))
+        + _LABEL_BYTES_PER_VOXEL * sum(map(math.prod, _anatomy_grids(jobs)))
         + _REPORT_BYTES * len(jobs)
     )
 
 
-def _held_bytes(jobs: Sequence[Job], work: Path) -> int:
-    """What an earlier run of these subjects left, which this one will use or replace."""
-    held = 0
+def _reusable_bytes(jobs: Sequence[Job], work: Path) -> int:
+    """Return the size of what earlier runs of these subjects left, which this uses or replaces."""
+    total = 0
     for subject in {job.entities["sub"] for job in jobs}:
         for path in (work / "dualres_bids" / f"sub-{subject}").rglob("*"):
             with suppress(OSError):
-                held += path.lstat().st_size
-    return held
+                total += path.lstat().st_size
+    return total
 
 
-def _require(folder: Path, needed: float, purpose: str, remedy: str) -> None:
+def _require_free(folder: Path, needed: float, purpose: str, remedy: str) -> None:
     existing = next(place for place in (folder, *folder.parents) if place.exists())
     space = shutil.disk_usage(existing)
     if space.total and needed > space.free:  # Some network file systems tell no size.
@@ -80,12 +89,14 @@ def _require(folder: Path, needed: float, purpose: str, remedy: str) -> None:
 def require_disk(jobs: Sequence[Job], work: Path | None, exports: bool) -> None:
     """Refuse jobs that would fill the ``work`` folder, or the temporary folder."""
     temporary = Path(tempfile.gettempdir())
-    needed = work_bytes(jobs) - (_held_bytes(jobs, work) if work else 0)
+    needed = _work_bytes(jobs) - (_reusable_bytes(jobs, work) if work else 0)
     remedy = "give -w a folder with that much room (in a container, one of the host's)"
     if len({job.entities["sub"] for job in jobs}) > 1:
         remedy += ", or fit fewer subjects at a time"
-    _require(work.absolute() if work else temporary, needed, "the work", remedy)
-    for grid in _anatomy_grids(jobs) if exports else ():
-        needed = _EXPORT * math.prod(grid) + _CAPTURE_BYTES * min(grid)
+    _require_free(work.absolute() if work else temporary, needed, "the work", remedy)
+    if not exports:
+        return
+    for grid in _anatomy_grids(jobs):
+        needed = _EXPORT_BYTES_PER_VOXEL * math.prod(grid) + _CAPTURE_BYTES * min(grid)
         remedy = "set TMPDIR to a folder with that much room, or give Apptainer a --workdir"
-        _require(temporary, needed, "the export", remedy)
+        _require_free(temporary, needed, "the export", remedy)

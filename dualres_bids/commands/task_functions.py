@@ -13,7 +13,7 @@ from .settings import AnalysisOptions, Request
 
 
 def functions_from(texts: Sequence[str]) -> dict[str, str]:
-    """The functions of ``--function``, by the name of their contrast or task.
+    """Parse ``--function`` into the functions by the name of their contrast or task.
 
     >>> functions_from(["left=left-hand", "verbs = language"])
     {'left': 'left-hand', 'verbs': 'language'}
@@ -26,7 +26,7 @@ def functions_from(texts: Sequence[str]) -> dict[str, str]:
                 f"--function {text!r} does not say which contrast maps what; write "
                 "CONTRAST=FUNCTION or TASK=FUNCTION, such as tapping=right-hand."
             )
-        function_of(function)
+        function_of(function)  # Refuses an unknown one.
         if any(same_name(name, other) for other in functions):
             raise ParameterError(f"--function names {name} twice; give it one function.")
         functions[name] = function
@@ -34,13 +34,14 @@ def functions_from(texts: Sequence[str]) -> dict[str, str]:
 
 
 def _is_called(job: Job, entity: str, name: str) -> bool:
-    own = job.entities.get(entity)
+    """Whether ``name`` spells the job's label for an ``entity``, which is task or contrast."""
+    label = job.entities.get(entity)
     spellings = name, name.removeprefix(f"{entity}-").replace("-", " ")
-    return bool(own and any(same_name(own, each) for each in spellings))
+    return bool(label and any(same_name(label, spelling) for spelling in spellings))
 
 
 def _function_for(job: Job, request: Request) -> str | None:
-    """That of its contrast, or else that of its task."""
+    """Return the function that was given for a job's contrast, or else for its task."""
     for entity in ("contrast", "task"):
         for name, function in request.functions.items():
             if _is_called(job, entity, name):
@@ -48,19 +49,24 @@ def _function_for(job: Job, request: Request) -> str | None:
     return None
 
 
-def with_purpose(
+def with_function_and_handedness(
     job: Job, request: Request, analysis: AnalysisOptions, roots: Sequence[Path]
 ) -> Job:
-    """The job with its function, and with the handedness in the first of ``roots`` that has any."""
-    tables = (handedness_in(root, job.entities["sub"]) for root in roots)
-    handedness, notices = next((found for found in tables if any(found)), (None, []))
-    notices = [*job.notices, *([] if analysis.options.handedness else notices)]
+    """Return the job with its function, and with the patient's handedness.
+
+    That is from the first of ``roots`` whose participants.tsv gives a handedness or a warning.
+    """
+    readings = (handedness_in(root, job.entities["sub"]) for root in roots)
+    handedness, table_notices = next((reading for reading in readings if any(reading)), (None, []))
+    notices = list(job.notices)
+    if not analysis.options.handedness:  # Otherwise the table is overruled.
+        notices += table_notices
     function = _function_for(job, request)
     return replace(job, function=function, handedness=handedness, notices=notices)
 
 
 def unused_functions(jobs: Sequence[Job], request: Request) -> list[str]:
-    """A sentence for each name in ``--function`` that no job has."""
+    """Return a sentence for each name in ``--function`` that no job has."""
     return [
         f"--function {name} is no task or contrast."
         for name in request.functions
