@@ -1,4 +1,7 @@
-"""Closed contours in parallel planes, as masks."""
+"""Masks from closed contours in parallel planes, as a DICOM Structure Set has them.
+
+Contours that give no mask raise a ``ValueError``, whose text is the reason as a clause.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,11 +12,13 @@ from .grids import Array, apply_affine
 
 #: Contours lie in one plane if they are within so many millimetres of it.
 _FLAT_MM = 0.1
-#: Planes are neighbours up to the first distance, or up to the second if that is their usual one.
+#: Two planes with contours are neighbours, with no gap between them, up to this distance.
 _NEIGHBOURS_MM = 5.0
+#: They also are at the usual distance of their planes, if that is no more than this.
 _THICKEST_MM = 10.0
 #: A mask's pixels are no larger, so that it has the contours' area.
 _PIXEL_MM = 1.0
+#: Contours whose masks would be larger are refused.
 _MOST_VOXELS = 200_000_000
 
 
@@ -26,14 +31,17 @@ class Contour:
 
     @property
     def area(self) -> Array:
-        """A vector along its normal, as long as its area."""
+        """The polygon's vector area (3,): along its normal, and as long as its area in mm^2."""
         points = self.points - self.points[0]
         return np.cross(points, np.roll(points, -1, axis=0)).sum(axis=0) / 2
 
 
 @dataclass(frozen=True)
 class Plane:
-    """An image's steps ``across`` (3, 2) a slice, and the ``distance`` between its slices."""
+    """A stack of parallel slices, ``distance`` mm apart, one of which has a voxel at ``origin``.
+
+    ``across`` (3, 2) has the two steps in mm from a voxel to its neighbours within a slice.
+    """
 
     across: Array
     distance: float
@@ -47,7 +55,7 @@ class Plane:
 
 
 def plane_of(affine: Array, normal: Array) -> Plane | None:
-    """The slices of a grid that have this unit ``normal``, if it has such."""
+    """The slices of a grid that have this unit ``normal``, or ``None`` if it has no such slices."""
     steps = affine[:3, :3]
     heights = np.abs(normal @ steps)
     axis = int(heights.argmax())
@@ -56,30 +64,28 @@ def plane_of(affine: Array, normal: Array) -> Plane | None:
     return Plane(across, float(heights[axis]), affine[:3, 3]) if is_parallel else None
 
 
-def _steps_between(offsets: Array) -> Array:
-    steps = np.diff(np.sort(offsets))
-    return steps[steps > _FLAT_MM]
-
-
 def slice_distance(offsets: Array, usual: float) -> float:
-    """The distance nearest the ``usual`` one of an even stack that has slices at these ``offsets``.
+    """The distance between the slices of an even stack that has some at these ``offsets`` in mm.
+
+    Of the distances that would do, it is the one nearest to the ``usual``.
 
     >>> slice_distance(np.array([40.0, 80.0]), 4), slice_distance(np.array([0.0, 50, 105]), 4)
     (4.0, 5.0)
     """
-    if not len(_steps_between(offsets)):
+    if not (np.diff(np.sort(offsets)) > _FLAT_MM).any():
         return usual
     heights = offsets - offsets.min()
     counts = np.arange(1, max(round(2 * heights.max() / usual), 1) + 1)
-    for distance in sorted(heights.max() / counts, key=lambda each: abs(np.log(each / usual))):
+    candidates = heights.max() / counts
+    for distance in sorted(candidates, key=lambda candidate: abs(np.log(candidate / usual))):
         if np.abs(heights - np.rint(heights / distance) * distance).max() <= _FLAT_MM:
             return float(distance)
     raise ValueError("the slices form no even stack")
 
 
 def normal_of(contours: Sequence[Contour]) -> Array:
-    """The unit normal of the largest."""
-    area = max((each.area for each in contours), key=np.linalg.norm)
+    """The unit normal (3,) of the largest of the ``contours``."""
+    area = max((contour.area for contour in contours), key=np.linalg.norm)
     if not np.linalg.norm(area):
         raise ValueError("the contours have no area")
     return area / np.linalg.norm(area)
@@ -95,29 +101,33 @@ class _Slab:
 
 
 def _slabs(contours: Sequence[Contour], normal: Array, thickness: float) -> list[_Slab]:
-    """Neighbouring planes meet halfway. One without a neighbour has the image's ``thickness``."""
+    """Group the ``contours`` by plane, and give each plane its extent along the ``normal``.
+
+    Neighbouring planes meet halfway. A plane with one neighbour reaches as far to its other side,
+    and one with none has the image's ``thickness``.
+    """
     planes: list[tuple[float, list[Contour]]] = []
-    for contour in sorted(contours, key=lambda each: each.points[0] @ normal):
+    for contour in sorted(contours, key=lambda contour: contour.points[0] @ normal):
         height = float((contour.points @ normal).mean())
         if not planes or height - planes[-1][0] > 2 * _FLAT_MM:
             planes.append((height, []))
         planes[-1][1].append(contour)
     steps = np.diff([height for height, _ in planes])
     usual = float(np.median(steps)) if len(steps) > 1 else 0.0
-    reach = max(_NEIGHBOURS_MM, thickness, usual if usual <= _THICKEST_MM else 0) + 2 * _FLAT_MM
+    usual_reach = usual if usual <= _THICKEST_MM else 0
+    reach = max(_NEIGHBOURS_MM, thickness, usual_reach) + 2 * _FLAT_MM
+    # The distance from each plane to the next, or None if they are no neighbours.
     gaps = [None, *(float(step) if step <= reach else None for step in steps), None]
-    return [
-        _Slab(
-            own,
-            height - (below or above or thickness) / 2,
-            height + (above or below or thickness) / 2,
-        )
-        for (height, own), below, above in zip(planes, gaps, gaps[1:], strict=False)
-    ]
+    slabs = []
+    for (height, in_plane), below, above in zip(planes, gaps, gaps[1:], strict=False):
+        low = height - (below or above or thickness) / 2
+        high = height + (above or below or thickness) / 2
+        slabs.append(_Slab(in_plane, low, high))
+    return slabs
 
 
 def _grid_around(slabs: Sequence[_Slab], plane: Plane, normal: Array) -> tuple[Array, Array]:
-    """The affine and the shape of a grid that divides the ``plane``'s voxels."""
+    """The affine and the shape of a grid around the ``slabs``, which subdivides the ``plane``'s."""
     parts = np.ceil(np.linalg.norm(plane.across, axis=0) / _PIXEL_MM - 0.1).clip(1)
     layers = 2 * np.ceil(plane.distance / _PIXEL_MM / 2)  # Even, since slabs meet halfway.
     axes = np.c_[plane.across / parts, normal * plane.distance / layers]
@@ -138,7 +148,7 @@ def _grid_around(slabs: Sequence[_Slab], plane: Plane, normal: Array) -> tuple[A
 
 
 def _filled(slabs: Sequence[_Slab], normal: Array, affine: Array, shape: Array) -> Array:
-    """A contour within a larger one is a hole in that."""
+    """The mask of the ``slabs`` on a grid. A contour within a larger one is a hole in that."""
     from matplotlib.path import Path  # Slow to import.
 
     mask = np.zeros(shape, bool)
@@ -147,34 +157,52 @@ def _filled(slabs: Sequence[_Slab], normal: Array, affine: Array, shape: Array) 
     heights = normal @ affine[:3, 3] + normal @ affine[:3, 2] * np.arange(shape[2]) + 1e-6
     for slab in slabs:
         area = np.zeros(shape[:2], bool)
-        for contour in sorted(slab.contours, key=lambda each: -np.linalg.norm(each.area)):
+        for contour in sorted(slab.contours, key=lambda contour: -np.linalg.norm(contour.area)):
             voxels = apply_affine(to_voxels, contour.points)
             inside = Path(voxels[:, :2]).contains_points(pixels).reshape(area.shape)
             is_hole = area[inside].all() and inside.sum() < area.sum()
             area = area ^ inside if contour.exclusive or is_hole else area | inside
-        own = (heights >= slab.low) & (heights < slab.high)
-        own[np.abs(heights - (slab.low + slab.high) / 2).argmin()] = True
-        mask[..., own] |= area[..., None]
+        layers = (heights >= slab.low) & (heights < slab.high)
+        middle_layer = np.abs(heights - (slab.low + slab.high) / 2).argmin()
+        layers[middle_layer] = True  # Even the thinnest slab gets one.
+        mask[..., layers] |= area[..., None]
     return mask
+
+
+def _plane_through(point: Array, normal: Array) -> Plane:
+    """Slices of square pixels with this unit ``normal``, for contours that lie on no image."""
+    first = np.cross(normal, np.eye(3)[np.abs(normal).argmin()])
+    first *= _PIXEL_MM / np.linalg.norm(first)
+    return Plane(np.c_[first, np.cross(normal, first)], _PIXEL_MM, point)
 
 
 def fill_contours(
     segments: Mapping[int, Sequence[Contour]], image: Array | None
 ) -> tuple[dict[int, Array], Array]:
-    """Each segment's mask, and their affine. ``image`` is that of any image under them."""
-    if not (every := [contour for own in segments.values() for contour in own]):
+    """The mask of each of the ``segments``, by its number, and the affine that all masks share.
+
+    ``image`` is the affine of the image that the contours were drawn on, if that is known.
+    """
+    all_contours = [contour for contours in segments.values() for contour in contours]
+    if not all_contours:
         return {number: np.zeros((1, 1, 1), bool) for number in segments}, np.eye(4)
-    normal = normal_of(every)
-    if max(np.ptp(each.points @ normal) for each in every) > 2 * _FLAT_MM:
+    normal = normal_of(all_contours)
+    if max(np.ptp(contour.points @ normal) for contour in all_contours) > 2 * _FLAT_MM:
         raise ValueError("the contours are not parallel")
-    if plane := plane_of(image, normal) if image is not None else None:
-        normal = np.cross(*plane.across.T) / np.linalg.norm(np.cross(*plane.across.T))
+
+    plane = None if image is None else plane_of(image, normal)
+    if plane:
+        normal = np.cross(*plane.across.T)
+        normal = normal / np.linalg.norm(normal)
     else:
-        first = np.cross(normal, np.eye(3)[np.abs(normal).argmin()])
-        first *= _PIXEL_MM / np.linalg.norm(first)
-        plane = Plane(np.c_[first, np.cross(normal, first)], _PIXEL_MM, every[0].points[0])
-    slabs = {number: _slabs(own, normal, plane.distance) for number, own in segments.items()}
-    affine, shape = _grid_around([slab for own in slabs.values() for slab in own], plane, normal)
+        plane = _plane_through(all_contours[0].points[0], normal)
+
+    slabs_of = {
+        number: _slabs(contours, normal, plane.distance) for number, contours in segments.items()
+    }
+    all_slabs = [slab for slabs in slabs_of.values() for slab in slabs]
+    affine, shape = _grid_around(all_slabs, plane, normal)
     if shape.prod(dtype=float) > _MOST_VOXELS:
         raise ValueError("the contours span more than a head")
-    return {number: _filled(own, normal, affine, shape) for number, own in slabs.items()}, affine
+    masks = {number: _filled(slabs, normal, affine, shape) for number, slabs in slabs_of.items()}
+    return masks, affine

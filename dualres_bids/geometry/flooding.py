@@ -1,4 +1,12 @@
-"""Which voxels hang together at which height, for all heights at once."""
+"""Connected components at all thresholds at once, by a maximum spanning tree.
+
+Each voxel has a height, and some are seeds that offer a level. The level that reaches a voxel is
+
+    the maximum, over all paths from a seed, of min(the seed's offer, the path's heights)
+
+So a voxel has a level of t or more if its component among the voxels of height t or more holds a
+seed that offers t or more.
+"""
 
 from dataclasses import dataclass
 
@@ -7,21 +15,22 @@ import scipy.sparse
 
 from .grids import Array, bounding_box, unmask
 
-#: Of the ways down to a voxel, which are all as low as itself, the steepest wins by this much.
-_STEEPNESS = 1e-9
+#: A link weighs as much as its lower end, plus this share of its higher end. That breaks ties, so
+#: that a voxel is reached from its highest neighbour.
+_TIE_BREAK = 1e-9
 
 
 def touching(mask: Array) -> Array:
-    """The pairs (2, p) of the voxels of ``mask`` that touch, even at a corner, by their numbers."""
+    """The pairs (2, p) of voxels of ``mask`` that touch, even at a corner, by their numbers."""
     if not mask.any():
         return np.zeros((2, 0), np.int32)
     mask = np.pad(mask[bounding_box(mask)], 1)
-    places = np.flatnonzero(mask)
-    numbers = unmask(np.arange(1, len(places) + 1, dtype=np.int32), mask).ravel()
+    positions = np.flatnonzero(mask)
+    numbers = unmask(np.arange(1, len(positions) + 1, dtype=np.int32), mask).ravel()
     strides = np.array([mask[0].size, mask.shape[2], 1])
     steps = (np.argwhere(np.ones((3, 3, 3))) - 1) @ strides
-    others = numbers[places[:, None] + steps[steps > 0]]
-    return np.stack([np.nonzero(others)[0].astype(np.int32), others[others > 0] - 1])
+    neighbours = numbers[positions[:, None] + steps[steps > 0]]
+    return np.stack([np.nonzero(neighbours)[0].astype(np.int32), neighbours[neighbours > 0] - 1])
 
 
 @dataclass(frozen=True)
@@ -50,15 +59,18 @@ def flood(pairs: Array, height: Array, offered: Array) -> Flood:
 
     root = len(height)
     offered = np.minimum(offered, height)
-    ends = height[pairs].astype(float)
-    sources = np.flatnonzero(offered > 0)
-    weights = np.r_[ends.min(axis=0) + _STEEPNESS * ends.max(axis=0), offered[sources]]
-    links = np.c_[pairs, [sources, np.full_like(sources, root)]].astype(np.int32)
+    end_heights = height[pairs].astype(float)
+    seeds = np.flatnonzero(offered > 0)
+    pair_weights = end_heights.min(axis=0) + _TIE_BREAK * end_heights.max(axis=0)
+    weights = np.r_[pair_weights, offered[seeds]]
+    links = np.c_[pairs, [seeds, np.full_like(seeds, root)]].astype(np.int32)
     graph = scipy.sparse.csr_array((-weights, tuple(links)), shape=(root + 1, root + 1))
     tree = csgraph.minimum_spanning_tree(graph)
     parent = csgraph.breadth_first_order(tree, root, directed=False)[1][:root]
-    level = np.where(parent == root, offered, np.where(parent < 0, 0, height))
-    source = np.where((parent == root) | (parent < 0), np.arange(root), parent)
+    hangs_on_root = parent == root
+    is_unreached = parent < 0
+    level = np.where(hangs_on_root, offered, np.where(is_unreached, 0, height))
+    source = np.where(hangs_on_root | is_unreached, np.arange(root), parent)
     while True:  # Each round doubles the steps that have been taken towards the root.
         level = np.minimum(level, level[source])
         if (source[source] == source).all():

@@ -54,13 +54,17 @@ def offset_lengths(affine: Array, axes: list[Array]) -> Array:
 
 def bounding_box(mask: Array) -> tuple[slice, ...]:
     """The smallest box that holds a non-empty ``mask``."""
-    across = np.asarray(mask.any(axis=0))
-    spans = map(np.flatnonzero, (mask.any(axis=(1, 2)), across.any(axis=1), across.any(axis=0)))
+    in_yz = np.asarray(mask.any(axis=0))
+    along_each_axis = mask.any(axis=(1, 2)), in_yz.any(axis=1), in_yz.any(axis=0)
+    spans = map(np.flatnonzero, along_each_axis)
     return tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans)
 
 
 def in_c_order(view: Array, dtype: type | None = None) -> Array:
-    """A volume in C's order. Plane by plane, a large one is copied several times as fast."""
+    """A C-contiguous array with the values of ``view``, of ``dtype`` if that is given.
+
+    A volume is copied plane by plane, which for a large one is several times as fast.
+    """
     if view.flags.c_contiguous or view.ndim != 3:
         return np.ascontiguousarray(view, dtype)
     # Each plane has the axis that is fastest in the source, and that which is in the copy.
@@ -70,12 +74,14 @@ def in_c_order(view: Array, dtype: type | None = None) -> Array:
     targets = np.moveaxis(result, axis, 0)
     # Rows that lie a power of two apart would evict each other from the processor's cache.
     _, rows, columns = sources.shape
-    is_turned = abs(sources.strides[1]) < abs(sources.strides[2])
-    plane = np.empty((columns, rows + 16), view.dtype).T[:rows] if is_turned else None
+    is_transposed = abs(sources.strides[1]) < abs(sources.strides[2])
+    buffer = np.empty((columns, rows + 16), view.dtype).T[:rows] if is_transposed else None
     for source, target in zip(sources, targets, strict=True):
-        if plane is not None:
-            plane[:] = source
-        target[:] = source if plane is None else plane
+        if buffer is None:
+            target[:] = source
+        else:
+            buffer[:] = source
+            target[:] = buffer
     return result
 
 
@@ -109,7 +115,7 @@ def edge_voxels(field: Array, observed: Array) -> Array:
 
 
 def same_grid(shape_a: tuple[int, ...], a: Array, shape_b: tuple[int, ...], b: Array) -> bool:
-    """Whether two grids put every voxel in the same place, to 2% of a voxel."""
+    """Whether two grids, with affines ``a`` and ``b``, agree in every voxel to 2% of its edge."""
     if tuple(shape_a) != tuple(shape_b):
         return False
     corners = np.argwhere(np.ones((2, 2, 2))) * np.array(shape_a)
@@ -147,10 +153,11 @@ class Volume:
     def cropped(self, margin: int = 0) -> "Volume":
         """The same image on the mask's box, widened by up to ``margin`` voxels."""
         box = tuple(
-            slice(max(s.start - margin, 0), s.stop + margin) for s in bounding_box(self.mask)
+            slice(max(span.start - margin, 0), span.stop + margin)
+            for span in bounding_box(self.mask)
         )
         affine = self.affine.copy()
-        affine[:3, 3] = apply_affine(self.affine, np.array([s.start for s in box]))
+        affine[:3, 3] = apply_affine(self.affine, np.array([span.start for span in box]))
         return Volume(self.data[box], self.mask[box], affine)
 
     def moved(self, motion: Array) -> "Volume":

@@ -1,7 +1,6 @@
 """Where a run lies on the anatomy, by which transforms, and how far that is trusted."""
 
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -17,7 +16,7 @@ class Rigid:
     source: str
 
     def map(self, points: Array) -> Array:
-        """Where it takes ``points`` (n, 3). A transform of any other kind needs only this."""
+        """Where the motion takes ``points`` (n, 3)."""
         return apply_affine(self.matrix, points)
 
 
@@ -25,15 +24,17 @@ class Rigid:
 class Placement:
     """A run's ``transforms`` lead, in their order, from its file's millimetres to the common space.
 
-    Each doubt is a reason in words, or empty. The runs of a fit share all but the first.
+    Each of four doubts is a reason in words, or empty. The runs of a fit share all of them but
+    ``header_doubt``.
 
     - ``header_doubt``: no other file can be put beside the run by its header alone.
     - ``orientation_doubt``: left and right cannot be told.
     - ``fault``: a transform or a registration failed, which only a new fit can mend.
-    - ``mismatch``: the anatomical image lies elsewhere. That ``spoils_sides`` if they rest on it.
+    - ``mismatch``: the anatomical image lies elsewhere. ``spoils_sides`` is then true if left and
+      right were to be told from that image.
 
-    ``tie`` is what bore out the place on a registered anatomy, if there is one: a BOLD image, or
-    only the map's outline. It is not ``checked`` if the user turned that off.
+    ``tie`` says what confirmed that the run lies on the anatomy: its BOLD "image", only the map's
+    "outline", or nothing. ``checked`` is false if the user turned that check off.
     """
 
     transforms: list[Rigid] = field(default_factory=list)
@@ -51,12 +52,17 @@ class Placement:
 
     def map(self, points: Array) -> Array:
         """The run's ``points`` (n, 3) in the common space."""
-        return reduce(lambda moved, transform: transform.map(moved), self.transforms, points)
+        for transform in self.transforms:
+            points = transform.map(points)
+        return points
 
     @property
     def matrix(self) -> Array:
         """The transforms as one motion (4, 4), which moves a grid without resampling it."""
-        return reduce(lambda motion, each: each.matrix @ motion, self.transforms, np.eye(4))
+        motion = np.eye(4)
+        for transform in self.transforms:
+            motion = transform.matrix @ motion
+        return motion
 
     @property
     def anatomy_doubt(self) -> str:

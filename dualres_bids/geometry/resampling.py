@@ -1,4 +1,4 @@
-"""A volume's values between, around and among its voxels."""
+"""Interpolation, smoothing and resampling of volumes."""
 
 import itertools
 import math
@@ -10,7 +10,9 @@ from scipy import ndimage
 from .filters import sampled
 from .grids import Array, Volume, apply_affine, bounding_box, in_c_order, unmask, voxel_edges
 
+#: A Gaussian's full width at half maximum, in sigmas.
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+#: `spread_voxels` returns at most so many.
 _MAX_POINTS = 12_000
 #: A point that is beyond a grid by this share of a voxel is so only by rounding.
 _ON_THE_EDGE = 1e-9
@@ -35,14 +37,18 @@ def trilinear(data: Array, voxels: Array) -> tuple[Array, Array]:
     low = voxels.astype(np.intp)
     x, y, z = (voxels - low).astype(np.float32)
     strides = np.array([data.shape[1] * data.shape[2], data.shape[2], 1])
-    c = data.ravel()[strides @ low + (np.argwhere(np.ones((2, 2, 2))) @ strides)[:, None]]
-    dz = c[1::2] - c[::2]
-    c = c[::2] + z * dz
-    dy = c[1::2] - c[::2]
+    corner_offsets = np.argwhere(np.ones((2, 2, 2))) @ strides
+    values = data.ravel()[strides @ low + corner_offsets[:, None]]
+    # Interpolating along z, y and x in turn takes the eight corners to four, two and one.
+    dz = values[1::2] - values[::2]
+    values = values[::2] + z * dz
+    dy = values[1::2] - values[::2]
     dz = dz[::2] + y * (dz[1::2] - dz[::2])
-    c = c[::2] + y * dy
-    dx = c[1] - c[0]
-    return c[0] + x * dx, np.array([dx, dy[0] + x * (dy[1] - dy[0]), dz[0] + x * (dz[1] - dz[0])])
+    values = values[::2] + y * dy
+    dx = values[1] - values[0]
+    dy = dy[0] + x * (dy[1] - dy[0])
+    dz = dz[0] + x * (dz[1] - dz[0])
+    return values[0] + x * dx, np.array([dx, dy, dz])
 
 
 def blurred(volume: Volume, sigma: float) -> Array:
@@ -53,10 +59,13 @@ def blurred(volume: Volume, sigma: float) -> Array:
 def smooth(volume: Volume, sigma: float, reach: float = 3) -> Array:
     """Gaussian average of the masked data, out to ``reach`` times ``sigma`` (in mm)."""
     width = sigma / voxel_edges(volume.affine)
-    total, weight = (
-        ndimage.gaussian_filter(part.astype(np.float32), width, mode="constant", truncate=reach)
-        for part in (volume.data, volume.mask)
-    )
+
+    def filtered(data: Array) -> Array:
+        data = data.astype(np.float32)
+        return ndimage.gaussian_filter(data, width, mode="constant", truncate=reach)
+
+    total = filtered(volume.data)
+    weight = filtered(volume.mask)
     return total / np.maximum(weight, 1e-30)
 
 
@@ -67,7 +76,10 @@ def smooth_values(values: Array, mask: Array, affine: Array, fwhm: float) -> Arr
 
 
 def coarsened(volume: Volume, edge: float) -> Volume:
-    """The means of blocks of voxels, whose edges are not much over ``edge`` mm."""
+    """The volume averaged in blocks of whole voxels, whose edges are not much over ``edge`` mm.
+
+    The result's mask is where it is not zero.
+    """
     steps = np.clip(edge / voxel_edges(volume.affine) + 0.25, 1, volume.data.shape).astype(int)
     shape = volume.data.shape // steps
     data = np.zeros(shape, np.float32)
@@ -79,7 +91,10 @@ def coarsened(volume: Volume, edge: float) -> Volume:
 
 
 def shading(volume: Volume, tissue: Array, sigma: float) -> Array:
-    """The average of ``volume`` in the ``tissue`` within about ``sigma`` mm of each voxel."""
+    """The coil's shading (x, y, z): the mean in the ``tissue`` under a Gaussian of ``sigma`` mm.
+
+    It is smooth, so it is computed on a sparse grid and interpolated.
+    """
     part = Volume(volume.data * tissue, tissue, volume.affine)
     step = np.maximum(sigma / 3 // voxel_edges(volume.affine), 1).astype(int)
     sparse = tuple(slice(None, None, n) for n in step)
@@ -92,7 +107,7 @@ def shading(volume: Volume, tissue: Array, sigma: float) -> Array:
 
 
 def flattened(volume: Volume, tissue: Array, sigma: float) -> Volume:
-    """``volume`` over its `shading`."""
+    """The volume divided by its `shading`, so that the ``tissue`` is about 1 everywhere."""
     return Volume(volume.data / shading(volume, tissue, sigma), volume.mask, volume.affine)
 
 
@@ -105,7 +120,7 @@ def _planes_of(shape: tuple[int, ...], matrix: Array) -> Iterator[Array]:
 
 
 def linear_on(volume: Volume, shape: tuple[int, ...], target: Array) -> Array:
-    """The data on the grid ``shape`` and ``target``, trilinear and zero beyond them."""
+    """Resample trilinearly onto a grid of this ``shape`` and affine ``target``; zero outside."""
     matrix = np.linalg.inv(volume.affine) @ target
     data = in_c_order(volume.data)
     last = np.array(data.shape)[:, None, None] - 1.0
@@ -129,7 +144,10 @@ def refined(data: Array, affine: Array, grid: Volume) -> Array:
 
 
 def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array) -> Array:
-    """Labels on the grid ``shape`` and ``target``, by nearest neighbour and zero beyond them."""
+    """Resample labels by nearest neighbour onto a grid of this ``shape`` and affine ``target``.
+
+    ``affine`` is that of the ``data``. Outside them, the result is zero.
+    """
     matrix = np.linalg.inv(affine) @ target
     result = np.zeros(shape, data.dtype)
     if not data.any():
@@ -137,23 +155,23 @@ def nearest_on(data: Array, affine: Array, shape: tuple[int, ...], target: Array
     # A brain fills a quarter of a T1w image, so only the box that can have a label is looked up.
     box = bounding_box(data != 0)
     ends = [(span.start - 1, span.stop) for span in box]
-    reach = apply_affine(np.linalg.inv(matrix), np.array(list(itertools.product(*ends))))
-    low = np.floor(reach.min(axis=0)).clip(0, shape).astype(int)
-    high = np.ceil(reach.max(axis=0) + 1).clip(0, shape).astype(int)
+    corners = apply_affine(np.linalg.inv(matrix), np.array(list(itertools.product(*ends))))
+    low = np.floor(corners.min(axis=0)).clip(0, shape).astype(int)
+    high = np.ceil(corners.max(axis=0) + 1).clip(0, shape).astype(int)
     if (high <= low).any():
         return result
     matrix[:3, 3] = apply_affine(matrix, low)
     # All that lies beyond the labels' box gets the zeros of its margin.
     padded = np.pad(data[box], 1)
-    (first, last) = np.array(ends, float).T[..., None, None]
+    first, last = np.array(ends, float).T[..., None, None]
     strides = np.array([padded[0].size, padded.shape[2], 1.0])
     labels = padded.ravel()
-    corner = strides @ first.ravel()
+    first_index = strides @ first.ravel()
     inner = result[tuple(map(slice, low, high))]
     for plane, voxels in zip(inner, _planes_of(inner.shape, matrix), strict=True):
         voxels += 0.5
         np.floor(voxels, out=voxels)
         np.minimum(np.maximum(voxels, first, out=voxels), last, out=voxels)
-        places = (strides @ voxels.reshape(3, -1) - corner).astype(np.intp)
-        plane[:] = labels.take(places).reshape(plane.shape)
+        indices = (strides @ voxels.reshape(3, -1) - first_index).astype(np.intp)
+        plane[:] = labels.take(indices).reshape(plane.shape)
     return result

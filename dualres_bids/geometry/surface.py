@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from .grids import Array
 
-#: For each view: the side that it shows, and the RAS directions of its rows, columns and rays.
+#: For each view: the hemisphere that it shows (-1 for the left, 1 for the right, 0 for both), and
+#: the RAS directions of its rows, columns and rays.
 _VIEWS = {
     "left": (-1, [(0, 0, -1), (0, -1, 0), (1, 0, 0)]),
     "above": (0, [(0, -1, 0), (1, 0, 0), (0, 0, -1)]),
@@ -17,7 +18,7 @@ _VIEWS = {
 }
 #: The hemispheres are parted this far from the midline, which takes the falx away.
 _PARTED_MM = 1.5
-#: The ray stops at tissue brighter than this share of the brain around, and than the dura.
+#: A ray stops at the first tissue that is brighter than this percentile of the brain.
 _OPAQUE_PERCENTILE = 22
 
 
@@ -36,25 +37,29 @@ class View:
     far: Array
 
 
-def _entry(level: Array) -> Array:
+def _entry_depth(level: Array) -> Array:
     """The depth (h, w) at which each ray first finds a positive ``level`` (h, w, d), or -1."""
     first = (level > 0).argmax(axis=2)[..., None]
-    before, after = (
-        np.take_along_axis(level, each, 2)[..., 0] for each in (np.maximum(first - 1, 0), first)
-    )
-    return np.where(
-        after > 0, first[..., 0] - after / np.maximum(after - before, np.abs(after) + 1e-6), -1
-    )
+    before = np.take_along_axis(level, np.maximum(first - 1, 0), 2)[..., 0]
+    after = np.take_along_axis(level, first, 2)[..., 0]
+    # The level crosses zero this share of a voxel before its first positive value.
+    overshoot = after / np.maximum(after - before, np.abs(after) + 1e-6)
+    return np.where(after > 0, first[..., 0] - overshoot, -1)
 
 
-def _along(data: Array, depth: Array) -> Array:
+def _at_depth(data: Array, depth: Array) -> Array:
+    """The values (h, w) of ``data`` (h, w, d) at a ``depth`` (h, w) along each ray."""
     return ndimage.map_coordinates(data, [*np.indices(depth.shape), depth], order=1, mode="nearest")
 
 
 def _shade(grey: Array, hull: Array, near: Array, opaque: float) -> Array:
-    """Lit from the viewer and above. A sulcus is darker by its depth, and by its fluid."""
+    """The picture (h, w) in 8 bits, of a surface that is lit from the viewer and above.
+
+    The image ``grey`` and the soft mask ``hull`` are (h, w, d). Rays enter the hull at ``near``,
+    and stop at the brightness ``opaque``. A sulcus is darker by its depth, and by its fluid.
+    """
     solid = np.minimum(grey - opaque, 0.15 * (hull - 0.6))
-    depth = _entry(solid)
+    depth = _entry_depth(solid)
     depth = np.where(depth < 0, near + 6, depth)
     rows, columns = np.indices(depth.shape)
     normal = np.stack(
@@ -66,7 +71,7 @@ def _shade(grey: Array, hull: Array, near: Array, opaque: float) -> Array:
     )
     normal = ndimage.gaussian_filter(normal, 0.7, axes=(1, 2))
     facing = np.tensordot((0.35, 0.2, 0.915), normal, 1) / (np.linalg.norm(normal, axis=0) + 1e-9)
-    beneath = np.mean([_along(grey, near + each) for each in (2, 3, 4, 5)], axis=0)
+    beneath = np.mean([_at_depth(grey, near + further) for further in (2, 3, 4, 5)], axis=0)
     tissue = np.clip(0.75 + 1.3 * (beneath - opaque), 0.25, 1)
     open_sky = np.exp(-np.maximum(depth - near - 2, 0) / 10)
     shade = (0.3 + 0.7 * facing.clip(0)) * tissue * open_sky
@@ -82,14 +87,15 @@ def views_of(grey: Array, brain: Array, across: Array, affine: Array) -> list[Vi
     opaque = float(np.percentile(grey[brain > 0.5][::7], _OPAQUE_PERCENTILE))
     views = []
     for name, (side, directions) in _VIEWS.items():
-        turn = np.eye(4)
-        turn[:3, :3] = np.transpose(directions)
-        turn[:3, 3] = (turn[:3, :3].sum(axis=1) < 0) * (np.array(grey.shape) - 1)
+        to_grid = np.eye(4)
+        to_grid[:3, :3] = np.transpose(directions)
+        to_grid[:3, 3] = (to_grid[:3, :3].sum(axis=1) < 0) * (np.array(grey.shape) - 1)
         hull = np.minimum(brain, 0.5 + (side * across - _PARTED_MM) / 3) if side else brain
-        flips = tuple(slice(None, None, sum(each)) for each in directions)
-        own, hull = (each.transpose(np.abs(directions).argmax(1))[flips] for each in (grey, hull))
-        near = _entry(hull - 0.5)
-        far = hull.shape[2] - 1 - _entry(hull[..., ::-1] - 0.5)
-        shade = _shade(own, hull, near, opaque)
-        views.append(View(name, affine @ turn, shade, near.astype("f2"), far.astype("f2")))
+        flips = tuple(slice(None, None, sum(direction)) for direction in directions)
+        axes = np.abs(directions).argmax(1)
+        hull = hull.transpose(axes)[flips]
+        near = _entry_depth(hull - 0.5)
+        far = hull.shape[2] - 1 - _entry_depth(hull[..., ::-1] - 0.5)
+        shade = _shade(grey.transpose(axes)[flips], hull, near, opaque)
+        views.append(View(name, affine @ to_grid, shade, near.astype("f2"), far.astype("f2")))
     return views

@@ -7,16 +7,23 @@ import numpy as np
 from .grids import Array, Volume
 from .resampling import blurred, smooth
 
-#: The scales in mm of an image's detail, and of the finer part of that, which is the folds.
+# These were set by judgement, with the checks of docs/evidence/names.md that rest on them.
+
+#: An image's detail is what it has beyond a Gaussian of this sigma.
 DETAIL_MM = 8.0
+#: The folds are the finer part of that, beyond a Gaussian of this sigma.
 FOLDS_MM = 3.0
 #: The width (sigma) of the window of a local likeness.
 _LOCAL_MM = 8.0
-#: In the template, whose brain has a median of 1: the brightness of grey matter, and of white.
-_GREY = (0.8, 1.0)
-_WHITE = 1.2
+#: In the template, whose brain has a median of 1, grey matter is brighter than this,
+_DARKEST_GREY = 0.8
+#: and darker than this.
+_BRIGHTEST_GREY = 1.0
+#: White matter is brighter than this there.
+_DARKEST_WHITE = 1.2
 #: In the patient's image, what is darker than this has fluid in it.
-_TISSUE = 0.8
+_DARKEST_TISSUE = 0.8
+#: This keeps a division from being by zero.
 _TINY = 1e-30
 
 
@@ -41,20 +48,21 @@ class Comparison:
 
     def likeness(self, sigma: float) -> float:
         """The correlation of the two images, each less its mean within ``sigma`` mm."""
-        own = self._detail(self.patient, sigma)
-        expected = self._detail(self.template, sigma)
-        sizes = np.linalg.norm(own) * np.linalg.norm(expected)
-        return float(np.vdot(own, expected) / (sizes + _TINY))
+        patient = self._detail(self.patient, sigma)
+        template = self._detail(self.template, sigma)
+        norms = np.linalg.norm(patient) * np.linalg.norm(template)
+        return float(np.vdot(patient, template) / (norms + _TINY))
 
     def local_likeness(self) -> Array:
-        """That correlation in a window around each voxel."""
-        own = self._detail(self.patient, DETAIL_MM)
-        expected = self._detail(self.template, DETAIL_MM)
+        """The correlation (x, y, z) of the two images' detail, in a window around each voxel."""
+        patient = self._detail(self.patient, DETAIL_MM)
+        template = self._detail(self.template, DETAIL_MM)
 
         def summed(data: Array) -> Array:
             return blurred(Volume(data, self.usable, self.affine), _LOCAL_MM)
 
-        return summed(own * expected) / (np.sqrt(summed(own**2) * summed(expected**2)) + _TINY)
+        norms = np.sqrt(summed(patient**2) * summed(template**2))
+        return summed(patient * template) / (norms + _TINY)
 
     @property
     def sharpness(self) -> float:
@@ -66,9 +74,9 @@ class Comparison:
     @property
     def white_over_grey(self) -> float:
         """How much brighter the patient's white matter is than the grey; in a FLAIR, hardly."""
-        tissue = self.usable & (self.patient > _TISSUE)
-        grey = tissue & (self.template > _GREY[0]) & (self.template < _GREY[1])
-        white = tissue & (self.template > _WHITE)
+        tissue = self.usable & (self.patient > _DARKEST_TISSUE)
+        grey = tissue & (self.template > _DARKEST_GREY) & (self.template < _BRIGHTEST_GREY)
+        white = tissue & (self.template > _DARKEST_WHITE)
         if not (grey.any() and white.any()):
             return 0.0
         return float(np.median(self.patient[white]) - np.median(self.patient[grey]))

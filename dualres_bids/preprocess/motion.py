@@ -14,10 +14,13 @@ import numpy as np
 
 from ..geometry.grids import Array, bounding_box
 from .distortion.shifts import Shifts
-from .niimath import Niimath, centred
+from .niimath import Niimath, centred_affine
 
-_AVERAGED = 11
+#: The reference image is the median of so many volumes.
+_REFERENCE_VOLUMES = 11
+#: A run is realigned within the head and this margin around it.
 _MARGIN_MM = 12.0
+#: The message if niimath fails, with its cause for the braces.
 _FAILURE = "its motion could not be estimated ({}); give a BOLD run of a head, with several slices."
 
 
@@ -34,33 +37,39 @@ class SliceTiming:
         return (min(self.times) + max(self.times)) / 2
 
     def operations(self, padding: int = 0) -> list[str]:
-        """What shifts the slices, if the first and last are repeated ``padding`` times."""
+        """niimath's arguments for slice-timing correction, or none if all slices have one time.
+
+        The image has ``padding`` copies of its first and of its last slice.
+        """
         if math.isclose(min(self.times), max(self.times)):
             return []
         listed = ",".join(map(repr, np.pad(self.times, padding, "edge").tolist()))
         return ["-stc", "--slicetiming", listed, "-tzero", repr(self.middle)]
 
 
-def _motions(path: Path, shape: Sequence[int], edges: Array) -> Array:
+def _read_motions(path: Path, shape: Sequence[int], edges: Array) -> Array:
+    """The motions (volumes, 4, 4) in niimath's table, for a grid of this ``shape``."""
     from scipy.spatial.transform import Rotation
 
     # These are the corrections, in degrees and mm: about and along up, left and back.
     roll, pitch, yaw, up, left, back = np.loadtxt(path, ndmin=2).T
     motions = np.tile(np.eye(4), (len(roll), 1, 1))
-    turns = Rotation.from_euler("ZXY", np.c_[-roll, pitch, yaw], degrees=True)
-    motions[:, :3, :3] = turns.as_matrix()
-    motions[:, :3, 3] = turns.apply(np.c_[left, back, -up])
-    grid = centred(shape, edges)
+    rotations = Rotation.from_euler("ZXY", np.c_[-roll, pitch, yaw], degrees=True)
+    motions[:, :3, :3] = rotations.as_matrix()
+    motions[:, :3, 3] = rotations.apply(np.c_[left, back, -up])
+    grid = centred_affine(shape, edges)
     return np.linalg.inv(grid) @ motions @ grid
 
 
 def _head_box(image: Array, edges: Array) -> tuple[slice, ...]:
-    """All slices, and within them the head and a margin. The air beyond only costs time."""
+    """A box with all slices, and in them the head and a margin. The air beyond only costs time."""
     head = image >= 0.1 * np.percentile(image, 99)
-    box = bounding_box(head)
     margins = np.ceil(_MARGIN_MM / edges).astype(int)
-    ends = (slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box[:2], margins, strict=False))
-    return *ends, slice(0, None)
+    in_plane = [
+        slice(max(span.start - margin, 0), span.stop + margin)
+        for span, margin in zip(bounding_box(head)[:2], margins[:2], strict=True)
+    ]
+    return *in_plane, slice(0, None)
 
 
 def realign_bytes(shape: Sequence[int]) -> float:
@@ -70,7 +79,7 @@ def realign_bytes(shape: Sequence[int]) -> float:
 
 def reference_of(job: Niimath, volumes: Sequence[Array]) -> Array:
     """The median of the first few ``volumes``, once they are realigned."""
-    volumes = volumes[:_AVERAGED]
+    volumes = volumes[:_REFERENCE_VOLUMES]
     image = np.median(volumes, axis=0).astype(np.float32)
     series, box, _ = realign(job, volumes, image)
     image[box] = np.where(series.all(axis=3), np.median(series, axis=3), image[box])
@@ -78,9 +87,9 @@ def reference_of(job: Niimath, volumes: Sequence[Array]) -> Array:
 
 
 def _unwarped(job: Niimath, timing: SliceTiming, shifts: Shifts) -> Array:
-    """The series after its known motions and the ``shifts``, in one interpolation."""
+    """The job's series, with its motions and the ``shifts`` undone in one interpolation."""
     # niimath gives zero just beyond the outermost voxels' centres, so those are repeated.
-    volumes = (np.pad(each, 1, "edge") for each in np.moveaxis(job.read("in.nii"), 3, 0))
+    volumes = (np.pad(volume, 1, "edge") for volume in np.moveaxis(job.read("in.nii"), 3, 0))
     job.write("padded.nii", volumes, timing.repetition)
     job.write("shifts.nii", [np.pad(shifts.voxels, 1, "edge")])
     moves = "-hmc", "motion.1D", "-vsm", "shifts.nii", "ijk"[shifts.axis], "-jacobian"
@@ -106,15 +115,16 @@ def realign(
     extent = np.maximum(reference, shifts.restored(reference, 1)) if shifts else reference
     box = _head_box(extent, job.edges)
     timing = timing or SliceTiming([0.0], 1.0)
-    job.write("in.nii", (each[box] for each in volumes), timing.repetition)
+    job.write("in.nii", (volume[box] for volume in volumes), timing.repetition)
     job.write("ref.nii", [reference[box]])
-    result = ("-estimate", "motion.1D") if shifts else ("-1Dfile", "motion.1D", "out.nii")
-    job.run("in.nii", *timing.operations(), "-moco", "-ref", "ref.nii", *result, failure=_FAILURE)
+    # With shifts, the first pass only estimates the motion, and `_unwarped` resamples.
+    outputs = ("-estimate", "motion.1D") if shifts else ("-1Dfile", "motion.1D", "out.nii")
+    job.run("in.nii", *timing.operations(), "-moco", "-ref", "ref.nii", *outputs, failure=_FAILURE)
     if shifts:
         series = _unwarped(job, timing, Shifts(shifts.voxels[box], shifts.axis))
     else:
         series = job.read("out.nii")
     (job.folder / "in.nii").unlink()
-    motions = _motions(job.folder / "motion.1D", series.shape[:3], job.edges)
-    corner = nib.affines.from_matvec(np.eye(3), [s.start for s in box])
+    motions = _read_motions(job.folder / "motion.1D", series.shape[:3], job.edges)
+    corner = nib.affines.from_matvec(np.eye(3), [span.start for span in box])
     return series, box, corner @ motions @ np.linalg.inv(corner)

@@ -1,4 +1,4 @@
-"""What motion leaves behind: its parameters, outlying volumes, and voxels that left the image."""
+"""A run's nuisance: unsteady first volumes, motion and outliers; and how to project it out."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,20 +8,37 @@ from ..model.robust import MAD_TO_SD
 
 #: A rotation counts as the arc that it makes at this radius (Power et al. 2012).
 HEAD_RADIUS_MM = 50.0
-#: An outlier moved or changed this many times as much as is usual; if it moved, by over these mm.
-_CHANGE = 1.5
-_JUMP_MM = 0.9
-_MOST_OUTLIERS = 0.25
-_STRETCH_SECONDS = 20.0
-#: Motion is modelled from this root mean square on. tests/validation/nuisance.py chooses it.
+#: A component of motion is modelled from this root mean square on. The table "models" of
+#: docs/evidence/exams.md compares values. Its people choose 0.1 mm, but that would leave a nod of
+#: 0.2 mm with the task unmodelled.
 LEAST_MOTION_MM = 0.05
+
+# The constants below were set by judgement.
+
+#: An outlier moved, or its image changed, over this many times as much as the median volume.
+_OUTLIER_FACTOR = 1.5
+#: A framewise displacement is large if it is over this. No smaller one makes an outlier.
+_LARGE_DISPLACEMENT_MM = 0.9
+#: At most this share of the volumes are outliers.
+_MOST_OUTLIERS_SHARE = 0.25
+#: The head keeps moving if its displacement is large on average over this time.
+_RESTLESS_SECONDS = 20.0
 #: The volumes out of steady state are sought among so many.
 EARLY_VOLUMES = 40
-_CLEARLY_BRIGHTER = 1.02
+#: A volume's mean is outlying if it is so many robust standard deviations above the median.
+_UNSTEADY_DEVIATIONS = 3.5
+#: An unsteady volume is also this many times as bright as the steady ones after it.
+_UNSTEADY_BRIGHTNESS = 1.01
+#: In a series that another program has trimmed, the first must be this many times as bright.
+_CLEARLY_UNSTEADY_BRIGHTNESS = 1.02
+#: So many steady volumes are compared with.
+_STEADY_VOLUMES = 5
+#: A voxel has data if it lay in the image in this share of the volumes.
+_LEAST_INSIDE_SHARE = 0.9
 
 
 def count_unsteady(levels: Array) -> int:
-    """How many of the first volumes are not yet saturated, by each one's mean.
+    """How many of the first volumes are not yet in steady state, by their mean ``levels`` (t,).
 
     Those are outliers, and over 1% brighter than the volumes after them, which a drift is not.
 
@@ -29,15 +46,18 @@ def count_unsteady(levels: Array) -> int:
     2
     """
     excess = levels - np.median(levels)
-    outlying = int(np.argmin(excess > 3.5 * MAD_TO_SD * np.median(np.abs(excess))))
-    bright = levels[:outlying] > 1.01 * np.median(levels[outlying : outlying + 5])
+    is_outlying = excess > _UNSTEADY_DEVIATIONS * MAD_TO_SD * np.median(np.abs(excess))
+    first_steady = int(np.argmin(is_outlying))
+    steady_level = np.median(levels[first_steady : first_steady + _STEADY_VOLUMES])
+    bright = levels[:first_steady] > _UNSTEADY_BRIGHTNESS * steady_level
     return int(np.flatnonzero(bright).max(initial=-1)) + 1
 
 
 def count_unflagged(series: Array) -> int:
-    """The same for a preprocessed ``series`` (t, voxels), from which flagged volumes are gone.
+    """How many of the first volumes of a preprocessed ``series`` (t, voxels) are not yet steady.
 
-    Whoever flagged those has judged the rest, so the first must be clearly too bright.
+    Those that its confounds flag are already gone. The program that flagged them has passed the
+    rest, so the first must be clearly too bright.
     """
     early = series[:EARLY_VOLUMES]
     early = early[:, np.isfinite(early).all(axis=0)]
@@ -47,11 +67,15 @@ def count_unflagged(series: Array) -> int:
     if np.median(levels) <= np.median(early.std(axis=0)):  # The voxels' means were removed.
         return 0
     count = count_unsteady(levels)
-    return count if levels[0] > _CLEARLY_BRIGHTER * np.median(levels[count : count + 5]) else 0
+    steady_level = np.median(levels[count : count + _STEADY_VOLUMES])
+    return count if levels[0] > _CLEARLY_UNSTEADY_BRIGHTNESS * steady_level else 0
 
 
 def motion_parameters(motions: Array, affine: Array, shape: tuple[int, ...]) -> Array:
-    """Motions (n, 4, 4) in voxels, as the centre's shift in RAS mm and a rotation vector (n, 6)."""
+    """The parameters (n, 6) of ``motions`` (n, 4, 4) in the voxels of a grid.
+
+    They are the translation of the grid's centre in RAS mm, and a rotation vector in radians.
+    """
     from scipy.spatial.transform import Rotation
 
     world = affine @ motions @ np.linalg.inv(affine)
@@ -75,56 +99,73 @@ def framewise_displacement(parameters: Array) -> Array:
 
 
 def outliers(displacement: Array, change: Array) -> Array:
-    """The indices of the volumes that get a regressor of their own: at most the worst quarter."""
-    jump = max(_JUMP_MM, _CHANGE * float(np.median(displacement)))
-    excess = np.maximum(displacement / jump, change / (_CHANGE * np.median(change) + 1e-30))
-    worst = np.argsort(-excess)[: int(_MOST_OUTLIERS * len(excess))]
+    """The indices of the volumes that get a regressor of their own: at most the worst quarter.
+
+    ``displacement`` (t,) is the framewise one in mm, and ``change`` (t,) how much each image
+    differs from the one before.
+    """
+    usual_displacement = float(np.median(displacement))
+    displacement_threshold = max(_LARGE_DISPLACEMENT_MM, _OUTLIER_FACTOR * usual_displacement)
+    change_threshold = _OUTLIER_FACTOR * np.median(change) + 1e-30
+    excess = np.maximum(displacement / displacement_threshold, change / change_threshold)
+    worst = np.argsort(-excess)[: int(_MOST_OUTLIERS_SHARE * len(excess))]
     return np.sort(worst[excess[worst] > 1])
 
 
 def restless(displacement: Array, repetition: float) -> Array:
-    """The volumes (t,) of the stretches in which the head kept moving."""
-    width = max(round(_STRETCH_SECONDS / repetition), 3) | 1
-    jumps = np.minimum(displacement, 2 * _JUMP_MM)  # One jerk, however large, makes no stretch.
-    core = ndimage.uniform_filter1d(jumps, width) > _JUMP_MM
-    around = ndimage.maximum_filter1d(core, width) & (displacement > _JUMP_MM)
-    return ndimage.grey_closing(core | around, width)
+    """Which volumes (t,) lie in a period in which the head kept moving.
+
+    ``displacement`` (t,) is the framewise one in mm, and ``repetition`` is in seconds.
+    """
+    window = max(round(_RESTLESS_SECONDS / repetition), 3) | 1  # It is odd, to have a centre.
+    # One jerk, however large, makes no such period.
+    capped = np.minimum(displacement, 2 * _LARGE_DISPLACEMENT_MM)
+    core = ndimage.uniform_filter1d(capped, window) > _LARGE_DISPLACEMENT_MM
+    fringe = ndimage.maximum_filter1d(core, window) & (displacement > _LARGE_DISPLACEMENT_MM)
+    return ndimage.grey_closing(core | fringe, window)
 
 
-def basis_of(columns: Array) -> Array:
-    """Orthonormal columns that span these."""
+def orthonormal_basis(columns: Array) -> Array:
+    """An orthonormal basis (t, rank) of the space that the ``columns`` (t, k) span."""
     lengths = np.linalg.norm(columns, axis=0)
-    left, sizes, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], False)
-    return left[:, sizes > 1e-6]
+    unit_columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    u, singular_values, _ = np.linalg.svd(unit_columns, full_matrices=False)
+    return u[:, singular_values > 1e-6]
 
 
 def without(values: Array, basis: Array) -> Array:
-    """``values`` (t, ...) less what an orthonormal ``basis`` (t, k) explains."""
+    """Project an orthonormal ``basis`` (t, k) out of ``values`` (t, ...)."""
     return values - basis @ (basis.T @ values)
 
 
 def real_motion(parameters: Array, others: Array, least: float = LEAST_MOTION_MM) -> Array:
-    """The ways (t, up to 6) in which the head moved, beyond what the ``others`` (t, k) model.
+    """The principal components (t, up to 6) of the motion ``parameters`` (t, 6) that are modelled.
 
-    Those under ``least`` mm are mostly the response's own pull on the estimate of motion, so
-    modelling them would remove the response.
+    The regressors ``others`` (t, k) are projected out first. A component of under ``least`` mm
+    (rms) is mostly the response's own effect on the estimate of motion, so modelling it would
+    remove the response.
     """
-    left, sizes, _ = np.linalg.svd(without(in_millimetres(parameters), basis_of(others)), False)
-    return left[:, sizes > least * len(parameters) ** 0.5]
+    residuals = without(in_millimetres(parameters), orthonormal_basis(others))
+    components, singular_values, _ = np.linalg.svd(residuals, full_matrices=False)
+    return components[:, singular_values > least * len(parameters) ** 0.5]
 
 
 def stayed_inside(motions: Array, shape: tuple[int, ...], sources: Array | None = None) -> Array:
-    """The voxels that lay in the image in nine of ten volumes or more.
+    """Which voxels of a grid lay in the image in nine of ten volumes or more.
 
-    ``sources`` (3, x, y, z) is where a distorted reference shows them.
+    The ``motions`` (t, 4, 4) are in voxels. ``sources`` (3, x, y, z) is where a distorted reference
+    image shows each voxel.
     """
     corners = np.argwhere(np.ones((2, 2, 2))) * np.array(shape)
-    reach = max(np.abs(apply_affine(motion, corners) - corners).max() for motion in motions)
-    places = np.moveaxis(np.indices(shape, np.float32) if sources is None else sources, 0, -1)
+    largest_move = max(np.abs(apply_affine(motion, corners) - corners).max() for motion in motions)
+    positions = np.moveaxis(np.indices(shape, np.float32) if sources is None else sources, 0, -1)
     centre = (np.array(shape) - 1) / 2
-    inside = (np.abs(places - centre) < centre - reach).all(axis=-1)
-    voxels = places[~inside]
-    sample = motions[:: 1 + len(motions) // 40]
-    seen = [(np.abs(apply_affine(m, voxels) - centre) <= centre + 0.5).all(axis=1) for m in sample]
-    inside[~inside] = np.mean(seen, axis=0) >= 0.9
+    inside = (np.abs(positions - centre) < centre - largest_move).all(axis=-1)
+    # Only the voxels near the border need following, and at most 40 of the volumes.
+    near_border = positions[~inside]
+    in_view = [
+        (np.abs(apply_affine(motion, near_border) - centre) <= centre + 0.5).all(axis=1)
+        for motion in motions[:: 1 + len(motions) // 40]
+    ]
+    inside[~inside] = np.mean(in_view, axis=0) >= _LEAST_INSIDE_SHARE
     return inside

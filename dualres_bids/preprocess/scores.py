@@ -1,4 +1,4 @@
-"""Statistics on the z scale."""
+"""From Student's t to the z with the same tail probability."""
 
 from functools import lru_cache
 
@@ -7,7 +7,10 @@ from scipy import special
 
 from ..geometry.grids import Array
 
-_STEP = 0.004
+#: The table of `quick_t_to_z` has an entry at every multiple of this in arcsinh(t).
+_TABLE_STEP = 0.004
+#: A smaller tail probability is about to underflow, so its log is computed from a series.
+_SMALLEST_TAIL = 1e-280
 
 
 def t_to_z(t: Array, dof: float) -> Array:
@@ -18,10 +21,11 @@ def t_to_z(t: Array, dof: float) -> Array:
     """
     size = np.abs(t.astype(float))
     tail = special.stdtr(dof, -size)
-    log_tail = np.log(np.maximum(tail, 1e-280))
-    far = tail < 1e-280
-    # The tail is x^a (1 - x)^-0.5 F(1/2, 1; a + 1; -x / (1 - x)) / (2 a B(a, 1/2)), by Pfaff's
-    # transformation; out here the first terms of the hypergeometric series suffice.
+    log_tail = np.log(np.maximum(tail, _SMALLEST_TAIL))
+    far = tail < _SMALLEST_TAIL
+    # With a = dof / 2 and x = dof / (dof + t^2), the tail is
+    # x^a (1 - x)^-0.5 F(1/2, 1; a + 1; -x / (1 - x)) / (2 a B(a, 1/2)), by Pfaff's transformation.
+    # This far out, the first terms of the hypergeometric series F suffice.
     a = dof / 2
     ratio = dof / size[far] ** 2
     series = 1 - ratio / (2 * a + 2) + 0.75 * ratio**2 / ((a + 1) * (a + 2))
@@ -36,17 +40,17 @@ def t_to_z(t: Array, dof: float) -> Array:
 
 @lru_cache(64)
 def _table(dof: float) -> Array:
-    return t_to_z(np.sinh(np.arange(0, 25, _STEP)), dof)
+    return t_to_z(np.sinh(np.arange(0, 25, _TABLE_STEP)), dof)
 
 
 def quick_t_to_z(t: Array, dof: float) -> Array:
-    """As `t_to_z` to five digits, from a table, for the many maps of one model.
+    """The z scores of ``t`` to five digits, interpolated in a table that is kept for each ``dof``.
 
     >>> t = np.array([-40, 0.3, 5, 1e4])
     >>> np.allclose(quick_t_to_z(t, 60), t_to_z(t, 60), rtol=1e-5)
     True
     """
     table = _table(dof)
-    place = np.minimum(np.arcsinh(np.abs(t)) / _STEP, len(table) - 2)
-    low = place.astype(np.intp)
-    return np.copysign(table[low] + (place - low) * (table[low + 1] - table[low]), t)
+    position = np.minimum(np.arcsinh(np.abs(t)) / _TABLE_STEP, len(table) - 2)
+    low = position.astype(np.intp)
+    return np.copysign(table[low] + (position - low) * (table[low + 1] - table[low]), t)

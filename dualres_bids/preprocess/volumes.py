@@ -7,51 +7,64 @@ import numpy as np
 
 from ..geometry.grids import Array
 
+# These were set by judgement.
+
 #: An image of the head departs from the usual one by less than this share of its brightness.
-_DEPARTURE = 0.55
-#: The usual image is the median of so many volumes.
-_USUAL = 21
-#: A slice is judged by its likeness from the first share of the largest one's area on, since motion
-#: changes a small one too much. From the second on, it must at least not be empty.
-_LARGE = 0.6
-_SMALL = 0.05
+_MOST_DEPARTURE_SHARE = 0.55
+#: The usual image is the median of every second one of so many first volumes.
+_FIRST_VOLUMES = 21
+#: A slice is compared with the usual one if its head has this share of the largest slice's area.
+#: Motion changes a smaller one too much.
+_COMPARED_AREA_SHARE = 0.6
+#: From this share of that area on, a slice must at least not be empty.
+_CHECKED_AREA_SHARE = 0.05
+#: A slice is empty if under this share of its head has any signal.
+_EMPTY_SHARE = 0.1
 
 
-def _judge(usual: Array) -> Callable[[Array], bool]:
-    """What says if a volume is whole. It judges each slice, along the last axis, in the head."""
+def _wholeness_test(usual: Array) -> Callable[[Array], bool]:
+    """A function that says whether a volume is a whole image of the head in the ``usual`` one.
+
+    It judges the head in each slice along the last axis.
+    """
     head = usual > usual.mean()
-    inside = usual[head]
-    slices = np.nonzero(head)[2]
-    area = np.bincount(slices)
-    brightness = np.bincount(slices, inside)
-    large = area >= _LARGE * area.max(initial=0)
-    small = area >= _SMALL * area.max(initial=0)
+    usual_values = usual[head]
+    slice_of_voxel = np.nonzero(head)[2]
+    area = np.bincount(slice_of_voxel)
+    brightness = np.bincount(slice_of_voxel, usual_values)
+    is_compared = area >= _COMPARED_AREA_SHARE * area.max(initial=0)
+    is_checked = area >= _CHECKED_AREA_SHARE * area.max(initial=0)
 
     def is_whole(volume: Array) -> bool:
         values = volume[head]
-        unlike = np.bincount(slices, np.abs(values - inside)) > _DEPARTURE * brightness
-        empty = np.bincount(slices, values > 0) < 0.1 * area
-        return not ((unlike & large) | (empty & small)).any()
+        departure = np.bincount(slice_of_voxel, np.abs(values - usual_values))
+        is_unlike = departure > _MOST_DEPARTURE_SHARE * brightness
+        is_empty = np.bincount(slice_of_voxel, values > 0) < _EMPTY_SHARE * area
+        return not ((is_unlike & is_compared) | (is_empty & is_checked)).any()
 
     return is_whole
 
 
 def patched(volumes: Iterable[Array], broken: list[int]) -> Iterator[Array]:
-    """The volumes, with each that is not whole replaced by a neighbour and listed in ``broken``."""
+    """Yield the volumes, with each that is not whole replaced, and its index added to ``broken``.
+
+    It is replaced by the last whole one, or at the start by the first. If none is whole, all are
+    replaced by the usual image.
+    """
     finite = (np.nan_to_num(volume, posinf=0, neginf=0) for volume in volumes)
-    first = list(islice(finite, _USUAL))
+    first = list(islice(finite, _FIRST_VOLUMES))
     usual = np.median(first[::2], axis=0)
-    is_whole = _judge(usual)
-    last = None
+    is_whole = _wholeness_test(usual)
+    last_whole = None
     waiting = 0
-    for k, volume in enumerate(chain(first, finite)):
+    for index, volume in enumerate(chain(first, finite)):
         if is_whole(volume):
-            last = volume
+            last_whole = volume
         else:
-            broken.append(k)
+            broken.append(index)
         waiting += 1
-        if last is not None:
-            yield from [last] * waiting
+        if last_whole is not None:
+            yield from [last_whole] * waiting
             waiting = 0
     yield from [usual] * waiting
 
@@ -61,6 +74,6 @@ def whole_rows(series: Array) -> Array:
     sample = np.nan_to_num(series[:, :: 1 + series.shape[1] // 2000], posinf=0, neginf=0)
     usual = np.median(sample, axis=0)
     departure = np.abs(sample - usual).mean(axis=1)
-    brightness = usual.mean()
-    # In a series whose mean was removed, no volume is like the usual one.
-    return departure <= _DEPARTURE * max(brightness, 10 * np.median(departure))
+    # A series whose mean was removed has no brightness, so its usual departure gives the scale.
+    scale = max(usual.mean(), 10 * np.median(departure))
+    return departure <= _MOST_DEPARTURE_SHARE * scale

@@ -41,8 +41,10 @@ def test_the_mask_is_the_brain_less_its_dropout(change, slices):
     points = points_of(data, affine)
     data = data * CHANGES[change](points) + np.random.default_rng(0).uniform(0, 15, data.shape)
     keep = np.s_[:, :, slices.start and slices.start + 10 : slices.stop and slices.stop + 10]
-    mask, points = mask_of(data[keep], affine), points[keep]
-    depth, lesion = radius(points, (0, 0, 0), BRAIN), radius(points, *LESION)
+    mask = mask_of(data[keep], affine)
+    points = points[keep]
+    depth = radius(points, (0, 0, 0), BRAIN)
+    lesion = radius(points, *LESION)
     assert mask[(depth < 0.95) & (lesion > 0.8)].mean() > 0.995
     assert not mask[depth > 1.06].any()
     assert mask[lesion < 0.35].tolist() == [False] * max((lesion < 0.35).sum(), 1)
@@ -52,7 +54,8 @@ def test_the_mask_is_the_brain_less_its_dropout(change, slices):
 def test_a_real_mask_hardly_changes(real_data, change):
     image = nib.load(real_data / "repeats/sub-01/func/sub-01_task-objects_run-1_bold.nii.gz")
     data = np.asarray(image.dataobj[..., 0], float)
-    plain, points = mask_of(data, image.affine), points_of(data, image.affine)
+    plain = mask_of(data, image.affine)
+    points = points_of(data, image.affine)
     assert 1.0 < plain.sum() * abs(np.linalg.det(image.affine)) / 1e6 < 1.6
     factor = CHANGES[change](points - points[plain].mean(axis=0))
     assert dice(mask_of(data * factor, image.affine), plain) > 0.96

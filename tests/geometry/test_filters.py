@@ -26,7 +26,8 @@ def test_filters(shape):
 @pytest.mark.parametrize("kind", ["f4", "u1"])
 def test_sampling_within_and_beyond_a_volume(shape, kind):
     rng = np.random.default_rng(0)
-    data, voxels = rng.uniform(0, 255, shape).astype(kind), rng.uniform(-3, 38, (3, 20_000))
+    data = rng.uniform(0, 255, shape).astype(kind)
+    voxels = rng.uniform(-3, 38, (3, 20_000))
     expected = ndimage.map_coordinates(data, voxels, float, order=1, mode="nearest")
     assert np.allclose(sampled(data, voxels), expected, atol=1e-3)
 
@@ -34,13 +35,16 @@ def test_sampling_within_and_beyond_a_volume(shape, kind):
 @pytest.mark.parametrize("degrees", [(0, 0, 0), (10, 80, -30)], ids=["with ties", "oblique"])
 def test_resampling_onto_a_grid(degrees):
     labels = np.pad(np.random.default_rng(0).integers(0, 5, (9, 8, 7)), ((2, 0), (0, 3), (1, 1)))
-    own, shape = np.diag([2.0, 2, 2, 1]), (30, 26, 24)
+    affine = np.diag([2.0, 2, 2, 1])
+    shape = 30, 26, 24
     grid = syn.rigid(degrees, (-3, 2, 4))
-    matrix = np.linalg.inv(own) @ grid
+    matrix = np.linalg.inv(affine) @ grid
     nearest = ndimage.affine_transform(labels, matrix, 0, shape, order=0, mode="grid-constant")
-    assert nearest.any() and np.array_equal(nearest_on(labels, own, shape, grid), nearest)
+    assert nearest.any() and np.array_equal(nearest_on(labels, affine, shape, grid), nearest)
     linear = ndimage.affine_transform(labels.astype(float), matrix, 0, shape, order=1)
-    assert np.allclose(linear_on(Volume(labels, labels > 0, own), shape, grid), linear, atol=1e-5)
+    assert np.allclose(
+        linear_on(Volume(labels, labels > 0, affine), shape, grid), linear, atol=1e-5
+    )
 
 
 def test_any_view_in_c_order():

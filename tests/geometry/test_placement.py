@@ -1,7 +1,6 @@
-from dataclasses import dataclass
-
 import numpy as np
 
+from dualres_bids.geometry.grids import Volume
 from dualres_bids.geometry.placement import Placement, Rigid
 from tests import synthetic as syn
 
@@ -15,10 +14,10 @@ def test_transforms_apply_in_their_order():
     assert np.allclose(placement.matrix @ [1, 0, 0, 1], [10, 1, 0, 1])
 
 
-def test_a_warp_needs_only_to_map_points():
-    @dataclass
-    class Bend:
-        def map(self, points):
-            return points + points[:, :1] ** 2 * (0, 1, 0)
-
-    assert np.allclose(Placement([Bend(), SHIFT]).map(np.array([[3.0, 0, 0]])), [[13, 9, 0]])
+def test_points_and_grids_are_moved_alike():
+    oblique = Rigid(syn.rigid((10, -20, 30), (1, 2, 3)), "oblique")
+    placement = Placement([oblique, TURN, SHIFT])
+    mask = np.ones((2, 3, 4), bool)
+    run = Volume(mask, mask, np.diag([2.0, 3, 4, 1]))
+    assert np.allclose(placement.map(run.points), run.moved(placement.matrix).points)
+    assert not np.allclose(placement.map(run.points), run.points)

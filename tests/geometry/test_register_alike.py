@@ -11,7 +11,8 @@ from tests import synthetic as syn
 
 def test_registration_of_a_real_reference_image(real_data):
     fixed = read_image(real_data / "localizer/bold.nii.gz", average=True).volume
-    scale, blurred = np.diag([1.4, 1.4, 1.3, 1]), ndimage.gaussian_filter(fixed.data, 0.5)
+    scale = np.diag([1.4, 1.4, 1.3, 1])
+    blurred = ndimage.gaussian_filter(fixed.data, 0.5)
     data = ndimage.affine_transform(blurred, scale, output_shape=(40, 30, 20))
     data += np.random.default_rng(0).normal(0, 0.02 * data.max(), data.shape)
     true = Volume(data, data > 0.3 * data.max(), fixed.affine @ scale)

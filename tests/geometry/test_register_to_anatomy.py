@@ -46,11 +46,10 @@ def test_a_real_run_finds_one_answer_and_its_mirror_image_none(real_data):
 def test_a_real_slab_and_a_speckled_anatomy_give_the_same_answer(real_data):
     folder = real_data / "repeats/sub-01"
     image = nib.load(folder / "func/sub-01_task-objects_run-1_bold.nii.gz")
-    data, t1w = (
-        np.asarray(image.dataobj[..., 0], "f4"),
-        read_image(folder / "anat/sub-01_T1w.nii.gz").volume,
-    )
-    run, anatomy = masked(data, image.affine), RegistrationTarget(t1w)
+    data = np.asarray(image.dataobj[..., 0], "f4")
+    t1w = read_image(folder / "anat/sub-01_T1w.nii.gz").volume
+    run = masked(data, image.affine)
+    anatomy = RegistrationTarget(t1w)
     slab = masked(data[..., 6:16], image.affine @ nib.affines.from_matvec(np.eye(3), (0, 0, 6)))
     ratio = uniform(250 * t1w.data / np.percentile(t1w.data, 99.9)).astype("f4")
     back = np.linalg.inv(anatomy.register(run, [np.eye(4)]).motion)

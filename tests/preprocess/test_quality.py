@@ -77,14 +77,15 @@ def test_the_halves_agree_only_if_both_respond(model, first, second, value, verd
 def test_the_halves_do_not_contradict_blocks_that_were_all_done(model, last, verdict):
     series = np.random.default_rng(0).normal(100, 1, (160, 3000))
     verdicts = ["done"] * 7 + [last]
-    blocks = [Block(40 * k + 20, 40 * k + 40, ["a"], 1.0, own) for k, own in enumerate(verdicts)]
+    blocks = [Block(40 * k + 20, 40 * k + 40, ["a"], 1.0, word) for k, word in enumerate(verdicts)]
     assert quality.halves_check(series, model, blocks).verdict == verdict
 
 
 @pytest.mark.parametrize("masked", [True, False])
 def test_dropout_is_brain_without_signal_whether_or_not_the_mask_has_it(masked):
     affine, points = centred_grid((130, 130, 130), (4, 4, 4))
-    brain, hole = radius(points, (0, 0, 0), 60) < 1, radius(points, (30, 0, 0), 12) < 1
+    brain = radius(points, (0, 0, 0), 60) < 1
+    hole = radius(points, (30, 0, 0), 12) < 1
     data = np.where(hole, 50.0, 800.0) * brain
     found = quality.coverage(Volume(data, brain & ~(hole & masked), affine))
     assert found.data.sum() == pytest.approx(hole.sum(), rel=0.02)

@@ -1,4 +1,8 @@
-"""The field from the phase of two echoes."""
+"""The B0 field, from the phase of a gradient-echo field map.
+
+The field in Hz is the unwrapped difference of two echoes' phases, over 2 pi times the difference of
+their echo times. This module brings a phase into radians, unwraps it, and cleans the field.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,22 +12,39 @@ from scipy import ndimage
 
 from ...geometry.grids import Array, Volume, voxel_edges
 
-#: Removes the jumps of a phase in radians, given the magnitude and a mask.
+#: A function that unwraps a phase in radians, given the magnitude and a mask.
 Unwrap = Callable[[Array, Array, Array], Array]
 #: What scanners store for a whole turn: radians, degrees, 12 bits, milliradians and 13 bits.
 _TURNS = (2 * math.pi, 360.0, 4096.0, 2000 * math.pi, 8192.0)
-_SMOOTHING_MM = 1.5
+
+# The constants below were set by judgement. The tables "real" and "known" of
+# docs/evidence/distortion.md test them.
+
+#: A step between neighbours of over this share of an image's range is a wrap.
+_WRAP_SHARE = 0.85
+#: An image is wrapped if it has so many of those.
+_FEWEST_WRAPS = 10
+#: The Gaussian (sigma) by which the field is smoothed in the brain.
+_INNER_SIGMA_MM = 1.5
+#: The Gaussian (sigma) by which it is smoothed far outside the brain.
+_OUTER_SIGMA_MM = 6.0
+#: Over this distance from the brain, the one gives way to the other.
+_BLEND_MM = 12
 
 
 def jumps(values: Array, mask: Array) -> bool:
-    """Whether neighbours in the ``mask`` often lie at both ends of the range, as wraps do."""
-    pairs = ((np.moveaxis(values, k, 0), np.moveaxis(mask, k, 0)) for k in range(3))
-    steps = np.concatenate([np.abs(v[1:] - v[:-1])[m[1:] & m[:-1]] for v, m in pairs])
-    return int(np.count_nonzero(steps > 0.85 * np.ptp(values))) >= 10
+    """Whether an image has phase wraps: neighbours in the ``mask`` at both ends of its range."""
+    steps = []
+    for axis in range(3):
+        lines = np.moveaxis(values, axis, 0)
+        inside = np.moveaxis(mask, axis, 0)
+        steps.append(np.abs(lines[1:] - lines[:-1])[inside[1:] & inside[:-1]])
+    is_wrap = np.concatenate(steps) > _WRAP_SHARE * np.ptp(values)
+    return int(np.count_nonzero(is_wrap)) >= _FEWEST_WRAPS
 
 
 def in_radians(values: Array) -> Array:
-    """A phase in any of the scanners' units. Its zero may be off by half a turn.
+    """Convert a phase from any scanner's units to radians. Its zero may be off by half a turn.
 
     >>> in_radians(np.array([-4096, 0, 2048]).reshape(1, 1, 3)).round(2)
     array([[[-3.14,  0.  ,  1.57]]])
@@ -32,33 +53,42 @@ def in_radians(values: Array) -> Array:
     high = float(values.max())
     span = high if low >= 0 else 2 * max(high, -low)
     turn = next((turn for turn in _TURNS if span <= 1.01 * turn), span)
+    # An image that wraps spans a whole turn, even if that is in none of the known units.
     if high - low < 0.97 * turn and jumps(values, values != 0):
         turn = high - low
     return values * (2 * math.pi / turn)
 
 
 def unwrapped(phase: Array, magnitude: Array, brain: Array, unwrap: Unwrap) -> Array:
-    """A phase in radians without its jumps.
+    """Unwrap a ``phase`` in radians within the mask ``brain``.
 
-    Scanners tune to the brain, so of the zeros that lie half a turn apart, its nearest is taken.
+    The result is known only up to a multiple of half a turn. Scanners tune their frequency to the
+    brain, so the multiple is taken that puts the brain's median nearest to zero.
     """
-    centre = np.angle(np.exp(1j * phase[brain]).sum())
-    whole = unwrap(np.angle(np.exp(1j * (phase - centre))), magnitude, brain) + centre
-    return whole - math.pi * round(float(np.median(whole[brain])) / math.pi)
+    circular_mean = np.angle(np.exp(1j * phase[brain]).sum())
+    centred = np.angle(np.exp(1j * (phase - circular_mean)))
+    continuous = unwrap(centred, magnitude, brain) + circular_mean
+    half_turns = round(float(np.median(continuous[brain])) / math.pi)
+    return continuous - math.pi * half_turns
 
 
 def tidied(hertz: Array, brain: Array, affine: Array) -> Volume:
-    """A field that was measured in the ``brain``, without its spikes and continued beyond it."""
+    """Despike a field that was measured in the ``brain``, extrapolate it, and smooth it."""
     edges = voxel_edges(affine)
 
-    def continued(values: Array, known: Array) -> Array:
-        nearest = ndimage.distance_transform_edt(~known, edges, False, True)
+    def extrapolated(values: Array, known: Array) -> Array:
+        nearest = ndimage.distance_transform_edt(
+            ~known, edges, return_distances=False, return_indices=True
+        )
         return values[tuple(nearest)]
 
-    field = continued(hertz.astype(np.float32), brain)
+    field = extrapolated(hertz.astype(np.float32), brain)
     departure = np.abs(field - ndimage.median_filter(field, 3, mode="nearest"))
-    field = continued(field, brain & (departure <= 2 * np.percentile(departure[brain], 98)))
-    near = ndimage.gaussian_filter(field, _SMOOTHING_MM / edges, mode="nearest")
-    far = ndimage.gaussian_filter(field, 4 * _SMOOTHING_MM / edges, mode="nearest")
-    share = np.clip(ndimage.distance_transform_edt(~brain, edges) / 12, 0, 1).astype(np.float32)
-    return Volume(near + share * (far - near), np.ones_like(brain), affine)
+    spike_threshold = 2 * np.percentile(departure[brain], 98)
+    field = extrapolated(field, brain & (departure <= spike_threshold))
+
+    inner = ndimage.gaussian_filter(field, _INNER_SIGMA_MM / edges, mode="nearest")
+    outer = ndimage.gaussian_filter(field, _OUTER_SIGMA_MM / edges, mode="nearest")
+    distance = ndimage.distance_transform_edt(~brain, edges)
+    outer_share = np.clip(distance / _BLEND_MM, 0, 1).astype(np.float32)
+    return Volume(inner + outer_share * (outer - inner), np.ones_like(brain), affine)

@@ -1,4 +1,11 @@
-"""How a field displaces an echo-planar image, and the way back."""
+"""How a B0 field displaces an echo-planar image, and how the image is unwarped.
+
+Tissue at voxel i appears at i + vsm(i) along the phase-encoding (PE) axis. The voxel shift map is
+
+    vsm = field in Hz * readout time in seconds, signed by the polarity
+
+and the unwarped image is I(i + vsm(i)) J(i), with the Jacobian J = 1 + d vsm / di along that axis.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,17 +15,22 @@ from scipy import ndimage
 from ...geometry.grids import Array, Volume, grid_points, voxel_edges
 from ...geometry.resampling import interpolate
 
-#: Tissue that was squeezed or stretched by this factor is never called inactive, or has no data.
+# These were set by judgement.
+
+#: Tissue that was compressed or stretched by over this factor is never labelled inactive.
 STRAINED = 1.3
+#: Tissue that was compressed or stretched by over this factor has no data.
 LOST = 2.0
-_PARALLEL = 0.85
+#: Two PE directions count as parallel if the cosine of their angle is over this.
+_PARALLEL_COSINE = 0.85
 
 
 @dataclass(frozen=True)
 class Readout:
-    """A hertz moves tissue by ``seconds`` voxels along the phase-encoding ``axis``.
+    """An image's phase encoding: its PE ``axis``, and its total readout time in ``seconds``.
 
-    Their sign is the polarity, which is a guess unless it is ``recorded``.
+    A field of 1 Hz moves tissue by that many voxels along the axis. The time's sign is the
+    polarity, which is a guess unless it is ``recorded``.
     """
 
     axis: int
@@ -26,83 +38,91 @@ class Readout:
     recorded: bool = True
 
     def way(self, affine: Array) -> Array:
-        """The displacement (3,) in mm for each hertz."""
+        """The vector (3,) in mm by which 1 Hz displaces tissue, on a grid with this ``affine``."""
         return self.seconds * affine[:3, self.axis]
 
     def scaled(self, factor: float) -> "Readout":
-        """So many times as long; or for -1, in the other polarity."""
+        """This readout with its time multiplied by ``factor``. At -1, the polarity is reversed."""
         return replace(self, seconds=factor * self.seconds)
 
     def inward(self, orientation: list[list[int]]) -> "Readout":
-        """By our axes, from a file's whose axes have this ``orientation``."""
+        """Convert from the axes of a file with this ``orientation`` to our RAS voxel axes."""
         axis, sign = orientation[self.axis]
         return replace(self, axis=axis, seconds=sign * self.seconds)
 
     def direction(self, orientation: list[list[int]]) -> str:
-        """As the sidecar of such a file has it.
+        """The BIDS PhaseEncodingDirection, for a file whose axes have this ``orientation``.
 
         >>> Readout(1, 0.03).direction([[0, 1], [2, 1], [1, -1]])
         'k-'
         """
-        stored = [axis for axis, _ in orientation].index(self.axis)
-        return "ijk"[stored] + ("-" if orientation[stored][1] * self.seconds < 0 else "")
+        file_axis = [axis for axis, _ in orientation].index(self.axis)
+        is_negative = orientation[file_axis][1] * self.seconds < 0
+        return "ijk"[file_axis] + ("-" if is_negative else "")
 
 
-def are_opposed(first: Readout, own: Array, second: Readout, theirs: Array) -> bool:
-    """Whether two readouts, on grids with these affines, are opposed as far as is recorded."""
-    a = first.way(own)
-    b = second.way(theirs)
+def are_opposed(first: Readout, first_affine: Array, second: Readout, second_affine: Array) -> bool:
+    """Whether two readouts are opposed. If a polarity is not recorded, one PE axis is enough."""
+    a = first.way(first_affine)
+    b = second.way(second_affine)
     cosine = a @ b / (np.linalg.norm(a) * np.linalg.norm(b))
-    return bool((-cosine if first.recorded and second.recorded else abs(cosine)) > _PARALLEL)
+    if first.recorded and second.recorded:
+        return bool(-cosine > _PARALLEL_COSINE)
+    return bool(abs(cosine) > _PARALLEL_COSINE)
 
 
 @dataclass(frozen=True)
 class Shifts:
-    """How many ``voxels`` further along ``axis`` an image shows the tissue of each voxel."""
+    """A voxel shift map.
+
+    The distorted image shows the tissue of each voxel so many ``voxels`` (x, y, z) further along
+    the PE ``axis``.
+    """
 
     voxels: Array
     axis: int
 
     @classmethod
     def of(cls, field: Volume, run: Volume, readout: Readout, motion: Array) -> "Shifts":
-        """Those on a run's grid, from a field in Hz onto which ``motion`` (4, 4) takes the run."""
+        """The shifts on a run's grid, from a ``field`` in Hz onto which ``motion`` takes it."""
         hertz = interpolate(field, grid_points(run.data.shape, motion @ run.affine))
         voxels = (readout.seconds * hertz).astype(np.float32)
         return cls(voxels.reshape(run.data.shape), readout.axis)
 
     @property
-    def stretch(self) -> Array:
-        """How many voxels of the image each voxel of tissue fills."""
+    def jacobian(self) -> Array:
+        """How many voxels of the distorted image each voxel of tissue fills (x, y, z)."""
         return 1 + np.gradient(self.voxels, axis=self.axis)
 
     def beyond(self, factor: float) -> Array:
-        """Where the tissue was squeezed or stretched by over this ``factor``."""
-        stretch = self.stretch
-        return (stretch > factor) | (stretch < 1 / factor)
+        """Where (x, y, z) the tissue was compressed or stretched by over this ``factor``."""
+        jacobian = self.jacobian
+        return (jacobian > factor) | (jacobian < 1 / factor)
 
     @property
     def sources(self) -> Array:
-        """Where the image shows each voxel's tissue (3, x, y, z)."""
+        """The voxel coordinates (3, x, y, z) at which the distorted image shows each voxel."""
         sources = np.indices(self.voxels.shape, np.float32)
         sources[self.axis] += self.voxels
         return sources
 
     @property
-    def shown(self) -> Array:
-        """The voxels whose tissue stayed in the image."""
+    def in_view(self) -> Array:
+        """Where (x, y, z) the tissue was not displaced out of the field of view."""
         centre = (self.voxels.shape[self.axis] - 1) / 2
         return np.abs(self.sources[self.axis] - centre) <= centre + 0.5
 
     def restored(self, image: Array, order: int = 3) -> Array:
-        """The image with its tissue in place, and as bright as it would have been there."""
+        """Unwarp an ``image`` by splines of this ``order``, and modulate it by the Jacobian."""
         moved = ndimage.map_coordinates(image, self.sources, order=order, mode="nearest")
-        return np.maximum(moved * self.stretch * self.shown, 0).astype(np.float32)
+        return np.maximum(moved * self.jacobian * self.in_view, 0).astype(np.float32)
 
-    def returns(self, affine: Array) -> Volume:
-        """At each voxel of the distorted image, the mm along the axis to where its tissue is."""
-        places = np.moveaxis(self.sources[self.axis], self.axis, -1)
-        own = np.arange(places.shape[-1])
-        lines = np.maximum.accumulate(places.reshape(-1, len(own)), axis=1)
-        back = np.array([np.interp(own, line, own - line) for line in lines], np.float32)
-        data = np.moveaxis(back.reshape(places.shape), -1, self.axis)
+    def inverse_mm(self, affine: Array) -> Volume:
+        """At each voxel of the distorted image, the mm along the PE axis to where its tissue is."""
+        shown_at = np.moveaxis(self.sources[self.axis], self.axis, -1)
+        indices = np.arange(shown_at.shape[-1])
+        # A line that folds has no inverse, so it is first made monotonic.
+        lines = np.maximum.accumulate(shown_at.reshape(-1, len(indices)), axis=1)
+        inverse = np.array([np.interp(indices, line, indices - line) for line in lines], np.float32)
+        data = np.moveaxis(inverse.reshape(shown_at.shape), -1, self.axis)
         return Volume(data * voxel_edges(affine)[self.axis], np.ones(data.shape, bool), affine)

@@ -1,30 +1,43 @@
-"""Try a field on a run in both polarities and three sizes, and let an undistorted image judge."""
+"""Whether correcting a run for a field makes it match an undistorted image better.
+
+That image is the *judge*: the anatomy, or else the field map's own image. The run is registered to
+it as scanned, corrected in both polarities, and corrected by half and by twice as much. The matches
+are compared by their mutual information (docs/research/distortion.md). The method is ours.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-import numpy as np
-
 from ...geometry.grids import Array, Volume, voxel_edges
 from ...geometry.information import Match
 from ...geometry.register_to_anatomy import RegistrationTarget
 from ...geometry.resampling import interpolate
-from ...geometry.rigid import rigid_matrix
+from ...geometry.rigid import translation
 from .shifts import Readout, Shifts
 
-#: Of a correction. One that is ``rough`` is made, though half or twice of it would be better.
-#: So is one that is ``unconfirmed``, which only the field map's own image bears out.
-#: It is ``reversed`` if only the other polarity would help.
+#: What became of a correction. The first three are applied.
+#:
+#: - "taken": it improves the match.
+#: - "rough": it does, but half or twice of it would be clearly better.
+#: - "unconfirmed": only the field map's own image bears it out.
+#: - "reversed": the opposite of the recorded polarity is clearly better.
+#: - "useless": it does not improve the match.
+#: - "unsettled": no polarity is recorded, and neither is clearly the better.
 Verdict = Literal["taken", "rough", "unconfirmed", "reversed", "useless", "unsettled"]
-#: In standard errors: the lead from which a match is better, and from which it clearly is.
-_BETTER = 1.0
-_CLEARLY = 3.0
+
+# These are round numbers, set with the two heads of docs/evidence/distortion.md in view. Its tables
+# "real" and "faults" test them.
+
+#: A match is better than another if it leads by so many standard errors.
+_BETTER_ERRORS = 1.0
+#: It is clearly better if it leads by so many.
+_CLEAR_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A run's ``match`` to the judge after the ``shifts`` of this ``readout``."""
+    """A run's ``match`` to the judge, once the ``shifts`` of this ``readout`` are undone."""
 
     readout: Readout
     shifts: Shifts
@@ -33,7 +46,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The match of a run as it was scanned, the ``chosen`` correction, and its ``verdict``."""
+    """A run's match ``before`` any correction, the ``chosen`` correction, and its ``verdict``."""
 
     before: Match
     chosen: Trial
@@ -50,43 +63,58 @@ class Outcome:
         return self.chosen.match.lead_over(self.before)
 
     def seconded(self, other: Callable[[], "Outcome"]) -> "Outcome":
-        """If this judge is not clear either way, an ``other`` that is may let the correction by."""
-        if self.verdict != "useless" or self.lead < -_CLEARLY:
+        """This outcome, after a second opinion on a correction that seems useless but not harmful.
+
+        ``other`` runs the trial with another judge. If that clearly takes the same correction, the
+        verdict becomes "unconfirmed".
+        """
+        if self.verdict != "useless" or self.lead < -_CLEAR_ERRORS:
             return self
         second = other()
-        clear = second.verdict == "taken" and second.lead > _CLEARLY
-        agreed = clear and second.chosen.readout == self.chosen.readout
-        return replace(self, verdict="unconfirmed") if agreed else self
+        is_clearly_taken = second.verdict == "taken" and second.lead > _CLEAR_ERRORS
+        if is_clearly_taken and second.chosen.readout == self.chosen.readout:
+            return replace(self, verdict="unconfirmed")
+        return self
 
 
 def try_field(
     run: Volume, readout: Readout, field: Volume, judge: RegistrationTarget, start: Array
 ) -> Outcome:
-    """``field`` is in Hz, and lies on the ``judge``. The ``run`` nearly does after ``start``."""
+    """Try the corrections of a run's reference image for a ``field`` in Hz, and give the verdict.
+
+    The field lies on the ``judge``. The motion ``start`` (4, 4) puts the ``run`` nearly there.
+    """
     match = judge.matcher(run)
     before = match(lambda points: points, start)
-    along = run.affine[:3, readout.axis] / voxel_edges(run.affine)[readout.axis]
+    pe_vector = run.affine[:3, readout.axis] / voxel_edges(run.affine)[readout.axis]
 
-    def tried(readout: Readout) -> Trial:
+    def trial_of(readout: Readout) -> Trial:
         # Registering the distorted run has already taken up its mean displacement.
-        mean = (
-            Shifts.of(field, run, readout, before.motion).returns(run.affine).data[run.mask].mean()
-        )
-        motion = before.motion @ rigid_matrix(np.r_[-mean * along, 0, 0, 0], np.zeros(3))
-        back = Shifts.of(field, run, readout, motion).returns(run.affine)
-        found = match(lambda points: points + interpolate(back, points)[:, None] * along, motion)
-        return Trial(readout, Shifts.of(field, run, readout, found.motion), found)
+        inverse = Shifts.of(field, run, readout, before.motion).inverse_mm(run.affine)
+        mean_mm = inverse.data[run.mask].mean()
+        motion = before.motion @ translation(-mean_mm * pe_vector)
+        inverse = Shifts.of(field, run, readout, motion).inverse_mm(run.affine)
 
-    given = tried(readout)
-    other = tried(readout.scaled(-1))
-    margin = given.match.lead_over(other.match)
-    chosen = given if readout.recorded or margin >= 0 else other
-    if readout.recorded and min(-margin, other.match.lead_over(before)) > _CLEARLY:
+        def unwarp(points: Array) -> Array:
+            return points + interpolate(inverse, points)[:, None] * pe_vector
+
+        after = match(unwarp, motion)
+        return Trial(readout, Shifts.of(field, run, readout, after.motion), after)
+
+    given = trial_of(readout)
+    flipped = trial_of(readout.scaled(-1))
+    lead_of_given = given.match.lead_over(flipped.match)
+    chosen = given if readout.recorded or lead_of_given >= 0 else flipped
+
+    lead_of_flipped = min(-lead_of_given, flipped.match.lead_over(before))
+    if readout.recorded and lead_of_flipped > _CLEAR_ERRORS:
         return Outcome(before, chosen, "reversed")
-    if chosen.match.lead_over(before) < _BETTER:
+    if chosen.match.lead_over(before) < _BETTER_ERRORS:
         return Outcome(before, chosen, "useless")
-    if not readout.recorded and abs(margin) < _CLEARLY:
+    if not readout.recorded and abs(lead_of_given) < _CLEAR_ERRORS:
         return Outcome(before, chosen, "unsettled")
-    rivals = (tried(chosen.readout.scaled(factor)).match for factor in (0.5, 2))
-    rough = any(each.lead_over(chosen.match) > _CLEARLY for each in rivals)
-    return Outcome(before, chosen, "rough" if rough else "taken")
+    for factor in (0.5, 2):
+        rescaled = trial_of(chosen.readout.scaled(factor))
+        if rescaled.match.lead_over(chosen.match) > _CLEAR_ERRORS:
+            return Outcome(before, chosen, "rough")
+    return Outcome(before, chosen, "taken")

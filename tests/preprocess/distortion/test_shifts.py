@@ -1,4 +1,4 @@
-"""Shifts and their stretch, against closed forms and an independent model of the scan."""
+"""Shifts and their Jacobian, against closed forms and an independent model of the scan."""
 
 import numpy as np
 import pytest
@@ -23,12 +23,12 @@ def test_a_scanned_profile_comes_back_in_place_and_in_brightness(axis):
     assert np.abs(shifts.restored(scanned) - image).max() < 0.03
 
 
-def test_a_linear_shift_has_its_known_inverse_and_stretch():
+def test_a_linear_shift_has_its_known_inverse_and_jacobian():
     shifts = Shifts(along(1, 0.25 * (LINE - 30)), 1)
-    back = shifts.returns(np.diag([1, 2.0, 1, 1])).data[0, :, 0]
+    back = shifts.inverse_mm(np.diag([1, 2.0, 1, 1])).data[0, :, 0]
     assert np.allclose(back, 2 * (LINE - 30) * (1 / 1.25 - 1), atol=1e-4)
-    assert np.allclose(shifts.stretch, 1.25)
-    assert np.array_equal(shifts.shown[0, :, 0], np.abs(1.25 * (LINE - 30) + 0.5) <= 30)
+    assert np.allclose(shifts.jacobian, 1.25)
+    assert np.array_equal(shifts.in_view[0, :, 0], np.abs(1.25 * (LINE - 30) + 0.5) <= 30)
     lost = [
         Shifts(along(1, slope * LINE), 1).beyond(LOST).all() for slope in (-0.6, -0.4, 0.9, 1.1)
     ]
