@@ -26,6 +26,7 @@ from .surroundings.choice import brain_share
 from .surroundings.lesions import FoundLesion, find_lesion
 from .surroundings.parcellations import find_parcellation
 
+#: The warning for a fit of which only some runs have a transform.
 TRANSFORMS_UNUSED = Notice(
     Code.TRANSFORMS_UNUSED,
     "Only some runs have a transform to the anatomy, so none was used and the runs stay in scanner "
@@ -70,7 +71,7 @@ class Job:
 
     @property
     def title(self) -> str:
-        """What it is called, unless a person chose otherwise."""
+        """The fit's title, unless a person chose another."""
         return title_of(self.name, self.task_name, self.runs[0].run.contrast_name)
 
     @property
@@ -85,13 +86,13 @@ class Job:
 
     @property
     def files(self) -> list[Path]:
-        """All that it is made from, but for the lesion."""
+        """All input files of the fit, but for the lesion."""
         paths = [self.anatomy.image, *self.other_anatomy, self.parcellation]
-        for run in (each.run for each in self.runs):
+        for run in (sized.run for sized in self.runs):
             paths += [run.path, run.mask, run.reference, run.transform, run.target]
             paths += [run.events, run.confounds, *run.sidecars]
-            if source := run.fieldmap:
-                paths += [*source.files, source.magnitude, *chain(*source.sidecars)]
+            if fieldmap := run.fieldmap:
+                paths += [*fieldmap.files, fieldmap.magnitude, *chain(*fieldmap.sidecars)]
         return list(dict.fromkeys(filter(None, paths)))
 
     def with_lesion(self, lesion: FoundLesion) -> "Job":
@@ -100,24 +101,24 @@ class Job:
         return replace(self, lesion=lesion, notices=[*others, *lesion.notices])
 
     def completing(self, options: FitOptions) -> FitOptions:
-        """A run's options, with what the dataset says where they are silent."""
+        """``options``, with the dataset's handedness if they give none."""
         return replace(options, handedness=options.handedness or self.handedness)
 
     def is_among(self, labels: Sequence[str]) -> bool:
         """Whether one of ``labels`` is its task's or its contrast's."""
-        own = {self.entities.get(key, "").lower() for key in ("task", "contrast")}
-        return any(label.lower() in own for label in labels)
+        labels_of_fit = {self.entities.get(key, "").lower() for key in ("task", "contrast")}
+        return any(label.lower() in labels_of_fit for label in labels)
 
     def describe(self) -> str:
         """The pairing, for a person to check."""
         lines = [self.name]
-        for each in self.runs:
-            role = "high" if each.level == self.runs[0].level else "standard"
-            size = " x ".join(f"{edge:.3g}" for edge in voxel_edges(each.geometry.affine))
-            lines.append(f"  {role:9}{size + ' mm':20} {each.run.path}")
-            if each.run.transform:
-                lines.append(f"    {'moved by':27} {each.run.transform}")
-            for path in each.run.fieldmap.files if each.run.fieldmap else ():
+        for sized in self.runs:
+            role = "high" if sized.level == self.runs[0].level else "standard"
+            size = " x ".join(f"{edge:.3g}" for edge in voxel_edges(sized.geometry.affine))
+            lines.append(f"  {role:9}{size + ' mm':20} {sized.run.path}")
+            if sized.run.transform:
+                lines.append(f"    {'moved by':27} {sized.run.transform}")
+            for path in sized.run.fieldmap.files if sized.run.fieldmap else ():
                 lines.append(f"    {'field from':27} {path}")
         if self.runs[0].run.raw:
             lines.append("  these runs are raw, and will be realigned and registered")
@@ -131,9 +132,10 @@ class Job:
 
 @dataclass
 class Plan:
-    """A subject's fits, the ``strays`` that had nothing to fit, and the tasks that failed.
+    """A subject's fits, and what has none.
 
-    ``selection`` is what the run sets out to fit, if anything.
+    ``strays`` say why some inputs were skipped, and ``errors`` why some tasks failed. ``selection``
+    is what the run sets out to fit, if anything.
     """
 
     jobs: list[Job] = field(default_factory=list)
@@ -144,51 +146,56 @@ class Plan:
     unassigned: list[str] = field(default_factory=list)
 
 
-def _sized(runs: Sequence[Run], xform: str) -> list[Sized]:
+def _by_resolution(runs: Sequence[Run], xform: str) -> list[Sized]:
     """The runs from fine to coarse."""
     geometries = [peek(run.path, xform) for run in runs]
     volumes = [voxel_volume(geometry.affine) for geometry in geometries]
     levels = {}
     level = -1
-    start = 0.0
+    smallest_of_level = 0.0
     for volume in sorted(volumes):
-        if volume > COARSER * start:
-            level = level + 1
-            start = volume
+        if volume > COARSER * smallest_of_level:
+            level += 1
+            smallest_of_level = volume
         levels[volume] = level
-    sized = [Sized(r, g, levels[v]) for r, g, v in zip(runs, geometries, volumes, strict=True)]
-    return sorted(sized, key=lambda each: each.level)
+    sized_runs = [
+        Sized(run, geometry, levels[volume])
+        for run, geometry, volume in zip(runs, geometries, volumes, strict=True)
+    ]
+    return sorted(sized_runs, key=lambda sized: sized.level)
 
 
-def _filter_for(twins: list[Entry], others: list[Entry]) -> str | None:
-    """A filter that keeps one of the ``twins``, and a version of every other recording."""
+def _filter_for(versions: list[Entry], others: list[Entry]) -> str | None:
+    """A filter, as JSON, that keeps one of a run's ``versions`` and one of each other recording."""
     for name, key in ENTITIES.items():
-        own = [entry.get(key) for entry in twins]
-        for value in (value for value in own if own.count(value) == 1):
-            served = {e.values(IDENTITY) for e in others if e.get(key) == value}
-            rest = [e.get(key) for e in others if e.values(IDENTITY) not in served]
-            if not set(rest) & set(own):
-                kind = "bold" if twins[0].suffix == "bold" else "statmap"
-                values = list(dict.fromkeys([value, *rest]))
-                return json.dumps({kind: {name: values if rest else value}})
+        labels = [entry.get(key) for entry in versions]
+        unique_labels = [label for label in labels if labels.count(label) == 1]
+        for label in unique_labels:
+            kept = {entry.values(IDENTITY) for entry in others if entry.get(key) == label}
+            also_needed = [entry.get(key) for entry in others if entry.values(IDENTITY) not in kept]
+            if set(also_needed).isdisjoint(labels):
+                kind = "bold" if versions[0].suffix == "bold" else "statmap"
+                values = list(dict.fromkeys([label, *also_needed]))
+                return json.dumps({kind: {name: values if also_needed else label}})
     return None
 
 
-def _refuse_twins(runs: Sequence[Sized]) -> None:
-    """Two versions of one recording would count its data twice.
+def _refuse_versions(runs: Sequence[Sized]) -> None:
+    """Refuse two versions of one recording, which would count its data twice.
 
-    Files of different voxel sizes pass if only a free label tells them apart; `_job` warns.
+    Files of different voxel sizes pass if only a free label tells them apart. Those get a warning
+    from `_resolution_notices`.
     """
-    seen: dict[tuple[str, ...], list[Sized]] = {}
-    for each in runs:
-        seen.setdefault(each.run.entry.values(IDENTITY), []).append(each)
-    for alike in seen.values():
-        twins = [each.run for each in alike]
-        versions = {run.entry.values(("rec", "echo", "part")) for run in twins}
-        if len({each.level for each in alike}) == len(alike) and len(versions) == 1:
+    by_recording: dict[tuple[str, ...], list[Sized]] = {}
+    for sized in runs:
+        by_recording.setdefault(sized.run.entry.values(IDENTITY), []).append(sized)
+    for alike in by_recording.values():
+        versions = [sized.run for sized in alike]
+        variants = {run.entry.values(("rec", "echo", "part")) for run in versions}
+        if len({sized.level for sized in alike}) == len(alike) and len(variants) == 1:
             continue
-        entries = [run.entry for run in twins]
-        others = [each.run.entry for each in runs if each.run not in twins]
+        entries = [run.entry for run in versions]
+        others = [sized.run.entry for sized in runs if sized.run not in versions]
         remedy = "if they are two runs, tell them apart by acq- or run- in their names; if not, "
         if example := _filter_for(entries, others):
             remedy = f"choose with a --bids-filter-file such as {example}"
@@ -196,24 +203,27 @@ def _refuse_twins(runs: Sequence[Sized]) -> None:
             remedy += "give only one of their folders"
         else:
             remedy += "move one away"
-        listing = ", ".join(str(run.entry.path) for run in twins)
+        listing = ", ".join(str(run.entry.path) for run in versions)
         error = ParameterError(f"These are versions of one run: {listing}; {remedy}.")
         raise attributed(error, entries[0].path.name)
 
 
 def _by_session(runs: list[Sized]) -> list[list[Sized]]:
-    """Sessions stay apart (surgery may lie between them) unless each holds one resolution."""
+    """The runs of each fit.
+
+    Sessions stay apart, since surgery may lie between them, unless each holds one resolution.
+    """
     sessions: dict[str | None, list[Sized]] = {}
-    for each in runs:
-        sessions.setdefault(each.run.entry.get("ses"), []).append(each)
-    levels = {name: {each.level for each in own} for name, own in sessions.items()}
-    distinct = len({each.level for each in runs})
-    if distinct == 1 or any(len(own) > 1 for own in levels.values()):
+    for sized in runs:
+        sessions.setdefault(sized.run.entry.get("ses"), []).append(sized)
+    levels = {name: {sized.level for sized in of_session} for name, of_session in sessions.items()}
+    resolutions = len({sized.level for sized in runs})
+    if resolutions == 1 or any(len(of_session) > 1 for of_session in levels.values()):
         return list(sessions.values())
-    if distinct < len(sessions):
+    if resolutions < len(sessions):
         listing = ", ".join(
-            f"ses-{name} ({voxel_volume(own[0].geometry.affine):.3g} mm3 voxels)"
-            for name, own in sessions.items()
+            f"ses-{name} ({voxel_volume(of_session[0].geometry.affine):.3g} mm3 voxels)"
+            for name, of_session in sessions.items()
         )
         raise ParameterError(
             f"sub-{runs[0].run.entry.get('sub')} has one resolution in several sessions: "
@@ -222,17 +232,20 @@ def _by_session(runs: list[Sized]) -> list[list[Sized]]:
     return [runs]
 
 
-def _tied(runs: list[Sized], anatomies: list[Anatomy]) -> tuple[list[Sized], list[Notice]]:
+def _with_targets(runs: list[Sized], anatomies: list[Anatomy]) -> tuple[list[Sized], list[Notice]]:
     """The runs, each with the image that it is registered to; a warning if they share no space."""
     if runs[0].run.raw:  # The app registers these itself.
         return runs, []
     if all(anatomy.registered for anatomy in anatomies):
         if is_template(runs[0].run.space):
             return runs, []
-        pairs = zip(runs, anatomies, strict=True)
-        return [replace(s, run=replace(s.run, target=anatomy.image)) for s, anatomy in pairs], []
-    sessions = sorted({f"ses-{each.run.entry.get('ses')}" for each in runs})
-    as_scanned = any(is_native(each.run.space) and not each.run.transform for each in runs)
+        with_targets = [
+            replace(sized, run=replace(sized.run, target=anatomy.image))
+            for sized, anatomy in zip(runs, anatomies, strict=True)
+        ]
+        return with_targets, []
+    sessions = sorted({f"ses-{sized.run.entry.get('ses')}" for sized in runs})
+    as_scanned = any(is_native(sized.run.space) and not sized.run.transform for sized in runs)
     if len(sessions) == 1 or not (as_scanned or any(anatomy.separate for anatomy in anatomies)):
         return runs, []
     message = (
@@ -240,6 +253,38 @@ def _tied(runs: list[Sized], anatomies: list[Anatomy]) -> tuple[list[Sized], lis
         "by --align; check that in the report, or give fMRIPrep's transforms and anatomy with -d."
     )
     return runs, [Notice(Code.SPACES_DIFFER, message)]
+
+
+def _resolution_notices(runs: list[Sized]) -> list[Notice]:
+    """The warnings that a fit's runs may be copies of each other, or have only one resolution."""
+    notices = []
+    if len({sized.run.entry.values(IDENTITY) for sized in runs}) < len(runs):
+        message = (
+            "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "
+            "another, its data count twice."
+        )
+        notices.append(Notice(Code.DUPLICATE_RUN, message))
+    if runs[0].level == runs[-1].level:
+        notices.append(
+            Notice(Code.ONE_RESOLUTION, "Only one resolution was found, so it was fitted alone.")
+        )
+        if is_template(runs[0].run.space) and len({sized.group for sized in runs}) > 1:
+            message = (
+                "The runs were resampled to one template grid, which erases their "
+                "resolutions and correlates their noise; use T1w or native space."
+            )
+            notices.append(Notice(Code.RESAMPLED_RUNS, message))
+    return notices
+
+
+def _output_entities(index: Index, runs: list[Sized], contrast: str) -> dict[str, str]:
+    """The entities that name a fit's outputs, in their order."""
+    entry = runs[0].run.entry
+    is_one_session = len({sized.run.entry.get("ses") for sized in runs}) == 1
+    keys = ["sub", "ses", "task"] if is_one_session else ["sub", "task"]
+    keys += OF_SPACE if has_other_grids(index, entry) else ["space", "cohort"]
+    entities = {key: entry.entities[key] for key in keys if entry.get(key)}
+    return entities | {"contrast": contrast}
 
 
 def _job(
@@ -250,42 +295,36 @@ def _job(
     with_lesion: bool,
     xform: str,
 ) -> Job:
-    notices = [note for each in runs for note in each.run.notices]
-    untied = [each for each in runs if not each.run.transform and is_native(each.run.space)]
-    if untied and any(each.run.transform for each in runs):
+    """The fit of ``runs``, with their anatomy, lesion and parcellation."""
+    notices = [notice for sized in runs for notice in sized.run.notices]
+    lack_transform = any(not sized.run.transform and is_native(sized.run.space) for sized in runs)
+    if lack_transform and any(sized.run.transform for sized in runs):
         notices.append(TRANSFORMS_UNUSED)
-        runs = [replace(s, run=replace(s.run, transform=None, target=None)) for s in runs]
-    first = runs[0].run
-    probe = (max((each.run.path for each in runs), key=brain_share), xform) if first.raw else None
-    anatomies = [find_anatomy(index, each.run, selection, probe) for each in runs]
+        runs = [
+            replace(sized, run=replace(sized.run, transform=None, target=None)) for sized in runs
+        ]
+    fine = runs[0].run
+    probe = None
+    if fine.raw:
+        widest = max((sized.run.path for sized in runs), key=brain_share)
+        probe = widest, xform
+    anatomies = [find_anatomy(index, sized.run, selection, probe) for sized in runs]
     anatomy = anatomies[0]
-    lesion = find_lesion(index, first, anatomy, selection) if with_lesion else FoundLesion()
-    runs, apart = _tied(runs, anatomies)
-    notices += [*apart, *anatomy.notices, *lesion.notices]
-    notices += other_session(anatomy.image, anatomy.session, first)
-    if len({each.run.entry.values(IDENTITY) for each in runs}) < len(runs):
-        message = (
-            "Some runs differ in neither ses-, acq- nor run-; if one is a resampled copy of "
-            "another, its data count twice."
-        )
-        notices.append(Notice(Code.DUPLICATE_RUN, message))
-    if runs[0].level == runs[-1].level:
-        notices.append(
-            Notice(Code.ONE_RESOLUTION, "Only one resolution was found, so it was fitted alone.")
-        )
-        if is_template(first.space) and len({each.group for each in runs}) > 1:
-            message = (
-                "The runs were resampled to one template grid, which erases their "
-                "resolutions and correlates their noise; use T1w or native space."
-            )
-            notices.append(Notice(Code.RESAMPLED_RUNS, message))
-    one_session = len({each.run.entry.get("ses") for each in runs}) == 1
-    keys = ["sub", "ses", "task"] if one_session else ["sub", "task"]
-    keys += OF_SPACE if has_other_grids(index, first.entry) else ["space", "cohort"]
-    entities = {key: value for key in keys if (value := first.entry.get(key))}
-    entities["contrast"] = contrast
-    beside = find_parcellation(index, first, anatomy), task_name(index, first.entry)
-    return Job(entities, runs, anatomy, lesion, bool(apart), list(dict.fromkeys(notices)), *beside)
+    lesion = find_lesion(index, fine, anatomy, selection) if with_lesion else FoundLesion()
+    runs, spaces_differ = _with_targets(runs, anatomies)
+    notices += [*spaces_differ, *anatomy.notices, *lesion.notices]
+    notices += other_session(anatomy.image, anatomy.session, fine)
+    notices += _resolution_notices(runs)
+    return Job(
+        entities=_output_entities(index, runs, contrast),
+        runs=runs,
+        anatomy=anatomy,
+        lesion=lesion,
+        align=bool(spaces_differ),
+        notices=list(dict.fromkeys(notices)),
+        parcellation=find_parcellation(index, fine, anatomy),
+        task_name=task_name(index, fine.entry),
+    )
 
 
 def plan_subject(
@@ -297,22 +336,22 @@ def plan_subject(
 ) -> Plan:
     """All fits of one subject. What is wrong with one contrast leaves the others."""
     try:
-        found = gather_runs(index, subject, selection)
+        gathered = gather_runs(index, subject, selection)
     except DualresError as error:
         return Plan(errors=[error])
-    plan = Plan([], found.strays, found.errors)
-    for (task, contrast), runs in found.runs.items():
+    plan = Plan([], gathered.skipped, gathered.errors)
+    for (task, contrast), runs in gathered.runs.items():
         try:
-            sized = _sized(runs, xform)
-            _refuse_twins(sized)
+            sized = _by_resolution(runs, xform)
+            _refuse_versions(sized)
             sessions = _by_session(sized)
             plan.jobs += [
-                _job(index, contrast, own, selection, with_lesion, xform) for own in sessions
+                _job(index, contrast, of_fit, selection, with_lesion, xform) for of_fit in sessions
             ]
         except DualresError as error:
             plan.errors.append(attributed(error, f"task-{task}"))
     if not plan.jobs and not plan.errors:
         plan = Plan(errors=plan.strays or [nothing_found(index, subject)])
-    aside = [each for each in index.set_aside(subject) if selection.takes_in(each.entry.entities)]
+    aside = [file for file in index.set_aside(subject) if selection.takes_in(file.entry.entities)]
     plan.strays += as_strays(aside)
     return plan

@@ -14,7 +14,10 @@ from .lesion import Drawn, digest_of_uid
 
 @dataclass(frozen=True)
 class Canvas:
-    """An anatomical series, with its image's ``file`` and grid. The UIDs are as in `Drawn`."""
+    """An anatomical series that a lesion may be drawn on, with its image's ``file`` and grid.
+
+    ``series`` and ``frame`` are the digests of its SeriesInstanceUID and FrameOfReferenceUID.
+    """
 
     file: str
     affine: Array
@@ -25,45 +28,48 @@ class Canvas:
 
     @classmethod
     def of(cls, header: Dataset, affine: Array, file: str, role: Role | None) -> "Canvas":
-        """That of the series with this ``header``."""
-        uids = (digest_of_uid(header, key) for key in ("SeriesInstanceUID", "FrameOfReferenceUID"))
-        return cls(file, affine, role, int(header.get("SeriesNumber") or 0), *uids)
+        """The anatomical series with this ``header``."""
+        number = int(header.get("SeriesNumber") or 0)
+        series = digest_of_uid(header, "SeriesInstanceUID")
+        frame = digest_of_uid(header, "FrameOfReferenceUID")
+        return cls(file, affine, role, number, series, frame)
 
 
-def _shares_frame(lesion: Drawn, canvas: Canvas) -> bool:
+def _shares_frame(lesion: Drawn, scan: Canvas) -> bool:
     """Whether nothing says that the two have different coordinates."""
-    return not (lesion.frame and canvas.frame) or lesion.frame == canvas.frame
+    return not (lesion.frame and scan.frame) or lesion.frame == scan.frame
 
 
-def drawn_on(lesion: Drawn, canvases: Sequence[Canvas]) -> list[Canvas]:
-    """Those that the lesion names as its series, or else that it may be drawn on by its grid."""
-    canvases = [each for each in canvases if _shares_frame(lesion, each)]
+def drawn_on(lesion: Drawn, scans: Sequence[Canvas]) -> list[Canvas]:
+    """The ``scans`` that the lesion names as its series, or else that its grid allows."""
+    scans = [scan for scan in scans if _shares_frame(lesion, scan)]
     if lesion.series:
-        return [each for each in canvases if each.series in lesion.series]
-    images = (Candidate(each.file, each.affine, each.role) for each in canvases)
+        return [scan for scan in scans if scan.series in lesion.series]
+    images = (Candidate(scan.file, scan.affine, scan.role) for scan in scans)
     mask = lesion.mask
     names = possible_images("", lesion.outline.roles, mask.mask.shape, mask.affine, images)
-    return [each for each in canvases if each.file in names]
+    return [scan for scan in scans if scan.file in names]
 
 
-def placed_among(lesion: Drawn, canvases: Sequence[Canvas]) -> tuple[Drawn | None, list[Notice]]:
-    """The lesion as it knows its series, so that a later one cannot claim it; and any warning.
+def placed_among(lesion: Drawn, scans: Sequence[Canvas]) -> tuple[Drawn | None, list[Notice]]:
+    """The lesion with its series recorded, so that a later one cannot claim it; and any warning.
 
-    The first of the ``canvases`` is the anatomy. There is no lesion if nothing leads there from it.
+    The first of the ``scans`` is the anatomy. There is no lesion if nothing leads there from it.
     """
-    anatomy = canvases[0]
-    own = drawn_on(lesion, canvases)
-    if not (own or _shares_frame(lesion, anatomy)):
+    anatomy = scans[0]
+    under_lesion = drawn_on(lesion, scans)
+    if not (under_lesion or _shares_frame(lesion, anatomy)):
         return None, []
-    if own and not lesion.series:
-        series = tuple(each.series for each in own if each.series)
-        lesion = replace(lesion, frame=None if own[1:] else own[0].frame, series=series)
-    if canvases[1:]:  # Of several that share its grid, only their registration can tell.
-        files = [each.file for each in own or [anatomy]]
+    if under_lesion and not lesion.series:
+        series = tuple(scan.series for scan in under_lesion if scan.series)
+        frame = under_lesion[0].frame if len(under_lesion) == 1 else None
+        lesion = replace(lesion, frame=frame, series=series)
+    if len(scans) > 1:  # Of several that share its grid, only their registration can tell.
+        files = [scan.file for scan in under_lesion or [anatomy]]
         lesion = replace(lesion, outline=replace(lesion.outline, drawn_on=files))
     text = (
         f"The lesion from {lesion.source} was drawn on another image than the anatomy, and is "
         "placed by the scanner's coordinates alone; check its outline, and add that image to the "
         f"scanner's files, or draw it on series {anatomy.number}."
     )
-    return lesion, [] if own else [Notice(Code.SPACE_ASSUMED, text)]
+    return lesion, [] if under_lesion else [Notice(Code.SPACE_ASSUMED, text)]

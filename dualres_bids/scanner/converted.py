@@ -15,12 +15,12 @@ from ..geometry.grids import Array, same_grid, voxel_edges, voxel_volume
 from ..text import read_json, to_json
 
 #: The pieces of one image are alike in these.
-_SETTINGS = "EchoTime", "EchoNumber", "ImageType", "PhaseEncodingDirection", "FlipAngle"
+_SETTING_KEYS = "EchoTime", "EchoNumber", "ImageType", "PhaseEncodingDirection", "FlipAngle"
 
 
 @dataclass(frozen=True)
-class Converted:
-    """One image of a series, which may have several, such as echoes."""
+class ConvertedImage:
+    """One image of a series, with its sidecar's ``keys``. Each echo is an image of its own."""
 
     path: Path
     keys: Mapping[str, object]
@@ -31,22 +31,22 @@ class Converted:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Always four numbers, the last for the volumes."""
+        """The image's shape as four numbers, of which the last counts the volumes."""
         shape = *self._image.shape, 1, 1
         return *shape[:3], math.prod(shape[3:])
 
     @property
     def affine(self) -> Array:
-        """Of its own order of axes."""
+        """The affine (4, 4) from its voxels, as they are stored, to millimetres."""
         return self._image.affine
 
-    def shares_grid_with(self, other: "Converted") -> bool:
-        """Whether their voxels are the same."""
+    def shares_grid_with(self, other: "ConvertedImage") -> bool:
+        """Whether two images have the same voxels."""
         return same_grid(self.shape[:3], self.affine, other.shape[:3], other.affine)
 
     @property
     def volumes(self) -> int:
-        """How many it has."""
+        """The number of its volumes."""
         return self.shape[3]
 
     @property
@@ -57,17 +57,17 @@ class Converted:
 
     @property
     def voxels(self) -> str:
-        """Their size in words."""
+        """The size of its voxels in words."""
         return " x ".join(f"{edge:.2g}" for edge in voxel_edges(self.affine)) + " mm"
 
     @property
     def edge(self) -> float:
-        """That of a cube as large as a voxel."""
+        """The edge in millimetres of a cube that is as large as a voxel."""
         return voxel_volume(self.affine) ** (1 / 3)
 
     @property
     def guess(self) -> tuple[str, str]:
-        """The folder and the suffix that dcm2niix proposes, or nothing."""
+        """The BIDS datatype and suffix that dcm2niix proposes, or empty strings."""
         guess = self.keys.get("BidsGuess")
         folder, ending = guess if isinstance(guess, list) and len(guess) == 2 else ("", "")
         return folder, ending.rpartition("_")[2]
@@ -76,11 +76,11 @@ class Converted:
     def types(self) -> set[str]:
         """The words of its DICOM image type."""
         lists = (self.keys.get(key) for key in ("ImageType", "ImageTypeText"))
-        return {word for own in lists if isinstance(own, list) for word in own}
+        return {word for words in lists if isinstance(words, list) for word in words}
 
 
-def set_repetition(image: Converted, seconds: float) -> None:
-    """In its sidecar and its header. Slice times that do not fit in it are dropped."""
+def set_repetition(image: ConvertedImage, seconds: float) -> None:
+    """Set the repetition time in a sidecar and its header. Slice times beyond it are dropped."""
     keys = {**image.keys, "RepetitionTime": seconds}
     times = image.keys.get("SliceTiming")
     if isinstance(times, list) and max(times) >= seconds:
@@ -93,41 +93,52 @@ def set_repetition(image: Converted, seconds: float) -> None:
         stream.write(header.binaryblock)
 
 
-def images_in(folder: Path) -> list[Converted]:
-    """The largest first."""
+def images_in(folder: Path) -> list[ConvertedImage]:
+    """The images in a folder that have a sidecar, the largest first."""
     sidecars = (path for path in sorted(folder.glob("*.json")) if path.with_suffix(".nii").exists())
-    images = [Converted(path.with_suffix(".nii"), read_json(path)) for path in sidecars]
+    images = [ConvertedImage(path.with_suffix(".nii"), read_json(path)) for path in sidecars]
     return sorted(images, key=lambda image: -math.prod(image.shape))
 
 
-def _concatenate(pieces: Sequence[Converted]) -> None:
+def _concatenate(pieces: Sequence[ConvertedImage]) -> None:
     """Make the first piece hold the volumes of all."""
-    images = [nib.Nifti1Image.from_filename(each.path, mmap=False) for each in pieces]
-    volumes = (np.asarray(a.dataobj).reshape(b.shape) for a, b in zip(images, pieces, strict=True))
+    images = [nib.Nifti1Image.from_filename(piece.path, mmap=False) for piece in pieces]
+    volumes = (
+        np.asarray(image.dataobj).reshape(piece.shape)
+        for image, piece in zip(images, pieces, strict=True)
+    )
     data = np.concatenate(list(volumes), axis=3)
     data = data.astype(np.float32) if data.dtype.kind == "f" else data
-    whole = nib.Nifti1Image(data, None, images[0].header, dtype=data.dtype)
-    whole.header.set_zooms((*images[0].header.get_zooms()[:3], pieces[0].repetition))
-    whole.to_filename(pieces[0].path)
-    for each in pieces[1:]:
-        each.path.unlink()
-        each.path.with_suffix(".json").unlink()
+    joined = nib.Nifti1Image(data, None, images[0].header, dtype=data.dtype)
+    joined.header.set_zooms((*images[0].header.get_zooms()[:3], pieces[0].repetition))
+    joined.to_filename(pieces[0].path)
+    for piece in pieces[1:]:
+        piece.path.unlink()
+        piece.path.with_suffix(".json").unlink()
 
 
 def join_pieces(folder: Path) -> None:
-    """dcm2niix converts some makers' enhanced files one by one, and names each by its number."""
-    groups: list[list[Converted]] = []
+    """Join the images in a folder that are pieces of one run.
 
-    def are_alike(a: Converted, b: Converted) -> bool:
-        return a.shares_grid_with(b) and all(a.keys.get(k) == b.keys.get(k) for k in _SETTINGS)
+    dcm2niix converts some makers' enhanced files one by one, and names each by its number.
+    """
+    groups: list[list[ConvertedImage]] = []
 
-    def number(image: Converted) -> int:
+    def are_alike(a: ConvertedImage, b: ConvertedImage) -> bool:
+        return a.shares_grid_with(b) and all(
+            a.keys.get(key) == b.keys.get(key) for key in _SETTING_KEYS
+        )
+
+    def number(image: ConvertedImage) -> int:
         return int("".join(takewhile(str.isdecimal, image.path.stem)) or 0)
 
     for image in sorted(images_in(folder), key=number):
-        if own := next((group for group in groups if are_alike(group[0], image)), None):
-            own.append(image)
+        for group in groups:
+            if are_alike(group[0], image):
+                group.append(image)
+                break
         else:
             groups.append([image])
-    for pieces in (group for group in groups if group[1:]):
-        _concatenate(pieces)
+    for pieces in groups:
+        if len(pieces) > 1:
+            _concatenate(pieces)

@@ -1,4 +1,13 @@
-"""Series that are one scan twice: sent again by an archive, or reconstructed in two ways."""
+"""Series that are one scan twice: sent again by an archive, or reconstructed in two ways.
+
+Two reconstructions of one scan share their noise, and two scans do not. With x and y the changes of
+a voxel from volume to volume in the two series, their correlation is estimated as
+
+    r = sin(pi / 2 * median over bright voxels of mean over time of sign(x y))
+
+This inverts E[sign(x y)] = 2 / pi * arcsin(r), which holds for Gaussian noise. With signs, no
+single volume decides. Using it to find copies is our own method.
+"""
 
 import filecmp
 from collections.abc import Sequence
@@ -10,54 +19,62 @@ import numpy as np
 from ..datasets.design.designs import LEAST_VOLUMES
 from ..geometry.grids import Array, apply_affine
 from .clocks import time_of_day
-from .converted import Converted
+from .converted import ConvertedImage
 from .kinds import ConvertedSeries, Kind
 from .protocol import Protocol
 
-#: Two scans have independent noise. Reconstructions of one correlate by more than this.
-_SHARED_NOISE = 0.5
+#: Two runs are one scan if their noise correlates by more than this. Set by judgement.
+_COPY_CORRELATION = 0.5
+#: The noise is compared in at most so many of the first volumes.
 _VOLUMES_COMPARED = 40
 
 
+#: About so many bright voxels are compared.
+_VOXELS_COMPARED = 2000
+
+
 def _start(scan: ConvertedSeries) -> float:
+    """The seconds from midnight to a series' first acquisition, or NaN if a file has no time."""
     return float(np.min([time_of_day(file.values) for file in scan.series.files]))
 
 
 def may_overlap(a: ConvertedSeries, b: ConvertedSeries) -> bool:
     """Whether two runs were scanned at one time, or lack the clocks to tell."""
-    seconds = max(each.image.volumes * each.image.repetition for each in (a, b))
-    return not abs(_start(a) - _start(b)) >= seconds
+    seconds = max(scan.image.volumes * scan.image.repetition for scan in (a, b))
+    return not abs(_start(a) - _start(b)) >= seconds  # This holds for NaN too.
 
 
-def _first_volumes(image: Converted, count: int) -> Array:
+def _first_volumes(image: ConvertedImage, count: int) -> Array:
     return np.asarray(nib.Nifti1Image.from_filename(image.path).dataobj[..., :count], np.float32)
 
 
-def _shared_noise(a: Converted, b: Converted) -> float:
-    """How the changes from volume to volume correlate in the median bright voxel.
+def _noise_correlation(a: ConvertedImage, b: ConvertedImage) -> float:
+    """The correlation r of two runs' noise, by the module's equation.
 
-    That is sin(pi/2 mean(sign x sign y)), so that no single volume decides. The first third is left
-    out, since all runs darken alike until they are steady.
+    The first third of the volumes is left out, since all runs darken alike until they are steady.
     """
     count = min(a.volumes, b.volumes, _VOLUMES_COMPARED)
-    own, other = (_first_volumes(image, count)[..., count // 3 :] for image in (a, b))
-    level = own.mean(axis=3)
-    voxels = np.argwhere(level > level.mean())
-    voxels = voxels[:: max(len(voxels) // 2000, 1)]
-    there = np.rint(apply_affine(np.linalg.inv(b.affine) @ a.affine, voxels)).astype(int)
-    inside = ((there >= 0) & (there < other.shape[:3])).all(axis=1)
+    data_a = _first_volumes(a, count)[..., count // 3 :]
+    data_b = _first_volumes(b, count)[..., count // 3 :]
+    mean = data_a.mean(axis=3)
+    voxels_a = np.argwhere(mean > mean.mean())
+    voxels_a = voxels_a[:: max(len(voxels_a) // _VOXELS_COMPARED, 1)]
+    voxels_b = np.rint(apply_affine(np.linalg.inv(b.affine) @ a.affine, voxels_a)).astype(int)
+    inside = ((voxels_b >= 0) & (voxels_b < data_b.shape[:3])).all(axis=1)
     if not inside.any():
         return 0.0
-    x = np.diff(own[tuple(voxels[inside].T)])
-    y = np.diff(other[tuple(there[inside].T)])
+    x = np.diff(data_a[tuple(voxels_a[inside].T)])
+    y = np.diff(data_b[tuple(voxels_b[inside].T)])
     return float(np.sin(np.pi / 2 * np.median(np.sign(x * y).mean(axis=1))))
 
 
 def _are_one_scan(a: ConvertedSeries, b: ConvertedSeries) -> bool:
     if filecmp.cmp(a.image.path, b.image.path, shallow=False):
         return True
-    are_runs = all(each.kind is Kind.RUN and each.image.volumes >= LEAST_VOLUMES for each in (a, b))
-    return are_runs and may_overlap(a, b) and _shared_noise(a.image, b.image) > _SHARED_NOISE
+    are_runs = all(scan.kind is Kind.RUN and scan.image.volumes >= LEAST_VOLUMES for scan in (a, b))
+    return (
+        are_runs and may_overlap(a, b) and _noise_correlation(a.image, b.image) > _COPY_CORRELATION
+    )
 
 
 def with_copies_passed_over(
@@ -67,22 +84,23 @@ def with_copies_passed_over(
 
     Copies that the protocol gives by their own numbers all serve.
     """
-    choices = [task.series for task in protocol.tasks] if protocol else []
+    selectors = [task.series for task in protocol.tasks] if protocol else []
 
     def is_numbered(scan: ConvertedSeries) -> bool:
-        is_given = any(choice.numbers and scan.is_among(choice) for choice in choices)
+        is_given = any(selector.numbers and scan.is_among(selector) for selector in selectors)
         return is_given or bool(scan.overrule.use_as)
 
     def rank(scan: ConvertedSeries) -> tuple[object, ...]:
-        is_taken = any(map(scan.is_among, choices))
+        is_taken = any(map(scan.is_among, selectors))
         is_processed = not scan.image.types.isdisjoint({"NORM", "DIS2D", "DIS3D"})
         volumes = scan.image.volumes
         return not is_numbered(scan), not is_taken, -volumes, is_processed, scan.series.label
 
     originals: list[ConvertedSeries] = []
     copies: dict[int, ConvertedSeries] = {}
-    for scan in sorted((each for each in scans if each.images and not each.fault), key=rank):
-        original = next((each for each in originals if _are_one_scan(each, scan)), None)
+    usable = [scan for scan in scans if scan.images and not scan.fault]
+    for scan in sorted(usable, key=rank):
+        original = next((other for other in originals if _are_one_scan(other, scan)), None)
         if not original or (is_numbered(scan) and original.series.number != scan.series.number):
             originals.append(scan)
             continue

@@ -1,4 +1,4 @@
-"""An exam, once each of its series has a part in it or none."""
+"""An exam: what each of its series serves as, or why it is passed over."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from ..errors import DualresError
 from ..images.roles import Role
 from ..notices import Code, Notice
 from .canvas import Canvas
-from .converted import Converted
+from .converted import ConvertedImage
 from .kinds import ConvertedSeries, Kind
 from .lesion import Drawn
 from .protocol import Task
@@ -19,15 +19,16 @@ class OpposedImage:
     """An ``image`` of a ``scan``, with the label of its phase encoding's ``direction``."""
 
     scan: ConvertedSeries
-    image: Converted
+    image: ConvertedImage
     direction: str
 
 
 @dataclass(frozen=True)
 class Opposed:
-    """The ``images`` of one estimate of the field.
+    """The opposed echo-planar ``images`` of one estimate of the field.
 
-    A lone one is encoded ``against`` some runs, whose directions it has by their labels.
+    A lone image is encoded against some runs. ``against`` has their dir- labels, by their series'
+    labels.
     """
 
     images: list[OpposedImage]
@@ -35,7 +36,7 @@ class Opposed:
 
     @property
     def label(self) -> int:
-        """That of its first series."""
+        """The label of its first series."""
         return self.images[0].scan.series.label
 
 
@@ -55,7 +56,7 @@ class TaskRun:
 
     @property
     def notices(self) -> Iterator[Notice]:
-        """Its warnings, of its length and its timing."""
+        """The run's warnings, about its length and its timing."""
         name = self.scan.name
         if self.doubt:
             text = f"The length of {name} does not suit its task: {self.doubt}; check the protocol."
@@ -111,7 +112,7 @@ class Exam:
     others: list[OtherScan] = field(default_factory=list)
     passed_over: list[OtherScan] = field(default_factory=list)
     navigation: list[ConvertedSeries] = field(default_factory=list)
-    fields: dict[int, dict[str, Converted]] = field(default_factory=dict)
+    fields: dict[int, dict[str, ConvertedImage]] = field(default_factory=dict)
     opposed: list[Opposed] = field(default_factory=list)
     lesion: Drawn | None = None
     fates: dict[int, str] = field(default_factory=dict)
@@ -122,10 +123,13 @@ class Exam:
     lesion_notices: list[Notice] = field(default_factory=list)
 
     def pass_over(self, scan: ConvertedSeries, cause: str) -> str:
-        """Note its fate, and return that as a sentence. It gets a remedy if it lacks one."""
-        fate = f"passed over: {cause}" + ("" if "; " in cause else f"; {_how_to_use(scan)}")
-        self.fates[scan.series.label] = fate
-        return f"S{scan.name[1:]} is {fate}."
+        """Note that a series is passed over, and return that as a sentence.
+
+        The remedy follows a semicolon in ``cause``. One is added if it has none.
+        """
+        outcome = f"passed over: {cause}" + ("" if "; " in cause else f"; {_how_to_use(scan)}")
+        self.fates[scan.series.label] = outcome
+        return f"S{scan.name[1:]} is {outcome}."
 
     def anatomical_files(self, subject: str) -> dict[str, ConvertedSeries]:
         """The anatomy and then the others, by the names of their images in the dataset."""
@@ -133,17 +137,17 @@ class Exam:
             return {}
         suffix = "UNIT1" if self.anatomy.image.guess[1] == "UNIT1" else "T1w"
         files = {f"sub-{subject}_{suffix}.nii": self.anatomy}
-        for each in self.others:
-            agent, suffix = ("_ce-agent", "T1w") if each.role == "contrast" else ("", each.role)
-            files[f"sub-{subject}{agent}_run-{each.scan.series.label}_{suffix}.nii"] = each.scan
+        for other in self.others:
+            agent = "_ce-agent" if other.role == "contrast" else ""
+            suffix = "T1w" if other.role == "contrast" else other.role
+            files[f"sub-{subject}{agent}_run-{other.scan.series.label}_{suffix}.nii"] = other.scan
         return files
 
     def canvases(self, subject: str) -> list[Canvas]:
-        """The same, as what a lesion may be drawn on."""
-        roles = self.anatomy_role, *(each.role for each in self.others)
+        """The anatomy and then the other anatomical series, as those that a lesion may be on."""
+        roles = self.anatomy_role, *(other.role for other in self.others)
+        files = self.anatomical_files(subject)
         return [
             Canvas.of(scan.series.header, scan.image.affine, file, role)
-            for (file, scan), role in zip(
-                self.anatomical_files(subject).items(), roles, strict=False
-            )
+            for (file, scan), role in zip(files.items(), roles, strict=False)
         ]

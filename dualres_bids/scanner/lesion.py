@@ -25,11 +25,13 @@ from ..images.lesion_names import (
 from ..images.lesions import Outline, read_lesion
 from ..images.slicer import segment_names
 from ..notices import Code, Notice
-from .heap import Item
+from .heap import InputFile
 from .kinds import ConvertedSeries, Kind
 from .patient import difference
 
-_DRAWN = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
+#: An image with one of these in its name may be a drawn mask.
+_MASK_WORDS = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
+#: A mask of more millilitres is of the brain or the head, and of no lesion. Set by judgement.
 _MOST_ML = 500
 _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
 
@@ -73,7 +75,7 @@ def digest_of_uid(header: Dataset, key: str) -> str | None:
 
 
 def grids_of(scans: Sequence[ConvertedSeries]) -> list[SeriesGrid]:
-    """Those of the series that a lesion may be drawn on."""
+    """The grids of the series that a lesion may be drawn on."""
     keys = "SeriesInstanceUID", "FrameOfReferenceUID"
     return [
         SeriesGrid(scan.image.affine, *(digest_of_uid(scan.series.header, key) for key in keys))
@@ -89,32 +91,33 @@ def _segments_of_lesion(drawing: Drawing) -> list[int]:
 def _grids_under(
     drawing: Drawing, numbers: Sequence[int], frame: str | None, grids: Sequence[SeriesGrid]
 ) -> list[SeriesGrid]:
-    """Those of the series that a drawing names; or else those in whose slices its contours lie."""
+    """The grids of the series that a drawing names, or else in whose slices its contours lie."""
     if drawing.series:
-        return [each for each in grids if each.series in list(map(_digest, drawing.series))]
-    contours = [each for own in drawing.contours(numbers).values() for each in own]
+        named = list(map(_digest, drawing.series))
+        return [grid for grid in grids if grid.series in named]
+    contours = [contour for segment in drawing.contours(numbers).values() for contour in segment]
     if not contours:
         return []
-    points = np.concatenate([each.points for each in contours])
+    points = np.concatenate([contour.points for contour in contours])
     normal = normal_of(contours)
-    planes = ((each, plane_of(each.affine, normal)) for each in grids if each.frame == frame)
+    planes = ((grid, plane_of(grid.affine, normal)) for grid in grids if grid.frame == frame)
     return [grid for grid, plane in planes if plane and plane.holds(points)]
 
 
-def _drawn(
-    item: Item,
+def _from_drawing(
+    item: InputFile,
     drawing: Drawing,
     numbers: Sequence[int],
     source: str,
-    known: Identifiers,
+    identifiers: Identifiers,
     grids: Sequence[SeriesGrid],
 ) -> Drawn:
     """The lesion that some segments of a drawing make up."""
-    names = {number: known.hidden(name) for number, name in drawing.names.items()}
+    names = {number: identifiers.hidden(name) for number, name in drawing.names.items()}
     frames = list(map(_digest, drawing.frames(numbers)))
     frame = frames[0] if frames else None
     try:
-        if frames[1:]:
+        if len(frames) > 1:
             raise ValueError("the segments have several frames of reference")
         under = _grids_under(drawing, numbers, frame, grids)
         segments, affine = drawing.masks(numbers, under[0].affine if under else None)
@@ -137,11 +140,11 @@ def _drawn(
     others = [name for number, name in names.items() if number not in numbers]
     outline = replace(Outline.of_parts(masks, affine), segments=list(masks), left_out=others)
     _require_a_lesions_size(item, outline)
-    series = list(map(_digest, drawing.series)) or [each.series for each in under if each.series]
+    series = list(map(_digest, drawing.series)) or [grid.series for grid in under if grid.series]
     return Drawn(outline, f"{source}, {outline.segments_in_words}", frame, tuple(series))
 
 
-def _require_a_lesions_size(item: Item, outline: Outline) -> None:
+def _require_a_lesions_size(item: InputFile, outline: Outline) -> None:
     millilitres = outline.volume.mask.sum() * voxel_volume(outline.volume.affine) / 1000
     if millilitres > _MOST_ML:
         raise DataError.at(
@@ -151,7 +154,8 @@ def _require_a_lesions_size(item: Item, outline: Outline) -> None:
         )
 
 
-def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
+def _from_mask(item: InputFile, source: str, identifiers: Identifiers) -> Drawn:
+    """The lesion in an image file, with nothing personal in the names of its parts."""
     image, outline = read_lesion(item.path, "auto")
     if doubt := image.geometry.doubt:
         raise DataError.at(
@@ -162,21 +166,22 @@ def _mask(item: Item, source: str, known: Identifiers) -> Drawn:
     _require_a_lesions_size(item, outline)
     parts: dict[str, list[int]] = {}
     for name, values in outline.parts.items():
-        parts.setdefault(known.hidden(name), []).extend(values)
-    own, others = (list(map(known.hidden, names)) for names in (outline.segments, outline.left_out))
-    outline = replace(outline, parts=parts, drawn_on=(), segments=own, left_out=others)
-    return Drawn(outline, f"{source}, {outline.segments_in_words}" if own else source)
+        parts.setdefault(identifiers.hidden(name), []).extend(values)
+    segments = list(map(identifiers.hidden, outline.segments))
+    left_out = list(map(identifiers.hidden, outline.left_out))
+    outline = replace(outline, parts=parts, drawn_on=(), segments=segments, left_out=left_out)
+    return Drawn(outline, f"{source}, {outline.segments_in_words}" if segments else source)
 
 
 def given_lesion(
-    path: Path, patient: Dataset, known: Identifiers, grids: Sequence[SeriesGrid] = ()
+    path: Path, patient: Dataset, identifiers: Identifiers, grids: Sequence[SeriesGrid] = ()
 ) -> Drawn:
     """The lesion in a file that the user named. ``patient`` is a header of the exam."""
-    item = Item(path, str(path))
+    item = InputFile(path, str(path))
     header = read_header(path)
     if not header:
-        return _mask(item, "--lesion-mask", known)
-    known.learn(header)
+        return _from_mask(item, "--lesion-mask", identifiers)
+    identifiers.learn(header)
     if header.get("SOPClassUID") not in DRAWINGS:
         raise DataError.at(
             path, "this DICOM file is no Segmentation or Structure Set; give one, or a mask."
@@ -185,55 +190,77 @@ def given_lesion(
     if difference(patient, header):
         raise DataError.at(path, f"this {drawing.kind} is of another patient; give the right one.")
     numbers = _segments_of_lesion(drawing)
-    every = list(drawing.names)
-    if not numbers and len(every) == 1:
+    if not numbers and len(drawing.names) == 1:
         numbers = may_be_lesion_segments(drawing.names)
     if not numbers:
         raise DataError.at(path, "none of its segments is called a lesion or a tumour; name it so.")
-    return _drawn(item, drawing, numbers, "--lesion-mask", known, grids)
+    return _from_drawing(item, drawing, numbers, "--lesion-mask", identifiers, grids)
 
 
-def _images(others: Sequence[Item]) -> dict[Item, str]:
+def _image_names(others: Sequence[InputFile]) -> dict[InputFile, str]:
+    """The name of each of the files that is an image, by its extension."""
     names = {item: PurePosixPath(item.name).name for item in others}
     return {item: name for item, name in names.items() if name.endswith(ANY_IMAGES)}
 
 
-def _holds_a_lesion(item: Item, name: str) -> bool:
+def _holds_a_lesion(item: InputFile, name: str) -> bool:
     return any(map(is_lesion_segment, (name, *segment_names(item.path))))
 
 
+def _lesion_drawings(
+    scans: Sequence[ConvertedSeries],
+) -> list[tuple[ConvertedSeries, InputFile, Drawing]]:
+    """Each DICOM drawing that has a segment of a lesion, with its series and its file."""
+    drawings = []
+    for scan in scans:
+        if scan.kind is not Kind.DRAWING:
+            continue
+        for file in scan.series.files:
+            drawing = Drawing(read_header(file.item.path) or Dataset())
+            if _segments_of_lesion(drawing):
+                drawings.append((scan, file.item, drawing))
+    return drawings
+
+
 def found_lesion(
-    scanner: Path, scans: Sequence[ConvertedSeries], others: Sequence[Item], known: Identifiers
+    scanner: Path,
+    scans: Sequence[ConvertedSeries],
+    others: Sequence[InputFile],
+    identifiers: Identifiers,
 ) -> Drawn | None:
     """The one drawing or mask among the scanner's files that is named as a lesion."""
-    masks = {item: name for item, name in _images(others).items() if _holds_a_lesion(item, name)}
-    drawings = [
-        (scan, file.item, drawing)
-        for scan in scans
-        if scan.kind is Kind.DRAWING
-        for file in scan.series.files
-        if _segments_of_lesion(drawing := Drawing(read_header(file.item.path) or Dataset()))
-    ]
+    images = _image_names(others)
+    masks = {item: name for item, name in images.items() if _holds_a_lesion(item, name)}
+    drawings = _lesion_drawings(scans)
     if len(masks) + len(drawings) > 1:
-        names = [*(scan.name for scan, _, _ in drawings), *map(known.hidden, masks.values())]
+        names = [*(scan.name for scan, _, _ in drawings), *map(identifiers.hidden, masks.values())]
         raise DataError.at(
             scanner,
             f"it holds several masks of a lesion ({', '.join(names)}); choose one with "
             "--lesion-mask.",
         )
-    for scan, item, drawing in drawings:
+    if drawings:
+        scan, item, drawing = drawings[0]
         numbers = _segments_of_lesion(drawing)
-        return replace(_drawn(item, drawing, numbers, scan.name, known, grids_of(scans)), scan=scan)
-    return next((_mask(item, known.hidden(name), known) for item, name in masks.items()), None)
+        lesion = _from_drawing(item, drawing, numbers, scan.name, identifiers, grids_of(scans))
+        return replace(lesion, scan=scan)
+    if masks:
+        ((item, name),) = masks.items()
+        return _from_mask(item, identifiers.hidden(name), identifiers)
+    return None
 
 
 def unused_drawings(
-    scans: Sequence[ConvertedSeries], others: Sequence[Item], known: Identifiers
+    scans: Sequence[ConvertedSeries], others: Sequence[InputFile], identifiers: Identifiers
 ) -> list[Notice]:
     """For an exam without a lesion, a warning on each file that may be one all the same."""
     names = [scan.name for scan in scans if scan.kind is Kind.DRAWING]
-    images = _images(others).values()
-    names += [known.hidden(n) for n in images if hints_at_a_lesion(n) or re.search(_DRAWN, n)]
+    images = _image_names(others).values()
+    names += [
+        identifiers.hidden(name)
+        for name in images
+        if hints_at_a_lesion(name) or re.search(_MASK_WORDS, name)
+    ]
     remedy = "since its name does not say so; if it is, give it with --lesion-mask"
     return [
         Notice(Code.MASK_UNUSED, f"{name} is not taken for the lesion, {remedy}.") for name in names

@@ -8,8 +8,10 @@ from ..datasets.design.contrasts import label
 from .copies import with_copies_passed_over
 from .kinds import ConvertedSeries, Kind
 
+#: The columns of the table of series.
 COLUMNS = "series", "description", "files", "size", "outcome"
-_KINDS = {
+#: What a series of each kind is called, as long as no protocol has assigned it.
+_KIND_WORDS = {
     Kind.ANATOMY: "a T1w image",
     Kind.FLAIR: "a FLAIR image",
     Kind.T2W: "a T2w image",
@@ -19,10 +21,12 @@ _KINDS = {
     Kind.FIELD_MAP: "a field map",
     Kind.DRAWING: "a Segmentation or a Structure Set",
 }
-_ONE_NAME = """\
+#: The draft's comment on several runs with one description.
+_SHARED_DESCRIPTION_COMMENT = """\
 # Series {numbers} have this description, and would be fused. If they are of different tasks,
 # give each a task of its own, by its number: series = [{first}]"""
-_TIMING = """\
+#: The draft's comment in the place of a task's timing.
+_TIMING_COMMENT = """\
 # Give its timing, in seconds from the start of the first stored volume. Either name a file:
 # events = "{name}.tsv"
 # Or list the blocks:
@@ -38,14 +42,18 @@ def _size(scan: ConvertedSeries) -> str:
     return image.voxels + volumes
 
 
-def rows_of(scans: Sequence[ConvertedSeries], fates: Mapping[int, str]) -> list[dict[str, object]]:
-    """A row for every series, with its fate or else with what it is."""
+def rows_of(
+    scans: Sequence[ConvertedSeries], outcomes: Mapping[int, str]
+) -> list[dict[str, object]]:
+    """A row for every series, with what became of it by ``outcomes``, or else with what it is."""
     rows: list[dict[str, object]] = []
     for scan in scans:
         series = scan.series
         remarks = {"repeated, and read once": series.repeated, "with another date": len(series.odd)}
-        outcome = fates.get(series.label) or scan.fault or _KINDS[scan.kind]
-        outcome += "".join(f" ({n} of its files {words})" for words, n in remarks.items() if n)
+        outcome = outcomes.get(series.label) or scan.fault or _KIND_WORDS[scan.kind]
+        outcome += "".join(
+            f" ({count} of its files {words})" for words, count in remarks.items() if count
+        )
         outcome += f" (joined from {series.parts} series)" if series.parts > 1 else ""
         outcome += "".join(f" ({words})" for words in scan.corrections)
         cells = series.number, scan.title, len(series.files), _size(scan), outcome
@@ -63,25 +71,31 @@ def aligned(rows: Sequence[Mapping[str, object]]) -> list[str]:
 def draft(scans: Sequence[ConvertedSeries]) -> str:
     """The listing as comments, and a task without a timing for each description of a run."""
     scans = with_copies_passed_over(scans, None)
-    choices: dict[str, list[ConvertedSeries]] = {}
+    by_description: dict[str, list[ConvertedSeries]] = {}
     for scan in scans:
         if scan.kind is Kind.RUN and not scan.fault:
-            choices.setdefault(scan.title.casefold() or str(scan.series.label), []).append(scan)
-    parts, names = ["\n".join(f"# {line}" for line in aligned(rows_of(scans, {})))], set()
-    if len(choices) > 1:
+            by_description.setdefault(scan.title.casefold() or str(scan.series.label), []).append(
+                scan
+            )
+    parts = ["\n".join(f"# {line}" for line in aligned(rows_of(scans, {})))]
+    names = set()
+    if len(by_description) > 1:
         parts.append(
             '# Join the runs of one paradigm into one task, with a pattern like "*motor*".'
         )
-    for first, *others in choices.values():
+    for first, *others in by_description.values():
         name = label(re.sub(r"[\W_]+", " ", first.title.lower()).strip() or "task")
-        name += str(first.series.label) if name.lower() in names else ""
+        if name.lower() in names:
+            name += str(first.series.label)
         names.add(name.lower())
-        plain = first.title and "***" not in first.title  # Those stars would match anything.
-        series = first.title if plain else [each.series.number for each in (first, *others)]
-        choice = json.dumps(series, ensure_ascii=False)
-        lines = [f"[tasks.{name}]", f"series = {choice}", _TIMING.format(name=name)]
+        is_matchable = first.title and "***" not in first.title  # Those stars would match anything.
+        series = first.title if is_matchable else [run.series.number for run in (first, *others)]
+        selector = json.dumps(series, ensure_ascii=False)
+        lines = [f"[tasks.{name}]", f"series = {selector}", _TIMING_COMMENT.format(name=name)]
         if others:
-            numbers = ", ".join(str(each.series.number) for each in (first, *others))
-            lines.insert(2, _ONE_NAME.format(numbers=numbers, first=first.series.number))
+            numbers = ", ".join(str(run.series.number) for run in (first, *others))
+            lines.insert(
+                2, _SHARED_DESCRIPTION_COMMENT.format(numbers=numbers, first=first.series.number)
+            )
         parts.append("\n".join(lines))
     return "\n\n".join(parts)

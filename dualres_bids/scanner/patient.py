@@ -1,4 +1,4 @@
-"""That an exam's files are all of one patient."""
+"""The check that an exam's files are all of one patient."""
 
 import re
 import unicodedata
@@ -12,33 +12,45 @@ from ..errors import DataError
 from ..files import digest_of, digest_of_values
 from ..notices import Code, Notice
 
-PERSON = "PatientID", "PatientName", "PatientBirthDate", "PatientSex"
+#: The attributes that identify a patient.
+PATIENT_KEYS = "PatientID", "PatientName", "PatientBirthDate", "PatientSex"
 #: What anonymisers put in the place of a name or an ID.
-_NOBODY = r"anon\w*|(name)?(none|unknown)|no(id|name)|0*"
+_ANONYMOUS = r"anon\w*|(name)?(none|unknown)|no(id|name)|0*"
+#: How German spells its umlauts without their dots.
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
-_PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe", "'": "", "’": ""})
+#: The letters that Unicode does not decompose into a plain one and an accent; and apostrophes.
+_PLAIN_LETTERS = str.maketrans(
+    {"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "œ": "oe", "'": "", "’": ""}
+)
+#: The remedy for studies that may be of two patients.
 _CONFIRM = "if you have checked that the studies are of one person, give --one-patient"
 
 
-def _said(header: Dataset, key: str) -> str:
-    """An attribute without what its spellings differ in, or nothing if it tells nothing."""
+def _normalised(header: Dataset, key: str) -> str:
+    """An attribute without case and punctuation, or an empty string if it tells nothing."""
     text = re.sub(r"\W", "", str(header.get(key) or "")).casefold()
     return text if key != "PatientSex" or text in ("f", "m") else ""
 
 
 def _differ(a: Dataset, b: Dataset, key: str) -> bool:
-    return bool(_said(a, key) and _said(b, key)) and _said(a, key) != _said(b, key)
+    """Whether both headers have an attribute, and differ in it."""
+    first = _normalised(a, key)
+    second = _normalised(b, key)
+    return bool(first and second) and first != second
 
 
 def _words_of_name(header: Dataset, umlauts_spelled: bool) -> list[str]:
-    """In plain letters, and without titles. Of a name in several scripts, only the first."""
+    """The words of the patient's name, in plain letters and without titles.
+
+    Of a name in several scripts, only the first counts.
+    """
     name = unicodedata.normalize("NFC", str(header.get("PatientName"))).casefold()
-    name = " ".join(name.strip("=").partition("=")[0].split("^")[:3]).translate(_PLAIN)
+    name = " ".join(name.strip("=").partition("=")[0].split("^")[:3]).translate(_PLAIN_LETTERS)
     parted = unicodedata.normalize("NFKD", name.translate(_UMLAUTS) if umlauts_spelled else name)
     return re.findall(r"\w+", "".join(c for c in parted if not unicodedata.combining(c)))
 
 
-def _is_within(short: Sequence[str], full: Sequence[str]) -> bool:
+def _is_short_form(short: Sequence[str], full: Sequence[str]) -> bool:
     """Whether a name has another's words, or their initials, and at least two of them whole."""
     whole = [word for word in short if word in full]
     initials = {word[0] for word in full if word not in whole}
@@ -47,17 +59,23 @@ def _is_within(short: Sequence[str], full: Sequence[str]) -> bool:
 
 def _is_spelled_otherwise(a: Dataset, b: Dataset) -> bool:
     """Whether two names with one real ID differ only by a middle name, a title or an accent."""
-    number = _said(a, "PatientID")
-    if re.fullmatch(_NOBODY, number) or number != _said(b, "PatientID"):
+    number = _normalised(a, "PatientID")
+    if re.fullmatch(_ANONYMOUS, number) or number != _normalised(b, "PatientID"):
         return False
-    spellings = ([_words_of_name(each, how) for each in (a, b)] for how in (False, True))
-    return any(_is_within(x, y) or _is_within(y, x) for x, y in spellings)
+    for umlauts_spelled in (False, True):
+        first = _words_of_name(a, umlauts_spelled)
+        second = _words_of_name(b, umlauts_spelled)
+        if _is_short_form(first, second) or _is_short_form(second, first):
+            return True
+    return False
 
 
 def difference(a: Dataset, b: Dataset) -> str | None:
     """An attribute by which two files are of different patients. Any of them may be lacking."""
-    keys = (key for key in PERSON if _differ(a, b, key))
-    return next((k for k in keys if k != "PatientName" or not _is_spelled_otherwise(a, b)), None)
+    for key in PATIENT_KEYS:
+        if _differ(a, b, key) and not (key == "PatientName" and _is_spelled_otherwise(a, b)):
+            return key
+    return None
 
 
 def studies_of(headers: Iterable[Dataset]) -> dict[str, dict[str, str]]:
@@ -69,17 +87,19 @@ def studies_of(headers: Iterable[Dataset]) -> dict[str, dict[str, str]]:
     studies: dict[str, dict[str, str]] = {}
     for header in headers:
         study = str(header.get("StudyInstanceUID"))
-        said = {key: _said(header, key) for key in PERSON if _said(header, key)}
-        own = {key: digest_of_values(study, value) for key, value in said.items()}
-        studies.setdefault(digest_of(study.encode()), {}).update(own)
+        values = {key: _normalised(header, key) for key in PATIENT_KEYS if _normalised(header, key)}
+        digests = {key: digest_of_values(study, value) for key, value in values.items()}
+        studies.setdefault(digest_of(study.encode()), {}).update(digests)
     return studies
 
 
 def _share_an_identifier(headers: Sequence[Dataset]) -> bool:
-    """Several studies are one patient's only if each has the name, or each has the ID."""
+    """Whether the headers are of one study, or each study has a name, or each has an ID."""
     studies = {header.get("StudyInstanceUID") for header in headers}
     for key in ("PatientID", "PatientName"):
-        named = (h for h in headers if not re.fullmatch(_NOBODY, _said(h, key)))
+        named = (
+            header for header in headers if not re.fullmatch(_ANONYMOUS, _normalised(header, key))
+        )
         if len(studies) == 1 or studies == {header.get("StudyInstanceUID") for header in named}:
             return True
     return False

@@ -14,17 +14,20 @@ from ..errors import DataError, DualresError, MissingInputError, ParameterError
 from ..files import digest_of_values
 from ..images.roles import Role
 from ..text import read_text
-from .overrules import Overrule, read_overrules
-from .sections import LONGEST_BLOCK, Section, SeriesSelector, choice_in
+from .sections import LONGEST_BLOCK_SECONDS, Section, SeriesSelector, selector_in
+from .series_overrides import SeriesOverride, read_overrides
 
+#: The keys of a [tasks.NAME] table.
 _TASK_KEYS = (
     *("series", "events", "blocks", "repeat", "start"),
     *("contrasts", "name", "language", "function"),
 )
+#: The keys of [anatomy] that give a role, with that role.
 _ROLE_KEYS: dict[str, Role] = {"contrast": "contrast", "flair": "FLAIR", "t2w": "T2w"}
-_BLOCKS = 'such as blocks = [["rest", 20], ["tapping", 20]] with repeat = 6'
+#: An example for messages.
+_BLOCKS_EXAMPLE = 'such as blocks = [["rest", 20], ["tapping", 20]] with repeat = 6'
 #: No paradigm lasts longer than so many seconds.
-_LONGEST = 7200
+_LONGEST_PARADIGM_SECONDS = 7200
 
 
 @dataclass(frozen=True)
@@ -45,15 +48,21 @@ class Task:
     functions: Mapping[str, str] = field(default_factory=dict)
 
     def function_of(self, contrast: str) -> str | None:
-        """What a contrast maps."""
-        own = (function for name, function in self.functions.items() if same_name(name, contrast))
-        return next(own, self.function)
+        """The function that a contrast maps, if the protocol gives one."""
+        matches = (
+            function for name, function in self.functions.items() if same_name(name, contrast)
+        )
+        return next(matches, self.function)
 
     @property
     def spans(self) -> list[tuple[float, float]]:
         """The start and the end of each event that is not rest, in their order."""
         rows = zip(self.events.onsets, self.events.durations, self.events.conditions, strict=True)
-        return sorted((at, at + length) for at, length, kind in rows if not is_baseline(kind))
+        return sorted(
+            (onset, onset + length)
+            for onset, length, condition in rows
+            if not is_baseline(condition)
+        )
 
 
 @dataclass(frozen=True)
@@ -71,61 +80,71 @@ class Protocol:
     roles: Mapping[Role, SeriesSelector] = field(default_factory=dict)
     navigation: SeriesSelector | None = None
     ignore: SeriesSelector | None = None
-    overrules: Mapping[int, Overrule] = field(default_factory=dict)
+    overrules: Mapping[int, SeriesOverride] = field(default_factory=dict)
     requires_approval: bool = False
 
     @property
     def numbers(self) -> set[int]:
-        """Those of the series that it wants by number."""
-        choices = *(task.series for task in self.tasks), self.anatomy, *self.roles.values()
-        return {number for each in choices if each for number in each.numbers} | {*self.overrules}
+        """The numbers by which the protocol names any series that it wants."""
+        selectors = *(task.series for task in self.tasks), self.anatomy, *self.roles.values()
+        return {number for selector in selectors if selector for number in selector.numbers} | {
+            *self.overrules
+        }
 
     @property
     def digests(self) -> dict[str, str]:
-        """By each task's label, what changes with all that the protocol says of it."""
+        """By each task's label, a digest that changes with all that the protocol says of it."""
 
         def digest(task: Task) -> str:
             events = task.events
             timing = events.onsets, events.durations, events.conditions, events.amplitudes
-            choices = [choice and astuple(choice) for choice in (task.series, self.anatomy)]
+            selectors = [selector and astuple(selector) for selector in (task.series, self.anatomy)]
             others = *self.roles.items(), ("navigation", self.navigation)
-            choices += [(key, astuple(choice)) for key, choice in others if choice]
-            contrasts = [(each.name, each.expression) for each in task.contrasts]
+            selectors += [(key, astuple(selector)) for key, selector in others if selector]
+            contrasts = [(contrast.name, contrast.expression) for contrast in task.contrasts]
             purpose = task.language, task.function, sorted(task.functions.items())
-            return digest_of_values(task.name, purpose, timing, choices, contrasts)
+            return digest_of_values(task.name, purpose, timing, selectors, contrasts)
 
         return {task.label: digest(task) for task in self.tasks}
 
 
+def _is_pair(value: object) -> bool:
+    return isinstance(value, list) and len(value) == 2
+
+
 def _blocks(section: Section) -> tuple[Events, float]:
+    """The events of a task's repeated blocks, but for rest; and when the last block ends."""
     blocks = section.values["blocks"]
     repeat = section.values.get("repeat")
-    if not (isinstance(blocks, list) and blocks) or any(
-        not isinstance(each, list) or len(each) != 2 for each in blocks
-    ):
-        raise section.error(f"blocks is not a list of names with seconds; write it {_BLOCKS}.")
-    names = Section(section.path, section.name, {"a block": [b[0] for b in blocks]}).texts(
-        "a block"
-    )
+    if not (isinstance(blocks, list) and blocks and all(map(_is_pair, blocks))):
+        raise section.error(
+            f"blocks is not a list of names with seconds; write it {_BLOCKS_EXAMPLE}."
+        )
+    # As a table of their own, the names are checked as any other texts are.
+    of_names = Section(section.path, section.name, {"a block": [name for name, _ in blocks]})
+    names = of_names.texts("a block")
     lengths = [section.seconds(length, f"the length of {name}", 0.1) for name, length in blocks]
     if len({label(name).lower() for name in names}) < len(set(names)):
         raise section.error("two blocks' names differ only in their spelling; write them alike.")
-    if type(repeat) is not int or not 0 < repeat * sum(lengths) <= _LONGEST:
+    if type(repeat) is not int or not 0 < repeat * sum(lengths) <= _LONGEST_PARADIGM_SECONDS:
         shown = "missing" if repeat is None else repr(repeat)
-        raise section.error(f"repeat is {shown}; write how often the blocks are done, {_BLOCKS}.")
-    now = section.seconds(section.values.get("start", 0), "start", -LONGEST_BLOCK)
+        raise section.error(
+            f"repeat is {shown}; write how often the blocks are done, {_BLOCKS_EXAMPLE}."
+        )
+    elapsed = section.seconds(section.values.get("start", 0), "start", -LONGEST_BLOCK_SECONDS)
     events = Events([], [], [], [], [])
     for name, length in [*zip(names, lengths, strict=True)] * repeat:
         if not is_baseline(name):
-            events.onsets.append(round(now, 6))
+            events.onsets.append(round(elapsed, 6))
             events.durations.append(length)
             events.conditions.append(name)
             events.amplitudes.append(1.0)
-        now += length
-    return events, now
+        elapsed += length
+    return events, elapsed
 
 
 def _timing(section: Section, column: str | None) -> tuple[Events, float]:
+    """A task's events, from its file or its blocks, and the seconds that it lasts."""
     given = section.values.keys() & {"events", "blocks", "repeat", "start"}
     if "blocks" in given and "events" not in given:
         return _blocks(section)
@@ -133,47 +152,51 @@ def _timing(section: Section, column: str | None) -> tuple[Events, float]:
         fault = f"events cannot go with {min(given - {'events'})}" if "events" in given else ""
         raise section.error(
             f"{fault or 'the timing is missing, and is never guessed'}; name a file with events = "
-            f'"FILE.tsv", or else list blocks, {_BLOCKS}.'
+            f'"FILE.tsv", or else list blocks, {_BLOCKS_EXAMPLE}.'
         )
     file = section.path.parent / str(section.text("events")).replace("\\", "/")
     if not file.is_file():
         raise MissingInputError.at(file, f"no such file, though [{section.name}] names it; add it.")
     events = read_events(file, column)
     ends = list(map(math.fsum, zip(events.onsets, events.durations, strict=True)))
-    if max(ends) > _LONGEST:
+    if max(ends) > _LONGEST_PARADIGM_SECONDS:
         raise DataError.at(file, f"its events end at {max(ends):g}; give them in seconds.")
     return events, max(ends)
 
 
 def _contrasts(section: Section, conditions: set[str]) -> list[Contrast]:
+    """A task's contrasts, each of which must be of its ``conditions``."""
     try:
         contrasts = list(map(Contrast.parse, section.texts("contrasts")))
         used = [
-            weights_of(each.expression, conditions) if each.expression else [each.name]
-            for each in contrasts
+            weights_of(contrast.expression, conditions) if contrast.expression else [contrast.name]
+            for contrast in contrasts
         ]
     except DualresError as error:
         raise error if error.file else section.error(str(error).removeprefix("--")) from None
     for contrast, names in zip(contrasts, used, strict=True):
         alike = str.__eq__ if contrast.expression else same_name
-        for name in (n for n in names if not any(alike(n, known) for known in conditions)):
+        for name in names:
+            if any(alike(name, condition) for condition in conditions):
+                continue
             raise section.error(
                 f"the contrast {name!r} is not among the conditions "
                 f"({', '.join(sorted(conditions))}); name one, or write NAME=EXPRESSION of them."
             )
-    if len({label(each.name).lower() for each in contrasts}) < len(contrasts):
+    if len({label(contrast.name).lower() for contrast in contrasts}) < len(contrasts):
         raise section.error("two contrasts have the same name; name them apart.")
     if "contrasts" in section.values and not contrasts:
         raise section.error("contrasts is empty; list some, or leave the line out.")
     return contrasts
 
 
-def _checked(section: Section, function: str, defined: Collection[str] = ()) -> str:
+def _checked_function(section: Section, function: str, defined: Collection[str] = ()) -> str:
+    """``function``, if `function_of` takes it. The error lists those that the site ``defined``."""
     try:
         function_of(function)
     except ParameterError as error:
-        own = f" [functions] has {', '.join(defined)}." if defined else ""
-        raise section.error(f"t{str(error)[1:]}{own}") from None
+        hint = f" [functions] has {', '.join(defined)}." if defined else ""
+        raise section.error(f"t{str(error)[1:]}{hint}") from None
     return function
 
 
@@ -185,7 +208,7 @@ def _site_functions(section: Section) -> dict[str, str]:
         if not section.texts(name):
             raise section.error(f'{name} is empty; list gyri, such as ["fusiform gyrus"].')
     return {
-        name: _checked(section, f"{name}:{'+'.join(section.texts(name))}")
+        name: _checked_function(section, f"{name}:{'+'.join(section.texts(name))}")
         for name in section.values
     }
 
@@ -197,11 +220,11 @@ def _functions(
 
     def read(table: Section, key: str) -> str:
         name = str(table.text(key))
-        own = (text for known, text in defined.items() if same_name(known, name))
-        return next(own, None) or _checked(table, name, defined)
+        matches = (text for site_name, text in defined.items() if same_name(site_name, name))
+        return next(matches, None) or _checked_function(table, name, defined)
 
     if not isinstance(section.values.get("function"), dict):
-        return read(section, "function") if "function" in section.values else None, {}
+        return (read(section, "function") if "function" in section.values else None), {}
     table = section.part("function")
     for name in table.values:
         if not any(same_name(name, contrast) for contrast in contrasts):
@@ -210,54 +233,57 @@ def _functions(
 
 
 def _task(key: str, section: Section, column: str | None, defined: Mapping[str, str]) -> Task:
+    """The task of the table [tasks.``key``]. ``defined`` are the site's own functions."""
     section.require_only(_TASK_KEYS)
-    series = choice_in(section)
-    (events, lasts) = _timing(section, column)
+    series = selector_in(section)
+    events, lasts = _timing(section, column)
     if all(map(is_baseline, events.conditions)):
         raise section.error("there is nothing but rest; name what the patient does.")
     language = section.flag("language")
     if not any(map(str.isalnum, key)):
         raise section.error("the task has no name; write one such as [tasks.hands].")
-    own = label(unicodedata.normalize("NFC", key.replace("-", " ")))
+    task_label = label(unicodedata.normalize("NFC", key.replace("-", " ")))
     name = section.text("name") or (None if key.isascii() else unicodedata.normalize("NFC", key))
     contrasts = _contrasts(section, set(events.conditions))
     conditions = {name for name in events.conditions if not is_baseline(name)}
-    fitted = {each.name for each in contrasts} or conditions
-    functions = _functions(section, fitted, defined)
-    return Task(own, name, series, events, lasts, contrasts, language, *functions)
+    fitted = {contrast.name for contrast in contrasts} or conditions
+    function, functions = _functions(section, fitted, defined)
+    return Task(task_label, name, series, events, lasts, contrasts, language, function, functions)
 
 
 def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
     """Read and check a protocol with its events, before any scan is looked at."""
     try:
-        whole = Section(path, "", tomllib.loads(read_text(path)))
+        top_level = Section(path, "", tomllib.loads(read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise DataError.at(
             path, f"not valid TOML ({error}); correct it, and put words in straight quotes."
         ) from None
-    whole.require_only(("tasks", "anatomy", "functions", "series", "send"))
-    listed = whole.part("tasks")
-    anatomy = whole.part("anatomy")
-    defined = _site_functions(whole.part("functions"))
-    tasks = [_task(key, listed.part(key), condition_column, defined) for key in listed.values]
+    top_level.require_only(("tasks", "anatomy", "functions", "series", "send"))
+    task_tables = top_level.part("tasks")
+    anatomy = top_level.part("anatomy")
+    defined = _site_functions(top_level.part("functions"))
+    tasks = [
+        _task(key, task_tables.part(key), condition_column, defined) for key in task_tables.values
+    ]
     if not tasks:
-        raise whole.error("it has no task; start each with a line such as [tasks.hands].")
+        raise top_level.error("it has no task; start each with a line such as [tasks.hands].")
     if len({task.label.lower() for task in tasks}) < len(tasks):
-        raise whole.error("two tasks' names differ only in case or signs; name them apart.")
+        raise top_level.error("two tasks' names differ only in case or signs; name them apart.")
     anatomy.require_only(("series", *_ROLE_KEYS, "navigation"))
-    keys = anatomy.values.keys() or (["series"] if "anatomy" in whole.values else [])
-    choices = {key: choice_in(anatomy, key) for key in keys}
-    roles = {role: choices[key] for key, role in _ROLE_KEYS.items() if key in choices}
-    series = whole.part("series")
-    sending = whole.part("send")
+    keys = anatomy.values.keys() or (["series"] if "anatomy" in top_level.values else [])
+    selectors = {key: selector_in(anatomy, key) for key in keys}
+    roles = {role: selectors[key] for key, role in _ROLE_KEYS.items() if key in selectors}
+    series = top_level.part("series")
+    sending = top_level.part("send")
     sending.require_only(("require_approval",))
     return Protocol(
         path,
         tasks,
-        anatomy=choices.get("series"),
+        anatomy=selectors.get("series"),
         roles=roles,
-        navigation=choices.get("navigation"),
-        ignore=choice_in(series, "ignore") if "ignore" in series.values else None,
-        overrules=read_overrules(series),
+        navigation=selectors.get("navigation"),
+        ignore=selector_in(series, "ignore") if "ignore" in series.values else None,
+        overrules=read_overrides(series),
         requires_approval=bool(sending.flag("require_approval")),
     )

@@ -10,23 +10,26 @@ from ..errors import DataError, DualresError, ParameterError
 from .copies import may_overlap
 from .exam import Exam, TaskRun
 from .kinds import ConvertedSeries, Kind
-from .overrules import RUN
 from .protocol import Protocol, Task
+from .series_overrides import RUN
 
-#: A run that holds less of its paradigm than the first share was aborted, if a whole one repeats
-#: it; and one with less than the second in any case.
-_WHOLE = 0.9
-_USABLE = 0.5
-#: A run may go on for its paradigm's longest rest, or for this many seconds, and a little more.
-_REST = 30.0
-_LEEWAY = 10.0
+# These five were set by judgement.
+#: A run that holds less of its paradigm than this was aborted, if a whole one repeats it.
+_WHOLE_SHARE = 0.9
+#: A run that holds less of its paradigm than this was aborted in any case.
+_LEAST_SHARE = 0.5
+#: After its last event, a run may go on for this long, or for its paradigm's longest rest.
+_FINAL_REST_SECONDS = 30.0
+#: A run may be this much longer still.
+_LEEWAY_SECONDS = 10.0
 #: The voxels of repeats differ by less than this share of their edge.
-_SAME_VOXELS = 0.03
+_SAME_EDGE_TOLERANCE = 0.03
 
 
 def _task_of(scan: ConvertedSeries, protocol: Protocol) -> Task | None:
+    """The task that takes a series, if any. A series that suits two is refused."""
     tasks = [task for task in protocol.tasks if scan.is_among(task.series)]
-    if tasks[1:]:
+    if len(tasks) > 1:
         raise ParameterError.at(
             protocol.path,
             f"{scan.name} suits both {tasks[0].label} and {tasks[1].label}; narrow their series.",
@@ -34,18 +37,19 @@ def _task_of(scan: ConvertedSeries, protocol: Protocol) -> Task | None:
     return tasks[0] if tasks else None
 
 
-def _share(scan: ConvertedSeries, task: Task) -> float:
+def _paradigm_share(scan: ConvertedSeries, task: Task) -> float:
     """How much of the paradigm a run holds, up to its last event."""
     return scan.image.volumes * scan.image.repetition / max(end for _, end in task.spans)
 
 
 def _length_doubt(scan: ConvertedSeries, task: Task) -> str:
+    """In words, how a run is too short or too long for its task; or an empty string."""
     image = scan.image
-    (starts, ends) = np.transpose(task.spans)
+    starts, ends = np.transpose(task.spans)
     seconds = image.volumes * image.repetition
     last = ends.max()
     rests = starts - np.maximum.accumulate(np.r_[0, ends[:-1]])
-    longest = max(last + max(rests.max(), _REST), task.lasts) + _LEEWAY
+    longest = max(last + max(rests.max(), _FINAL_REST_SECONDS), task.lasts) + _LEEWAY_SECONDS
     if last - image.repetition <= seconds <= longest:
         return ""
     volumes = f"{image.volumes} volume{'s' if image.volumes > 1 else ''} of {image.repetition:g} s"
@@ -63,8 +67,8 @@ def _why_unusable(scan: ConvertedSeries, task: Task, repeats: Sequence[Converted
         return f"its headers have no repetition time; set repetition_time {where}"
     is_repeated = any(
         not other.fault
-        and abs(other.image.edge / scan.image.edge - 1) < _SAME_VOXELS
-        and _share(other, task) >= _WHOLE
+        and abs(other.image.edge / scan.image.edge - 1) < _SAME_EDGE_TOLERANCE
+        and _paradigm_share(other, task) >= _WHOLE_SHARE
         for other in repeats
     )
     aborted = f"aborted, or not this task: {_length_doubt(scan, task) or 'it is too short'}"
@@ -72,13 +76,14 @@ def _why_unusable(scan: ConvertedSeries, task: Task, repeats: Sequence[Converted
         return f'it has the headers of a field map; to use it, set use_as = "run" {where}'
     if scan.kind is Kind.SHORT:
         return f"{aborted}; no protocol can use a run of under {LEAST_VOLUMES} volumes"
-    if _share(scan, task) < (_WHOLE if is_repeated else _USABLE) and scan.overrule.use_as != RUN:
+    least_share = _WHOLE_SHARE if is_repeated else _LEAST_SHARE
+    if _paradigm_share(scan, task) < least_share and scan.overrule.use_as != RUN:
         return f'{aborted}; to use it, set use_as = "run" {where}'
     return ""
 
 
 def _leave_unassigned(exam: Exam, scan: ConvertedSeries) -> None:
-    """A whole run may be a misnamed one of a task, so the first screen names it."""
+    """Pass over a run that no task takes. The report names a whole one, as it may be misnamed."""
     if scan.fault:
         exam.skipped.append(DataError(exam.pass_over(scan, scan.fault)))
         return
@@ -91,7 +96,7 @@ def _leave_unassigned(exam: Exam, scan: ConvertedSeries) -> None:
 
 
 def _has_original(scan: ConvertedSeries, runs: Sequence[ConvertedSeries]) -> bool:
-    """A scanner stores its motion-corrected copy of a run right after that."""
+    """Whether a computed series has its original among ``runs``, which is stored just before it."""
     label = scan.series.label
     near = (run for run in runs if run.images and run.series.label < label)
     nearest = max(near, key=lambda run: run.series.label, default=None)
@@ -99,7 +104,7 @@ def _has_original(scan: ConvertedSeries, runs: Sequence[ConvertedSeries]) -> boo
 
 
 def assign_runs(exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol) -> None:
-    """Give the ``exam`` its runs. A task fails if it has series in time, and none can serve."""
+    """Give the ``exam`` its runs. A task fails if it has time series, and none can serve."""
     candidates = [scan for scan in scans if scan.kind in (Kind.RUN, Kind.SHORT)]
     tasks = {scan.series.label: _task_of(scan, protocol) for scan in candidates}
     lost: dict[str, list[DualresError]] = {}
@@ -109,7 +114,8 @@ def assign_runs(exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol
         lost.setdefault(task.label, []).append(error)
 
     for scan in candidates:
-        if not (task := tasks[scan.series.label]):
+        task = tasks[scan.series.label]
+        if not task:
             if scan.kind is Kind.RUN:
                 _leave_unassigned(exam, scan)
             continue
@@ -119,14 +125,16 @@ def assign_runs(exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol
         else:
             exam.runs.append(TaskRun(scan, task, _length_doubt(scan, task)))
             exam.fates[scan.series.label] = f"task {task.label}"
-    for scan in (each for each in scans if each.kind in (Kind.OTHER, Kind.COPY, Kind.COMPUTED)):
-        is_in_time = scan.image.volumes >= LEAST_VOLUMES if scan.images else True
-        task = _task_of(scan, protocol) if is_in_time else None
+    for scan in scans:
+        if scan.kind not in (Kind.OTHER, Kind.COPY, Kind.COMPUTED):
+            continue
+        is_time_series = scan.image.volumes >= LEAST_VOLUMES if scan.images else True
+        task = _task_of(scan, protocol) if is_time_series else None
         if task and not any(run.task is task for run in exam.runs):
             lose(task, scan, scan.fault)
-        elif scan.kind is Kind.COMPUTED and is_in_time and not _has_original(scan, candidates):
+        elif scan.kind is Kind.COMPUTED and is_time_series and not _has_original(scan, candidates):
             text = exam.pass_over(scan, f"{scan.fault}, whose original is not there")
             exam.unassigned.append(text)
     for name, errors in lost.items():
-        served = any(run.task.label == name for run in exam.runs)
-        (exam.skipped if served else exam.failed).extend(errors)
+        has_run = any(run.task.label == name for run in exam.runs)
+        (exam.skipped if has_run else exam.failed).extend(errors)

@@ -6,7 +6,8 @@ from dualres_bids.datasets.pairing import plan_subject
 from tests import synthetic as syn
 from tests.datasets.test_pairing import stub
 
-RUN, T1W = "sub-01/func/sub-01_task-t", "sub-01/anat/sub-01_T1w.nii.gz"
+RUN = "sub-01/func/sub-01_task-t"
+T1W = "sub-01/anat/sub-01_T1w.nii.gz"
 LESION = "sub-01/anat/sub-01_label-lesion_roi.nii.gz"
 RAW = [f"{RUN}_run-1_bold.nii.gz", "task-t_events.tsv", T1W]
 PREPARED = f"{RUN}_run-1_space-T1w_desc-preproc_bold.nii.gz"

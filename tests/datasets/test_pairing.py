@@ -196,7 +196,7 @@ def test_only_maps_on_the_native_grid_are_transformed(bids_app, tmp_path, edge, 
 
 @pytest.mark.parametrize("entity", ["ce-gad", "chunk-2"])
 def test_recordings_that_differ_in_one_entity_are_both_used(bids_app, tmp_path, entity):
-    names = [f"sub-01_task-t{own}_bold.nii.gz" for own in ("", f"_{entity}")]
+    names = [f"sub-01_task-t{entities}_bold.nii.gz" for entities in ("", f"_{entity}")]
     for name in (*names, "sub-01_task-t_events.tsv"):
         stub(tmp_path / "raw/sub-01/func" / name, 3.0)
     printed = bids_app(tmp_path / "raw", tmp_path / "out", "participant", "--dry-run").out

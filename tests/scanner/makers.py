@@ -13,13 +13,16 @@ from tests import heap
 from tests import synthetic as syn
 from tests.fmriprep import only
 
-VOLUMES, SLICES, NOON = 30, 4, 43_200
+VOLUMES = 30
+SLICES = 4
+NOON = 43_200
 MAKERS = "Siemens", "mosaic", "enhanced", "GE", "GE real time", "Philips", "Canon"
 PHILIPS = {"Manufacturer": "Philips", "InPlanePhaseEncodingDirection": "COL"}
 
 
 def clock(seconds, digits=3):
-    at, width = round(seconds, digits) % 86_400, digits + 2 + bool(digits)
+    at = round(seconds, digits) % 86_400
+    width = digits + 2 + bool(digits)
     return f"{at // 3600:02.0f}{at // 60 % 60:02.0f}{at % 60:0{width}.{digits}f}"
 
 
@@ -47,10 +50,13 @@ def _volume(maker, series, data, affine):
 
 def _stamp(maker, file, volume, start, elapsed, digits):
     """As each maker's real files have it. Canon's have only their numbers."""
-    now, begun = clock(start + elapsed, digits), clock(start, 0)
-    file.AcquisitionNumber, file.AcquisitionTime = 1, begun
+    now = clock(start + elapsed, digits)
+    begun = clock(start, 0)
+    file.AcquisitionNumber = 1
+    file.AcquisitionTime = begun
     if maker in ("Siemens", "mosaic", "enhanced"):
-        file.AcquisitionNumber, file.AcquisitionTime = volume + 1, now
+        file.AcquisitionNumber = volume + 1
+        file.AcquisitionTime = now
     if maker == "enhanced":
         del file.AcquisitionTime
         scale = item(RescaleSlope=1, RescaleIntercept=0)
@@ -80,7 +86,8 @@ def flat(volumes):
 
 def as_new_series(files, **attributes):
     """Copies under other UIDs."""
-    copies, series = deepcopy(files), new_uid()
+    copies = deepcopy(files)
+    series = new_uid()
     for file in copies:
         file.update(item(SeriesInstanceUID=series, SOPInstanceUID=new_uid(), **attributes))
     return copies
@@ -90,7 +97,9 @@ class Scanner:
     """One visit. Each method makes a series' files, and `imported` stores and imports some."""
 
     def __init__(self, folder, importer):
-        self.folder, self.raw, self._import = folder / "scanner", folder / "raw", importer
+        self.folder = folder / "scanner"
+        self.raw = folder / "raw"
+        self._import = importer
         self.visit = visit(heap.NAME, heap.NUMBER)
 
     def series(self, number, description, attributes):
@@ -123,7 +132,8 @@ class Scanner:
         name = {"mosaic": "SIEMENS", "enhanced": "Siemens", "GE real time": "GE"}.get(maker, maker)
         usual = {"Manufacturer": name, "ScanningSequence": ["EP", "GR"]}
         usual["SeriesTime"] = clock(start, 0)
-        series, volumes = self.series(number, description, usual | attributes), []
+        series = self.series(number, description, usual | attributes)
+        volumes = []
         for t, elapsed in enumerate(times):
             volumes.append(_volume(maker, series, data[..., t], np.diag([-edge, -edge, edge, 1])))
             for file in volumes[-1]:
@@ -151,7 +161,8 @@ class Scanner:
     def bold(self):
         """The one run's voxels as they were made up, and its repetition time."""
         path = only(self.raw / "sub-01", "*_bold.nii")
-        image, seconds = nib.load(path), syn.read(path.with_suffix(".json"))["RepetitionTime"]
+        image = nib.load(path)
+        seconds = syn.read(path.with_suffix(".json"))["RepetitionTime"]
         assert np.isclose(image.header.get_zooms()[3], seconds)
         return np.asarray(image.dataobj)[:, ::-1], seconds
 

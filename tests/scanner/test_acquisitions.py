@@ -13,12 +13,12 @@ NORMALISED = ["ORIGINAL", "PRIMARY", "M", "ND", "NORM"]
 
 
 def split_by_volume(volumes, first):
-    parts = (as_new_series(own, SeriesNumber=first + t) for t, own in enumerate(volumes))
+    parts = (as_new_series(volume, SeriesNumber=first + t) for t, volume in enumerate(volumes))
     return flat(map(numbered, parts))
 
 
 def split_by_slice(volumes):
-    return flat(as_new_series(list(own)) for own in zip(*volumes, strict=True))
+    return flat(as_new_series(list(stack)) for stack in zip(*volumes, strict=True))
 
 
 def normalised(number=5):
@@ -84,8 +84,8 @@ def test_the_copy_serves_if_the_protocol_takes_only_that(scanner):
 
 def test_a_copy_within_the_series_itself(scanner):
     files = flat(scanner.run())
-    own = {"ImageType": NORMALISED, "SeriesInstanceUID": files[0].SeriesInstanceUID}
-    scanner.imported(files, flat(scanner.run(data=normalised(), **own)))
+    attributes = {"ImageType": NORMALISED, "SeriesInstanceUID": files[0].SeriesInstanceUID}
+    scanner.imported(files, flat(scanner.run(data=normalised(), **attributes)))
     assert scanner.has_run()
 
 
@@ -109,7 +109,8 @@ def test_two_runs_in_one_series_are_refused(scanner):
     first = flat(scanner.run(maker="mosaic"))
     second = flat(scanner.run(6, maker="mosaic", start=NOON + 300))
     for file in second:
-        file.SeriesNumber, file.SeriesInstanceUID = 5, first[0].SeriesInstanceUID
+        file.SeriesNumber = 5
+        file.SeriesInstanceUID = first[0].SeriesInstanceUID
     assert "after volume 30" in scanner.imported(first, second, code=18).out
 
 
@@ -156,11 +157,9 @@ def test_nobody_can_join_two_patients_within_one_study(scanner):
 
 
 def test_a_run_in_several_enhanced_files(scanner):
-    series, data, files = (
-        scanner.series(5, "motor", {}),
-        heap.pixels(5, (8, 6, SLICES, VOLUMES)),
-        [],
-    )
+    series = scanner.series(5, "motor", {})
+    data = heap.pixels(5, (8, 6, SLICES, VOLUMES))
+    files = []
     for first in (20, 0, 10):
         files += series_of(series, data[..., first : first + 10], heap.T1W, True)
         for groups in files[-1].PerFrameFunctionalGroupsSequence:

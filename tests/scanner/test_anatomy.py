@@ -32,10 +32,8 @@ MOTIONS = {
 #: Brightness in a FLAIR, by that in the T1w image.
 AS_FLAIR = (0, 28, 85, 105, 165), (0, 20, 230, 140, 95)
 MARKER = -24, 28, 18
-SHAPE, GRID = (
-    (84, 100, 76),
-    np.array([[2, 0, 0, -83], [0, 2, 0, -99], [0, 0, 2, -75], [0, 0, 0, 1.0]]),
-)
+SHAPE = (84, 100, 76)
+GRID = np.array([[2, 0, 0, -83], [0, 2, 0, -99], [0, 0, 2, -75], [0, 0, 0, 1.0]])
 PROTOCOL = tiny.PROTOCOL.partition("[tasks.verbs]")[0]
 
 
@@ -57,7 +55,9 @@ def image_of(role, person=0):
 
 class Exam:
     def __init__(self, folder, dualres):
-        self.folder, self.dualres, self.out = folder, dualres, folder / "out"
+        self.folder = folder
+        self.dualres = dualres
+        self.out = folder / "out"
         self.scanner = tiny.Scanner(folder / "scanner", anatomy=False)
         self.add("T1w", 1, "t1_mprage")
 
@@ -134,7 +134,8 @@ def test_from_three_series_to_an_export_on_that_with_contrast(exam, dualres, vis
 
     def check(role, number, ending=""):
         """The marks and the lesion lie where the head was in that series, on its left."""
-        export, motion = exam.out / "dicom/sub-01", MOTIONS.get(role, np.eye(4))
+        export = exam.out / "dicom/sub-01"
+        motion = MOTIONS.get(role, np.eye(4))
         source = pydicom.dcmread(only(exam.scanner.folder, f"*{number}/0001.dcm"))
         path = export / f"segmentation{ending}/0001.dcm"
         segments = highdicom.seg.segread(path)

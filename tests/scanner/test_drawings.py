@@ -47,15 +47,16 @@ def structure_set(scanner, regions, drawn_on=None, frame=None):
     frame = frame or made.FrameOfReferenceUID
     del made.FrameOfReferenceUID
     made.update(item(SOPClassUID=uid.RTStructureSetStorage, SOPInstanceUID=new_uid()))
-    made.StructureSetROISequence, made.ROIContourSequence = [], []
+    made.StructureSetROISequence = []
+    made.ROIContourSequence = []
     for number, (name, contours) in enumerate(regions.items(), start=1):
         region = item(ROINumber=number, ROIName=name, ReferencedFrameOfReferenceUID=frame)
-        own = [
+        items = [
             item(ContourGeometricType="CLOSED_PLANAR", ContourData=[f"{v:.3f}" for v in each.flat])
             for each in contours
         ]
         made.StructureSetROISequence.append(region)
-        made.ROIContourSequence.append(item(ReferencedROINumber=number, ContourSequence=own))
+        made.ROIContourSequence.append(item(ReferencedROINumber=number, ContourSequence=items))
     if drawn_on:
         series = item(RTReferencedSeriesSequence=[item(SeriesInstanceUID=drawn_on)])
         made.ReferencedFrameOfReferenceSequence = [item(RTReferencedStudySequence=[series])]
@@ -98,7 +99,8 @@ def test_oblique_contours_with_a_hole_and_an_overlap():
     rings = [circle([0, 0, z], radius) for z in (0, 2, 4) for radius in (6, 15)]
     pair = [circle([x, 0, z], 10) for x in (40, 50) for z in (0, 2)]
     segments = {
-        k: [Contour(apply_affine(turn, p)) for p in own] for k, own in enumerate([rings, pair])
+        k: [Contour(apply_affine(turn, p)) for p in outlines]
+        for k, outlines in enumerate([rings, pair])
     }
     masks, affine = fill_contours(segments, None)
     lens = 200 * np.arccos(0.5) - 5 * np.sqrt(300)
@@ -120,7 +122,8 @@ def segmentation(sources, labels, kind, names=("Tumour",)):
 
 def test_a_label_map(scanner, exam):
     labels = np.zeros(SHAPE, "u1")
-    labels[12:15, 3:6, 2:5], labels[5:9, 10:14, 8:12] = 1, 2
+    labels[12:15, 3:6, 2:5] = 1
+    labels[5:9, 10:14, 8:12] = 2
     made = segmentation(exam[0], labels, "LABELMAP", ["Ventricles", "Tumour"])
     assert "segment 'Tumour' but not 'Ventricles'." in scanner.imported(*exam, [made]).out
     assert np.r_[lesion(scanner)] == pytest.approx([4.096, 26, 46, 38])
@@ -148,8 +151,8 @@ def write_slicer(path, names, in_layers):
     header["space directions"] = np.r_[np.full((int(in_layers), 3), np.nan), 4 * np.eye(3)]
     for k, name in enumerate(names):
         masks[k, 12:15, 3:6, 4 * k : 4 * k + 3] = k > 0
-        own = {"Name": name, "Layer": k * in_layers, "LabelValue": 1 if in_layers else k + 1}
-        header |= {f"Segment{k}_{key}": str(value) for key, value in own.items()}
+        fields = {"Name": name, "Layer": k * in_layers, "LabelValue": 1 if in_layers else k + 1}
+        header |= {f"Segment{k}_{key}": str(value) for key, value in fields.items()}
     labels = np.tensordot(1 + np.arange(len(names)), masks, 1).astype("u1")
     nrrd.write(str(path), masks if in_layers else labels, header)
     return path
@@ -182,7 +185,8 @@ def test_which_of_slicers_segments_count(tmp_path, names, voxels):
 
 def test_a_table_of_labels_leaves_the_ventricles_out_too(tmp_path):
     labels = np.zeros(SHAPE, "u1")
-    labels[2:4, 2:4, 2:4], labels[8:11, 8:11, 8:11] = 1, 2
+    labels[2:4, 2:4, 2:4] = 1
+    labels[8:11, 8:11, 8:11] = 2
     path = syn.save(syn.image_of(labels, heap.T1W), tmp_path / "lesion_dseg.nii")
     syn.write(tmp_path / "lesion_dseg.tsv", "index\tname\n1\ttumour\n2\tventricles\n")
     outline = read_lesion(path, "auto")[1]

@@ -33,7 +33,8 @@ def rewrite(path, target=None, **attributes):
 
 
 def test_a_heap_with_all_that_must_be_passed_over(imported, tmp_path):
-    scans, raw = heap.usual(tmp_path / "Phantom_Ovoid"), tmp_path / "raw"
+    scans = heap.usual(tmp_path / "Phantom_Ovoid")
+    raw = tmp_path / "raw"
     scans.add(1, "localizer", data=heap.pixels(1, (40, 44, 3, 1)))
     scans.add(3, "motor fine", 14, 2.0).add(4, "motor fine_SBRef", 1, 2.0)
     scans.add(7, "motor MoCoSeries", 32, ImageType=["ORIGINAL", "PRIMARY", "M", "MOCO"])
@@ -82,7 +83,8 @@ def test_a_heap_with_all_that_must_be_passed_over(imported, tmp_path):
 
 
 def test_a_new_series_leaves_the_rest_and_a_lost_one_goes(imported, tmp_path):
-    scans, raw = heap.usual(tmp_path / "scanner"), tmp_path / "raw"
+    scans = heap.usual(tmp_path / "scanner")
+    raw = tmp_path / "raw"
     imported(scans.folder)
     first = state(raw)
     scans.add(3, "motor", 32)
@@ -93,9 +95,9 @@ def test_a_new_series_leaves_the_rest_and_a_lost_one_goes(imported, tmp_path):
         "sourcedata/sub-01_series.tsv",
     }
     assert len([name for name in second.keys() - first.keys() if name.endswith(".nii")]) == 2
-    own = syn.write(raw / "sub-01/anat/notes.txt", "the user's")
+    notes = syn.write(raw / "sub-01/anat/notes.txt", "the user's")
     imported(scans.folder, text=heap.PROTOCOL.replace('"*motor*"', "[3, 5]"))
-    assert not list(raw.glob("sub-01/func/*run-6*")) and own.exists()
+    assert not list(raw.glob("sub-01/func/*run-6*")) and notes.exists()
 
     other = heap.Heap(tmp_path / "other", "Phantom^Cubic", "T-1").add(5, "motor", 32)
     assert "another exam" in imported(other.folder, code=73).err
@@ -103,7 +105,8 @@ def test_a_new_series_leaves_the_rest_and_a_lost_one_goes(imported, tmp_path):
 
 
 def test_a_zip_cannot_write_outside_and_a_dicomdir_stands_for_its_folder(imported, tmp_path):
-    scans, deep = heap.usual(tmp_path / "scanner"), tmp_path / "a/b/c/raw"
+    scans = heap.usual(tmp_path / "scanner")
+    deep = tmp_path / "a/b/c/raw"
     with zipfile.ZipFile(tmp_path / "exam.zip", "w") as archive:
         for k, path in enumerate(scans.folder.iterdir()):
             content = gzip.compress(path.read_bytes()) if k % 2 else path.read_bytes()
@@ -158,7 +161,8 @@ def test_a_lost_volume_shows_though_the_files_were_renumbered(imported, tmp_path
 
 
 def test_a_corrected_file_is_read_anew_and_an_edited_one_is_kept(imported, tmp_path):
-    scans, raw = heap.Heap(tmp_path / "scanner").add(5, "motor", 32), tmp_path / "raw"
+    scans = heap.Heap(tmp_path / "scanner").add(5, "motor", 32)
+    raw = tmp_path / "raw"
     imported(scans.folder)
     rewrite(scans.files[5][0], PixelData=bytes(2 * 8 * 6))
     imported(scans.folder)
@@ -232,7 +236,8 @@ def segmentation(paths, labels, masks):
 
 
 def test_a_lesion_as_a_segmentation_or_a_mask(imported, tmp_path):
-    scans, raw = heap.usual(tmp_path / "scanner").add(3, "t1_mprage"), tmp_path / "raw"
+    scans = heap.usual(tmp_path / "scanner").add(3, "t1_mprage")
+    raw = tmp_path / "raw"
     tumour, vessel = np.zeros((2, 40, 44, 36), bool)
     tumour[5:9, 10:12, 20:23] = vessel[30:33, 30:33, 3:6] = True
     drawn = segmentation(scans.files[2], ["Mass effect", "Brain tumour"], [vessel, tumour])

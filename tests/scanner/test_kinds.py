@@ -16,8 +16,8 @@ SPOILED |= {"EchoTime": 4.6, "EchoNumbers": 1, "EchoTrainLength": 1}
 BRIEF = 2.0 * np.arange(2)
 
 
-def motor(scanner, **own):
-    return flat(scanner.run(maker="mosaic", **own))
+def motor(scanner, **attributes):
+    return flat(scanner.run(maker="mosaic", **attributes))
 
 
 @pytest.mark.parametrize("word", ["FA 70", "trace", "tensor"])
@@ -49,10 +49,10 @@ def test_thick_slices_of_small_pixels_lose_to_the_mprage(scanner):
 
 
 def test_an_enhanced_run_of_a_maker_that_dcm2niix_has_no_rules_for(scanner):
-    own = {"Manufacturer": "CANON_MEC", "ImageType": ["ORIGINAL", "PRIMARY", "FMRI", "NONE"]}
-    own |= {"AcquisitionContrast": "T2_STAR", "EchoPlanarPulseSequence": "YES"}
+    attributes = {"Manufacturer": "CANON_MEC", "ImageType": ["ORIGINAL", "PRIMARY", "FMRI", "NONE"]}
+    attributes |= {"AcquisitionContrast": "T2_STAR", "EchoPlanarPulseSequence": "YES"}
     data = heap.pixels(5, (8, 6, SLICES, VOLUMES))
-    scanner.imported(list(series_of(scanner.series(5, "motor", own), data, heap.T1W, True)))
+    scanner.imported(list(series_of(scanner.series(5, "motor", attributes), data, heap.T1W, True)))
     assert scanner.has_run()
 
 
@@ -83,11 +83,16 @@ def test_each_line_that_passes_a_series_over_says_how_to_use_it(scanner):
 
 def philips(scanner, number, name, spin_echo=False, times=BRIEF):
     """With the EPI factor and the water-fat shift, from which dcm2niix estimates the readout."""
-    own = {"SequenceVariant": "SK", "ImagingFrequency": 127.7, "EchoTrainLength": 39, **PHILIPS}
-    own |= {"MRAcquisitionType": "2D", "AcquisitionMatrix": [8, 0, 0, 6]}
-    own |= {"ScanningSequence": "SE" if spin_echo else "GR"}
-    own |= {"PulseSequenceName": "SEEPI" if spin_echo else "FEEPI"}
-    files = flat(scanner.run(number, name, "Philips", times, NOON + number, **own))
+    attributes = {
+        "SequenceVariant": "SK",
+        "ImagingFrequency": 127.7,
+        "EchoTrainLength": 39,
+        **PHILIPS,
+    }
+    attributes |= {"MRAcquisitionType": "2D", "AcquisitionMatrix": [8, 0, 0, 6]}
+    attributes |= {"ScanningSequence": "SE" if spin_echo else "GR"}
+    attributes |= {"PulseSequenceName": "SEEPI" if spin_echo else "FEEPI"}
+    files = flat(scanner.run(number, name, "Philips", times, NOON + number, **attributes))
     for file in files:
         block = file.private_block(0x2001, "Philips Imaging DD 001", create=True)
         block.add_new(0x13, "SL", 39)
@@ -136,10 +141,10 @@ def test_a_few_volumes_that_oppose_nothing(scanner):
 
 
 def test_each_resolution_gets_its_own_opposed_pair(scanner, bids_app):
-    def siemens(number, name, edge, positive, **own):
-        own |= {"SoftwareVersions": "syngo MR XA30", "MRAcquisitionType": "2D"}
-        own |= {"InPlanePhaseEncodingDirection": "COL", "AcquisitionMatrix": [8, 0, 0, 6]}
-        files = flat(scanner.run(number, name, start=NOON + 100 * number, edge=edge, **own))
+    def siemens(number, name, edge, positive, **attributes):
+        attributes |= {"SoftwareVersions": "syngo MR XA30", "MRAcquisitionType": "2D"}
+        attributes |= {"InPlanePhaseEncodingDirection": "COL", "AcquisitionMatrix": [8, 0, 0, 6]}
+        files = flat(scanner.run(number, name, start=NOON + 100 * number, edge=edge, **attributes))
         for file in files:
             file.add_new(0x00210011, "LO", "SIEMENS MR SDI 02")
             file.add_new(0x0021111C, "IS", positive)
@@ -163,10 +168,8 @@ def test_a_zip_that_python_cannot_read_is_damaged(scanner, imported, fault):
     with zipfile.ZipFile(path := scanner.folder / "more.zip", "w", zipfile.ZIP_LZMA) as archive:
         archive.writestr("Schädel/notes.txt", np.random.default_rng(0).bytes(900))
     content = path.read_bytes()
-    bad_name, bad_member = (
-        content.replace("ä".encode(), b"\xe4_"),
-        content[:57] + b"\xff" * 9 + content[66:],
-    )
+    bad_name = content.replace("ä".encode(), b"\xe4_")
+    bad_member = content[:57] + b"\xff" * 9 + content[66:]
     path.write_bytes(bad_name if fault == "name" else bad_member)
     assert "more.zip is damaged" in imported(scanner.folder).err
 

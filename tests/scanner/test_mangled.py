@@ -34,10 +34,10 @@ def split(rng, volumes, maker):
     if maker not in ONE_FILE_A_VOLUME:
         ways.append(split_by_slice)
     if maker in ("Siemens", *ONE_FILE_A_VOLUME):
-        ways.append(lambda own: split_by_volume(own, 5001))
+        ways.append(lambda whole: split_by_volume(whole, 5001))
     if maker != "Canon":
         half = rng.randrange(1, len(volumes))
-        ways.append(lambda own: flat(own[:half]) + as_new_series(flat(own[half:])))
+        ways.append(lambda whole: flat(whole[:half]) + as_new_series(flat(whole[half:])))
     return rng.choice(ways)(volumes)
 
 
@@ -68,7 +68,8 @@ def images(raw):
     """Each image by its suffix, with its grid and its timing. Its number may differ."""
     found = {}
     for path in raw.glob("sub-01/*/*.nii"):
-        image, suffix = nib.load(path), path.stem.rpartition("_")[2]
+        image = nib.load(path)
+        suffix = path.stem.rpartition("_")[2]
         assert suffix not in found
         seconds = syn.read(path.with_suffix(".json"))["RepetitionTime"]
         found[suffix] = np.asarray(image.dataobj).tolist(), image.affine.round(4).tolist(), seconds
@@ -82,7 +83,8 @@ def clean():
 
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_mangled_exam(scanner, clean, seed):
-    rng, maker = random.Random(seed), MAKERS[seed % len(MAKERS)]
+    rng = random.Random(seed)
+    maker = MAKERS[seed % len(MAKERS)]
     if maker not in clean:
         scanner.imported(scanner.anatomy(), flat(scanner.run(maker=maker)))
         assert scanner.has_run()

@@ -53,7 +53,8 @@ def protocol(folder, number, repeat):
 @pytest.mark.parametrize("maker", SESSIONS)
 def test_a_real_session(dualres, bids_app, tmp_path, maker):
     name, number, images = SESSIONS[maker]
-    source, flat = session(name), tmp_path / "flat"
+    source = session(name)
+    flat = tmp_path / "flat"
     files = sorted(path for path in source.rglob("*") if path.is_file())
     random.Random(0).shuffle(files)
     flat.mkdir()
@@ -74,10 +75,10 @@ def test_a_real_session(dualres, bids_app, tmp_path, maker):
             [dcm2niix.bin, "-g", "i", "-f", "%s", "-o", tmp_path, source], capture_output=True
         )
         for suffix in ("T1w", "bold"):
-            own = nib.load(next(path for path in a if path.name.endswith(f"{suffix}.nii")))
+            imported = nib.load(next(path for path in a if path.name.endswith(f"{suffix}.nii")))
             plain = nib.load(tmp_path / f"{images[suffix]}.nii")
-            assert np.array_equal(own.dataobj, plain.dataobj) and np.allclose(
-                own.affine, plain.affine
+            assert np.array_equal(imported.dataobj, plain.dataobj) and np.allclose(
+                imported.affine, plain.affine
             )
 
 
@@ -85,7 +86,8 @@ def test_a_real_session(dualres, bids_app, tmp_path, maker):
 def test_opposed_series_become_field_maps(dualres, bids_app, tmp_path):
     """GE's pairs are of another exam than its run, so they are given that one's patient."""
     run = sorted(session("pyneal-tutorial/GE_demo/scanner/p1/e123/s1925").iterdir())
-    model, folder = pydicom.dcmread(run[0]), tmp_path / "scanner"
+    model = pydicom.dcmread(run[0])
+    folder = tmp_path / "scanner"
     folder.mkdir()
     for path in session("dcm_qa_polar/In").glob("[89]_*/*"):
         dataset = pydicom.dcmread(path)
@@ -104,7 +106,9 @@ def test_opposed_series_become_field_maps(dualres, bids_app, tmp_path):
 
 @pytest.mark.slow
 def test_the_motor_session_is_killed_resumed_and_gets_another_run(dualres, orthanc, tmp_path):
-    source, scanner, out = session(GE), tmp_path / "scanner", tmp_path / "out"
+    source = session(GE)
+    scanner = tmp_path / "scanner"
+    out = tmp_path / "out"
     scanner.mkdir()
     for name in ("localizer", "without_movement"):
         (scanner / name).symlink_to(source / name)
@@ -168,5 +172,6 @@ def test_siemens_series_for_each_volume(dualres, tmp_path):
     for path in source.glob("70??_*/*"):
         (flat / f"{path.parent.name}-{path.stem}").write_bytes(gzip.decompress(path.read_bytes()))
     subprocess.run([dcm2niix.bin, "-g", "i", "-o", tmp_path, flat], capture_output=True)
-    own, plain = only(tmp_path / "raw/sub-01", "*_bold.nii"), next(tmp_path.glob("*.nii"))
-    assert np.array_equal(syn.values(own), syn.values(plain))
+    imported = only(tmp_path / "raw/sub-01", "*_bold.nii")
+    plain = next(tmp_path.glob("*.nii"))
+    assert np.array_equal(syn.values(imported), syn.values(plain))

@@ -10,10 +10,11 @@ from ...notices import Notice
 
 @dataclass(frozen=True)
 class Analysis:
-    """The contrast ``name``. ``transform`` leads from ``reference`` to ``anat``.
+    """The files of the contrast ``name``.
 
-    ``dof`` is `IS_Z` for a z map, and ``None`` if it is left to the header. ``space`` is the label
-    of the analysed run's space, if that is known.
+    ``transform`` leads from the run's ``reference`` image to ``anat``. ``dof`` is `IS_Z` for a z
+    map, and ``None`` if it is left to the header. ``space`` is the label of the analysed run's
+    space, if that is known.
     """
 
     name: str
@@ -27,7 +28,7 @@ class Analysis:
     notices: list[Notice] = field(default_factory=list)
 
     def completing(self, source: RunMap) -> RunMap:
-        """A source with this map, and with those of its files that are not given."""
+        """``source`` with this contrast's map, and with its mask and reference if it has none."""
         mask = source.mask or self.mask
         reference = source.reference or self.reference
         source = replace(source, mask=mask, reference=reference, dof=self.dof or source.dof)
@@ -35,6 +36,6 @@ class Analysis:
 
 
 def image_at(stem: Path) -> Path | None:
-    """The image of this name, whichever extension it has."""
+    """The NIfTI or Analyze image at ``stem``, whichever extension it has."""
     paths = (stem.with_name(stem.name + ending) for ending in (".nii.gz", ".nii", ".hdr"))
     return next(filter(os.path.lexists, paths), None)

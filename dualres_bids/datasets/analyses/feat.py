@@ -17,8 +17,8 @@ from ...notices import Code, Notice
 from .analysis import Analysis, image_at
 
 
-def _text(path: Path) -> str:
-    """FEAT writes names in the locale's encoding, whichever that was."""
+def _read_text(path: Path) -> str:
+    """A file's text. FEAT writes in the locale's encoding, so invalid UTF-8 is replaced."""
     return require_file(path).read_bytes().decode("utf-8", "replace").replace("\r", "")
 
 
@@ -27,7 +27,7 @@ def setting(folder: Path, name: str) -> str:
     if not os.path.lexists(folder / "design.fsf"):
         return ""
     match = re.search(
-        rf"^set {re.escape(name)}\s+(.*)$", _text(folder / "design.fsf"), re.MULTILINE
+        rf"^set {re.escape(name)}\s+(.*)$", _read_text(folder / "design.fsf"), re.MULTILINE
     )
     return match[1].strip().strip('"') if match else ""
 
@@ -38,10 +38,13 @@ def input_name(folder: Path) -> str:
 
 
 def contrast_names(folder: Path) -> dict[int, str]:
-    """The t contrasts by number. One without a name goes by its number."""
+    """The names of the t contrasts by their numbers. One without a name goes by its number."""
     maps = (re.match(r"[zt]stat(\d+)\.", path.name) for path in folder.glob("stats/*"))
     names = {int(match[1]): match[1] for match in maps if match}
-    if (names or folder.suffix == ".gfeat") and setting(folder, "fmri(level)") not in ("", "1"):
+    is_higher_level = False
+    if names or folder.suffix == ".gfeat":
+        is_higher_level = setting(folder, "fmri(level)") not in ("", "1")
+    if is_higher_level:
         raise DataError.at(
             folder,
             "this is a higher-level analysis, whose z maps grow with the number of runs; give the "
@@ -54,7 +57,9 @@ def contrast_names(folder: Path) -> dict[int, str]:
             "FEAT directory whose analysis has finished.",
         )
     if os.path.lexists(folder / "design.con"):
-        pairs = re.findall(r"^/ContrastName(\d+)(.*)$", _text(folder / "design.con"), re.MULTILINE)
+        pairs = re.findall(
+            r"^/ContrastName(\d+)(.*)$", _read_text(folder / "design.con"), re.MULTILINE
+        )
         names |= {int(number): name.strip().strip('"').strip() or number for number, name in pairs}
     return dict(sorted(names.items()))
 
@@ -62,14 +67,12 @@ def contrast_names(folder: Path) -> dict[int, str]:
 def _is_stand_in(matrix: Path, statistic: Path, anat: Path | None) -> bool:
     """Whether the matrix is the identity that people copy in to get past FEAT's registration."""
     if not anat:
-        return np.allclose(
-            read_transform(matrix, peek(statistic), None, "world")["world"], np.eye(4)
-        )
+        in_world = read_transform(matrix, peek(statistic), None, "world")["world"]
+        return np.allclose(in_world, np.eye(4))
     readings = read_transform(matrix, peek(statistic), peek(anat))
-    identities = [
-        np.allclose(readings.get(key, 0), np.eye(4), atol=1e-3) for key in ("world", "flirt")
-    ]
-    return identities == [True, False]
+    is_identity_in_world = np.allclose(readings.get("world", 0), np.eye(4), atol=1e-3)
+    is_identity_for_flirt = np.allclose(readings.get("flirt", 0), np.eye(4), atol=1e-3)
+    return is_identity_in_world and not is_identity_for_flirt
 
 
 def _registration(folder: Path, statistic: Path) -> tuple[Path | None, Path | None, list[Notice]]:
@@ -95,27 +98,33 @@ def _registration(folder: Path, statistic: Path) -> tuple[Path | None, Path | No
     return None, None, [Notice(Code.TRANSFORMS_UNUSED, message, matrix.name)]
 
 
+def _statistic(folder: Path, number: int) -> tuple[Path, float | None]:
+    """A contrast's z map, or else its t map, with the ``dof`` that `Analysis` takes."""
+    if z_map := image_at(folder / f"stats/zstat{number}"):
+        return z_map, IS_Z
+    t_map = image_at(folder / f"stats/tstat{number}")
+    if not t_map:
+        raise MissingInputError.at(folder, f"stats/zstat{number} is missing; run FEAT again.")
+    if not os.path.lexists(folder / "stats/dof"):
+        return t_map, None
+    try:
+        return t_map, float(_read_text(folder / "stats/dof"))
+    except ValueError:
+        raise DataError.at(folder / "stats/dof", "not a number; run FEAT again.") from None
+
+
 def read_contrast(folder: Path, number: int) -> Analysis:
     """The files of one contrast."""
-    statistic = image_at(folder / f"stats/zstat{number}")
-    dof = None
-    if statistic:
-        dof = IS_Z
-    elif not (statistic := image_at(folder / f"stats/tstat{number}")):
-        raise MissingInputError.at(folder, f"stats/zstat{number} is missing; run FEAT again.")
-    elif os.path.lexists(folder / "stats/dof"):
-        try:
-            dof = float(_text(folder / "stats/dof"))
-        except ValueError:
-            raise DataError.at(folder / "stats/dof", "not a number; run FEAT again.") from None
+    statistic, dof = _statistic(folder, number)
     space = space_in(folder.name) or space_in(input_name(folder))
     # No rigid motion leads from a template's space to the patient's anatomy.
     transform, anat, notices = (
         (None, None, []) if is_template(space) else _registration(folder, statistic)
     )
-    if (smoothing := setting(folder, "fmri(smooth)")).strip("0."):
+    fwhm = setting(folder, "fmri(smooth)")
+    if fwhm.strip("0."):
         message = (
-            f"{folder.name} was smoothed by FEAT ({smoothing} mm){SMOOTHING_EFFECT}; run FEAT "
+            f"{folder.name} was smoothed by FEAT ({fwhm} mm){SMOOTHING_EFFECT}; run FEAT "
             "again without smoothing."
         )
         notices.append(Notice(Code.SMOOTHED, message, folder.name))

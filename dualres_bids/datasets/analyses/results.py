@@ -22,16 +22,19 @@ def is_analysis(path: Path) -> bool:
 
 
 def contrast_names(path: Path) -> dict[int, str]:
-    """The t contrasts by their number, which in a bucket is the sub-brick's."""
-    if not path.is_dir():
-        image = open_image(path, series=True)
-        own = declared(image).contrast if len(image.blocks) == 1 else ""
-        number = re.search(r"spmT_(\d+)", path.name)
-        return {int(number[1]) if number else 1: own} if own else afni.contrasts_in(image)
-    return (spm if spm.is_results(path) else feat).contrast_names(path)
+    """The names of the t contrasts by their numbers. In a bucket, those are the sub-bricks'."""
+    if path.is_dir():
+        return (spm if spm.is_results(path) else feat).contrast_names(path)
+    image = open_image(path, series=True)
+    name_in_header = declared(image).contrast if len(image.blocks) == 1 else ""
+    if not name_in_header:
+        return afni.contrasts_in(image)
+    spm_number = re.search(r"spmT_(\d+)", path.name)
+    return {int(spm_number[1]) if spm_number else 1: name_in_header}
 
 
 def _choose(path: Path, names: dict[int, str], contrast: str | None) -> int:
+    """The number of the one contrast that matches: by its name, its number, or a similar name."""
     matches = list(names)
     if contrast is not None:
         plain = afni.contrast_name(contrast)
@@ -54,5 +57,7 @@ def read_analysis(path: PathLike, contrast: str | int | None = None) -> Analysis
     number = contrast if isinstance(contrast, int) else _choose(path, names, contrast)
     if path.is_dir():
         return (spm if spm.is_results(path) else feat).read_contrast(path, number)
-    single = len(open_image(path, series=True).blocks) == 1
-    return Analysis(names[number], path if single else path.with_name(f"{path.name}[{number}]"))
+    is_one_volume = len(open_image(path, series=True).blocks) == 1
+    return Analysis(
+        names[number], path if is_one_volume else path.with_name(f"{path.name}[{number}]")
+    )

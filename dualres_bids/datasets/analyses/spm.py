@@ -14,15 +14,16 @@ def is_results(folder: Path) -> bool:
     return (folder / "SPM.mat").exists() or any(folder.glob("spmT_[0-9]*"))
 
 
-def _maps(folder: Path) -> dict[int, Path]:
+def _t_maps(folder: Path) -> dict[int, Path]:
+    """The folder's t maps by their numbers."""
     matches = (re.match(r"spmT_(\d+)(?=\.)", path.name) for path in sorted(folder.iterdir()))
-    found = {int(match[1]): image_at(folder / match[0]) for match in matches if match}
-    return {number: path for number, path in found.items() if path}
+    images = {int(match[1]): image_at(folder / match[0]) for match in matches if match}
+    return {number: path for number, path in images.items() if path}
 
 
 def contrast_names(folder: Path) -> dict[int, str]:
-    """The t contrasts by number. One without a name goes by its number."""
-    if not (maps := _maps(folder)):
+    """The names of the t contrasts by their numbers. One without a name goes by its number."""
+    if not (maps := _t_maps(folder)):
         raise MissingInputError.at(
             folder, "there is no spmT_0001 or other t map; define a t contrast in SPM's Results."
         )
@@ -33,4 +34,4 @@ def contrast_names(folder: Path) -> dict[int, str]:
 def read_contrast(folder: Path, number: int) -> Analysis:
     """The files of one contrast."""
     name = contrast_names(folder)[number]
-    return Analysis(name, _maps(folder)[number], mask=image_at(folder / "mask"))
+    return Analysis(name, _t_maps(folder)[number], mask=image_at(folder / "mask"))

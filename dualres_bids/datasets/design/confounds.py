@@ -13,20 +13,27 @@ from ...notices import Code, Notice, about
 from ...preprocess.nuisance import framewise_displacement, outliers
 from ...text import Table, read_table, to_tsv
 
+#: fMRIPrep's columns of the six motion parameters.
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+#: The same columns, as fMRIPrep's early releases call them.
+_LEGACY_MOTION = ("X", "Y", "Z", "RotX", "RotY", "RotZ")
 #: The columns of outlying volumes, of which a quiet run has none.
 _OUTLIERS = "motion_outlier*"
 
 
-def _flagged(table: Table, start: str) -> Array:
-    """The volumes that are marked in any column whose letters begin so."""
-    own = [n for n in table.columns if "".join(filter(str.isalpha, n.lower())).startswith(start)]
-    flags = np.reshape([table.numbers(name) for name in own], (len(own), len(table.lines)))
+def _flagged(table: Table, prefix: str) -> Array:
+    """Which volumes (t,) are marked in any column whose name's letters start with ``prefix``."""
+    names = [
+        name
+        for name in table.columns
+        if "".join(filter(str.isalpha, name.lower())).startswith(prefix)
+    ]
+    flags = np.reshape([table.numbers(name) for name in names], (len(names), len(table.lines)))
     return np.asarray((flags > 0).any(axis=0))
 
 
 def read_broken(path: PathLike) -> Array:
-    """The volumes (t,) that `confounds_table` marked as no whole images."""
+    """Which volumes (t,) `confounds_table` marked as blank, cut short or noise alone."""
     return _flagged(read_table(path), "brokenvolume")
 
 
@@ -35,7 +42,8 @@ def read_confounds(
 ) -> tuple[Array, Array, list[Notice]]:
     """The columns (volumes, k) that match ``names``, which volumes are steady, and warnings.
 
-    Names may hold wildcards. An ``n/a`` takes its column's mean.
+    Names may hold wildcards. Each column is centred on its steady volumes and scaled to a standard
+    deviation of 1, and a constant one is dropped. An ``n/a`` takes its column's mean.
     """
     table = read_table(path)
     if len(table.lines) != volumes:
@@ -60,12 +68,13 @@ def read_confounds(
         chosen += [column for column in matches if column not in chosen]
     steady = ~_flagged(table, "nonsteadystate")
     columns = np.array([table.numbers(column) for column in chosen]).reshape(-1, volumes).T
-    known = np.isfinite(columns) & steady[:, None]
-    if empty := [name for name, own in zip(chosen, known.T, strict=True) if not own.any()]:
+    has_value = np.isfinite(columns) & steady[:, None]
+    empty = [name for name, valid in zip(chosen, has_value.T, strict=True) if not valid.any()]
+    if empty:
         message = f"{Path(path).name} has no values for {', '.join(empty)}, which go unmodelled."
         notices.append(Notice(Code.CONFOUNDS_MISSING, message))
-    means = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    centred = np.where(known, columns - means, 0)
+    means = np.where(has_value, columns, 0).sum(axis=0) / np.maximum(has_value.sum(axis=0), 1)
+    centred = np.where(has_value, columns - means, 0)
     varying = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(means)
     scaled = centred[:, varying] / centred[:, varying].std(axis=0)
     return scaled, steady, about(notices, Path(path).name)
@@ -74,7 +83,7 @@ def read_confounds(
 def read_motion(path: PathLike) -> Array | None:
     """The six motion parameters (volumes, 6) in mm and radians, if the table has them."""
     table = read_table(path)
-    for names in (MOTION, ("X", "Y", "Z", "RotX", "RotY", "RotZ")):
+    for names in (MOTION, _LEGACY_MOTION):
         if set(names) <= table.columns.keys():
             values = np.array([table.numbers(name) for name in names]).T
             return np.nan_to_num(values) if np.isfinite(values).any() else None
@@ -82,16 +91,20 @@ def read_motion(path: PathLike) -> Array | None:
 
 
 def confounds_table(parameters: Array, change: Array, unsteady: int, broken: list[int]) -> bytes:
-    """A table with fMRIPrep's names, from the steady volumes' motion and their DVARS.
+    """A table of confounds with fMRIPrep's column names, as the bytes of a TSV file.
 
-    The ``broken`` volumes are outliers of motion too, for models that know only those.
+    ``parameters`` (t, 6) is the motion of the steady volumes, and ``change`` (t,) their DVARS.
+    ``unsteady`` volumes come before those. The ``broken`` volumes are listed as outliers of motion
+    too, for models that know only those.
     """
     displacement = framewise_displacement(parameters)
     volumes = unsteady + len(parameters)
-    known = dict(zip(MOTION, parameters.T, strict=True))
-    known |= {"framewise_displacement": np.r_[np.nan, displacement[1:]]}
-    known |= {"dvars": np.r_[np.nan, change[1:]]}
-    columns = {name: np.r_[np.full(unsteady, np.nan), values] for name, values in known.items()}
+    of_steady_volumes = dict(zip(MOTION, parameters.T, strict=True))
+    of_steady_volumes |= {"framewise_displacement": np.r_[np.nan, displacement[1:]]}
+    of_steady_volumes |= {"dvars": np.r_[np.nan, change[1:]]}
+    columns = {
+        name: np.r_[np.full(unsteady, np.nan), values] for name, values in of_steady_volumes.items()
+    }
     spikes = {
         "non_steady_state": range(unsteady),
         "motion": sorted({*(unsteady + outliers(displacement, change)), *broken}),

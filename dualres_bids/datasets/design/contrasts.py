@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ...errors import ParameterError
 
+#: A name in backticks, a number, a word, or any other single sign.
 _TOKEN = r"`[^`]+`|[0-9]*\.?[0-9]+(?!\w)|\w+|\S"
 
 
@@ -19,9 +20,10 @@ def label(name: str) -> str:
     """
     for sign, word in {">": "gt", "<": "lt", "+": "plus", "-": "minus"}.items():
         name = name.replace(sign, f" {word} ")
-    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    words = re.findall(r"[A-Za-z0-9]+", plain)
-    if not words or sum(map(str.isalnum, name)) > sum(map(str.isalnum, plain)):
+    in_ascii = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    words = re.findall(r"[A-Za-z0-9]+", in_ascii)
+    has_lost_letters = sum(map(str.isalnum, name)) > sum(map(str.isalnum, in_ascii))
+    if not words or has_lost_letters:
         words.append(f"{zlib.crc32(name.casefold().encode()):08x}")  # Stands for the lost letters.
     first, *others = words
     return first + "".join(word[0].upper() + word[1:] for word in others)
@@ -34,7 +36,7 @@ def same_name(a: str, b: str) -> bool:
 
 @dataclass(frozen=True)
 class Contrast:
-    """A requested contrast."""
+    """A requested contrast. Without an ``expression``, it is the condition or map ``name``."""
 
     name: str
     expression: str | None = None
@@ -62,13 +64,14 @@ def weights_of(expression: str, conditions: Collection[str] = ()) -> dict[str, f
         "'a - (b + c) / 2', with backticks around names that are numbers or hold spaces or signs."
     )
 
-    # A linear form maps names to weights, and the empty name to its constant.
+    # A recursive-descent parser. Each rule returns a linear form, which maps names to weights, and
+    # the empty name to its constant.
     def factor() -> dict[str, float]:
         token = tokens.pop() if tokens else ")"
         if token in "+-":
             return {name: float(token + "1") * weight for name, weight in factor().items()}
         if token == "(":
-            inner = total()
+            inner = weighted_sum()
             if not tokens or tokens.pop() != ")":
                 raise invalid
             return inner
@@ -91,21 +94,21 @@ def weights_of(expression: str, conditions: Collection[str] = ()) -> dict[str, f
             form = {name: weight * scale for name, weight in form.items()}
         return form
 
-    def total() -> dict[str, float]:
+    def weighted_sum() -> dict[str, float]:
         form = product()
         while tokens and tokens[-1] in "+-":
             for name, weight in product().items():
                 form[name] = form.get(name, 0) + weight
         return form
 
-    weights = {name: weight for name, weight in total().items() if weight}
+    weights = {name: weight for name, weight in weighted_sum().items() if weight}
     if tokens or "" in weights or not weights:
         raise invalid
     return weights
 
 
 def expression_of(weights: Mapping[str, float]) -> str:
-    """The inverse of `weights_of`.
+    """The expression that has these weights. This is the inverse of `weights_of`.
 
     >>> expression_of({"face": 1.0, "house": -0.5, "place 2": -0.5})
     'face - 0.5 * house - 0.5 * `place 2`'

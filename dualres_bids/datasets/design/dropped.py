@@ -1,4 +1,4 @@
-"""What is said of the volumes that a run's model does without."""
+"""The warnings about volumes that are dropped from a run's model."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -10,17 +10,22 @@ from ...notices import Code, Notice
 
 
 def spans_of(numbers: Sequence[int]) -> list[tuple[int, int]]:
-    """The first and last of each row of consecutive numbers.
+    """The first and the last of each stretch of consecutive numbers.
 
     >>> spans_of([0, 1, 2, 7])
     [(0, 2), (7, 7)]
     """
-    rows = groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
-    return [(row[0][1], row[-1][1]) for row in (list(pairs) for _, pairs in rows)]
+    # Within a stretch, each number less its position is the same.
+    groups = groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    stretches = ([number for _, number in pairs] for _, pairs in groups)
+    return [(stretch[0], stretch[-1]) for stretch in stretches]
 
 
 def broken_notices(bold: PathLike, broken: Sequence[int], volumes: int) -> list[Notice]:
-    """Name the volumes that are no whole images. At a run's end, scanners add such on purpose."""
+    """A warning that names the ``broken`` volumes. A run that is mostly broken is refused.
+
+    Scanners add such volumes at a run's end on purpose, so those get only a note.
+    """
     if len(broken) > volumes / 2:
         raise DataError.at(
             bold,
@@ -30,7 +35,9 @@ def broken_notices(bold: PathLike, broken: Sequence[int], volumes: int) -> list[
     if not broken:
         return []
     spans = spans_of(broken)
-    listing = ", ".join(f"{a} to {b}" if b > a else str(a) for a, b in spans)
+    listing = ", ".join(
+        f"{first} to {last}" if last > first else str(first) for first, last in spans
+    )
     message = (
         f"{Path(bold).name} has volumes that are blank, cut short or noise alone ({listing}, "
         "counted from 0). They were dropped"

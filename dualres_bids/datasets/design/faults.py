@@ -1,4 +1,4 @@
-"""What is said of a run whose timing is off, or in part of which the patient stopped or moved."""
+"""The warnings about a run whose timing is off, or in which the patient stopped or moved."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,9 +7,10 @@ from ...notices import Code, Notice
 from ...preprocess.timing import Timing
 from ..layout.index import RECORDING
 
-#: Dummy volumes explain an offset that is within so many seconds of their length.
-_EXPLAINED = 2.5
-_SLOWEST = 10.0
+#: Dummy volumes explain an offset that is this close to their length. Set by judgement.
+_DUMMY_TOLERANCE_SECONDS = 2.5
+#: Slow vessels may explain a response that is up to this late. Set by judgement.
+_SLOWEST_RESPONSE_SECONDS = 10.0
 
 
 def _late_or_early(offset: float) -> str:
@@ -17,9 +18,13 @@ def _late_or_early(offset: float) -> str:
 
 
 def timing_notice(bold: Path, timing: Timing, dummies: float, shifted: float) -> Notice:
-    """For an offset that no delay explains. The run starts with ``dummies`` seconds unsteady."""
-    offsets = [each for each in (timing.offset, timing.alternative) if each is not None]
-    if dummies and any(abs(each - dummies) <= _EXPLAINED for each in offsets):
+    """The warning that the response is offset from the events by more than a usual delay.
+
+    The run starts with ``dummies`` seconds of unsteady volumes, and its events have already been
+    ``shifted`` by so many seconds.
+    """
+    offsets = [offset for offset in (timing.offset, timing.alternative) if offset is not None]
+    if dummies and any(abs(offset - dummies) <= _DUMMY_TOLERANCE_SECONDS for offset in offsets):
         offsets = [dummies]
         cause = (
             f"Its first {dummies:g} s are dummy volumes, and the onsets probably count from the "
@@ -29,28 +34,30 @@ def timing_notice(bold: Path, timing: Timing, dummies: float, shifted: float) ->
         cause = "The onsets may leave out dummy volumes that the file has, or the task began late"
     else:
         cause = "The onsets may count dummy volumes that the file lacks, or the scan began late"
-    slow = (
-        ", unless the vessels are that slow"
-        if 0 < offsets[0] <= _SLOWEST and offsets != [dummies]
-        else ""
-    )
+    is_due_to_dummies = offsets == [dummies]
+    may_be_vascular = 0 < offsets[0] <= _SLOWEST_RESPONSE_SECONDS and not is_due_to_dummies
+    caveat = ", unless the vessels are that slow" if may_be_vascular else ""
     amount = " or ".join(map(_late_or_early, offsets))
-    own = "_".join(part for part in bold.name.split("_") if part.rpartition("-")[0] in RECORDING)
-    seconds = shifted + (dummies if offsets == [dummies] else round(offsets[0]))
+    run = "_".join(part for part in bold.name.split("_") if part.rpartition("-")[0] in RECORDING)
+    seconds = shifted + (dummies if is_due_to_dummies else round(offsets[0]))
+    shift = f"{run}={seconds:g}" if run else f"{seconds:g}"
     message = (
         f"In {bold.name} the response comes about {amount} than its events say, so the map may be "
-        f"inverted or on the wrong side. {cause}{slow}. Check the exam's log; then correct the "
-        f"events, or fit again with --shift-events {f'{own}=' if own else ''}{seconds:g}."
+        f"inverted or on the wrong side. {cause}{caveat}. Check the exam's log; then correct the "
+        f"events, or fit again with --shift-events {shift}."
     )
     headline = (
         f"The response comes about {amount} than the task’s recorded timing. That timing is "
-        f"probably wrong{slow}. The map may be inverted, or on the wrong side."
+        f"probably wrong{caveat}. The map may be inverted, or on the wrong side."
     )
     return Notice(Code.TIMING_OFF, message, headline=headline)
 
 
 def sign_notices(bold: Path, timing: Timing) -> list[Notice]:
-    """For a response that is on time, unless the events are a whole block off."""
+    """The warning that a response, though on time, may have the wrong sign.
+
+    Events that are a whole block off pass the check of the timing.
+    """
     if timing.verdict != "confirmed" or timing.negative is False:
         return []
     if timing.negative:
@@ -67,7 +74,10 @@ def sign_notices(bold: Path, timing: Timing) -> list[Notice]:
 
 
 def part_notice(bold: Path, spans: Sequence[tuple[float, float]], kept: Code, used: bool) -> Notice:
-    """For the ``spans`` of seconds with a fault, whose code is ``kept`` if they were ``used``."""
+    """The warning that the head kept moving, or the response stopped, in ``spans`` of seconds.
+
+    ``kept`` is the code of that fault. It is the warning's own if those volumes were ``used``.
+    """
     fact = "the head kept moving" if kept is Code.RESTLESS else "the task shows no response"
     when = " and ".join(f"from {start:.0f} to {end:.0f} s" for start, end in spans)
     if used:

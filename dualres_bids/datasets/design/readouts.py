@@ -8,17 +8,23 @@ from ...files import PathLike
 from ...preprocess.distortion.shifts import Readout
 from .timing import Keys
 
-_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
+#: The units that BIDS allows for a field map. The tesla's is the proton's gyromagnetic ratio.
+_HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
 #: Our import sets this key where only a series' name gave the sign of PhaseEncodingDirection.
-GUESSED = "PhaseEncodingPolarityGuessed"
-#: The keys that say how a field distorts a run.
-ENCODING = (
-    *("PhaseEncodingDirection", "PhaseEncodingAxis", "TotalReadoutTime", "EffectiveEchoSpacing"),
+POLARITY_GUESSED = "PhaseEncodingPolarityGuessed"
+#: The keys that give the phase encoding. The first has its sign, and the second only its axis.
+_DIRECTION_KEYS = ("PhaseEncodingDirection", "PhaseEncodingAxis")
+#: The keys that give the readout's length, the best first. The estimates are dcm2niix's.
+_READOUT_KEYS = (
+    *("TotalReadoutTime", "EffectiveEchoSpacing"),
     *("EstimatedTotalReadoutTime", "EstimatedEffectiveEchoSpacing"),
 )
+#: The keys that say how a field distorts a run.
+ENCODING = (*_DIRECTION_KEYS, *_READOUT_KEYS)
 
 
 def _seconds(keys: Keys, key: str, least: float, most: float) -> float:
+    """A key's value, which must be a number of seconds from ``least`` to ``most``."""
     path, value = keys[key]
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise DataError.at(path, f"{key} is {value!r}; give a number of seconds.")
@@ -31,24 +37,28 @@ def _seconds(keys: Keys, key: str, least: float, most: float) -> float:
 
 
 def read_readout(keys: Keys, image: PathLike, shape: tuple[int, ...]) -> Readout:
-    """An image's readout, by its stored axes. The keys that start with Estimated are dcm2niix's."""
-    is_guessed = GUESSED in keys and keys[GUESSED][1] is True
-    ways = ENCODING[1:2] if is_guessed else ENCODING[:2]
-    key = next((key for key in ways if key in keys), None)
+    """The phase encoding's axis and the readout time of an image, by its stored axes."""
+    is_guessed = POLARITY_GUESSED in keys and keys[POLARITY_GUESSED][1] is True
+    direction_keys = ("PhaseEncodingAxis",) if is_guessed else _DIRECTION_KEYS
+    key = next((key for key in direction_keys if key in keys), None)
     if not key:
         raise DataError.at(image, "no sidecar gives its PhaseEncodingDirection; add that.")
-    path, way = keys[key]
-    if way not in ("i", "j", "k", "i-", "j-", "k-"):
-        raise DataError.at(path, f"{key} is {way!r}; give i, j or k, with a - after it or not.")
-    axis = "ijk".index(way[0])
-    timed = next((key for key in ENCODING[2:] if key in keys), None)
-    if not timed:
+    path, direction = keys[key]
+    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise DataError.at(
+            path, f"{key} is {direction!r}; give i, j or k, with a - after it or not."
+        )
+    axis = "ijk".index(direction[0])
+    time_key = next((key for key in _READOUT_KEYS if key in keys), None)
+    if not time_key:
         raise DataError.at(image, "no sidecar gives its TotalReadoutTime; add that.")
-    if timed.endswith("Spacing"):
-        seconds = _seconds(keys, timed, 2e-5, 3e-3) * (shape[axis] - 1)
+    if time_key.endswith("Spacing"):
+        seconds = _seconds(keys, time_key, 2e-5, 3e-3) * (shape[axis] - 1)
     else:
-        seconds = _seconds(keys, timed, 1e-3, 0.3)
-    return Readout(axis, -seconds if way.endswith("-") else seconds, key == ENCODING[0])
+        seconds = _seconds(keys, time_key, 1e-3, 0.3)
+    signed_seconds = -seconds if direction.endswith("-") else seconds
+    is_sign_recorded = key == "PhaseEncodingDirection"
+    return Readout(axis, signed_seconds, is_sign_recorded)
 
 
 def _echo_time(keys: Keys, key: str, image: PathLike) -> float:
@@ -60,9 +70,12 @@ def _echo_time(keys: Keys, key: str, image: PathLike) -> float:
 def echo_gap(kind: str, files: Sequence[PathLike], keys: Sequence[Keys]) -> float:
     """The seconds from the first echo to the second, of the kind ``phasediff`` or ``phases``."""
     if kind == "phasediff":
-        first, second = (_echo_time(keys[0], f"EchoTime{k}", files[0]) for k in (1, 2))
+        first = _echo_time(keys[0], "EchoTime1", files[0])
+        second = _echo_time(keys[0], "EchoTime2", files[0])
     else:
-        first, second = (_echo_time(own, "EchoTime", f) for own, f in zip(keys, files, strict=True))
+        first, second = (
+            _echo_time(sidecar, "EchoTime", file) for sidecar, file in zip(keys, files, strict=True)
+        )
     if abs(second - first) < 1e-4 or (kind == "phasediff" and second < first):
         raise DataError.at(
             files[0], f"its echo times are {first:g} and {second:g}; give the two, in their order."
@@ -71,9 +84,9 @@ def echo_gap(kind: str, files: Sequence[PathLike], keys: Sequence[Keys]) -> floa
 
 
 def hertz_per_unit(keys: Keys, image: PathLike) -> float:
-    """What turns the values of a ready field map into Hz."""
+    """The factor that turns the values of a ready field map into Hz."""
     path, units = keys.get("Units", (image, None))
-    if str(units).lower() not in _HERTZ:
+    if str(units).lower() not in _HERTZ_PER_UNIT:
         fault = "no sidecar gives its Units" if units is None else f"Units is {units!r}"
         raise DataError.at(path, f"{fault}; give Hz, rad/s or T.")
-    return _HERTZ[str(units).lower()]
+    return _HERTZ_PER_UNIT[str(units).lower()]

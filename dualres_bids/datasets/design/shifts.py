@@ -10,10 +10,12 @@ from ...files import PathLike
 
 
 def _entities(name: str) -> set[str]:
+    """The parts of a name, such as ``task-motor``. A run's number loses its leading zeros."""
     return {re.sub(r"^run-0+(?=\d)", "run-", part) for part in name.split("_") if part}
 
 
 def _parsed(shift: str) -> tuple[set[str], float]:
+    """The entities and the seconds of one entry of ``--shift-events``."""
     name, _, text = shift.strip().rpartition("=")
     try:
         seconds = float(text)
@@ -27,13 +29,17 @@ def _parsed(shift: str) -> tuple[set[str], float]:
 
 
 def shift_of(bold: PathLike, shifts: Sequence[str]) -> float:
-    """That of the entry which names the run most closely.
+    """The seconds of the entry that names the run most closely. Of two such, the later counts.
 
     >>> shift_of("sub-01_task-a_run-02_bold.nii", ["run-2=-4", "8", "run-1=3"])
     -4.0
     """
-    own = [each for each in map(_parsed, shifts) if each[0] <= _entities(Path(bold).name)]
-    return max(reversed(own), key=lambda each: len(each[0]))[1] if own else 0.0
+    of_run = _entities(Path(bold).name)
+    matching = [(named, seconds) for named, seconds in map(_parsed, shifts) if named <= of_run]
+    if not matching:
+        return 0.0
+    _, seconds = max(reversed(matching), key=lambda entry: len(entry[0]))
+    return seconds
 
 
 def check_shifts(shifts: Sequence[str], bolds: Sequence[Path]) -> None:

@@ -12,13 +12,15 @@ from ...text import read_json
 #: Each key's value in the nearest sidecar that gives one, with that file.
 Keys = Mapping[str, tuple[PathLike, object]]
 
-_RANGES = {
+#: The least and the most that each key may be.
+_RANGES_SECONDS = {
     "RepetitionTime": (0.01, 60),
     "StartTime": (-600, 600),
     "DelayTime": (0, 60),
     "FrameAcquisitionDuration": (0, 60),
 }
-_SPELLED = (*_RANGES, "VolumeTiming", "SliceTiming")
+#: A misspelling of one of these is refused, since the run would be timed wrongly without it.
+_TIMING_KEYS = (*_RANGES_SECONDS, "VolumeTiming", "SliceTiming")
 
 
 def read_keys(sidecars: Sequence[PathLike]) -> Keys:
@@ -26,29 +28,33 @@ def read_keys(sidecars: Sequence[PathLike]) -> Keys:
     keys = {}
     for path in sidecars:
         for key, value in read_json(path).items():
-            for right in _SPELLED:
-                if key != right and key.strip().lower() == right.lower():
-                    raise DataError.at(path, f"the key {key!r} must be spelled {right}; rename it.")
+            for spelling in _TIMING_KEYS:
+                if key != spelling and key.strip().lower() == spelling.lower():
+                    raise DataError.at(
+                        path, f"the key {key!r} must be spelled {spelling}; rename it."
+                    )
             if value is not None and value != []:
                 keys[key] = path, value
     return keys
 
 
 def _are_numbers(value: object) -> bool:
-    return isinstance(value, list) and all(type(each) in (int, float) for each in value)
+    return isinstance(value, list) and all(type(item) in (int, float) for item in value)
 
 
 def _seconds(keys: Keys, key: str) -> float | None:
+    """A key's value, checked against its range; or ``None`` if no sidecar gives it."""
     if key not in keys:
         return None
-    (path, value) = keys[key]
-    (least, most) = _RANGES[key]
+    path, value = keys[key]
+    least, most = _RANGES_SECONDS[key]
     if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
         raise DataError.at(path, f"{key} is {value!r}; give a number of seconds.")
     return float(value)
 
 
 def _listed_times(path: PathLike, value: object, volumes: int) -> Array:
+    """The starts (volumes,) in seconds that ``VolumeTiming`` lists, once they are checked."""
     if not _are_numbers(value):
         raise DataError.at(path, "VolumeTiming is no list of numbers; give seconds, one a volume.")
     times = np.array(value, float)
@@ -59,7 +65,7 @@ def _listed_times(path: PathLike, value: object, volumes: int) -> Array:
             "of the run.",
         )
     steps = np.diff(times)
-    (least, most) = _RANGES["RepetitionTime"]
+    least, most = _RANGES_SECONDS["RepetitionTime"]
     if not ((steps >= least).all() and np.median(steps) <= most and np.isfinite(steps).all()):
         raise DataError.at(path, "VolumeTiming must rise, in seconds; correct it.")
     return times
@@ -80,6 +86,7 @@ def volume_starts(keys: Keys, bold: PathLike, volumes: int) -> Array:
 
 
 def _slice_times(keys: Keys, step: float) -> list[float]:
+    """The seconds of ``SliceTiming``, each under ``step``; or none if no sidecar gives it."""
     path, times = keys.get("SliceTiming", ("", []))
     if not _are_numbers(times) or not all(0 <= time < step for time in np.array(times)):
         raise DataError.at(
@@ -93,11 +100,13 @@ def middle_of_volume(keys: Keys, step: float) -> float:
     if times := _slice_times(keys, step):
         return (min(times) + max(times)) / 2
     # AcquisitionDuration once meant one volume's, and now means the whole run's.
-    older = keys.get("AcquisitionDuration", ("", None))[1]
-    older = older if isinstance(older, int | float) and 0 < older <= step else None
-    duration = _seconds(keys, "FrameAcquisitionDuration") or older
-    key = "FrameAcquisitionDuration" if duration else "DelayTime"
-    duration = duration or step - (_seconds(keys, key) or 0)
+    _, legacy = keys.get("AcquisitionDuration", ("", None))
+    of_one_volume = legacy if isinstance(legacy, int | float) and 0 < legacy <= step else None
+    key = "FrameAcquisitionDuration"
+    duration = _seconds(keys, key) or of_one_volume
+    if not duration:
+        key = "DelayTime"
+        duration = step - (_seconds(keys, key) or 0)
     if not 0 < duration <= 1.01 * step:
         raise DataError.at(
             keys[key][0],

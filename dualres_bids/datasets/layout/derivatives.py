@@ -11,16 +11,19 @@ from ...version import full_version
 from . import container
 from .index import description
 
+#: This program's name in a dataset's description.
 NAME = "dualres-bids"
-# Statistic maps and the contrast entity are a draft of BIDS (BEP041), and reports are outside it.
-# Masks and label maps, which BIDS does have, are also written under a name without that entity.
-# Nor has it names for the preprocessing's files, which follow fMRIPrep's.
+#: The lines of an output's .bidsignore. Statistic maps and the contrast entity are a draft of BIDS
+#: (BEP041), and reports are outside it. Nor has BIDS names for the preprocessing's files, which
+#: follow fMRIPrep's. Masks and label maps, which it does have, are also written without that
+#: entity.
 _IGNORED = (
     *("*_contrast-*", "*.html", "figures", "logs", "group.tsv"),
     *("*_boldref.*", "*_timeseries.*", "*_xfm.*", "*.pdf", "dicom"),
 )
 #: Folders that belong to fMRIPrep's output, and the one that we make in a work folder.
-_TAKEN = ("sub-", "logs", "sourcedata", "dualres_bids")
+_RESERVED_FOLDERS = ("sub-", "logs", "sourcedata", "dualres_bids")
+#: The README of an output dataset.
 _README = f"""\
 Derivatives of {NAME}: high- and standard-resolution fMRI maps fused by a Gaussian-process model.
 Open a subject's HTML report first, and read its warnings. Each map has a JSON sidecar.
@@ -30,9 +33,9 @@ This is research software, not a medical device.
 
 def is_own(root: Path) -> bool:
     """Whether this program wrote the dataset in ``root``."""
-    makers = description(root).get("GeneratedBy")
-    return isinstance(makers, list) and any(
-        isinstance(maker, dict) and maker.get("Name") == NAME for maker in makers[:1]
+    programs = description(root).get("GeneratedBy")
+    return isinstance(programs, list) and any(
+        isinstance(program, dict) and program.get("Name") == NAME for program in programs[:1]
     )
 
 
@@ -41,11 +44,10 @@ def check_output(output: Path, inputs: Sequence[Path]) -> None:
     for root in inputs:
         # fMRIPrep may have written its subjects straight into a folder of derivatives.
         is_derivatives = root.name == "derivatives"
-        is_beside_subjects = output.parent == root and not output.name.startswith(_TAKEN)
-        has_room = output.is_relative_to(root / "derivatives") or (
-            is_derivatives and is_beside_subjects
-        )
-        if output.is_relative_to(root) and not has_room:
+        is_beside_subjects = output.parent == root and not output.name.startswith(_RESERVED_FOLDERS)
+        in_derivatives = output.is_relative_to(root / "derivatives")
+        is_allowed = in_derivatives or (is_derivatives and is_beside_subjects)
+        if output.is_relative_to(root) and not is_allowed:
             suggested = (root if is_derivatives else root / "derivatives") / NAME
             raise OutputError.at(
                 output,
@@ -61,24 +63,24 @@ def describe_dataset(
 ) -> dict[Path, str]:
     """Write the top-level files, and return the name under which each input is linked.
 
-    That is what the user ``called`` it, or else its folder's name.
+    That name is what the user ``called`` the input, or else its folder's name.
     """
     links = dict(description(output).get("DatasetLinks", {}))
-    names = {}
+    link_names = {}
     for root in inputs:
         name = re.sub(r"[^A-Za-z0-9_-]", "", (called or {}).get(root, root.name)) or "source"
         while links.setdefault(name, root.as_uri()) != root.as_uri():
             name += "_"
-        names[root] = name
-    maker: dict[str, object] = {"Name": NAME, "Version": full_version()}
+        link_names[root] = name
+    program: dict[str, object] = {"Name": NAME, "Version": full_version()}
     if image := container.described():
-        maker["Container"] = image
+        program["Container"] = image
     content = {
         "Name": "Dual-resolution activation maps",
         **description(output),
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        "GeneratedBy": [maker],
+        "GeneratedBy": [program],
         "SourceDatasets": [{"URL": link} for link in links.values()],
         "DatasetLinks": links,
     }
@@ -89,7 +91,7 @@ def describe_dataset(
         write_text(ignore, "\n".join([*lines, *missing, ""]))
     if not (output / "README").exists():
         write_text(output / "README", _README)
-    return names
+    return link_names
 
 
 def bids_uri(path: Path, links: Mapping[Path, str]) -> str:

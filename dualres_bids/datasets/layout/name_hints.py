@@ -3,13 +3,19 @@
 import re
 from pathlib import Path
 
+#: Words for a copy.
 _COPY = r"(old|bak|bkp|backups?|cop(y|ies|ie|ia)|kopie)\d*"
+#: Words for a copy, or for what was thrown out.
 _DISCARDED = rf"{_COPY}|archived?|trash|unused|excluded?|discard(ed)?|rejected|bad|obsolete"
+#: Spellings of "do not use" and "not used".
 _NOT_TO_USE = r"(do)?n(o)?t[\W_]?used?"
-_DOUBTED = rf"{_DISCARDED}|fail(ed)?|aborted|superseded|previous|ignored?|{_NOT_TO_USE}"
+#: Words for what was thrown out, or went wrong.
+_MARKED_BAD = rf"{_DISCARDED}|fail(ed)?|aborted|superseded|previous|ignored?|{_NOT_TO_USE}"
+#: What a backup adds to its original's name, as in "func_old", "Copy of func" or "func (2)".
 _BACKUP_MARK = rf"(?i)[\W_]+({_DISCARDED})[\W_\d]*$|^(copy of|{_DISCARDED})[\W_]+| \(\d+\)$"
 #: A label may be any word, and a contrast's may be several, as in old_vs_new.
 _LABELS = r"contrast-.*?(?=_[a-z]+-|$)|(?<![A-Za-z])[a-z]+-[A-Za-z0-9+]+"
+#: The folders in which BIDS keeps a session's files.
 DATATYPES = {
     *("anat", "beh", "dwi", "eeg", "emg", "fmap", "func", "ieeg"),
     *("meg", "micr", "motion", "mrs", "nirs", "perf", "pet"),
@@ -30,9 +36,9 @@ def is_copy(name: str) -> bool:
     return _has_word(name, _COPY) or bool(re.search(r" \(\d+\)|\(\d+\)(\.|$)", name))
 
 
-def is_doubted(name: str) -> bool:
+def is_marked_bad(name: str) -> bool:
     """Whether a name has a word such as bad or failed. That may also be a condition's."""
-    return _has_word(name, _DOUBTED)
+    return _has_word(name, _MARKED_BAD)
 
 
 def is_backup(folder: Path) -> bool:
@@ -54,8 +60,8 @@ def labels_of_folders(path: Path, root: Path) -> dict[str, str]:
     folder = root
     for name in path.relative_to(root).parts[:-1]:
         folder /= name
-        bare = re.sub(_BACKUP_MARK, "", name) if is_backup(folder) else name
-        if match := re.fullmatch(r"(sub|ses|node)-(.+?)(?:_ses-(.+?))?(\.[a-z]+)?", bare):
+        original = re.sub(_BACKUP_MARK, "", name) if is_backup(folder) else name
+        if match := re.fullmatch(r"(sub|ses|node)-(.+?)(?:_ses-(.+?))?(\.[a-z]+)?", original):
             labels.setdefault(match[1], match[2])
             if match[3]:
                 labels.setdefault("ses", match[3])

@@ -9,9 +9,9 @@ from ...files import PathLike
 
 #: The entities that say in which space, and on which grid of it, an image lies.
 OF_SPACE = ("space", "cohort", "res", "den")
-#: Each output's ending in BIDS, and what it holds. ``{d}`` is the model, and
-#: ``{Name}`` a description that carries the model's name unless that is dual.
-#: First come those of the posterior, which no decision changes.
+#: The outputs of the posterior, which no decision changes: each one's ending in BIDS, and what it
+#: holds. ``{d}`` stands for the model. Any other word in braces is a ``desc`` label, which starts
+#: with the model's name unless that is dual.
 OF_POSTERIOR = {
     "mean": ("stat-effect_desc-{d}_statmap.nii.gz", "Posterior mean"),
     "variance": ("stat-variance_desc-{d}_statmap.nii.gz", "Posterior variance"),
@@ -33,6 +33,7 @@ OF_POSTERIOR = {
     "samples": ("desc-{d}_samples.dat", ""),
     "fit": ("desc-{d}_fit.npz", ""),
 }
+#: All outputs of a fit, in the same form.
 OUTPUTS = OF_POSTERIOR | {
     "probability": (
         "stat-probability_desc-{d}_statmap.nii.gz",
@@ -68,7 +69,7 @@ OUTPUTS = OF_POSTERIOR | {
     "pdf": ("desc-{d}_report.pdf", ""),
     "summary": ("desc-{d}_summary.json", ""),
 }
-#: The same for what is known of the anatomical image, which all of a subject's fits share.
+#: The outputs about the anatomical image, which all of a subject's fits share, in the same form.
 ANATOMY_OUTPUTS = {
     "parcellation": ("desc-cerebra_dseg.nii.gz", "The CerebrA atlas, in FreeSurfer's numbers"),
     "uncertain": ("desc-uncertain_dseg.nii.gz", "Where the atlas's name or side is uncertain"),
@@ -83,7 +84,7 @@ ANATOMY_OUTPUTS = {
     ),
 }
 #: Under a prefix an output goes by its key, but for these.
-_PLAIN = {
+_NAMES_UNDER_PREFIX = {
     "pdf": "report",
     **{key: f"posterior_{key}" for key in ("mean", "variance", "activation")},
 }
@@ -97,16 +98,18 @@ class FitPaths:
 
     @staticmethod
     def in_bids(root: Path, name: str, model: str) -> "BidsPaths":
-        """The names under ``root`` of the fit called ``sub-X[_ses-Y]_..._contrast-C``."""
+        """The paths under ``root`` of the fit called ``sub-X[_ses-Y]_..._contrast-C``."""
         return BidsPaths(place_in_bids(root, name), model)
 
     def path(self, output: str) -> Path:
         """Where ``output`` goes."""
         extension = OUTPUTS[output][0].partition(".")[2]
-        return self.prefix.with_name(f"{self.prefix.name}_{_PLAIN.get(output, output)}.{extension}")
+        return self.prefix.with_name(
+            f"{self.prefix.name}_{_NAMES_UNDER_PREFIX.get(output, output)}.{extension}"
+        )
 
     def places(self, output: str) -> list[Path]:
-        """That path, and the path of any copy."""
+        """Where ``output`` goes, and where any copy of it does."""
         return [self.path(output)]
 
     def of_anatomy(self, image: str, ending: str) -> Path:
@@ -122,7 +125,7 @@ class BidsPaths(FitPaths):
 
     @classmethod
     def of_key(cls, root: Path, key: str) -> "BidsPaths":
-        """The inverse of `key`."""
+        """The paths under ``root`` of the fit that has this `key`."""
         name, _, model = key.rpartition("_desc-")
         return cls.in_bids(root, name, model)
 
@@ -137,7 +140,7 @@ class BidsPaths(FitPaths):
         return self.prefix.parents[2 if "_ses-" in self.prefix.name else 1]
 
     def path(self, output: str) -> Path:
-        """As in `FitPaths`."""
+        """Where ``output`` goes, under its name as a BIDS derivative."""
         folder = self.prefix.parent
         start = self.prefix.name
 
@@ -153,7 +156,10 @@ class BidsPaths(FitPaths):
         return folder / f"{start}_{re.sub(r'{(.+?)}', fill, OUTPUTS[output][0])}"
 
     def places(self, output: str) -> list[Path]:
-        """A mask or a label map also has a copy under a name of BIDS, without ``contrast-``."""
+        """Where ``output`` goes, and where any copy of it does.
+
+        A mask or a label map has a copy under a name that BIDS allows, without ``contrast-``.
+        """
         path = self.path(output)
         match = re.fullmatch(
             r"(.+_task-.+)_contrast-(\w+)_desc-[A-Za-z]+(_(mask|dseg)\.nii\.gz)", path.name
@@ -161,15 +167,20 @@ class BidsPaths(FitPaths):
         if not (match and re.fullmatch(r"[A-Za-z0-9_-]+", match[1])):
             return [path]
         kind = re.findall(r"{(.+?)}", OUTPUTS[output][0])[0].title()
-        desc = f"{self.model}{match[2][0].upper()}{match[2][1:]}{kind}"
-        start = match[1].replace("_cohort-", "+")  # BIDS has that entity only for templates' files.
-        return [path, path.with_name(f"{start}_desc-{desc}{match[3]}")]
+        start, contrast, ending = match.group(1, 2, 3)
+        desc = f"{self.model}{contrast[0].upper()}{contrast[1:]}{kind}"
+        start = start.replace("_cohort-", "+")  # BIDS has that entity only for templates' files.
+        return [path, path.with_name(f"{start}_desc-{desc}{ending}")]
 
     def of_anatomy(self, image: str, ending: str) -> Path:
-        """As in `FitPaths`. All fits on that image share the file."""
-        own = image.rpartition("/")[2]
-        parts = (own if own.startswith("sub-") else self.prefix.name).split("_")
-        kept = ("ses-", "acq-", "ce-", "rec-", "run-") if own.startswith("sub-") else ("ses-",)
+        """Where a file about the anatomical ``image`` goes. All fits on that image share it."""
+        image_name = image.rpartition("/")[2]
+        if image_name.startswith("sub-"):
+            parts = image_name.split("_")
+            kept: tuple[str, ...] = ("ses-", "acq-", "ce-", "rec-", "run-")
+        else:
+            parts = self.prefix.name.split("_")
+            kept = ("ses-",)
         start = [self.subject_folder.name, *(part for part in parts if part.startswith(kept))]
         session = [part for part in start if part.startswith("ses-")]
         return self.subject_folder.joinpath(*session, "anat", "_".join([*start, ending]))
@@ -189,9 +200,9 @@ def find_fit(prefix: Path) -> FitPaths:
     folder = prefix.absolute().parent
     if folder.name == "func" and start.startswith("sub-"):
         candidates.insert(0, BidsPaths(folder / start, model or "dual"))
-    for names in candidates:
-        if names.path("fit").exists():
-            return names
+    for paths in candidates:
+        if paths.path("fit").exists():
+            return paths
     raise MissingInputError.at(
         candidates[0].path("fit"),
         "no such stored fit; give the prefix that `dualres fit` got as --output, or the path of a "
@@ -201,11 +212,11 @@ def find_fit(prefix: Path) -> FitPaths:
 
 def fits_of(subject_folder: Path) -> list[BidsPaths]:
     """The fits in a subject's folder that have a summary."""
-    summaries = sorted(subject_folder.glob("**/func/sub-*_desc-*_summary.json"))
-    parts = (
-        (path, path.name.removesuffix("_summary.json").rpartition("_desc-")) for path in summaries
-    )
-    return [BidsPaths(path.with_name(start), model) for path, (start, _, model) in parts]
+    fits = []
+    for summary in sorted(subject_folder.glob("**/func/sub-*_desc-*_summary.json")):
+        start, _, model = summary.name.removesuffix("_summary.json").rpartition("_desc-")
+        fits.append(BidsPaths(summary.with_name(start), model))
+    return fits
 
 
 def lesion_in_dataset(subject: str) -> str:

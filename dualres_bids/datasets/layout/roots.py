@@ -3,12 +3,15 @@
 import os
 from pathlib import Path
 
+#: The file that marks a folder as a dataset.
 _DESCRIPTION = "dataset_description.json"
 
 
 def has_subjects(folder: Path) -> bool:
-    """Whether subjects lie directly in it, as folders or as images. A log or a report is none."""
-    return any(p.is_dir() or p.is_symlink() or ".nii" in p.name for p in folder.glob("sub-*"))
+    """Whether subjects lie directly in a folder, as folders or images, and not only as logs."""
+    return any(
+        path.is_dir() or path.is_symlink() or ".nii" in path.name for path in folder.glob("sub-*")
+    )
 
 
 def nested_in(root: Path) -> list[Path]:
@@ -28,9 +31,12 @@ def above_derivatives(root: Path) -> list[Path]:
 
     There may be one folder between them, as in fMRIPrep's legacy layout.
     """
-    found = []
+    folders = []
     for path in dict.fromkeys([root.resolve(), Path(os.path.abspath(root))]):
-        names = [*reversed(path.parts[-3:])]
-        if "derivatives" in names and "sourcedata" not in names[: names.index("derivatives")]:
-            found.append(path.parents[names.index("derivatives")])
-    return found
+        upwards = [*reversed(path.parts[-3:])]
+        if "derivatives" not in upwards:
+            continue
+        levels = upwards.index("derivatives")
+        if "sourcedata" not in upwards[:levels]:
+            folders.append(path.parents[levels])
+    return folders

@@ -10,18 +10,21 @@ from ...text import read_json
 from ..design.contrasts import Contrast, same_name
 from .index import ENTITIES, Entry
 
+#: For each kind of file, the labels that each entity may have. ``None`` stands for its absence.
 Filters = Mapping[str, Mapping[str, list[str | None]]]
 
-_OWN_KINDS = ("bold", "statmap", "t1w", "t2w", "flair", "roi", "fmap")
+#: The kinds of file that a filter can select.
+_USED_FILTERS = ("bold", "statmap", "t1w", "t2w", "flair", "roi", "fmap")
 #: These kinds have files of several suffixes.
 _BY_SUFFIX = ("t1w", "fmap")
 #: fMRIPrep's filters of these may have entities that we do not read.
 _LENIENT = ("fmap", "t2w", "flair")
 #: A file written for fMRIPrep may hold these as well.
-_OTHER_KINDS = ("sbref", "asl", "dwi", "pet", "mask")
+_IGNORED_FILTERS = ("sbref", "asl", "dwi", "pet", "mask")
 
 
-def _value(key: str, value: object, path: PathLike) -> str | None:
+def _label(key: str, value: object, path: PathLike) -> str | None:
+    """A filter's ``value`` for the entity ``key``, as the index has such labels."""
     if value is None or value == "*":
         return value
     text = str(value).removeprefix(f"{key}-")
@@ -34,26 +37,24 @@ def read_filters(path: PathLike) -> Filters:
     """Read a filter file in fMRIPrep's format."""
     filters = {}
     for kind, query in read_json(path).items():
-        if kind.lower() not in _OWN_KINDS + _OTHER_KINDS or not isinstance(query, dict):
+        if kind.lower() not in _USED_FILTERS + _IGNORED_FILTERS or not isinstance(query, dict):
             raise DataError.at(
                 path,
                 f"{kind!r} is not a filter; write one such as "
-                f'{{"bold": {{"reconstruction": null}}}} for any of {", ".join(_OWN_KINDS)}.',
+                f'{{"bold": {{"reconstruction": null}}}} for any of {", ".join(_USED_FILTERS)}.',
             )
-        if kind.lower() in _OTHER_KINDS:
+        if kind.lower() in _IGNORED_FILTERS:
             continue
         rules = {}
         for name, wanted in query.items():
             key = ENTITIES.get(name) or str(name)
-            known = key in ENTITIES.values() or (key == "suffix" and kind.lower() in _BY_SUFFIX)
-            if not known and (
-                name in ("datatype", "suffix", "extension") or kind.lower() in _LENIENT
-            ):
-                continue
-            if not known:
+            is_known = key in ENTITIES.values() or (key == "suffix" and kind.lower() in _BY_SUFFIX)
+            if not is_known:
+                if name in ("datatype", "suffix", "extension") or kind.lower() in _LENIENT:
+                    continue
                 raise DataError.at(path, f"{name!r} is no entity; use {', '.join(ENTITIES)}.")
             values = wanted if isinstance(wanted, list) else [wanted]
-            rules[key] = [_value(key, value, path) for value in values]
+            rules[key] = [_label(key, value, path) for value in values]
         filters[kind.lower()] = rules
     return filters
 
@@ -62,9 +63,9 @@ def read_filters(path: PathLike) -> Filters:
 class Selection:
     """The options that narrow a search. Empty ones admit everything.
 
-    ``model`` says which contrasts a BOLD run can bear. Raw runs get their ``field_maps``, or none.
-    ``by_task`` has the contrasts of all tasks of a protocol, and ``anatomy`` the name of the image
-    that an import chose.
+    ``model`` decides which contrasts can be estimated in a BOLD run. Without ``field_maps``, raw
+    runs get none. ``by_task`` has the contrasts of all tasks of a protocol, and ``anatomy`` the
+    name of the image that an import chose.
     """
 
     sessions: Sequence[str] = ()
@@ -83,16 +84,19 @@ class Selection:
 
     def passes(self, entry: Entry, kind: str) -> bool:
         """Whether a file passes the filter of its kind; maps fall back on the ``bold`` filter."""
-        rules = self.filters.get(kind, self.filters.get("bold", {}) if kind == "statmap" else {})
-        own = {**entry.entities, "suffix": entry.suffix}
+        fallback = self.filters.get("bold", {}) if kind == "statmap" else {}
+        rules = self.filters.get(kind, fallback)
+        entities = {**entry.entities, "suffix": entry.suffix}
         return all(
-            own.get(key) in values or ("*" in values and key in own)
+            entities.get(key) in values or ("*" in values and key in entities)
             for key, values in rules.items()
         )
 
     def wants(self, contrast: str) -> bool:
         """Whether a contrast of this name is selected."""
-        return not self.contrasts or any(same_name(contrast, each.name) for each in self.contrasts)
+        return not self.contrasts or any(
+            same_name(contrast, wanted.name) for wanted in self.contrasts
+        )
 
     def takes_in(self, entities: Mapping[str, str | None]) -> bool:
         """Whether a task and session are selected. Either may be unknown."""

@@ -8,12 +8,13 @@ from ...text import read_json
 from .index import Entry, Index
 
 #: How the words in the title of a language task start.
-_OF_LANGUAGE = (
+_LANGUAGE_STEMS = (
     *("langua", "langag", "sprach", "speech", "verb", "word", "sentence", "naming", "fluency"),
     *("story", "stories", "rhym", "reading", "listen", "semantic", "phono", "antonym", "synonym"),
     *("noun", "comprehen", "categor"),
 )
-_OF_OTHERS = {"music", "tone", "tones", "lip", "lips", "memory"}
+#: A title with one of these words is of no language task, as "listening to music" is not.
+_NOT_LANGUAGE_WORDS = {"music", "tone", "tones", "lip", "lips", "memory"}
 
 
 def words_of(label: str) -> str:
@@ -33,10 +34,10 @@ def run_in_words(stem: str) -> str:
     >>> run_in_words("sub-01_ses-pre_task-motor_acq-highRes_run-02")
     'session pre high res run 2'
     """
-    found = dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
-    leads = {"ses": "session ", "acq": "", "ce": "", "dir": "", "run": "run ", "chunk": "slab "}
-    labels = {key: found[key].lstrip("0") or "0" for key in leads if key in found}
-    return " ".join(leads[key] + words_of(label) for key, label in labels.items())
+    entities = dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
+    prefixes = {"ses": "session ", "acq": "", "ce": "", "dir": "", "run": "run ", "chunk": "slab "}
+    labels = {key: entities[key].lstrip("0") or "0" for key in prefixes if key in entities}
+    return " ".join(prefixes[key] + words_of(label) for key, label in labels.items())
 
 
 def task_name(index: Index, entry: Entry) -> str | None:
@@ -58,23 +59,26 @@ def sounds_like_language(title: str) -> bool:
     (True, True)
     """
     words = re.findall(r"\w+", words_of(title).lower())
-    return _OF_OTHERS.isdisjoint(words) and any(word.startswith(_OF_LANGUAGE) for word in words)
+    return _NOT_LANGUAGE_WORDS.isdisjoint(words) and any(
+        word.startswith(_LANGUAGE_STEMS) for word in words
+    )
 
 
 def title_of(name: str, task: str | None = None, contrast: str | None = None) -> str:
-    """The title of the app's fit ``name``. Names that were typed beat the labels in that.
+    """The title of the app's fit ``name``. A typed ``task`` or ``contrast`` replaces its label.
 
     >>> title_of("sub-01_ses-pre_task-motor_space-T1w_contrast-leftHand")
     'Motor: left hand (session pre)'
     >>> title_of("sub-01_task-motor_contrast-fingerMinusTapping", contrast="finger-tapping")
     'Motor: finger-tapping'
     """
-    found = dict(part.split("-", 1) for part in name.split("_") if "-" in part)
+    entities = dict(part.split("-", 1) for part in name.split("_") if "-" in part)
     parts = [
-        " ".join((task or "").split()) or words_of(found.get("task", "")),
-        " ".join((contrast or "").split()) or words_of(found.get("contrast", "")),
+        " ".join((task or "").split()) or words_of(entities.get("task", "")),
+        " ".join((contrast or "").split()) or words_of(entities.get("contrast", "")),
     ]
     if parts[0] and parts[1].lower() in ("task", parts[0].lower()):
         parts.pop()
     title = ": ".join(filter(None, parts)) or name
-    return title[0].upper() + title[1:] + (f" (session {found['ses']})" if "ses" in found else "")
+    session = f" (session {entities['ses']})" if "ses" in entities else ""
+    return title[0].upper() + title[1:] + session

@@ -12,32 +12,39 @@ from .spaces import identified, in_one_space
 
 
 def _single_runs(maps: list[Entry]) -> list[Entry]:
-    """Drop t maps that have a z twin, and maps that combine runs which are there themselves."""
+    """The maps, less t maps that are there as z maps too, and less those that combine others."""
 
-    def rest(entry: Entry, *keys: str) -> dict[str, str]:
+    def entities_without(entry: Entry, *keys: str) -> dict[str, str]:
         return {key: value for key, value in entry.entities.items() if key not in keys}
 
-    def superseded(entry: Entry, other: Entry) -> bool:
+    def is_superseded(entry: Entry, other: Entry) -> bool:
         if entry.get("stat") == "t" and other.get("stat") == "z":
-            return rest(entry, "stat") == rest(other, "stat")
+            return entities_without(entry, "stat") == entities_without(other, "stat")
+        # HALFpipe gives a model to the maps that combine runs.
         if entry.get("taskcontrast") and entry.get("model") and not other.get("model"):
-            return rest(entry, "model", "contrast").items() <= other.entities.items()
-        own = rest(entry, "node").items()
-        finer = rest(other, "node").items()
+            return entities_without(entry, "model", "contrast").items() <= other.entities.items()
+        # A map that combines others lacks some of their entities.
+        entities = entities_without(entry, "node").items()
+        other_entities = entities_without(other, "node").items()
         if entry.get("node") != other.get("node"):
-            return own < finer
-        return own < finer and rest(entry) == rest(other, "run")
+            return entities < other_entities
+        return entities < other_entities and entities_without(entry) == entities_without(
+            other, "run"
+        )
 
-    return [entry for entry in maps if not any(superseded(entry, other) for other in maps)]
+    return [entry for entry in maps if not any(is_superseded(entry, other) for other in maps)]
 
 
 def find_maps(index: Index, subject: str, selection: Selection) -> list[Entry]:
     """The subject's maps of single runs that were asked for."""
-    maps = [e for e in index.files(subject, "statmap") if e.get("stat") in ("z", "t")]
-    return _single_runs([e for e in maps if e.root in index.given and selection.admits(e)])
+    maps = [entry for entry in index.files(subject, "statmap") if entry.get("stat") in ("z", "t")]
+    return _single_runs(
+        [entry for entry in maps if entry.root in index.given and selection.admits(entry)]
+    )
 
 
 def _run(index: Index, entry: Entry) -> Run:
+    """The run of a map. A t map gets the degrees of freedom of its nearest sidecar that has any."""
     dof = None
     sidecars = index.inherited(entry, "statmap", ".json") if entry.get("stat") == "t" else []
     for sidecar in sidecars:
@@ -49,18 +56,20 @@ def _run(index: Index, entry: Entry) -> Run:
 
 def from_maps(index: Index, maps: list[Entry], selection: Selection) -> TaskRuns:
     """One task's maps by contrast."""
-    found = TaskRuns()
+    task_runs = TaskRuns()
     by_contrast: dict[str, list[Entry]] = {}
     for entry in maps:
         name = entry.get("taskcontrast") or entry.get("contrast") or "task"
         if entry.get("feature") and not entry.get("taskcontrast"):
             fault = "this feature of HALFpipe is no contrast of a task; give one that is"
-            found.strays[name] = DataError.at(entry.path, f"{fault}.")
+            task_runs.skipped[name] = DataError.at(entry.path, f"{fault}.")
         elif selection.wants(name) and is_of_f_test(entry.path):
-            found.strays[name] = DataError.at(entry.path, f"{UNSIGNED_FAULT}.")
+            task_runs.skipped[name] = DataError.at(entry.path, f"{UNSIGNED_FAULT}.")
         elif selection.wants(name):
             by_contrast.setdefault(known_as(name, list(by_contrast)), []).append(entry)
     for name, entries in by_contrast.items():
-        chosen = in_one_space(index, [identified(index, e) for e in entries], selection.space)
-        found.runs[name] = [_run(index, entry) for entry in chosen]
-    return found
+        chosen = in_one_space(
+            index, [identified(index, entry) for entry in entries], selection.space
+        )
+        task_runs.runs[name] = [_run(index, entry) for entry in chosen]
+    return task_runs

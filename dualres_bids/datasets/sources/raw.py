@@ -18,7 +18,11 @@ def find_raw(index: Index, subject: str, selection: Selection) -> list[Entry]:
     """The subject's raw series that were asked for."""
     roots = list(filter(may_be_raw, index.given))
     series = (entry for entry in index.files(subject, "bold") if entry.root in roots)
-    return [e for e in series if not (e.get("desc") or e.get("space")) and selection.admits(e)]
+    return [
+        entry
+        for entry in series
+        if not (entry.get("desc") or entry.get("space")) and selection.admits(entry)
+    ]
 
 
 def own_fmriprep(root: Path) -> list[Path]:
@@ -29,26 +33,29 @@ def own_fmriprep(root: Path) -> list[Path]:
 
     def is_fmriprep(folder: Path) -> bool:
         named = folder.name.lower().startswith("fmriprep") or is_made_by(folder, "fmriprep")
-        is_current = not any(is_backup(e) for e in (folder, folder.parent) if e != root)
+        is_current = not any(is_backup(path) for path in (folder, folder.parent) if path != root)
         return named and is_current and any(folder.glob("sub-*/**/*_desc-preproc_bold.nii*"))
 
     for place in ("derivatives/[!.]*", "derivatives", "derivatives/[!.]*/fmriprep"):
-        if found := list(filter(is_fmriprep, root.glob(place))):
-            return found if len(found) == 1 else []
+        if outputs := list(filter(is_fmriprep, root.glob(place))):
+            return outputs if len(outputs) == 1 else []
     return []
 
 
-def _magnitudes(series: list[Entry], found: TaskRuns) -> list[Entry]:
+def _magnitudes(series: list[Entry], task_runs: TaskRuns) -> list[Entry]:
+    """The series that are magnitude images. The others are skipped, and multi-echo runs refused."""
     for entry in series:
         if entry.get("part") not in (None, "mag"):
-            found.strays[entry.path] = DataError.at(
+            task_runs.skipped[entry.path] = DataError.at(
                 entry.path,
                 f"phase and complex images (part-{entry.get('part')}) are not supported; give the "
                 "magnitude.",
             )
-    kept = [entry for entry in series if entry.path not in found.strays]
+    kept = [entry for entry in series if entry.path not in task_runs.skipped]
     for entry in kept:
-        if len({e.get("echo") for e in kept if e.values(IDENTITY) == entry.values(IDENTITY)}) > 1:
+        identity = entry.values(IDENTITY)
+        echoes = {other.get("echo") for other in kept if other.values(IDENTITY) == identity}
+        if len(echoes) > 1:
             raise DataError.at(
                 entry.path,
                 "multi-echo runs are not supported; combine the echoes with "
@@ -58,13 +65,19 @@ def _magnitudes(series: list[Entry], found: TaskRuns) -> list[Entry]:
     return kept
 
 
-def _passed_over(index: Index, run: Entry) -> list[Notice]:
+def _unfinished_derivatives(index: Index, run: Entry) -> list[Notice]:
     """A note on each derivative that was given, and began on this task without finishing."""
     entries = (
-        e for e in index.every(run.get("sub")) if e.root in index.given and e.root != run.root
+        entry
+        for entry in index.every(run.get("sub"))
+        if entry.root in index.given and entry.root != run.root
     )
-    own = run.values(("ses", "task"))
-    roots = {e.root for e in entries if e.suffix == "boldref" and e.values(("ses", "task")) == own}
+    session_and_task = run.values(("ses", "task"))
+    roots = {
+        entry.root
+        for entry in entries
+        if entry.suffix == "boldref" and entry.values(("ses", "task")) == session_and_task
+    }
     message = (
         "has no preprocessed volumes of this task, so the raw runs were used; to use fMRIPrep's, "
         "run it with --level full --output-spaces T1w func."
@@ -82,17 +95,26 @@ def from_raw(index: Index, series: list[Entry], selection: Selection) -> TaskRun
         )
     refused = TaskRuns()
     kept = _magnitudes(series, refused)
-    found = from_series(index, kept, replace(selection, space=None)) if kept else TaskRuns()
-    passed_over = _passed_over(index, series[0])
+    task_runs = from_series(index, kept, replace(selection, space=None)) if kept else TaskRuns()
+    passed_over = _unfinished_derivatives(index, series[0])
     field_of = FieldMaps(index, series[0].get("sub"), selection).of
 
     def unprocessed(run: Run) -> Run:
-        """Without what another tool's derivatives say of its own version of the run."""
-        bare = Run(run.entry, run.path, events=run.events, sidecars=run.sidecars, raw=True)
+        """The run with its field map, and without any file that another tool derived from it."""
         fieldmap, notes = field_of(run.entry) if selection.field_maps else (None, [UNCORRECTED])
-        notices = [*run.notices, *notes, *passed_over]
-        contrasted = replace(bare, weights=run.weights, contrast_name=run.contrast_name)
-        return replace(contrasted, fieldmap=fieldmap, notices=notices)
+        return Run(
+            run.entry,
+            run.path,
+            events=run.events,
+            sidecars=run.sidecars,
+            weights=run.weights,
+            notices=[*run.notices, *notes, *passed_over],
+            raw=True,
+            fieldmap=fieldmap,
+            contrast_name=run.contrast_name,
+        )
 
-    runs = {name: list(map(unprocessed, own)) for name, own in found.runs.items()}
-    return TaskRuns(runs, refused.strays | found.strays)
+    runs = {
+        name: list(map(unprocessed, of_contrast)) for name, of_contrast in task_runs.runs.items()
+    }
+    return TaskRuns(runs, refused.skipped | task_runs.skipped)

@@ -43,13 +43,13 @@ class Run:
 
 @dataclass
 class TaskRuns:
-    """One task's runs by contrast, and why each of the ``strays`` has nothing to fit.
+    """One task's runs by contrast, and why each of the ``skipped`` inputs has nothing to fit.
 
-    A stray whose key is a path is one run. Any other is a whole contrast.
+    A key of ``skipped`` that is a path stands for one run, and any other for a whole contrast.
     """
 
     runs: dict[str, list[Run]] = field(default_factory=dict)
-    strays: dict[Path | str, DualresError] = field(default_factory=dict)
+    skipped: dict[Path | str, DualresError] = field(default_factory=dict)
 
 
 def known_as(name: str, known: Sequence[str]) -> str:
@@ -61,13 +61,19 @@ def completed(index: Index, entry: Entry) -> Run:
     """A run with the mask, reference and transform that lie beside it."""
 
     def beside(suffix: str, extensions: Sequence[str], desc: str | None) -> list[Entry]:
-        found = index.companions(entry, suffix, extensions, desc=desc)
-        found = [other for other in found if grid_of(other) == grid_of(entry)]
-        own = [other for other in found if other.space == entry.space]
-        return own or [e for e in found if is_native(space) and is_native(e.space)]
+        companions = index.companions(entry, suffix, extensions, desc=desc)
+        companions = [other for other in companions if grid_of(other) == grid_of(entry)]
+        in_same_space = [other for other in companions if other.space == entry.space]
+        return in_same_space or [
+            other for other in companions if is_native(space) and is_native(other.space)
+        ]
 
     space, transform = space_of_run(index, entry)
-    masks = (e.path for e in beside("mask", ANY_IMAGES, "brain") if e.root == entry.root)
-    references = (e.path for desc in ("coreg", None) for e in beside("boldref", IMAGES, desc))
+    masks = (
+        other.path for other in beside("mask", ANY_IMAGES, "brain") if other.root == entry.root
+    )
+    references = (
+        other.path for desc in ("coreg", None) for other in beside("boldref", IMAGES, desc)
+    )
     reference = next(filter(Path.exists, references), None) if space == entry.space else None
     return Run(entry, entry.path, space, next(masks, None), reference, transform)

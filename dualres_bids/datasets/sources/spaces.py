@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from enum import IntEnum
 from pathlib import Path
 
 from ...errors import DualresError, NothingMatchedError, ParameterError
@@ -10,16 +11,32 @@ from ...images.headers import peek
 from ...images.spaces import is_anatomical, is_native, is_template, same_space, space_asked
 from ..layout.index import IDENTITY, IMAGES, RECORDING, Entry, Index
 
-_DROPPED = ("acq", "ce", "rec", "dir", "run")
-_TRANSFORMS = (".txt", ".tfm", ".mat", ".lta", ".h5")
+#: The entities that FitLins or nilearn may drop from a map's name.
+_DROPPED_ENTITIES = ("acq", "ce", "rec", "dir", "run")
+#: The extensions of the transforms that we read.
+_TRANSFORM_EXTENSIONS = (".txt", ".tfm", ".mat", ".lta", ".h5")
+#: A run keeps its voxel size if their volume changed by at most this factor. Set by judgement.
+_SAME_VOXEL_RATIO = 1.2
+
+
+class _Preference(IntEnum):
+    """How well a space suits a fit, the best first."""
+
+    NATIVE_WITH_TRANSFORMS = 0
+    ANATOMICAL = 1
+    #: Repeated runs share a grid only after resampling, and only then are they averaged.
+    NATIVE_WITH_REPEATS = 2
+    TEMPLATE_WITH_ACQUIRED_VOXELS = 3
+    NATIVE_WITHOUT_TRANSFORMS = 4
+    TEMPLATE_RESAMPLED = 5
 
 
 def on_grid_of(path: Path, other: Path) -> bool | None:
     """Whether two files share a grid, or ``None`` if either is no readable image."""
     with suppress(DualresError):
-        a = peek(path)
-        b = peek(other)
-        return same_grid(a.shape, a.affine, b.shape, b.affine)
+        first = peek(path)
+        second = peek(other)
+        return same_grid(first.shape, first.affine, second.shape, second.affine)
     return None
 
 
@@ -32,24 +49,30 @@ def identified(index: Index, entry: Entry) -> Entry:
     named = {key: entry.entities[key] for key in RECORDING if key in entry.entities}
     recordings: dict[tuple[str, ...], list[Entry]] = {}
     for other in index.every(entry.get("sub")):
-        hint = other.suffix in ("bold", "boldref", "xfm") or other.get("stat") == "rsquared"
-        if hint and named.items() <= other.entities.items():
-            recordings.setdefault(other.values(_DROPPED), []).append(other)
-    if entry.values(_DROPPED) in recordings or not recordings:
+        shows_recording = (
+            other.suffix in ("bold", "boldref", "xfm") or other.get("stat") == "rsquared"
+        )
+        if shows_recording and named.items() <= other.entities.items():
+            recordings.setdefault(other.values(_DROPPED_ENTITIES), []).append(other)
+    if entry.values(_DROPPED_ENTITIES) in recordings or not recordings:
         return entry
     ranks = {}
     for values, files in recordings.items():
         space = entry.space
-        alike = [e for e in files if e.space == space or (is_native(space) and is_native(e.space))]
+        alike = [
+            other
+            for other in files
+            if other.space == space or (is_native(space) and is_native(other.space))
+        ]
         matches = {on_grid_of(entry.path, other.path) for other in alike}
         if True in matches:
             ranks[values] = 2
         elif False not in matches:
             ranks[values] = 1
     best = [values for values, rank in ranks.items() if rank == max(ranks.values())]
-    shared = zip(_DROPPED, zip(*best, strict=True), strict=False)
-    found = {key: values[0] for key, values in shared if values[0] and len(set(values)) == 1}
-    return replace(entry, entities={**entry.entities, **found})
+    shared = zip(_DROPPED_ENTITIES, zip(*best, strict=True), strict=False)
+    restored = {key: values[0] for key, values in shared if values[0] and len(set(values)) == 1}
+    return replace(entry, entities={**entry.entities, **restored})
 
 
 def _spaces_by_grid(index: Index, entry: Entry) -> tuple[list[str], bool]:
@@ -57,14 +80,14 @@ def _spaces_by_grid(index: Index, entry: Entry) -> tuple[list[str], bool]:
 
     The native space goes by an empty label. The second value is true even if the grids differ.
     """
-    found = [
+    matches = [
         ("" if is_native(other.space) else str(other.space), on_grid_of(entry.path, other.path))
         for suffix in ("boldref", "mask", "bold")
         for other in index.companions(entry, suffix, IMAGES)
         if other.get("desc") or suffix != "bold"
     ]
-    native = any(not space and match is not None for space, match in found)
-    return sorted({space for space, match in found if match}), native
+    has_native = any(not space and match is not None for space, match in matches)
+    return sorted({space for space, match in matches if match}), has_native
 
 
 def space_of_run(index: Index, entry: Entry) -> tuple[str | None, Path | None]:
@@ -79,22 +102,26 @@ def space_of_run(index: Index, entry: Entry) -> tuple[str | None, Path | None]:
     if entry.suffix != "bold":
         spaces, has_native = _spaces_by_grid(index, entry)
         if "" not in spaces and (spaces or has_native):
-            return spaces[0] if len(spaces) == 1 and not space else space, None
-    found = [
-        each.path
-        for each in index.companions(entry, "xfm", _TRANSFORMS)
-        if each.get("from") and is_native(each.get("from")) and is_anatomical(each.get("to"))
+            return (spaces[0] if len(spaces) == 1 and not space else space), None
+    transforms = [
+        xfm.path
+        for xfm in index.companions(entry, "xfm", _TRANSFORM_EXTENSIONS)
+        if xfm.get("from") and is_native(xfm.get("from")) and is_anatomical(xfm.get("to"))
     ]
-    return space, found[0] if found else None
+    return space, transforms[0] if transforms else None
 
 
 def _keeps_voxels(index: Index, entries: list[Entry]) -> bool:
     """Whether template-space runs still have the voxel sizes with which they were acquired."""
     for entry in entries:
-        native = [e for e in index.companions(entry, "bold", IMAGES, space=None) if e.path.exists()]
+        native = [
+            image
+            for image in index.companions(entry, "bold", IMAGES, space=None)
+            if image.path.exists()
+        ]
         if native and entry.path.exists():
-            sizes = [voxel_volume(peek(e.path).affine) for e in (entry, native[0])]
-            if max(sizes) > 1.2 * min(sizes):
+            sizes = [voxel_volume(peek(image.path).affine) for image in (entry, native[0])]
+            if max(sizes) > _SAME_VOXEL_RATIO * min(sizes):
                 return False
         elif entry.get("res") not in (None, "native"):
             return False
@@ -115,9 +142,27 @@ def has_other_grids(index: Index, entry: Entry) -> bool:
 
 
 def _is_asked_for(space: str, grid: str, wanted: str) -> bool:
-    own_space, own_grid = space_asked(wanted)
-    is_same = same_space(space, own_space) if is_template(space) else space == own_space
-    return is_same and own_grid in ("", grid)
+    """Whether ``--space`` with the value ``wanted`` selects this space and grid."""
+    wanted_space, wanted_grid = space_asked(wanted)
+    is_same = same_space(space, wanted_space) if is_template(space) else space == wanted_space
+    return is_same and wanted_grid in ("", grid)
+
+
+def _preference(index: Index, space: str, runs: list[Entry]) -> _Preference:
+    """How well ``space`` suits a fit of the ``runs`` that lie in it."""
+    if is_template(space):
+        if _keeps_voxels(index, runs):
+            return _Preference.TEMPLATE_WITH_ACQUIRED_VOXELS
+        return _Preference.TEMPLATE_RESAMPLED
+    if space != "native":
+        return _Preference.ANATOMICAL
+    if not all(space_of_run(index, run)[1] for run in runs):
+        return _Preference.NATIVE_WITHOUT_TRANSFORMS
+    recordings = {run.values(IDENTITY) for run in runs}
+    protocols = {run.values(("ses", "acq")) for run in runs}
+    if len(recordings) > max(2, len(protocols)):
+        return _Preference.NATIVE_WITH_REPEATS
+    return _Preference.NATIVE_WITH_TRANSFORMS
 
 
 def in_one_space(index: Index, entries: list[Entry], wanted: str | None) -> list[Entry]:
@@ -137,23 +182,16 @@ def in_one_space(index: Index, entries: list[Entry], wanted: str | None) -> list
                 f"{', '.join(names.values())}.",
             )
 
-    def rank(key: tuple[str, str]) -> tuple[int, bool, int]:
+    def rank(key: tuple[str, str]) -> tuple[int, bool, _Preference]:
         runs = spaces[key]
         recordings = {run.values(IDENTITY) for run in runs}
-        if is_template(key[0]):
-            quality = 3 if _keeps_voxels(index, runs) else 5
-        elif key[0] != "native":
-            quality = 1
-        elif not all(space_of_run(index, run)[1] for run in runs):
-            quality = 4
-        else:  # Repeated runs share a grid only after resampling, and only then are averaged.
-            repeated = len(recordings) > max(2, len({run.values(("ses", "acq")) for run in runs}))
-            quality = 2 if repeated else 0
-        return -len(recordings), not all(run.path.exists() for run in runs), quality
+        lacks_files = not all(run.path.exists() for run in runs)
+        return -len(recordings), lacks_files, _preference(index, key[0], runs)
 
     ranks = {key: rank(key) for key in spaces}
     best = [key for key in spaces if ranks[key] == min(ranks.values())]
-    if ranks[best[0]][2] == 5 and not wanted and entries[0].suffix == "bold":
+    is_resampled = ranks[best[0]][2] is _Preference.TEMPLATE_RESAMPLED
+    if is_resampled and not wanted and entries[0].suffix == "bold":
         raise NothingMatchedError.at(
             spaces[best[0]][0].path,
             f"resampling to {names[best[0]]} has erased the runs' own voxel sizes; run fMRIPrep "

@@ -17,12 +17,13 @@ from .other_anatomy import find_other_anatomy, lies_on
 
 @dataclass(frozen=True)
 class Anatomy:
-    """``registered`` is false when only scanner coordinates tie the run to ``image``.
+    """The anatomical ``image`` of a fit, if it has one.
 
-    ``session`` is the one that the image is of, if any. It is ``separate`` if other sessions have
-    an image, and so a space, of their own. ``raw`` are the subject's unprocessed images. Where
-    ``image`` is an analysis's own, ``rival`` is the dataset's, which its masks go with.
-    ``others`` and ``spare`` are as `find_other_anatomy` gives them.
+    ``registered`` is false when only scanner coordinates tie the run to the image. ``session`` is
+    the one that the image is of, if any. It is ``separate`` if other sessions have an image, and so
+    a space, of their own. ``raw`` are the subject's unprocessed images. Where ``image`` is an
+    analysis's own, ``rival`` is the dataset's, which its masks go with. ``others`` are the visit's
+    other anatomical images, and the ``spare`` ones serve only if a lesion is drawn on them.
     """
 
     image: Path | None
@@ -43,13 +44,13 @@ class Anatomy:
         return [*self.others, *(path for path in possible if path in self.spare)]
 
 
-def is_own_space(space: str | None) -> bool:
+def is_patient_space(space: str | None) -> bool:
     """Whether the label is that of the T1w image, or of one that a rigid transform takes there."""
     return is_anatomical(space) or is_native(space)
 
 
 def nearest(entries: list[Entry], run: Run) -> list[Entry]:
-    """Those of the run's session, else those of no session, else all."""
+    """The ``entries`` of the run's session; else those of no session; else all."""
     for session in (run.entry.get("ses"), None):
         if alike := [entry for entry in entries if entry.get("ses") == session]:
             return alike
@@ -61,65 +62,111 @@ def _is_new_visit(raw: list[Entry], processed: list[Entry], session: str | None)
 
     One without a session is made of whichever images there were at the time.
     """
-    scanned, made = ({entry.get("ses") for entry in entries} for entries in (raw, processed))
-    is_elsewhere = made != {None} or scanned != {session}
-    return bool(session and made) and session in scanned - made and is_elsewhere
+    raw_sessions = {entry.get("ses") for entry in raw}
+    processed_sessions = {entry.get("ses") for entry in processed}
+    is_unprocessed = session in raw_sessions - processed_sessions
+    may_be_of_others = processed_sessions != {None} or raw_sessions != {session}
+    return bool(session and processed_sessions) and is_unprocessed and may_be_of_others
+
+
+def _t1w_images(index: Index, run: Run) -> list[Entry]:
+    """The subject's T1w images in the run's space. A UNIT1 image serves a raw run too."""
+
+    def is_in_space(entry: Entry) -> bool:
+        return (
+            is_patient_space(entry.space)
+            if is_patient_space(run.space)
+            else entry.space == run.space
+        )
+
+    return [
+        entry
+        for suffix in (("T1w", "UNIT1") if run.raw else ("T1w",))
+        for entry in index.files(run.entry.get("sub"), suffix, ANY_IMAGES)
+        if is_in_space(entry) and entry.path.exists()
+    ]
+
+
+def _drawbacks(image: Entry, run: Run, of_session: list[Entry]) -> tuple[bool, ...]:
+    """What speaks against an image as a run's anatomy, the gravest first."""
+    return (
+        image not in of_session,
+        image.suffix != "T1w",
+        image.get("part") == "phase",
+        is_thick(image.path),
+        role_in(image.path.name) == "contrast",
+        image.root != run.entry.root,
+        image.get("acq") != run.entry.get("acq"),
+        grid_of(image) != grid_of(run.entry),
+        bool(image.get("run")),
+    )
 
 
 def find_anatomy(
     index: Index, run: Run, selection: Selection, probe: Probe | None = None
 ) -> Anatomy:
-    """Prefer the image that the run was registered to, then a raw one.
+    """A run's anatomy: the image that it was registered to, or else a raw one.
 
     For a raw run, ``probe`` is the run by which a choice among several images is tested.
     """
-    own = is_own_space(run.space)
+    in_patient_space = is_patient_space(run.space)
     session = run.entry.get("ses")
-    subject = run.entry.get("sub")
-    images = [
-        entry
-        for suffix in (("T1w", "UNIT1") if run.raw else ("T1w",))
-        for entry in index.files(subject, suffix, ANY_IMAGES)
-        if (is_own_space(entry.space) if own else entry.space == run.space) and entry.path.exists()
-    ]
+    images = _t1w_images(index, run)
     processed = [entry for entry in images if entry.get("desc") == "preproc"]
     raw = [entry for entry in images if not entry.get("desc") and selection.passes(entry, "t1w")]
-    tied = bool(run.transform or not is_native(run.space))
+    was_registered = bool(run.transform or not is_native(run.space))
     # The anatomy that a run was registered to is its own, of whichever session that is.
-    is_new_visit = not tied and _is_new_visit(raw, processed, session)
-    processed = [] if is_new_visit else processed
-    chosen = nearest(processed or raw, run)
-
-    def rank(entry: Entry) -> tuple[bool, ...]:
-        unlike = entry.root != run.entry.root, entry.get("acq") != run.entry.get("acq")
-        lesser = entry.suffix != "T1w", entry.get("part") == "phase"
-        unsuited = is_thick(entry.path), role_in(entry.path.name) == "contrast"
-        last = grid_of(entry) != grid_of(run.entry), bool(entry.get("run"))
-        return entry not in chosen, *lesser, *unsuited, *unlike, *last
-
-    ranked = sorted(chosen if processed or not run.raw else raw, key=rank)
+    is_new_visit = not was_registered and _is_new_visit(raw, processed, session)
+    if is_new_visit:
+        processed = []
+    of_session = nearest(processed or raw, run)
+    candidates = raw if run.raw and not processed else of_session
+    ranked = sorted(candidates, key=lambda entry: _drawbacks(entry, run, of_session))
     ranked = [entry for entry in ranked if entry.path.name == selection.anatomy] or ranked
-    if not ranked and not run.target:
-        return Anatomy(
-            None,
-            False,
-            None,
-            False,
-            raw,
-            notices=[missing_anatomy(index, subject)] if run.raw else [],
+
+    def other_images(anatomy: Entry | None) -> tuple[Sequence[Path], Sequence[Path]]:
+        return (
+            find_other_anatomy(index, run.entry, anatomy, selection)
+            if in_patient_space
+            else ((), ())
         )
+
     if run.target:
-        rival = ranked[0].path if ranked else None
-        others = find_other_anatomy(index, run.entry, None, selection) if own else ((), ())
-        return Anatomy(run.target, True, session, bool(session), raw, rival, (), *others)
-    image, notices = choose_image(index, ranked, probe, chosen)
-    separate = own and (is_new_visit or len({e.get("ses") for e in processed or raw} - {None}) > 1)
-    # Several raw images are merged by fMRIPrep, in a space that is none of theirs.
-    certain = len({entry.get("ses") for entry in chosen}) == 1 if processed else len(raw) == 1
-    registered = run.raw or (tied and (certain or not own))
-    separate = separate and bool(image.get("ses"))
-    others = find_other_anatomy(index, run.entry, image, selection) if own else ((), ())
-    return Anatomy(image.path, registered, image.get("ses"), separate, raw, None, notices, *others)
+        others, spare = other_images(None)
+        return Anatomy(
+            run.target,
+            registered=True,
+            session=session,
+            separate=bool(session),
+            raw=raw,
+            rival=ranked[0].path if ranked else None,
+            others=others,
+            spare=spare,
+        )
+    if not ranked:
+        missing = [missing_anatomy(index, run.entry.get("sub"))] if run.raw else []
+        return Anatomy(
+            None, registered=False, session=None, separate=False, raw=raw, notices=missing
+        )
+
+    image, notices = choose_image(index, ranked, probe, of_session)
+    sessions = {entry.get("ses") for entry in processed or raw} - {None}
+    sessions_differ = is_new_visit or len(sessions) > 1
+    if processed:
+        is_unambiguous = len({entry.get("ses") for entry in of_session}) == 1
+    else:  # Several raw images are merged by fMRIPrep, in a space that is none of theirs.
+        is_unambiguous = len(raw) == 1
+    others, spare = other_images(image)
+    return Anatomy(
+        image.path,
+        registered=run.raw or (was_registered and (is_unambiguous or not in_patient_space)),
+        session=image.get("ses"),
+        separate=in_patient_space and sessions_differ and bool(image.get("ses")),
+        raw=raw,
+        notices=notices,
+        others=others,
+        spare=spare,
+    )
 
 
 def other_session(path: Path | None, session: str | None, run: Run) -> list[Notice]:

@@ -1,4 +1,4 @@
-"""The CerebrA atlas and its template, from the package or from TemplateFlow (docs/clinic/names.md)."""
+"""The CerebrA atlas and its template, from the package or TemplateFlow (docs/clinic/names.md)."""
 
 import csv
 from collections.abc import Iterable
@@ -17,18 +17,24 @@ from ...images.nifti import read_image
 from ...images.spaces import SOME_TEMPLATE, is_mni
 from .templates import Templates
 
+#: The atlas's name, also in TemplateFlow.
 NAME = "CerebrA"
+#: The template that the atlas is drawn on.
 TEMPLATE = "MNI152NLin2009cSym"
+#: Where a build of the package puts the atlas.
 _FOLDER = Path(__file__).parents[1] / "cerebra"
 #: FreeSurfer counts the basal forebrain as ventral diencephalon, and the vermis as cerebellum.
 _MERGED = {92: 60, 45: 47, 630: 47, 631: 47, 632: 47}
-#: A map of an unnamed template is in MNI space if its brain has this Dice with the template's.
-_SAME_BRAIN = 0.88
+#: A map of an unnamed template is in MNI space if its brain has this Dice with the template's. Set
+#: by judgement.
+_LEAST_MNI_DICE = 0.88
 #: The atlas is symmetric: the centres of a structure's two labels mirror each other this closely.
 _MIRRORED_MM = 3.0
 
 
 class _Files(NamedTuple):
+    """The template's T1w image and brain mask, and the atlas's labels with their table."""
+
     head: Path
     brain: Path
     labels: Path
@@ -37,13 +43,14 @@ class _Files(NamedTuple):
 
 @cache
 def _from_templateflow() -> _Files | None:
+    """TemplateFlow's files, or ``None`` unless it can supply them all."""
     templates = Templates(TEMPLATE)
     image = partial(templates.file, extension=".nii.gz", resolution="1")
     table = partial(templates.file, extension=".tsv", suffix="dseg")
     head = image(suffix="T1w", desc=None)
     brain = image(suffix="mask", desc="brain")
     labels = image(suffix="dseg", atlas=NAME)
-    names = table(atlas=NAME) or table(atlas="CerebA")  # As TemplateFlow spells it today.
+    names = table(atlas=NAME) or table(atlas="CerebA")  # TemplateFlow misspells the table's name.
     return _Files(head, brain, labels, names) if head and brain and labels and names else None
 
 
@@ -56,9 +63,11 @@ def _unusable(path: Path, cause: str) -> MissingInputError:
 def _files() -> _Files:
     """The package's own files; or else TemplateFlow's, and never some of each."""
     names = "T1w.nii.gz", "mask.nii.gz", "labels.nii.gz", "labels.csv"
-    own = _Files(*(_FOLDER / name for name in names))
-    if found := own if all(map(Path.exists, own)) else _from_templateflow():
-        return found
+    bundled = _Files(*(_FOLDER / name for name in names))
+    if all(map(Path.exists, bundled)):
+        return bundled
+    if fetched := _from_templateflow():
+        return fetched
     raise MissingInputError.at(
         _FOLDER,
         f"dualres-bids was built without its atlas, and TemplateFlow could not supply {TEMPLATE}; "
@@ -103,6 +112,7 @@ def _is_mirrored(atlas: Volume, pairs: Iterable[tuple[int, int]]) -> bool:
 
 
 def _numbered(files: _Files) -> Volume:
+    """The atlas in FreeSurfer's numbers. One from outside the package is checked first."""
     atlas = _read(files.labels).cropped(8)
     try:
         structures = _structures(files.table)
@@ -121,7 +131,8 @@ def _numbered(files: _Files) -> Volume:
 def read_template() -> Volume:
     """The template's head in voxels of 2 mm, whose mask is the brain."""
     files = _files()
-    head, brain = (coarsened(_read(path), 2.0) for path in (files.head, files.brain))
+    head = coarsened(_read(files.head), 2.0)
+    brain = coarsened(_read(files.brain), 2.0)
     return replace(head, mask=brain.data > 0.5).cropped(5)
 
 
@@ -146,5 +157,5 @@ def lies_on_atlas(space: str | None, data: Volume) -> bool:
         return is_mni(space)
     template = read_template()
     shared = lookup(template.mask, template.affine, data.points).sum() * voxel_volume(data.affine)
-    volumes = (each.mask.sum() * voxel_volume(each.affine) for each in (template, data))
-    return bool(2 * shared / sum(volumes) >= _SAME_BRAIN)
+    volumes = (volume.mask.sum() * voxel_volume(volume.affine) for volume in (template, data))
+    return bool(2 * shared / sum(volumes) >= _LEAST_MNI_DICE)

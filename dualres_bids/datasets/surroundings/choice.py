@@ -19,17 +19,19 @@ from ..layout.index import Entry, Index
 
 #: A small adult brain: from side to side, from back to front, and in height.
 _BRAIN_MM = np.array([130.0, 160.0, 120.0])
-#: An image covers the brain if it has this share of what the best one has.
-ENOUGH = 0.9
-_PARTIAL = "it covers less of the brain"
-_UNMATCHED = "the runs do not register to it"
-_FILTER = "the t1w entry of a --bids-filter-file can choose another"
+#: An image covers the brain if it holds this share of it, or of what the best image holds. Set by
+#: judgement.
+ENOUGH_COVERAGE = 0.9
+#: The words of the note on the images that were not chosen.
+_COVERS_LESS = "it covers less of the brain"
+_NOT_REGISTERED = "the runs do not register to it"
+_REMEDY = "the t1w entry of a --bids-filter-file can choose another"
 #: A raw run, and the form of the headers by which it is read.
 Probe = tuple[Path, str]
 
 
 def brain_share(path: Path) -> float:
-    """How much of a brain fits into an image, by its header."""
+    """The share of a small brain's bounding box that fits into an image, by its header."""
     try:
         geometry = peek(path)
     except DualresError:
@@ -47,8 +49,11 @@ def is_thick(path: Path) -> bool:
 
 
 @lru_cache(maxsize=16)
-def _held(_: Index, image: Path, bold: Path, xform: str) -> float:
-    """The share of a run's brain that an image holds, or 0 if the two do not register."""
+def _coverage(_: Index, image: Path, bold: Path, xform: str) -> float:
+    """The share of a run's brain that an image holds, or 0 if the two do not register.
+
+    The index is only part of the cache's key, so that a new index reads the files again.
+    """
     try:
         series = open_image(bold, series=True)
         anatomy = read_beside(image, xform).volume
@@ -57,13 +62,15 @@ def _held(_: Index, image: Path, bold: Path, xform: str) -> float:
         run = Volume(data, brain_mask(run), run.affine)
         if not run.mask.any() or anatomy.data.max() <= max(anatomy.data.min(), 0):
             return 0.0
-        found = RegistrationTarget(anatomy).register(run, [np.eye(4)])
+        registration = RegistrationTarget(anatomy).register(run, [np.eye(4)])
     except DualresError as error:
         if error.may_pass:
             raise
         return 0.0
-    places = apply_affine(found.motion, run.points)
-    return float(lookup(anatomy.mask, anatomy.affine, places).mean()) if found.trusted else 0.0
+    points = apply_affine(registration.motion, run.points)
+    return (
+        float(lookup(anatomy.mask, anatomy.affine, points).mean()) if registration.trusted else 0.0
+    )
 
 
 def choose_image(
@@ -73,29 +80,35 @@ def choose_image(
 
     The ``probe`` is registered to them, if there is a choice. Those ``near`` are of its session.
     """
-    shares = {e.path: brain_share(e.path) for e in ranked} if len(ranked) > 1 else {}
-    reasons = {p: _PARTIAL for p, share in shares.items() if share < ENOUGH * max(shares.values())}
-    reasons |= {path: "it cannot be read" for path in reasons if not shares[path]}
-    whole = [entry for entry in ranked if entry.path not in reasons]
-    held = {}
-    chosen = whole[0]
+    shares = {entry.path: brain_share(entry.path) for entry in ranked} if len(ranked) > 1 else {}
+    reasons = {
+        path: _COVERS_LESS if share else "it cannot be read"
+        for path, share in shares.items()
+        if share < ENOUGH_COVERAGE * max(shares.values())
+    }
+    complete = [entry for entry in ranked if entry.path not in reasons]
+    coverages = {}
+    chosen = complete[0]
     if role_in(chosen.path.name) != "contrast":  # Those images have a role of their own.
         ranked = [entry for entry in ranked if role_in(entry.path.name) != "contrast"]
-        whole = [entry for entry in whole if entry in ranked]
-    if probe and len(whole) > 1:
-        for entry in whole:
-            held[entry.path] = _held(index, entry.path, *probe)
-            if held[entry.path] >= ENOUGH:
+        complete = [entry for entry in complete if entry in ranked]
+    if probe and len(complete) > 1:
+        for entry in complete:
+            coverages[entry.path] = _coverage(index, entry.path, *probe)
+            if coverages[entry.path] >= ENOUGH_COVERAGE:
                 break
-        chosen = max(whole, key=lambda entry: held.get(entry.path, 0))
-    reasons |= {path: _PARTIAL if share else _UNMATCHED for path, share in held.items()}
-    rivals = [
+        chosen = max(complete, key=lambda entry: coverages.get(entry.path, 0))
+    reasons |= {
+        path: _COVERS_LESS if share else _NOT_REGISTERED for path, share in coverages.items()
+    }
+    not_chosen = [
         f"{entry.path.name} ({reasons[entry.path]})" if entry.path in reasons else entry.path.name
         for entry in ranked
         if entry is not chosen and (entry.path in reasons or (probe and entry in near))
     ]
-    message = f"The anatomy is {chosen.path.name}, and not {' or '.join(rivals)}; {_FILTER}."
-    return chosen, [Notice(Code.ANATOMY_CHOSEN, message, chosen.path.name)] if rivals else []
+    message = f"The anatomy is {chosen.path.name}, and not {' or '.join(not_chosen)}; {_REMEDY}."
+    notices = [Notice(Code.ANATOMY_CHOSEN, message, chosen.path.name)] if not_chosen else []
+    return chosen, notices
 
 
 def missing_anatomy(index: Index, subject: str | None) -> Notice:

@@ -17,7 +17,7 @@ _FILTERS = {"T1w": "t1w", "UNIT1": "t1w", "FLAIR": "flair", "T2w": "t2w"}
 
 
 def _is_a_scan(entry: Entry) -> bool:
-    """Whether it is a magnitude image as it was scanned, and no other version of one."""
+    """Whether a file is a magnitude image as it was scanned, and no other version of one."""
     as_scanned = is_native(entry.space) and not (entry.get("desc") or entry.get("label"))
     return as_scanned and entry.get("part") in (None, "mag") and entry.get("echo") in (None, "1")
 
@@ -32,7 +32,7 @@ def find_other_anatomy(
     images. Those matter only if a mask on their grid could be taken for one on another image.
     """
     subject = run.get("sub")
-    own_sessions = {None, run.get("ses"), anatomy and anatomy.get("ses")}
+    sessions_of_visit = {None, run.get("ses"), anatomy and anatomy.get("ses")}
     with_fmri = {entry.get("ses") for entry in index.every(subject) if entry.get("task")}
     has_raw_anatomy = anatomy and not anatomy.get("desc")
     by_name = {
@@ -42,20 +42,21 @@ def find_other_anatomy(
         if _is_a_scan(entry) and selection.passes(entry, kind) and entry.path.exists()
     }
     by_name.pop(anatomy.path.name if anatomy else "", None)
-    own = []
+    of_visit = []
     spare = []
-    sources = []
+    plain_t1w = []
     for name, entry in by_name.items():
-        if entry.get("ses") not in own_sessions:
-            spare += [] if entry.get("ses") in with_fmri else [entry.path]
+        if entry.get("ses") not in sessions_of_visit:
+            if entry.get("ses") not in with_fmri:
+                spare.append(entry.path)
         elif entry.suffix == "UNIT1":
             spare.append(entry.path)
         elif role_in(name) == "T1w" and not has_raw_anatomy:
-            sources.append(entry.path)
+            plain_t1w.append(entry.path)
         else:
-            own.append(entry.path)
-    spare += [path for path in sources if lies_on(path, own + spare, by_name=False)]
-    return own, spare
+            of_visit.append(entry.path)
+    spare += [path for path in plain_t1w if lies_on(path, of_visit + spare, by_name=False)]
+    return of_visit, spare
 
 
 def lies_on(mask: Path, images: Sequence[Path], by_name: bool = True) -> list[Path]:
@@ -67,6 +68,6 @@ def lies_on(mask: Path, images: Sequence[Path], by_name: bool = True) -> list[Pa
     with suppress(DualresError):
         grid = peek(mask)
         name = mask.name if by_name else ""
-        names = possible_images(name, roles_for_mask(name), grid.shape, grid.affine, candidates)
-        return [image for image in images if image.name in names]
+        possible = possible_images(name, roles_for_mask(name), grid.shape, grid.affine, candidates)
+        return [image for image in images if image.name in possible]
     return []

@@ -14,10 +14,11 @@ from ...text import Table, read_table
 if TYPE_CHECKING:
     from templateflow import TemplateFlowClient
 
-#: Those fetched when the container image is built.
+#: The templates that are fetched when the container image is built.
 BUNDLED_SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 #: Atlases in the order of preference, with the desc of their image and of their table of names.
 _ATLASES = (("HOCPA", "th25", None), ("Schaefer2018", "100Parcels7Networks", "100Parcels7Networks"))
+#: How long a download may stall.
 _TIMEOUT_SECONDS = 5
 
 
@@ -47,7 +48,7 @@ class Templates:
             cached = [path for path in listed if path.exists() and path.stat().st_size]
             if cached or not listed or not self._online:
                 return cached[0] if cached else None
-            self._online = False
+            self._online = False  # It stays so if the download fails.
             entities = self._client.cache.layout.parse_file_entities(listed[0])
             finest = {key: entities[key] for key in ("resolution", "cohort") if key in entities}
             try:

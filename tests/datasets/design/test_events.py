@@ -54,12 +54,22 @@ def test_missing_values_in_events_are_reported(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text",
-    ['{"RepetitionTime": 2000}', '{"RepetitionTime": "2,0"}', '{"starttime": 1}', "{", "[]", "{}"]
-    + [f'{{"VolumeTiming": {times}}}' for times in ([0, 2], [0, 4, 2], [0, 2000, 4000], 2)],
+    ("text", "words"),
+    [
+        ('{"RepetitionTime": 2000}', "RepetitionTime is 2000"),
+        ('{"RepetitionTime": "2,0"}', "RepetitionTime is '2,0'"),
+        ('{"RepetitionTime": 2, "starttime": 1}', "must be spelled StartTime"),
+        ("{", r"b\.json"),
+        ("[]", r"b\.json"),
+        ("{}", "no sidecar gives its RepetitionTime"),
+        ('{"VolumeTiming": [0, 2]}', "2 times for 3 volumes"),
+        ('{"VolumeTiming": [0, 4, 2]}', "must rise"),
+        ('{"VolumeTiming": [0, 2000, 4000]}', "in seconds"),
+        ('{"VolumeTiming": 2}', "no list of numbers"),
+    ],
 )
-def test_doubtful_sidecars_are_refused(tmp_path, text):
-    with pytest.raises(DataError):
+def test_doubtful_sidecars_are_refused(tmp_path, text, words):
+    with pytest.raises(DataError, match=words):
         read_times([write(tmp_path / "b.json", text)], "b", 3)
 
 
@@ -97,7 +107,8 @@ def test_events_from_a_spreadsheet(tmp_path, text, encoding):
 
 
 def test_cyrillic_names_from_a_windows_spreadsheet(tmp_path):
-    names, path = ["левая рука", "Покой", "РЕЧЬ"], tmp_path / "e.tsv"
+    names = ["левая рука", "Покой", "РЕЧЬ"]
+    path = tmp_path / "e.tsv"
     rows = "".join(f"{k}\t1\t{name}\n" for k, name in enumerate(names))
     path.write_bytes(f"onset\tduration\ttrial_type\n{rows}".encode("cp1251"))
     assert read_events(path).conditions == names
@@ -160,7 +171,8 @@ def test_confounds_that_are_there_twice_are_refused(tmp_path):
 
 
 def test_a_label_table_may_repeat_itself_but_not_contradict_itself(tmp_path):
-    image, rows = tmp_path / "x_dseg.nii", "index\tname\n1\thand\n2\tfoot\n"
+    image = tmp_path / "x_dseg.nii"
+    rows = "index\tname\n1\thand\n2\tfoot\n"
     write(tmp_path / "x_dseg.tsv", rows)
     once = read_legend(image, np.array([1, 2]))
     write(tmp_path / "x_dseg.tsv", 2 * rows)

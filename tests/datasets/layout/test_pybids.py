@@ -17,8 +17,8 @@ def test_each_statmap_is_selected_alone(bids_app, tmp_path):
     maps = sorted(out.rglob("*_statmap.nii.gz"))
     assert len(maps) == 12
     for path in maps:
-        own = dict(part.split("-") for part in path.name.split("_")[2:-1])
-        (found,) = layout.get(subject="01", suffix="statmap", extension=".nii.gz", **own)
+        entities = dict(part.split("-") for part in path.name.split("_")[2:-1])
+        (found,) = layout.get(subject="01", suffix="statmap", extension=".nii.gz", **entities)
         assert found.path == str(path)
         assert found.get_metadata()["Method"] == "adaptive"
     assert sorted(layout.get_contrasts()) == ["words", "wordsGtRest"]

@@ -45,10 +45,10 @@ def test_the_folder_above_fmripreps_serves(tmp_path, described):
 
 def test_a_dataset_within_another_is_named(tmp_path):
     dataset(tmp_path / "glm", [MAP], "mine")
-    job, said = planned(dataset(tmp_path, RAW))
-    assert (job.runs[0].run.raw, "give it with -d" in said) == (True, True)
-    job, said = planned(tmp_path, tmp_path / "glm")
-    assert (runs_of(job), said) == ([tmp_path / "glm" / MAP], "")
+    job, messages = planned(dataset(tmp_path, RAW))
+    assert (job.runs[0].run.raw, "give it with -d" in messages) == (True, True)
+    job, messages = planned(tmp_path, tmp_path / "glm")
+    assert (runs_of(job), messages) == ([tmp_path / "glm" / MAP], "")
 
 
 def test_a_linked_derivative_finds_the_dataset_that_links_to_it(tmp_path):

@@ -7,7 +7,7 @@ from dualres_bids.exam.folder import SubjectFolder
 from dualres_bids.images.spaces import same_space, space_in
 from tests import heads
 from tests import synthetic as syn
-from tests.datasets.planned import RUN, codes, dataset, planned, runs_of
+from tests.datasets.planned import RUN, codes, dataset, planned
 from tests.datasets.sources.test_strays import dry
 from tests.fmriprep import QUICK, only
 
@@ -50,7 +50,8 @@ def test_nothing_of_another_cohort_stands_in(bids_app, tmp_path):
     root = dataset(tmp_path / "in", [*first, second[0], "task-t_events.tsv"], "x")
     assert f"{TEMPLATE}:cohort-2" in bids_app(*dry(root), code=64).err
     job = planned(root, space=f"{TEMPLATE}:cohort-2")[0]
-    assert (job.files, "mask-unused" in codes(job)) == ([*runs_of(job), job.files[-1]], True)
+    assert job.files == [root / second[0], root / "task-t_events.tsv"]
+    assert "mask-unused" in codes(job)
     assert job.lesion.mask is None
     assert not same_space(space_in(first[4]), space_in(second[0]))
 
@@ -77,7 +78,8 @@ def test_a_fit_whose_name_lacks_its_cohort_is_replaced_and_keeps_its_lesion(bids
     def spaces():
         return {space_in(path.name) for path in (out / "sub-01/func").iterdir()}
 
-    maps, out = tmp_path / "maps", tmp_path / "out"
+    maps = tmp_path / "maps"
+    out = tmp_path / "out"
     lesion = syn.save(heads.lesion(), tmp_path / f"space-{TEMPLATE}_lesion.nii")
     before = fit("", "--lesion-mask", lesion)["Lesion"]
     assert before and fit("_cohort-2")["Lesion"] == before

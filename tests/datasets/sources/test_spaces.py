@@ -52,12 +52,12 @@ def test_a_runs_own_space_is_not_the_anatomys(study, tmp_path, space):
 
 
 @pytest.mark.parametrize(
-    ("own", "theirs"),
+    ("of_map", "of_transform"),
     [("acq-{}_part-mag", "acq-{}"), ("acq-{}_echo-2", "acq-{}"), ("acq-{}", "acq-{}_dir-AP_run-1")],
 )
-def test_transforms_are_found_though_the_entities_differ(study, own, theirs):
-    files = {f"task-t_{own.format(a)}_contrast-c_stat-z_statmap": heads.zmap(a) for a in "ab"}
-    files |= {f"task-t_{theirs.format(a)}_from-boldref_to-T1w_xfm.txt": MOTION for a in "ab"}
+def test_transforms_are_found_though_the_entities_differ(study, of_map, of_transform):
+    files = {f"task-t_{of_map.format(a)}_contrast-c_stat-z_statmap": heads.zmap(a) for a in "ab"}
+    files |= {f"task-t_{of_transform.format(a)}_from-boldref_to-T1w_xfm.txt": MOTION for a in "ab"}
     assert study(files, dry=True).count("moved by") == 2
 
 
@@ -88,9 +88,9 @@ def test_sessions_with_anatomies_of_their_own(study, tmp_path):
 def feats(root, motions, anatomies):
     return [
         syn.write_feat(
-            root / f"sub-01/sub-01_task-t_acq-{acq}.feat", heads.zmap(acq, own), 0, anat, to_anat
+            root / f"sub-01/sub-01_task-t_acq-{acq}.feat", heads.zmap(acq, motion), 0, anat, to_anat
         )
-        for acq, (own, to_anat), anat in zip("ab", motions, anatomies, strict=True)
+        for acq, (motion, to_anat), anat in zip("ab", motions, anatomies, strict=True)
     ]
 
 
@@ -152,8 +152,8 @@ def test_a_lesion_is_used_or_named(study, names, used, named):
     lines = study(files | dict.fromkeys(names, heads.lesion()), dry=True).splitlines()
 
     def mentioned(start):
-        own = " ".join(line.split("because")[0] for line in lines if line.startswith(start))
-        return [k for k, name in enumerate(names) if f"sub-01_{name}" in own]
+        text = " ".join(line.split("because")[0] for line in lines if line.startswith(start))
+        return [k for k, name in enumerate(names) if f"sub-01_{name}" in text]
 
     assert mentioned("  lesion") == [used] * (used is not None)
     assert mentioned("  note:") == named

@@ -107,9 +107,12 @@ def test_results_of_spm_and_afni(bids_app, fit, tmp_path, tool):
     images = {acq: syn.zmap(edges) for acq, edges in GRIDS.items()}
     stem = tmp_path / "in/sub-01"
     paths = [WRITERS[tool](stem / f"task-t_acq-{acq}", image) for acq, image in images.items()]
-    plain, own = fit(*images.values()), fit(*paths, options=["--contrast", "tap"])
-    expected, found = (syn.values(f"{s['prefix']}_posterior_mean.nii.gz") for s in (plain, own))
-    assert (np.abs(found - expected).max() < 0.05, own["Warnings"]) == (True, [])
+    plain = fit(*images.values())
+    from_tool = fit(*paths, options=["--contrast", "tap"])
+    expected, found = (
+        syn.values(f"{s['prefix']}_posterior_mean.nii.gz") for s in (plain, from_tool)
+    )
+    assert (np.abs(found - expected).max() < 0.05, from_tool["Warnings"]) == (True, [])
     bids_app(stem.parent, tmp_path / "app", "participant", "--contrast", "tap", *QUICK)
     assert np.allclose(syn.values(only(tmp_path / "app", "*tap_stat-effect*.gz")), found)
 

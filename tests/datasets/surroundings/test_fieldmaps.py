@@ -8,7 +8,8 @@ from dualres_bids.datasets.layout.selection import Selection, read_filters
 from dualres_bids.datasets.surroundings.fieldmaps import FieldMaps
 from tests import synthetic as syn
 
-RUN, OTHER = "task-a_bold", "task-b_bold"
+RUN = "task-a_bold"
+OTHER = "task-b_bold"
 AP, PA = ({"PhaseEncodingDirection": way, "TotalReadoutTime": 0.03} for way in ("j-", "j"))
 FOR_RUN = {"IntendedFor": [f"bids::sub-01/func/sub-01_{RUN}.nii.gz"]}
 FOR_OTHER = {"IntendedFor": f"func/sub-01_{OTHER}.nii.gz"}
@@ -25,7 +26,7 @@ def known(label):
     return {"B0FieldIdentifier": label}
 
 
-def found(root, images, filters=None):
+def field_map_of(root, images, filters=None):
     """The names of the run's field map, and the codes and words of what is said of it."""
     for name, keys in ({RUN: AP, OTHER: AP} | images).items():
         path = root / f"sub-01/{'func' if 'task' in name else 'fmap'}/sub-01_{name}.nii"
@@ -138,26 +139,26 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_field_map_is_found_or_named(tmp_path, case):
     images, names, words = CASES[case]
-    own, said = found(tmp_path, images)
-    assert own == names
-    assert words in said if words else not said
+    chosen, messages = field_map_of(tmp_path, images)
+    assert chosen == names
+    assert words in messages if words else not messages
 
 
 @pytest.mark.parametrize("rule", [{"run": 2}, {"suffix": "phasediff", "run": 2, "fmap": None}])
 def test_a_filter_chooses_among_field_maps(tmp_path, rule):
     images = measured("run-1_") | measured("run-2_")
-    assert found(tmp_path, images, {"fmap": rule})[0] == ["run-2_phasediff"]
+    assert field_map_of(tmp_path, images, {"fmap": rule})[0] == ["run-2_phasediff"]
 
 
 def test_a_run_that_is_filtered_out_gives_no_field(tmp_path):
-    assert found(tmp_path, {OTHER: PA}, {"bold": {"task": "a"}})[0] == []
+    assert field_map_of(tmp_path, {OTHER: PA}, {"bold": {"task": "a"}})[0] == []
 
 
 def test_a_field_map_of_another_session_brings_a_caution(tmp_path):
     images = {RUN: AP | {"B0FieldSource": "x"}} | measured("ses-pre_", B0FieldIdentifier="x")
-    names, said = found(tmp_path, images)
+    names, messages = field_map_of(tmp_path, images)
     assert names == ["ses-pre_phasediff"]
-    assert "distortion-doubtful" in said
+    assert "distortion-doubtful" in messages
 
 
 @pytest.mark.parametrize(
@@ -167,5 +168,5 @@ def test_a_field_map_of_another_session_brings_a_caution(tmp_path):
 def test_right_sidecars_are_not_blamed(tmp_path, ignored, filters, words):
     syn.write(tmp_path / ".bidsignore", ignored)
     images = {RUN: AP | {"B0FieldSource": "x"}, "dir-PA_epi": PA | known("x")}
-    names, said = found(tmp_path, images, filters)
-    assert (names, words in said, "correct the sidecars" in said) == ([], True, False)
+    names, messages = field_map_of(tmp_path, images, filters)
+    assert (names, words in messages, "correct the sidecars" in messages) == ([], True, False)

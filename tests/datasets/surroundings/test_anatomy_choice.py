@@ -51,8 +51,8 @@ def test_the_image_that_covers_the_brain_and_registers_is_taken(
         save_image(root / f"sub-01/anat/sub-01_{name}.nii.gz", *IMAGES[kind])
     (job,) = plan_subject(Index([root]), "01", Selection()).jobs
     assert job.anatomy.image == (chosen and root / f"sub-01/anat/sub-01_{chosen}.nii.gz")
-    said = [notice.message for notice in job.notices if "anatomy" in notice.code.label]
-    assert words in said[0] if words else not said
+    messages = [notice.message for notice in job.notices if "anatomy" in notice.code.label]
+    assert words in messages[0] if words else not messages
 
 
 def test_a_lesion_on_an_image_that_was_passed_over_brings_that_image(runs, tmp_path):

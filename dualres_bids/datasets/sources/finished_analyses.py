@@ -24,9 +24,11 @@ def _input_entities(entry: Entry) -> dict[str, str]:
 
 def find_analyses(index: Index, subject: str, selection: Selection, kind: str) -> list[Entry]:
     """The subject's analyses of one ``kind`` that were asked for."""
-    entries = (e for e in index.files(subject, kind, [""]) if e.root in index.given)
-    named = (replace(e, entities={**_input_entities(e), **e.entities}) for e in entries)
-    return [e for e in named if selection.admits(e) and is_analysis(e.path)]
+    entries = (entry for entry in index.files(subject, kind, [""]) if entry.root in index.given)
+    named = (
+        replace(entry, entities={**_input_entities(entry), **entry.entities}) for entry in entries
+    )
+    return [entry for entry in named if selection.admits(entry) and is_analysis(entry.path)]
 
 
 def _is_later(path: Path, other: Path) -> bool:
@@ -37,11 +39,12 @@ def _is_later(path: Path, other: Path) -> bool:
 
 
 def _latest(runs: list[Run]) -> list[Run]:
+    """The runs whose analyses were not redone, each with a note on any that it replaces."""
     kept = []
     for run in runs:
         path = run.entry.path
         if not any(_is_later(other.entry.path, path) for other in runs):
-            earlier = [o.entry.path.name for o in runs if _is_later(path, o.entry.path)]
+            earlier = [other.entry.path.name for other in runs if _is_later(path, other.entry.path)]
             message = f"{path.name} was used, and not the earlier {', '.join(earlier)}."
             notices = [Notice(Code.RUN_LEFT_OUT, message, path.name)] if earlier else []
             kept.append(replace(run, notices=[*run.notices, *notices]))
@@ -49,62 +52,69 @@ def _latest(runs: list[Run]) -> list[Run]:
 
 
 def _refuse_unnamed(runs: list[Run]) -> None:
-    """Without a task in their paths, results that name a contrast alike may be of any two tasks."""
+    """Refuse results without a task in their paths, which may be of any two tasks."""
     unnamed = [
         run.entry for run in runs if run.entry.suffix == "results" and not run.entry.get("task")
     ]
     if len({entry.values(IDENTITY) for entry in unnamed}) < len(unnamed):
+        others = ", ".join(str(entry.path) for entry in unnamed[1:])
         raise ParameterError.at(
             unnamed[0].path,
-            f"nothing says that it and {', '.join(str(e.path) for e in unnamed[1:])} are of one "
+            f"nothing says that it and {others} are of one "
             "task; put task-LABEL and acq-LABEL in their names, or give two to `dualres fit`.",
         )
 
 
 def _run(index: Index, entry: Entry, number: int) -> Run:
-    own = read_analysis(entry.path, number)
+    """The run of the contrast with this ``number`` in the analysis ``entry``."""
+    analysis = read_analysis(entry.path, number)
     made_from = _input_entities(entry).get("sub")
-    notices = list(own.notices)
+    notices = list(analysis.notices)
     name = entry.path.name
     if made_from not in (None, entry.get("sub")):
         message = f"{name} was made from data named sub-{made_from}; check whose they are."
         notices.append(Notice(Code.OTHER_SUBJECT, message, name))
+    if not analysis.dof:  # As a t map, it takes the degrees of freedom that --dof gives.
+        run_entry = replace(entry, entities={**entry.entities, "stat": "t"})
+    else:
+        run_entry = entry
     return Run(
-        # Without degrees of freedom of its own, it takes those that --dof gives to t maps.
-        entry if own.dof else replace(entry, entities={**entry.entities, "stat": "t"}),
-        own.statistic,
-        entry.space,
-        own.mask or completed(index, entry).mask,
-        own.reference,
-        own.transform,
-        own.anat,
-        own.dof,
+        entry=run_entry,
+        path=analysis.statistic,
+        space=entry.space,
+        mask=analysis.mask or completed(index, entry).mask,
+        reference=analysis.reference,
+        transform=analysis.transform,
+        target=analysis.anat,
+        dof=analysis.dof,
         notices=notices,
     )
 
 
 def from_analyses(index: Index, entries: list[Entry], selection: Selection) -> TaskRuns:
     """One task's analyses by contrast."""
-    found = TaskRuns()
+    task_runs = TaskRuns()
     for entry in entries:
         try:
             names = contrast_names(entry.path)
             for number, name in names.items():
                 if selection.wants(name) or selection.wants(str(number)):
-                    twice = sum(same_name(name, other) for other in names.values()) > 1
-                    key = known_as(f"{name} {number}" if twice else name, list(found.runs))
-                    typed = None if twice else name
+                    is_ambiguous = sum(same_name(name, other) for other in names.values()) > 1
+                    key = known_as(
+                        f"{name} {number}" if is_ambiguous else name, list(task_runs.runs)
+                    )
+                    typed = None if is_ambiguous else name
                     run = replace(_run(index, entry, number), contrast_name=typed)
-                    found.runs.setdefault(key, []).append(run)
+                    task_runs.runs.setdefault(key, []).append(run)
         except (DataError, MissingInputError) as error:
-            found.strays[entry.path] = error
-    for name, runs in found.runs.items():
+            task_runs.skipped[entry.path] = error
+    for name, runs in task_runs.runs.items():
         spaces = {run.space for run in runs}
         # A directory's own registration takes it to the anatomy, whatever --space says.
         if len(spaces) > 1 or (selection.space and all(map(is_template, spaces))):
             maps = [replace(run.entry, path=run.path) for run in runs]
-            chosen = [each.path for each in in_one_space(index, maps, selection.space)]
+            chosen = [entry.path for entry in in_one_space(index, maps, selection.space)]
             runs = [run for run in runs if run.path in chosen]
-        found.runs[name] = _latest(runs)
-        _refuse_unnamed(found.runs[name])
-    return found
+        task_runs.runs[name] = _latest(runs)
+        _refuse_unnamed(task_runs.runs[name])
+    return task_runs

@@ -1,5 +1,6 @@
 """Tables of events as spreadsheets save them."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -8,16 +9,21 @@ from ...files import PathLike, require_file
 from ...text import Table, encoding_of, parse_table, read_text
 
 #: The columns that BIDS or nilearn give a meaning, by their letters.
-_KNOWN = {
+_BIDS_COLUMNS = {
     **{key: name for name in ("onset", "duration", "modulation") for key in (name, f"{name}s")},
     "trialtype": "trial_type",
 }
-_NUMERIC = ("onset", "duration", "modulation")
-_SECONDS = r"[\s_]*[(\[]?(in )?(s|secs?|seconds)[)\]]?$"
+#: The columns that hold numbers.
+_NUMERIC_COLUMNS = ("onset", "duration", "modulation")
+#: The end of a header cell such as "Onset (s)".
+_UNIT_OF_SECONDS = r"[\s_]*[(\[]?(in )?(s|secs?|seconds)[)\]]?$"
+#: What may separate cells, with its name in messages.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+#: A number with a decimal comma.
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?")
 #: Russian, Ukrainian and their neighbours: in capitals, or in small letters after any capital.
 _CYRILLIC = r"[«\xa0]*([Ѐ-ЯҐ]+|([Ѐ-ЯҐ]?[а-џґ]+[\xa0–—]*)+)[»\xa0]*"
+#: A number whose comma may as well separate thousands.
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -27,17 +33,24 @@ def plain_name(cell: str) -> str:
     >>> plain_name(" Onset (s)"), plain_name("Trial Type"), plain_name("Answer")
     ('onset', 'trial_type', 'Answer')
     """
-    forms = cell.lower(), re.sub(_SECONDS, "", cell.lower().strip('" '))
+    forms = cell.lower(), re.sub(_UNIT_OF_SECONDS, "", cell.lower().strip('" '))
     keys = ("".join(filter(str.isalnum, form)) for form in forms)
-    return next((_KNOWN[key] for key in keys if key in _KNOWN), cell)
+    return next((_BIDS_COLUMNS[key] for key in keys if key in _BIDS_COLUMNS), cell)
 
 
 def _code_page(path: PathLike, raw: bytes) -> int:
-    """The Western or the Cyrillic one. A Western word has ASCII letters among its others."""
-    words = b" ".join(re.findall(rb"[\x80-\xff]{3,}|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", raw))
-    if not words:
+    """The Windows code page of a file, Western or Cyrillic. Any other is refused.
+
+    A Western word has ASCII letters among its others, and a Cyrillic one has none.
+    """
+    non_ascii = b" ".join(
+        re.findall(rb"[\x80-\xff]{3,}|(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", raw)
+    )
+    if not non_ascii:
         return 1252
-    if all(re.fullmatch(_CYRILLIC, word) for word in words.decode("cp1251", "replace").split(" ")):
+    if all(
+        re.fullmatch(_CYRILLIC, word) for word in non_ascii.decode("cp1251", "replace").split(" ")
+    ):
         return 1251
     raise DataError.at(
         path, "its encoding is neither UTF-8 nor Windows-1252 nor Windows-1251; save it as UTF-8."
@@ -45,6 +58,7 @@ def _code_page(path: PathLike, raw: bytes) -> int:
 
 
 def _decoded(path: PathLike) -> tuple[str, list[str]]:
+    """A file's text, and its encoding in words if that departs from BIDS."""
     raw = require_file(path).read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError.at(path, "this is a workbook; save its sheet as tab-separated text.")
@@ -70,39 +84,48 @@ def _header(path: PathLike, lines: list[str]) -> tuple[int, str]:
     )
 
 
-def _with_points(table: Table) -> Table:
+def _with_decimal_points(table: Table) -> Table:
     """Turn decimal commas into points, unless they could be something else."""
-    numeric = {name: table.columns[name] for name in _NUMERIC if name in table.columns}
-    cells = [each for column in numeric.values() for each in zip(table.lines, column, strict=True)]
+    numeric = {name: table.columns[name] for name in _NUMERIC_COLUMNS if name in table.columns}
+    cells = [
+        numbered
+        for column in numeric.values()
+        for numbered in zip(table.lines, column, strict=True)
+    ]
     commas = [(line, cell) for line, cell in cells if _DECIMAL_COMMA.fullmatch(cell)]
     if not commas:
         return table
     line, cell = commas[0]
-    if point := next((text for _, text in cells if re.fullmatch(r"[0-9]*\.[0-9]+", text)), None):
+    point = next((text for _, text in cells if re.fullmatch(r"[0-9]*\.[0-9]+", text)), None)
+    if point:
         raise DataError.at(
             table.path,
             f"line {line} has {cell!r}, but other numbers have a point, as in {point!r}; write "
             "all with a decimal point, and no separator of thousands.",
         )
 
-    def reading(mark: str) -> Table:
+    def with_comma_as(mark: str) -> Table:
         changed = {
-            name: [c.replace(",", mark) if _DECIMAL_COMMA.fullmatch(c) else c for c in column]
+            name: [
+                cell.replace(",", mark) if _DECIMAL_COMMA.fullmatch(cell) else cell
+                for cell in column
+            ]
             for name, column in numeric.items()
         }
         return replace(table, columns=table.columns | changed)
 
-    def ordered(mark: str) -> bool:
-        onsets = [value for value in reading(mark).numbers("onset") if value == value]
+    def onsets_rise(mark: str) -> bool:
+        onsets = [at for at in with_comma_as(mark).numbers("onset") if not math.isnan(at)]
         return onsets == sorted(onsets)
 
-    if all(_THOUSANDS.fullmatch(text) for _, text in commas) and ordered("") > ordered("."):
+    may_be_thousands = all(_THOUSANDS.fullmatch(text) for _, text in commas)
+    if may_be_thousands and onsets_rise("") and not onsets_rise("."):
         raise DataError.at(
             table.path,
             f"the comma of {cell!r} in line {line} may be a decimal one or separate thousands; "
             "write numbers with a decimal point only.",
         )
-    return reading(".")
+    return with_comma_as(".")
 
 
 def read_sheet(path: PathLike) -> tuple[Table, list[str]]:
@@ -119,11 +142,14 @@ def read_sheet(path: PathLike) -> tuple[Table, list[str]]:
         departures.append("its header more than once")
     columns = dict(table.columns)
     for name in table.columns:
-        if (plain := plain_name(name)) not in table.columns:
-            if plain in columns:
-                raise DataError.at(path, f"the column {plain!r} appears twice; keep one.")
-            columns[plain] = columns.pop(name)
-            departures.append(f"the column {name!r} for {plain}")
+        bids_name = plain_name(name)
+        if bids_name not in table.columns:
+            if bids_name in columns:
+                raise DataError.at(path, f"the column {bids_name!r} appears twice; keep one.")
+            columns[bids_name] = columns.pop(name)
+            departures.append(f"the column {name!r} for {bids_name}")
     table = replace(table, columns=columns)
-    pointed = _with_points(table)
-    return pointed, departures if pointed is table else [*departures, "decimal commas"]
+    with_points = _with_decimal_points(table)
+    if with_points is not table:
+        departures.append("decimal commas")
+    return with_points, departures

@@ -37,26 +37,26 @@ SECOND = "sub-01_task-t_run-2_bold.nii.gz"
 )
 def test_a_run_is_passed_over_and_named(tmp_path, name, ignored, cause):
     root = dataset(tmp_path, [*RAW, name], ignored=ignored)
-    job, said = planned(root, subjects=["01"])
+    job, messages = planned(root, subjects=["01"])
     assert runs_of(job) == [root / RAW[0]]
-    assert said.startswith(str(root / name)) and cause in said
+    assert messages.startswith(str(root / name)) and cause in messages
 
 
 def test_another_subjects_folder_gives_nothing(tmp_path):
     names = [name.replace("sub-01/", "sub-02/") for name in (f"sub-01/func/{SECOND}", T1W, LESION)]
-    job, said = planned(dataset(tmp_path, [*RAW[:2], *names]))
+    job, messages = planned(dataset(tmp_path, [*RAW[:2], *names]))
     assert (len(job.runs), job.anatomy.image, job.lesion.mask) == (1, None, None)
-    assert "its folder sub-02" in said
+    assert "its folder sub-02" in messages
 
 
 def test_anatomy_field_maps_and_events_are_passed_over_too(tmp_path):
     aside = ["sub-01/a/sub-01_T1w.nii.gz", "sub-01/a/sub-01_phasediff.nii.gz"]
     aside.append("sub-01/a/sub-01_task-t_events.tsv")
     root = dataset(tmp_path, [*RAW, events := f"{RUN}_events.tsv", *aside])
-    job, said = planned(root)
+    job, messages = planned(root)
     assert (job.anatomy.image, job.runs[0].run.events) == (root / T1W, root / events)
     assert "field-maps-unused" not in [notice.code.label for notice in job.notices]
-    assert all(name in said for name in aside)
+    assert all(name in messages for name in aside)
 
 
 @pytest.mark.parametrize(
@@ -92,8 +92,8 @@ def test_a_lesion_is_used_or_brings_a_warning(tmp_path, names, ignored, used):
     ],
 )
 def test_a_derivative_may_ignore_its_own_maps_and_keep_them_anywhere(tmp_path, name, ignored):
-    job, said = planned(dataset(tmp_path, [name], "mine", ignored))
-    assert (runs_of(job), said) == ([tmp_path / name], "")
+    job, messages = planned(dataset(tmp_path, [name], "mine", ignored))
+    assert (runs_of(job), messages) == ([tmp_path / name], "")
 
 
 def test_fmripreps_own_list_disowns_nothing(tmp_path):
@@ -118,17 +118,17 @@ def test_fmripreps_own_list_disowns_nothing(tmp_path):
 )
 def test_a_derivative_can_set_a_run_aside(tmp_path, kept, folder, ignored):
     other = kept.replace("func", folder).replace("task-t", "task-t_acq-b")
-    job, said = planned(dataset(tmp_path, [kept, other, RAW[1]], "mine", ignored))
-    assert (runs_of(job), other in said) == ([tmp_path / kept], True)
+    job, messages = planned(dataset(tmp_path, [kept, other, RAW[1]], "mine", ignored))
+    assert (runs_of(job), other in messages) == ([tmp_path / kept], True)
 
 
 def test_a_copy_of_a_feat_directory_is_passed_over(tmp_path):
     for name in ("sub-01_task-t", "sub-01_task-t_old"):
         syn.write_feat(tmp_path / f"sub-01/{name}.feat", syn.zmap(syn.COARSE))
     syn.write(tmp_path / ".bidsignore", "*.feat/")
-    job, said = planned(tmp_path, contrasts=[Contrast.parse("words")])
+    job, messages = planned(tmp_path, contrasts=[Contrast.parse("words")])
     assert [path.parents[1].name for path in runs_of(job)] == ["sub-01_task-t.feat"]
-    assert "_old.feat" in said
+    assert "_old.feat" in messages
 
 
 def test_the_terminal_names_what_was_passed_over(bids_app, tmp_path):
@@ -144,9 +144,9 @@ def test_the_terminal_names_what_was_passed_over(bids_app, tmp_path):
 
 def test_a_run_whose_events_are_ignored_does_not_inherit_others(tmp_path):
     names = [*RAW, f"sub-01/func/{SECOND}", f"{RUN}_run-2_events.tsv"]
-    job, said = planned(dataset(tmp_path, names, ignored="sub-*_events.tsv"))
+    job, messages = planned(dataset(tmp_path, names, ignored="sub-*_events.tsv"))
     assert runs_of(job) == [tmp_path / RAW[0]]
-    assert "task-t_events.tsv may be other runs'" in said
+    assert "task-t_events.tsv may be other runs'" in messages
 
 
 def test_labels_with_an_underscore_never_make_two_people_or_visits_one(tmp_path):
@@ -179,13 +179,13 @@ def test_labels_with_an_underscore_never_make_two_people_or_visits_one(tmp_path)
 def test_a_raw_dataset_may_have_folders_of_its_own(tmp_path, folder, start):
     ends = "func/{}_task-t_bold.nii.gz", "anat/{}_T1w.nii.gz", "anat/{}_label-lesion_roi.nii.gz"
     paths = [tmp_path / folder / end.format(start) for end in ends]
-    job, said = planned(dataset(tmp_path, [RAW[1], *paths]))
-    assert ([*runs_of(job), job.anatomy.image, job.lesion.mask], said) == (paths, "")
+    job, messages = planned(dataset(tmp_path, [RAW[1], *paths]))
+    assert ([*runs_of(job), job.anatomy.image, job.lesion.mask], messages) == (paths, "")
 
 
 def test_a_labs_maps_keep_their_anatomy_wherever_it_is(tmp_path):
-    job, said = planned(dataset(tmp_path, [MAP, anatomy := T1W.replace("anat", "struct")]))
-    assert (job.anatomy.image, said) == (tmp_path / anatomy, "")
+    job, messages = planned(dataset(tmp_path, [MAP, anatomy := T1W.replace("anat", "struct")]))
+    assert (job.anatomy.image, messages) == (tmp_path / anatomy, "")
 
 
 def test_a_bad_run_takes_its_sidecar_along(tmp_path):
@@ -211,5 +211,5 @@ def test_two_places_of_one_label_are_not_fused(tmp_path, places):
 
 @pytest.mark.parametrize("folder", ["sub-01_motor", "sub-01.results"])
 def test_a_subjects_own_folders_may_start_with_its_name(tmp_path, folder):
-    job, said = planned(dataset(tmp_path, [name := MAP.replace("func", folder), T1W], "mine"))
-    assert (runs_of(job), job.anatomy.image, said) == ([tmp_path / name], tmp_path / T1W, "")
+    job, messages = planned(dataset(tmp_path, [name := MAP.replace("func", folder), T1W], "mine"))
+    assert (runs_of(job), job.anatomy.image, messages) == ([tmp_path / name], tmp_path / T1W, "")
