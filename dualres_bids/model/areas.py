@@ -1,8 +1,87 @@
-"""The areas rule (docs/method/adaptive.md, "The decision"): which areas exist, and how far each reaches.
+"""The areas rule: which areas of response exist, and how far each reaches.
 
-Every test of the rule is a ratio of a value to its bar. A voxel's *margin* is the largest factor
-by which all bars could be raised with the voxel still marked. So one map holds the marks at every
-penalty, and `support_of` puts it on the scale of the paper's threshold.
+The rule is ours. docs/method/adaptive.md describes it for users, and docs/evidence/marks.md tests
+it. The numbers below are the values of `AreaThresholds` and of this module's constants.
+
+It reads these maps, which `Evidence` holds:
+
+    mu, sd   the posterior mean and standard deviation, on the z scale
+    mu4      the mean, smoothed to a FWHM of 4 mm. Its contours bound the areas
+    mu8      the mean, smoothed to 8 mm, in which specks of a few voxels vanish
+    S        the *score*, from the data alone: each run's z map, smoothed to 6 mm and divided by
+             its robust SD; then summed over the runs, and divided by the root of their number
+    Z        the *standardised score*, (S - median S) / min(robust SD of S, 1.6)
+
+The *floor* is the height of the mean above which a response stands out from the background:
+
+    F = 0.35 + 1.8 min(b, 1),    for the robust SD b of the runs' average z, smoothed to 6 mm.
+
+No test is answered by yes or no. Each gives a *margin*, which is the value over its threshold, and
+so passes from 1 on. Then "and" is a minimum of margins, and "or" a maximum. A voxel's final margin
+M is the largest factor by which all those thresholds could be multiplied with the voxel still
+marked. So one map holds the marks at every strictness.
+
+Steps 1 to 5 are written for activation. They are repeated for deactivation, with mu, mu4, mu8 and Z
+negated. Steps 2 to 5 see only the *candidates*: the voxels with mu > 0 and mu4 >= F / 2. Any other
+has a margin of 0. Voxels are neighbours if they touch, even at a corner.
+
+1. **Has this sign any area?** (`sign_margin`) Noise is meant to fail here. With maxima over the
+   whole image, which need not lie at one voxel,
+
+       G = min(max Z / 5.3,  max(max Z / 7,  max mu4 / 2.15)).
+
+2. **Where can an area start?** (`_grow_areas`) At a *seed*, which is a voxel that the data show and
+   that is no speck. Its margin as a seed is
+
+       E = min(Z / 4.2,  mu8 / F).
+
+3. **How far can an area reach?** (`_peak_of_each`, `_extent_margins`) A *peak* is a voxel with
+   Z >= 3.5 from which every path to a higher such voxel falls below half of its own mu. Each
+   candidate belongs to the peak that it reaches by the highest path, as in a watershed. With H the
+   highest mu4 among the voxels of its peak, a voxel's margin for the extent is
+
+       R = mu4 / max(F,  0.15 H).
+
+   So an area ends at the floor, or around a high peak at 15% of that peak's own height. No other
+   peak has a say, so a strong area does not hide a weak one elsewhere.
+
+4. **Are two peaks apart?** (`_valleys`) Of two neighbours that belong to different peaks, the one
+   with the lower mu is a *valley*. Its R is capped at 0.8, which leaves it unmarked by default. A
+   *credible* voxel is exempt: one with |mu| - 1.645 sd > 1.5, whose response exceeds a z of 1.5
+   with 95% probability.
+
+5. **Grow the areas from the seeds.** (`_grow_areas`) Over all voxels j, and all paths of neighbours
+   from j to voxel i, both included,
+
+       M(i) = min(G,  max over j and paths of min(E(j),  the least R on the path)).
+
+   So M >= 1 where the sign passes step 1, and a path with R >= 1 leads to a seed with E >= 1.
+
+6. **Add a weak response where one is expected.** (`region_margins`) This concerns activation only,
+   and can only raise M. Let p be the voxel with the highest Z among those with mu > 0 in a region
+   of V ml. A weak signal there needs a Z of
+
+       w = 0.88 t,    where t^2 = 5.1^2 + 4.1 ln(max(V, 20) / 40)    (`clear_score_in`).
+
+   Nothing is added if Z(p) < w / 2, or if mu4(p) <= 0. Otherwise steps 2 to 5 are repeated with
+   seeds in the region only, and with G = Z(p) / w. If Z(p) >= w, the floor is also lowered to at
+   most mu4(p) / 2, since the posterior shrinks a faint response. Each voxel keeps its higher M.
+
+   The region is that of the task's function, if one is given. With or without it, the whole image
+   is first tried as a region, if max Z >= 0.88 x 7 and yet no activated voxel has M >= 1.
+
+7. **Decide.** (`find_areas`) M gains 0.001 |mu| / max |mu|, which breaks ties, and is turned into
+   the *support* s, between 0 and 1, by
+
+       s / (1 - s) = 0.3 / 0.7 x M^3.
+
+   The caller marks the voxels whose support reaches the threshold of the paper's loss (see
+   `decision`). At the default threshold of 0.3, those are the voxels with M >= 1. With another
+   penalty k1 for a missed voxel, and the other penalties as they are, they have
+   M >= (7 / k1)^(1/3).
+
+   A voxel that is not marked is *possible* if S >= 3.8 with the sign of mu, or if it is credible,
+   or if M >= 0.65. That does not depend on the penalties.
 """
 
 from collections.abc import Sequence
@@ -14,62 +93,80 @@ import numpy as np
 from ..geometry.flooding import flood, touching
 from ..geometry.grids import Array, Volume, lookup, unmask, voxel_volume
 from ..geometry.resampling import smooth_values
-from .checks.signal import ALONE, WEAK, clear_score_in, combined_score, scored, standing_of
+from ..options.stages import RuleOptions
+from .checks.signal import WEAK, clear_score_in, combined_score, scored, standing_of
+from .decision import loss_threshold
 from .robust import robust_spread
 
-#: The threshold at which the bars stand as they are: that of the default penalties.
-USUAL = 0.3
-#: The bars follow this root of the odds that the penalties ask for.
-_ROOT = 3
-#: No penalty lowers the bars by more than this factor.
-_LOWEST = 0.5
-#: The widths in mm that the mean is smoothed by for an area's outline, and for its body; and the
-#: data for their background.
-_OUTLINE = 4.0
-_BODY = 8.0
-_BACKGROUND = 6.0
-#: A response that fills the image widens the background, and would hide itself. So the background
-#: of the smoothed z counts up to this spread.
-_MOST_SPREAD = 1.0
-#: Where a response is expected, its outline is at most this share of the peak's height.
-_EXPECTED_SHARE = 0.5
-#: A valley under the first share of the lower of two peaks parts them. Its margin is at most the
-#: second.
-_VALLEY = 0.5
-_VALLEY_MARGIN = 0.8
-#: Tissue that exceeds this z with 95% probability is never a valley, and is at least possible.
-_CREDIBLE = 1.5
-_ONE_SIDED = 1.645
-#: Tissue with this margin is at least possible.
+#: The threshold of the support at the default penalties. A margin of 1 has this support.
+USUAL = loss_threshold(RuleOptions.k1, RuleOptions.k2, RuleOptions.t)
+#: The 95% quantile of the standard normal distribution.
+_NORMAL_QUANTILE_95 = 1.645
+
+# The rule's form. These were set by judgement, with all the people of docs/evidence/marks.md in
+# view. Its tables `marks` and `controls` test them.
+
+#: The FWHM of the smoothing that gives mu4: just enough for its contours to repeat between scans.
+_SMOOTH_FWHM_MM = 4.0
+#: The FWHM of the smoothing that gives mu8.
+_BROAD_FWHM_MM = 8.0
+#: The FWHM by which the data are smoothed before their background's robust SD b is measured.
+_BACKGROUND_FWHM_MM = 6.0
+#: The cap on b. A response that fills the image widens the background, and would hide itself.
+_MAX_BACKGROUND_SD = 1.0
+#: The least margin that is followed, over the floor and over the w of step 6. So no penalty takes
+#: an area below this share of the floor.
+_MIN_MARGIN = 0.5
+#: A standardised score that is clear by itself (step 1). It was taken over from `ALONE`, which is
+#: the threshold of one run's own score.
+_CLEAR_STANDARDISED_SCORE = 7.0
+#: The standardised score that a peak needs (step 3).
+_PEAK_SCORE = 3.5
+#: Two peaks are apart if the mean between them falls below this share of the lower one (step 3).
+_VALLEY_SHARE = 0.5
+#: The cap on a valley's margin (step 4).
+_MAX_VALLEY_MARGIN = 0.8
+#: A voxel is credible if its response exceeds this z with 95% probability (steps 4 and 7).
+_CREDIBLE_Z = 1.5
+#: Where a weak response is expected, the floor is at most this share of its height (step 6).
+_REGION_FLOOR_SHARE = 0.5
+#: The odds of the support are proportional to this power of the margin (step 7).
+_ODDS_EXPONENT = 3
+#: The most that is added to a margin to break ties (step 7).
+_TIE_BREAK = 1e-3
+#: A voxel with this margin is at least possible (step 7).
 _POSSIBLE_MARGIN = 0.65
-#: A peak needs this score to count as its own.
-_DISTINCT = 3.5
 
 
 @dataclass(frozen=True)
 class AreaThresholds:
-    """What an area must reach. tests/validation/tuning.py chooses these with one person left out.
+    """The thresholds that were tuned on data.
 
-    A sign has areas only if its best score reaches ``first``, and its outline reaches ``height``
-    or that score would be clear in a lone run. Each area then needs a score of ``later``.
-    The floor of an outline is ``floor`` plus so many ``spreads`` of the background. Around a high
-    peak the outline lies at a ``share`` of it instead. Tissue with a score of ``possible`` is so.
+    tests/validation/tuning.py chooses them from a grid. The table `bars_chosen` of
+    docs/evidence/marks.md has its choice with each person left out, and these, chosen on everyone.
     """
 
-    first: float = 5.3
-    height: float = 2.15
-    later: float = 4.2
-    floor: float = 0.35
-    spreads: float = 1.8
-    share: float = 0.15
-    possible: float = 3.8
+    #: The standardised score that a sign needs somewhere, to have any area (step 1).
+    sign_score: float = 5.3
+    #: The height of mu4 that it also needs somewhere, unless that score is clear (step 1).
+    sign_height: float = 2.15
+    #: The standardised score that a seed needs (step 2).
+    seed_score: float = 4.2
+    #: The floor's constant term, on the z scale.
+    floor_intercept: float = 0.35
+    #: The floor's multiple of the background's robust SD.
+    floor_slope: float = 1.8
+    #: An area ends at this share of its peak's height, if that is above the floor (step 3).
+    peak_share: float = 0.15
+    #: The score, not standardised, that makes a voxel possible (step 7).
+    possible_score: float = 3.8
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Maps (n,) at the voxels of ``mask``: the posterior, and the ``score`` of the data alone.
+    """What the rule reads, as maps (n,) at the voxels of ``mask`` on the grid ``affine``.
 
-    ``spread`` is that of the smoothed data, on the z scale.
+    ``mean`` and ``sd`` are the posterior's, ``score`` is S, and ``background_sd`` is b.
     """
 
     mask: Array
@@ -77,123 +174,162 @@ class Evidence:
     mean: Array
     sd: Array
     score: Array
-    spread: float
+    background_sd: float
 
     @cached_property
-    def outline(self) -> Array:
-        """The mean, smoothed just enough for its contours to repeat."""
-        return smooth_values(self.mean, self.mask, self.affine, _OUTLINE)
+    def smooth_mean(self) -> Array:
+        """The map mu4: the mean, smoothed just enough for its contours to repeat."""
+        return smooth_values(self.mean, self.mask, self.affine, _SMOOTH_FWHM_MM)
 
     @cached_property
     def body(self) -> Array:
-        """The mean, smoothed so that specks vanish."""
-        return smooth_values(self.mean, self.mask, self.affine, _BODY)
+        """The map mu8: the mean, smoothed so much that specks vanish."""
+        return smooth_values(self.mean, self.mask, self.affine, _BROAD_FWHM_MM)
 
     @cached_property
-    def standing(self) -> Array:
-        """The score against its own background, which holds whatever the runs share."""
+    def standardised_score(self) -> Array:
+        """The map Z: the score less its median, over its robust SD."""
         return standing_of(self.score)
 
     @cached_property
     def credible(self) -> Array:
-        """Where the response of either sign is credibly more than slight."""
-        return np.abs(self.mean) - _ONE_SIDED * self.sd > _CREDIBLE
+        """Where a response of either sign exceeds `_CREDIBLE_Z` with 95% probability."""
+        return np.abs(self.mean) - _NORMAL_QUANTILE_95 * self.sd > _CREDIBLE_Z
 
 
 def gather_evidence(
     images: Sequence[tuple[Volume, int]], mask: Array, mean: Array, sd: Array
 ) -> Evidence:
-    """The evidence of a fit. Each image comes with its number of runs, the fine one first."""
+    """The evidence of a fit whose posterior has the ``mean`` and ``sd`` (n,) in ``mask``.
+
+    ``images`` has each z map with the number of runs that it averages, the fine one first.
+    """
     affine = images[0][0].affine
     points = Volume(mask, mask, affine).points
-    score, count = combined_score([scored(*each) for each in images], points)
-    average = np.sum([lookup(v.data, v.affine, points) for v, _ in images], axis=0) / count
-    spread = robust_spread(smooth_values(average, mask, affine, _BACKGROUND))
-    return Evidence(mask, affine, mean, sd, score, spread)
+    score, count = combined_score([scored(volume, runs) for volume, runs in images], points)
+    average = np.sum([lookup(z.data, z.affine, points) for z, _ in images], axis=0) / count
+    background_sd = robust_spread(smooth_values(average, mask, affine, _BACKGROUND_FWHM_MM))
+    return Evidence(mask, affine, mean, sd, score, background_sd)
 
 
-def _valleys(pairs: Array, height: Array, peak: Array) -> Array:
-    """The lower voxel of each pair that belongs to two different peaks."""
-    across = pairs[:, peak[pairs[0]] != peak[pairs[1]]]
-    return np.where(height[across[0]] < height[across[1]], across[0], across[1])
+def _floor(evidence: Evidence, thresholds: AreaThresholds) -> float:
+    """The floor F, on the z scale."""
+    background_sd = min(evidence.background_sd, _MAX_BACKGROUND_SD)
+    return thresholds.floor_intercept + thresholds.floor_slope * background_sd
 
 
-def margin_of_sign(evidence: Evidence, sign: int, bars: AreaThresholds) -> float:
-    """The margin by which the fit has any area of this ``sign``. Noise fails here."""
-    best, height = (float((sign * each).max()) for each in (evidence.standing, evidence.outline))
-    return max(min(best / bars.first, max(best / ALONE, height / bars.height)), 0)
+def sign_margin(evidence: Evidence, sign: int, thresholds: AreaThresholds) -> float:
+    """Step 1: the margin G by which the fit has any area of this ``sign``, which is 1 or -1."""
+    score = float((sign * evidence.standardised_score).max())
+    height = float((sign * evidence.smooth_mean).max())
+    stands_out = score / thresholds.sign_score
+    clear_or_high = max(score / _CLEAR_STANDARDISED_SCORE, height / thresholds.sign_height)
+    return max(min(stands_out, clear_or_high), 0)
 
 
-def _floor(evidence: Evidence, bars: AreaThresholds) -> float:
-    return bars.floor + bars.spreads * min(evidence.spread, _MOST_SPREAD)
+def _peak_of_each(neighbours: Array, mean: Array, score: Array) -> Array:
+    """For each of c candidates, the index (c,) of the peak that it belongs to.
 
-
-def margins(evidence: Evidence, sign: int, bars: AreaThresholds) -> Array:
-    """The margin (n,) of each voxel as a part of an area, if this ``sign`` has any."""
-    return _margins(evidence, sign, bars, _floor(evidence, bars), np.ones(len(evidence.mean), bool))
-
-
-def expected_margins(evidence: Evidence, region: Array, bars: AreaThresholds) -> Array:
-    """The margin (n,) of each voxel as a part of an activated area that starts in the ``region``.
-
-    Such areas exist if the region holds at least a weak response. The posterior shrinks a weak
-    response, perhaps to below the floor, so the floor gives way to the strongest one.
+    ``neighbours`` (2, p) are the pairs that touch. Each voxel that could be a peak floods its
+    surroundings to half of its ``mean``, and is a peak unless a higher flood reaches it. A
+    candidate that is joined to no such voxel gets its own index.
     """
-    score = np.where(region & (evidence.mean > 0), evidence.standing, 0)
-    peak = int(score.argmax())
-    needed = WEAK * clear_score_in(region.sum() * voxel_volume(evidence.affine) / 1000)
-    height = float(evidence.outline[peak])
-    if score[peak] < _LOWEST * needed or height <= 0:
-        return np.zeros(len(region))
-    floor = _floor(evidence, bars)
-    if score[peak] >= needed:
-        floor = min(floor, _EXPECTED_SHARE * height)
-    return np.minimum(_margins(evidence, 1, bars, floor, region), score[peak] / needed)
+    level = _VALLEY_SHARE * mean * (score >= _PEAK_SCORE)
+    return flood(neighbours, mean, level).source
 
 
-def _margins(
-    evidence: Evidence, sign: int, bars: AreaThresholds, floor: float, starts: Array
+def _extent_margins(smooth_mean: Array, peak: Array, floor: float, peak_share: float) -> Array:
+    """Step 3: each candidate's margin R (c,), given the index (c,) of its ``peak``."""
+    peak_height = np.zeros_like(smooth_mean)
+    np.maximum.at(peak_height, peak, smooth_mean)
+    return smooth_mean / np.maximum(floor, peak_share * peak_height[peak])
+
+
+def _valleys(neighbours: Array, mean: Array, peak: Array) -> Array:
+    """The index of the lower voxel in each pair of ``neighbours`` that belong to two peaks."""
+    is_border = peak[neighbours[0]] != peak[neighbours[1]]
+    first = neighbours[0, is_border]
+    second = neighbours[1, is_border]
+    return np.where(mean[first] < mean[second], first, second)
+
+
+def _grow_areas(
+    evidence: Evidence, sign: int, thresholds: AreaThresholds, floor: float, may_seed: Array
 ) -> Array:
-    """Those of areas that reach down to the ``floor``, from any of the voxels ``starts`` (n,)."""
-    inside = (sign * evidence.outline >= _LOWEST * floor) & (sign * evidence.mean > 0)
-    maps = evidence.mean, evidence.outline, evidence.body, evidence.standing
-    mean, outline, body, score = (sign * each[inside] for each in maps)
-    pairs = touching(unmask(inside, evidence.mask))
+    """Steps 2 to 5: each voxel's margin (n,), before it is capped at G.
 
-    # Each voxel belongs to a peak. A lesser peak counts as its own if a deep valley sets it apart.
-    peak = flood(pairs, mean, _VALLEY * mean * (score >= _DISTINCT)).source
-    highest = np.zeros_like(outline)
-    np.maximum.at(highest, peak, outline)
-    reach = outline / np.maximum(floor, bars.share * highest[peak])
-    valleys = _valleys(pairs, mean, peak)
-    valleys = valleys[~evidence.credible[inside][valleys]]
-    reach[valleys] = np.minimum(reach[valleys], _VALLEY_MARGIN)
+    Seeds are taken only where ``may_seed`` (n,) is true. Their areas may reach beyond that.
+    """
+    is_candidate = sign * evidence.smooth_mean >= _MIN_MARGIN * floor
+    is_candidate &= sign * evidence.mean > 0
+    mean = sign * evidence.mean[is_candidate]
+    smooth_mean = sign * evidence.smooth_mean[is_candidate]
+    broad_mean = sign * evidence.body[is_candidate]
+    score = sign * evidence.standardised_score[is_candidate]
+    neighbours = touching(unmask(is_candidate, evidence.mask))
 
-    exists = np.minimum(score / bars.later, body / floor) * starts[inside]
-    return unmask(flood(pairs, reach, exists).level, inside)
+    # Step 2.
+    seed_margin = np.minimum(score / thresholds.seed_score, broad_mean / floor)
+    seed_margin = seed_margin * may_seed[is_candidate]
+
+    # Step 3.
+    peak = _peak_of_each(neighbours, mean, score)
+    extent_margin = _extent_margins(smooth_mean, peak, floor, thresholds.peak_share)
+
+    # Step 4.
+    valleys = _valleys(neighbours, mean, peak)
+    valleys = valleys[~evidence.credible[is_candidate][valleys]]
+    extent_margin[valleys] = np.minimum(extent_margin[valleys], _MAX_VALLEY_MARGIN)
+
+    # Step 5. A flood's level is the maximum, over seeds and paths, of the least margin on the way.
+    margin = flood(neighbours, extent_margin, seed_margin).level
+    return unmask(margin, is_candidate)
+
+
+def area_margins(evidence: Evidence, sign: int, thresholds: AreaThresholds) -> Array:
+    """Each voxel's margin (n,) as a part of an area, supposing that this ``sign`` passes step 1."""
+    everywhere = np.ones(len(evidence.mean), bool)
+    return _grow_areas(evidence, sign, thresholds, _floor(evidence, thresholds), everywhere)
+
+
+def region_margins(evidence: Evidence, region: Array, thresholds: AreaThresholds) -> Array:
+    """Step 6: each voxel's margin (n,) in an activated area with a seed in the ``region`` (n,)."""
+    score = np.where(region & (evidence.mean > 0), evidence.standardised_score, 0)
+    best = int(score.argmax())
+    region_ml = region.sum() * voxel_volume(evidence.affine) / 1000
+    weak_score = WEAK * clear_score_in(region_ml)
+    height = float(evidence.smooth_mean[best])
+    if score[best] < _MIN_MARGIN * weak_score or height <= 0:
+        return np.zeros(len(region))
+    floor = _floor(evidence, thresholds)
+    if score[best] >= weak_score:
+        floor = min(floor, _REGION_FLOOR_SHARE * height)
+    margin = _grow_areas(evidence, 1, thresholds, floor, region)
+    return np.minimum(margin, score[best] / weak_score)
 
 
 def support_of(margin: Array) -> Array:
-    """Margins as the thresholds up to which their voxels are marked.
+    """The support of each ``margin``: the highest threshold of the loss at which it is marked.
 
     >>> support_of(np.array([0.0, 1, 2])).round(2)
     array([0.  , 0.3 , 0.77])
     """
-    odds = USUAL / (1 - USUAL) * margin**_ROOT
+    odds = USUAL / (1 - USUAL) * margin**_ODDS_EXPONENT
     return odds / (1 + odds)
 
 
 def rescaled(support: Array, factor: Array) -> Array:
     """The support that voxels would have, if their margins were ``factor`` times as large."""
-    raised = support * factor**_ROOT
+    raised = support * factor**_ODDS_EXPONENT
     return raised / (raised + 1 - support)
 
 
 @dataclass(frozen=True)
 class Marks:
-    """A voxel is marked where its ``support`` (n,) reaches the threshold.
+    """The rule's result. A voxel is marked where its ``support`` (n,) reaches the threshold.
 
-    The ``possible`` voxels (n,) have some evidence. Those that are not marked are the second tier.
+    ``possible`` (n,) is true wherever there is some evidence, whether or not the voxel is marked.
+    Only those that are not marked are shown as possible. Both are stored with a fit.
     """
 
     support: Array
@@ -201,21 +337,30 @@ class Marks:
 
 
 def find_areas(
-    evidence: Evidence, bars: AreaThresholds | None = None, region: Array | None = None
+    evidence: Evidence, thresholds: AreaThresholds | None = None, region: Array | None = None
 ) -> Marks:
-    """Apply the rule to both signs. The ``region`` (n,) of an expected response only adds marks."""
-    bars = bars or AreaThresholds()
+    """Apply the whole rule. The ``region`` (n,) of an expected response can only add marks."""
+    thresholds = thresholds or AreaThresholds()
+
+    # Steps 1 to 5. A voxel is a candidate for one sign at most, so the sum mixes nothing.
     margin = np.zeros(len(evidence.mean))
     for sign in (1, -1):
-        margin += np.minimum(margins(evidence, sign, bars), margin_of_sign(evidence, sign, bars))
-    # A weak response is shown, so the peak that makes it one is marked, even if nothing else is.
-    if evidence.standing.max() >= WEAK * ALONE and not (margin[evidence.mean > 0] >= 1).any():
-        margin = np.maximum(margin, expected_margins(evidence, np.ones(len(margin), bool), bars))
+        margin += np.minimum(
+            area_margins(evidence, sign, thresholds), sign_margin(evidence, sign, thresholds)
+        )
+
+    # Step 6. A map with a weak signal is shown to the user, so it should not be without marks.
+    has_weak_signal = evidence.standardised_score.max() >= WEAK * _CLEAR_STANDARDISED_SCORE
+    has_activated_area = (margin[evidence.mean > 0] >= 1).any()
+    if has_weak_signal and not has_activated_area:
+        everywhere = np.ones(len(margin), bool)
+        margin = np.maximum(margin, region_margins(evidence, everywhere, thresholds))
     if region is not None:
-        margin = np.maximum(margin, expected_margins(evidence, region, bars))
-    seen = np.sign(evidence.mean) * evidence.score >= bars.possible
-    possible = seen | evidence.credible | (margin >= _POSSIBLE_MARGIN)
-    # Whole parts of an area share one margin. A trace of the height ranks them for a fixed count.
+        margin = np.maximum(margin, region_margins(evidence, region, thresholds))
+
+    # Step 7. Whole parts of an area share one margin, but a fixed count of marks must rank them.
     height = np.abs(evidence.mean)
-    support = support_of(margin + 1e-3 * height / max(float(height.max()), 1e-30))
+    support = support_of(margin + _TIE_BREAK * height / max(float(height.max()), 1e-30))
+    shows_in_data = np.sign(evidence.mean) * evidence.score >= thresholds.possible_score
+    possible = shows_in_data | evidence.credible | (margin >= _POSSIBLE_MARGIN)
     return Marks(support.astype(np.float32), possible)

@@ -1,4 +1,13 @@
-"""The adaptive model's posterior: the strength, the mean, and exact draws by Matheron's rule."""
+"""The adaptive model's posterior: the strength, the mean, and exact draws by Matheron's rule.
+
+Let m(y) be the posterior mean given the data y, which `system` solves for. Draw a field mu0 from
+the prior, with the data y0 that it would give. Then
+
+    mu0 - m(y0)
+
+is a draw of the posterior's deviation from its mean. That is equation (M2) of docs/method/paper.md,
+less m(y). Nothing else is sampled, so the draws are independent, and each costs one solve.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,17 +23,25 @@ from .strength import first_strength, strength_from
 from .system import Solved, System
 from .variance import pooled_variance
 
+# These trade time for precision, and were set by judgement. The tests hold the result to dense
+# algebra, and docs/evidence/performance.md holds the SD of a whole brain to exact solves.
+
+#: The solver's tolerance for the mean from which the strength is renewed.
 _ROUGH_TOLERANCE = 1e-2
+#: Its tolerance for a draw.
 _DRAW_TOLERANCE = 2.5e-2
+#: Its tolerance for the posterior mean.
 _MEAN_TOLERANCE = 2e-3
-#: The draws for images of so many voxels.
-_DRAWS = {600: 400, 6000: 130, 60_000: 40, 150_000: 30, 1_500_000: 24}
-_WARNED_ERROR = 0.05
+#: The number of draws for a field of so many voxels. It is interpolated in the log of those.
+_DRAWS_BY_VOXELS = {600: 400, 6000: 130, 60_000: 40, 150_000: 30, 1_500_000: 24}
+#: The user is warned if the SD's relative Monte Carlo error is clearly above this.
+_WARNED_SD_ERROR = 0.05
 
 
 def draws_for(voxels: int) -> int:
     """Enough draws for the variance. A small image has few voxels to pool them over."""
-    return round(np.interp(np.log(voxels), np.log(list(_DRAWS)), list(_DRAWS.values())))
+    log_sizes = np.log(list(_DRAWS_BY_VOXELS))
+    return round(np.interp(np.log(voxels), log_sizes, list(_DRAWS_BY_VOXELS.values())))
 
 
 def adapted_system(scans: Scans, parameters: Parameters) -> tuple[System, Array]:
@@ -46,51 +63,71 @@ def adaptive_mean(scans: Scans) -> Array:
 
 @dataclass(frozen=True)
 class Adapted:
-    """The ``posterior`` at the ``strength`` (n,), and each image's share of its mean."""
+    """The ``posterior`` at the ``strength`` (n,), which is the prior variance.
+
+    ``shares`` has each image's share of the mean: the projection on the mean of the part that its
+    data give. They sum to one.
+    """
 
     posterior: Posterior
     strength: Array
     shares: list[float]
 
 
+def _sd_errors(scans: Scans, squared_errors: Array, draws: int) -> tuple[float, float, bool]:
+    """The SD's relative error (rms) overall and at the data's edge, and whether it is too large.
+
+    ``squared_errors`` (n,) are those of `pooled_variance`. Their mean is itself noisy, so an error
+    is never given as zero, and is too large only beyond that noise.
+    """
+    noise_of_mean = 8 / draws / len(squared_errors) ** 0.5
+    observed = scans.images[0].weights.sum(axis=0) > 0
+    edge = edge_voxels(scans.field, observed)
+    overall = math.sqrt(max(squared_errors.mean(), noise_of_mean / 4))
+    at_edge = math.sqrt(max(squared_errors[edge].mean(), noise_of_mean / 4))
+    return overall, at_edge, overall**2 > _WARNED_SD_ERROR**2 + 3 * noise_of_mean
+
+
 def fit_adaptive(
     scans: Scans, parameters: Parameters, settings: ChainOptions, run: Runtime
 ) -> Adapted:
-    """Estimate the strength, and sample the posterior given it. The draws are independent."""
+    """Estimate the strength, and sample the posterior given it."""
     draws = settings.nsave or draws_for(int(np.count_nonzero(scans.field)))
     run.progress("Sampling", 0, draws)
     system, strength = adapted_system(scans, parameters)
 
-    def from_one(k: int) -> Solved:
+    def mean_from_image(k: int) -> Solved:
         """The part of the mean that one image gives. The mean is linear, so the parts add up."""
         data = [scan.values * np.float32(j == k) for j, scan in enumerate(scans.images)]
         return system.solve(data, _MEAN_TOLERANCE)
 
-    def draw(number: int) -> Solved:
+    def draw_deviation(number: int) -> Solved:
         field, data = system.draw_prior(np.random.default_rng([settings.seed, 2, number]))
         solved = system.solve(data, _DRAW_TOLERANCE)
         return replace(solved, field=field - solved.field)
 
-    parts = list(run.workers.map(from_one, range(len(scans.images))))
+    parts = list(run.workers.map(mean_from_image, range(len(scans.images))))
     mean = np.sum([part.field for part in parts], axis=0)
-    noise = np.array([each.variance for each in parameters.noises])
-    recorder = Recorder(len(mean), lambda: mean, run)
-    halves = np.zeros((2, len(mean)))
-    iterations = 0
+    shares = [float(part.field @ mean) / max(float(mean @ mean), 1e-30) for part in parts]
     failed = sum(not part.converged for part in parts)
-    for number, deviation in enumerate(
-        run.workers.map(draw, range(draws), 2 * run.workers.threads)
-    ):
-        halves[number % 2] += np.square(deviation.field) / ((draws + 1 - number % 2) // 2)
-        recorder.add(deviation.field, noise, False)
-        iterations = iterations + deviation.iterations
-        failed = failed + (not deviation.converged)
+
+    noise = np.array([image_noise.variance for image_noise in parameters.noises])
+    recorder = Recorder(len(mean), lambda: mean, run)
+    # The mean squared deviation of the even draws, and that of the odd ones.
+    halves = np.zeros((2, len(mean)))
+    draws_in_half = ((draws + 1) // 2, draws // 2)
+    iterations = 0
+    deviations = run.workers.map(draw_deviation, range(draws), 2 * run.workers.threads)
+    for number, deviation in enumerate(deviations):
+        half = number % 2
+        halves[half] += np.square(deviation.field) / draws_in_half[half]
+        recorder.add(deviation.field, noise, order_binds=False)
+        iterations += deviation.iterations
+        failed += not deviation.converged
         run.progress("Sampling", number + 1, draws)
-    variance, terms = pooled_variance(scans, strength, halves)
-    edge = edge_voxels(scans.field, scans.images[0].weights.sum(axis=0) > 0)
-    # The measured error is itself noisy, by up to this much in its square, so it is never zero.
-    doubt = 8 / draws / len(mean) ** 0.5
-    error, at_edge = (math.sqrt(max(part.mean(), doubt / 4)) for part in (terms, terms[edge]))
+
+    variance, squared_errors = pooled_variance(scans, strength, halves)
+    error, error_at_edge, is_imprecise = _sd_errors(scans, squared_errors, draws)
     posterior = Posterior(
         mean=mean,
         variance=variance.astype(np.float32),
@@ -106,9 +143,8 @@ def fit_adaptive(
             clipped_share=0.0,
             solver_iterations=iterations / draws,
             noise_relative_error=0.0,
-            sd_relative_error_at_edge=at_edge,
+            sd_relative_error_at_edge=error_at_edge,
         ),
-        notices=sampling_notices(failed, draws, error, error**2 > _WARNED_ERROR**2 + 3 * doubt),
+        notices=sampling_notices(failed, draws, error, is_imprecise),
     )
-    shares = [float(part.field @ mean) / max(float(mean @ mean), 1e-30) for part in parts]
     return Adapted(posterior, strength, shares)

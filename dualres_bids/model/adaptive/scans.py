@@ -1,4 +1,11 @@
-"""The images of an adaptive fit, each with the weights through which it sees the field."""
+"""The images of an adaptive fit, each with its weights W_k and its offset c_k.
+
+The offset is most of the map's median. For an image of V ml,
+
+    c_k = clip(median, -1, 1) x V / (V + 150 ml),
+
+since the median of a small image may well be response.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +19,12 @@ from ...geometry.resampling import smooth_values
 from ..algebra.torus import Fourier, fast_length
 from .prior import REACH, lag_counts, lag_distances, shared_parts
 
-#: In an image of this many millilitres, the median is as likely to be response as noise.
-_SMALL_ML = 150.0
-_LARGEST_OFFSET = 1.0
+# The package's docstring says how these were chosen.
+
+#: In an image of this volume, the median is taken to be half response and half offset.
+_HALF_OFFSET_ML = 150.0
+#: The largest size of an offset, on the z scale.
+_MAX_OFFSET = 1.0
 
 
 @dataclass(frozen=True)
@@ -36,71 +46,77 @@ class Scan:
 
     @cached_property
     def offset(self) -> float:
-        """The level that breathing and motion add to the whole map."""
+        """The level c_k that breathing and motion add to the whole map."""
         return float(self.offsets_of(self.volume.values))
 
     def offsets_of(self, maps: Array) -> Array:
-        """The offset of each of ``maps`` (..., m): most of its median, in a large image."""
+        """The offset (...) of each of ``maps`` (..., m) on this image's grid."""
         ml = maps.shape[-1] * voxel_volume(self.volume.affine) / 1000
-        return (
-            np.median(maps, axis=-1).clip(-_LARGEST_OFFSET, _LARGEST_OFFSET) * ml / (ml + _SMALL_ML)
-        )
+        median = np.median(maps, axis=-1).clip(-_MAX_OFFSET, _MAX_OFFSET)
+        return median * ml / (ml + _HALF_OFFSET_ML)
 
     @cached_property
     def distances(self) -> Array:
-        """The lengths of the offsets in this image's tables of covariance."""
+        """The length in mm of each lag in this image's tables of covariance."""
         return lag_distances(self.volume.mask, self.volume.affine)
 
     @cached_property
     def voxel_share(self) -> float:
-        """How much of white noise's variance on the fine grid is left in a voxel."""
+        """The share of the variance of white noise on the fine grid that W leaves in a voxel.
+
+        It is about the volume of a fine voxel over that of this image's.
+        """
         return float(np.square(self.weights.data).sum() / self.weights.shape[0])
 
     def fourier(self, margin: float = REACH) -> Fourier:
-        """A torus around the image."""
+        """A torus around the image, which holds covariances up to ``margin`` mm exactly."""
         return fourier_around(self.volume.mask, self.volume.affine, margin)
 
     def signal_parts(self, fine_affine: Array) -> Array:
-        """About the covariances (..., 4) of W f's parts on this image's grid."""
-        own, fine = (np.square(voxel_edges(a)).sum() for a in (self.volume.affine, fine_affine))
-        return shared_parts(self.distances, (max(own - fine, 0) / 6) ** 0.5, self.voxel_share)
+        """About the tables (..., 4) of the covariance that each of f's parts has in W f."""
+        squared_edges = np.square(voxel_edges(self.volume.affine)).sum()
+        fine_squared_edges = np.square(voxel_edges(fine_affine)).sum()
+        # Two points in a box lie a mean squared distance of its squared edges over 6 apart.
+        blur = (max(squared_edges - fine_squared_edges, 0) / 6) ** 0.5
+        return shared_parts(self.distances, blur, self.voxel_share)
 
     def smoothed(self, values: Array, fwhm: float) -> Array:
-        """``values`` (m,) smoothed within the image."""
+        """``values`` (m,), smoothed within the image to ``fwhm`` mm."""
         return smooth_values(values, self.volume.mask, self.volume.affine, fwhm)
 
 
 def fourier_around(mask: Array, affine: Array, margin: float) -> Fourier:
-    """A torus that holds covariances up to ``margin`` mm exactly."""
+    """A torus around ``mask`` that holds covariances up to ``margin`` mm exactly."""
     sides = mask[bounding_box(mask)].shape + lag_counts(mask, affine, margin)
     return Fourier(mask, tuple(fast_length(int(side)) for side in sides))
 
 
 def fine_scan(fine: Volume, field: Array, runs: int = 1, nulls: Array | None = None) -> Scan:
-    """The image on the field's own grid, which sees each of its voxels directly."""
+    """The image on the field's own grid. Its W picks out the voxels at which it has data."""
     identity = scipy.sparse.eye_array(np.count_nonzero(field), dtype=np.float32, format="csr")
-    return Scan(fine.cropped(), identity[np.flatnonzero(fine.mask[field])], runs, nulls)
+    observed = np.flatnonzero(fine.mask[field])
+    return Scan(fine.cropped(), identity[observed], runs, nulls)
 
 
-def coarse_scan(
-    volume: Volume, weights: scipy.sparse.csr_array, runs: int = 1, nulls: Array | None = None
+def _coarse_scan(
+    volume: Volume, weights: scipy.sparse.csr_array, runs: int, nulls: Array | None
 ) -> Scan:
-    """Another image, without the voxels that lie outside the field."""
-    reached = np.diff(weights.indptr) > 0
-    inside = volume.within(unmask(reached, volume.mask)).cropped()
-    return Scan(inside, weights[reached], runs, None if nulls is None else nulls[:, reached])
+    """Another image, without the voxels whose row of W is empty, as they lie outside the field."""
+    in_field = np.diff(weights.indptr) > 0
+    volume = volume.within(unmask(in_field, volume.mask)).cropped()
+    return Scan(volume, weights[in_field], runs, None if nulls is None else nulls[:, in_field])
 
 
 @dataclass(frozen=True)
 class Scans:
-    """The n voxels of ``field`` on the grid ``affine``, and its images, the fine one first."""
+    """The n voxels of the mask ``field`` on the grid ``affine``, and its images, the fine first."""
 
     field: Array
     affine: Array
     images: Sequence[Scan]
 
     def smoothed(self, values: Array, fwhm: float) -> Array:
-        """``values`` (n,) smoothed within the field."""
+        """``values`` (n,), smoothed within the field to ``fwhm`` mm."""
         return smooth_values(values, self.field, self.affine, fwhm)
 
 
@@ -111,7 +127,12 @@ def scans_of(
     nulls: Sequence[Array | None],
     weights: Sequence[scipy.sparse.csr_array],
 ) -> Scans:
-    """The scans of ``volumes``, the fine one first. Only the others have ``weights``."""
+    """The scans of ``volumes``, the fine one first.
+
+    ``runs`` and ``nulls`` have an entry for each image, and ``weights`` for each but the fine one.
+    """
     fine, *others = volumes
-    coarse = [coarse_scan(*each) for each in zip(others, weights, runs[1:], nulls[1:], strict=True)]
-    return Scans(field, fine.affine, [fine_scan(fine, field, runs[0], nulls[0]), *coarse])
+    images = [fine_scan(fine, field, runs[0], nulls[0])]
+    for volume, matrix, count, maps in zip(others, weights, runs[1:], nulls[1:], strict=True):
+        images.append(_coarse_scan(volume, matrix, count, maps))
+    return Scans(field, fine.affine, images)

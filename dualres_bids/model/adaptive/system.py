@@ -1,12 +1,23 @@
 """The posterior mean given the parameters, by preconditioned conjugate gradients.
 
-With all images stacked as y = B (a f) + e, the mean is ``a K a B' C^-1 y``. That is equation (M1)
-of docs/method/paper.md, in which the error e now holds the noise and each run's own change. C, the
-data's covariance, is only ever multiplied, by FFTs on the fine grid and on each image's own.
+Stack all images, less their offsets, as y, and their g_k W_k as B. Let A be the diagonal matrix of
+a, and K, K_run and N_k the covariances of f, of one run's f_k and of n_k. Then the data have the
+covariance
+
+    C = B A K A B' + blockdiag(g_k^2 W_k A K_run A W_k' / runs_k + N_k),
+
+and the posterior mean of the field is
+
+    A K alpha,    with the *coefficients* alpha = A B' C^-1 y.
+
+That is equation (M1) of docs/method/paper.md, with each run's own change counted as noise. C is
+only ever multiplied, by FFTs on the fine grid and on each image's own.
 
 The preconditioner treats each image alone and as if the strength were the same everywhere, which an
 FFT can invert. Scaling each voxel before and after makes up for most of the strength's variation.
-At the mask's edge it gets the correction of `Solver.prepare`, which saves up to half of the work.
+At the mask's edge, that filter takes missing neighbours for zeros, and so answers a constant map
+otherwise than it does within the mask. Most of this difference, the *leak*, is subtracted on the
+diagonal, which saves up to half of the work. The paper's model does the same in `Solver.prepare`.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,15 +33,26 @@ from .parameters import Parameters
 from .prior import REACH, lag_distances, run_covariance, shared_parts
 from .scans import Scan, Scans, fourier_around
 
-#: How much of the edge's leak is closed, and until which iteration. With smooth noise, too much
-#: leaves the preconditioner indefinite; the solve then goes on with the next.
-_EDGE_SHARES = (0.88, 30), (0.6, 60), (0.0, 300)
-#: A small torus is enough for a preconditioner.
-_PRECONDITIONER_MARGIN = 5.0
+# These decide how fast a solve converges, and were set by judgement. docs/evidence/performance.md
+# has the iterations that they give.
+
+#: The share of the leak that is subtracted, and the iteration up to which. With smooth noise, too
+#: much leaves the preconditioner indefinite; the solve then restarts with the next share.
+_EDGE_STAGES = ((0.88, 30), (0.6, 60), (0.0, 300))
+#: The margin of the preconditioner's torus. It need not hold the covariances exactly.
+_PRECONDITIONER_MARGIN_MM = 5.0
+#: On that torus, the noise's power is kept above this share of its variance.
+_PRECONDITIONER_MIN_POWER_SHARE = 0.1
+#: The second norm that a solve must bring down weights each voxel by this power of its strength.
+_NORM_STRENGTH_EXPONENT = 3
 
 
-class _Image:
-    """One image's filters, which do not depend on the strength."""
+class _ImageBlock:
+    """The factors of one image's block of C that do not depend on the strength.
+
+    ``weights`` is g_k W_k. ``fourier`` is the torus that holds the image's noise exactly, and
+    ``small`` is the preconditioner's. ``shared`` is the table of the covariance of W_k f.
+    """
 
     def __init__(self, scan: Scan, gain: float, noise: Noise, shared: Array) -> None:
         self.weights = scan.weights * np.float32(gain)
@@ -38,28 +60,30 @@ class _Image:
         self.gain = gain
         self.runs = scan.runs
         self.fourier = scan.fourier()
-        self.small = scan.fourier(_PRECONDITIONER_MARGIN)
-        table = noise.table(scan.distances)
-        self.noise = self.fourier.gain_of(table).clip(0)
-        self.small_noise = self.small.gain_of(table).clip(0.1 * noise.variance)
-        signal = shared + run_covariance(scan.distances) / scan.runs
-        self.small_signal = self.small.gain_of(gain**2 * signal).clip(0)
+        self.small = scan.fourier(_PRECONDITIONER_MARGIN_MM)
+        noise_table = noise.table(scan.distances)
+        self.noise_power = self.fourier.eigenvalues_of_table(noise_table).clip(0)
+        least_power = _PRECONDITIONER_MIN_POWER_SHARE * noise.variance
+        self._small_noise_power = self.small.eigenvalues_of_table(noise_table).clip(least_power)
+        signal_table = shared + run_covariance(scan.distances) / scan.runs
+        self._small_signal_power = self.small.eigenvalues_of_table(gain**2 * signal_table).clip(0)
 
     def preconditioner(self, strength: Array) -> tuple[Callable[[Array], Array], Array]:
-        """An approximate inverse of this image's block of C, and its leak at each voxel."""
-        own = self.weights @ strength / np.float32(self.gain)
-        inverse = 1 / (self.small_noise + np.sqrt(np.square(own).mean()) * self.small_signal)
-        noise, signal = (
-            self.small.average(p * inverse) for p in (self.small_noise, self.small_signal)
-        )
-        scale = (noise + signal * own) ** -0.5
+        """An approximate inverse of this block at the ``strength`` (n,), and its leak (m,)."""
+        local_strength = self.weights @ strength / np.float32(self.gain)
+        rms_strength = np.sqrt(np.square(local_strength).mean())
+        inverse = 1 / (self._small_noise_power + rms_strength * self._small_signal_power)
+        # With this scale, the diagonal of the preconditioned block is about one at every voxel.
+        noise_part = self.small.average(self._small_noise_power * inverse)
+        signal_part = self.small.average(self._small_signal_power * inverse)
+        scale = (noise_part + signal_part * local_strength) ** -0.5
         leak = scale**2 * (self.small.filter(np.ones_like(scale), inverse) - inverse.flat[0])
         return lambda residual: scale * self.small.filter(scale * residual, inverse), leak
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A posterior mean (n,), and how it was reached."""
+    """A posterior mean ``field`` (n,), and how it was reached."""
 
     field: Array
     iterations: int
@@ -70,93 +94,107 @@ class System:
     """Solves and draws for one set of images. Call `set_strength` first."""
 
     def __init__(self, scans: Scans, parameters: Parameters) -> None:
-        each = zip(scans.images, parameters.gains, parameters.noises, strict=True)
         self._images = [
-            _Image(scan, gain, noise, scan.signal_parts(scans.affine) @ parameters.shares)
-            for scan, gain, noise in each
+            _ImageBlock(scan, gain, noise, scan.signal_parts(scans.affine) @ parameters.shares)
+            for scan, gain, noise in zip(
+                scans.images, parameters.gains, parameters.noises, strict=True
+            )
         ]
-        self._cuts = np.cumsum([len(scan.values) for scan in scans.images])[:-1]
+        self._image_starts = np.cumsum([len(scan.values) for scan in scans.images])[:-1]
         self._fourier = fourier_around(scans.field, scans.affine, REACH)
         distances = lag_distances(scans.field, scans.affine)
-        self._shared = self._fourier.gain_of(shared_parts(distances) @ parameters.shares).clip(0)
-        own = self._fourier.gain_of(run_covariance(distances)).clip(0)
-        self._own = {image.runs: own / image.runs for image in self._images}
+        shared_table = shared_parts(distances) @ parameters.shares
+        self._shared_power = self._fourier.eigenvalues_of_table(shared_table).clip(0)
+        run_power = self._fourier.eigenvalues_of_table(run_covariance(distances)).clip(0)
+        self._change_power_by_runs = {image.runs: run_power / image.runs for image in self._images}
 
     def set_strength(self, strength: Array) -> None:
-        """Take the prior variance (n,)."""
+        """Take the prior variance (n,), and build the preconditioner for it."""
         strength = strength.astype(np.float32)
-        self._scale = np.sqrt(strength)
-        parts = [image.preconditioner(strength) for image in self._images]
-        self._blocks = [block for block, _ in parts]
-        self._leak = np.concatenate([leak for _, leak in parts])
-        emphasis = np.concatenate([image.weights @ strength for image in self._images]) ** 3
-        self._emphasis = emphasis / emphasis.mean()
+        self._prior_sd = np.sqrt(strength)
+        preconditioners = [image.preconditioner(strength) for image in self._images]
+        self._block_inverses = [inverse for inverse, _ in preconditioners]
+        self._leak = np.concatenate([leak for _, leak in preconditioners])
+        norm_weights = np.concatenate([image.weights @ strength for image in self._images])
+        norm_weights = norm_weights**_NORM_STRENGTH_EXPONENT
+        self._norm_weights = norm_weights / norm_weights.mean()
 
     def _multiply(self, x: Array) -> tuple[Array, Array]:
-        """C times ``x``, and the load (n,) that ``x`` puts on f."""
+        """``C x``, and the coefficients ``A B' x`` (n,)."""
         fourier = self._fourier
-        parts = np.split(x, self._cuts)
-        loads = [self._scale * (i.transposed @ p) for i, p in zip(self._images, parts, strict=True)]
-        shared = np.zeros_like(self._shared)
+        parts = np.split(x, self._image_starts)
+        coefficients = [
+            self._prior_sd * (image.transposed @ part)
+            for image, part in zip(self._images, parts, strict=True)
+        ]
+
+        # In Fourier space, K acts on the sum of all images' coefficients, and K_run on each one's.
+        shared = np.zeros_like(self._shared_power)
         changes = []
-        products = []
-        for image, load in zip(self._images, loads, strict=True):
-            spectrum = fourier.transform(load)
+        for image, image_coefficients in zip(self._images, coefficients, strict=True):
+            spectrum = fourier.transform(image_coefficients)
             shared += spectrum
-            changes.append(spectrum * self._own[image.runs])
-        shared *= self._shared
+            changes.append(spectrum * self._change_power_by_runs[image.runs])
+        shared *= self._shared_power
+
+        products = []
         for image, part, change in zip(self._images, parts, changes, strict=True):
-            field = self._scale / fourier.size * fourier.gather(change, shared, np.add)
-            products.append(image.weights @ field + image.fourier.filter(part, image.noise))
-        return np.concatenate(products), reduce(np.add, loads)
+            field = self._prior_sd / fourier.size * fourier.gather(change, shared, np.add)
+            products.append(image.weights @ field + image.fourier.filter(part, image.noise_power))
+        return np.concatenate(products), reduce(np.add, coefficients)
 
-    def _precondition(self, residual: Array, edge: float) -> tuple[Array, float]:
-        """The preconditioned residual, and its squared norm without the edge's correction.
+    def _precondition(self, residual: Array, edge_share: float) -> tuple[Array, float]:
+        """The preconditioned residual, and the squared norm that decides convergence.
 
-        Strong tissue converges last, but is too small a part to show in that norm. So the norm is
-        raised to one that weighs such tissue most.
+        The norm leaves out the edge's correction, with which it could be negative. Strong tissue
+        converges last, but is too small a part to show in it. So the larger of it and of one that
+        weights such tissue most is returned.
         """
-        parts = zip(self._blocks, np.split(residual, self._cuts), strict=True)
-        plain = np.concatenate([block(part) for block, part in parts])
-        norm = max(float(residual @ plain), float((residual * self._emphasis) @ plain))
-        return plain - np.float32(edge) * self._leak * residual, norm
+        parts = zip(self._block_inverses, np.split(residual, self._image_starts), strict=True)
+        uncorrected = np.concatenate([inverse(part) for inverse, part in parts])
+        norm = float(residual @ uncorrected)
+        weighted_norm = float((residual * self._norm_weights) @ uncorrected)
+        corrected = uncorrected - np.float32(edge_share) * self._leak * residual
+        return corrected, max(norm, weighted_norm)
 
     def solve(self, data: Sequence[Array], tolerance: float) -> Solved:
-        """The mean of the field given each image's ``data``.
+        """The mean of the field given each image's ``data`` (m,).
 
         Data drawn from the model have a squared norm of about one per voxel; ``tolerance`` is
         relative to that.
         """
         residual = np.concatenate(data)
-        load = np.zeros_like(self._scale)
-        goal = tolerance**2 * len(residual)
+        coefficients = np.zeros_like(self._prior_sd)
+        target_norm = tolerance**2 * len(residual)
         iterations = 0
-        for edge, limit in _EDGE_SHARES:
-            direction, norm = self._precondition(residual, edge)
-            size = float(residual @ direction)
-            while norm > goal and size > 0 and iterations < limit:
-                product, change = self._multiply(direction)
-                step = np.float32(size / float(direction @ product))
-                load += step * change
+        for edge_share, max_iterations in _EDGE_STAGES:
+            direction, norm = self._precondition(residual, edge_share)
+            # This is positive, unless the preconditioner is indefinite.
+            rho = float(residual @ direction)
+            while norm > target_norm and rho > 0 and iterations < max_iterations:
+                product, direction_coefficients = self._multiply(direction)
+                step = np.float32(rho / float(direction @ product))
+                coefficients += step * direction_coefficients
                 residual -= step * product
-                preconditioned, norm = self._precondition(residual, edge)
-                size, previous = float(residual @ preconditioned), size
-                direction = preconditioned + np.float32(size / previous) * direction
+                preconditioned, norm = self._precondition(residual, edge_share)
+                previous_rho = rho
+                rho = float(residual @ preconditioned)
+                direction = preconditioned + np.float32(rho / previous_rho) * direction
                 iterations += 1
-            if norm <= goal:
+            if norm <= target_norm:
                 break
-        field = self._scale * self._fourier.filter(load, self._shared)
-        return Solved(field, iterations, norm <= goal)
+        field = self._prior_sd * self._fourier.filter(coefficients, self._shared_power)
+        return Solved(field, iterations, norm <= target_norm)
 
     def draw_prior(self, rng: np.random.Generator) -> tuple[Array, list[Array]]:
-        """A field (n,) from the prior, and the images that it would give."""
+        """A field (n,) from the prior, and the data (m,) that it would give in each image."""
 
         def draw(fourier: Fourier, power: Array) -> Array:
             return fourier.gather(fourier.white_spectrum(rng), np.sqrt(power))
 
-        field = self._scale * draw(self._fourier, self._shared)
+        field = self._prior_sd * draw(self._fourier, self._shared_power)
         data = []
         for image in self._images:
-            own = self._scale * draw(self._fourier, self._own[image.runs])
-            data.append(image.weights @ (field + own) + draw(image.fourier, image.noise))
+            change = self._prior_sd * draw(self._fourier, self._change_power_by_runs[image.runs])
+            data.append(image.weights @ (field + change) + draw(image.fourier, image.noise_power))
         return field, data

@@ -1,10 +1,26 @@
-"""Posterior variances from few draws, by pooling them over similar voxels.
+"""Posterior variances from few draws, by pooling them over similar voxels. The method is ours.
 
 The plain variance of 32 draws is off by 25%. But a voxel's variance is almost settled by the
 strength there and by how much data lie around it, and the brain has thousands of voxels that are
-alike in both. So the squared deviations are regressed on those features. What the regression misses
-is then taken from each voxel and its neighbours, as far as one half of the draws confirms the other
-half. With many draws that leads to the plain variance, and the same comparison measures the error.
+alike in both. The draws come in two independent halves, with the mean squared deviations v_1, v_2.
+
+1. Their mean is regressed on such features X, by a gamma regression with a log link. That predicts
+
+       p = c a^2 exp(X beta),    for the strength a^2 and a constant c.
+
+2. What that misses in a half is r_h = v_h / p - 1. Let L_h be r_h as it is, smoothed to 4 mm, and
+   smoothed to 10 mm. Least squares finds the three weights w with which L_1 predicts r_2, and L_2
+   predicts r_1. Negative ones become zero, and their sum is capped at one. The variance is
+
+       p max(1 + w (L_1 + L_2) / 2, 0.2).
+
+   So the regression is corrected as far as one half confirms the other. With many draws, that leads
+   to the plain variance.
+
+3. The same comparison measures the error. The halves' noise is independent, so r_1 r_2 estimates
+   the square of what the regression missed. The correction changes that as much as it changes the
+   squared error with which one half predicts the other. The SD's relative error is half of the
+   variance's, so its square is a quarter of the sum.
 """
 
 import numpy as np
@@ -14,56 +30,95 @@ from ...geometry.grids import Array, bounding_box, unmask, voxel_edges
 from ...geometry.resampling import FWHM_PER_SIGMA
 from .scans import Scans
 
-_WIDTHS = 4.0, 10.0
+# These were set by judgement. The tests hold the result to dense algebra, and
+# docs/evidence/performance.md holds the SD of a whole brain to exact solves.
+
+#: The FWHM of a voxel's near surroundings.
+_NARROW_FWHM_MM = 4.0
+#: The FWHM of its wide surroundings.
+_WIDE_FWHM_MM = 10.0
+#: The iterations of Fisher scoring that fit the regression.
+_SCORING_ITERATIONS = 6
+#: The correction leaves at least this share of the predicted variance.
+_MIN_CORRECTION = 0.2
 
 
-def variance_features(scans: Scans, strength: Array) -> Array:
-    """What predicts the logarithm of the variance (n, features)."""
+def _coverage_features(scans: Scans) -> list[Array]:
+    """Maps (n,) of how much data lie at each voxel, and around it."""
     field = np.pad(scans.field[bounding_box(scans.field)], [(2, 2)] * 3)
-    sigmas = [width / FWHM_PER_SIGMA / voxel_edges(scans.affine) for width in _WIDTHS]
 
-    def around(values: Array) -> list[Array]:
-        """Averages in which the outside of the field counts as nothing."""
+    def around(values: Array, fwhm: float) -> Array:
+        """A smoothing in which the outside of the field counts as zero."""
+        sigma = fwhm / FWHM_PER_SIGMA / voxel_edges(scans.affine)
         volume = unmask(values.astype(np.float32), field)
-        return [ndimage.gaussian_filter(volume, sigma, mode="constant")[field] for sigma in sigmas]
+        return ndimage.gaussian_filter(volume, sigma, mode="constant")[field]
 
     fine, *others = scans.images
     observed = fine.weights.sum(axis=0)
-    data = [observed, *around(observed)]
+    features = [observed, around(observed, _NARROW_FWHM_MM), around(observed, _WIDE_FWHM_MM)]
     if others:
-        cover = np.sum([scan.weights.sum(axis=0) / scan.voxel_share for scan in others], axis=0)
-        data += [cover, around(cover)[0], sum(scan.weights.power(2).sum(axis=0) for scan in others)]
+        coverage = np.sum([scan.weights.sum(axis=0) / scan.voxel_share for scan in others], axis=0)
+        squared_weights = sum(scan.weights.power(2).sum(axis=0) for scan in others)
+        features += [coverage, around(coverage, _NARROW_FWHM_MM), squared_weights]
+    return features
+
+
+def _features(scans: Scans, strength: Array) -> Array:
+    """The design X (n, features), which predicts the logarithm of the variance.
+
+    It has a cubic in the log strength, that log's excess over the surroundings', and the coverage
+    by data. The last two also come multiplied by the log strength.
+    """
+    coverage = _coverage_features(scans)
     level = np.log(strength)
-    peaked = level - np.log(scans.smoothed(strength, _WIDTHS[1]))
+    contrast = level - np.log(scans.smoothed(strength, _WIDE_FWHM_MM))
     level = level - level.mean()
-    columns = [np.ones(len(level)), level, level**2, level**3, peaked, peaked * level, *data]
-    return np.column_stack(columns + [column * level for column in data]).astype(np.float32)
+    columns = [np.ones(len(level)), level, level**2, level**3, contrast, contrast * level]
+    columns += coverage
+    columns += [feature * level for feature in coverage]
+    return np.column_stack(columns).astype(np.float32)
 
 
 def _inverse_gram(design: Array) -> Array:
+    """The pseudo-inverse of X'X, since some features may be constant or alike."""
     gram = np.einsum("ni,nj->ij", design, design, dtype=float, optimize=True)
     return np.linalg.pinv(gram, rcond=1e-9, hermitian=True)
 
 
-def pooled_variance(scans: Scans, strength: Array, halves: Array) -> tuple[Array, Array]:
-    """The variance (n,), and terms (n,) whose mean is the standard deviation's squared error.
-
-    ``halves`` (2, n) are the mean squared deviations of two independent sets of draws.
-    """
-    features = variance_features(scans, strength).astype(float)
-    plain = halves.mean(axis=0)
+def _predicted_variance(scans: Scans, strength: Array, plain: Array) -> Array:
+    """Step 1: the regression's prediction p (n,) of the ``plain`` variance (n,)."""
+    features = _features(scans, strength).astype(float)
+    inverse_gram = _inverse_gram(features)
     predicted = strength * (plain / strength).mean()
-    inverse = _inverse_gram(features)
-    for _ in range(6):  # Fisher scoring of a gamma regression with a log link.
-        step = features @ (inverse @ ((plain / predicted - 1) @ features))
+    for _ in range(_SCORING_ITERATIONS):
+        step = features @ (inverse_gram @ ((plain / predicted - 1) @ features))
         predicted = predicted * np.exp(step.clip(-1, 1))
-    missed = halves / predicted - 1
-    local = np.array([[half, *(scans.smoothed(half, w) for w in _WIDTHS)] for half in missed])
+    return predicted
+
+
+def pooled_variance(scans: Scans, strength: Array, halves: Array) -> tuple[Array, Array]:
+    """The variance (n,), and terms (n,) whose mean is the SD's squared relative error.
+
+    ``halves`` (2, n) are the mean squared deviations of two independent sets of draws. A single
+    term is noisy, and may be negative.
+    """
+    predicted = _predicted_variance(scans, strength, halves.mean(axis=0))
+
+    # Step 2.
+    residuals = halves / predicted - 1
+    local = np.array(
+        [
+            [half, scans.smoothed(half, _NARROW_FWHM_MM), scans.smoothed(half, _WIDE_FWHM_MM)]
+            for half in residuals
+        ]
+    )
     design = np.hstack([*local]).T
-    target = missed[::-1].ravel()
-    weights = (_inverse_gram(design) @ (target @ design)).clip(0)
+    other_half = residuals[::-1].ravel()
+    weights = (_inverse_gram(design) @ (other_half @ design)).clip(0)
     weights /= max(weights.sum(), 1)
-    # The halves' noise is independent, so their product measures what the regression missed.
-    change = (np.square(target - design @ weights) - np.square(target)).reshape(2, -1).mean(axis=0)
-    error = (change + missed[0] * missed[1]) / 4
-    return predicted * np.maximum(1 + weights @ local.mean(axis=0), 0.2), error
+    variance = predicted * np.maximum(1 + weights @ local.mean(axis=0), _MIN_CORRECTION)
+
+    # Step 3.
+    change = np.square(other_half - design @ weights) - np.square(other_half)
+    change = change.reshape(2, -1).mean(axis=0)
+    return variance, (change + residuals[0] * residuals[1]) / 4

@@ -1,4 +1,4 @@
-"""The data and prior of one fit, in the form that both samplers use."""
+"""The data and prior of one fit of the paper's model, in the form that both samplers use."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,21 +13,25 @@ from ..covariance.kernels import Kernel
 
 @dataclass(frozen=True)
 class Problem:
-    """A field on the n voxels of ``field``, seen directly by one image and through W by others.
+    """A field of n voxels, seen directly by the fine image and through W by the coarse ones."""
 
-    ``fine`` (n,) is zero where ``observed`` (n,) is false. ``coarse`` (m,) and ``weights``
-    (m, n) stack the other images. ``counts``, ``runs`` and ``ordered`` are as in `NoiseModel`.
-    """
-
+    #: The mask of the field's voxels, on the grid ``affine``.
     field: Array
     affine: Array
     kernel: Kernel
+    #: The fine image (n,), which is zero where it has no data.
     fine: Array
+    #: Where (n,) it has data.
     observed: Array
+    #: The values (m,) of all coarse images, one after another.
     coarse: Array
+    #: Their weights W (m, n).
     weights: scipy.sparse.csr_array
+    #: The number of voxels with data in each image, the fine one first.
     counts: Array
+    #: The number of runs that each image averages.
     runs: Array
+    #: Whether one run of each image is held to be less noisy than one of the fine image.
     ordered: Array
 
     @cached_property
@@ -41,7 +45,7 @@ class Problem:
         return self.weights.T
 
     def per_row(self, per_image: Array) -> Array:
-        """Repeat one value per image over the rows (m,) of the coarse images."""
+        """The value (m,) of each coarse voxel, from one for each image, the fine one first."""
         return np.repeat(per_image[1:].astype(np.float32), self.counts[1:])
 
     def residuals(self, mu: Array) -> tuple[Array, Array]:
@@ -51,14 +55,18 @@ class Problem:
         return fine, self.coarse - self.weights @ mu
 
     def squares(self, fine: Array, coarse: Array) -> Array:
-        """Each image's sum of squares."""
-        parts = [fine, *np.split(coarse, self.counts[1:].cumsum())[:-1]]
+        """Each image's sum of squares, of values ``fine`` (n,) and ``coarse`` (m,)."""
+        ends = self.counts[1:].cumsum()
+        parts = [fine, *np.split(coarse, ends)[:-1]]
         return np.array([np.square(part).sum(dtype=float) for part in parts])
 
 
 @dataclass(frozen=True)
 class Coarse:
-    """An image seen through W. ``ordered`` says that it is held to be less noisy than the fine."""
+    """A coarse image: its ``values`` (m,), which average ``runs`` runs, and its W (m, n).
+
+    ``ordered`` says that one of its runs is held to be less noisy than one of the fine image.
+    """
 
     values: Array
     weights: scipy.sparse.csr_array
@@ -75,8 +83,8 @@ def make_problem(
 ) -> Problem:
     """Join the fine image, an average of ``runs`` runs, with the coarse ones.
 
-    A coarse voxel with an empty row says nothing about the field. It is left out, since its
-    signal would otherwise count as noise.
+    The ``field`` is the fine image's mask, unless it is given. A coarse voxel with an empty row of
+    W says nothing about the field. It is left out, since its signal would otherwise count as noise.
     """
     field = fine.mask if field is None else field
     values = []
@@ -85,7 +93,11 @@ def make_problem(
         reached = np.diff(image.weights.indptr) > 0
         values.append(image.values[reached])
         blocks.append(image.weights if reached.all() else image.weights[reached])
-    empty = scipy.sparse.csr_array((0, np.count_nonzero(field)), dtype=np.float32)
+    if len(blocks) == 1:
+        weights = blocks[0]  # Stacking would copy it.
+    else:
+        no_rows = scipy.sparse.csr_array((0, np.count_nonzero(field)), dtype=np.float32)
+        weights = scipy.sparse.vstack([no_rows, *blocks], "csr")
     return Problem(
         field=field,
         affine=fine.affine,
@@ -93,7 +105,7 @@ def make_problem(
         fine=fine.data[field].astype(np.float32),
         observed=fine.mask[field],
         coarse=np.concatenate([[], *values]).astype(np.float32),
-        weights=blocks[0] if len(blocks) == 1 else scipy.sparse.vstack([empty, *blocks], "csr"),
+        weights=weights,
         counts=np.array([np.count_nonzero(fine.mask), *map(len, values)]),
         runs=np.array([runs, *(image.runs for image in coarse)]),
         ordered=np.array([False, *(image.ordered for image in coarse)]),

@@ -1,9 +1,32 @@
-"""Whether the runs hold a response that real noise does not give (docs/method/adaptive.md, "Signal").
+"""Whether the runs hold a response that real noise does not give.
 
 Real noise is correlated, so a model's own posterior can be sure of a blob that is noise. The test
-therefore uses the data alone. It smooths each run, and measures the peaks against that run's own
-background. One run must stand out far; two need less, if they stand out in the same place. Less is
-also needed in the region where a task's response is expected, since less noise is searched there.
+therefore uses the data alone. It is ours; docs/method/adaptive.md describes it under "Signal".
+
+A run's *score* is its z map, less its median, smoothed to a FWHM of 6 mm, and divided by its robust
+SD (`scored`). A *strength* is a score over the one that a clear signal needs. `signal_strength` is
+the highest that any of these gives:
+
+1. With one image, max |score| / 7.
+
+2. With more, the fine one is compared with each other in turn, where both have data. At one place
+   and with one sign, a signal is clear in either of two ways (`_pair_strength`):
+
+   - both scores reach 4.6. The strength is max over voxels of min(|a|, |b|) / 4.6;
+   - one reaches 7, and the other run confirms it. The *confirmation* c is the other run's mean
+     score, signed alike, over the voxels that reach 7. The strength is min(max |a| / 7, c / 2.5).
+
+   If the two maps share their noise they count as one, and the 4.6 and the 2.5 rise to 7.
+
+3. In the region where the task's response is expected, less noise is searched, so less is needed.
+   The runs' scores are combined (`combined_score`) and standardised (`standing_of`). The strength
+   is the highest positive value in the region, over the t of `clear_score_in`.
+
+One of two runs has *failed* if its confirmation c of the other is under 1.5, and the other confirms
+no clear response of its own. A peak that they share is then its noise. So that pair's strength,
+also in the region, is capped at 0.88 c / 1.5, which is less than weak.
+
+A signal is *clear* from a strength of 1, and *weak* from 0.88 (`grade_of`).
 """
 
 import itertools
@@ -24,156 +47,233 @@ Grade = Literal["clear", "weak", "none"]
 
 #: The words with which a warning, and a map's header, give a grade.
 GRADE_WORDS: dict[Grade, str] = {"weak": "Weak signal", "none": "No clear signal"}
-_FWHM = 6.0
-#: The scores that a response needs in a lone run, and in each of two.
-ALONE = 7.0
-IN_BOTH = 4.6
-#: A response is weak from this share of what a clear one needs. tests/validation/functions.py
-#: chooses it, and the score that a clear one needs in a region of 40 ml, with a person left out.
+
+# These two were tuned: tests/validation/functions.py chooses them from a grid, on real noise. The
+# table `noise` of docs/evidence/functions.md has its choice with each person left out.
+
+#: The strength from which a signal is weak.
 WEAK = 0.88
+#: The standardised score that a clear signal needs in a region of 40 ml.
 IN_REGION = 5.1
+
+# The rest of the test was set by judgement, on real noise. The table `signal` of
+# docs/evidence/maps.md tests it, and so does that table `noise`.
+
+#: The FWHM of the smoothing that gives a score.
+_SCORE_FWHM_MM = 6.0
+#: The score that a clear signal needs in one run by itself.
+ALONE = 7.0
+#: The score that a clear signal needs in each of two runs.
+CLEAR_SCORE_TWO_RUNS = 4.6
+#: The confirmation that makes one run's clear response the pair's.
+_CLEAR_CONFIRMATION = 2.5
+#: A run whose confirmation is under this may have failed.
+_FAILED_CONFIRMATION = 1.5
+#: Two maps count as two while their detail correlates by up to this.
+_INDEPENDENT_NOISE_CORRELATION = 0.4
+#: From this correlation on they count as one, as when both were made from one series.
+_SHARED_NOISE_CORRELATION = 0.7
 #: In real noise, the square of the highest score grows by this with the log of the searched volume.
-_PER_LOG_ML = 4.1
-#: A response that fills the image widens the score's background, which counts up to this spread.
-_MOST_SPREAD = 1.6
-#: Where one run would pass alone, the other's average score confirms it from the first of these on.
-#: Below the second, that run has failed, and a peak that they share is its noise.
-_CONFIRMS = 2.5
-_FAILED = 1.5
-#: Two maps whose finest detail correlates by the second of these share their noise, as when both
-#: come from one series, and count as one. Up to the first they count as two.
-_SHARED_NOISE = 0.4, 0.7
-#: For the agreement, tissue responds from the first score on, and is seen again from the second.
-_RESPONDS = 4.0
-_SEEN = 2.0
-_LEAST_ML = 0.2
-_SOME_HIGH_Z = 3.5
-#: A run outweighs a silent one from the first strength on, and several from the second. The first
-#: is above `WEAK`, since the best of two runs of noise is higher than one.
-_AGAINST_ONE = 0.95
-_AGAINST_MOST = 1.3
-#: Two scores add up to (a + b) / sqrt(2). So b lowers a if it is under this share of it.
-_HELPS = math.sqrt(2) - 1
+_SQUARED_SCORE_PER_LOG_ML = 4.1
+#: A smaller region needs the same score as one of this volume.
+_MIN_REGION_ML = 20
+#: The cap on the robust SD by which a combined score is standardised. A response that fills the
+#: image widens the background, and would hide itself.
+_MAX_SCORE_SD = 1.6
+#: A voxel responds from this score on. Means over a response weight each voxel by its excess.
+_RESPONDING_SCORE = 4.0
+
+# The agreement of two runs. These were set by judgement; the table `signal` shows what they give.
+
+#: The score from which a response shows in the other run too.
+_REPEATED_SCORE = 2.0
+#: With less responding tissue than this, the agreement is not defined.
+_MIN_RESPONDING_ML = 0.2
+
+# Silent runs. These were set by judgement. The tables `cuts` and `sessions` of
+# docs/evidence/exams.md test them, and `dead_runs` of docs/evidence/functions.md.
+
+#: A map with no |z| this high has no strength, though it may stand out from a flat background.
+_MIN_PEAK_Z = 3.5
+#: The strength that the strongest run needs for silent runs to be left out. It is above `WEAK`,
+#: since the better of two runs of noise is higher than one.
+_STRENGTH_AGAINST_FEW = 0.95
+#: The strength that it needs if most runs are silent, since it may then be chance.
+_STRENGTH_AGAINST_MOST = 1.3
+
+#: Two scores combine to (a + b) / sqrt(2). So b lowers a if it is under this share of it.
+_BREAK_EVEN_SHARE = math.sqrt(2) - 1
 
 
 @dataclass(frozen=True)
-class Scored:
-    """A run's smoothed map over its background's spread, and the ``detail`` smoothed away."""
+class ScoredRun:
+    """A run's ``score``, and its ``detail``: what the smoothing removed, which is mostly noise."""
 
     score: Volume
     detail: Volume
 
 
-def scored(volume: Volume, runs: int = 1) -> Scored:
-    """Score a z map that is the average of ``runs``."""
+def _max_noise_variance(removed_variance: float) -> float:
+    """The most variance that a z map's noise is taken to keep after the smoothing.
+
+    That is about 0.25. It is more if the smoothing removed over 3, as from very noisy data; or
+    under 1, as from voxels that are large or smooth already. The figures were set by judgement.
+    """
+    return 0.25 * max(1, removed_variance / 3) + 1.5 * max(0, 1 - removed_variance)
+
+
+def scored(volume: Volume, runs: int = 1) -> ScoredRun:
+    """The score and the detail of a z map that is the average of ``runs`` runs."""
     volume = volume.cropped()
-    sigma = _FWHM / FWHM_PER_SIGMA / voxel_edges(volume.affine) * (np.array(volume.mask.shape) > 1)
+    has_extent = np.array(volume.mask.shape) > 1
+    sigma = _SCORE_FWHM_MM / FWHM_PER_SIGMA / voxel_edges(volume.affine) * has_extent
     centred = (volume.values - np.median(volume.values)) * runs**0.5
 
-    def blurred(values: Array, width: Array) -> Array:
+    def blurred(values: Array, sigma_voxels: Array) -> Array:
         data = volume.filled(values.astype(np.float32)).data
-        return ndimage.gaussian_filter(data, width, mode="constant")[volume.mask]
+        return ndimage.gaussian_filter(data, sigma_voxels, mode="constant")[volume.mask]
 
-    # A voxel at the edge averages fewer others. This divisor keeps its noise at the common level.
-    smooth = blurred(centred, sigma) / np.sqrt(blurred(np.ones(len(centred)), sigma / 2**0.5))
-    spread = robust_spread(smooth)
-    # A response that fills the image widens the background. But smoothing leaves little of a z
-    # map's noise: a variance of about 0.25, or more if the voxels are large or already smooth.
-    removed = robust_spread(centred) ** 2 - spread**2
-    noise = 0.25 * max(1, removed / 3) + 1.5 * max(0, 1 - removed)
-    return Scored(volume.filled(smooth / min(spread, noise**0.5)), volume.filled(centred - smooth))
+    # A voxel at the edge sums fewer others. The variance of its noise follows the squared kernel's
+    # mass in the mask, and a squared Gaussian is one that is narrower by the root of two.
+    edge_sd = np.sqrt(blurred(np.ones(len(centred)), sigma / 2**0.5))
+    smooth = blurred(centred, sigma) / edge_sd
+    # A response that fills the image widens the robust SD, so that is capped at what noise gives.
+    smooth_sd = robust_spread(smooth)
+    removed_variance = robust_spread(centred) ** 2 - smooth_sd**2
+    noise_sd = min(smooth_sd, _max_noise_variance(removed_variance) ** 0.5)
+    return ScoredRun(volume.filled(smooth / noise_sd), volume.filled(centred - smooth))
 
 
 def at_points(volume: Volume, points: Array) -> tuple[Array, Array]:
-    """A map's values (n,) at ``points``, which are zero where it has no data; and where it has."""
+    """A map's values (n,) at ``points`` (n, 3) in mm, and which of those (n,) lie in its mask.
+
+    The interpolation uses only voxels in the mask. A point outside it gets zero.
+    """
     inside = lookup(volume.mask, volume.affine, points)
     weight = interpolate(volume.filled(np.ones(len(volume.values), np.float32)), points)
     return interpolate(volume, points) / np.maximum(weight, 0.1) * inside, inside
 
 
-def combined_score(runs: Sequence[Scored], points: Array) -> tuple[Array, Array]:
-    """The sum (n,) of the runs' scores over the root of their number there; and that number."""
-    scores, seen = zip(*(at_points(run.score, points) for run in runs), strict=True)
-    count = np.maximum(np.sum(seen, axis=0), 1)
+def combined_score(runs: Sequence[ScoredRun], points: Array) -> tuple[Array, Array]:
+    """The runs' combined score (n,) at ``points`` (n, 3), and the number (n,) of runs with data.
+
+    It is the sum of their scores over the root of that number, which is taken as at least 1.
+    """
+    scores, has_data = zip(*(at_points(run.score, points) for run in runs), strict=True)
+    count = np.maximum(np.sum(has_data, axis=0), 1)
     return np.sum(scores, axis=0) / np.sqrt(count), count
 
 
 def standing_of(score: Array) -> Array:
-    """A combined score (n,) against its own background, which holds whatever the runs share."""
-    return (score - np.median(score)) / min(robust_spread(score), _MOST_SPREAD)
+    """Standardise a combined ``score`` (n,): subtract its median, and divide by its robust SD.
+
+    That SD would be 1 for independent runs, but whatever the runs share widens it.
+    """
+    return (score - np.median(score)) / min(robust_spread(score), _MAX_SCORE_SD)
 
 
 def clear_score_in(ml: float, at_40_ml: float = IN_REGION) -> float:
-    """The score t that a clear response needs in a region: t² = t(40 ml)² + 4.1 ln(ml / 40).
+    """The standardised score t that a clear signal needs in a region of ``ml`` millilitres.
+
+    t² = t(40 ml)² + 4.1 ln(max(ml, 20) / 40).
 
     >>> [round(clear_score_in(ml), 1) for ml in (1, 40, 300)]
     [4.8, 5.1, 5.9]
     """
-    return math.sqrt(at_40_ml**2 + _PER_LOG_ML * math.log(max(ml, 20) / 40))
+    log_size = math.log(max(ml, _MIN_REGION_ML) / 40)
+    return math.sqrt(at_40_ml**2 + _SQUARED_SCORE_PER_LOG_ML * log_size)
 
 
-def _in_region(runs: Sequence[Scored], region: Volume) -> Array:
+def _strength_in_region(runs: Sequence[ScoredRun], region: Volume) -> Array:
     """The strength (n,) of activation at each voxel of the first run; 0 outside the ``region``."""
     grid = runs[0].score
     inside = lookup(region.mask, region.affine, grid.points)
-    needed = clear_score_in(inside.sum() * voxel_volume(grid.affine) / 1000)
-    return standing_of(combined_score(runs, grid.points)[0]).clip(0) * inside / needed
+    clear_score = clear_score_in(inside.sum() * voxel_volume(grid.affine) / 1000)
+    score, _ = combined_score(runs, grid.points)
+    return standing_of(score).clip(0) * inside / clear_score
 
 
-def _side_by_side(fine: Volume, other: Volume) -> tuple[Array, Array]:
-    """Both maps' values at those voxels of ``other`` that lie in ``fine``."""
-    points = other.points
-    inside = lookup(fine.mask, fine.affine, points)
-    return interpolate(fine, points[inside]), other.values[inside]
+def _paired_values(moving: Volume, fixed: Volume) -> tuple[Array, Array]:
+    """The values of ``moving`` and of ``fixed``, at the voxels of ``fixed`` that lie in both."""
+    points = fixed.points
+    inside = lookup(moving.mask, moving.affine, points)
+    return interpolate(moving, points[inside]), fixed.values[inside]
 
 
-def _echo(seen: Array, own: Array) -> float | None:
-    """One run's mean score ``seen`` where another's ``own`` would be clear alone, if anywhere."""
-    if not (strong := np.abs(own) >= ALONE).any():
-        return None
-    weights = np.abs(own[strong]) - _RESPONDS
-    return max(float(np.average((seen * np.sign(own))[strong], weights=weights)), 0)
+def _noise_correlation(fine: ScoredRun, other: ScoredRun) -> float:
+    """The correlation of two runs' detail, which is high only if they share their noise."""
+    a, b = _paired_values(fine.detail, other.detail)
+    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-30))
 
 
-def _compared(fine: Scored, other: Scored) -> tuple[float, float]:
-    """The strongest response in both runs; and the most that counts, if one of them failed.
+def _confirmation(other_score: Array, height: Array) -> float | None:
+    """The other run's weighted mean score where one run is clear; ``None`` if that is nowhere.
 
-    A run whose own clear response the other confirms has not failed, whatever else it lacks.
+    ``height`` is the size of the one run's score. ``other_score`` is positive where signs agree.
     """
-    a, b = _side_by_side(fine.detail, other.detail)
-    alike = float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-30))
-    both, confirms = (np.interp(alike, _SHARED_NOISE, (n, ALONE)) for n in (IN_BOTH, _CONFIRMS))
-    best = 0.0
-    echoes = []
-    for x, y in itertools.permutations((fine.score, other.score)):
-        seen, own = _side_by_side(x, y)
-        seen = seen * np.sign(own)
-        own = np.abs(own)
-        best = max(best, np.minimum(seen, own).max(initial=0) / both)
-        if (echo := _echo(seen, own)) is not None:
-            best = max(best, min(own.max() / ALONE, echo / confirms))
-            echoes.append(echo)
-    one_failed = bool(echoes) and min(echoes) < _FAILED and max(echoes) < confirms
-    return float(best), WEAK * min(echoes) / _FAILED if one_failed else math.inf
+    is_clear = height >= ALONE
+    if not is_clear.any():
+        return None
+    weights = height[is_clear] - _RESPONDING_SCORE
+    return max(float(np.average(other_score[is_clear], weights=weights)), 0)
 
 
-def joint_strength(fine: Scored, other: Scored) -> float:
-    """The strongest response in both runs, as a multiple of what a clear one needs."""
-    return min(_compared(fine, other))
+def _pair_strength(fine: ScoredRun, other: ScoredRun) -> tuple[float, float]:
+    """The highest strength that two runs have together, and its cap.
+
+    The cap is infinite unless one of them has failed.
+    """
+    correlation = _noise_correlation(fine, other)
+    independent_to_shared = (_INDEPENDENT_NOISE_CORRELATION, _SHARED_NOISE_CORRELATION)
+    needed_in_both = np.interp(correlation, independent_to_shared, (CLEAR_SCORE_TWO_RUNS, ALONE))
+    needed_to_confirm = np.interp(correlation, independent_to_shared, (_CLEAR_CONFIRMATION, ALONE))
+
+    strength = 0.0
+    confirmations = []
+    for confirming, leading in itertools.permutations((fine.score, other.score)):
+        other_score, leading_score = _paired_values(confirming, leading)
+        other_score = other_score * np.sign(leading_score)
+        height = np.abs(leading_score)
+        in_both = np.minimum(other_score, height).max(initial=0)
+        strength = max(strength, in_both / needed_in_both)
+        confirmation = _confirmation(other_score, height)
+        if confirmation is not None:
+            confirmed = min(height.max() / ALONE, confirmation / needed_to_confirm)
+            strength = max(strength, confirmed)
+            confirmations.append(confirmation)
+
+    # A run whose own clear response the other confirms has not failed, whatever else it lacks.
+    one_failed = (
+        bool(confirmations)
+        and min(confirmations) < _FAILED_CONFIRMATION
+        and max(confirmations) < needed_to_confirm
+    )
+    cap = WEAK * min(confirmations) / _FAILED_CONFIRMATION if one_failed else math.inf
+    return float(strength), cap
 
 
-def signal_strength(runs: Sequence[Scored], region: Volume | None = None) -> float:
-    """The strongest response, anywhere or in the ``region``, as a multiple of a clear one's."""
+def joint_strength(fine: ScoredRun, other: ScoredRun) -> float:
+    """The strength of the signal that two runs share, anywhere. It is clear from 1 on."""
+    strength, cap = _pair_strength(fine, other)
+    return min(strength, cap)
+
+
+def signal_strength(runs: Sequence[ScoredRun], region: Volume | None = None) -> float:
+    """The strength of the runs' signal, anywhere or in the ``region``. It is clear from 1 on.
+
+    The fine run comes first.
+    """
     fine, *others = runs
-    expected = float(_in_region(runs, region).max()) if region else 0.0
+    in_region = float(_strength_in_region(runs, region).max()) if region else 0.0
     if not others:
-        return max(float(np.abs(fine.score.values).max()) / ALONE, expected)
-    pairs = (_compared(fine, other) for other in others)
-    return max(min(max(best, expected), most) for best, most in pairs)
+        anywhere = float(np.abs(fine.score.values).max()) / ALONE
+        return max(anywhere, in_region)
+    pairs = (_pair_strength(fine, other) for other in others)
+    return max(min(max(anywhere, in_region), cap) for anywhere, cap in pairs)
 
 
 def grade_of(strength: float) -> Grade:
-    """Whether the task worked.
+    """Whether a signal of this ``strength`` is clear, weak or none.
 
     >>> grade_of(1.0), grade_of(0.9), grade_of(0.5)
     ('clear', 'weak', 'none')
@@ -183,63 +283,72 @@ def grade_of(strength: float) -> Grade:
     return "weak" if strength >= WEAK else "none"
 
 
-def _adds_noise(run: Scored, leader: Scored, region: Volume | None) -> bool:
-    """Whether a run shows too little where the ``leader`` responds to add anything to it."""
-    own = leader.score.values
-    strength = np.abs(own) / ALONE
+def _adds_only_noise(run: ScoredRun, strongest: ScoredRun, region: Volume | None) -> bool:
+    """Whether ``run`` neither confirms nor raises the score where the ``strongest`` responds.
+
+    It is false if the run has no data wherever the strongest has at least a weak signal.
+    """
+    strongest_score = strongest.score.values
+    strength = np.abs(strongest_score) / ALONE
     if region:
-        strength = np.maximum(strength, _in_region([leader], region))
-    seen, covered = at_points(run.score, leader.score.points)
-    responds = covered & (strength >= WEAK)
+        strength = np.maximum(strength, _strength_in_region([strongest], region))
+    score, has_data = at_points(run.score, strongest.score.points)
+    responds = has_data & (strength >= WEAK)
     if not responds.any():
         return False
-    weights = strength[responds] - _RESPONDS / ALONE
-    echo = np.average((seen * np.sign(own))[responds], weights=weights)
-    height = np.average(np.abs(own[responds]), weights=weights)
-    return bool(echo < min(_CONFIRMS, _HELPS * height))
+    weights = strength[responds] - _RESPONDING_SCORE / ALONE
+    confirmation = np.average((score * np.sign(strongest_score))[responds], weights=weights)
+    height = np.average(np.abs(strongest_score[responds]), weights=weights)
+    return bool(confirmation < min(_CLEAR_CONFIRMATION, _BREAK_EVEN_SHARE * height))
 
 
 def silent_runs(maps: Sequence[Volume], region: Volume | None = None) -> tuple[list[int], float]:
-    """The runs that add only noise to the strongest, and that one's strength.
+    """The indices of the silent runs among the z ``maps``, and the strongest run's strength.
 
-    They show nothing alone, with another, or where the strongest responds. If that is most of
-    them, the strongest may be chance, and must stand out further.
+    A run is *silent* if it has no clear signal, by itself or with any other, and adds only noise
+    where the strongest run responds. The list is empty unless the strongest is strong enough.
     """
-    runs = list(map(scored, maps))
-    # A map without any high z may still stand out from its own background, if that is flat.
-    alone = [
-        signal_strength([run], region) if np.abs(each.values).max() >= _SOME_HIGH_Z else 0.0
-        for run, each in zip(runs, maps, strict=True)
+    runs = [scored(volume) for volume in maps]
+    strengths = [
+        signal_strength([run], region) if np.abs(volume.values).max() >= _MIN_PEAK_Z else 0.0
+        for run, volume in zip(runs, maps, strict=True)
     ]
-    leader = runs[int(np.argmax(alone))]
+    strongest = runs[int(np.argmax(strengths))]
 
-    def is_silent(run: Scored, strength: float) -> bool:
-        if run is leader or strength >= 1 or not _adds_noise(run, leader, region):
+    def is_silent(run: ScoredRun, strength: float) -> bool:
+        if run is strongest or strength >= 1:
+            return False
+        if not _adds_only_noise(run, strongest, region):
             return False
         return all(joint_strength(run, other) < 1 for other in runs if other is not run)
 
-    silent = [k for k, run in enumerate(runs) if is_silent(run, alone[k])]
-    needed = _AGAINST_ONE if 2 * len(silent) <= len(runs) else _AGAINST_MOST
-    return silent if max(alone) >= needed else [], max(alone)
+    silent = [k for k, run in enumerate(runs) if is_silent(run, strengths[k])]
+    most_are_silent = 2 * len(silent) > len(runs)
+    needed = _STRENGTH_AGAINST_MOST if most_are_silent else _STRENGTH_AGAINST_FEW
+    best = max(strengths)
+    return (silent if best >= needed else []), best
 
 
-def agreement(fine: Scored, other: Scored) -> float | None:
-    """Of the tissue that responds in either run, the share that also shows in the other."""
-    a, b = _side_by_side(other.score, fine.score)
-    responds = np.maximum(np.abs(a), np.abs(b)) >= _RESPONDS
-    if responds.sum() * voxel_volume(fine.score.affine) < 1000 * _LEAST_ML:
+def agreement(fine: ScoredRun, other: ScoredRun) -> float | None:
+    """Of the tissue that responds in either run, the share that shows in both with one sign.
+
+    It is ``None`` if hardly any tissue responds.
+    """
+    a, b = _paired_values(other.score, fine.score)
+    responds = np.maximum(np.abs(a), np.abs(b)) >= _RESPONDING_SCORE
+    if responds.sum() * voxel_volume(fine.score.affine) < 1000 * _MIN_RESPONDING_ML:
         return None
-    seen = (a * b > 0) & (np.minimum(np.abs(a), np.abs(b)) >= _SEEN)
-    return float(seen[responds].mean())
+    in_both = (a * b > 0) & (np.minimum(np.abs(a), np.abs(b)) >= _REPEATED_SCORE)
+    return float(in_both[responds].mean())
 
 
 def peak_score(mean: Array, variance: Array) -> float:
-    """The largest posterior mean, in posterior standard deviations."""
+    """The largest size of the posterior mean, in posterior standard deviations."""
     return float(np.abs(mean / np.sqrt(variance)).max())
 
 
 def signal_notices(strength: float) -> list[Notice]:
-    """The warning, if a response of this ``strength`` is not clear."""
+    """The warning, if a signal of this ``strength`` is not clear."""
     grade = grade_of(strength)
     if grade == "clear":
         return []

@@ -1,6 +1,17 @@
-"""The empirical covariogram and the minimum contrast estimate of a kernel."""
+"""The empirical covariogram and the minimum contrast estimate of a kernel.
+
+Both follow the paper's supplement, "Covariance function estimation". The covariogram has the sample
+covariance c(d) of an image's pairs of voxels at each distance d. The estimate is the kernel k that
+minimises the *contrast*
+
+    sum over d > 0 of (c(d) - k(d))^2,
+
+with tau^2 below the image's variance, and psi <= nu <= 2. The distance 0 is left out, since the
+variance also holds the noise.
+"""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import nlopt
@@ -12,16 +23,33 @@ from ...geometry.grids import Array, Volume, bounding_box
 from ...options.stages import EXPONENT
 from .kernels import POWERED_EXPONENTIAL, Kernel
 
-CUBE_LAG = 18
-AXIS_LAG = 25
+#: The paper's offsets reach so many voxels in every direction.
+_CUBE_LAG = 18
+#: Along the axes they reach so many.
+_AXIS_LAG = 25
+#: Distances that differ by less count as one, since a header's float32 numbers are not exact.
+_SAME_DISTANCE_MM = 1e-4
+
+# The search. These were set by judgement; the tests compare it with Gauss-Newton.
+
+#: The least exponent that is tried.
+_MIN_EXPONENT = 0.1
+#: The greatest exponent of a powered exponential. It bounds the search for either family.
+_MAX_EXPONENT = 2.0
+#: The least variance, as a share of the image's.
+_MIN_SILL_SHARE = 1e-4
+#: The greatest variance, as a share of the image's.
+_MAX_SILL_SHARE = 0.999
+#: The widths and the exponents in the grid from whose best point the search starts.
+_GRID_SIZES = (32, 8)
 
 
 @dataclass(frozen=True)
 class Covariogram:
     """The variance ``sill``, and the mean ``covariance`` at each distinct positive ``distance``.
 
-    The paper weights each offset by one over the number of offsets at its distance. Unweighted
-    least squares on these means has the same minimum.
+    Distances are in mm. The paper weights each offset by one over the number of offsets at its
+    distance. Unweighted least squares on these means has the same minimum.
     """
 
     sill: float
@@ -30,10 +58,10 @@ class Covariogram:
 
 
 def scan_offsets() -> Array:
-    """The paper's offsets (m, 3): zero, half of the cube, and the axes beyond it."""
-    side = np.arange(-CUBE_LAG, CUBE_LAG + 1)
+    """The paper's offsets (m, 3) in voxels: zero, half of the cube, and the axes beyond it."""
+    side = np.arange(-_CUBE_LAG, _CUBE_LAG + 1)
     cube = np.stack(np.meshgrid(side, side, side, indexing="ij"), axis=-1).reshape(-1, 3)
-    axes = [lag * np.eye(3, dtype=int) for lag in range(CUBE_LAG + 1, AXIS_LAG + 1)]
+    axes = [lag * np.eye(3, dtype=int) for lag in range(_CUBE_LAG + 1, _AXIS_LAG + 1)]
     return np.vstack([cube[len(cube) // 2 :], *axes])
 
 
@@ -47,15 +75,16 @@ def offset_covariances(volume: Volume, offsets: Array) -> Array:
     mask = volume.mask[box].astype(float)
     data = (volume.data[box] - volume.values.mean(dtype=float)) * mask
     inside = (np.abs(offsets) < mask.shape).all(axis=1)
-    reach = np.abs(offsets[inside]).max(axis=0, initial=0)
-    shape = [scipy.fft.next_fast_len(int(n), real=True) for n in mask.shape + reach]
-    y = scipy.fft.rfftn(data, shape)
-    m = scipy.fft.rfftn(mask, shape)
+    max_lag = np.abs(offsets[inside]).max(axis=0, initial=0)
+    shape = [scipy.fft.next_fast_len(int(n), real=True) for n in mask.shape + max_lag]
+    data_spectrum = scipy.fft.rfftn(data, shape)
+    mask_spectrum = scipy.fft.rfftn(mask, shape)
     ahead = tuple(offsets[inside].T)
     behind = tuple(-offsets[inside].T)
-    pairs = np.rint(scipy.fft.irfftn(m.conj() * m, shape)[ahead])
-    products = scipy.fft.irfftn(y.conj() * y, shape)[ahead]
-    sums = scipy.fft.irfftn(y.conj() * m, shape)
+    pairs = np.rint(scipy.fft.irfftn(mask_spectrum.conj() * mask_spectrum, shape)[ahead])
+    products = scipy.fft.irfftn(data_spectrum.conj() * data_spectrum, shape)[ahead]
+    # At an offset, this is the sum of the pairs' first values; at its negative, of their second.
+    sums = scipy.fft.irfftn(data_spectrum.conj() * mask_spectrum, shape)
     pairs[pairs < 2] = np.nan
     covariance = np.full(len(offsets), np.nan)
     covariance[inside] = (products - sums[ahead] * sums[behind] / pairs) / (pairs - 1)
@@ -67,18 +96,37 @@ def empirical_covariogram(volume: Volume) -> Covariogram:
     offsets = scan_offsets()[1:]
     covariance = offset_covariances(volume, offsets)
     known = np.isfinite(covariance)
-    # Rounding lets lengths that differ only by the header's float32 error count as ties.
     lengths = np.linalg.norm(offsets[known] @ volume.affine[:3, :3].T, axis=1)
     order = np.argsort(lengths)
     lengths = lengths[order]
     covariance = covariance[known][order]
-    tie = np.cumsum(np.diff(lengths, prepend=-1.0) > 1e-4) - 1
-    counts = np.bincount(tie)
+    group = np.cumsum(np.diff(lengths, prepend=-1.0) > _SAME_DISTANCE_MM) - 1
+    counts = np.bincount(group)
     return Covariogram(
-        float(volume.values.var(ddof=1, dtype=float)),
-        np.bincount(tie, lengths) / counts,
-        np.bincount(tie, covariance) / counts,
+        sill=float(volume.values.var(ddof=1, dtype=float)),
+        distance=np.bincount(group, lengths) / counts,
+        covariance=np.bincount(group, covariance) / counts,
     )
+
+
+def _minimise(objective: Callable[..., float], lower: Array, upper: Array, sizes: Array) -> Array:
+    """The point between the bounds at which COBYLA ends.
+
+    It starts from the best point of a grid of these ``sizes``, as there can be several minima.
+    """
+    axes = [np.linspace(*axis) for axis in zip(lower, upper, sizes, strict=True)]
+    start = min((np.array(point) for point in itertools.product(*axes)), key=objective)
+    search = nlopt.opt(nlopt.LN_COBYLA, len(start))
+    search.set_min_objective(objective)
+    search.set_lower_bounds(lower)
+    search.set_upper_bounds(upper)
+    search.set_initial_step(np.minimum(0.1, (upper - lower) / 4))
+    search.set_xtol_abs(1e-7)
+    search.set_maxeval(10_000)
+    try:
+        return search.optimize(start)
+    except nlopt.RoundoffLimited:
+        return start
 
 
 def minimum_contrast(
@@ -88,53 +136,48 @@ def minimum_contrast(
     bandwidth: float | None = None,
     exponent: float | None = EXPONENT,
 ) -> Kernel:
-    """Fit the parameters given as ``None`` by least squares, with COBYLA.
+    """The kernel that fits best. The parameters given as ``None`` are free, and the rest are kept.
 
-    The constraints are the paper's: the variance lies below the sill, the exponent is at most
-    2, and the bandwidth is at most the exponent. The best variance has a closed form, so the
-    search runs over the width and the exponent only. It starts from the best point of a coarse
-    scan, because the contrast can have several minima.
+    The best variance has a closed form, so the search runs only over the logs of the FWHM and of
+    the exponent, or over whichever of them is free.
     """
-    given = [1.0 if value is None else value for value in (variance, bandwidth, exponent)]
-    checked = Kernel(given[0], given[1], given[2], family)
+    # This refuses given values that make no kernel.
+    given = Kernel(
+        1.0 if variance is None else variance,
+        1.0 if bandwidth is None else bandwidth,
+        1.0 if exponent is None else exponent,
+        family,
+    )
     if None not in (variance, bandwidth, exponent):
-        return checked
+        return given
     distance = covariogram.distance
     target = covariogram.covariance
     sill = covariogram.sill
     if len(distance) < 3 or not sill > 1e-8:
         raise DataError("too few varying voxels to estimate the covariance")
-    scale = float(target @ target) + 1e-12 * sill**2
-    free = np.array([bandwidth is None, exponent is None])
-    lower = np.log([distance[0] / 10, min(max(0.1, bandwidth or 0), 1.99)])[free]
-    upper = np.log([distance[-1], 2.0])[free]
 
-    def kernel(x: Array) -> Kernel:
+    is_free = np.array([bandwidth is None, exponent is None])
+    # The exponent is at least a given bandwidth, but its bounds must stay apart.
+    min_exponent = min(max(_MIN_EXPONENT, bandwidth or 0), 1.99)
+    lower = np.log([distance[0] / 10, min_exponent])[is_free]
+    upper = np.log([distance[-1], _MAX_EXPONENT])[is_free]
+
+    def kernel_at(x: Array) -> Kernel:
+        """The kernel with the best variance, at the logs ``x`` of the free parameters."""
         values = np.exp(np.clip(x, lower, upper)).tolist()
-        nu = exponent or min(values[-1], 2.0)
+        nu = exponent or min(values[-1], _MAX_EXPONENT)
         psi = bandwidth or min(Kernel.from_fwhm(1.0, values[0], nu, family).bandwidth, nu)
-        shape = Kernel(1.0, psi, nu, family)(distance)
-        best = float(shape @ target) / (float(shape @ shape) + 1e-300)
-        return Kernel(variance or min(max(best, 1e-4 * sill), 0.999 * sill), psi, nu, family)
+        correlation = Kernel(1.0, psi, nu, family)(distance)
+        slope = float(correlation @ target) / (float(correlation @ correlation) + 1e-300)
+        best_variance = min(max(slope, _MIN_SILL_SHARE * sill), _MAX_SILL_SHARE * sill)
+        return Kernel(variance or best_variance, psi, nu, family)
+
+    scale = float(target @ target) + 1e-12 * sill**2
 
     def contrast(x: Array, _gradient: Array | None = None) -> float:
-        residual = kernel(x)(distance) - target
+        residual = kernel_at(x)(distance) - target
         return float(residual @ residual) / scale
 
-    if not free.any():
-        return kernel(lower)
-    ladders = [
-        np.linspace(*ends) for ends in zip(lower, upper, np.array([32, 8])[free], strict=True)
-    ]
-    start = min((np.array(point) for point in itertools.product(*ladders)), key=contrast)
-    search = nlopt.opt(nlopt.LN_COBYLA, len(start))
-    search.set_min_objective(contrast)
-    search.set_lower_bounds(lower)
-    search.set_upper_bounds(upper)
-    search.set_initial_step(np.minimum(0.1, (upper - lower) / 4))
-    search.set_xtol_abs(1e-7)
-    search.set_maxeval(10_000)
-    try:
-        return kernel(search.optimize(start))
-    except nlopt.RoundoffLimited:
-        return kernel(start)
+    if not is_free.any():
+        return kernel_at(lower)
+    return kernel_at(_minimise(contrast, lower, upper, np.array(_GRID_SIZES)[is_free]))

@@ -1,4 +1,8 @@
-"""Isotropic covariance functions (the paper's equation 5)."""
+"""Isotropic covariance functions of a distance d in millimetres.
+
+powered exponential    tau^2 exp(-psi d^nu)              (the paper's equation 5)
+rational quadratic     tau^2 (1 + psi d^2 / nu)^-nu
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ POWERED_EXPONENTIAL, RATIONAL_QUADRATIC = FAMILIES
 
 @dataclass(frozen=True)
 class Kernel:
-    """``tau2 * exp(-psi d^nu)``, or the rational quadratic ``tau2 * (1 + psi d^2 / nu)^-nu``.
+    """A covariance function with the ``variance`` tau^2, ``bandwidth`` psi and ``exponent`` nu.
 
     >>> round(Kernel(0.887, 0.135, 1.0).fwhm, 2)
     10.27
@@ -38,7 +42,7 @@ class Kernel:
     def from_fwhm(
         cls, variance: float, fwhm: float, exponent: float, family: str = POWERED_EXPONENTIAL
     ) -> "Kernel":
-        """The kernel whose correlation is one half at ``fwhm / 2``."""
+        """The kernel whose correlation is one half at ``fwhm / 2`` mm."""
         if family == RATIONAL_QUADRATIC:
             bandwidth = exponent * (2 ** (1 / exponent) - 1) / (fwhm / 2) ** 2
         else:
@@ -56,7 +60,8 @@ class Kernel:
         return self.variance * self.correlation(distance)
 
     def reach(self, correlation: float) -> float:
-        """The distance at which the correlation has fallen to ``correlation``."""
+        """The distance in mm at which the correlation has fallen to ``correlation``."""
+        # The two caps only keep the exponentials from overflowing.
         decay = -math.log(correlation)
         if self.family == RATIONAL_QUADRATIC:
             growth = math.expm1(min(decay / self.exponent, 100))

@@ -12,7 +12,8 @@ from ...workers import SERIAL, Progress, Workers, no_progress
 
 #: At most this many draws stay in memory, for quantities that need whole fields.
 KEPT_DRAWS = 128
-TRACED_VOXELS = 6
+#: The trace follows so many voxels, spread evenly through the field.
+_TRACED_VOXELS = 6
 
 State = TypeVar("State")
 Info = TypeVar("Info")
@@ -32,9 +33,11 @@ class Runtime:
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """A sampler's own figures. Those that only the other sampler has are ``None``.
+    """How the sampling went. It is stored with a fit. Figures of another sampler are ``None``.
 
-    Errors are Monte Carlo errors, as root mean squares over the voxels.
+    Errors are Monte Carlo errors, as root mean squares over the voxels. ``noise_relative_error`` is
+    instead the largest among the images' noise variances. ``solver_iterations``, ``acceptance``,
+    ``step_size`` and ``leapfrog`` (the steps in a trajectory) are means over the saved draws.
     """
 
     draws: int
@@ -42,9 +45,9 @@ class Diagnostics:
     burn_in: int
     thin: int
     sd_relative_error: float
-    #: The share of the prior variance that the embedding lost.
+    #: The share of the prior variance by which clipping the embedding changed it.
     clipped_share: float
-    # The pathwise sampler's:
+    # The pathwise sampler's, and the adaptive method's:
     solver_iterations: float | None = None
     noise_relative_error: float | None = None
     sd_relative_error_at_edge: float | None = None
@@ -62,8 +65,9 @@ class Diagnostics:
 class Posterior:
     """Summaries over the field's n voxels.
 
-    ``scores`` (b, n) are up to `KEPT_DRAWS` draws, standardised. ``trace`` (draws, k + 6)
-    holds the k noise variances and six voxels, with the chains interleaved.
+    ``noise`` (k,) has each image's noise variance. ``scores`` (b, n) are up to `KEPT_DRAWS` draws,
+    less the mean and over the SD. ``trace`` (draws, k + 6) holds the noise variances and six
+    voxels, with the chains interleaved. Only HMC gives ``rhat`` and ``ess`` (n,).
     """
 
     mean: Array
@@ -77,6 +81,12 @@ class Posterior:
     ess: Array | None = None
 
 
+def is_saved(index: int, chains: int, burnin: int, thin: int) -> bool:
+    """Whether the step with this ``index`` among all chains' survives the burn-in and thinning."""
+    sweep = index // chains - burnin
+    return sweep >= 0 and (sweep + 1) % thin == 0
+
+
 def interleave(
     step: Callable[[np.random.Generator, State], tuple[State, Info]],
     states: list[State],
@@ -86,14 +96,16 @@ def interleave(
 ) -> Iterator[tuple[int, State, Info]]:
     """Take the numbered ``steps`` with the chains in turn, keeping ``states`` up to date.
 
-    Every step has a random stream of its own and results come in order, so the number of threads
-    changes nothing.
+    It yields each step's number, new state and info. Every step has a random stream of its own and
+    results come in order, so the number of threads changes nothing.
     """
 
     def advance(job: tuple[int, State]) -> tuple[State, Info]:
-        return step(np.random.default_rng([seed, 2, job[0]]), job[1])
+        index, state = job
+        return step(np.random.default_rng([seed, 2, index]), state)
 
     jobs = ((index, states[index % len(states)]) for index in steps)
+    # A step needs its chain's last state, so no more steps than chains may be under way.
     window = min(len(states), 2 * workers.threads)
     for index, (state, info) in zip(steps, workers.map(advance, jobs, window), strict=True):
         states[index % len(states)] = state
@@ -101,7 +113,11 @@ def interleave(
 
 
 class Recorder:
-    """Keeps the traces and every ``stride``-th draw, and passes all draws on to the sink."""
+    """Keeps the traces and every ``stride``-th draw, and passes all draws on to the sink.
+
+    ``centre`` gives the field (n,) from which the draws deviate. It is a function, since that field
+    may still be being solved for.
+    """
 
     def __init__(
         self, size: int, centre: Callable[[], Array], run: Runtime, stride: int = 1
@@ -109,14 +125,14 @@ class Recorder:
         self._centre = centre
         self._sink = run.sink
         self._stride = stride
-        self._voxels = np.linspace(0, size - 1, TRACED_VOXELS + 2).astype(int)[1:-1]
+        self._voxels = np.linspace(0, size - 1, _TRACED_VOXELS + 2).astype(int)[1:-1]
         self._kept: list[Array] = []
         self._rows: list[Array] = []
-        self._binding = 0
+        self._binding_draws = 0
 
     @property
     def count(self) -> int:
-        """Draws so far."""
+        """The number of draws so far."""
         return len(self._rows)
 
     def add(self, deviation: Array, noise: Array, order_binds: bool) -> None:
@@ -124,19 +140,19 @@ class Recorder:
         if self.count % self._stride == 0 and len(self._kept) < KEPT_DRAWS:
             self._kept.append(deviation)
         self._rows.append(np.concatenate([noise, deviation[self._voxels]]))
-        self._binding += order_binds
+        self._binding_draws += order_binds
         if self._sink:
             self._sink(self._centre() + deviation, noise)
 
     def trace(self) -> Array:
-        """One row a draw."""
+        """One row a draw, with its noise variances and its values at the traced voxels."""
         trace = np.array(self._rows)
-        trace[:, -TRACED_VOXELS:] += self._centre()[self._voxels]
+        trace[:, -_TRACED_VOXELS:] += self._centre()[self._voxels]
         return trace
 
     def noise(self) -> Array:
-        """Posterior means of the noise variances."""
-        return self.trace()[:, :-TRACED_VOXELS].mean(axis=0)
+        """The posterior means of the noise variances."""
+        return self.trace()[:, :-_TRACED_VOXELS].mean(axis=0)
 
     def scores(self, mean: Array, variance: Array, workers: Workers) -> Array:
         """The kept draws as standard scores (b, n), in half precision."""
@@ -152,7 +168,7 @@ class Recorder:
 
     def notices(self) -> list[Notice]:
         """A warning if the data pressed against the noise order in most draws."""
-        if 2 * self._binding <= self.count:
+        if 2 * self._binding_draws <= self.count:
             return []
         message = (
             "The noise order binds: the standard-resolution image looks noisier than the "
@@ -164,13 +180,17 @@ class Recorder:
 
 def sampling_notices(failed: int, draws: int, error: float, too_large: bool) -> list[Notice]:
     """Warnings of ``failed`` solves, and of a standard deviation whose ``error`` is too large."""
-    unsolved = (
-        f"{failed} linear solves did not converge, so the maps may be wrong; check the covariance "
-        "parameters and that the inputs are z maps."
-    )
-    imprecise = (
-        f"Sampling has not converged: after {draws} draws the standard deviation has a Monte Carlo "
-        f"error of {error:.0%}; raise or omit --nsave."
-    )
-    notices = [Notice(Code.SOLVER_FAILED, unsolved)] if failed else []
-    return [*notices, Notice(Code.NOT_CONVERGED, imprecise)] if too_large else notices
+    notices = []
+    if failed:
+        message = (
+            f"{failed} linear solves did not converge, so the maps may be wrong; check the "
+            "covariance parameters and that the inputs are z maps."
+        )
+        notices.append(Notice(Code.SOLVER_FAILED, message))
+    if too_large:
+        message = (
+            f"Sampling has not converged: after {draws} draws the standard deviation has a Monte "
+            f"Carlo error of {error:.0%}; raise or omit --nsave."
+        )
+        notices.append(Notice(Code.NOT_CONVERGED, message))
+    return notices

@@ -1,9 +1,12 @@
 """The pathwise sampler: exact draws of the field by Matheron's rule, within Gibbs.
 
 Draw a field and noise from the prior, and make the data that they would give. That field, plus the
-conditional mean of the real data less the made data, is a draw from the posterior (equation (M2)
-of docs/method/paper.md). So a draw costs one linear solve, and does not depend on the one
-before it but through the noise variances.
+conditional mean m of the real data y less the simulated data, is a draw from the posterior:
+
+    mu0 + m(y - A mu0 - n0)                          (equation (M2) of docs/method/paper.md).
+
+So a draw costs one linear solve, and does not depend on the one before it but through the noise
+variances.
 """
 
 from dataclasses import dataclass
@@ -15,7 +18,15 @@ from ...options.stages import PATHWISE_CHAINS, ChainOptions
 from ..algebra.problem import Problem
 from ..algebra.solver import Solver
 from ..algebra.torus import Torus
-from .chains import Diagnostics, Posterior, Recorder, Runtime, interleave, sampling_notices
+from .chains import (
+    Diagnostics,
+    Posterior,
+    Recorder,
+    Runtime,
+    interleave,
+    is_saved,
+    sampling_notices,
+)
 from .control_variate import ControlVariate, VarianceSums
 from .noise import NoiseModel
 from .prior import draw_prior
@@ -33,7 +44,10 @@ from .start import (
 TARGET_ERROR = 0.02
 #: Credible intervals of regions need whole draws, however precise the variance already is.
 MIN_DRAWS = 40
+#: Sampling stops here in any case.
 MAX_DRAWS = 1000
+#: The user is warned if the error ends above this multiple of the target.
+_WARNED_MULTIPLE = 2.5
 
 
 @dataclass(frozen=True)
@@ -62,17 +76,34 @@ class Pathwise:
         """Draw the field given ``noise``, then the noise variances given the field."""
         problem = self.solver.problem
         prior = draw_prior(rng, self.solver, noise)
-        real = self.centre.data_of_change(problem, noise)
-        made = prior.data(problem)
-        update = self.solver.solve(real[0] - made[0], real[1] - made[1], noise, DRAW_TOLERANCE)
+        real_fine, real_coarse = self.centre.data_of_change(problem, noise)
+        simulated_fine, simulated_coarse = prior.data(problem)
+        update = self.solver.solve(
+            real_fine - simulated_fine, real_coarse - simulated_coarse, noise, DRAW_TOLERANCE
+        )
         deviation = prior.field + update.field
         squares = problem.squares(*problem.residuals(self.centre.mean.field + deviation))
-        after = self.model.draw(rng, squares)
+        next_noise = self.model.draw(rng, squares)
         remainder, known = self.control.variance_terms(deviation, prior, noise)
         binds = self.model.binds(squares)
-        return after, Draw(
-            deviation, remainder, known, after, update.iterations, update.converged, binds
+        return next_noise, Draw(
+            deviation, remainder, known, next_noise, update.iterations, update.converged, binds
         )
+
+
+def _steps_for(draws: int, chains: int, burnin: int, thin: int) -> int:
+    """How many steps, of all chains together, it takes to save so many ``draws``."""
+    earlier_draws_of_chain, last_chain = divmod(draws - 1, chains)
+    last_sweep = burnin + thin * (earlier_draws_of_chain + 1) - 1
+    return chains * last_sweep + last_chain + 1
+
+
+def _next_goal(draws: int, error: float) -> int:
+    """The draws that should bring this ``error`` down to the target, but at most twice as many."""
+    if error > TARGET_ERROR:
+        needed = draws * (error / TARGET_ERROR) ** 2 + 4
+        return int(min(needed, 2 * draws, MAX_DRAWS))
+    return draws
 
 
 def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime) -> Posterior:
@@ -92,6 +123,7 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     recorder = Recorder(len(problem.fine), lambda: exact().mean.field, run)
 
     def errors() -> tuple[float, float]:
+        """The SD's relative error so far (rms), over the field and at the data's edge."""
         squared = sums.relative_error() ** 2
         return float(np.sqrt(squared.mean())), float(np.sqrt(squared[edge].mean()))
 
@@ -101,18 +133,16 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     iterations = 0
     failed = 0
     while sums.count < goal:
-        sweeps, last = divmod(goal - 1, chains)
-        steps = range(steps.stop, chains * (burnin + settings.thin * (sweeps + 1) - 1) + last + 1)
+        steps = range(steps.stop, _steps_for(goal, chains, burnin, settings.thin))
         for index, _, draw in interleave(kernel.step, states, steps, settings.seed, run.workers):
-            sweep = index // chains - burnin
-            if sweep >= 0 and (sweep + 1) % settings.thin == 0:
+            if is_saved(index, chains, burnin, settings.thin):
                 sums.add(draw.remainder, draw.known)
                 recorder.add(draw.deviation, draw.noise, draw.order_binds)
-                iterations = iterations + draw.iterations
-                failed = failed + (not draw.converged)
+                iterations += draw.iterations
+                failed += not draw.converged
                 run.progress("Sampling", sums.count, goal)
-        if not settings.nsave and (error := max(errors())) > TARGET_ERROR:
-            goal = int(min(goal * (error / TARGET_ERROR) ** 2 + 4, 2 * goal, MAX_DRAWS))
+        if not settings.nsave:
+            goal = _next_goal(goal, max(errors()))
 
     noise = recorder.noise()
     centre = exact()
@@ -123,9 +153,10 @@ def sample(problem: Problem, torus: Torus, settings: ChainOptions, run: Runtime)
     failed += (not shift.converged) + (not centre.mean.converged)
     error = max(overall, at_edge)
     notices = recorder.notices()
-    notices += sampling_notices(failed, sums.count, error, error > 2.5 * TARGET_ERROR)
+    notices += sampling_notices(failed, sums.count, error, error > _WARNED_MULTIPLE * TARGET_ERROR)
     # The mean has no sampling error but that of the noise variances at which it is solved.
-    noise_error = (recorder.trace()[:, : len(noise)].std(axis=0) / noise).max() / sums.count**0.5
+    noise_sd = recorder.trace()[:, : len(noise)].std(axis=0)
+    noise_error = (noise_sd / noise).max() / sums.count**0.5
     return Posterior(
         mean=mean,
         variance=variance,

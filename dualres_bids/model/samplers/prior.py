@@ -20,14 +20,14 @@ class PriorDraw:
     coarse_noise: Array
 
     def data(self, problem: Problem) -> tuple[Array, Array]:
-        """The images that this draw would give."""
+        """The fine (n,) and coarse (m,) data that this draw would give."""
         fine = self.field + self.fine_noise
         fine[problem.holes] = 0
         return fine, problem.weights @ self.field + self.coarse_noise
 
 
 def draw_prior(rng: np.random.Generator, solver: Solver, noise: Array) -> PriorDraw:
-    """Draw the field and the noise from the model."""
+    """Draw the field from its prior, and each image's noise with its variance in ``noise``."""
     problem = solver.problem
     torus = solver.torus
     white = torus.white_spectrum(rng)

@@ -1,11 +1,12 @@
 """Where both samplers start: the likeliest noise variances, and the field's mean given them.
 
 The data pin the noise variances down to within a percent or so, so the mean at their likeliest
-values is almost the posterior mean. The samplers call it the centre, and work with a draw's
+values is almost the posterior mean. The samplers call it the *centre*, and work with a draw's
 deviation from it. A chain that starts there needs little or no burn-in.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,17 @@ from ..algebra.solver import Solution, Solver
 from .noise import NoiseModel
 from .prior import draw_prior
 
-#: Relative residuals: a draw is then off by about 2% of its spread, and the mean by 0.1%.
+# These were set by judgement. The tests hold the samplers to dense algebra.
+
+#: The solver's tolerance for a draw, which is then off by a few percent of the posterior's SD.
 DRAW_TOLERANCE = 1e-2
+#: Its tolerance for the mean, which is then off by about 0.1% of that SD.
 MEAN_TOLERANCE = 5e-4
+#: The first guess of a noise variance is at least this share of the image's mean square.
+_MIN_GUESSED_SHARE = 0.2
+#: The variances have settled when their logs move by less than this plus their sampling error.
+_SETTLED_LOG_CHANGE = 0.01
+#: They are updated at most so many times.
 _MAX_UPDATES = 30
 
 
@@ -34,7 +43,8 @@ class ConditionalMean:
     def data_of_change(self, problem: Problem, noise: Array) -> tuple[Array, Array]:
         """Fine (n,) and coarse (m,) data whose mean at ``noise`` is the change from this mean.
 
-        The change is small, so solving for it takes far fewer iterations than solving anew.
+        They are the residuals, times ``1 - noise / self.noise``. The change is small, so solving
+        for it takes far fewer iterations than solving for the whole mean again.
         """
         change = 1 - noise / self.noise
         fine = np.float32(change[0]) * self.fine_residual
@@ -44,16 +54,36 @@ class ConditionalMean:
 def conditional_mean(
     solver: Solver, noise: Array, tolerance: float = MEAN_TOLERANCE
 ) -> ConditionalMean:
-    """Solve for the conditional mean."""
+    """Solve for the field's mean given the data, and each image's variance in ``noise``."""
     problem = solver.problem
     mean = solver.solve(problem.fine, problem.coarse, noise, tolerance)
     return ConditionalMean(noise, mean, *problem.residuals(mean.field))
 
 
 def guess_noise(problem: Problem) -> Array:
-    """A first guess: each image's mean square less the prior variance."""
-    power = problem.squares(problem.fine, problem.coarse) / problem.counts
-    return np.maximum(power - problem.kernel.variance, 0.2 * power)
+    """A first guess of each image's noise variance: its mean square less the prior variance."""
+    mean_squares = problem.squares(problem.fine, problem.coarse) / problem.counts
+    return np.maximum(mean_squares - problem.kernel.variance, _MIN_GUESSED_SHARE * mean_squares)
+
+
+def _residual_freedom(solver: Solver, noise: Array, seed: int) -> Array:
+    """Each image's residual degrees of freedom, measured by fitting one simulated dataset.
+
+    Let an image have N voxels, and let the fit use up the share p of their degrees of freedom. The
+    fit's squared error, over the noise variance, estimates p N, and is precise when noise
+    dominates. Its squared residuals, over that variance, estimate (1 - p) N, and are precise when
+    signal does. The two estimates of (1 - p) N are averaged with the weights 1 - p and p.
+    """
+    problem = solver.problem
+    truth = draw_prior(np.random.default_rng([seed, 0]), solver, noise)
+    fine, coarse = truth.data(problem)
+    error = truth.field - solver.solve(fine, coarse, noise, DRAW_TOLERANCE).field
+    fine_error = error * problem.observed
+    coarse_error = problem.weights @ error
+    used_share = np.minimum(problem.squares(fine_error, coarse_error) / noise / problem.counts, 1)
+    squares = problem.squares(fine_error + truth.fine_noise, coarse_error + truth.coarse_noise)
+    from_residuals = squares / noise
+    return (1 - used_share) ** 2 * problem.counts + used_share * from_residuals
 
 
 def likeliest_noise(
@@ -61,31 +91,22 @@ def likeliest_noise(
 ) -> tuple[Array, ConditionalMean]:
     """Maximise the marginal likelihood of the noise variances by MacKay's fixed point.
 
-    Each variance becomes its residual sum of squares over the residual degrees of freedom. One
-    simulated dataset measures those in two unbiased ways: from the error of its fit, which is
-    precise when noise dominates, and from its residuals, which is precise when signal does.
-    Also returns the last rough solve, whose variances are within a percent or so of the result.
+    Each variance becomes its residual sum of squares over the residual degrees of freedom. It
+    returns the variances, and the last rough solve, which was made within a percent or so of them.
+    The solver is left prepared for them.
     """
     problem = solver.problem
     noise = guess_noise(problem)
-
-    def solve() -> ConditionalMean:
-        return conditional_mean(solver, noise, DRAW_TOLERANCE)
-
-    def measure_freedom() -> Array:
-        truth = draw_prior(np.random.default_rng([seed, 0]), solver, noise)
-        fine, coarse = truth.data(problem)
-        error = truth.field - solver.solve(fine, coarse, noise, DRAW_TOLERANCE).field
-        seen = (error * problem.observed, problem.weights @ error)
-        fitted = np.minimum(problem.squares(*seen) / noise / problem.counts, 1)
-        left = problem.squares(seen[0] + truth.fine_noise, seen[1] + truth.coarse_noise) / noise
-        return (1 - fitted) ** 2 * problem.counts + fitted * left
-
+    settled = _SETTLED_LOG_CHANGE + np.sqrt(1 / problem.counts)
     for _ in range(_MAX_UPDATES):
-        freedom, rough = workers.both(measure_freedom, solve)
+        freedom, rough = workers.both(
+            partial(_residual_freedom, solver, noise, seed),
+            partial(conditional_mean, solver, noise, DRAW_TOLERANCE),
+        )
         squares = problem.squares(rough.fine_residual, rough.coarse_residual)
-        noise, previous = model.best(squares, freedom), noise
+        previous = noise
+        noise = model.likeliest(squares, freedom)
         solver.prepare(noise)
-        if (np.abs(np.log(noise / previous)) < 0.01 + np.sqrt(1 / problem.counts)).all():
+        if (np.abs(np.log(noise / previous)) < settled).all():
             break
     return noise, rough
