@@ -16,17 +16,22 @@ def affine_of(edges, shape, degrees=(0, 0, 0), centre=(0, 0, 0), shear=0.0):
 
 
 def points_of(mask, affine):
+    """The places (n, 3) of a mask's voxels, in mm."""
     return np.argwhere(mask) @ affine[:3, :3].T + affine[:3, 3]
 
 
 def covariance(kernel, a, b):
-    d, psi, nu = cdist(a, b), kernel.bandwidth, kernel.exponent
+    """The kernel (m, n) between the points ``a`` (m, 3) and ``b`` (n, 3)."""
+    d = cdist(a, b)
+    psi = kernel.bandwidth
+    nu = kernel.exponent
     if kernel.family == "rational-quadratic":
         return kernel.variance * (1 + psi * d**2 / nu) ** -nu
     return kernel.variance * np.exp(-psi * d**nu)
 
 
 def weights(kernel, sources, targets, radius):
+    """The paper's W (m, n), by one solve for each of the ``targets`` (its equation 7)."""
     result = np.zeros((len(targets), len(sources)))
     for row, distance in enumerate(cdist(targets, sources)):
         near = distance <= radius * (1 + 1e-5)  # The sphere itself counts, despite rounding.
@@ -39,8 +44,10 @@ def weights(kernel, sources, targets, radius):
 
 def conditional(prior, designs, data, noise):
     """Mean, covariance and log marginal likelihood for data[k] = designs[k] mu + noise."""
-    design, y = np.vstack(designs), np.concatenate(data)
+    design = np.vstack(designs)
+    y = np.concatenate(data)
     marginal = design @ prior @ design.T + np.diag(np.repeat(noise, [len(d) for d in data]))
-    gain = np.linalg.solve(marginal, np.c_[design @ prior, y])
-    evidence = -(np.linalg.slogdet(marginal)[1] + y @ gain[:, -1]) / 2
-    return gain[:, :-1].T @ y, prior - prior @ design.T @ gain[:, :-1], evidence
+    solved = np.linalg.solve(marginal, np.c_[design @ prior, y])
+    gain = solved[:, :-1]
+    log_likelihood = -(np.linalg.slogdet(marginal)[1] + y @ solved[:, -1]) / 2
+    return gain.T @ y, prior - prior @ design.T @ gain, log_likelihood

@@ -36,7 +36,8 @@ def make_case(images=2, hole=False, kernel=KERNEL, noise=(2.0, 1.0, 0.7), shape=
     points = dense.points_of(field, affine)
     prior = dense.covariance(kernel, points, points)
     truth = rng.multivariate_normal(np.zeros(len(points)), prior, method="eigh")
-    designs, blocks = [np.eye(len(points))[observed[field]]], []
+    designs = [np.eye(len(points))[observed[field]]]
+    blocks = []
     for edges, size, degrees in COARSE[: images - 1]:
         targets = dense.points_of(np.ones(size, bool), dense.affine_of(edges, size, degrees))
         rows = dense.weights(kernel, points, targets, 5.0)

@@ -41,7 +41,8 @@ def ball_overlap(distance, diameter):
 
 
 def dense_noise(volume, noise):
-    near, voxels = np.array(noise.near), np.argwhere(volume.mask)
+    near = np.array(noise.near)
+    voxels = np.argwhere(volume.mask)
     index = voxels[:, None] - voxels + np.array(near.shape) // 2
     inside = ((index >= 0) & (index < near.shape)).all(axis=2)
     distance = cdist(volume.points, volume.points)
@@ -53,13 +54,14 @@ def dense_noise(volume, noise):
 
 def exact(scans, parameters, strength):
     points = Volume(scans.field, scans.field, scans.affine).points
-    distance, scale = cdist(points, points), np.sqrt(np.outer(strength, strength))
-    parts = [distance == 0, *(ball_overlap(distance, d) for d in prior.RANGES)]
+    distance = cdist(points, points)
+    scale = np.sqrt(np.outer(strength, strength))
+    parts = [distance == 0, *(ball_overlap(distance, d) for d in prior.RANGES_MM)]
     shared = scale * np.tensordot(parameters.shares, parts, 1)
-    own = scale * prior.RUN_SHARE * ball_overlap(distance, prior.RUN_RANGE)
+    run_change = scale * prior.RUN_SHARE * ball_overlap(distance, prior.RUN_RANGE_MM)
     designs = [g * s.weights.toarray() for g, s in zip(parameters.gains, scans.images, strict=True)]
     errors = [
-        design @ own @ design.T / scan.runs + dense_noise(scan.volume, noise)
+        design @ run_change @ design.T / scan.runs + dense_noise(scan.volume, noise)
         for design, scan, noise in zip(designs, scans.images, parameters.noises, strict=True)
     ]
     design = np.vstack(designs)
@@ -78,7 +80,8 @@ def test_the_posterior_matches_dense_algebra(images, runs, extent):
     parameters = estimate_parameters(scans)
     fitted = fit_adaptive(scans, parameters, ChainOptions(), Runtime())
     mean, covariance = exact(scans, parameters, fitted.strength)
-    found, sd = fitted.posterior, np.sqrt(np.diag(covariance))
+    found = fitted.posterior
+    sd = np.sqrt(np.diag(covariance))
     assert np.ptp(np.log(fitted.strength)) > 2
     assert np.abs((found.mean - mean) / sd).max() < 0.03
     assert np.sqrt(np.mean(np.square(np.sqrt(found.variance) / sd - 1))) < 0.03
@@ -92,7 +95,8 @@ def test_the_posterior_matches_dense_algebra(images, runs, extent):
 
 def test_threads_change_nothing_but_the_seed_does():
     scans = make_scans(2, 1, (36, 26, 20))
-    parameters, found = estimate_parameters(scans), []
+    parameters = estimate_parameters(scans)
+    found = []
     for seed, threads in ((0, 1), (0, 2), (1, 1)):
         with Workers(threads) as workers:
             options = ChainOptions(seed=seed, nsave=10)

@@ -34,7 +34,8 @@ def test_weights_are_plain_local_kriging(geometry, flip):
 
 
 def test_weights_of_a_gaussian_kernel_still_interpolate():
-    mask, affine = np.ones((14, 14, 14), bool), dense.affine_of((2, 2, 2), (14, 14, 14))
+    mask = np.ones((14, 14, 14), bool)
+    affine = dense.affine_of((2, 2, 2), (14, 14, 14))
     targets = np.random.default_rng(0).uniform(-6, 6, (50, 3))
     weights = kriging_weights(mask, affine, targets, Kernel.from_fwhm(1, 14, 2), 6.0)
     wave = [np.sin(p @ [0.1, 0.05, -0.1]) for p in (dense.points_of(mask, affine), targets)]

@@ -13,7 +13,8 @@ from tests.model.cases import KERNEL
 @pytest.mark.parametrize("shape", [(22, 6, 5), (9, 1, 8), (5, 4, 4)])
 @pytest.mark.parametrize("kernel", [KERNEL, Kernel.from_fwhm(1, 16, 2)])
 def test_torus_holds_the_covariance_on_a_sheared_grid(shape, kernel):
-    mask, affine = np.ones(shape, bool), dense.affine_of((2, 2, 3), shape, (5, 10, 15), shear=0.7)
+    mask = np.ones(shape, bool)
+    affine = dense.affine_of((2, 2, 3), shape, (5, 10, 15), shear=0.7)
     torus = embed(mask, affine, kernel)
     columns = [torus.filter(e, torus.eigenvalues) for e in np.eye(mask.size, dtype=np.float32)]
     points = dense.points_of(mask, affine)

@@ -22,7 +22,8 @@ def test_covariogram_matches_a_direct_loop(shape):
     mask = rng.random(shape) < 0.7
     affine = dense.affine_of((2, 2, 3), shape, (10, 20, 30))
     volume = Volume(rng.normal(3, 1, shape) * mask, mask, affine)
-    voxels, by_distance = np.argwhere(mask), {}
+    voxels = np.argwhere(mask)
+    by_distance = {}
     for offset in cg.scan_offsets()[1:]:
         if (np.abs(offset) >= shape).any():
             continue

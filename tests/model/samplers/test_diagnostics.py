@@ -7,8 +7,10 @@ from dualres_bids.model.samplers.diagnostics import ChainSums
 
 
 def test_diagnostics_of_an_autoregression():
-    rng, rho = np.random.default_rng(0), 0.5
-    sums, state = ChainSums(3, 900, 400), rng.normal(size=(3, 400))
+    rng = np.random.default_rng(0)
+    rho = 0.5
+    sums = ChainSums(3, 900, 400)
+    state = rng.normal(size=(3, 400))
     for _ in range(900):
         state = rho * state + (1 - rho**2) ** 0.5 * rng.normal(size=state.shape)
         for chain, draw in enumerate(state):

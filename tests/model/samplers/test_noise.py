@@ -11,9 +11,11 @@ from dualres_bids.model.samplers.noise import NoiseModel
 def test_ordered_noise_matches_quadrature(variances):
     counts = np.array([20_000, 5_000])
     squares = counts * variances
-    model, rng = NoiseModel(counts, np.ones(2), np.array([False, True])), np.random.default_rng(0)
+    model = NoiseModel(counts, np.ones(2), np.array([False, True]))
+    rng = np.random.default_rng(0)
     logs = np.log([model.draw(rng, squares) for _ in range(1000)])
-    level, gap = logs[:, 0], logs[:, 0] - logs[:, 1]
+    level = logs[:, 0]
+    gap = logs[:, 0] - logs[:, 1]
     assert gap.min() > 0
     h = np.linspace(level.min() - 0.05, level.max() + 0.05, 500)[:, None]
     g = (np.arange(4000) + 0.5) / 4000 * 2 * gap.max()
@@ -26,6 +28,7 @@ def test_ordered_noise_matches_quadrature(variances):
 
 
 def test_the_order_compares_single_runs():
-    counts, order = np.array([1000, 1000]), np.array([False, True])
+    counts = np.array([1000, 1000])
+    order = np.array([False, True])
     assert NoiseModel(counts, np.array([1, 1]), order).binds(counts * [0.5, 1.0])
     assert not NoiseModel(counts, np.array([4, 1]), order).binds(counts * [0.5, 1.0])

@@ -46,7 +46,8 @@ def test_samplers_match_dense_algebra(sampler, images, hole):
 )
 @pytest.mark.parametrize("shape", [(10, 9, 7), (14, 12, 1)])
 def test_solver_with_other_kernels_and_one_slice(kernel, shape):
-    case, noise = make_case(2, True, kernel, shape=shape), np.array([2.0, 1.0])
+    case = make_case(2, True, kernel, shape=shape)
+    noise = np.array([2.0, 1.0])
     solution = solver_for(case, noise).solve(case.problem.fine, case.problem.coarse, noise, 1e-4)
     assert solution.converged
     assert rms(solution.field - case.exact(noise)[0]) < 0.004
@@ -73,10 +74,12 @@ def test_uncertain_noise_is_integrated_over_with_a_binding_order():
 
 @pytest.mark.parametrize("filter_noise", [(2.0, 1.0), (0.7, 5.0)])
 def test_variance_reduction_is_unbiased_even_with_a_poor_filter(filter_noise):
-    case, noise = make_case(2, hole=True), np.array([2.0, 1.0])
+    case = make_case(2, hole=True)
+    noise = np.array([2.0, 1.0])
     system = solver_for(case, noise)
     control = ControlVariate(case.problem, system.torus, np.array(filter_noise))
-    sums, rng = VarianceSums(len(case.prior)), np.random.default_rng(0)
+    sums = VarianceSums(len(case.prior))
+    rng = np.random.default_rng(0)
     for _ in range(1500):
         prior = draw_prior(rng, system, noise)
         error = prior.field - system.solve(*prior.data(case.problem), noise, 1e-2).field
@@ -99,7 +102,8 @@ def test_activation_matches_the_long_average_of_its_definition():
 
 @pytest.mark.parametrize("sampler", ["pathwise", "hmc"])
 def test_threads_change_nothing_but_the_seed_does(sampler):
-    problem, results = make_case(3, True).problem, []
+    problem = make_case(3, True).problem
+    results = []
     for seed, threads in [(1, 1), (1, 3), (2, 1)]:
         with Workers(threads) as workers:
             settings = ChainOptions(seed=seed, nsave=20, burnin=3)
@@ -120,17 +124,17 @@ def test_pathwise_stops_on_its_measured_error(monkeypatch):
 
 @pytest.mark.parametrize(("sampler", "draws"), [("pathwise", 10), ("hmc", 20)])
 def test_counts_and_thinning(sampler, draws):
-    seen, every = [], []
-    for thin, nsave, store in [(3, 10, seen), (1, 30, every)]:
+    def saved_draws(thin, nsave):
+        saved = []
         settings = ChainOptions(chains=2, burnin=4, nsave=nsave, thin=thin)
-        fit_problem(
-            make_case().problem,
-            sampler,
-            settings,
-            Runtime(sink=lambda mu, _, s=store: s.append(mu)),
-        )
-    assert len(seen) == draws
-    assert np.array_equal(seen[:4], [every[i] for i in (4, 5, 10, 11)])
+        run = Runtime(sink=lambda draw, _: saved.append(draw))
+        fit_problem(make_case().problem, sampler, settings, run)
+        return saved
+
+    thinned = saved_draws(thin=3, nsave=10)
+    every = saved_draws(thin=1, nsave=30)
+    assert len(thinned) == draws
+    assert np.array_equal(thinned[:4], [every[i] for i in (4, 5, 10, 11)])
 
 
 def test_hmc_adapts_to_its_target_and_reports_its_error():
@@ -154,12 +158,8 @@ def test_hmc_mixes_with_the_papers_25_steps():
 
 def test_short_chains_and_failed_solves_warn(monkeypatch):
     problem = make_case(2).problem
-    assert (
-        "R-hat"
-        in fit_problem(problem, "hmc", ChainOptions(nsave=6, burnin=0), Runtime())
-        .notices[-1]
-        .message
-    )
+    short = fit_problem(problem, "hmc", ChainOptions(nsave=6, burnin=0), Runtime())
+    assert "R-hat" in short.notices[-1].message
     monkeypatch.setattr(solver, "EDGE_ITERATIONS", 1)
     monkeypatch.setattr(solver, "MAX_ITERATIONS", 1)
     notices = fit_problem(problem, "pathwise", ChainOptions(), Runtime()).notices
@@ -167,7 +167,8 @@ def test_short_chains_and_failed_solves_warn(monkeypatch):
 
 
 def test_memory_does_not_follow_the_draws():
-    problem, peaks = make_case(1, shape=(14, 12, 10)).problem, []
+    problem = make_case(1, shape=(14, 12, 10)).problem
+    peaks = []
     for nsave in (130, 520):
         tracemalloc.start()
         fit_problem(problem, "pathwise", ChainOptions(nsave=nsave), Runtime())
