@@ -22,7 +22,7 @@ class DualresError(Exception):
     """Base of all errors whose message names the cause and the remedy.
 
     ``file``, ``task``, ``session`` and ``run`` say what it concerns, as far as that is known.
-    An error that ``may_pass`` is of the machine and not of the data, so a rerun may succeed.
+    An error that ``may_pass`` is transient: the machine is at fault, so a rerun may succeed.
     """
 
     exit_code = 1
@@ -42,7 +42,7 @@ class DualresError(Exception):
 
     @cached_property
     def cause(self) -> str:
-        """The message without that path."""
+        """The message without the path of its file."""
         return str(self)
 
 
@@ -128,14 +128,23 @@ class UnseenError(DataError):
 
 
 #: What the system answers when the disk, the network or the process table is at fault.
-_PASSING_ERRNOS = {
-    *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ESTALE),
-    *(errno.ETIMEDOUT, errno.EMFILE, errno.ENFILE),
+_TRANSIENT_ERRNOS = {
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EIO,
+    errno.ESTALE,
+    errno.ETIMEDOUT,
+    errno.EMFILE,
+    errno.ENFILE,
 }
 
 
 def raise_if_passing(error: BaseException, file: object) -> None:
-    """Call this before blaming a ``file`` for an ``error`` in reading it."""
+    """Raise a transient error if the machine caused this ``error`` in reading ``file``.
+
+    Call it before blaming the file, so that a full disk is not kept as a fault of the data.
+    """
     if isinstance(error, DualresError):
         if error.may_pass:
             raise error
@@ -143,14 +152,14 @@ def raise_if_passing(error: BaseException, file: object) -> None:
     number = getattr(error, "errno", None)
     if isinstance(error, MemoryError) or number == errno.ENOMEM:
         raise ResourceError.at(file, "reading it ran out of memory; allow more.") from None
-    if isinstance(error, OSError) and number in _PASSING_ERRNOS:
+    if isinstance(error, OSError) and number in _TRANSIENT_ERRNOS:
         raise StorageError.at(
             file, f"the disk or the network failed ({error.strerror}); mend that, and run again."
         ) from None
 
 
 def ended_by_signal(work: str, number: int) -> DualresError:
-    """The error of a program that was doing ``work``, such as "Converting series 5"."""
+    """The error for a program that a signal ended during ``work``, as "Converting series 5"."""
     if number == signal.SIGKILL:
         return ResourceError(f"{work} was killed, probably for lack of memory; allow more.")
     if number == signal.SIGXFSZ:

@@ -1,5 +1,6 @@
 """Opening inputs with clear errors, and making outputs appear whole or not at all."""
 
+import errno
 import hashlib
 import json
 import os
@@ -22,11 +23,14 @@ from .errors import (
 from .signals import uninterrupted
 
 PathLike = str | os.PathLike[str]
-#: One command asks for an image's digest a dozen times. As git does, it remembers that only for a
-#: file that is older than a tick of any file system's clock, so that a change shows in its time.
+#: The digests of large files, by their inode, size and times. One command asks for an image's a
+#: dozen times.
 _LARGE_DIGESTS: dict[tuple[int, ...], str] = {}
+#: A file is large above this size.
 _LARGE_BYTES = 1 << 22
-_COARSEST_CLOCK = 2.0
+#: The longest tick of any file system's clock. As in git, a younger file's digest is not
+#: remembered, since a further change might not show in its times.
+_CLOCK_TICK_SECONDS = 2.0
 
 
 def require_file(path: PathLike) -> Path:
@@ -58,7 +62,7 @@ def require_file(path: PathLike) -> Path:
 
 
 def digest_of(content: Path | bytes) -> str:
-    """What tells this content, or that of this file, from any other."""
+    """The first 16 hex digits of the SHA-256 of these bytes, or of this file's content."""
     if isinstance(content, bytes):
         return hashlib.sha256(content).hexdigest()[:16]
     with content.open("rb") as stream:
@@ -66,7 +70,7 @@ def digest_of(content: Path | bytes) -> str:
         version = state.st_dev, state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns
         if known := _LARGE_DIGESTS.get(version):
             return known
-        is_settled = time.time() - state.st_ctime > _COARSEST_CLOCK
+        is_settled = time.time() - state.st_ctime > _CLOCK_TICK_SECONDS
         digest = hashlib.file_digest(stream, "sha256").hexdigest()[:16]
     if is_settled and state.st_size > _LARGE_BYTES:
         _LARGE_DIGESTS[version] = digest
@@ -74,7 +78,7 @@ def digest_of(content: Path | bytes) -> str:
 
 
 def digest_of_values(*values: object) -> str:
-    """The same for what JSON can hold."""
+    """The digest of any ``values`` that JSON can hold."""
     return digest_of(json.dumps(values, sort_keys=True).encode())
 
 
@@ -103,21 +107,21 @@ def require_writable(folder: Path) -> None:
         )
 
 
-def _hidden_twin(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.with_name(f".partial-{uuid.uuid4().hex[:12]}")
 
 
 def write_bytes(path: PathLike, content: bytes | memoryview) -> Path:
     """Write ``path`` atomically."""
     path = Path(path)
-    twin = _hidden_twin(path)
+    temporary = _temporary_beside(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            twin.write_bytes(content)
-            twin.replace(path)
+            temporary.write_bytes(content)
+            temporary.replace(path)
         finally:
-            twin.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
     return path
 
 
@@ -126,22 +130,21 @@ def write_text(path: PathLike, text: str) -> Path:
     return write_bytes(path, text.encode("utf-8", "replace"))
 
 
-def _renamed(source: Path, target: Path) -> bool:
-    """Whether that could be done. A new file would have the group and the rights of its folder."""
+def _has_default_acl(folder: Path) -> bool:
+    return hasattr(os, "listxattr") and "system.posix_acl_default" in os.listxattr(folder)
+
+
+def _try_rename(source: Path, target: Path) -> bool:
+    """Rename a file where that is as good as copying it, and return whether it was done.
+
+    A copy takes the group and the default ACL of its folder, which a renamed file would not.
+    """
     with suppress(OSError):
-        own = source.parent.stat()
-        there = target.parent.stat()
-        has_rules = there.st_gid != own.st_gid or "system.posix_acl_default" in _attributes(
-            target.parent
-        )
-        if not has_rules:
+        same_group = source.parent.stat().st_gid == target.parent.stat().st_gid
+        if same_group and not _has_default_acl(target.parent):
             source.rename(target)
             return True
     return False
-
-
-def _attributes(folder: Path) -> list[str]:
-    return os.listxattr(folder) if hasattr(os, "listxattr") else []
 
 
 def publish(
@@ -153,28 +156,32 @@ def publish(
     The target ``seal`` is removed first and renamed last: while it exists, the set is complete.
     ``stale`` files of an older set go too. With ``move``, the source files are used up.
     """
-    twins = {target: _hidden_twin(target) for target in sorted(files, key=lambda p: p == seal)}
+    seal_last = sorted(files, key=lambda target: target == seal)
+    temporaries = {target: _temporary_beside(target) for target in seal_last}
     try:
-        for target, twin in twins.items():
+        for target, temporary in temporaries.items():
             source = files[target]
             with writing(target):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 if target.is_dir():
-                    raise IsADirectoryError(21, "a folder has that name")
+                    raise IsADirectoryError(errno.EISDIR, "a folder has that name")
                 if isinstance(source, bytes):
-                    twin.write_bytes(source)
-                elif not (move and _renamed(source, twin)):
-                    shutil.copyfile(source, twin)
+                    temporary.write_bytes(source)
+                elif not (move and _try_rename(source, temporary)):
+                    shutil.copyfile(source, temporary)
         with writing(seal), uninterrupted():
-            # ext4 writes a file out before it may replace another, which takes seconds for many.
-            for path in (seal, *(path for path in stale if move or path not in twins)):
-                path.unlink(missing_ok=True)
-            for target, twin in twins.items():
-                twin.replace(target)
+            seal.unlink(missing_ok=True)
+            for path in stale:
+                # ext4 writes a file out before it may replace another, which takes seconds for
+                # many. So where files are moved, those that they would replace go first too.
+                if move or path not in temporaries:
+                    path.unlink(missing_ok=True)
+            for target, temporary in temporaries.items():
+                temporary.replace(target)
     finally:
-        for twin in twins.values():
+        for temporary in temporaries.values():
             with suppress(OSError):
-                twin.unlink()
+                temporary.unlink()
 
 
 @contextmanager

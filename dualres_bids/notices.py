@@ -167,7 +167,7 @@ class Code(Enum):
 
     @classmethod
     def labelled(cls, label: str) -> "Code":
-        """The inverse of `label`."""
+        """The code that has this `label`."""
         return cls[label.upper().replace("-", "_")]
 
 

@@ -1,4 +1,4 @@
-"""Helper processes, for work that holds Python's lock, so that threads would not share it."""
+"""Helper processes, for work that holds Python's GIL and so gains nothing from threads."""
 
 import multiprocessing
 import os
@@ -33,6 +33,15 @@ def _follow_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
+def _can_fork() -> bool:
+    """Forking is unsafe on macOS, and a daemonic process may have no children."""
+    return (
+        "fork" in multiprocessing.get_all_start_methods()
+        and sys.platform != "darwin"
+        and not multiprocessing.current_process().daemon
+    )
+
+
 def _call(task: bytes) -> R:  # type: ignore[type-var]
     return pickle.loads(task)()
 
@@ -53,10 +62,12 @@ class Helpers:
 
 @contextmanager
 def helpers(count: int, purpose: str) -> Iterator[Helpers]:
-    """So many, if this process can fork. They inherit its modules, and what it has silenced."""
-    can_fork = "fork" in multiprocessing.get_all_start_methods() and sys.platform != "darwin"
-    can_fork = can_fork and not multiprocessing.current_process().daemon
-    if count < 1 or not (can_fork and can_pool_processes()):
+    """Give a pool of ``count`` forked processes, or where there can be none, run tasks in this one.
+
+    They inherit this process's modules and warning filters. ``purpose`` completes the sentence
+    "A process that ... was killed".
+    """
+    if count < 1 or not (_can_fork() and can_pool_processes()):
         yield Helpers()
         return
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _follow_parent)

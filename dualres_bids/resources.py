@@ -12,6 +12,9 @@ from threadpoolctl import threadpool_limits
 from .errors import ResourceError
 from .workers import Workers
 
+#: No more processors than this are used, even where no other limit is known.
+_MOST_CPUS = 1024
+
 
 def _cgroup_values(*names: str) -> Iterator[list[str]]:
     """The words of these control files, in this process's control group and those above it."""
@@ -19,7 +22,8 @@ def _cgroup_values(*names: str) -> Iterator[list[str]]:
     with suppress(OSError):
         lines = Path("/proc/self/cgroup").read_text().splitlines()
         groups += [Path(line.split(":", 2)[2]) for line in lines]
-    for group in {level for own in groups for level in (own, *own.parents)}:
+    with_ancestors = {level for group in groups for level in (group, *group.parents)}
+    for group in with_ancestors:
         for name in names:
             controller, _, file = name.rpartition("/")
             with suppress(OSError):
@@ -33,7 +37,8 @@ def usable_cpus(wanted: int | None = None) -> int:
     for quota, period in _cgroup_values("cpu.max"):
         if quota.isdigit():
             limits.append(math.ceil(int(quota) / int(period)))
-    return max(1, min(limit for limit in (*limits, wanted, 1024) if limit))
+    limits += [wanted, _MOST_CPUS]
+    return max(1, min(limit for limit in limits if limit))
 
 
 def can_pool_processes() -> bool:
@@ -59,8 +64,9 @@ def usable_bytes(mem_gb: float | None = None) -> float:
 
 
 def require_memory(needed: float, mem_gb: float | None, subject: str) -> None:
-    """Refuse work that would not fit."""
-    if needed > (usable := usable_bytes(mem_gb)):
+    """Refuse work that needs more bytes than may be used. ``subject`` names it in the message."""
+    usable = usable_bytes(mem_gb)
+    if needed > usable:
         raise ResourceError(
             f"{subject} needs about {needed / 2**30:.2f} GB of memory, but {usable / 2**30:.2f} GB "
             "may be used; allow more (--mem-gb, or the job's limit), use fewer threads, or crop "

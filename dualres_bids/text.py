@@ -14,7 +14,7 @@ from typing import Any
 from .errors import DataError
 from .files import PathLike, require_file
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,8 +26,8 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 def encoding_of(raw: bytes) -> str:
     """The Unicode encoding that the first bytes show; UTF-8 if they show none."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:  # UTF-16 without a mark.
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return encoding
 
@@ -43,13 +43,14 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
         raise DataError.at(
             path, f"line {line} is not {encoding.upper()} text; save the file as UTF-8."
         ) from None
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # A byte order mark, and DOS's end of file.
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_json(path: PathLike) -> dict[str, Any]:
     """Read a JSON object."""
 
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         content = dict(pairs)
         for key, value in pairs:
             if content[key] is not value and content[key] != value:
@@ -57,7 +58,7 @@ def read_json(path: PathLike) -> dict[str, Any]:
         return content
 
     try:
-        content = json.loads(read_text(path), object_pairs_hook=unique)
+        content = json.loads(read_text(path), object_pairs_hook=without_conflicts)
     except json.JSONDecodeError as error:
         raise DataError.at(
             path, f"not valid JSON (line {error.lineno}: {error.msg}); correct the file."
@@ -87,10 +88,10 @@ class Table:
     def numbers(self, name: str) -> list[float]:
         """A column as numbers, with NaN for ``n/a``."""
         if name not in self.columns:
-            found = ", ".join(list(self.columns)[:8])
+            header = ", ".join(list(self.columns)[:8])
             raise DataError.at(
                 self.path,
-                f"there is no column {name!r} (the first line has: {found}); the file needs a "
+                f"there is no column {name!r} (the first line has: {header}); the file needs a "
                 "header row and tabs between its columns.",
             )
         for line, cell in zip(self.lines, self.columns[name], strict=True):
@@ -100,7 +101,8 @@ class Table:
                     f"line {line} has {cell!r} in column {name!r}; write a number with a decimal "
                     "point, or n/a.",
                 )
-        return [math.nan if c.lower() in _MISSING else float(c) for c in self.columns[name]]
+        cells = self.columns[name]
+        return [math.nan if cell.lower() in _MISSING else float(cell) for cell in cells]
 
 
 def read_table(path: PathLike) -> Table:
@@ -108,8 +110,10 @@ def read_table(path: PathLike) -> Table:
     return parse_table(path, read_text(path))
 
 
-def parse_table(path: PathLike, text: str, delimiter: str = "\t", skipped: int = 0) -> Table:
-    """The table in ``text``, which is the file ``path`` less its first ``skipped`` lines."""
+def _numbered_rows(
+    path: PathLike, text: str, delimiter: str, skipped: int
+) -> list[tuple[int, list[str]]]:
+    """Each row that is not blank, as its line number in the file and its trimmed cells."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         rows = [
@@ -120,7 +124,12 @@ def parse_table(path: PathLike, text: str, delimiter: str = "\t", skipped: int =
         raise DataError.at(
             path, f"line {skipped + reader.line_num} is no valid row ({error}); check its quotes."
         ) from None
-    rows = [(line, row) for line, row in rows if any(row)]
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def parse_table(path: PathLike, text: str, delimiter: str = "\t", skipped: int = 0) -> Table:
+    """The table in ``text``, which is the file ``path`` less its first ``skipped`` lines."""
+    rows = _numbered_rows(path, text, delimiter, skipped)
     if not rows:
         raise DataError.at(path, "the table is empty; it needs a header row.")
     names = rows[0][1]
@@ -152,7 +161,8 @@ def to_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> byte
     def cell(value: object) -> str:
         if isinstance(value, list):
             value = ", ".join(value)
-        if value is None or value == "" or (isinstance(value, float) and not math.isfinite(value)):
+        is_not_finite = isinstance(value, float) and not math.isfinite(value)
+        if value is None or value == "" or is_not_finite:
             return "n/a"
         if isinstance(value, str):
             text = " ".join(value.split())

@@ -14,17 +14,20 @@ _COMMIT = re.compile(r"([0-9a-f]{7})[0-9a-f]*(\.dirty)?")
 
 
 def _commit() -> str:
-    """That of a clone comes from git. A build, or an archive by git, has it in the file COMMIT."""
+    """The commit's hash: from git in a clone, and from the file COMMIT in a build or an archive."""
     with suppress(OSError):
         if not (_PACKAGE.parent / ".git").exists():
             return (_PACKAGE / "COMMIT").read_text()
-        line = ["git", "describe", "--always", "--abbrev=40", "--exclude=*", "--dirty=.dirty"]
-        return subprocess.run(line, cwd=_PACKAGE, capture_output=True, text=True).stdout
+        command = ["git", "describe", "--always", "--abbrev=40", "--exclude=*", "--dirty=.dirty"]
+        return subprocess.run(command, cwd=_PACKAGE, capture_output=True, text=True).stdout
     return ""
 
 
 @cache
 def full_version() -> str:
-    """Such as ``0.4.0+g1a2b3c4``; or the bare version, where the commit is not known."""
-    found = _COMMIT.fullmatch(_commit().strip())
-    return f"{__version__}+g{found[1]}{found[2] or ''}" if found else __version__
+    """The version with its commit, as ``0.4.0+g1a2b3c4``; or bare, if the commit is unknown."""
+    match = _COMMIT.fullmatch(_commit().strip())
+    if not match:
+        return __version__
+    commit, dirty = match.groups(default="")
+    return f"{__version__}+g{commit}{dirty}"

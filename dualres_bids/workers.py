@@ -18,6 +18,19 @@ def no_progress(stage: str, done: int, total: int) -> None:
     """Report nothing."""
 
 
+def _help_until_first_is_done(task: Callable[[T], R], pending: deque[tuple[Future[R], T]]) -> None:
+    """Rather than wait for the first result, run here the items that no thread has started."""
+    for index in range(len(pending)):
+        first_future, _ = pending[0]
+        if first_future.done():
+            return
+        future, item = pending[index]
+        if future.cancel():
+            finished: Future[R] = Future()
+            finished.set_result(task(item))
+            pending[index] = (finished, item)
+
+
 class Workers:
     """A pool in which the calling thread is one of the ``threads``, so none is extra."""
 
@@ -49,14 +62,7 @@ class Workers:
                     pending.append((self._pool.submit(task, item), item))
                 if not pending:
                     return
-                for place in range(len(pending)):
-                    if pending[0][0].done():
-                        break
-                    future, item = pending[place]
-                    if future.cancel():
-                        taken: Future[R] = Future()
-                        taken.set_result(task(item))
-                        pending[place] = (taken, item)
+                _help_until_first_is_done(task, pending)
                 yield pending.popleft()[0].result()
         finally:
             for future, _ in pending:

@@ -41,17 +41,22 @@ class FusionOptions(RuleOptions, SampleOptions, WeightsOptions, KernelOptions, P
             raise ParameterError(
                 f"{used[0]} belongs to the paper's model; omit it, or omit --method adaptive."
             )
-        CovarianceOptions.of(self.for_stages())
+        CovarianceOptions.of(self.for_stages())  # This checks the kernel's parameters.
 
     @classmethod
     def of(cls, values: Mapping[str, object]) -> Self:
-        """As in `Options`, with the method settled. Even the default kernel's name selects one."""
+        """Take this class's options from ``values``, and settle the method.
+
+        Naming any kernel, even the default one, selects the paper's method.
+        """
         options = super().of(values)
-        named = values.get("kernel") is not None
-        return replace(options, method=options.method_or("paper" if named else "adaptive"))
+        kernel_is_named = values.get("kernel") is not None
+        return replace(
+            options, method=options.method_or("paper" if kernel_is_named else "adaptive")
+        )
 
     def paper_flags(self) -> dict[str, bool]:
-        """As in `MethodOptions`."""
+        """Add ``--covariance`` to the flags that select the paper's model."""
         return {"--covariance": self.covariance is not None} | super().paper_flags()
 
     def for_stages(self) -> dict[str, object]:

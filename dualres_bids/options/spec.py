@@ -11,6 +11,7 @@ from typing import Literal, Self, TypeVar, Union, cast, get_args, get_origin
 from ..errors import ParameterError
 
 T = TypeVar("T")
+#: Each kind of bound, with its test and its words.
 _BOUNDS = {
     "least": (operator.ge, "at least"),
     "above": (operator.gt, "above"),
@@ -49,26 +50,37 @@ class Option:
 
     @property
     def help(self) -> str:
-        """Its meaning, range and default."""
-        default = f"{self.default:g}" if isinstance(self.default, float) else self.default
-        default = self.unset if default is None else default
-        details = [self.range, "" if default == "" or self.kind is bool else f"default: {default}"]
-        return self.meaning + (f" ({'; '.join(filter(None, details))})" if any(details) else "")
+        """Its meaning, with its range and default in brackets."""
+        if self.default is None:
+            default = self.unset
+        elif isinstance(self.default, float):
+            default = f"{self.default:g}"
+        else:
+            default = str(self.default)
+        details = [self.range] if self.bounds else []
+        if default and self.kind is not bool:
+            details.append(f"default: {default}")
+        return f"{self.meaning} ({'; '.join(details)})" if details else self.meaning
+
+    def _allows(self, value: object) -> bool:
+        if isinstance(value, str) or self.kind is None:
+            return value in self.words
+        number = cast(float, value)
+        for bound, limit in self.bounds.items():
+            compare, _ = _BOUNDS[bound]
+            if not compare(number, limit):
+                return False
+        return math.isfinite(number)
 
     def check(self, value: object) -> None:
-        """Refuse a value that is out of range."""
-        if value is None or self.count or self.kind not in (int, float, None):
+        """Refuse a single number or word that is not allowed. Other kinds are not checked here."""
+        is_number_or_word = not self.count and self.kind in (int, float, None)
+        if value is None or not is_number_or_word or self._allows(value):
             return
-        if isinstance(value, str) or self.kind is None:
-            valid = value in self.words
-        else:
-            number = cast(float, value)
-            within = all(_BOUNDS[key][0](number, limit) for key, limit in self.bounds.items())
-            valid = within and math.isfinite(number)
-        if not valid:
-            numbers = "a number" + (f" that is {self.range}" if self.bounds else "")
-            allowed = " or ".join([numbers, *self.words] if self.kind else self.words)
-            raise ParameterError(f"{self.flag} is {value!r}; give {allowed}.")
+        allowed = list(self.words)
+        if self.kind:
+            allowed.insert(0, f"a number that is {self.range}" if self.bounds else "a number")
+        raise ParameterError(f"{self.flag} is {value!r}; give {' or '.join(allowed)}.")
 
 
 def option(
@@ -96,9 +108,10 @@ def _alternatives(annotation: object) -> Iterator[object]:
 
 
 def _with_type(declared: Option, annotation: object) -> Option:
-    for each in _alternatives(annotation):
-        origin = get_origin(each)
-        arguments = get_args(each)
+    """Fill in an option's ``kind``, ``words`` and ``count`` from its field's annotation."""
+    for alternative in _alternatives(annotation):
+        origin = get_origin(alternative)
+        arguments = get_args(alternative)
         if origin is Literal:
             declared = replace(declared, words=arguments)
         elif origin is Sequence:
@@ -106,7 +119,7 @@ def _with_type(declared: Option, annotation: object) -> Option:
         elif origin is tuple:
             declared = replace(declared, kind=arguments[0], count=len(arguments))
         else:
-            declared = replace(declared, kind=cast(type, each))
+            declared = replace(declared, kind=cast(type, alternative))
     return declared
 
 
@@ -130,15 +143,15 @@ class Options:
 
     @classmethod
     def among(cls, values: Mapping[str, object]) -> dict[str, object]:
-        """Those of ``values`` that are fields of this class, and not ``None``."""
+        """The entries of ``values`` that are fields of this class, and are not ``None``."""
         names = (each.name for each in fields(cls))
         return {name: values[name] for name in names if values.get(name) is not None}
 
     @classmethod
     def of(cls, values: Mapping[str, object]) -> Self:
-        """This class's share of ``values``, with defaults for the rest."""
+        """Take this class's options from ``values``, with defaults for those that it lacks."""
         return cls(**cls.among(values))
 
     def updated(self, values: Mapping[str, object]) -> Self:
-        """These options, overridden by their share of ``values``."""
+        """A copy in which each option that ``values`` sets has that value."""
         return replace(self, **self.among(values))

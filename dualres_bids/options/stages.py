@@ -19,15 +19,21 @@ Hrf = Literal[
     "spm", "spm + derivative", "spm + derivative + dispersion", "glover", "glover + derivative"
 ]
 
-#: What stands in for an option that is left unset.
+# Each of these stands in for an option that is left unset.
+#: The kernel's exponent.
 EXPONENT = 1.0
+#: The kriging radius, in multiples of the longest fine voxel edge.
 RADIUS_EDGES = 3
+#: The chains of the pathwise sampler.
 PATHWISE_CHAINS = 8
-#: The high pass of a bare `FitFirstLevel`, whose released default must stay.
-NODE_HIGH_PASS = 0.011
+#: The chains of HMC.
 HMC_CHAINS = 4
+#: The iterations that HMC drops from each chain.
 HMC_BURNIN = 60
+#: The draws that HMC keeps of each chain.
 HMC_NSAVE = 350
+#: The high pass of a bare `FitFirstLevel` in Hz, whose released default must stay.
+NODE_HIGH_PASS = 0.011
 
 
 def check_kernel(family: str, **parameters: float | None) -> None:
@@ -38,7 +44,8 @@ def check_kernel(family: str, **parameters: float | None) -> None:
                 f"The kernel's {name} is {value:g}; give a positive number "
                 "(between 1e-12 and 1e12)."
             )
-    if family == "powered-exponential" and (exponent := parameters.get("exponent") or 0) > 2:
+    exponent = parameters.get("exponent") or 0
+    if family == "powered-exponential" and exponent > 2:
         raise ParameterError(
             f"The kernel's exponent is {exponent:g}; a powered exponential is a covariance only "
             "for exponents above 0 and up to 2."
@@ -132,7 +139,9 @@ class MethodOptions(Options):
 
     def method_or(self, default: Method) -> Method:
         """The method that these options ask for, or else ``default``."""
-        return "paper" if any(self.paper_flags().values()) else self.method or default
+        if any(self.paper_flags().values()):
+            return "paper"
+        return self.method or default
 
 
 @dataclass(frozen=True)
@@ -145,7 +154,7 @@ class KernelOptions(MethodOptions):
     )
 
     def paper_flags(self) -> dict[str, bool]:
-        """As in `MethodOptions`."""
+        """Add ``--kernel`` and ``--exponent`` to the flags that select the paper's model."""
         return super().paper_flags() | {
             "--kernel": self.kernel != KernelOptions.kernel,
             "--exponent": self.exponent is not None,
@@ -168,7 +177,7 @@ class CovarianceOptions(KernelOptions):
         check_kernel(self.kernel, **self.fixed)
 
     def paper_flags(self) -> dict[str, bool]:
-        """As in `MethodOptions`."""
+        """Add a fixed variance or bandwidth to what selects the paper's model."""
         return super().paper_flags() | {"--covariance": bool(self.variance or self.bandwidth)}
 
     @property
@@ -184,7 +193,7 @@ class CovarianceOptions(KernelOptions):
 
 @dataclass(frozen=True)
 class WeightsOptions(MethodOptions):
-    """How the coarse voxels see the fine ones."""
+    """The kriging weights, which predict each coarse voxel from the fine ones around it."""
 
     neighborhood: float | Literal["fwhm"] | None = option(
         None,
@@ -195,7 +204,7 @@ class WeightsOptions(MethodOptions):
     )
 
     def paper_flags(self) -> dict[str, bool]:
-        """As in `MethodOptions`."""
+        """Add ``--neighborhood`` to the flags that select the paper's model."""
         return super().paper_flags() | {"--neighborhood": self.neighborhood is not None}
 
 
@@ -242,7 +251,7 @@ class SampleOptions(ChainOptions, MethodOptions):
             raise ParameterError(f"--nsave is {self.nsave}; for hmc give 4 or more.")
 
     def paper_flags(self) -> dict[str, bool]:
-        """As in `MethodOptions`."""
+        """Add the flags of this class that select the paper's model."""
         return super().paper_flags() | {
             "--no-noise-order": not self.noise_order,
             "--sampler hmc": self.sampler == "hmc",

@@ -1,1 +1,1 @@
-"""The paper's simulation designs, and the raw runs of the demo."""
+"""The paper's simulation studies, and the simulated patient and scanner of the demo."""

@@ -1,16 +1,30 @@
 """Simulated data to try the product on: a raw dataset, or one patient's files from the scanner."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import OutputError
 from ..files import write_bytes, write_text, writing
+from ..geometry.grids import Array
 from ..text import read_json, to_json, to_tsv
 from ..version import full_version
 from .patient import PARTS, Patient
 from .scanner import REPETITION, RunProtocol, save_image, wandering
+
+
+@dataclass(frozen=True)
+class _AnatomicalScan:
+    """The ``ending`` of an image's BIDS name, its voxel ``edges``, and the head's motion.
+
+    The head has ``moved`` by up to so many millimetres and degrees since the first image.
+    """
+
+    ending: str
+    edges: tuple[float, float, float]
+    moved: float
+
 
 NAME = "dualres-bids demo (simulated)"
 _PROTOCOLS = {
@@ -19,11 +33,13 @@ _PROTOCOLS = {
 }
 #: The dataset's runs have three blocks and not four, since it is fitted while the user waits.
 _FEWER_VOLUMES = 56
-#: Each anatomical image's name and voxels, and how far the head has moved since the first.
+#: At the start of a run the head lies up to so many millimetres and degrees off the anatomy.
+_MOST_OFFSET = 2.5
+#: The anatomical images, by the kinds that `Patient.scan` knows.
 _ANATOMY = {
-    "T1w": ("T1w", (1.5, 1.5, 1.5), 0.0),
-    "contrast": ("ce-gad_T1w", (1.5, 1.5, 1.5), 3.0),
-    "FLAIR": ("FLAIR", (1.5, 1.5, 3.0), 3.0),
+    "T1w": _AnatomicalScan("T1w", (1.5, 1.5, 1.5), 0.0),
+    "contrast": _AnatomicalScan("ce-gad_T1w", (1.5, 1.5, 1.5), 3.0),
+    "FLAIR": _AnatomicalScan("FLAIR", (1.5, 1.5, 3.0), 3.0),
 }
 #: Each task's condition.
 _CONDITIONS = {"reading": "sentences", "hand": "fingers"}
@@ -37,14 +53,18 @@ _OUTDATED = (
 )
 
 
+def _head_positions(rng: np.random.Generator, volumes: int) -> Array:
+    return rng.uniform(-_MOST_OFFSET, _MOST_OFFSET, 6) + wandering(rng, volumes)
+
+
 def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
     """The patient with a tumour on the left does both tasks, and has three anatomical images."""
     patient = Patient.draw(rng, left)
     name = folder.name
     for kind in _ANATOMY if left else ["T1w"]:
-        ending, edges, moved = _ANATOMY[kind]
-        image, lesion = patient.scan(kind, edges, rng, moved)
-        save_image(folder / f"anat/{name}_{ending}.nii.gz", image.data, image.affine)
+        scan = _ANATOMY[kind]
+        image, lesion = patient.scan(kind, scan.edges, rng, scan.moved)
+        save_image(folder / f"anat/{name}_{scan.ending}.nii.gz", image.data, image.affine)
     # The lesion is drawn on the last of them.
     save_image(folder / f"anat/{name}_label-lesion_roi.nii.gz", lesion, image.affine)
     write_bytes(folder / f"anat/{name}_label-lesion_roi.tsv", _table_of_parts())
@@ -52,7 +72,7 @@ def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
         head = patient.doing(task, rng)
         for acq, usual in _PROTOCOLS.items():
             protocol = replace(usual, volumes=_FEWER_VOLUMES)
-            positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
+            positions = _head_positions(rng, protocol.volumes)
             stem = folder / f"func/{name}_task-{task}_acq-{acq}"
             protocol.write(stem, head, positions, rng, _CONDITIONS[task])
 
@@ -63,23 +83,21 @@ def _table_of_parts() -> bytes:
 
 def write_dataset(root: Path, seed: int = 0) -> Path:
     """Write two patients, whose tumour and language are on the left and on the right."""
-    described = root / "dataset_description.json"
-    if any(root.glob("*")) and not (
-        described.exists() and read_json(described).get("Name") == NAME
-    ):
+    description = root / "dataset_description.json"
+    is_earlier_demo = description.exists() and read_json(description).get("Name") == NAME
+    if any(root.glob("*")) and not is_earlier_demo:
         raise OutputError.at(root, "it holds other files; choose a new folder for the demo.")
     with writing(root):
         for path in [path for name in _OUTDATED for path in root.glob(f"sub-0[12]/{name}")]:
             path.unlink()
     makers = [{"Name": "dualres demo", "Version": full_version()}]
     content = {"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "raw"}
-    write_bytes(described, to_json({**content, "GeneratedBy": makers}))
+    write_bytes(description, to_json({**content, "GeneratedBy": makers}))
     write_text(root / ".bidsignore", "*_roi.nii.gz\n*_roi.tsv\n")
     write_text(root / "README", "Simulated from the ICBM 152 template. No real person is shown.\n")
     for number in (1, 2):
-        _write_subject(
-            root / f"sub-{number:02d}", number == 1, np.random.default_rng([seed, number])
-        )
+        rng = np.random.default_rng([seed, number])
+        _write_subject(root / f"sub-{number:02d}", left=number == 1, rng=rng)
     return root
 
 
@@ -92,22 +110,24 @@ def write_scanner_files(folder: Path, seed: int = 0) -> Path:
     rng = np.random.default_rng([seed, 1])
     shared = visit("Simulated^Patient", "DEMO")
     patient = Patient.draw(rng)
-    scans = {kind: patient.scan(kind, own[1], rng, own[2]) for kind, own in _ANATOMY.items()}
+    scans = {
+        kind: patient.scan(kind, scan.edges, rng, scan.moved) for kind, scan in _ANATOMY.items()
+    }
     images = {kind: (image.data, image.affine) for kind, (image, _) in scans.items()}
     series = {"t1w": images["T1w"]}
     for task in _CONDITIONS:
         head = patient.doing(task, rng)
         for acq, protocol in _PROTOCOLS.items():
-            positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, protocol.volumes)
+            positions = _head_positions(rng, protocol.volumes)
             series[f"{task}_{acq}"] = protocol.record(head, positions, rng)
     series |= {"flair": images["FLAIR"], "t1w_gad": images["contrast"]}
     for number, (name, (data, affine)) in enumerate(series.items(), start=1):
         # Scanners store axial slices with the nose at the top, and the patient's left on the right.
-        turn = np.diag([-1.0, -1, 1, 1])
-        turn[:2, 3] = np.array(data.shape[:2]) - 1
+        flip = np.diag([-1.0, -1, 1, 1])
+        flip[:2, 3] = np.array(data.shape[:2]) - 1
         timing = {"RepetitionTime": 1000 * REPETITION} if data.ndim > 3 else {}
-        own = {"SeriesNumber": number, "ProtocolName": name, **timing}
-        write_series(folder / name, shared, data[::-1, ::-1], affine @ turn, **own)
+        attributes = {"SeriesNumber": number, "ProtocolName": name, **timing}
+        write_series(folder / name, shared, data[::-1, ::-1], affine @ flip, **attributes)
     flair, lesion = scans["FLAIR"]
     save_image(folder / "lesion.nii.gz", lesion, flair.affine)
     write_bytes(folder / "lesion.tsv", _table_of_parts())

@@ -27,43 +27,45 @@ def visit(name: str, number: str) -> Dataset:
     )
 
 
-def _file(shared: Dataset, kind: uid.UID, number: int, pixels: Array) -> Dataset:
-    made = item(SOPClassUID=kind, SOPInstanceUID=new_uid(), InstanceNumber=number)
-    made.update(shared)
-    made.file_meta = FileMetaDataset()
-    made.set_pixel_data(
+def _file(shared: Dataset, sop_class: uid.UID, number: int, pixels: Array) -> Dataset:
+    file = item(SOPClassUID=sop_class, SOPInstanceUID=new_uid(), InstanceNumber=number)
+    file.update(shared)
+    file.file_meta = FileMetaDataset()
+    file.set_pixel_data(
         np.ascontiguousarray(pixels, "<u2"), "MONOCHROME2", 16, generate_instance_uid=False
     )
-    return made
+    return file
 
 
 def series_of(shared: Dataset, data: Array, affine: Array, enhanced: bool) -> Iterator[Dataset]:
     """The files of ``data`` (columns, rows, slices). An ``enhanced`` one may also have volumes."""
-    place = LPS @ affine
+    to_lps = LPS @ affine
     edges = voxel_edges(affine)
-    count = data.shape[2]
-    direction = item(ImageOrientationPatient=decimals((place[:3, :2] / edges[:2]).T.ravel()))
+    slices = data.shape[2]
+    orientation = item(ImageOrientationPatient=decimals((to_lps[:3, :2] / edges[:2]).T.ravel()))
     measures = item(
         PixelSpacing=decimals(edges[1::-1]),
         SliceThickness=decimals(edges[2:]),
         SpacingBetweenSlices=decimals(edges[2:]),
     )
     positions = [
-        item(ImagePositionPatient=decimals(apply_affine(place, np.array([0, 0, k]))))
-        for k in range(count)
+        item(ImagePositionPatient=decimals(apply_affine(to_lps, np.array([0, 0, k]))))
+        for k in range(slices)
     ]
     if not enhanced:
         for k, position in enumerate(positions):
-            made = _file(shared, uid.MRImageStorage, k + 1, data[..., k].T)
-            for part in (direction, measures, position):
-                made.update(part)
-            yield made
+            file = _file(shared, uid.MRImageStorage, k + 1, data[..., k].T)
+            for part in (orientation, measures, position):
+                file.update(part)
+            yield file
         return
-    made = _file(shared, uid.EnhancedMRImageStorage, 1, data.T.reshape(-1, *data.shape[1::-1]))
-    made.SharedFunctionalGroupsSequence = [
-        item(PlaneOrientationSequence=[direction], PixelMeasuresSequence=[measures])
+    frames = data.T.reshape(-1, *data.shape[1::-1])
+    volumes = len(frames) // slices
+    file = _file(shared, uid.EnhancedMRImageStorage, 1, frames)
+    file.SharedFunctionalGroupsSequence = [
+        item(PlaneOrientationSequence=[orientation], PixelMeasuresSequence=[measures])
     ]
-    made.PerFrameFunctionalGroupsSequence = [
+    file.PerFrameFunctionalGroupsSequence = [
         item(
             FrameContentSequence=[
                 item(
@@ -75,15 +77,17 @@ def series_of(shared: Dataset, data: Array, affine: Array, enhanced: bool) -> It
             ],
             PlanePositionSequence=[positions[k]],
         )
-        for t, k in np.ndindex(data[0, 0].size // count, count)
+        for t, k in np.ndindex(volumes, slices)
     ]
-    yield made
+    yield file
 
 
-def write_series(folder: Path, shared: Dataset, data: Array, affine: Array, **own: object) -> None:
-    """Write a new series with attributes of its ``own``. One with volumes is enhanced."""
+def write_series(
+    folder: Path, shared: Dataset, data: Array, affine: Array, **attributes: object
+) -> None:
+    """Write a new series with further DICOM ``attributes``. One with volumes is enhanced."""
     series = item(SeriesInstanceUID=new_uid(), ImageType=["ORIGINAL", "PRIMARY", "M"])
     series.update(shared)
-    series.update(item(**own))
-    for number, made in enumerate(series_of(series, data, affine, data.ndim > 3), start=1):
-        write_bytes(folder / f"{number:04d}.dcm", encoded(made))
+    series.update(item(**attributes))
+    for number, file in enumerate(series_of(series, data, affine, data.ndim > 3), start=1):
+        write_bytes(folder / f"{number:04d}.dcm", encoded(file))

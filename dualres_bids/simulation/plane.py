@@ -1,4 +1,9 @@
-"""The paper's 2D study: how well each model recovers active regions in one slice."""
+"""The paper's 2D study: how well each model recovers active regions in one slice.
+
+The true field μ is a fixed activation plus a background drawn from the Gaussian process. The fine
+image is μ + ε, and the standard one Wμ + η, with white noise and kriging weights W. The design
+follows Whiteman et al. (2022), and docs/evidence/reproduction.md compares the results.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,16 +23,29 @@ from ..model.samplers.chains import Posterior, Runtime
 from ..options.stages import ChainOptions
 from .fields import centred_grid, draw_field, radius
 
+#: The exponent of each kernel.
 KERNELS = {"Exponential": 1.0, "Gaussian": 2.0}
+#: The fine image's signal-to-noise ratios.
 SNRS = (0.1, 0.2)
+#: The standard image's SNR over the fine one's.
 RATIOS = (1, 2, 4)
 METHODS = ("Dual", "High", "Naive", "Std")
+#: The paper's counts of voxels.
 FINE_VOXELS = 4722
 STANDARD_VOXELS = 1853
 ACTIVE_VOXELS = 450
 #: The numbers of discoveries at which ROC curves are traced.
 COUNTS = np.unique(np.r_[np.geomspace(1, FINE_VOXELS, 120).astype(int), ACTIVE_VOXELS, FINE_VOXELS])
+#: The Std model keeps so many draws.
 _KRIGED_DRAWS = 100
+#: The edge of a fine voxel.
+_FINE_MM = 1.8
+#: The edge of a standard voxel.
+_STANDARD_MM = 3.0
+#: The kriging neighbourhood reaches to where the correlation has fallen to this.
+_CORRELATION_AT_REACH = 0.05
+#: The FWHM of a Gaussian, in standard deviations.
+_FWHM_PER_SD = 2.3548
 
 #: The paper's MSE and false negatives (%), for each kernel, ratio and SNR, in the order of METHODS.
 PAPER = {
@@ -72,11 +90,14 @@ def _signal(fine: Volume) -> Array:
     The paper gives no sizes but the total, so the disc grows until that is reached.
     """
     shapes = np.zeros(fine.mask.shape)
-    shapes[22:44, 47:51] = shapes[31:35, 29:47] = shapes[56:58, 20:22] = 1
+    shapes[22:44, 47:51] = 1  # The bar of the T.
+    shapes[31:35, 29:47] = 1  # Its stem.
+    shapes[56:58, 20:22] = 1  # The square.
+    sd_voxels = 6 / _FINE_MM / _FWHM_PER_SD
     points = np.moveaxis(np.indices(shapes.shape), 0, -1)
     for voxel in np.argsort(radius(points, (72.3, 44.1, 0), 1.0), axis=None):
         shapes.flat[voxel] = 1
-        smoothed = 2 * ndimage.gaussian_filter(shapes, 6 / 1.8 / 2.3548, axes=(0, 1))[fine.mask]
+        smoothed = 2 * ndimage.gaussian_filter(shapes, sd_voxels, axes=(0, 1))[fine.mask]
         if np.count_nonzero(smoothed >= 0.4) >= ACTIVE_VOXELS:
             break
     return smoothed * (smoothed >= np.sort(smoothed)[-ACTIVE_VOXELS])
@@ -85,10 +106,11 @@ def _signal(fine: Volume) -> Array:
 @cache
 def design(kernel_name: str) -> PlaneDesign:
     """The parts that all replicates share."""
-    fine = _slice(1.8, FINE_VOXELS)
-    standard = _slice(3.0, STANDARD_VOXELS)
+    fine = _slice(_FINE_MM, FINE_VOXELS)
+    standard = _slice(_STANDARD_MM, STANDARD_VOXELS)
     kernel = Kernel.from_fwhm(0.2, 6.0, KERNELS[kernel_name])
-    weights = kriging_weights(fine.mask, fine.affine, standard.points, kernel, kernel.reach(0.05))
+    reach = kernel.reach(_CORRELATION_AT_REACH)
+    weights = kriging_weights(fine.mask, fine.affine, standard.points, kernel, reach)
     torus = embed(fine.mask, fine.affine, kernel)
     return PlaneDesign(fine, standard, _signal(fine), kernel, torus, weights)
 
@@ -99,9 +121,10 @@ def with_noise(mean: Array, snr: float, rng: np.random.Generator) -> Array:
 
 
 def _score(posterior: Posterior, truth: Array, active: Array) -> Array:
+    """The mean squared error, and then the true positives among the strongest `COUNTS` voxels."""
     strength = activation(posterior.mean, posterior.variance, posterior.scores)
-    hits = active[np.argsort(-strength, kind="stable")].cumsum()[COUNTS - 1]
-    return np.r_[np.square(posterior.mean - truth).mean(), hits]
+    true_positives = active[np.argsort(-strength, kind="stable")].cumsum()[COUNTS - 1]
+    return np.r_[np.square(posterior.mean - truth).mean(), true_positives]
 
 
 def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
@@ -119,12 +142,10 @@ def replicate(kernel_name: str, snr: float, seed: int, number: int) -> Array:
     for ratio in RATIOS:
         standard = parts.standard.filled(with_noise(parts.weights @ truth, snr * ratio, rng))
         images = Images(fine, mask, [Coarse(standard.values, parts.weights)])
-        dual, naive = (
-            fit_problem(images.problem(model, kernel), "pathwise", settings, run)
-            for model in ("dual", "naive")
-        )
+        dual = fit_problem(images.problem("dual", kernel), "pathwise", settings, run)
+        naive = fit_problem(images.problem("naive", kernel), "pathwise", settings, run)
         kriged = ChainOptions(seed=settings.seed, nsave=_KRIGED_DRAWS)
-        reach = kernel.reach(0.05)
+        reach = kernel.reach(_CORRELATION_AT_REACH)
         std = fit_standard(standard, mask, fine.affine, kernel, reach, "pathwise", kriged, run)
         scores.append([_score(each, truth, parts.signal > 0) for each in (dual, high, naive, std)])
     return np.array(scores)

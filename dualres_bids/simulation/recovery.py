@@ -1,4 +1,8 @@
-"""The supplement's study of how well minimum contrast recovers a correlation function."""
+"""The supplement's study of how well minimum contrast recovers a correlation function.
+
+Each image is a Gaussian process of variance 1, plus white noise of variance 1 / SNR, on voxels of
+1 mm. docs/evidence/reproduction.md compares the results with those of Whiteman et al. (2022).
+"""
 
 from functools import cache
 
@@ -11,6 +15,7 @@ from ..model.covariance.kernels import Kernel
 from .fields import draw_field
 from .plane import KERNELS
 
+#: The distances in mm over which bias and variance are averaged.
 DISTANCES = np.linspace(0, 15, 1000)
 SNR = 0.2
 #: The paper's bias and variance for each kernel and FWHM.

@@ -1,4 +1,8 @@
-"""Raw BOLD runs of a simulated head, and the files that a scanner's converter would write."""
+"""Raw BOLD runs of a simulated head, and the files that a scanner's converter would write.
+
+A voxel's signal at time t is | shading · tissue · (1 + rise · activity · response(t)) + noise |,
+where the response is the task's blocks convolved with a double-gamma HRF. The model is ours.
+"""
 
 import gzip
 from collections.abc import Callable
@@ -16,10 +20,14 @@ from ..model.covariance.kernels import Kernel
 from ..text import to_json, to_tsv
 from .fields import centred_grid, radius, random_volume
 
+#: The repetition time in seconds.
 REPETITION = 2.0
+#: The length of a block of the task, and of the rest between two.
 _BLOCK_SECONDS = 16.0
 #: The share by which the signal rises for each unit of the head's activity.
 _RISE = 0.007
+#: The brain's typical brightness, to which a run's SNR refers.
+_BRAIN_BRIGHTNESS = 750
 #: The millimetres that a run covers.
 EXTENT = (156.0, 190.0, 140.0)
 #: The centre, width and height of each response.
@@ -39,7 +47,10 @@ class SimulatedHead:
 def draw_activity(
     rng: np.random.Generator, to_space: Callable[[Array], Array], responses: Responses
 ) -> Volume:
-    """The ``responses`` in a faint random field. ``to_space`` takes points (..., 3) to theirs."""
+    """The activity of a head: Gaussian blobs, the ``responses``, in a faint random field.
+
+    ``to_space`` maps the head's points (..., 3) to the space in which the responses are given.
+    """
     affine, points = centred_grid(EXTENT, (3.0, 3.0, 3.0))
     everywhere = np.ones(points.shape[:3], bool)
     places = to_space(points)
@@ -67,7 +78,11 @@ def wandering(rng: np.random.Generator, volumes: int, size: float = 0.5) -> Arra
 
 @dataclass(frozen=True)
 class RunProtocol:
-    """A run in blocks of 16 s, with interleaved slices, whose first volumes are ``unsteady``."""
+    """How a run is scanned: in blocks of 16 s, with interleaved slices.
+
+    ``edges`` are the voxel's and ``extent`` the field of view, in mm. The first ``unsteady``
+    volumes are too bright, as before the magnetisation has settled.
+    """
 
     edges: tuple[float, float, float]
     snr: float
@@ -87,18 +102,22 @@ class RunProtocol:
         return ((since >= 0) & (since < _BLOCK_SECONDS)).any(axis=1)
 
     def _response(self, times: Array) -> Array:
-        def rise(after: Array) -> Array:
-            after = np.maximum(after, 0)
-            return 1.2 * (special.gammainc(6, after) - special.gammainc(16, after) / 6)
+        """The blocks convolved with a double-gamma HRF, at ``times`` in seconds."""
+
+        def step_response(seconds: Array) -> Array:
+            """The HRF's integral, which settles at 1."""
+            seconds = np.maximum(seconds, 0)
+            return 1.2 * (special.gammainc(6, seconds) - special.gammainc(16, seconds) / 6)
 
         since = times[..., None] - self.onsets
-        return (rise(since) - rise(since - _BLOCK_SECONDS)).sum(axis=-1)
+        return (step_response(since) - step_response(since - _BLOCK_SECONDS)).sum(axis=-1)
 
     @property
     def slice_times(self) -> Array:
         """When each slice is taken within its volume."""
         count = centred_grid(self.extent, self.edges)[1].shape[2]
-        return (REPETITION * np.argsort(np.r_[0:count:2, 1:count:2]) / count).round(4)
+        interleaved_order = np.r_[0:count:2, 1:count:2]
+        return (REPETITION * np.argsort(interleaved_order) / count).round(4)
 
     def record(
         self, head: SimulatedHead, positions: Array, rng: np.random.Generator
@@ -112,19 +131,20 @@ class RunProtocol:
             ndimage.gaussian_filter(head.bold.data, blur), head.bold.mask, head.bold.affine
         )
 
-        def seen(volume: Volume, position: Array) -> Array:
+        def resampled(volume: Volume, position: Array) -> Array:
             motion = rigid_matrix(np.r_[position[:3], np.radians(position[3:])], np.zeros(3))
             matrix = np.linalg.inv(motion @ volume.affine) @ affine
             return ndimage.affine_transform(volume.data, matrix, output_shape=shape, order=1)
 
         shading = (1 - 0.002 * points[..., 1] + 0.001 * points[..., 2]).astype(np.float32)
-        rise = _RISE * seen(head.activity, positions.mean(axis=0))
+        rise = _RISE * resampled(head.activity, positions.mean(axis=0))
         series = np.empty((*shape, self.volumes), np.int16, "F")
         for k, position in enumerate(positions):
-            level = (1 + 0.25 ** (k + 1) * 1.6 * (k < self.unsteady)) * shading
+            excess = 0.25 ** (k + 1) * 1.6 if k < self.unsteady else 0.0
+            level = (1 + excess) * shading
             signal = level * (1 + rise * self._response(k * REPETITION + slice_times))
-            noise = rng.standard_normal(shape, np.float32) * (750 / self.snr)
-            series[..., k] = np.abs(signal * seen(tissue, position) + noise)
+            noise = rng.standard_normal(shape, np.float32) * (_BRAIN_BRIGHTNESS / self.snr)
+            series[..., k] = np.abs(signal * resampled(tissue, position) + noise)
         return series, affine
 
     def write(
@@ -135,12 +155,14 @@ class RunProtocol:
         rng: np.random.Generator,
         condition: str,
     ) -> None:
-        """Write that series with its sidecar and events."""
+        """Record a run, and write its image, sidecar and events as ``stem`` with endings."""
         save_image(Path(f"{stem}_bold.nii.gz"), *self.record(head, positions, rng))
         task = stem.name.partition("task-")[2].partition("_")[0]
         sidecar = {"RepetitionTime": REPETITION, "SliceTiming": self.slice_times.tolist()}
         write_bytes(Path(f"{stem}_bold.json"), to_json({"TaskName": task, **sidecar}))
         columns = ["onset", "duration", "trial_type"]
-        rows = [(onset, _BLOCK_SECONDS, condition) for onset in self.onsets.tolist()]
-        table = to_tsv(columns, (dict(zip(columns, row, strict=True)) for row in rows))
-        write_bytes(Path(f"{stem}_events.tsv"), table)
+        events = [
+            {"onset": onset, "duration": _BLOCK_SECONDS, "trial_type": condition}
+            for onset in self.onsets.tolist()
+        ]
+        write_bytes(Path(f"{stem}_events.tsv"), to_tsv(columns, events))

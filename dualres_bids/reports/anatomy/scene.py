@@ -15,75 +15,26 @@ from ...geometry.grids import (
     Volume,
     apply_affine,
     grid_points,
-    lookup,
-    same_grid,
     voxel_edges,
 )
-from ...geometry.placement import Placement
-from ...geometry.resampling import nearest_on
-from ...geometry.sameness import corners
-from ...images.spaces import is_native
 from ...records.context import Hemispheres, Lesion
 from ...records.results import Result
+from .underlays import share_a_space, widened
 
-MONTAGE_SLICES = 20
-_MARGIN_MM = 14
+#: The number of axial slices in a montage.
+_MONTAGE_SLICES = 20
+#: Pictures reach this far beyond the maps and the lesion.
+MARGIN_MM = 14
 #: Signal loss is drawn in voxels of this edge, where it is three of them thick.
-_LOSS_MM = 2.0
-#: Two grey images that correlate so well show one anatomy in one place.
-_SAME_PICTURE = 0.95
-
-
-def view_of(affine: Array, placement: Placement) -> Array:
-    """To the axes of the slices: the world's, or the image's own when those have no meaning."""
-    own = np.diag([*voxel_edges(affine), 1.0]) @ np.linalg.inv(affine)
-    return own if placement.orientation_doubt else np.eye(4)
-
-
-def _overlap(a: Underlay, b: Underlay) -> tuple[Array, Array]:
-    """The grey levels of both at some places where neither is black or white."""
-    voxels = np.argwhere(a.data[::3, ::3, ::3]) * 3
-    pair = np.stack(
-        [a.data[tuple(voxels.T)], lookup(b.data, b.affine, apply_affine(a.affine, voxels))]
-    )
-    own, other = pair[:, ((pair > 0) & (pair < 255)).all(axis=0)].astype(float)
-    return own, other
-
-
-def _share_a_space(a: Result, b: Result) -> bool:
-    if a.backdrop.description != b.backdrop.description or a.context.oriented != b.context.oriented:
-        return False
-    if not a.context.underlay or a.placement.orientation_doubt or b.placement.orientation_doubt:
-        named = a.context.space == b.context.space and not is_native(a.context.space)
-        alike = same_grid(a.field.mask.shape, a.field.affine, b.field.mask.shape, b.field.affine)
-        return a.context.geometry == b.context.geometry or (named and alike)
-    own, other = _overlap(a.backdrop, b.backdrop)
-    if len(own) > 100 and own.std() * other.std() > 0:
-        return bool(np.corrcoef(own, other)[0, 1] > _SAME_PICTURE)
-    x = a.context.anatomy
-    y = b.context.anatomy
-    return bool(x and y and same_grid(x.shape, x.affine, y.shape, y.affine))
-
-
-def _widened(base: Underlay, other: Underlay) -> Underlay:
-    """``base``, continued where only ``other`` has the anatomy, as around another task's slab."""
-    ends = apply_affine(np.linalg.inv(base.affine) @ other.affine, corners(other.data.shape))
-    before = np.maximum(-ends.min(axis=0), 0).astype(int)
-    after = np.maximum(ends.max(axis=0) - base.data.shape, 0).astype(int)
-    if (np.maximum(before, after) * voxel_edges(base.affine)).max() < 10:
-        return base
-    data = np.pad(base.data, np.c_[before, after])
-    affine = base.affine.copy()
-    affine[:3, 3] = apply_affine(base.affine, -before)
-    own, theirs = _overlap(base, other)
-    gain = np.float32(own.sum() / theirs.sum() if len(own) else 1)
-    rest = np.minimum(gain * nearest_on(other.data, other.affine, data.shape, affine), 255)
-    return Underlay(base.description, np.where(data, data, rest).astype(np.uint8), affine)
+_LOSS_VOXEL_MM = 2.0
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Results in one space. Positions are in the millimetres of its `view`."""
+    """Results that lie in one space, and so can be shown together.
+
+    Unless it says otherwise, a position is in the millimetres of the scene's `view`.
+    """
 
     results: Sequence[Result]
 
@@ -92,13 +43,20 @@ class Scene:
         """The grey image around all of the results."""
         merged, *others = (result.backdrop for result in self.results)
         for other in others:
-            merged = _widened(merged, other)
+            merged = widened(merged, other)
         return merged
 
     @cached_property
     def view(self) -> Array:
-        """From the world's millimetres to those of the slices."""
-        return view_of(self.results[0].field.affine, self.results[0].placement)
+        """The matrix (4, 4) from the world's millimetres to the axes along which slices are cut.
+
+        Those are the world's axes, or the first map's voxel axes if its orientation is in doubt.
+        """
+        first = self.results[0]
+        if not first.placement.orientation_doubt:
+            return np.eye(4)
+        affine = first.field.affine
+        return np.diag([*voxel_edges(affine), 1.0]) @ np.linalg.inv(affine)
 
     @property
     def oriented(self) -> bool:
@@ -112,11 +70,12 @@ class Scene:
 
     @cached_property
     def lesions(self) -> list[Lesion]:
-        """Each different lesion mask."""
-        masks = (result.context.lesion for result in self.results)
-        return list(
-            {(m.mask.tobytes(), m.affine.round(2).tobytes()): m for m in masks if m}.values()
-        )
+        """The results' lesions, with each mask once."""
+        by_content = {}
+        for result in self.results:
+            if lesion := result.context.lesion:
+                by_content[lesion.mask.tobytes(), lesion.affine.round(2).tobytes()] = lesion
+        return list(by_content.values())
 
     @cached_property
     def outlines(self) -> list[tuple[Array, Array]]:
@@ -141,11 +100,12 @@ class Scene:
     @cached_property
     def signal_loss(self) -> Volume | None:
         """The brain in which some run of a usable result has no signal, but for thin clefts."""
-        if not (contexts := [result.context for result in self.usable if result.context.runs]):
+        contexts = [result.context for result in self.usable if result.context.runs]
+        if not contexts:
             return None
         low, high = self.box
-        shape = tuple(np.ceil((high - low) / _LOSS_MM).astype(int))
-        in_view = np.diag([*[_LOSS_MM] * 3, 1.0])
+        shape = tuple(np.ceil((high - low) / _LOSS_VOXEL_MM).astype(int))
+        in_view = np.diag([*[_LOSS_VOXEL_MM] * 3, 1.0])
         in_view[:3, 3] = low
         affine = np.linalg.inv(self.view) @ in_view
         points = grid_points(shape, affine)
@@ -156,12 +116,11 @@ class Scene:
     @cached_property
     def midline(self) -> Midline | None:
         """The plane between the hemispheres, if any result knows it."""
-        known = (
-            r.context.sides.midline
-            for r in self.results
-            if isinstance(r.context.sides, Hemispheres)
-        )
-        return next((Midline(np.array(each.normal), each.offset) for each in known), None)
+        for result in self.results:
+            sides = result.context.sides
+            if isinstance(sides, Hemispheres):
+                return Midline(np.array(sides.midline.normal), sides.midline.offset)
+        return None
 
     @property
     def points(self) -> Array:
@@ -173,7 +132,7 @@ class Scene:
     def box(self) -> tuple[Array, Array]:
         """The least and the greatest corner of the pictures."""
         points = apply_affine(self.view, self.points)
-        return points.min(axis=0) - _MARGIN_MM, points.max(axis=0) + _MARGIN_MM
+        return points.min(axis=0) - MARGIN_MM, points.max(axis=0) + MARGIN_MM
 
     def peak(self, result: Result) -> Array:
         """Where a result is strongest."""
@@ -192,16 +151,17 @@ class Scene:
     @cached_property
     def heights(self) -> Array:
         """The places of the axial slices, spread evenly over the box."""
-        low = self.box[0][2] + _MARGIN_MM
-        high = self.box[1][2] - _MARGIN_MM
-        return np.linspace(low, high, 2 * MONTAGE_SLICES + 5)[3:-2:2]
+        low = self.box[0][2] + MARGIN_MM
+        high = self.box[1][2] - MARGIN_MM
+        # These are the middles of equal slabs. The top and bottom ones, with little brain, are cut.
+        return np.linspace(low, high, 2 * _MONTAGE_SLICES + 5)[3:-2:2]
 
 
 def scenes_of(results: Sequence[Result]) -> list[Scene]:
-    """The results, gathered by their space. Nothing is laid over an image of another one."""
+    """The results, gathered by their space. The scene with the most usable ones comes first."""
     groups: list[list[Result]] = []
     for result in results:
-        group = next((each for each in groups if _share_a_space(each[0], result)), None)
+        group = next((group for group in groups if share_a_space(group[0], result)), None)
         if group is None:
             groups.append([result])
         else:

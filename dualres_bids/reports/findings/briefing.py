@@ -1,7 +1,6 @@
 """A patient's results in plain words. The page, the PDF and the DICOM export all use these."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -14,10 +13,9 @@ from ...notices import HEADINGS, VOIDING, Code, Severity
 from ...records.context import WHOLE_BRAIN, Withheld
 from ...records.findings import Summary
 from ...records.results import Result
-from ..anatomy.scene import Scene, scenes_of
 from .areas import AreaRow, area_rows, expected_ml, possible_rows
-from .causes import Headline, headlines
 from .distances import Cell, lesion_cell
+from .merged_warnings import merged_headlines, merged_warnings, scenes_with_unlike_lesions
 
 Verdict = Literal["good", "fair", "poor"]
 
@@ -39,10 +37,11 @@ DECIDE_AGAIN = "Earlier decisions to look at again"
 UNEXPORTED = "Not in the DICOM export"
 NOT_APPROVED = "Nobody has approved these maps."
 UNMARKED = "Uncoloured tissue is not thereby safe."
+#: The colours of the lesion's outline and of signal loss, as in templates/viewer/paint.js.
 LESION_COLOUR: Colour = (40, 255, 100)
 LOSS_COLOUR: Colour = (215, 225, 255)
 _NOT_LISTED = AreaRow("not listed", place="the relative rule gives no list of areas")
-_SAME_LESION = "; give each the same --lesion-mask"
+
 _SIDES = {"left": "left", "right": "right", "both": "both sides"}
 _HEMISPHERES = {"left": "left hemisphere", "right": "right hemisphere", "both": "both hemispheres"}
 
@@ -57,7 +56,7 @@ def in_hex(colour: Colour) -> str:
 
 
 def threshold_of(result: Result) -> str:
-    """The rule in a few characters: k1, and whatever else departs from the usual."""
+    """The decision rule in a few characters: k1, and any other setting that is not the default."""
     rule = result.summary.rule
     edited = ", edited" if result.marking.is_edited else ""
     if rule.discoveries:
@@ -72,10 +71,17 @@ def threshold_of(result: Result) -> str:
 class Remarks:
     """What a report says beyond its fits.
 
-    That is what is ``missing``, what was ``skipped`` as unusable, the ``decisions`` that no
-    longer suit the data, what an export was ``made_from``, and the runs that are ``unassigned``.
-    The patient has a ``label``. A person may have written the ``findings``, and given ``approval``.
-    ``unexported`` is what the export refused. An export that lacks a fit has the page's ``draft``.
+    Attributes:
+        missing: The parts of the exam that failed, or are out of date.
+        skipped: The scans and tasks that could not be used, with the reasons.
+        decisions: A person's decisions that no longer suit the data.
+        made_from: What an export was made from.
+        unassigned: The runs that are in none of the maps.
+        label: The patient's label.
+        findings: The findings, if a person has edited them.
+        approval: The sentence on who approved the maps, if anyone did.
+        unexported: What the export refused.
+        draft: The page's draft of the findings, for an export that lacks one of the fits.
     """
 
     missing: Sequence[str] = ()
@@ -92,7 +98,11 @@ class Remarks:
 
 @dataclass(frozen=True)
 class SideRow:
-    """A region's laterality as the cells of a table."""
+    """A region's laterality as the cells of a table.
+
+    ``index`` is the laterality index at the saved threshold. ``mean`` and ``spread`` are its mean
+    and its range over thresholds.
+    """
 
     region: str
     side: str
@@ -118,11 +128,17 @@ class Row:
 
 @dataclass(frozen=True)
 class Briefing:
-    """The ``rows``; and by severity, with the tasks that each is about, what is said of them.
+    """The content of a report's opening screen.
 
-    The ``headlines`` are for the first screen, and the ``warnings`` in full for further down.
-    ``in_full`` leads from each of the former to one of the latter. ``by_hand`` has each change
-    that a person made, with its task.
+    Each headline, warning and change is a pair: the tasks that it concerns, and its text.
+
+    Attributes:
+        rows: A row of the opening table for each task.
+        headlines: By severity, one short line for each cause of warnings.
+        warnings: By severity, the warnings in full, which stand further down.
+        footnotes: How to read the table.
+        by_hand: Each change that a person made.
+        in_full: For each headline, the text of the warning that it links to.
     """
 
     rows: list[Row]
@@ -134,7 +150,10 @@ class Briefing:
 
 
 def _signed(index: float | None) -> str:
-    return "" if index is None else f"{round(index, 2) + 0.0:+.2f}".replace("-", "−")
+    if index is None:
+        return ""
+    rounded = round(index, 2) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return f"{rounded:+.2f}".replace("-", "−")
 
 
 def side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
@@ -145,25 +164,25 @@ def side_words(side: Side, words: Mapping[str, str] = _SIDES) -> str:
 
 
 def hemisphere_words(side: Side | None) -> str:
-    """A task's side, as an answer."""
+    """A task's side as the opening table gives it, such as "Left hemisphere"."""
     return side_words(side, _HEMISPHERES).capitalize() if side and side.side else "Not given"
 
 
-def _task(result: Result) -> Cell:
+def _task_cell(result: Result) -> Cell:
     details = []
-    if model := result.summary.provenance and result.summary.provenance.first_level:
-        more, less = (
-            ", ".join(name for name, weight in model.contrast.items() if sign * weight > 0)
-            for sign in (1, -1)
-        )
-        details.append(f"{more or 'baseline'} against {less or 'baseline'}")
+    provenance = result.summary.provenance
+    if provenance and provenance.first_level:
+        weights = provenance.first_level.contrast.items()
+        positive = ", ".join(name for name, weight in weights if weight > 0)
+        negative = ", ".join(name for name, weight in weights if weight < 0)
+        details.append(f"{positive or 'baseline'} against {negative or 'baseline'}")
     if function := result.summary.function:
         details.append(f"function: {function}")
     return Cell(result.title, details)
 
 
 def activated_ml(result: Result) -> float:
-    """How much is activated."""
+    """The volume that is marked as activated, in millilitres."""
     return float((result.shown == ACTIVATED).sum() * voxel_volume(result.field.affine) / 1000)
 
 
@@ -189,6 +208,7 @@ def verdict_of(summary: Summary) -> tuple[Verdict, str, str]:
 
 
 def _worked(result: Result) -> tuple[Verdict, Cell]:
+    """The grade, and the opening table's answer to "Did it work?"."""
     verdict, words, advice = verdict_of(result.summary)
     if verdict == "poor":
         return verdict, Cell(words, [advice])
@@ -203,130 +223,84 @@ def _worked(result: Result) -> tuple[Verdict, Cell]:
 
 
 def region_name(side: Side, result: Result) -> str:
-    """What a region is called: a slab is not the whole brain."""
+    """The name of a side's region. If only a slab was scanned, it is not called the whole brain."""
     return "scanned slab" if side.region == WHOLE_BRAIN and is_slab(result.field) else side.region
 
 
 def handedness_words(result: Result) -> list[str]:
-    """What stands beside the side of a language task."""
+    """A line on the patient's handedness, which only a current language task gets."""
     hand = result.summary.handedness
     if not (hand and result.of_language) or result.is_outdated:
         return []
-    return [f"the patient is {hand}" + ("" if hand == "ambidextrous" else "-handed")]
+    suffix = "" if hand == "ambidextrous" else "-handed"
+    return [f"the patient is {hand}{suffix}"]
 
 
-def _side(result: Result) -> Cell:
+def _side_cell(result: Result) -> Cell:
     if not result.usable:
         return Cell("Not given")
     text = "Not given"
     details = []
     sides = result.context.sides
-    if lead := result.context.leading_side(result.main_sides, result.summary.areas):
-        text = hemisphere_words(lead)
-        about = f"mean index {_signed(lead.mean)}" if lead.side else lead.withheld
-        details = [f"{region_name(lead, result)}: {about}", *filter(None, [lead.doubt])]
+    leading = result.context.leading_side(result.main_sides, result.summary.areas)
+    if leading:
+        text = hemisphere_words(leading)
+        evidence = f"mean index {_signed(leading.mean)}" if leading.side else leading.withheld
+        details.append(f"{region_name(leading, result)}: {evidence}")
+        if leading.doubt:
+            details.append(leading.doubt)
     elif result.placement.orientation_doubt:
-        details = ["the scan’s files do not tell left from right"]
+        details.append("the scan’s files do not tell left from right")
     elif isinstance(sides, Withheld):
-        details = [sides.withheld]
-    others = (side for side in result.main_sides if side.side and side is not lead)
-    details += [f"{region_name(side, result)}: {side_words(side)}" for side in others]
+        details.append(sides.withheld)
+    for side in result.main_sides:
+        if side.side and side is not leading:
+            details.append(f"{region_name(side, result)}: {side_words(side)}")
     return Cell(text, details + handedness_words(result))
 
 
-def _row(result: Result, name_lesion: bool) -> Row:
-    regions = [
-        SideRow(
-            region_name(side, result),
-            f"{side_words(side)} ({side.doubt})" if side.doubt else side_words(side),
-            _signed(side.index),
-            _signed(side.mean),
-            f"{_signed(side.least)} to {_signed(side.most)}" if side.side else "",
-        )
-        for side in result.main_sides
-        if result.usable
-    ]
-    verdict, worked = _worked(result)
-    cells = _task(result), worked, _side(result), lesion_cell(result, name_lesion)
-    return Row(
-        in_hex(result.colour),
-        verdict,
-        *cells,
-        regions,
-        area_rows(result),
-        possible_rows(result),
+def _side_row(side: Side, result: Result) -> SideRow:
+    return SideRow(
+        region=region_name(side, result),
+        side=f"{side_words(side)} ({side.doubt})" if side.doubt else side_words(side),
+        index=_signed(side.index),
+        mean=_signed(side.mean),
+        spread=f"{_signed(side.least)} to {_signed(side.most)}" if side.side else "",
     )
 
 
-def _with_unlike_lesions(results: Sequence[Result]) -> list[Scene]:
-    """The scenes that have several lesion masks, or one that some task lacks."""
+def _row(result: Result, name_lesion: bool) -> Row:
+    verdict, worked = _worked(result)
+    return Row(
+        colour=in_hex(result.colour),
+        verdict=verdict,
+        task=_task_cell(result),
+        worked=worked,
+        side=_side_cell(result),
+        lesion=lesion_cell(result, name_lesion),
+        regions=[_side_row(side, result) for side in result.main_sides if result.usable],
+        areas=area_rows(result),
+        possible=possible_rows(result),
+    )
+
+
+def _rows(results: Sequence[Result]) -> list[Row]:
+    name_lesion = bool(scenes_with_unlike_lesions(results))
+    rows = [_row(result, name_lesion) for result in results]
+    if not any(row.areas for row in rows):
+        return rows
+    # The table of areas must not seem to be whole if some task's rule lists none.
     return [
-        scene
-        for scene in scenes_of(results)
-        if scene.lesions[1:] or (scene.lesions and not all(r.context.lesion for r in scene.results))
+        replace(row, areas=[_NOT_LISTED]) if result.usable and result.summary.areas is None else row
+        for row, result in zip(rows, results, strict=True)
     ]
-
-
-def _tasks(titles: Sequence[str], results: Sequence[Result]) -> str:
-    return "All tasks" if len(titles) == len(results) > 1 else "; ".join(titles)
-
-
-def _across_tasks(results: Sequence[Result], remedy: str = "") -> Iterator[tuple[str, str]]:
-    """The cautions that no one fit has."""
-    for scene in _with_unlike_lesions(results):
-        text = f"These do not share one lesion mask{remedy}."
-        yield "; ".join(result.title for result in scene.results), text
-    colours = Counter(result.colour for result in results)
-    if twins := [result.title for result in results if colours[result.colour] > 1]:
-        yield "; ".join(twins), "There are so many tasks that colours repeat."
-
-
-def _warnings(results: Sequence[Result]) -> dict[Severity, list[tuple[str, str]]]:
-    """A warning that several tasks share stands once, and so does a note that many files get."""
-    notices = [(result.title, each) for result in results for each in result.summary.notices]
-    notices = [
-        each for each in notices if each[1].code is not Code.CHANGED_BY_HAND
-    ]  # Listed apart.
-    wordings = Counter(each.code for each in {notice for _, notice in notices})
-    about: dict[tuple[Severity, str], dict[str, None]] = {}
-    for title, notice in notices:
-        code = notice.code
-        message = notice.message
-        if code.severity == "note" and wordings[code] > 2:
-            message = f"{code.meaning[0].upper()}{code.meaning[1:]}."
-        about.setdefault((code.severity, message), {})[title] = None
-    warnings: dict[Severity, list[tuple[str, str]]] = {severity: [] for severity in HEADINGS}
-    for (severity, message), titles in about.items():
-        warnings[severity].append((_tasks(list(titles), results), message))
-    warnings["caution"] += _across_tasks(results, _SAME_LESION)
-    return warnings
-
-
-def _headlines(results: Sequence[Result]) -> dict[tuple[str, str], Headline]:
-    """Each one by what it concerns, and its words."""
-    about: dict[Headline, list[str]] = {}
-    for result in results:
-        notices = result.summary.notices
-        runs = sum(len(image.files) for image in result.summary.images)
-        runs += sum(notice.code is Code.FAILED_RUN_LEFT_OUT for notice in notices)
-        for headline in headlines(notices, runs):
-            about.setdefault(headline, []).append(result.title)
-    found = {}
-    for each, titles in about.items():
-        lead = _tasks(titles, results) + (f" ({each.runs})" if each.runs else "")
-        found[lead, each.words] = each
-    across = zip(_across_tasks(results), _across_tasks(results, _SAME_LESION), strict=True)
-    for (lead, words), (_, in_full) in across:
-        found[lead, words] = Headline("caution", "", words, in_full)
-    return found
 
 
 def _by_hand(results: Sequence[Result]) -> list[tuple[str, str]]:
     return [(r.title, change_words(change)) for r in results for change in r.marking.changes]
 
 
-def brief(results: Sequence[Result]) -> Briefing:
-    """The opening screen."""
+def _footnotes(results: Sequence[Result]) -> list[str]:
     footnotes = [
         "The side is that of this task’s activation: the index is +1 for all left and −1 for all "
         "right. It tells language dominance only for a language task."
@@ -352,33 +326,38 @@ def brief(results: Sequence[Result]) -> Briefing:
         footnotes.append("Some maps could be checked against the anatomy only by their outline.")
     if any(result.summary.method == "paper" for result in results):
         footnotes.append("The paper’s model was used, which is overconfident on real scans.")
-    unlike = bool(_with_unlike_lesions(results))
-    rows = [_row(result, unlike) for result in results]
-    if any(row.areas for row in rows):  # The table of areas must not seem to be whole.
-        rows = [
-            replace(row, areas=[_NOT_LISTED]) if own.usable and own.summary.areas is None else row
-            for row, own in zip(rows, results, strict=True)
-        ]
-    found = _headlines(results)
+    return footnotes
+
+
+def brief(results: Sequence[Result]) -> Briefing:
+    """The content of the opening screen for these results."""
+    headlines = merged_headlines(results)
     by_severity: dict[Severity, list[tuple[str, str]]] = {"grave": [], "caution": []}
-    for line, headline in found.items():
+    for line, headline in headlines.items():
         by_severity[headline.severity].append(line)
-    in_full = {line: headline.in_full for line, headline in found.items()}
-    return Briefing(rows, by_severity, _warnings(results), footnotes, _by_hand(results), in_full)
+    return Briefing(
+        rows=_rows(results),
+        headlines=by_severity,
+        warnings=merged_warnings(results),
+        footnotes=_footnotes(results),
+        by_hand=_by_hand(results),
+        in_full={line: headline.in_full for line, headline in headlines.items()},
+    )
 
 
 def account(results: Sequence[Result], *remarks: str) -> str:
     """The thresholds and every caveat as lines of text, the most important first."""
-    thresholds = [
-        f"{each.title}: {each.summary.method} method, {each.summary.rule.rule} rule, "
-        f"{threshold_of(each)}, threshold {each.summary.threshold:.3f}."
-        for each in results
-    ]
-    caveats = [
-        f"{HEADINGS[severity]}{f' ({tasks})' if len(results) > 1 else ''}: {message}"
-        for severity, own in _warnings(results).items()
-        for tasks, message in own
-    ]
-    start = "Derived from functional MRI, for research only; not a medical device."
-    by_hand = [f"{BY_HAND} ({task}): {words}" for task, words in _by_hand(results)]
-    return "\n".join([start, *thresholds, *by_hand, *remarks, *caveats, UNMARKED, UNCOUPLING])
+    lines = ["Derived from functional MRI, for research only; not a medical device."]
+    for result in results:
+        summary = result.summary
+        lines.append(
+            f"{result.title}: {summary.method} method, {summary.rule.rule} rule, "
+            f"{threshold_of(result)}, threshold {summary.threshold:.3f}."
+        )
+    lines += [f"{BY_HAND} ({task}): {words}" for task, words in _by_hand(results)]
+    lines += remarks
+    for severity, warnings in merged_warnings(results).items():
+        for tasks, message in warnings:
+            concerns = f" ({tasks})" if len(results) > 1 else ""
+            lines.append(f"{HEADINGS[severity]}{concerns}: {message}")
+    return "\n".join([*lines, UNMARKED, UNCOUPLING])

@@ -9,35 +9,44 @@ from ...notices import Code, Notice, Severity
 
 @dataclass(frozen=True)
 class Cause:
-    """What any of the ``codes`` shows. It ``explains`` others, which then get no line of their own.
+    """One reason to doubt a map, which several kinds of warning may show.
 
-    A notice's own headline stands in for the ``words``; with ``each``, every such headline stands.
+    Attributes:
+        words: The line on the first screen. A notice's own headline takes its place, and with
+            neither, the notice's message does.
+        codes: The warnings that show this cause.
+        explains: Warnings that follow from it, and so get no line of their own beside it.
+        line_per_notice: Whether each notice gets a line, rather than the first speaking for all.
     """
 
     words: str
     codes: tuple[Code, ...]
     explains: tuple[Code, ...] = ()
-    each: bool = False
+    line_per_notice: bool = False
 
 
-_WEAK = (
-    *(
-        Code.NO_CLEAR_SIGNAL,
-        Code.RUNS_DISAGREE,
-        Code.NO_FIRM_AREA,
-        Code.RUNS_UNEQUAL,
-        Code.HALVES_DISAGREE,
-    ),
-    *(Code.NOISE_MAPS_UNUSED, Code.MOSTLY_NEGATIVE),
+#: The warnings that a weakened response gives, whatever weakened it.
+_EFFECTS_OF_WEAK_RESPONSE = (
+    Code.NO_CLEAR_SIGNAL,
+    Code.RUNS_DISAGREE,
+    Code.NO_FIRM_AREA,
+    Code.RUNS_UNEQUAL,
+    Code.HALVES_DISAGREE,
+    Code.NOISE_MAPS_UNUSED,
+    Code.MOSTLY_NEGATIVE,
 )
 #: These matter to whoever uses the map, so only a cause that voids it explains them.
 _DOUBTFUL = Code.WEAK_SIGNAL, Code.EXPECTED_ABSENT
-_MOVED = Code.RESTLESS, Code.HEAD_MOTION, Code.SOME_TASK_MOTION
-_BY_MOTION = (
-    *(*_WEAK, Code.LOW_SNR, Code.DESIGN_FAILED, Code.INEFFICIENT_CONTRAST),
-    *(Code.EXTREME_VALUE, Code.BLANK_VOLUMES),
+_SIGNS_OF_MOTION = Code.RESTLESS, Code.HEAD_MOTION, Code.SOME_TASK_MOTION
+_EFFECTS_OF_MOTION = (
+    *_EFFECTS_OF_WEAK_RESPONSE,
+    Code.LOW_SNR,
+    Code.DESIGN_FAILED,
+    Code.INEFFICIENT_CONTRAST,
+    Code.EXTREME_VALUE,
+    Code.BLANK_VOLUMES,
 )
-_UNPLACED = (
+_EFFECTS_OF_MISPLACEMENT = (
     Code.ANATOMY_UNUSED,
     Code.MASK_UNUSED,
     Code.REFERENCE_UNMATCHED,
@@ -50,13 +59,17 @@ CAUSES = (
         "This map is from an earlier analysis, and is out of date.",
         (Code.OUTDATED, Code.RUN_FAILED),
     ),
-    Cause("An earlier decision no longer suits the data.", (Code.DECISION_IN_DOUBT,), each=True),
-    Cause("A scan failed, and was left out.", (Code.FAILED_RUN_LEFT_OUT,), each=True),
+    Cause(
+        "An earlier decision no longer suits the data.",
+        (Code.DECISION_IN_DOUBT,),
+        line_per_notice=True,
+    ),
+    Cause("A scan failed, and was left out.", (Code.FAILED_RUN_LEFT_OUT,), line_per_notice=True),
     Cause(
         "The response does not follow the task’s recorded timing.",
         (Code.TIMING_OFF,),
         (
-            *_WEAK,
+            *_EFFECTS_OF_WEAK_RESPONSE,
             *_DOUBTFUL,
             Code.OPPOSITE_RUNS,
             Code.MISALIGNED,
@@ -68,25 +81,35 @@ CAUSES = (
     Cause(
         "The head moved with the task. That looks like activation, and hides the real one.",
         (Code.TASK_MOTION,),
-        (*_MOVED, *_BY_MOTION, *_DOUBTFUL, Code.MISALIGNED, Code.DIFFERENT_RESPONSES),
+        (
+            *_SIGNS_OF_MOTION,
+            *_EFFECTS_OF_MOTION,
+            *_DOUBTFUL,
+            Code.MISALIGNED,
+            Code.DIFFERENT_RESPONSES,
+        ),
     ),
-    Cause("The head moved, which can hide activation or mimic it.", _MOVED, _BY_MOTION),
+    Cause(
+        "The head moved, which can hide activation or mimic it.",
+        _SIGNS_OF_MOTION,
+        _EFFECTS_OF_MOTION,
+    ),
     Cause(
         "Part of a scan was left out.",
         (Code.PART_LEFT_OUT,),
         (Code.INEFFICIENT_CONTRAST, Code.HALVES_DISAGREE, Code.BLANK_VOLUMES),
-        True,
+        line_per_notice=True,
     ),
     Cause(
         "The patient seems to have stopped the task for a time, which weakens the map.",
         (Code.TASK_STOPPED,),
-        _WEAK,
+        _EFFECTS_OF_WEAK_RESPONSE,
     ),
     Cause(
         "The task can hardly be told from the other conditions, drift or motion, so working "
         "tissue may be missed.",
         (Code.DESIGN_FAILED, Code.INEFFICIENT_CONTRAST),
-        _WEAK,
+        _EFFECTS_OF_WEAK_RESPONSE,
     ),
     Cause(
         "Left and right may be exchanged in one of the scans.",
@@ -103,7 +126,7 @@ CAUSES = (
         "The map could not be placed on the anatomical scan, so neither its position nor a "
         "distance can be trusted.",
         (Code.REGISTRATION_FAILED, Code.MISPLACED),
-        (*_UNPLACED, Code.RUNS_UNREGISTERED),
+        (*_EFFECTS_OF_MISPLACEMENT, Code.RUNS_UNREGISTERED),
     ),
     Cause(
         "The functional scans do not lie on each other, so the map may be blurred or displaced.",
@@ -120,21 +143,27 @@ CAUSES = (
         "person’s.",
         (Code.PATIENT_DIFFERS,),
     ),
-    Cause("Two scans of this task show opposite responses.", (Code.OPPOSITE_RUNS,), _WEAK),
+    Cause(
+        "Two scans of this task show opposite responses.",
+        (Code.OPPOSITE_RUNS,),
+        _EFFECTS_OF_WEAK_RESPONSE,
+    ),
     Cause(
         "An input may not be the unthresholded statistical map that the analysis needs.",
         (Code.THRESHOLDED, Code.NOT_Z_SCALE, Code.STATISTIC_ASSUMED),
         (Code.EXTREME_VALUE, Code.RUNS_UNEQUAL, Code.NOISE_MAPS_UNUSED),
     ),
-    Cause("A scan is noisy, so responses may be missed.", (Code.LOW_SNR,), _WEAK),
+    Cause(
+        "A scan is noisy, so responses may be missed.", (Code.LOW_SNR,), _EFFECTS_OF_WEAK_RESPONSE
+    ),
     Cause(
         "No response stands out from noise, or the scans do not share one; the task may have "
         "failed. Unmarked tissue may still work.",
         (Code.NO_CLEAR_SIGNAL, Code.RUNS_DISAGREE),
-        (*_WEAK, *_DOUBTFUL),
+        (*_EFFECTS_OF_WEAK_RESPONSE, *_DOUBTFUL),
     ),
     Cause("The area that this task should activate is silent.", (Code.EXPECTED_ABSENT,)),
-    Cause("", (Code.EXPECTED_COVERED,), each=True),
+    Cause("", (Code.EXPECTED_COVERED,), line_per_notice=True),
     Cause(
         "The response is weak. Its marks may be noise, and unmarked tissue may still work.",
         (Code.WEAK_SIGNAL,),
@@ -206,7 +235,7 @@ CAUSES = (
         (Code.MASK_UNUSED,),
     ),
     Cause("The outline of the lesion, or of a region, could not be used.", (Code.MASK_UNUSED,)),
-    Cause("", (Code.OTHER_ANATOMY_UNUSED, Code.LESION_IMAGE_ASSUMED), each=True),
+    Cause("", (Code.OTHER_ANATOMY_UNUSED, Code.LESION_IMAGE_ASSUMED), line_per_notice=True),
     Cause(
         "The patient’s original scans were not found, so the anatomical scan or the lesion’s "
         "outline may be missing here.",
@@ -220,25 +249,19 @@ CAUSES = (
     Cause(
         "The map’s position on the anatomy is not confirmed; check it by eye.",
         (
-            *(
-                Code.ALIGNED_BY_MAPS,
-                Code.TRANSFORMS_UNUSED,
-                Code.TRANSFORM_GUESSED,
-                Code.PLACEMENT_UNCHECKED,
-            ),
-            *(
-                Code.REFERENCE_UNMATCHED,
-                Code.SPACES_DIFFER,
-                Code.SPACE_ASSUMED,
-                Code.ANATOMY_UNREGISTERED,
-            ),
-            *(
-                Code.PLACEMENT_ROUGH,
-                Code.NO_FRAME_OF_REFERENCE,
-                Code.OBLONG_PIXELS,
-                Code.UNITS_ASSUMED,
-                Code.SFORM_SKEWED,
-            ),
+            Code.ALIGNED_BY_MAPS,
+            Code.TRANSFORMS_UNUSED,
+            Code.TRANSFORM_GUESSED,
+            Code.PLACEMENT_UNCHECKED,
+            Code.REFERENCE_UNMATCHED,
+            Code.SPACES_DIFFER,
+            Code.SPACE_ASSUMED,
+            Code.ANATOMY_UNREGISTERED,
+            Code.PLACEMENT_ROUGH,
+            Code.NO_FRAME_OF_REFERENCE,
+            Code.OBLONG_PIXELS,
+            Code.UNITS_ASSUMED,
+            Code.SFORM_SKEWED,
         ),
     ),
     Cause(
@@ -250,15 +273,16 @@ CAUSES = (
         (Code.DISTORTION_DOUBTFUL,),
     ),
     Cause("The export lacks part of the map, or has no activation.", (Code.EXPORT_INCOMPLETE,)),
-    Cause("", (Code.UNCLASSIFIED,), each=True),
+    Cause("", (Code.UNCLASSIFIED,), line_per_notice=True),
 )
 
 
 @dataclass(frozen=True)
 class Headline:
-    """One cause in ``words``, with the ``runs`` that it concerns unless that is all of them.
+    """A line of the first screen: one cause in ``words``.
 
-    ``in_full`` is the message of its first warning, which has the remedy.
+    ``runs`` names the runs that it concerns, and is empty if that is all of them. ``in_full`` is
+    the message of its first warning, which has the remedy.
     """
 
     severity: Severity
@@ -276,27 +300,47 @@ def _words_of(notice: Notice) -> str:
     return notice.headline or words or notice.message
 
 
-def headlines(notices: Sequence[Notice], runs: int) -> Iterator[Headline]:
-    """Those of a fit of so many ``runs``, with any that were left out."""
-    left = list(notices)
+def _headline(
+    words: str, notices: list[Notice], explained: list[Notice], run_count: int
+) -> Headline:
+    """The line for some ``notices`` of one cause. It is as grave as any that it has explained."""
+    runs = list(dict.fromkeys(notice.run for notice in notices if notice.run))
+    run_labels = filter(None, map(run_in_words, runs)) if len(runs) < run_count else ()
+    grave_effects = [notice for notice in explained if _is_grave([notice])]
+    if grave_effects and not _is_grave(notices):
+        # A slight cause does not say by itself why the map is void.
+        words = f"{words} {_words_of(grave_effects[0])}"
+    return Headline(
+        severity="grave" if _is_grave(notices + explained) else "caution",
+        runs=" and ".join(run_labels),
+        words=words,
+        in_full=notices[0].message,
+    )
+
+
+def headlines(notices: Sequence[Notice], run_count: int) -> Iterator[Headline]:
+    """Reduce a fit's ``notices`` to one headline for each cause, in the order of `CAUSES`.
+
+    A cause that was seen in certain runs explains only notices of those runs, or of the whole fit.
+    ``run_count`` includes any runs that were left out.
+    """
+    remaining = list(notices)
     for cause in CAUSES:
-        if not (own := [notice for notice in left if notice.code in cause.codes]):
+        of_cause = [notice for notice in remaining if notice.code in cause.codes]
+        if not of_cause:
             continue
-        concerned = {notice.run for notice in own} | {None}
-        anywhere = any(notice.run is None for notice in own)
-        follow = [n for n in left if n.code in cause.explains and (anywhere or n.run in concerned)]
-        left = [notice for notice in left if notice not in own + follow]
-        groups: dict[str, list[Notice]] = {}
-        for notice in own:
-            groups.setdefault(_words_of(notice if cause.each else own[0]), []).append(notice)
-        for words, group in groups.items():
-            named = list(dict.fromkeys(notice.run for notice in group if notice.run))
-            labels = filter(None, map(run_in_words, named)) if len(named) < runs else ()
-            # A slight cause does not say by itself why the map is void.
-            graver = [n for n in follow if _is_grave([n]) and not _is_grave(group)]
-            yield Headline(
-                "grave" if _is_grave(group + follow) else "caution",
-                " and ".join(labels),
-                " ".join([words, *map(_words_of, graver[:1])]),
-                group[0].message,
-            )
+        runs = {notice.run for notice in of_cause}
+        concerns_whole_fit = None in runs
+        explained = [
+            notice
+            for notice in remaining
+            if notice.code in cause.explains
+            and (concerns_whole_fit or notice.run is None or notice.run in runs)
+        ]
+        remaining = [notice for notice in remaining if notice not in of_cause + explained]
+        by_words: dict[str, list[Notice]] = {}
+        for notice in of_cause:
+            words = _words_of(notice if cause.line_per_notice else of_cause[0])
+            by_words.setdefault(words, []).append(notice)
+        for words, group in by_words.items():
+            yield _headline(words, group, explained, run_count)

@@ -13,14 +13,19 @@ from ...geometry.grids import Array
 from ...records.findings import LesionFindings, Summary
 from ..pages.templating import render
 
-#: Where the axes lie in the picture of curve.svg: from left to right, and from bottom to top.
-_ACROSS = (62, 465)
-_UP = (225, 45)
+#: The left and the right end of the x axis in curve.svg, in pixels.
+_X_ENDS = (62, 465)
+#: The bottom and the top end of its y axis.
+_Y_ENDS = (225, 45)
+#: Ticks divide an axis into at most so many steps.
+_MOST_STEPS = 6
+#: An axis of voxel counts reaches at least this far, so that its ticks are whole numbers.
+_SHORTEST_COUNT_AXIS = _MOST_STEPS
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A ``label``, and the ``values`` at the two ``ends`` in the picture."""
+    """An axis of a plot, which spans a range of ``values`` between two ``ends`` in pixels."""
 
     label: str
     values: tuple[float, float]
@@ -38,21 +43,21 @@ class Axis:
         [0.0, 200.0, 400.0, 600.0]
         """
         low, high = self.values
-        power = 10.0 ** math.floor(math.log10((high - low) / 6))
-        step = next(n * power for n in (1, 2, 5, 10) if (high - low) / (n * power) <= 6)
+        power = 10.0 ** math.floor(math.log10((high - low) / _MOST_STEPS))
+        step = next(n * power for n in (1, 2, 5, 10) if (high - low) / (n * power) <= _MOST_STEPS)
         counts = range(math.ceil(low / step), math.floor(high / step) + 1)
         return [round(count * step, 6) for count in counts]
 
 
-def _picture(title: str, x: Axis, y: Axis, parts: Sequence[tuple[str, str, Array, Array]]) -> str:
-    """Each of the ``parts`` has its style in curve.svg, its label, and its x and y."""
+def _plot(title: str, x: Axis, y: Axis, curves: Sequence[tuple[str, str, Array, Array]]) -> str:
+    """A plot as a data URI. Each curve is its CSS class in curve.svg, its label, its x and y."""
 
-    def points(across: Array, up: Array) -> list[str]:
-        known = np.c_[across, up][np.isfinite(up)]
-        return [f"{x.place(a)},{y.place(b)}" for a, b in known]
+    def points(xs: Array, ys: Array) -> list[str]:
+        finite = np.c_[xs, ys][np.isfinite(ys)]
+        return [f"{x.place(x_value)},{y.place(y_value)}" for x_value, y_value in finite]
 
-    drawn = [(style, label, points(across, up)) for style, label, across, up in parts]
-    svg = render("curve.svg", title=title, x=x, y=y, parts=drawn)
+    parts = [(style, label, points(xs, ys)) for style, label, xs, ys in curves]
+    svg = render("curve.svg", title=title, x=x, y=y, parts=parts)
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
 
 
@@ -66,17 +71,22 @@ def laterality_curve(rows: list[LateralityRow], threshold: float) -> str:
         ("dashed", "decision map", levels, index),
         ("rule", "saved", np.full(2, threshold), np.array([-1.0, 1])),
     ]
-    x = Axis("threshold", (levels.min(), levels.max()), _ACROSS)
-    return _picture("Laterality index", x, Axis("right ← index → left", (-1, 1), _UP), parts)
+    x = Axis("threshold", (levels.min(), levels.max()), _X_ENDS)
+    return _plot("Laterality index", x, Axis("right ← index → left", (-1, 1), _Y_ENDS), parts)
 
 
 def lesion_curve(rows: list[CurvePoint], summary: Summary, lesion: LesionFindings) -> str:
     """Discoveries near the lesion against those in the whole brain."""
-    brain, near = np.array([(p.brain_discoveries, p.near_lesion_discoveries) for p in rows]).T
-    shown = brain <= max(4 * summary.discoveries, brain[len(brain) // 2])
-    saved = np.full(2, summary.discoveries), np.full(2, lesion.discoveries_near)
-    parts = [("line", "all thresholds", brain[shown], near[shown]), ("dot", "saved", *saved)]
-    most = max(6, *brain[shown], summary.discoveries), max(6, *near[shown], lesion.discoveries_near)
-    x = Axis("in the whole brain", (0, most[0]), _ACROSS)
-    y = Axis(f"within {summary.lesion_margin:g} mm", (0, most[1]), _UP)
-    return _picture("Discoveries near the lesion", x, y, parts)
+    in_brain = np.array([row.brain_discoveries for row in rows])
+    near = np.array([row.near_lesion_discoveries for row in rows])
+    # The lowest thresholds mark so much that the saved one would vanish in a corner.
+    shown = in_brain <= max(4 * summary.discoveries, in_brain[len(in_brain) // 2])
+    curves = [
+        ("line", "all thresholds", in_brain[shown], near[shown]),
+        ("dot", "saved", np.full(2, summary.discoveries), np.full(2, lesion.discoveries_near)),
+    ]
+    x_limit = max(_SHORTEST_COUNT_AXIS, *in_brain[shown], summary.discoveries)
+    y_limit = max(_SHORTEST_COUNT_AXIS, *near[shown], lesion.discoveries_near)
+    x = Axis("in the whole brain", (0, x_limit), _X_ENDS)
+    y = Axis(f"within {summary.lesion_margin:g} mm", (0, y_limit), _Y_ENDS)
+    return _plot("Discoveries near the lesion", x, y, curves)

@@ -14,6 +14,12 @@ from ...geometry.grids import Array, voxel_volume
 from ...records.context import Lesion
 from ...records.results import Result
 
+# Both of these were set by judgement.
+#: The largest area's distance is given too if it lies this much further off than the nearest mark.
+_LARGEST_AREA_GAP_MM = 2
+#: The share of the lesion's surroundings that may lack data without a remark on it.
+_MOST_UNMEASURED_SHARE = 0.1
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -46,7 +52,7 @@ def distance_words(distance: float, lesion: Lesion) -> str:
 
 
 def _range_words(span: DistanceRange) -> list[str]:
-    """What another scan would give, if any tissue is activated or possibly so."""
+    """A line on the distance that a repeated scan would give; none if nothing responds."""
     if span.least is None:
         return []
     if span.most is None:
@@ -74,12 +80,13 @@ def _possible_near(result: Result, sign: int, coordinates: bool) -> _Lines:
         return {f"{name} within {margin:g} mm": nearest}
     ml = near.sum() * voxel_volume(field.affine) / 1000
     where = distance_words(lesion.distance[nearest], lesion)
-    where += f", at {place_words(field.points[nearest])}" if coordinates else ""
+    if coordinates:
+        where += f", at {place_words(field.points[nearest])}"
     return {f"{name}: {where} ({ml:.2f} ml within {margin:g} mm)": nearest}
 
 
-def _by_hand(result: Result, lesion: Lesion, nearest: float) -> _Lines:
-    """A line for each change that bears on the distance. ``nearest`` is that of the activation."""
+def _by_hand(result: Result, lesion: Lesion, nearest_mm: float) -> _Lines:
+    """A line for each edit that bears on ``nearest_mm``, the activation's distance."""
     lines = {}
     for change in result.marking.changes:
         if not change.changed:
@@ -87,75 +94,120 @@ def _by_hand(result: Result, lesion: Lesion, nearest: float) -> _Lines:
         voxel = _nearest(lesion.distance, change.changed.among(result.field))
         distance = float(lesion.distance[voxel])
         activated = change.edit.sign == "positive"
-        if change.edit.action == "rejected" and distance < nearest:
+        if change.edit.action == "rejected" and distance < nearest_mm:
             area = f"{'' if activated else 'deactivated '}area {change.area}"
             words = distance_words(distance, lesion)
             lines[f"{area}, rejected by hand, is nearer: {words}"] = voxel
-        elif change.edit.action == "accepted" and activated and distance <= nearest:
+        elif change.edit.action == "accepted" and activated and distance <= nearest_mm:
             lines[f"that is area {change.area}, accepted by hand"] = voxel
     return lines
 
 
-def _to_parts(lesion: Lesion, activated: Array) -> _Lines:
+def _to_lesion_parts(lesion: Lesion, activated: Array) -> _Lines:
+    """A line for each named part of the lesion, with its distance from the activation."""
+    if not activated.any():
+        return {}
     lines = {}
-    for part in lesion.parts if activated.any() else ():
+    for part in lesion.parts:
         voxel = _nearest(part.distance, activated)
-        gap = part.distance[voxel]
-        lines[f"{part.name}: {distance_words(gap, lesion) if gap else 'inside it'}"] = voxel
+        distance = part.distance[voxel]
+        words = distance_words(distance, lesion) if distance else "inside it"
+        lines[f"{part.name}: {words}"] = voxel
     return lines
 
 
-def _of_other_marks(result: Result, lesion: Lesion, nearest: float) -> _Lines:
-    """The largest area if that lies further than the ``nearest``, and any nearer deactivation."""
+def _to_other_marks(result: Result, lesion: Lesion, nearest_mm: float) -> _Lines:
+    """Lines on the largest area if it lies beyond ``nearest_mm``, and on nearer deactivation."""
     lines = {}
-    deactivated = result.shown == DEACTIVATED
     # One stray voxel can set the distance, so that of the main response stands beside it.
-    for largest in cluster_members(result.field, result.shown == ACTIVATED)[:1]:
-        voxel = _nearest(lesion.distance, largest)
-        if (gap := float(lesion.distance[voxel])) >= nearest + 2:
-            lines[f"largest activated area: {distance_words(gap, lesion)}"] = voxel
+    clusters = cluster_members(result.field, result.shown == ACTIVATED)
+    if clusters:
+        voxel = _nearest(lesion.distance, clusters[0])
+        distance = float(lesion.distance[voxel])
+        if distance >= nearest_mm + _LARGEST_AREA_GAP_MM:
+            lines[f"largest activated area: {distance_words(distance, lesion)}"] = voxel
+    deactivated = result.shown == DEACTIVATED
     if deactivated.any():
         voxel = _nearest(lesion.distance, deactivated)
-        gap = float(lesion.distance[voxel])
-        if math.floor(gap) < min(nearest, result.summary.lesion_margin):
-            lines[f"deactivated tissue: {distance_words(gap, lesion)}"] = voxel
+        distance = float(lesion.distance[voxel])
+        if math.floor(distance) < min(nearest_mm, result.summary.lesion_margin):
+            lines[f"deactivated tissue: {distance_words(distance, lesion)}"] = voxel
     return lines
 
 
-def _points(result: Result, *lines: _Lines) -> dict[str, list[float]]:
-    return {text: result.field.points[k].tolist() for own in lines for text, k in own.items()}
+def _points(result: Result, *groups: _Lines) -> dict[str, list[float]]:
+    """For each line of text, the point that it links to."""
+    points = result.field.points
+    return {text: points[voxel].tolist() for lines in groups for text, voxel in lines.items()}
 
 
-def lesion_cell(result: Result, name_it: bool, coordinates: bool = True) -> Cell:
-    """The opening table's answer. ``name_it`` adds the mask's name."""
-    lesion = result.context.lesion
+def _about_mask(result: Result, lesion: Lesion, name_mask: bool) -> list[str]:
+    lines = [f"from {lesion.file}"] if name_mask else []
+    for image in result.context.other_images:
+        if image.file == lesion.carried_from:
+            lines.append(f"the lesion was drawn on the {image.title}")
+    return lines
+
+
+def _about_surroundings(result: Result, lesion: Lesion, activated: Array) -> list[str]:
+    lines = []
+    unmeasured_share = 1 - lesion.margin_measured
+    if unmeasured_share > _MOST_UNMEASURED_SHARE:
+        lines.append(f"{unmeasured_share:.0%} of its surroundings have no data")
     margin = result.summary.lesion_margin
-    possible, possibly_off = (_possible_near(result, sign, coordinates) for sign in (1, -1))
+    near = activated & (lesion.distance <= margin)
+    ml = near.sum() * voxel_volume(result.field.affine) / 1000
+    if ml:
+        lines.append(f"{ml:.2f} ml activated within {margin:g} mm")
+    return lines
+
+
+def lesion_cell(result: Result, name_mask: bool, coordinates: bool = True) -> Cell:
+    """The opening table's distance to the lesion.
+
+    ``name_mask`` adds the name of the mask's file, and ``coordinates`` those of possible tissue.
+    """
+    lesion = result.context.lesion
+    possible_activation = _possible_near(result, 1, coordinates)
+    possible_deactivation = _possible_near(result, -1, coordinates)
     if not result.usable:
         caveat = ["this map cannot rule out tissue near the lesion"] if lesion else []
-        places = _points(result, possible, possibly_off)
-        return Cell("Not given", [*caveat, *possibly_off], [*possible], places)
+        return Cell(
+            "Not given",
+            details=[*caveat, *possible_deactivation],
+            alerts=[*possible_activation],
+            places=_points(result, possible_activation, possible_deactivation),
+        )
     if not lesion:
         return Cell("Not measured", ["no lesion mask was used"])
 
     activated = result.shown == ACTIVATED
-    nearest = float(lesion.distance[activated].min(initial=np.inf))
-    answer = distance_words(nearest, lesion).capitalize() if activated.any() else "No activation"
-    to_nearest = {answer: _nearest(lesion.distance, activated)} if activated.any() else {}
-    parts = _to_parts(lesion, activated)
-    others = _of_other_marks(result, lesion, nearest)
-    by_hand = _by_hand(result, lesion, nearest)
+    nearest_mm = float(lesion.distance[activated].min(initial=np.inf))
+    answer = "No activation"
+    to_nearest: _Lines = {}
+    if activated.any():
+        answer = distance_words(nearest_mm, lesion).capitalize()
+        to_nearest[answer] = _nearest(lesion.distance, activated)
+    to_parts = _to_lesion_parts(lesion, activated)
+    to_other_marks = _to_other_marks(result, lesion, nearest_mm)
+    by_hand = _by_hand(result, lesion, nearest_mm)
+    findings = result.summary.lesion
+    if_repeated = _range_words(findings.range) if findings and findings.range else []
 
-    details = [f"from {lesion.file}"] if name_it else []
-    for image in (i for i in result.context.other_images if i.file == lesion.carried_from):
-        details.append(f"the lesion was drawn on the {image.title}")
-    details += parts
-    if (unseen := 1 - lesion.margin_measured) > 0.1:
-        details.append(f"{unseen:.0%} of its surroundings have no data")
-    near = activated & (lesion.distance <= margin)
-    if ml := near.sum() * voxel_volume(result.field.affine) / 1000:
-        details.append(f"{ml:.2f} ml activated within {margin:g} mm")
-    span = result.summary.lesion and result.summary.lesion.range
-    alerts = [*by_hand, *(_range_words(span) if span else []), *possible]
-    places = _points(result, to_nearest, parts, others, by_hand, possible, possibly_off)
-    return Cell(answer, [*details, *others, *possibly_off], alerts, places)
+    details = [
+        *_about_mask(result, lesion, name_mask),
+        *to_parts,
+        *_about_surroundings(result, lesion, activated),
+        *to_other_marks,
+        *possible_deactivation,
+    ]
+    alerts = [*by_hand, *if_repeated, *possible_activation]
+    linked = (
+        to_nearest,
+        to_parts,
+        to_other_marks,
+        by_hand,
+        possible_activation,
+        possible_deactivation,
+    )
+    return Cell(answer, details, alerts, _points(result, *linked))

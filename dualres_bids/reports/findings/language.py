@@ -24,9 +24,12 @@ ABOUT = (
 )
 
 
+def _entities_of(result: Result) -> dict[str, str]:
+    return entities_in(result.fit_file.name if result.fit_file else "")
+
+
 def _task_of(result: Result) -> str:
-    name = result.fit_file.name if result.fit_file else ""
-    return entities_in(name).get("task", result.title)
+    return _entities_of(result).get("task", result.title)
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Conjunction:
 
     @classmethod
     def of(cls, tasks: Sequence[Result]) -> "Conjunction":
-        """That of tasks in one space, on the finest of their grids."""
+        """The conjunction of tasks that lie in one space, on the finest of their grids."""
         tasks = sorted(tasks, key=lambda task: round(voxel_volume(task.field.affine), 2))
         points = tasks[0].field.points
         by_task = {_task_of(task): np.zeros(len(points), bool) for task in tasks}
@@ -52,24 +55,27 @@ class Conjunction:
 
     @property
     def words(self) -> str:
-        """How much that is, and on which side."""
+        """A sentence on the shared volume, and on how much of it each hemisphere has."""
         field = self.tasks[0].field
         hemispheres = self.tasks[0].context.sides
-        ml = voxel_volume(field.affine) / 1000
+        voxel_ml = voxel_volume(field.affine) / 1000
         if not self.mask.any():
             return "No tissue is activated by two or more different tasks."
-        text = f"{self.mask.sum() * ml:.1f} ml are activated by two or more different tasks"
+        text = f"{self.mask.sum() * voxel_ml:.1f} ml are activated by two or more different tasks"
         if not isinstance(hemispheres, Hemispheres):
             return f"{text}."
-        left, right = ((hemispheres.sides[self.mask] == side).sum() * ml for side in (-1, 1))
+        sides = hemispheres.sides[self.mask]
+        left = (sides == -1).sum() * voxel_ml
+        right = (sides == 1).sum() * voxel_ml
         return f"{text}: {left:.1f} ml on the left, and {right:.1f} ml on the right."
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """For each region: its name, each of the ``tasks``' side in words, and the verdict.
+    """The table that compares the sides of language ``tasks``, which are given by their titles.
 
-    The tasks that lie in one space have a ``shared`` map.
+    Each of the ``rows`` has a region's name, each task's side in words, and the verdict.
+    ``shared`` has a conjunction for each space that holds several of the tasks.
     """
 
     tasks: list[str]
@@ -78,30 +84,39 @@ class Agreement:
 
 
 def verdict(sides: Sequence[Side]) -> str:
-    """Whether the tasks that give a side give the same one."""
-    given = [each for each in sides if each.side]
-    words = {each.side for each in given}
+    """Say whether the tasks that give a side agree. Agreement is as firm as its weakest task."""
+    given = [side for side in sides if side.side]
     if len(given) < 2:
         return "only one task gives a side" if given else "no task gives a side"
-    if len(words) > 1:
-        return "they disagree" if {"left", "right"} <= words else "they differ in part"
+    distinct = {side.side for side in given}
+    if len(distinct) > 1:
+        return "they disagree" if {"left", "right"} <= distinct else "they differ in part"
     who = "they" if len(given) == len(sides) else f"the {len(given)} with a side"
-    return f"{who} agree: {side_words(min(given, key=lambda each: each.firm))}"
+    least_firm = min(given, key=lambda side: side.firm)
+    return f"{who} agree: {side_words(least_firm)}"
+
+
+def _regions_to_compare(tasks: Sequence[Result]) -> list[str]:
+    """The language regions and the whole brain, and then any regions of the user's own."""
+    measured = {side.region for task in tasks for side in task.sides}
+    standard = [
+        name for name in (LANGUAGE.cortex, *LANGUAGE_REGIONS, WHOLE_BRAIN) if name in measured
+    ]
+    custom: list[str] = []
+    for task in tasks:
+        parcellation = task.context.parcellation
+        # Only the user can judge which of these concern language.
+        if parcellation and set(parcellation.names).isdisjoint(LANGUAGE_REGIONS):
+            custom += parcellation.names
+    return [*standard, *dict.fromkeys(custom)]
 
 
 def _agreement(tasks: Sequence[Result]) -> Agreement:
-    known = [{side.region: side for side in result.sides} for result in tasks]
-    usual = LANGUAGE.cortex, *LANGUAGE_REGIONS, WHOLE_BRAIN
-    regions = [name for name in usual if any(name in own for own in known)]
-    regions += dict.fromkeys(  # The user's own regions are for the user to judge.
-        name
-        for result in tasks
-        if (parts := result.context.parcellation) and not set(parts.names) & set(LANGUAGE_REGIONS)
-        for name in parts.names
-    )
+    sides_of_tasks = [{side.region: side for side in task.sides} for task in tasks]
     rows = []
-    for region in regions:
-        sides = [own.get(region, Side(region, withheld="not given")) for own in known]
+    for region in _regions_to_compare(tasks):
+        absent = Side(region, withheld="not given")
+        sides = [by_region.get(region, absent) for by_region in sides_of_tasks]
         rows.append((region, list(map(side_words, sides)), verdict(sides)))
     scenes = scenes_of([task for task in tasks if not task.is_outdated])
     shared = [
@@ -113,11 +128,13 @@ def _agreement(tasks: Sequence[Result]) -> Agreement:
 
 
 def agreements(results: Sequence[Result]) -> list[Agreement]:
-    """A table for each session with several usable language tasks. Surgery may lie between two."""
+    """A table for each session with several usable language tasks.
+
+    Sessions are not compared with each other, since surgery may lie between them.
+    """
     sessions: dict[str | None, list[Result]] = {}
     for result in results:
         if result.usable and result.of_language:
-            name = result.fit_file.name if result.fit_file else ""
-            sessions.setdefault(entities_in(name).get("ses"), []).append(result)
-    tables = (_agreement(tasks) for tasks in sessions.values() if tasks[1:])
+            sessions.setdefault(_entities_of(result).get("ses"), []).append(result)
+    tables = (_agreement(tasks) for tasks in sessions.values() if len(tasks) > 1)
     return [table for table in tables if table.rows or table.shared]

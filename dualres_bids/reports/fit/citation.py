@@ -14,7 +14,7 @@ from ...version import full_version
 
 _REFERENCES = Path(__file__).parents[2] / "references.bib"
 FUNCTION_SENTENCE = "A response needed less strength where the task's function is expected."
-_FITTED: dict[Model, str] = {
+_MODEL_SENTENCES: dict[Model, str] = {
     "dual": "The z maps were modelled as noisy views of one Gaussian process",
     "high": "The finest z map alone was modelled as a noisy view of a Gaussian process",
     "std": (
@@ -23,7 +23,7 @@ _FITTED: dict[Model, str] = {
     ),
     "naive": "The average of the z maps was modelled as a noisy view of a Gaussian process",
 }
-_SAMPLED: dict[SamplerName, str] = {
+_SAMPLER_SENTENCES: dict[SamplerName, str] = {
     "pathwise": (
         "The posterior mean was solved by conjugate gradients, and independent pathwise draws gave "
         "its variance."
@@ -35,26 +35,26 @@ _SAMPLED: dict[SamplerName, str] = {
 def model_sentences(
     method: Method, model: Model, sampler: SamplerName, kernel: str, kernel_estimated: bool
 ) -> list[str]:
-    """From the z maps to the posterior."""
+    """The sentences on the model and the sampler."""
     program = f"dualres-bids {full_version()}"
     if method == "adaptive":
         return [
-            f"{_FITTED[model]}, by the adaptive method of {program}, which extends that of "
-            "@whiteman2022.",
+            f"{_MODEL_SENTENCES[model]}, by the adaptive method of {program}, which extends "
+            "that of @whiteman2022.",
             "Each run had its own gain, offset and spatially correlated noise, and the prior's "
             "variance followed the local strength of the response.",
-            _SAMPLED[sampler],
+            _SAMPLER_SENTENCES[sampler],
         ]
     origin = "was estimated by minimum contrast" if kernel_estimated else "was fixed"
     return [
-        f"{_FITTED[model]}, by the method of @whiteman2022 as implemented in {program}.",
+        f"{_MODEL_SENTENCES[model]}, by the method of @whiteman2022 as implemented in {program}.",
         f"The noise was taken to be white, and the {kernel.replace('-', ' ')} kernel {origin}.",
-        _SAMPLED[sampler],
+        _SAMPLER_SENTENCES[sampler],
     ]
 
 
 def rule_sentence(rule: RuleOptions) -> str:
-    """From the posterior to the marks, by a ``rule`` that names its kind."""
+    """The sentence on the decision rule. ``rule.rule`` must be set."""
     if rule.discoveries:
         measure = "support as part of an area" if rule.rule == "areas" else "relative strength"
         return f"The {rule.discoveries} voxels of greatest {measure} were marked."
@@ -73,15 +73,17 @@ def rule_sentence(rule: RuleOptions) -> str:
 def _preprocessing(summary: Summary) -> list[str]:
     if not summary.registration:
         return []
-    unshifted = any(notice.code is Code.NO_SLICE_TIMING for notice in summary.notices)
-    slices = (
-        ", and where their slice times were known, for those" if unshifted else " and slice timing"
-    )
+    if any(notice.code is Code.NO_SLICE_TIMING for notice in summary.notices):
+        slices = ", and where their slice times were known, for those"
+    else:
+        slices = " and slice timing"
+    if summary.distortion:
+        distortion = "corrected in the runs that had a usable field map"
+    else:
+        distortion = "not corrected"
     return [
         f"Raw runs were corrected for head motion{slices}, with niimath [@rorden2024].",
-        "Susceptibility distortion was corrected in the runs that had a usable field map."
-        if summary.distortion
-        else "Susceptibility distortion was not corrected.",
+        f"Susceptibility distortion was {distortion}.",
         "The runs were placed in one space by rigid registration, without resampling.",
     ]
 
@@ -116,7 +118,8 @@ def methods_of_fit(summary: Summary) -> str:
     kernel = summary.covariance
     if Code.FAILED_RUN_LEFT_OUT in codes:
         sentences.append("A run that failed was left out.")
-    model = "high" if len(summary.images) == 1 and summary.model == "dual" else summary.model
+    had_nothing_to_fuse = summary.model == "dual" and len(summary.images) == 1
+    model = "high" if had_nothing_to_fuse else summary.model
     sentences += model_sentences(
         summary.method, model, summary.sampler, kernel.kernel, bool(kernel.estimated)
     )
@@ -135,11 +138,11 @@ def citation_page(methods: Mapping[str, str]) -> str:
     fits_of: dict[str, list[str]] = {}
     for fit, paragraph in methods.items():
         fits_of.setdefault(paragraph, []).append(fit)
-    parts = (
-        f"For {', '.join(f'`{fit}`' for fit in fits)}:\n\n{paragraph}\n"
-        for paragraph, fits in fits_of.items()
-    )
-    return "\n".join(["# Methods\n", *parts])
+    parts = ["# Methods\n"]
+    for paragraph, fits in fits_of.items():
+        names = ", ".join(f"`{fit}`" for fit in fits)
+        parts.append(f"For {names}:\n\n{paragraph}\n")
+    return "\n".join(parts)
 
 
 def bibliography(text: str) -> str:

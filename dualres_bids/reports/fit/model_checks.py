@@ -1,4 +1,4 @@
-"""The model checks and clinical curves, as embedded PNG images."""
+"""The figures that check a fit's model and sampler, and the style of all Matplotlib figures."""
 
 import base64
 import io
@@ -14,10 +14,12 @@ from scipy import special
 from ...geometry.grids import Array, Volume
 from ...model.covariance.covariogram import empirical_covariogram
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#767f8a"
+BLUE = "#1f5fa8"
+ORANGE = "#d9730d"
+GREY = "#767f8a"
 
 #: Decorates what draws a report's figure, so that no matplotlibrc or notebook can restyle it.
-own_style = matplotlib.style.context("default")
+default_style = matplotlib.style.context("default")
 
 
 def panels(count: int, width: float = 9.6, height: float = 2.7) -> tuple[Figure, list[Axes]]:
@@ -56,15 +58,15 @@ def as_uri(figure: Figure, kind: str = "png") -> str:
     return f"data:image/{kind};base64," + base64.b64encode(picture(figure, 130, kind)).decode()
 
 
-def _covariogram(ax: Axes, volume: Volume, reach: float, colour: str, label: str) -> None:
-    found = empirical_covariogram(volume)
-    near = found.distance <= reach
-    x = np.r_[0, found.distance[near]]
-    y = np.r_[found.sill, found.covariance[near]]
+def _covariogram(ax: Axes, volume: Volume, reach_mm: float, colour: str, label: str) -> None:
+    covariogram = empirical_covariogram(volume)
+    near = covariogram.distance <= reach_mm
+    x = np.r_[0, covariogram.distance[near]]
+    y = np.r_[covariogram.sill, covariogram.covariance[near]]
     ax.plot(x, y, ".", markersize=3.5, color=colour, label=label)
 
 
-@own_style
+@default_style
 def covariograms(
     source: Volume,
     kernel: Callable[[Array], Array],
@@ -72,16 +74,16 @@ def covariograms(
     residuals: Sequence[tuple[str, Volume]],
 ) -> str:
     """The kernel on the data's covariogram, and what correlation the residuals keep."""
-    figure, (fitted, left) = panels(2)
-    reach = float(np.clip(3.5 * fwhm, 15, 60))
-    _covariogram(fitted, source, reach, GREY, "data")
-    distance = np.linspace(0, reach, 200)
-    fitted.plot(distance, kernel(distance), color=ORANGE, label=f"kernel, FWHM {fwhm:.1f} mm")
-    name_axes(fitted, "Covariogram and kernel", "distance (mm)", "covariance")
+    figure, (data_ax, residual_ax) = panels(2)
+    reach_mm = float(np.clip(3.5 * fwhm, 15, 60))
+    _covariogram(data_ax, source, reach_mm, GREY, "data")
+    distance = np.linspace(0, reach_mm, 200)
+    data_ax.plot(distance, kernel(distance), color=ORANGE, label=f"kernel, FWHM {fwhm:.1f} mm")
+    name_axes(data_ax, "Covariogram and kernel", "distance (mm)", "covariance")
     for (name, volume), colour in zip(residuals, (BLUE, ORANGE), strict=False):
-        _covariogram(left, volume, 20, colour, name)
-    left.axhline(0, color=GREY, linewidth=0.6)
-    name_axes(left, "Residual covariogram", "distance (mm)", "covariance")
+        _covariogram(residual_ax, volume, 20, colour, name)
+    residual_ax.axhline(0, color=GREY, linewidth=0.6)
+    name_axes(residual_ax, "Residual covariogram", "distance (mm)", "covariance")
     return as_uri(figure)
 
 
@@ -94,7 +96,7 @@ def predictive_quantiles(residual: Array, variance: Array, noise: float) -> Arra
     return special.ndtr(residual / np.sqrt(np.maximum(noise - variance, 0.01 * noise)))
 
 
-@own_style
+@default_style
 def residual_checks(residual: Array, variance: Array, noise: float) -> str:
     """The residuals' histogram, and the posterior predictive quantiles."""
     figure, (histogram, quantiles) = panels(2)
@@ -112,18 +114,22 @@ def residual_checks(residual: Array, variance: Array, noise: float) -> str:
     return as_uri(figure)
 
 
-@own_style
+@default_style
 def sampling_checks(
     trace: Array, images: int, chains: int, rhat: Array | None, ess: Array | None
 ) -> str:
-    """Traces, and for Markov chains the spread of R-hat and effective sample size."""
-    markov = rhat is not None
-    figure, axes = panels(4 if markov else 2)
-    lines = [trace[chain::chains] for chain in range(chains)] if markov else [trace]
-    for line in lines:
-        for ax, part in zip(axes, (line[:, :images], line[:, images:]), strict=False):
-            ax.set_prop_cycle(None)
-            ax.plot(part, linewidth=0.5 if markov else 1)
+    """Traces, and for Markov chains the spread of R-hat and effective sample size.
+
+    ``trace`` has a row for each draw, with the chains interleaved. Its columns are the noise
+    variances of so many ``images``, and then some voxels.
+    """
+    is_markov = rhat is not None
+    figure, axes = panels(4 if is_markov else 2)
+    chain_traces = [trace[chain::chains] for chain in range(chains)] if is_markov else [trace]
+    for draws in chain_traces:
+        for ax, columns in ((axes[0], draws[:, :images]), (axes[1], draws[:, images:])):
+            ax.set_prop_cycle(None)  # A quantity has the same colour in every chain.
+            ax.plot(columns, linewidth=0.5 if is_markov else 1)
     name_axes(axes[0], "Noise variances", "draw", "variance")
     name_axes(axes[1], "Six voxels", "draw", "field")
     for ax, name, values in zip(axes[2:], ("R-hat", "ESS"), (rhat, ess), strict=False):

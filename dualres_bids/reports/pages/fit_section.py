@@ -14,7 +14,9 @@ from ..findings import areas, curves
 from ..run.time_courses import MOST_RUNS, run_name
 from .templating import render
 
+#: The table of clusters has so many of the largest.
 _LARGEST_CLUSTERS = 15
+#: With smaller ones near the lesion, it has at most so many rows.
 _MOST_CLUSTERS = 40
 
 
@@ -30,28 +32,30 @@ def _shown_clusters(rows: list[Cluster], margin: float) -> list[Cluster]:
 
 def _corrections(context: Context) -> dict[str, Unwarping]:
     """The first few corrections of distortion by their runs' names. Repeats may share one."""
-    found: dict[DistortionEvidence, tuple[str, Unwarping]] = {}
+    by_evidence: dict[DistortionEvidence, tuple[str, Unwarping]] = {}
     for run in context.runs:
         if run.unwarping and not run.traces.quality.left_out:
-            found.setdefault(run.unwarping.evidence, (run.traces.quality.file, run.unwarping))
-    return dict(list(found.values())[:MOST_RUNS])
+            by_evidence.setdefault(run.unwarping.evidence, (run.traces.quality.file, run.unwarping))
+    return dict(list(by_evidence.values())[:MOST_RUNS])
 
 
 def _figures_of_threshold(findings: Findings) -> dict[str, str]:
     summary = findings.summary
-    made = {}
+    figures = {}
     if findings.laterality:
-        made["laterality"] = curves.laterality_curve(findings.laterality, summary.threshold)
+        figures["laterality"] = curves.laterality_curve(findings.laterality, summary.threshold)
     if summary.lesion:
-        made["lesion"] = curves.lesion_curve(findings.lesion_curve, summary, summary.lesion)
-    return made
+        figures["lesion"] = curves.lesion_curve(findings.lesion_curve, summary, summary.lesion)
+    return figures
 
 
 def _figures_in(earlier: str, basis: str) -> dict[str, str]:
-    """The `figures_of_fit` in an earlier section, if that has the same ``basis``."""
+    """The figures in an ``earlier`` section's HTML that were drawn for the same ``basis``."""
+    is_complete = earlier.rstrip().endswith(("</section>", "</html>"))
+    if not is_complete:
+        return {}
     image = rf'<img src="(data:image/\w+;base64,[\w+/=]+)" data-figure="(\w+)" data-of="{basis}"'
-    is_whole = earlier.rstrip().endswith(("</section>", "</html>"))
-    return {name: uri for uri, name in re.findall(image, earlier)} if is_whole else {}
+    return {name: uri for uri, name in re.findall(image, earlier)}
 
 
 def render_section(
@@ -63,7 +67,8 @@ def render_section(
     alone are taken from an ``earlier`` section, if that has them.
     """
     corrections = _corrections(context)
-    if not (of_fit := _figures_in(earlier, basis)):
+    of_fit = _figures_in(earlier, basis)
+    if not of_fit:
         from ..fit.figures import figures_of_fit  # Matplotlib is slow to import.
 
         of_fit = figures_of_fit(fit, context, findings, list(corrections.values()))
@@ -72,7 +77,7 @@ def render_section(
     return render(
         "section.html",
         title=title,
-        s=summary,
+        summary=summary,
         areas=areas,
         place_words=place_words,
         clusters=clusters,
@@ -82,6 +87,6 @@ def render_section(
         trusted=TRUSTED,
         corrected=list(corrections),
         widening=fit.field.widening,
-        doubt=fit.data.placement.orientation_doubt,
-        sides=context.oriented,
+        orientation_doubt=fit.data.placement.orientation_doubt,
+        oriented=context.oriented,
     )

@@ -7,14 +7,15 @@ from ...records.findings import Laterality, Summary
 from ..findings.briefing import hemisphere_words, verdict_of
 
 _STATUS = {"clear": "fitted", "weak": "weak signal", "none": "no clear signal"}
-_RANGE = "nearest", "least", "most", "possible", "possible_deactivation"
+#: The fields of a lesion's `DistanceRange`, each of which has a column.
+_DISTANCE_FIELDS = "nearest", "least", "most", "possible", "possible_deactivation"
 #: The columns of group.tsv. They keep their released places, so later ones come last.
 COLUMNS = (
     *("participant_id", "session", "task", "space", "contrast", "model", "status", "variance"),
     *("bandwidth", "exponent", "fwhm_mm", "noise_high", "noise_standard", "offset_mm", "threshold"),
     *("discoveries", "clusters", "laterality", "laterality_of_map", "lesion_distance_mm"),
     *("warning_count", "warnings", "severity", "warning_codes", "rule"),
-    *(f"lesion_{name}_mm" for name in _RANGE),
+    *(f"lesion_{name}_mm" for name in _DISTANCE_FIELDS),
     *("worked", "side", "note_count"),
 )
 #: The cells of a fit, or of a subject's failure; and as ``notices`` its warnings, without notes.
@@ -25,7 +26,8 @@ def row_of(notices: list[Notice], **cells: object) -> Row:
     """A row that is blank but for these cells and warnings."""
     codes = [notice.code for notice in notices]
     cells["warnings"] = " ".join(notice.message for notice in notices)
-    cells["severity"] = next((s for s in HEADINGS if any(c.severity == s for c in codes)), None)
+    severities = {code.severity for code in codes}
+    cells["severity"] = next((severity for severity in HEADINGS if severity in severities), None)
     cells["warning_codes"] = " ".join(dict.fromkeys(code.label for code in codes))
     warnings = [notice for notice in notices if notice.code.severity != "note"]
     cells["warning_count"] = len(warnings)
@@ -34,7 +36,7 @@ def row_of(notices: list[Notice], **cells: object) -> Row:
 
 
 def _side_of(summary: Summary) -> str:
-    """As on the subject's page. An earlier format has at most the side of the whole."""
+    """A fit's side, as its subject's page gives it. Earlier formats have only the whole brain's."""
     if verdict_of(summary)[0] == "poor":
         return hemisphere_words(None)
     has_whole = isinstance(summary.laterality, Laterality)
@@ -47,16 +49,20 @@ def summary_row(name: str, summary: Summary) -> Row:
     entities = dict(part.split("-", 1) for part in name.split("_") if "-" in part)
     covariance = summary.covariance
     noise = summary.noise_variance
-    high, others = (None, noise) if summary.model == "std" else (noise[0], noise[1:])
+    has_fine_image = summary.model != "std"
+    noise_high = noise[0] if has_fine_image else None
+    noise_standard = noise[1:] if has_fine_image else noise
     offsets = [pair.offset for pair in summary.alignment if pair.offset is not None]
     side = summary.laterality if isinstance(summary.laterality, Laterality) else None
     lesion = summary.lesion if summary.has_signal else None
-    span = lesion.range if lesion else None
+    distances = lesion.range if lesion else None
     return row_of(
         summary.notices,
         participant_id=f"sub-{entities['sub']}",
         session=entities.get("ses"),
-        **{key: entities.get(key) for key in ("task", "space", "contrast")},
+        task=entities.get("task"),
+        space=entities.get("space"),
+        contrast=entities.get("contrast"),
         model=summary.model,
         status=_STATUS[summary.grade],
         worked=verdict_of(summary)[1],
@@ -65,8 +71,8 @@ def summary_row(name: str, summary: Summary) -> Row:
         bandwidth=covariance.bandwidth,
         exponent=covariance.exponent,
         fwhm_mm=covariance.fwhm,
-        noise_high=high,
-        noise_standard=", ".join(f"{value:.3f}" for value in others) or None,
+        noise_high=noise_high,
+        noise_standard=", ".join(f"{value:.3f}" for value in noise_standard) or None,
         offset_mm=max(offsets, default=None),
         threshold=summary.threshold,
         discoveries=summary.discoveries,
@@ -75,5 +81,5 @@ def summary_row(name: str, summary: Summary) -> Row:
         laterality_of_map=side.index if side else None,
         lesion_distance_mm=lesion.distance if lesion else None,
         rule=summary.rule.rule,
-        **{f"lesion_{name}_mm": getattr(span, name, None) for name in _RANGE},
+        **{f"lesion_{name}_mm": getattr(distances, name, None) for name in _DISTANCE_FIELDS},
     )

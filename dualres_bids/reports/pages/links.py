@@ -19,7 +19,10 @@ _OF_NEAR_TISSUE = Code.LATE_NEAR_LESION, Code.CUE_NEAR_LESION, *_ABOUT_THE_LESIO
 
 @dataclass(frozen=True)
 class Link:
-    """A ``point`` of the task at ``place`` on the page, perhaps in an unthresholded ``map``."""
+    """A link that moves the viewer to a ``point``, and may choose an unthresholded ``map``.
+
+    It concerns the task with this ``title``, which has this ``place`` among the page's tasks.
+    """
 
     title: str
     place: int
@@ -28,7 +31,7 @@ class Link:
 
 
 def anchor_of(message: str) -> str:
-    """The name by which a link finds a warning in full."""
+    """The HTML id of a warning in full, to which its headline links."""
     return f"warning-{digest_of_values(message)}"
 
 
@@ -45,21 +48,33 @@ def _tissue_of(code: Code, result: Result) -> Array | None:
         return np.ones_like(result.marked)
     if code is Code.EXPECTED_ABSENT and expected:
         return np.isin(expected.sides, expected.wanted)
-    return ~result.marked if code in (Code.BELOW_THRESHOLD, Code.NO_FIRM_AREA) else None
+    if code in (Code.BELOW_THRESHOLD, Code.NO_FIRM_AREA):
+        return ~result.marked
+    return None
+
+
+def _link_of_warning(code: Code, result: Result) -> Link | None:
+    """A link to the strongest voxel that a warning is about, or to the one nearest the lesion."""
+    tissue = _tissue_of(code, result)
+    if tissue is None or not tissue.any():
+        return None
+    field = result.field
+    lesion = result.context.lesion
+    if lesion and code in _OF_NEAR_TISSUE:
+        voxel = lesion.distance[tissue].argmin()
+        map_name = ""
+    else:
+        voxel = field.mean[tissue].argmax()
+        map_name = "mean"
+    if code in _OF_DELAY:
+        map_name = "delay"
+    return Link(result.title, result.place, field.points[tissue][voxel].tolist(), map_name)
 
 
 def _links(result: Result) -> Iterator[tuple[str, Link]]:
-    field = result.field
-    lesion = result.context.lesion
     for notice in result.summary.notices:
-        tissue = _tissue_of(notice.code, result)
-        if tissue is None or not tissue.any():
-            continue
-        by_distance = lesion and notice.code in _OF_NEAR_TISSUE
-        rank = lesion.distance if lesion and by_distance else -field.mean
-        point = field.points[tissue][rank[tissue].argmin()].tolist()
-        map_name = "delay" if notice.code in _OF_DELAY else "" if by_distance else "mean"
-        yield notice.message, Link(result.title, result.place, point, map_name)
+        if link := _link_of_warning(notice.code, result):
+            yield notice.message, link
     for change in result.marking.changes:
         points = (change.changed or change.edit.tissue).volume.points
         point = points[np.linalg.norm(points - change.edit.place, axis=1).argmin()].tolist()
@@ -67,8 +82,9 @@ def _links(result: Result) -> Iterator[tuple[str, Link]]:
 
 
 def links_of(results: Sequence[Result]) -> dict[str, list[Link]]:
-    """By its words, the place of each warning and change that has one, in each of its tasks."""
+    """For the text of each warning and edit that concerns a place, a link for each of its tasks."""
     links: dict[str, list[Link]] = {}
-    for words, link in (each for result in results for each in _links(result)):
-        links.setdefault(words, []).append(link)
+    for result in results:
+        for text, link in _links(result):
+            links.setdefault(text, []).append(link)
     return links

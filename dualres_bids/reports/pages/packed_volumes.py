@@ -16,34 +16,38 @@ _STEPS = 2000
 
 
 class Volumes:
-    """The ``packed`` arrays of a page by their digests, but for those that a browser ``has``."""
+    """Collects the arrays of a page, each once.
 
-    def __init__(self, has: Collection[str] = ()) -> None:
+    ``packed`` has their gzipped bytes in base64, by their digests. It leaves out the digests that
+    are ``cached`` by the browser.
+    """
+
+    def __init__(self, cached: Collection[str] = ()) -> None:
         self.packed: dict[str, str] = {}
-        self._has = has
+        self._cached = cached
 
-    def array(self, data: Array) -> dict[str, object]:
-        """What stands for an array in a viewer's data."""
+    def add_array(self, data: Array) -> dict[str, object]:
+        """Pack an array, and return the reference that stands for it in a viewer's data."""
         data = data.view(np.uint8) if data.dtype == bool else data
         raw = np.ascontiguousarray(data, data.dtype.newbyteorder("<")).tobytes()
         digest = digest_of(raw)
-        if digest not in self.packed and digest not in self._has:
+        if digest not in self.packed and digest not in self._cached:
             self.packed[digest] = base64.b64encode(gzip.compress(raw, 3, mtime=0)).decode()
         return {"digest": digest, "type": _TYPES[data.dtype.name], "shape": data.shape}
 
-    def placed(self, data: Array, affine: Array, view: Array) -> dict[str, object]:
-        """The same for an image, whose ``matrix`` leads from the ``view`` to its voxels.
+    def add_image(self, data: Array, affine: Array, view: Array) -> dict[str, object]:
+        """Pack an image. Its reference also has the ``matrix`` from the ``view`` to its voxels.
 
         It gets a margin of zeros, so that the scripts need not mind its edges.
         """
-        padded = affine.copy()
-        padded[:3, 3] = apply_affine(affine, -np.ones(3))
-        matrix = np.linalg.inv(view @ padded)[:3].ravel().tolist()
-        return self.array(np.pad(data, 1)) | {"matrix": matrix}
+        padded_affine = affine.copy()
+        padded_affine[:3, 3] = apply_affine(affine, -np.ones(3))
+        matrix = np.linalg.inv(view @ padded_affine)[:3].ravel().tolist()
+        return self.add_array(np.pad(data, 1)) | {"matrix": matrix}
 
-    def rounded(self, volume: Volume, view: Array) -> dict[str, object]:
-        """The same for a map, whose values are whole multiples of its ``step``."""
+    def add_map(self, volume: Volume, view: Array) -> dict[str, object]:
+        """Pack a map as an image of 16-bit integers, which count in its reference's ``step``."""
         volume = volume.cropped()
         step = max(float(np.abs(volume.values).max()), 1e-6) / _STEPS
         levels = np.rint(np.where(volume.mask, volume.data, 0) / step).astype(np.int16)
-        return self.placed(levels, volume.affine, view) | {"step": step}
+        return self.add_image(levels, volume.affine, view) | {"step": step}

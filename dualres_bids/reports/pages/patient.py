@@ -24,9 +24,14 @@ _EARLIER_VIEWER = re.compile(r'<script type="application/json">.*?</script>', re
 class Live:
     """What only the page of a review has. None of it is stored.
 
-    ``seen`` names all that the page shows, and comes back with each decision. ``undoable`` has the
-    words of the last step. ``findings`` are any edited ones, written for the ``findings_maps``.
-    The browser ``has`` some volumes already.
+    Attributes:
+        patient: The words that identify the patient.
+        seen: The digests of all that the page shows. They come back with each decision.
+        undoable: The last step in words, if it can be undone.
+        is_approved: Whether the maps are approved as they are.
+        findings: The findings, if a person has edited them.
+        findings_maps: The digest of the maps for which those were written.
+        has: The digests of the volumes that the browser has already.
     """
 
     patient: str
@@ -52,7 +57,7 @@ def render_patient(
 
     ``shown`` is the code by which `dualres approve` knows just this page.
     """
-    threads = None if live else 1  # A reader is waiting, and the other core is free.
+    threads = None if live else 1  # In a review a reader is waiting, and no fit needs the cores.
     brief = briefing.brief(results)
     scenes = scenes_of(results)
     volumes = Volumes(live.has if live else ())

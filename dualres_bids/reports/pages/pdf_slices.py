@@ -21,16 +21,20 @@ rl_config.useA85 = 0  # Pictures stay binary, since their encoding as text takes
 
 FONT = "DejaVuSans"
 BOLD = "DejaVuSans-Bold"
-_CAPTION = 12
-_GAP = 6
+#: The height of a picture's caption.
+_CAPTION_POINTS = 12
+#: The least gap between pictures.
+_GAP_POINTS = 6
 _MONTAGE_COLUMNS = 5
 
 
 @dataclass(frozen=True)
 class _Panel:
+    """A picture (h, w, 3), with no ``letters`` or with one for its left and one for its right."""
+
     picture: Array
     caption: str
-    marks: str
+    letters: str
 
 
 class Strip(Flowable):
@@ -42,11 +46,11 @@ class Strip(Flowable):
         self.width = width
         rows = max(panel.picture.shape[0] for panel in panels)
         across = sum(panel.picture.shape[1] for panel in panels)
-        self.scale = min((width - _GAP * (len(panels) + 1)) / across, tallest / rows)
-        self.height = rows * self.scale + _CAPTION + _GAP
+        self.scale = min((width - _GAP_POINTS * (len(panels) + 1)) / across, tallest / rows)
+        self.height = rows * self.scale + _CAPTION_POINTS + _GAP_POINTS
 
     def draw(self) -> None:
-        """Called by ReportLab."""
+        """Draw the row on ReportLab's canvas, with equal gaps between the pictures."""
         canvas = self.canv
         canvas.setFillColor(colors.black)
         canvas.rect(0, -0.3, self.width, self.height + 0.6, stroke=0, fill=1)
@@ -54,18 +58,19 @@ class Strip(Flowable):
         canvas.setStrokeColor(colors.grey)
         canvas.setLineWidth(0.4)
         sizes = [[n * self.scale for n in panel.picture.shape[:2]] for panel in self.panels]
-        left = gap = (self.width - sum(width for _, width in sizes)) / (len(sizes) + 1)
+        gap = (self.width - sum(width for _, width in sizes)) / (len(sizes) + 1)
+        left = gap
         for panel, (height, width) in zip(self.panels, sizes, strict=True):
             buffer = io.BytesIO()
             Image.fromarray(panel.picture).save(buffer, "JPEG", quality=90, subsampling=0)
-            bottom = _CAPTION + (self.height - _CAPTION - _GAP - height) / 2
+            bottom = _CAPTION_POINTS + (self.height - _CAPTION_POINTS - _GAP_POINTS - height) / 2
             canvas.drawImage(ImageReader(buffer), left, bottom, width, height)
             canvas.rect(left, bottom, width, height)
             canvas.setFont(FONT, 7)
             canvas.drawCentredString(left + width / 2, 4, panel.caption.replace("-", "−"))
             canvas.setFont(BOLD, 9)
-            canvas.drawString(left + 2, bottom + height - 9, panel.marks[:1])
-            canvas.drawRightString(left + width - 2, bottom + height - 9, panel.marks[1:])
+            canvas.drawString(left + 2, bottom + height - 9, panel.letters[:1])
+            canvas.drawRightString(left + width - 2, bottom + height - 9, panel.letters[1:])
             left += width + gap
 
 
@@ -81,12 +86,12 @@ def three_planes(
     names = ("Sagittal", "Coronal", "Axial") if anatomical else ("Plane 1", "Plane 2", "Plane 3")
     places = [f"{round(place)} mm" for place in point]
     places[0] = side_words(scene, point) or places[0]
-    marks = ("AP", "RL", "RL") if scene.oriented else ("", "", "")
+    letters = ("AP", "RL", "RL") if scene.oriented else ("", "", "")
     panels = [
         _Panel(
             slice_of(scene, results, axis, point[axis], 420, backdrop),
             f"{names[axis]}: {places[axis]}",
-            marks[axis],
+            letters[axis],
         )
         for axis in range(3)
     ]
@@ -101,9 +106,9 @@ def surface_strips(scene: Scene, width: float) -> list[Strip]:
 
 def montage(scene: Scene, width: float) -> list[Strip]:
     """The axial slices of all usable tasks."""
-    marks = "RL" if scene.oriented else ""
+    letters = "RL" if scene.oriented else ""
     panels = [
-        _Panel(slice_of(scene, scene.usable, 2, z, 280), f"{round(z)} mm", marks)
+        _Panel(slice_of(scene, scene.usable, 2, z, 280), f"{round(z)} mm", letters)
         for z in scene.heights
     ]
     starts = range(0, len(panels), _MONTAGE_COLUMNS)

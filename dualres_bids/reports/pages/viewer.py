@@ -22,14 +22,19 @@ from ..run import time_courses
 from .packed_volumes import Volumes
 
 #: The bits of a task's status, as in templates/viewer/tasks.js.
-_IN_FIELD, _MEASURED, _NEGATIVE, _MARKED, _POSSIBLE, _INACTIVE, _REJECTED = (
-    1 << bit for bit in range(7)
-)
+_IN_FIELD = 1
+_MEASURED = 2
+_NEGATIVE = 4
+_MARKED = 8
+_POSSIBLE = 16
+_INACTIVE = 32
+_REJECTED = 64
 #: The slider reaches from the first k1 to the second, or further if the saved one lies beyond.
 _K1_RANGE = 2, 30
 #: Time courses are rounded to this share of a per cent, which packs well.
 _COURSE_STEP = 1 / 128
-_LATEST_SECONDS = 8.0
+#: The map of the delay is in full colour from here on.
+_DELAY_LIMIT_SECONDS = 8.0
 
 Data = dict[str, object]
 
@@ -39,13 +44,12 @@ def key_of(result: Result) -> str:
     return result.fit_file.name.removesuffix("_fit.npz") if result.fit_file else result.title
 
 
-def _split(voxels: Array, chosen: Array) -> tuple[Array, Array]:
-    return voxels[chosen], voxels[~chosen]
-
-
 @dataclass(frozen=True)
 class _Task:
-    """A ``result`` in the millimetres of a ``view``."""
+    """Builds the viewer's data for one ``result``, and adds its arrays to the page's ``volumes``.
+
+    ``view`` is the scene's `Scene.view`.
+    """
 
     result: Result
     view: Array
@@ -55,14 +59,15 @@ class _Task:
         field = self.result.field
         return Volume(unmask(values, field.mask), field.mask, field.affine).cropped()
 
-    def _placed(self, values: Array) -> Data:
+    def _packed(self, values: Array) -> Data:
         volume = self._on_field(values)
-        return self.volumes.placed(volume.data, volume.affine, self.view)
+        return self.volumes.add_image(volume.data, volume.affine, self.view)
 
     def _point(self, voxel: int) -> list[float]:
         return self.result.field.points[voxel].tolist()
 
     def _status(self) -> Array:
+        """The status bits (n,) of each voxel."""
         result = self.result
         field = self.result.field
         summary = self.result.summary
@@ -76,120 +81,159 @@ class _Task:
             _INACTIVE: (labels == INACTIVE) & ~result.context.is_strained(field.points),
             _REJECTED: result.marking.by_rule & ~result.marked,
         }
-        return np.sum([bit * own for bit, own in bits.items()], axis=0).astype(np.uint8)
+        return np.sum([bit * mask for bit, mask in bits.items()], axis=0).astype(np.uint8)
 
     def _maps(self) -> Iterator[tuple[str, Data]]:
         """The unthresholded maps. Each is in full colour at its ``limit``."""
         field = self.result.field
 
-        def of(label: str, volume: Volume, limit: float, unit: str = "z") -> Data:
+        def packed(label: str, volume: Volume, limit: float, unit: str = "z") -> Data:
             about = {"label": label, "limit": max(limit, 1e-6), "unit": unit}
-            return self.volumes.rounded(volume, self.view) | about
+            return self.volumes.add_map(volume, self.view) | about
 
         limit = float(np.abs(field.mean).max())
-        yield "mean", of("unthresholded map", self._on_field(field.mean), limit)
+        yield "mean", packed("unthresholded map", self._on_field(field.mean), limit)
         if field.late:
             delay = self._on_field(field.late.delay)
-            yield "delay", of("map of the delay", delay, _LATEST_SECONDS, "s")
-        yield "sd", of("posterior SD", self._on_field(field.sd), float(field.sd.max()))
+            yield "delay", packed("map of the delay", delay, _DELAY_LIMIT_SECONDS, "s")
+        yield "sd", packed("posterior SD", self._on_field(field.sd), float(field.sd.max()))
         if field.z is not None:
             limit = max(limit, 3 * float(field.z.std()))
-            yield "fine", of("z at high resolution", self._on_field(field.z), limit)
+            yield "fine", packed("z at high resolution", self._on_field(field.z), limit)
         if self.result.standard:
-            yield "standard", of("z at standard resolution", self.result.standard, limit)
+            yield "standard", packed("z at standard resolution", self.result.standard, limit)
 
     def _gyri(self) -> Data | None:
-        """A number for each voxel, and the ``names`` of those numbers."""
+        """An image of indices into its list of ``names``. Index 0 is for voxels beyond the map."""
         atlas = self.result.context.gyri
         doubts = self.result.context.doubts
         if not atlas:
             return None
-        doubted = np.zeros(len(atlas.labels), bool) if doubts is None else doubts > 0
-        kinds, numbers = np.unique(2 * atlas.labels.astype(int) + doubted, return_inverse=True)
+        uncertain = np.zeros(len(atlas.labels), bool) if doubts is None else doubts > 0
+        # A gyrus has two names: a plain one, and one that is marked as uncertain.
+        codes, indices = np.unique(2 * atlas.labels.astype(int) + uncertain, return_inverse=True)
         names = [""]
-        for label, is_doubted in (divmod(int(kind), 2) for kind in kinds):
+        for code in codes:
+            label, is_uncertain = divmod(int(code), 2)
             gyri = [atlas.names[label]] if label and label in atlas.names else []
-            names.append(areas.gyri_words(gyri, gyri if is_doubted else ()))
-        return self._placed((numbers + 1).astype(np.uint32)) | {"names": names}
+            names.append(areas.gyri_words(gyri, gyri if is_uncertain else ()))
+        return self._packed((indices + 1).astype(np.uint32)) | {"names": names}
 
     def _parts(self) -> list[Array]:
-        """The voxels that one click would change: of each area, the marked and the others."""
-        marked = self.result.marked
-        parts = (own for area in self.result.marking.areas for own in _split(area, marked[area]))
+        """The sets of voxels that one click changes: each area's marked and its unmarked ones."""
+        parts = []
+        for area in self.result.marking.areas:
+            is_marked = self.result.marked[area]
+            parts += [area[is_marked], area[~is_marked]]
         return [voxels for voxels in parts if len(voxels)]
 
     @cached_property
-    def _joined(self) -> list[set[int]]:
-        """The numbers of areas that are one row of the tables, since an accepted one touches."""
-        numbers = (set(self.result.marking.numbers[own].tolist()) for own in self.result.clusters)
-        return [own - {0} for own in numbers if len(own) > 1]
+    def _joined_areas(self) -> list[set[int]]:
+        """The sets of areas that the tables give as one row, since an accepted one touches."""
+        joined = []
+        for voxels in self.result.clusters:
+            numbers = set(self.result.marking.numbers[voxels].tolist())
+            if len(numbers) > 1:
+                joined.append(numbers - {0})
+        return joined
 
-    def _part(self, voxels: Array) -> Data:
+    def _part_label(self, number: int, voxels: Array) -> str:
+        marking = self.result.marking
+        if marking.marked[voxels[0]]:
+            state = "marked"
+        elif marking.by_rule[voxels[0]]:
+            state = "rejected"
+        else:
+            state = "unmarked"
+        if len(voxels) < len(marking.areas[number - 1]):
+            return f"Area {number}, its {state} part"
+        return f"Area {number}, rejected" if state == "rejected" else f"Area {number}"
+
+    def _remark_on_touching(self, number: int) -> str:
+        others = {other for joined in self._joined_areas if number in joined for other in joined}
+        others.discard(number)
+        if not others:
+            return ""
+        listed = areas.listed([f"area {other}" for other in sorted(others)])
+        return f"It touches {listed}, and the tables count them as one."
+
+    def _part_card(self, voxels: Array) -> Data:
+        """What the readout says when the cursor is in this part of an area."""
         result = self.result
-        lesion = self.result.context.lesion
+        lesion = result.context.lesion
         number = int(result.marking.numbers[voxels[0]])
-        is_marked = result.marked[voxels[0]]
-        label = f"Area {number}"
-        remark = ""
-        state = "rejected" if result.marking.by_rule[voxels[0]] else "unmarked"
-        state = "marked" if is_marked else state
-        if len(voxels) < len(result.marking.areas[number - 1]):
-            label += f", its {state} part"
-        elif state == "rejected":
-            label += ", rejected"
-        others = {other for own in self._joined if number in own for other in own} - {number}
-        if others and is_marked:
-            listed = areas.listed([f"area {other}" for other in sorted(others)])
-            remark = f"It touches {listed}, and the tables count them as one."
         return {
             "number": number,
-            "label": label,
-            "remark": remark,
+            "label": self._part_label(number, voxels),
+            "remark": self._remark_on_touching(number) if result.marked[voxels[0]] else "",
             "volume": areas.volume_words(len(voxels) * voxel_volume(result.field.affine)),
             "name": areas.name_of_voxels(result, voxels),
             "lesion": distance_words(lesion.distance[voxels].min(), lesion) if lesion else "",
             "nearest": areas.nearest_to_lesion(result, voxels),
         }
 
-    def _runs(self, voxels: list[Array]) -> Iterator[Data]:
+    def _runs(self, parts: list[Array]) -> Iterator[Data]:
+        """For each run that is used, its events and the time course of each of the ``parts``."""
         for number, run in enumerate(self.result.context.runs, start=1):
             if run.traces.quality.left_out:
                 continue
-            own = time_courses.time_courses(run, self.result.field.points, voxels)
-            own = np.rint(own / _COURSE_STEP) * _COURSE_STEP
+            courses = time_courses.time_courses(run, self.result.field.points, parts)
+            courses = np.rint(courses / _COURSE_STEP) * _COURSE_STEP
             yield {
                 "name": time_courses.run_name(run.traces.quality.file, number),
                 "times": run.traces.times.round(2).tolist(),
                 "conditions": time_courses.conditions_of(run.traces),
                 "events": [vars(event) for event in time_courses.events_of(run.traces)],
-                "courses": self.volumes.array(own.astype(np.float32)),
+                "courses": self.volumes.add_array(courses.astype(np.float32)),
             }
 
-    def _nearest_by_threshold(self, signed: Array) -> Iterator[Data]:
-        """From the lesion outwards, each activation that beats all nearer ones."""
-        if not (lesion := self.result.context.lesion):
+    def _nearest_by_threshold(self, signed_activation: Array) -> Iterator[Data]:
+        """From the lesion outwards, each voxel whose activation exceeds that of all nearer ones.
+
+        At any threshold, the first of these that reaches it is the nearest activated voxel.
+        """
+        lesion = self.result.context.lesion
+        if not lesion:
             return
         order = np.argsort(lesion.distance, kind="stable")
-        best = np.maximum.accumulate(np.maximum(signed[order], 0))
-        for voxel in order[np.diff(best, prepend=0) > 0]:
-            words = distance_words(lesion.distance[voxel], lesion)
-            yield {"activation": float(signed[voxel]), "words": words, "point": self._point(voxel)}
+        running_maximum = np.maximum.accumulate(np.maximum(signed_activation[order], 0))
+        for voxel in order[np.diff(running_maximum, prepend=0) > 0]:
+            yield {
+                "activation": float(signed_activation[voxel]),
+                "words": distance_words(lesion.distance[voxel], lesion),
+                "point": self._point(voxel),
+            }
 
-    def data(self, folder: Path | None) -> Data:
-        """Activations keep all their bits, so that a slider marks exactly what the rule would."""
-        result = self.result
-        field = self.result.field
+    def _k1_range(self) -> tuple[int, int]:
+        """The ends of the slider. They take in the saved k1, and avoid thresholds of 1 or more."""
         rule = self.result.summary.rule
         least = max(min(_K1_RANGE[0], int(rule.k1)), math.floor(rule.t))
         most = max(_K1_RANGE[1], int(rule.k1) + 1)
-        lowest = min(result.summary.threshold, loss_threshold(most, rule.k2, rule.t))
+        return least, most
+
+    def _signed_activation(self, largest_k1: int) -> Array:
+        """Each voxel's activation (n,) with its sign; zero, which packs well, if no k1 marks it.
+
+        It is not rounded, so that the slider marks exactly what the rule would.
+        """
+        field = self.result.field
+        summary = self.result.summary
+        lowest = min(summary.threshold, loss_threshold(largest_k1, summary.rule.k2, summary.rule.t))
         signs = np.where(field.mean >= 0, 1, -1)
-        signed = np.where(field.activation >= 0.99 * lowest, signs * field.activation, 0)
+        return np.where(field.activation >= 0.99 * lowest, signs * field.activation, 0)
+
+    def data(self, folder: Path | None) -> Data:
+        """The task as the scripts read it, for a page that lies in ``folder``."""
+        result = self.result
+        field = self.result.field
+        rule = self.result.summary.rule
+        least, most = self._k1_range()
+        signed = self._signed_activation(most)
         parts = self._parts()
         file = result.fit_file
         part_of = np.zeros(len(signed), np.uint32)
-        for place, voxels in enumerate(parts, start=1):
-            part_of[voxels] = place
+        for number, voxels in enumerate(parts, start=1):
+            part_of[voxels] = number
         return {
             "key": key_of(result),
             "title": result.title,
@@ -205,27 +249,28 @@ class _Task:
             "tiers": field.possible is not None,
             "peak": self._point(result.peak),
             "nearest": list(self._nearest_by_threshold(signed)),
-            "activation": self._placed(signed.astype(np.float32)),
-            "status": self._placed(self._status()),
-            "partOf": self._placed(part_of),
+            "activation": self._packed(signed.astype(np.float32)),
+            "status": self._packed(self._status()),
+            "partOf": self._packed(part_of),
             "gyri": self._gyri(),
             "maps": dict(self._maps()),
-            "parts": list(map(self._part, parts)),
+            "parts": list(map(self._part_card, parts)),
             "runs": list(self._runs(parts)),
         }
 
 
 def viewer_data(scene: Scene, volumes: Volumes, folder: Path | None) -> Data:
-    """The data of a page in ``folder``. Points are in the tables' millimetres.
+    """The data of one scene's viewer, for a page in ``folder``. Its arrays go into ``volumes``.
 
-    The slices follow the axes of the ``view``, in which the ``low`` and ``high`` corners are.
+    The tasks' points are in the world's millimetres, as in the tables. ``low``, ``high``, ``start``
+    and ``heights`` are in those of the scene's view.
     """
     midline = scene.midline
     loss = scene.signal_loss
     view = scene.view
     images = [
         {"title": title, "description": image.description}
-        | volumes.placed(image.data, image.affine, view)
+        | volumes.add_image(image.data, image.affine, view)
         for title, image in {"anatomy": scene.backdrop, **scene.other_images}.items()
     ]
     outlines = (Volume(mask, mask, affine).cropped() for mask, affine in scene.outlines)
@@ -240,8 +285,8 @@ def viewer_data(scene: Scene, volumes: Volumes, folder: Path | None) -> Data:
         "heights": scene.heights.tolist(),
         "midline": [*midline.normal.tolist(), midline.offset] if midline else None,
         "images": images,
-        "lesions": [volumes.placed(each.mask, each.affine, view) for each in outlines],
-        "loss": volumes.placed(loss.mask, loss.affine, view) if loss else None,
+        "lesions": [volumes.add_image(each.mask, each.affine, view) for each in outlines],
+        "loss": volumes.add_image(loss.mask, loss.affine, view) if loss else None,
         "shades": time_courses.SHADES,
         "tasks": [_Task(result, view, volumes).data(folder) for result in scene.results],
     }

@@ -13,7 +13,8 @@ from ...records.quality import Event, RunReport, RunSignal, RunTraces, TimeCours
 MOST_RUNS = 6
 #: The colours of a run's conditions, in their order.
 SHADES = "#e69f00", "#56b4e9", "#009e73", "#cc79a7", "#f0e442", "#0072b2", "#d55e00", "#999999"
-#: A run has no signal for a voxel that lies further than this from all of its cubes.
+#: A run has no signal for a voxel that lies further than this from all cubes of its `RunSignal`.
+#: Set by judgement.
 _REACH_MM = 7.0
 
 
@@ -24,7 +25,7 @@ def run_name(stem: str, number: int) -> str:
 
 
 def events_of(run: RunTraces) -> list[Event]:
-    """Those of all conditions. An earlier format has only the two sides of the contrast."""
+    """A run's events. An earlier format has only the two sides of the contrast, which stand in."""
     if run.events:
         return run.events
     events = []
@@ -41,14 +42,18 @@ def conditions_of(run: RunTraces) -> list[str]:
 
 
 def _from_signal(signal: RunSignal, points: Array, areas: Sequence[Array]) -> Array:
-    """Each voxel counts with the cube that is nearest. The model is the least-squares fit."""
+    """The data and the model (areas, 2, volumes), from a run's series in coarse cubes.
+
+    An area's data are the mean over its voxels of the nearest cube's series. The model is their
+    least-squares fit by the task's regressors.
+    """
     tree = KDTree(signal.points)
     data = np.full((len(areas), len(signal.series)), np.nan)
     for course, area in zip(data, areas, strict=True):
         distance, nearest = tree.query(points[area])
-        cubes, voxels = np.unique(nearest[distance <= _REACH_MM], return_counts=True)
+        cubes, voxel_counts = np.unique(nearest[distance <= _REACH_MM], return_counts=True)
         if len(cubes):
-            course[:] = signal.series[:, cubes].astype(float) @ voxels / voxels.sum()
+            course[:] = signal.series[:, cubes].astype(float) @ voxel_counts / voxel_counts.sum()
     model = data @ np.linalg.pinv(signal.task).T @ signal.task.T
     return np.stack([data, model], axis=1)
 
@@ -56,11 +61,14 @@ def _from_signal(signal: RunSignal, points: Array, areas: Sequence[Array]) -> Ar
 def _from_peaks(
     stored: Sequence[TimeCourse], points: Array, areas: Sequence[Array], volumes: int
 ) -> Array:
-    """An earlier format has a course only for an area that holds one of its peaks."""
+    """The data and the model (areas, 2, volumes), from the ``stored`` courses of an earlier format.
+
+    Only an area that holds the peak of one of those gets a course.
+    """
     courses = np.full((len(areas), 2, volumes), np.nan)
-    for each in stored:
-        peak = np.linalg.norm(points - each.peak, axis=1).argmin()
-        courses[[peak in area for area in areas]] = each.data, each.model
+    for course in stored:
+        peak = np.linalg.norm(points - course.peak, axis=1).argmin()
+        courses[[peak in area for area in areas]] = course.data, course.model
     return courses
 
 

@@ -7,12 +7,10 @@ import pytest
 from scipy import ndimage
 
 from dualres_bids.clinical.labels import ACTIVATED, UNCERTAIN
-from dualres_bids.clinical.sides import Side
 from dualres_bids.geometry.grids import grid_points
 from dualres_bids.geometry.surface import views_of
 from dualres_bids.reports.anatomy.surfaces import painted
 from dualres_bids.reports.findings.briefing import LESION_COLOUR
-from dualres_bids.reports.findings.language import verdict
 from tests import synthetic as syn
 
 #: The head lies askew in the scanner. Its own coordinates have their origin in its middle.
@@ -73,20 +71,3 @@ def test_a_lesion_under_activation_keeps_its_outline(views):
         usable=[result], lesions=[SimpleNamespace(mask=ball, affine=field.affine)]
     )
     assert (painted(scene, views["left"]) == LESION_COLOUR).all(axis=2).sum() > 50
-
-
-@pytest.mark.parametrize(
-    ("sides", "words"),
-    [
-        ([("left", True), ("left", True)], "they agree: left"),
-        (
-            [("left", True), ("left", False), (None, False)],
-            "the 2 with a side agree: probably left",
-        ),
-        ([("left", True), ("both", True)], "they differ in part"),
-        ([("left", True), ("left", True), ("right", False)], "they disagree"),
-        ([("left", True), (None, False)], "only one task gives a side"),
-    ],
-)
-def test_agreement_is_no_firmer_than_its_weakest_task(sides, words):
-    assert verdict([Side("region", *each) for each in sides]) == words

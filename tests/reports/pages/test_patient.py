@@ -1,6 +1,5 @@
 """The patient's page in a real browser, and the PDF."""
 
-import io
 import re
 import shlex
 import shutil
@@ -10,8 +9,6 @@ import numpy as np
 import pytest
 from pypdf import PdfReader
 
-from dualres_bids.reports.findings.briefing import DECIDE_AGAIN, UNASSIGNED, Remarks
-from dualres_bids.reports.pages.pdf import render_pdf
 from tests import dicom, patient
 from tests import synthetic as syn
 from tests.browser import AXIAL, columns_of, cursor, picture, voxels, wait_until_drawn
@@ -59,6 +56,7 @@ def test_the_opening_screen(visit, three_tasks):
     assert rows[0][3] == f"{int(nearest_mm(three_tasks, 'hand'))} mm"
     assert "frontal language areas: left" in page.locator(".hemisphere").last.inner_text()
     assert "sensorimotor cortex: right" in page.locator(".hemisphere").first.inner_text()
+    assert "It is bilateral in the whole brain" in page.inner_text(".findings")
     assert "neurovascular uncoupling" in page.inner_text(".opening")
     assert "Only one resolution" not in page.inner_text("body")
     page.click(".notes summary")
@@ -136,6 +134,7 @@ def test_a_failed_task_is_named_first_and_not_drawn(visit, bids_app, three_tasks
     assert remedy.evaluate("(item) => item.closest('section').id") == "remedies"
     assert table(page)[1] == ["Listening: speech", "No", "Not given", "Not given"]
     assert (len(seen(page, "listen")), page.is_visible(".scene .stamp")) == (0, False)
+    assert [row.locator(".peak").count() for row in page.locator(".layers li").all()] == [1, 0, 1]
     page.check(".layers .shown >> nth=1")
     assert page.wait_for_selector(".stamp").inner_text() == "Do not plan with: Listening: speech"
     text = " ".join(page.extract_text() for page in PdfReader(out / "sub-01.pdf").pages)
@@ -206,20 +205,6 @@ def test_a_map_that_a_failed_run_left_stays_marked(visit, bids_app, dualres, thr
     assert answers("verbs") == ["Yes", "Yes", "Earlier result", "Yes"]
 
 
-def test_a_title_of_any_length(dualres, three_tasks, tmp_path):
-    dualres(
-        "threshold",
-        only(three_tasks, "*task-verbs*_fit.npz"),
-        "-o",
-        tmp_path / "x",
-        "--title",
-        "long " * 400,
-    )
-    assert "Left hemisphere" in "".join(
-        " ".join(p.extract_text().split()) for p in PdfReader(tmp_path / "x_report.pdf").pages
-    )
-
-
 @pytest.mark.parametrize("lost", ["fit.npz", "context.npz"])
 def test_a_fit_that_cannot_be_read_is_named(visit, dualres, three_tasks, tmp_path, lost):
     out = shutil.copytree(three_tasks, tmp_path / "out")
@@ -243,11 +228,3 @@ def test_possible_tissue_is_drawn_only_on_request(visit, three_tasks):
     page.uncheck("[name=possible]")
     assert len(seen(page, "hand")) == solid
     assert page.locator(".areas tbody tr").count() == 6
-
-
-def test_no_heading_ends_a_page_of_the_pdf():
-    headings = {UNASSIGNED, DECIDE_AGAIN, "Warnings in full, and notes"}
-    for lines in range(24, 44):
-        remarks = Remarks(["A line."] * lines, decisions=["Long " * 60], unassigned=["Long " * 60])
-        for page in PdfReader(io.BytesIO(render_pdf("x", [], remarks))).pages:
-            assert page.extract_text().strip().splitlines()[-1] not in headings

@@ -5,14 +5,9 @@ import re
 import nibabel as nib
 import numpy as np
 import pytest
-from PIL import Image
 
-from dualres_bids.clinical.colours import PALETTE, preferred_colour, with_colours_for
-from dualres_bids.clinical.labels import ACTIVATED, UNCERTAIN
-from dualres_bids.geometry.grids import Volume
-from dualres_bids.records.quality import RunReport, RunSignal, RunTraces, TimeCourse
-from dualres_bids.reports.anatomy.overlays import overlay
-from dualres_bids.reports.run.time_courses import events_of, time_courses
+from dualres_bids.clinical.colours import PALETTE
+from dualres_bids.clinical.labels import ACTIVATED
 from tests import patient
 from tests.browser import AXIAL, TABLET, columns_of, cursor, go_to, picture, slide, wait_until_drawn
 from tests.fmriprep import only
@@ -116,49 +111,3 @@ def test_a_tablet(visit, three_tasks):
     assert cursor(page) == start
     page.tap(f"{AXIAL} canvas", position={"x": 380, "y": 250})
     assert cursor(page)[0] < 0 < start[0]
-
-
-def test_a_task_keeps_its_colour_whatever_others_there_are():
-    usual = ["Hands: left", "Hands: right", "Left foot", "Foot: right", "Tongue", "Verbs", "Story"]
-    together = with_colours_for({title: title for title in usual}, {})
-    assert together == {title: preferred_colour(title) for title in usual}
-    assert len(set(together.values())) == len(usual)
-    first = with_colours_for({"b": "Word generation"}, {})
-    later = with_colours_for({"a": "Verb generation", "b": "Word generation"}, first)
-    assert later["b"] == first["b"] != later["a"]
-
-
-@pytest.mark.parametrize("size", [6, 40])
-def test_an_overlap_shows_in_a_reduced_picture(size):
-    """Narrow stripes of red and yellow would blend into another task's orange."""
-    labels = np.full((2, 128, 128), UNCERTAIN)
-    labels[0, 10 : 50 + size, 10 : 50 + size] = labels[1, 50:110, 50:110] = ACTIVATED
-    whole = overlay(np.full((128, 128), 100), list(zip(PALETTE[:2], labels, strict=True)), [])
-    shared = Image.fromarray(whole[50 : 50 + size, 50 : 50 + size]).reduce(3)
-    pixels = np.asarray(shared, int)
-    if size == 6:
-        assert pixels.min() > 180  # Its white rim.
-    else:
-        pure = [len(columns_of(pixels, colour, 25)) / pixels[..., 0].size for colour in PALETTE[:2]]
-        assert min(pure) > 0.15
-
-
-def test_an_areas_time_course_is_the_mean_of_its_own_voxels():
-    rng = np.random.default_rng(0)
-    cubes, times = 6.0 * np.arange(4)[:, None] * [1, 0, 0], 2.0 * np.arange(12)
-    used, blocks = np.arange(12) != 3, np.repeat([0.0, 1, -1, 1], 3)
-    series, task = rng.normal(size=(11, 4)), rng.normal(size=(11, 2))
-    traces = RunTraces(None, times, blocks, None, Volume(None, None, None), used)
-    points = np.array([[0, 0, 0], [1, 0, 0], [5, 0, 0], [18, 0, 0], [90, 0, 0.0]])
-    areas = [np.array([0, 1, 2]), np.array([3]), np.array([4])]
-    found = time_courses(RunReport(traces, signal=RunSignal(cubes, series, task)), points, areas)
-    expected = (2 * series[:, 0] + series[:, 1]) / 3
-    assert np.allclose(found[0, :, used].T, [expected, task @ np.linalg.lstsq(task, expected)[0]])
-    assert np.allclose(found[1, 0, used], series[:, 3])
-    assert np.isnan(found[2]).all() and np.isnan(found[..., 3]).all()
-
-    # An earlier format.
-    stored = TimeCourse([18, 0, 0], series[:, 3], series[:, 2])
-    found = time_courses(RunReport(traces, [stored]), points, areas)
-    assert np.isnan(found[0]).all() and np.allclose(found[1, 0, used], series[:, 3])
-    assert [(e.onset, e.duration) for e in events_of(traces)] == [(6, 6), (18, 6), (12, 6)]

@@ -1,7 +1,11 @@
-// Asking the server, and putting what it now shows in the place of what this page has.
+// Asking the server, and putting its current page in the place of what this page has.
 
 const KEY = new URLSearchParams(location.search).get("key");
-const RETRY_MS = 700, BUSY = 423, UNSEEN = 409;
+const RETRY_MS = 700;
+// The server's HTTP status while another command has the exam.
+const BUSY = 423;
+// Its status for a decision on results that have changed since this page showed them.
+const UNSEEN = 409;
 const addressOf = (path, query = {}) => `${path}?${new URLSearchParams({ key: KEY, ...query })}`;
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
@@ -44,12 +48,12 @@ for (const name of ["pointerup", "pointercancel", "blur"]) addEventListener(name
 
 // Replace the parts that have changed, and keep the reader's place. Return the names of those.
 function replaceParts(page) {
-  const own = partsOf(document), replaced = [];
+  const current = partsOf(document), replaced = [];
   const open = new Map([...document.querySelectorAll("details[id]")].map((each) => [each.id, each.open]));
   for (const [name, part] of partsOf(page)) {
-    if (served.get(name) === part.outerHTML || !own.has(name)) continue;
+    if (served.get(name) === part.outerHTML || !current.has(name)) continue;
     served.set(name, part.outerHTML);
-    own.get(name).replaceWith(part);
+    current.get(name).replaceWith(part);
     replaced.push(name);
   }
   for (const each of document.querySelectorAll("details[id]")) each.open = open.get(each.id) ?? each.open;

@@ -81,12 +81,16 @@ class BrowserReview {
     }
   }
 
+  // Run `work` after all earlier work, and show any error of it as an alarm.
   inTurn(work) {
     document.body.dataset.busy = ++this.waiting;
     this.queue = this.queue.then(work).catch((error) => {
       this.say("");
       this.alarm(error.message);
-    }).finally(() => --this.waiting || delete document.body.dataset.busy);
+    }).finally(() => {
+      this.waiting--;
+      if (!this.waiting) delete document.body.dataset.busy;
+    });
   }
 
   // When its turn has come, `prepare` gives the decision, or nothing if there is none any more.
@@ -170,10 +174,17 @@ class BrowserReview {
   }
 
   saveThreshold(key) {
-    if (this.unsaved.has(key)) this.enqueue(() => {
+    if (!this.unsaved.has(key)) return;
+    this.enqueue(() => {
       const { k1 } = viewers.flatMap(({ scene }) => scene.tasks).find((task) => task.key === key) ?? {};
-      if (k1 === undefined) return void this.unsaved.delete(key); // The slider is where it is saved.
-      return { wish: { action: "threshold", key, k1 }, onEnd: () => this.unsaved.get(key) === k1 && this.unsaved.delete(key) };
+      if (k1 === undefined) { // The slider is where it is saved.
+        this.unsaved.delete(key);
+        return;
+      }
+      const onEnd = () => {
+        if (this.unsaved.get(key) === k1) this.unsaved.delete(key);
+      };
+      return { wish: { action: "threshold", key, k1 }, onEnd };
     });
   }
 
@@ -204,9 +215,9 @@ class BrowserReview {
     for (const viewer of viewers) {
       const { tasks, negative } = viewer.look(), usable = viewer.scene.tasks.filter((task) => task.usable);
       const hidden = usable.filter((task) => !tasks.includes(task)).map((task) => task.title);
-      const doubted = tasks.filter((task) => !task.usable).map((task) => task.title);
+      const unusable = tasks.filter((task) => !task.usable).map((task) => task.title);
       if (hidden.length) return `The export has every usable task. Switch on, and look at: ${hidden.join("; ")}.`;
-      if (doubted.length) return `The export leaves out what is not usable. Switch off: ${doubted.join("; ")}.`;
+      if (unusable.length) return `The export leaves out what is not usable. Switch off: ${unusable.join("; ")}.`;
       if (!negative && usable.some((task) => task.deactivated.count)) return "The export has deactivated tissue too. Switch it on, and look at it.";
     }
   }

@@ -31,12 +31,12 @@ const commands = {
 };
 
 // A viewer takes over the view of an earlier one that had one of its tasks.
-function startViewers(keeper) {
+function startViewers(saver) {
   const used = new Set(), earlier = viewers;
   viewers = [...document.querySelectorAll("section.scene")].map((section) => {
     const scene = readScene(section.querySelector("script").textContent, used);
     const sharesTask = (viewer) => viewer.scene.tasks.some(({ key }) => scene.tasks.some((task) => task.key === key));
-    return new Viewer(section, scene, keeper, earlier.find(sharesTask));
+    return new Viewer(section, scene, saver, earlier.find(sharesTask));
   });
   for (const digest of buffers.keys()) if (!used.has(digest)) buffers.delete(digest);
   setConvention(document.body.dataset.convention);
@@ -77,7 +77,7 @@ async function copyFindings(button) {
   }
 }
 
-async function startPage(keeper) {
+async function startPage(saver) {
   document.body.dataset.convention = "radiological";
   document.addEventListener("change", ({ target }) => target.matches(".convention") && setConvention(target.value));
   document.addEventListener("click", (event) => {
@@ -92,5 +92,5 @@ async function startPage(keeper) {
     for (const viewer of viewers) viewer.draw();
   });
   await unpackVolumesOf(document);
-  startViewers(keeper);
+  startViewers(saver);
 }

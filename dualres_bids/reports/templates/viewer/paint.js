@@ -1,10 +1,11 @@
-// Colouring a slice. reports/pictures.py gives the PDF and the captures the same patterns.
+// Colouring a slice. reports/anatomy/overlays.py gives the PDF and the captures the same patterns.
 
-const LESION = [40, 255, 100], LOSS = [215, 225, 255], WHITE = [255, 255, 255];
+const LESION_COLOUR = [40, 255, 100], LOSS_COLOUR = [215, 225, 255], WHITE = [255, 255, 255];
 const INACTIVE_COLOUR = [60, 150, 150], UNCERTAIN_COLOUR = [230, 200, 80];
 // The ends of the colours of an unthresholded map, above zero and below.
 const WARM = [[224, 32, 0], [255, 240, 64]], COOL = [[24, 80, 255], [112, 240, 255]];
-const STRIPE = 14;
+// The length of a stripe along a row, where tasks overlap.
+const STRIPE_PIXELS = 14;
 
 // A picture that remembers what it has cut, so that a slider costs only the marks that changed.
 class Painter {
@@ -13,17 +14,20 @@ class Painter {
     this.keys = {};
   }
 
+  // Whether these values differ from those of the last call under this name.
   hasChanged(name, ...values) {
     const earlier = this.keys[name];
     this.keys[name] = JSON.stringify(values);
     return this.keys[name] !== earlier;
   }
 
+  // A volume on the current plane, as `cutter` gives it. It is kept until the plane changes.
   cut(volume, cutter) {
     if (!this.cuts.has(volume)) this.cuts.set(volume, cutter(volume, this.plane, this.asVoxels));
     return this.cuts.get(volume);
   }
 
+  // Mix a `share` of the colour into pixel number `p`.
   blend(p, colour, share) {
     const rgba = this.rgba, at = 4 * p;
     rgba[at] += share * (colour[0] - rgba[at]);
@@ -43,8 +47,9 @@ class Painter {
     for (let y = 0, p = 0; y < height; y++) {
       for (let x = 0; x < width; x++, p++) {
         const shade = Math.min(Math.max((grey[p] - black) * gain, 0), 255);
-        const kept = measured[p] ? 1 : (x + y) % 8 < 2 ? 0.4 : 0.8;
-        pixels[p] = 0xff000000 | (((shade * kept) | 0) * 0x010101);
+        let brightness = 1;
+        if (!measured[p]) brightness = (x + y) % 8 < 2 ? 0.4 : 0.8;
+        pixels[p] = 0xff000000 | (((shade * brightness) | 0) * 0x010101); // An opaque grey.
       }
     }
   }
@@ -98,7 +103,7 @@ class Painter {
     }
     cuts.forEach(({ pixels }, n) => {
       for (const p of pixels) {
-        const stripe = (((p % width) + p / width) / STRIPE) | 0;
+        const stripe = (((p % width) + p / width) / STRIPE_PIXELS) | 0;
         if (stripe % count[p] === turn[p]++) this.blend(p, tasks[n].colour, fill);
       }
     });
@@ -120,7 +125,7 @@ class Painter {
       this.outline(this.cut(task.deactivated, cutMask), task.colour, 1);
     });
     this.paintActivated(tasks, fill);
-    for (const lesion of lesions) this.outline(this.cut(lesion, cutMask), LESION, 2);
+    for (const lesion of lesions) this.outline(this.cut(lesion, cutMask), LESION_COLOUR, 2);
   }
 
   // `look` is what `Viewer.look` gives.
@@ -133,7 +138,7 @@ class Painter {
     if (this.hasChanged("base", image.digest, level, width, taskKeys, map?.digest, labelled?.key, Boolean(loss))) {
       this.rgba = this.base = new Uint8ClampedArray(4 * plane.width * plane.height);
       this.paintAnatomy(look);
-      if (loss) this.fill(loss, LOSS, 1, (x, y) => !(x % 8 && y % 8));
+      if (loss) this.fill(loss, LOSS_COLOUR, 1, (x, y) => !(x % 8 && y % 8));
       if (map) this.paintMap(map);
       if (labelled) this.paintLabels(labelled);
     }

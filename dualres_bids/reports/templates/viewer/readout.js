@@ -5,22 +5,22 @@ const millimetres = (value) => withMinus(String(Math.round(value) + 0));
 const CHART = { width: 320, height: 74, left: 30, bottom: 13 };
 
 function element(name, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(name), properties);
-  made.append(...children);
-  return made;
+  const node = Object.assign(document.createElement(name), properties);
+  node.append(...children);
+  return node;
 }
 
-function shape(name, attributes, ...children) {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", name);
-  for (const [key, value] of Object.entries(attributes)) made.setAttribute(key, value);
-  made.append(...children);
-  return made;
+function svgElement(name, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.append(...children);
+  return node;
 }
 
 function swatch(colour) {
-  const made = element("i");
-  made.style.background = colour;
-  return made;
+  const node = element("i");
+  node.style.background = colour;
+  return node;
 }
 
 function placeLink(text, point) {
@@ -58,16 +58,16 @@ function courseChart(run, part, shades) {
   const bands = events.flatMap(({ condition, onset, duration }) => {
     const band = { x: xOf(onset), width: Math.max(xOf(onset + duration) - xOf(onset), 1), fill: shadeOf(condition) };
     return [
-      shape("rect", { ...band, height: height - bottom, opacity: 0.3, "data-condition": condition }),
-      shape("rect", { ...band, y: height - bottom - lane * (conditions.indexOf(condition) + 1), height: lane }),
+      svgElement("rect", { ...band, height: height - bottom, opacity: 0.3, "data-condition": condition }),
+      svgElement("rect", { ...band, y: height - bottom - lane * (conditions.indexOf(condition) + 1), height: lane }),
     ];
   });
   const line = (values, name) => {
     const step = (value, t) => `${Number.isFinite(values[t - 1]) ? "L" : "M"}${xOf(times[t]).toFixed(1)} ${yOf(value).toFixed(1)}`;
-    return shape("path", { class: name, d: Array.from(values, (value, t) => (Number.isFinite(value) ? step(value, t) : "")).join("") });
+    return svgElement("path", { class: name, d: Array.from(values, (value, t) => (Number.isFinite(value) ? step(value, t) : "")).join("") });
   };
-  const label = (x, y, anchor, text) => shape("text", { x, y, "text-anchor": anchor }, withMinus(text));
-  const chart = shape(
+  const label = (x, y, anchor, text) => svgElement("text", { x, y, "text-anchor": anchor }, withMinus(text));
+  const chart = svgElement(
     "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `Time course: ${run.name}` },
     ...bands, line(model, "model"), line(data, "signal"),
     label(left - 2, 10, "end", most.toFixed(1)), label(left - 2, height - bottom, "end", least.toFixed(1)),
@@ -95,16 +95,16 @@ const distanceWords = (words) => words.replace(/mm.*/, "$& from the lesion");
 
 // `map` is any further one that is shown, of any task.
 function taskReadout(scene, task, point, map, control) {
-  const found = probeTask(task, point), valueOf = (own) => withMinus((valueAt(own, point) * own.step).toFixed(1));
-  const words = [found.state];
-  if (found.bits) words.push(`z ${valueOf(task.maps.mean)} ± ${valueOf(task.maps.sd)}`);
-  if (found.bits && !(found.bits & MEASURED)) words.push("predicted");
+  const probe = probeTask(task, point), valueOf = (volume) => withMinus((valueAt(volume, point) * volume.step).toFixed(1));
+  const words = [probe.state];
+  if (probe.bits) words.push(`z ${valueOf(task.maps.mean)} ± ${valueOf(task.maps.sd)}`);
+  if (probe.bits && !(probe.bits & MEASURED)) words.push("predicted");
   const isFurther = Object.values(task.maps).includes(map) && ![task.maps.mean, task.maps.sd].includes(map);
-  if (found.bits && isFurther) words.push(`${map.label}: ${valueOf(map)}${map.unit === "s" ? " s" : ""}`);
+  if (probe.bits && isFurther) words.push(`${map.label}: ${valueOf(map)}${map.unit === "s" ? " s" : ""}`);
   const line = element("p", {}, swatch(`rgb(${task.colour})`), element("b", {}, `${task.title}: `), words.join(", "));
   const readout = element("div", { className: "of-task" }, line);
   readout.dataset.place = task.place;
   // The areas are numbered at the saved threshold.
-  if (found.part && task.k1 === undefined) readout.append(areaCard(scene, task, found, control));
+  if (probe.part && task.k1 === undefined) readout.append(areaCard(scene, task, probe, control));
   return readout;
 }

@@ -1,7 +1,13 @@
 // What a task marks, at its saved threshold or at that of its slider.
 
-// The bits of a task's status, as in reports/viewer.py.
-const IN_FIELD = 1, MEASURED = 2, NEGATIVE = 4, MARKED = 8, POSSIBLE = 16, INACTIVE = 32, REJECTED = 64;
+// The bits of a task's status, as in reports/pages/viewer.py.
+const IN_FIELD = 1;
+const MEASURED = 2;
+const NEGATIVE = 4;
+const MARKED = 8;
+const POSSIBLE = 16;
+const INACTIVE = 32;
+const REJECTED = 64;
 
 // The place of the slider that stands for the saved rule. A fixed count has no k1 of its own.
 function savedK1({ rule, threshold, range: [least, most] }) {
@@ -14,6 +20,7 @@ function markTask(task, k1) {
   const { rule, status, activation } = task;
   const isSaved = k1 === undefined || k1 === savedK1(task);
   task.k1 = isSaved ? undefined : k1;
+  // This is `loss_threshold` of model/decision.py, which `savedK1` inverts.
   task.level = isSaved ? task.threshold : (1 + rule.k2 + rule.t) / (2 + k1 + rule.k2);
   const isMarked = (bits, v) => (isSaved ? bits & MARKED : Math.abs(activation.data[v]) >= task.level);
   task.activated = maskOf(status, (bits, v) => !(bits & NEGATIVE) && isMarked(bits, v));

@@ -29,10 +29,10 @@ function undoScrollsOnSliders(form) {
 }
 
 class Viewer {
-  // The `keeper` is what becomes of a reader's choices: `commands`, or a review.
+  // The `saver` gets a reader's choices: `commands` on a saved page, or a `BrowserReview`.
   // `earlier` is the viewer that this one replaces, if any.
-  constructor(section, scene, keeper, earlier) {
-    Object.assign(this, { section, scene, keeper, form: section.querySelector("form") });
+  constructor(section, scene, saver, earlier) {
+    Object.assign(this, { section, scene, saver, form: section.querySelector("form") });
     this.lesions = scene.lesions.map((volume) => maskOf(volume, Boolean));
     this.loss = scene.loss && maskOf(scene.loss, Boolean);
     this.view = earlier?.view ?? { cursor: [...scene.start], centre: this.middle(), zoom: 1, large: 2 };
@@ -69,13 +69,13 @@ class Viewer {
     return this.scene.tasks.filter((task) => task.row.querySelector(".shown").checked);
   }
 
-  // A task that has become usable, or is no longer so, gets its switch anew.
+  // A task that has become usable, or is no longer so, keeps its default switch.
   takeControlsOf(earlier) {
     for (const old of earlier.form.querySelectorAll("[name]")) {
-      const own = this.form.querySelector(`#${old.id}`);
-      if (!own) continue;
-      if (["checkbox", "radio"].includes(own.type)) own.checked = old.checked;
-      else if (!own.options || [...own.options].some((option) => option.value === old.value)) own.value = old.value;
+      const control = this.form.querySelector(`#${old.id}`);
+      if (!control) continue;
+      if (["checkbox", "radio"].includes(control.type)) control.checked = old.checked;
+      else if (!control.options || [...control.options].some((option) => option.value === old.value)) control.value = old.value;
     }
     for (const task of this.scene.tasks) {
       const old = earlier.scene.tasks.find(({ key, usable }) => key === task.key && usable === task.usable);
@@ -105,12 +105,12 @@ class Viewer {
     task.row = row;
     slider.addEventListener("input", () => {
       this.setThreshold(task, Number(slider.value));
-      this.keeper.thresholdMoved(task, Number(slider.value));
+      this.saver.thresholdMoved(task, Number(slider.value));
     });
-    slider.addEventListener("change", () => this.keeper.thresholdChosen(task));
+    slider.addEventListener("change", () => this.saver.thresholdChosen(task));
     // A slider that is dragged away and back reports no change.
-    slider.addEventListener("pointerup", () => this.keeper.thresholdChosen(task));
-    slider.addEventListener("pointercancel", () => this.keeper.thresholdChosen(task));
+    slider.addEventListener("pointerup", () => this.saver.thresholdChosen(task));
+    slider.addEventListener("pointercancel", () => this.saver.thresholdChosen(task));
     row.querySelector(".saved").addEventListener("click", () => {
       this.setThreshold(task);
       slider.focus();
@@ -125,7 +125,7 @@ class Viewer {
     const isSaved = task.k1 === undefined;
     part(".penalty").value = k1 ?? savedK1(task);
     part(".rule").value = ruleWords(task);
-    part(".saved").hidden = isSaved || this.keeper.savesAtOnce;
+    part(".saved").hidden = isSaved || this.saver.savesAtOnce;
     part(".ml").value = isSaved ? task.savedMl : (task.activated.count * task.ml).toFixed(1);
     task.row.dataset.voxels = task.activated.count + task.deactivated.count;
     const nearest = task.usable && task.nearest.find(({ activation }) => activation >= task.level);
@@ -242,7 +242,7 @@ class Viewer {
     this.form.dataset.tool = this.form.elements.tool.value;
     this.showLegend(look);
     this.showReadout(look);
-    this.keeper.showUnsaved(this.one(".unsaved"), this.scene.tasks.filter((task) => task.k1 !== undefined));
+    this.saver.showUnsaved(this.one(".unsaved"), this.scene.tasks.filter((task) => task.k1 !== undefined));
     for (const pane of this.panes) pane.draw(look);
     if (this.one(".axial").open) this.drawMontage(look);
   }
@@ -256,9 +256,9 @@ class Viewer {
   }
 
   showLegend({ tasks, map, labelled, image }) {
-    const doubted = tasks.filter((task) => !task.usable).map((task) => task.title);
-    this.one(".stamp").hidden = !doubted.length && this.scene.tasks.some((task) => task.usable);
-    this.one(".stamp").textContent = doubted.length ? `Do not plan with: ${doubted.join("; ")}` : "No usable map";
+    const unusable = tasks.filter((task) => !task.usable).map((task) => task.title);
+    this.one(".stamp").hidden = !unusable.length && this.scene.tasks.some((task) => task.usable);
+    this.one(".stamp").textContent = unusable.length ? `Do not plan with: ${unusable.join("; ")}` : "No usable map";
     this.one(".shown-on").textContent = image.description;
     this.all(".legend .printed").forEach((key, n) => {
       const task = this.scene.tasks[n];
@@ -285,7 +285,7 @@ class Viewer {
       const { isMarked, part } = probeTask(task, cursor);
       return isMarked ? 0 : part ? 1 : 2;
     };
-    const control = (...area) => this.keeper.areaControl(...area);
+    const control = (...area) => this.saver.areaControl(...area);
     const ranked = tasks.toSorted((a, b) => rank(a) - rank(b));
     this.one(".probe").replaceChildren(...ranked.map((task) => taskReadout(scene, task, cursor, map, control)));
   }

@@ -1,4 +1,4 @@
-// The embedded volumes, and their values on a plane. reports/volumes.py packs them.
+// The embedded volumes, and their values on a plane. reports/pages/packed_volumes.py packs them.
 
 // For each slicing axis, the axes that run across and upwards.
 const PLANE = [[1, 2], [0, 2], [0, 1]];
@@ -31,6 +31,7 @@ function readScene(json, used) {
   });
 }
 
+// Apply an affine, given as the 12 numbers of its first three rows, to a point.
 const transformed = (m, [x, y, z]) => [0, 4, 8].map((r) => m[r] * x + m[r + 1] * y + m[r + 2] * z + m[r + 3]);
 
 // The value of the voxel that holds a point, or 0 beyond the volume.

@@ -53,17 +53,6 @@ def test_the_demos_report(visit, demo, dualres, tmp_path):
     assert "too narrow" not in page.inner_text(".facts")
 
 
-def test_the_groups_table_gives_each_subjects_side_and_warnings(visit, demo):
-    page, own = visit(demo / "out/group.html"), visit(demo / "out/sub-02.html")
-    assert page.locator("tbody tr").count() == 3
-    cells = page.locator("tbody tr").last.locator("td").all_inner_texts()
-    assert cells[2:4] == [own.inner_text(".worked b"), own.inner_text(".hemisphere b")]
-    notices = syn.read(next(demo.glob("out/sub-02/func/*_summary.json")))["Notices"]
-    notes = sum(notice["Severity"] == "note" for notice in notices)
-    assert notes and cells[-2:] == [str(len(notices) - notes), str(notes)]
-    assert page.locator(".subject a").first.bounding_box()["height"] < 25
-
-
 def test_patient_1s_report(visit, patient_fit, dualres, tmp_path):
     report = patient_fit.with_name("p1_report.html")
     page = visit(report)
