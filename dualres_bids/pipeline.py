@@ -17,30 +17,40 @@ from .records.context import Context
 from .records.findings import Provenance, Summary
 from .records.inputs import Prepared
 from .records.store import load, save
-from .stages import LABEL, STAGES, Stage, Warn, run_stages, stages_for
+from .stages import LABEL, LOCATE, Stage, Warn, run_stages, stages_for
 from .steps import Results
 from .steps.anatomy.fit_space import Surroundings
 from .steps.findings.publish import possible_anatomy_files, under_prefix
 
 
-def _page_of(names: FitPaths, task: str | None, whole_page: bool = True) -> dict[str, object]:
-    """What the report is told of the fit that it will be published with."""
-    page = {"title": names.prefix.name, "whole_page": whole_page}
-    return {**page, "task": task, "stored_as": names.path("fit")}
+def _report_inputs(paths: FitPaths, task: str | None, whole_page: bool = True) -> dict[str, object]:
+    """The parameters of `write_report` for a fit that will be published at ``paths``."""
+    return {
+        "title": paths.prefix.name,
+        "whole_page": whole_page,
+        "task": task,
+        "stored_as": paths.path("fit"),
+    }
 
 
-def publish_under_prefix(results: Results, names: FitPaths, provenance: Provenance) -> Path:
+def publish_under_prefix(results: Results, paths: FitPaths, provenance: Provenance) -> Path:
     """Put a fit's files in place, all or none, and return the summary, which appears last.
 
     Earlier files that the ``results`` lack are removed. Those of the posterior stay unless there is
     a new ``fit``, and those of the anatomy unless there is a list of ``anatomy_files``.
     """
     renewed = [output for output in OUTPUTS if "fit" in results or output not in OF_POSTERIOR]
-    earlier = [names.path(output) for output in renewed]
+    stale = [paths.path(output) for output in renewed]
     if "anatomy_files" in results:
-        earlier += possible_anatomy_files(names, "")
-    publish(under_prefix(results, names, provenance), names.path("summary"), earlier)
-    return names.path("summary")
+        stale += possible_anatomy_files(paths, "")
+    publish(under_prefix(results, paths, provenance), paths.path("summary"), stale)
+    return paths.path("summary")
+
+
+def _require_no_overwrite(paths: FitPaths, input_files: Sequence[Path]) -> None:
+    outputs = {paths.path(output).resolve() for output in OUTPUTS}
+    if clashes := outputs & {path.resolve() for path in input_files}:
+        raise OutputError.at(min(clashes), "an output would replace this input; change --output.")
 
 
 def run_fit(
@@ -57,49 +67,60 @@ def run_fit(
     ``inputs`` are more of the steps' parameters, such as ``anat``, ``omask`` and ``threads``.
     ``warn`` gets each stage's warnings as soon as it has them.
     """
-    names = FitPaths(prefix)
+    paths = FitPaths(prefix)
     first = sources[0]
-    values = {"threads": None, **options.for_stages(), **inputs, **_page_of(names, title)}
-    values |= {"sources": sources, "anat": inputs.get("anat") or first.target}
-    values |= {"reference": first.reference}
-    values |= {"label": Surroundings.of(values).can_be_named}
-    given = [
-        path for s in sources for path in (s.path, s.mask, s.transform, s.reference, s.noise_map)
-    ]
-    others = inputs.get("other_anat") or ()
-    if others and not values["anat"]:
+    values = {"threads": None, **options.for_stages(), **inputs, **_report_inputs(paths, title)}
+    values["sources"] = sources
+    values["anat"] = inputs.get("anat") or first.target
+    values["reference"] = first.reference
+    surroundings = Surroundings.of(values)
+    values["label"] = surroundings.can_be_named
+    other_anat = inputs.get("other_anat") or ()
+    if other_anat and not values["anat"]:
         raise ParameterError("--other-anat is registered to --anat; give that too.")
-    given += [inputs.get("omask"), *others, *Surroundings.of(values).files]
-    files = [Path(path) for path in given if path]
-    outputs = {names.path(output).resolve() for output in OUTPUTS}
-    if clash := outputs & {path.resolve() for path in files}:
-        raise OutputError.at(min(clash), "an output would replace this input; change --output.")
+    given = [
+        path
+        for source in sources
+        for path in (source.path, source.mask, source.transform, source.reference, source.noise_map)
+    ]
+    given += [inputs.get("omask"), *other_anat, *surroundings.files]
+    input_files = [Path(path) for path in given if path]
+    _require_no_overwrite(paths, input_files)
     require_writable(prefix.parent)
     with scratch() as work:
         results = run_stages(stages_for(values), values, {}, work, warn)
-        origin = Provenance([str(path.absolute()) for path in files], title=title)
-        return publish_under_prefix({"anatomy_files": []} | results, names, origin)
+        provenance = Provenance([str(path.absolute()) for path in input_files], title=title)
+        return publish_under_prefix({"anatomy_files": []} | results, paths, provenance)
 
 
-def _amended(old: Provenance, place: Surroundings, before: Context) -> Provenance:
-    """The provenance with the files that a new threshold brought in, less the masks it dropped."""
+def _amended(old: Provenance, given: Surroundings, context: Context) -> Provenance:
+    """The provenance with the newly ``given`` files, less the stored masks that they replace."""
     masks = [
-        (place.lesion_mask, before.lesion),
-        (place.laterality_mask, before.region),
-        (place.parcellation, before.parcellation),
+        (given.lesion_mask, context.lesion),
+        (given.laterality_mask, context.region),
+        (given.parcellation, context.parcellation),
     ]
-    dropped = [mask.file for given, mask in masks if given and mask]
-    kept = [each for each in old.sources if unquote(each).rpartition("/")[2] not in dropped]
-    sources = list(dict.fromkeys([*kept, *(path.as_uri() for path in place.files)]))
-    anatomy = Path(place.anat).as_uri() if place.anat and not place.same_anat else old.anatomy
+    replaced = [stored.file for new, stored in masks if new and stored]
+    kept = [uri for uri in old.sources if unquote(uri).rpartition("/")[2] not in replaced]
+    sources = list(dict.fromkeys([*kept, *(path.as_uri() for path in given.files)]))
+    anatomy = Path(given.anat).as_uri() if given.anat and not given.same_anat else old.anatomy
     return replace(old, sources=sources, anatomy=anatomy)
+
+
+def _needs_labels(given: Surroundings, context: Context) -> bool:
+    """Whether to label the anatomy: it is a new one, or the fit has names or had them withheld."""
+    were_withheld = any(notice.code is Code.NAMES_WITHHELD for notice in context.notices)
+    if given.same_anat and not (context.cortex or were_withheld):
+        return False
+    return replace(given, space=context.space).can_be_named
 
 
 @dataclass(frozen=True)
 class Conclusion:
-    """What a stored fit is to be given. Whatever ``place`` does not name stays as it was.
+    """How a stored fit is to be decided again: by which ``options``, and with which ``edits``.
 
-    The ``notices`` join the fit's warnings for good.
+    ``place`` has any new anatomy or masks. Whatever it does not name stays as it was. The
+    ``notices`` join the fit's warnings for good.
     """
 
     options: ConclusionOptions
@@ -121,39 +142,42 @@ class Concluder:
         folder.mkdir()
         return run_stages(stages, values, earlier, folder, lambda notices: None)
 
-    def _labelled(self, place: Surroundings, values: Results, earlier: Results) -> Results:
-        """The labels of the anatomy. Without a new lesion, they follow the fit's own."""
+    def _labelled(self, given: Surroundings, values: Results, earlier: Results) -> Results:
+        """The results of labelling the anatomy, with the ``given`` lesion or else the fit's."""
         xform = load(earlier["fit"], Prepared).header.xform
-        key = place.anat, place.lesion_mask or earlier["context"], xform
+        lesion_source = given.lesion_mask or earlier["context"]
+        key = given.anat, lesion_source, xform
         if key not in self._labels:
-            made = self._run([LABEL], values | {"xform": xform}, earlier)
-            self._labels[key] = {name: made[name] for name in ("labelled", "anatomy_files")}
+            results = self._run([LABEL], values | {"xform": xform}, earlier)
+            self._labels[key] = {name: results[name] for name in ("labelled", "anatomy_files")}
         return self._labels[key]
 
     def conclude(
-        self, stored: FitPaths, conclusion: Conclusion, names: FitPaths, whole_page: bool
+        self, stored: FitPaths, conclusion: Conclusion, paths: FitPaths, whole_page: bool
     ) -> tuple[Results, Provenance]:
-        """The results from the threshold on, to be published under ``names``."""
-        old = load(stored.path("summary"), Summary)
-        place = conclusion.place
-        earlier: Results = {key: stored.path(key) for key in ("fit", "context")}
-        before = load(earlier["context"], Context)
-        if conclusion.notices:
-            warned = replace(before, notices=[*conclusion.notices, *before.notices])
-            earlier["context"] = save(self.work / "warned.npz", warned)
-        earlier |= {"data": earlier["fit"], "comparison": old.comparison}
-        origin = _amended(old.provenance or Provenance([]), place, before)
-        values = vars(conclusion.options) | vars(place) | {"edits": conclusion.edits}
-        values |= _page_of(names, conclusion.title, whole_page) | {"threads": None}
-        values |= {"earlier_report": stored.path("report")}
+        """Run the stages from the threshold on, for a fit that is ``stored`` at these paths.
 
-        withheld = any(notice.code is Code.NAMES_WITHHELD for notice in before.notices)
-        names_wanted = not place.same_anat or before.cortex or withheld
-        if names_wanted and replace(place, space=before.space).can_be_named:
-            earlier |= self._labelled(place, values, earlier)
+        Returns the results and their provenance, to be published at ``paths``. If the conclusion
+        has new surroundings, the fit is first located among them.
+        """
+        summary = load(stored.path("summary"), Summary)
+        given = conclusion.place
+        earlier: Results = {key: stored.path(key) for key in ("fit", "context")}
+        context = load(earlier["context"], Context)
+        if conclusion.notices:
+            warned = replace(context, notices=[*conclusion.notices, *context.notices])
+            earlier["context"] = save(self.work / "warned.npz", warned)
+        earlier |= {"data": earlier["fit"], "comparison": summary.comparison}
+        provenance = _amended(summary.provenance or Provenance([]), given, context)
+        values = vars(conclusion.options) | vars(given) | {"edits": conclusion.edits}
+        values |= _report_inputs(paths, conclusion.title, whole_page)
+        values |= {"threads": None, "earlier_report": stored.path("report")}
+
+        if _needs_labels(given, context):
+            earlier |= self._labelled(given, values, earlier)
         stages = stages_for(values, start="threshold")
-        if place != Surroundings():
-            stages = [*(stage for stage in STAGES if stage.name == "locate"), *stages]
+        if given != Surroundings():
+            stages = [LOCATE, *stages]
         results = self._run(stages, values, earlier)
-        del results["fit"]
-        return results, replace(origin, title=conclusion.title)
+        del results["fit"]  # The posterior's files stay as they are.
+        return results, replace(provenance, title=conclusion.title)

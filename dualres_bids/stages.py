@@ -34,10 +34,10 @@ Warn = Callable[[Sequence[Notice]], None]
 
 @dataclass(frozen=True)
 class Stage:
-    """A ``step``, and the class in `interfaces` that wraps it.
+    """A ``step``, and the class in `interfaces` that wraps it, as "module.Class".
 
-    A stage of the ``fusion`` is part of `init_dualres_wf`. One runs ``only_with`` a true value of
-    that name, if it has such a name.
+    If ``fusion`` is true, the stage is part of `init_dualres_wf`. ``only_with`` names an option or
+    an input, and the stage then runs only if that has a true value.
     """
 
     name: str
@@ -47,21 +47,23 @@ class Stage:
     only_with: str | None = None
 
     def reads(self, earlier: Iterable[str]) -> dict[str, str]:
-        """Which of the ``earlier`` results the step takes, by its parameters."""
-        names = inspect.signature(self.step).parameters
-        return {name: result_in(name) for name in names if result_in(name) in earlier}
+        """For each of the step's parameters that takes one of the ``earlier`` results, its name."""
+        parameters = inspect.signature(self.step).parameters
+        return {name: result_in(name) for name in parameters if result_in(name) in earlier}
 
 
-#: These need no fit, so the app runs them once for all of those that share an anatomical image.
+# These two need no fit, so the app runs them once for all fits that share an anatomical image.
 OTHER_ANATOMY = Stage(
     "other_anatomy", register_other_anatomy, "app.RegisterFoundAnatomy", only_with="other_anat"
 )
 LABEL = Stage("label", label_anatomy, "app.LabelFound", only_with="label")
+#: A stored fit goes through this again if it is given another anatomy or other masks.
+LOCATE = Stage("locate", locate_anatomy, "app.LocateFound")
 STAGES = (
     OTHER_ANATOMY,
     LABEL,
     Stage("prepare", prepare_images, "inputs.PrepareImages", fusion=True),
-    Stage("locate", locate_anatomy, "app.LocateFound"),  # Early, to refuse a wrong mask at once.
+    LOCATE,  # Early, to refuse a wrong mask at once.
     Stage("covariance", estimate_covariance, "model.EstimateCovariance", fusion=True),
     Stage("weights", build_weights, "model.BuildWeights", fusion=True),
     Stage("sample", sample_posterior, "model.SamplePosterior", fusion=True),
@@ -75,7 +77,7 @@ STAGES = (
 
 
 def result_in(name: str) -> str:
-    """The result that a parameter, or a field of an interface, holds."""
+    """The name of the result that a parameter, or a field of an interface, holds."""
     return name.removesuffix("_file")
 
 
@@ -89,7 +91,8 @@ def call(step: Callable[..., R], values: Values) -> R:
     """Run a step on those of ``values`` that it takes."""
     arguments = {}
     for name, parameter in inspect.signature(step).parameters.items():
-        if inspect.isclass(kind := parameter.annotation) and issubclass(kind, Options):
+        kind = parameter.annotation
+        if inspect.isclass(kind) and issubclass(kind, Options):
             arguments[name] = kind.of(values)
         elif name in values:
             arguments[name] = values[name]
@@ -99,11 +102,15 @@ def call(step: Callable[..., R], values: Values) -> R:
 def run_stages(
     stages: Iterable[Stage], values: Values, earlier: Values, work: Path, warn: Warn
 ) -> dict[str, Any]:
-    """Run stages without a workflow engine, each in a folder of ``work``, for all results."""
+    """Run stages without a workflow engine, each in its own folder in ``work``.
+
+    Returns the ``earlier`` results with those of every stage. ``warn`` gets each stage's warnings.
+    """
     results = dict(earlier)
     for stage in stages:
-        read = {name: results[result] for name, result in stage.reads(results).items()}
-        (folder := work / stage.name).mkdir(exist_ok=True)
-        results |= call(stage.step, {**values, **read, "out_dir": folder})
+        inputs = {name: results[result] for name, result in stage.reads(results).items()}
+        folder = work / stage.name
+        folder.mkdir(exist_ok=True)
+        results |= call(stage.step, {**values, **inputs, "out_dir": folder})
         warn(results.pop("notices", ()))
     return results

@@ -27,9 +27,9 @@ _Base: Any = _literate_workflow()
 
 
 class DescribedWorkflow(_Base):
-    """Its ``__desc__`` follows the nodes' inputs, unless the caller sets another text."""
+    """A workflow whose methods text follows its nodes' inputs, unless the caller sets another."""
 
-    _own_desc: str | None = None
+    _given_desc: str | None = None
     __postdesc__: str | None = None
 
     def _inputs_of(self, node: str) -> dict[str, Any]:
@@ -42,9 +42,8 @@ class DescribedWorkflow(_Base):
         sample = SampleOptions.of(self._inputs_of("sample"))
         rule = RuleOptions.of(self._inputs_of("threshold"))
         method = sample.method_or(weights.method_or(kernel.method_or("paper")))
-        rule = rule.updated(
-            {"rule": rule.rule or ("areas" if method == "adaptive" else "relative")}
-        )
+        usual_rule = "areas" if method == "adaptive" else "relative"
+        rule = rule.updated({"rule": rule.rule or usual_rule})
         estimated = None in kernel.fixed.values()
         sentences = model_sentences(method, sample.model, sample.sampler, kernel.kernel, estimated)
         sentences.append(rule_sentence(rule))
@@ -55,12 +54,12 @@ class DescribedWorkflow(_Base):
     @property
     def __desc__(self) -> str:
         """The methods, in Markdown."""
-        return self._methods() if self._own_desc is None else self._own_desc
+        return self._methods() if self._given_desc is None else self._given_desc
 
     @__desc__.setter
     def __desc__(self, text: str | None) -> None:
-        self._own_desc = text
+        self._given_desc = text
 
     def visit_desc(self) -> str:
-        """The same, as niworkflows asks for it."""
+        """The methods and any text that is to follow them, as niworkflows collects them."""
         return self.__desc__ + (self.__postdesc__ or "")

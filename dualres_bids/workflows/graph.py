@@ -13,7 +13,7 @@ Output = tuple[Node, object]
 
 
 def node_name(text: str) -> str:
-    """``text`` in the characters that Nipype allows."""
+    """``text`` with each character that Nipype forbids in a name replaced by its code."""
     return re.sub(r"[^A-Za-z0-9_-]", lambda match: f"_{ord(match[0]):x}", text)
 
 
@@ -36,21 +36,21 @@ def merged(
 
 def add_stages(workflow: Workflow, stages: Iterable[Stage], values: Values) -> dict[str, Output]:
     """Add a node for each stage, with its share of ``values``. Return each result's source."""
-    made: dict[str, Output] = {}
+    output_of: dict[str, Output] = {}
     given = {name: value for name, value in values.items() if value is not None}
     for stage in stages:
         interface = resolve_name(f"dualres_bids.interfaces.{stage.interface}")()
         fields = interface.inputs.copyable_trait_names()
         interface.inputs.trait_set(**{name: given[name] for name in fields if name in given})
-        if (
-            "method" in fields
-        ):  # Later nodes follow this one, so an option set on any still selects.
+        if "method" in fields:
+            # Later nodes follow this one, so that an option of the paper's model that is set on any
+            # of them still selects that model.
             given.pop("method", None)
         node = Node(interface, name=stage.name)
         node.config = {"execution": {"remove_unnecessary_outputs": "false"}}  # Its warnings stay.
         workflow.add_nodes([node])
-        for field, result in stage.reads(made).items():
-            workflow.connect(*made[result], node, field)
+        for field, result in stage.reads(output_of).items():
+            workflow.connect(*output_of[result], node, field)
         outputs = interface.output_spec().copyable_trait_names()
-        made |= {result_in(field): (node, field) for field in outputs}
-    return made
+        output_of |= {result_in(field): (node, field) for field in outputs}
+    return output_of

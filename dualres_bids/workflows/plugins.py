@@ -26,13 +26,20 @@ from .. import errors
 from ..interfaces.base import ERROR_MARK
 
 QUEUES = ("SLURM", "SGE")
+#: For each queue, the plugin argument that holds a job's request, and that request's default words.
 _REQUESTS = {
     "SLURM": ("sbatch_args", "--cpus-per-task={cpus} --mem={mem_mb}M"),
     "SGE": ("qsub_args", "-pe smp {cpus} -l mem_free={mem_mb_per_cpu}M"),
 }
-#: The long nodes of a usual exam. Only the order in which nodes start depends on these.
+#: How long the long nodes of a usual exam take, by the first word of their names. Only the order in
+#: which nodes start depends on these.
 _ROUGH_SECONDS = {"label": 12, "register": 5, "motion": 4, "glm": 2}
+#: How long any other node is assumed to take.
+_OTHER_NODE_SECONDS = 0.5
+#: The log's word for each of Nipype's states.
 _STATES = {"start": "started", "end": "finished", "exception": "failed"}
+#: On Linux, the numbers of EIO, EACCES, EFBIG, ENOSPC, EROFS, ESTALE and EDQUOT.
+_STORAGE_ERROR = r"\[Errno (?:5|13|27|28|30|116|122)\] (.*)"
 
 
 class _Queue:
@@ -47,18 +54,17 @@ class _Queue:
 
     def _submit_batchtask(self, scriptfile: str, node: Any) -> Any:
         key, default = _REQUESTS[self.queue]
-        memory = math.ceil(node.mem_gb * 1024)
+        mem_mb = math.ceil(node.mem_gb * 1024)
         sizes = {
             "cpus": node.n_procs,
-            "mem_mb": memory,
-            "mem_mb_per_cpu": -(-memory // node.n_procs),
+            "mem_mb": mem_mb,
+            "mem_mb_per_cpu": math.ceil(mem_mb / node.n_procs),
         }
         node.plugin_args = {key: self.plugin_args.get("resources", default).format(**sizes)}
         if python := self.plugin_args.get("python"):
-            start, _, end = (
-                Path(scriptfile).read_text().rpartition(shlex.quote(sys.executable) + " ")
-            )
-            Path(scriptfile).write_text(f"{start}{python} {end}")
+            script = Path(scriptfile)
+            before, _, after = script.read_text().rpartition(shlex.quote(sys.executable) + " ")
+            script.write_text(f"{before}{python} {after}")
         return super()._submit_batchtask(scriptfile, node)  # type: ignore[misc]
 
 
@@ -71,8 +77,8 @@ class _Sge(_Queue, SGEPlugin):
 
     def _is_pending(self, taskid: int) -> bool:
         """Ask directly: Nipype waits for ever for a job that SGE no longer lists as finished."""
-        asked = subprocess.run(["qstat", "-j", str(taskid)], capture_output=True, check=False)
-        return b"do not exist" not in asked.stdout + asked.stderr
+        qstat = subprocess.run(["qstat", "-j", str(taskid)], capture_output=True, check=False)
+        return b"do not exist" not in qstat.stdout + qstat.stderr
 
 
 def _subject_of(node: Any) -> tuple[str, ...]:
@@ -87,19 +93,20 @@ class _MultiProc(MultiProcPlugin):
 
     def _generate_dependency_list(self, graph: Any) -> None:
         super()._generate_dependency_list(graph)
-        self._chains: dict[Any, float] = {}
+        self._chain_seconds: dict[Any, float] = {}
         for node in reversed(self.procs):
-            after = max(map(self._chains.__getitem__, graph.successors(node)), default=0)
-            self._chains[node] = after + _ROUGH_SECONDS.get(node.name.partition("_")[0], 0.5)
+            after = max((self._chain_seconds[later] for later in graph.successors(node)), default=0)
+            kind = node.name.partition("_")[0]
+            self._chain_seconds[node] = after + _ROUGH_SECONDS.get(kind, _OTHER_NODE_SECONDS)
         subjects = dict.fromkeys(map(_subject_of, self.procs))
-        self._turns = {subject: turn for turn, subject in enumerate(subjects)}
+        self._subject_ranks = {subject: rank for rank, subject in enumerate(subjects)}
 
     def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> Any:
-        def place(jobid: int) -> tuple[int, float]:
+        def rank(jobid: int) -> tuple[int, float]:
             node = self.procs[jobid]
-            return self._turns.get(_subject_of(node), 0), -self._chains.get(node, 0)
+            return self._subject_ranks.get(_subject_of(node), 0), -self._chain_seconds.get(node, 0)
 
-        return super()._sort_jobs(jobids, scheduler) if scheduler else sorted(jobids, key=place)
+        return super()._sort_jobs(jobids, scheduler) if scheduler else sorted(jobids, key=rank)
 
     def _async_callback(self, future: Future) -> None:
         if not future.cancelled() and not future.exception():
@@ -107,20 +114,21 @@ class _MultiProc(MultiProcPlugin):
 
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
-        if future.done() and (error := future.exception()):
+        error = future.exception() if future.done() else None
+        if error:
             return {"result": None, "traceback": format_exception(error)}
         return super()._get_result(taskid)
 
 
 def _error_from(traceback: str) -> errors.DualresError:
     """A node's error from its traceback: our own by its fields, or else what Python says."""
-    if found := re.findall(rf"(?m)^\s*{ERROR_MARK}(.*)", traceback):
-        fields = json.loads(found[-1])
+    if marked := re.findall(rf"(?m)^\s*{ERROR_MARK}(.*)", traceback):
+        fields = json.loads(marked[-1])
         error = getattr(errors, fields.pop("kind"))(fields.pop("message"))
         vars(error).update(fields)
         return error
-    if found := re.findall(r"\[Errno (?:5|13|27|28|30|116|122)\] (.*)", traceback):
-        return errors.StorageError(f"The work folder cannot be written ({found[-1]}); free space.")
+    if causes := re.findall(_STORAGE_ERROR, traceback):
+        return errors.StorageError(f"The work folder cannot be written ({causes[-1]}); free space.")
     if re.search(r"MemoryError|\[Errno 12\]", traceback):
         return errors.ResourceError("A step ran out of memory; allow more, or use fewer threads.")
     if "BrokenProcessPool" in traceback:
@@ -128,7 +136,8 @@ def _error_from(traceback: str) -> errors.DualresError:
     if re.search(r"KeyboardInterrupt|SystemExit", traceback):
         return errors.StoppedError("A step was stopped by a signal; run again.")
     causes = re.findall(r"^\s*([\w.]*(?:Error|Exception)\b.*)$", traceback, re.MULTILINE)
-    return errors.DualresError(f"A step failed unexpectedly: {(causes or ['no cause given'])[-1]}")
+    cause = causes[-1] if causes else "no cause given"
+    return errors.DualresError(f"A step failed unexpectedly: {cause}")
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,31 @@ class Watch:
     log: Callable[[str], None]
     stop_on_first_crash: bool = False
     nipype_speaks: bool = False
+
+
+def _runner(plugin: str, arguments: dict[str, Any]) -> Any:
+    """Our version of the Nipype plugin of that name, or the name itself if we have none."""
+    if plugin in QUEUES:
+        with suppress(KeyError, OSError):  # Nipype names its jobs after this variable.
+            os.environ.setdefault("LOGNAME", getpass.getuser())
+        os.environ.setdefault("LOGNAME", "dualres")
+        return {"SLURM": _Slurm, "SGE": _Sge}[plugin](plugin_args=arguments)
+    if plugin == "MultiProc":
+        gc.freeze()  # Nipype collects garbage at every turn, and would walk all imported objects.
+        return _MultiProc(plugin_args=arguments)
+    return plugin
+
+
+def _read_crashes(watch: Watch) -> dict[str, errors.DualresError]:
+    """The error in each crash file, by its node's full name. Unexpected ones are also logged."""
+    failures = {}
+    for path in sorted(watch.crash_folder.glob("crash-*.txt")):
+        text = path.read_text(errors="replace")
+        if match := re.match(r"Node: (.*)", text):
+            failures[match[1]] = _error_from(text)
+            if ERROR_MARK not in text:
+                watch.log(text)
+    return failures
 
 
 def run_workflow(
@@ -179,27 +213,14 @@ def run_workflow(
             watch.finished(node)
 
     arguments = {**arguments, "status_callback": status}
-    runner: Any = plugin
-    if plugin in QUEUES:
-        with suppress(KeyError, OSError):  # Nipype names its jobs after this variable.
-            os.environ.setdefault("LOGNAME", getpass.getuser())
-        os.environ.setdefault("LOGNAME", "dualres")
-        runner = {"SLURM": _Slurm, "SGE": _Sge}[plugin](plugin_args=arguments)
-    elif plugin == "MultiProc":
-        gc.freeze()  # Nipype collects garbage at every turn, and would walk all imported objects.
-        runner = _MultiProc(plugin_args=arguments)
+    runner = _runner(plugin, arguments)
     failures = {}
     try:
         workflow.run(runner, plugin_args=arguments)
     except Exception as error:
         if isinstance(runner, _MultiProc):  # After a stop, its workers would go on in our folders.
             runner.pool.shutdown(cancel_futures=True)
-        for path in sorted(watch.crash_folder.glob("crash-*.txt")):
-            text = path.read_text(errors="replace")
-            if match := re.match(r"Node: (.*)", text):
-                failures[match[1]] = _error_from(text)
-                if ERROR_MARK not in text:
-                    watch.log(text)
+        failures = _read_crashes(watch)
         if not failures:
             watch.log("".join(format_exception(error)))
             failures[workflow.name] = _error_from(f"{type(error).__name__}: {error}")

@@ -25,8 +25,27 @@ from ..options.commands import FitOptions
 from .graph import Output, merged, node_name, same
 from .sizing import Allowance, size_field, size_preprocessing, size_registration
 
-#: A run is a slab beside another if it holds under this share of as much brain.
-_SLAB = 0.75
+#: A run is a slab beside another if it holds under this share of as much brain. It was set by
+#: judgement.
+_SLAB_SHARE = 0.75
+
+
+def _protocol_of(sized: Sized) -> list[object]:
+    """What the repeats of a protocol have in common, besides their grid."""
+    keys = read_keys(sized.run.sidecars)
+    encoding = [keys[key][1] for key in ENCODING if key in keys]
+    return [*sized.run.entry.values(("ses", "task", "acq", "ce", "dir")), *encoding]
+
+
+def _are_repeats(first: Sized, second: Sized) -> bool:
+    if _protocol_of(first) != _protocol_of(second):
+        return False
+    grid = first.geometry.shape, first.geometry.affine
+    return same_grid(*grid, second.geometry.shape, second.geometry.affine)
+
+
+def _node_name(stage: str, sized: Sized) -> str:
+    return node_name(f"{stage}_{run_stem(sized.run.path)}")
 
 
 class Preprocessing:
@@ -41,130 +60,127 @@ class Preprocessing:
         self._workflow = workflow
         self._options = options
         self._allowance = allowance
-        runs = {each.run.path: (each, job) for job in jobs for each in job.runs if each.run.raw}
-        self._runs = [each for each, _ in runs.values()]
+        by_path = {
+            sized.run.path: (sized, job) for job in jobs for sized in job.runs if sized.run.raw
+        }
+        self._runs = [sized for sized, _ in by_path.values()]
         self._registrations: dict[str, Node] = {}
         self._fields: dict[FieldMap, Node] = {}
-        for each, job in runs.values():
-            self._add(each, job.anatomy.image)
-        stages = [
-            [self.node(s, each) for s in ("reference", "mask", "motion")] for each in self._runs
+        for sized, job in by_path.values():
+            self._add_run(sized, job.anatomy.image)
+        nodes = [
+            [self.node(stage, sized) for stage in ("reference", "mask", "motion")]
+            for sized in self._runs
         ]
-        size_preprocessing(stages, [each.run for each in self._runs], allowance)
+        size_preprocessing(nodes, [sized.run for sized in self._runs], allowance)
 
-    def node(self, stage: str, each: Sized) -> Node:
+    def node(self, stage: str, sized: Sized) -> Node:
         """A run's node of the stage ``reference``, ``distortion``, ``mask`` or ``motion``."""
-        return self._workflow.get_node(self._name(stage, each))
+        return self._workflow.get_node(_node_name(stage, sized))
 
     def outputs(self, stage: str, field: str, job: Job) -> list[Output]:
-        """One output of that stage for each of a job's runs."""
-        return [(self.node(stage, each), field) for each in job.runs]
+        """The output ``field`` of a ``stage``, for each of a job's runs."""
+        return [(self.node(stage, sized), field) for sized in job.runs]
 
-    def _name(self, stage: str, each: Sized) -> str:
-        return node_name(f"{stage}_{run_stem(each.run.path)}")
-
-    def _first_repeat(self, each: Sized) -> Sized:
-        def protocol(run: Sized) -> list[object]:
-            keys = read_keys(run.run.sidecars)
-            encoding = [keys[key][1] for key in ENCODING if key in keys]
-            return [*run.run.entry.values(("ses", "task", "acq", "ce", "dir")), *encoding]
-
-        grid = each.geometry.shape, each.geometry.affine
-        alike = (other for other in self._runs if protocol(other) == protocol(each))
-        return next(o for o in alike if same_grid(*grid, o.geometry.shape, o.geometry.affine))
-
-    def _field(self, source: FieldMap) -> Node:
+    def _field_node(self, fieldmap: FieldMap) -> Node:
         """The node that estimates a field; runs with the same field map share it."""
-        if source not in self._fields:
+        if fieldmap not in self._fields:
             interface = EstimateFieldmap(
-                kind=source.kind,
-                in_files=list(map(str, source.files)),
-                sidecars=[list(map(str, own)) for own in source.sidecars],
+                kind=fieldmap.kind,
+                in_files=list(map(str, fieldmap.files)),
+                sidecars=[list(map(str, of_image)) for of_image in fieldmap.sidecars],
                 xform=self._options.xform,
-                **({"magnitude": str(source.magnitude)} if source.magnitude else {}),
             )
-            node = Node(interface, node_name(f"field_{zlib.crc32(source.name.encode()):08x}"))
-            size_field(node, source.files, self._allowance)
-            self._fields[source] = node
-        return self._fields[source]
+            if fieldmap.magnitude:
+                interface.inputs.magnitude = str(fieldmap.magnitude)
+            node = Node(interface, node_name(f"field_{zlib.crc32(fieldmap.name.encode()):08x}"))
+            size_field(node, fieldmap.files, self._allowance)
+            self._fields[fieldmap] = node
+        return self._fields[fieldmap]
 
-    def _add(self, each: Sized, anat: Path | None) -> None:
+    def _add_run(self, sized: Sized, anat: Path | None) -> None:
+        """Add a run's four nodes. Without a field map, ``distortion`` changes nothing."""
         xform = self._options.xform
-        bold = str(each.run.path)
-        run = {"sidecars": list(map(str, each.run.sidecars)), "xform": xform}
-        stages = {
-            "reference": EstimateReference(bold_file=bold, xform=xform),
-            "distortion": CorrectDistortion(**run),
-            "mask": MaskBrain(xform=xform),
-            "motion": CorrectMotion(bold_file=bold, **run),
-        }
-        reference, distortion, mask, motion = (
-            Node(interface, self._name(stage, each)) for stage, interface in stages.items()
-        )
+        bold = str(sized.run.path)
+        sidecars = list(map(str, sized.run.sidecars))
+
+        def new_node(stage: str, interface: object) -> Node:
+            return Node(interface, _node_name(stage, sized))
+
+        reference = new_node("reference", EstimateReference(bold_file=bold, xform=xform))
+        distortion = new_node("distortion", CorrectDistortion(sidecars=sidecars, xform=xform))
+        mask = new_node("mask", MaskBrain(xform=xform))
+        motion = new_node("motion", CorrectMotion(bold_file=bold, sidecars=sidecars, xform=xform))
         links = [
             (reference, distortion, same("reference_file")),
             (distortion, mask, same("reference_file")),
             (reference, motion, same("reference_file", "unsteady")),
         ]
-        if (first := self._first_repeat(each)) is not each:
-            links.append(
-                (self.node("reference", first), reference, [("reference_file", "repeat_of")])
-            )
-        if source := each.run.fieldmap:
-            distortion.inputs.trait_set(**({"anat": str(anat)} if anat else {}))
-            size_field(
-                distortion, [each.run.path, *source.files, *filter(None, [anat])], self._allowance
-            )
-            links.append(
-                (
-                    self._field(source),
-                    distortion,
-                    same("fieldmap_file", "magnitude_file", "sidecar_file"),
-                )
-            )
+        first = next(other for other in self._runs if _are_repeats(sized, other))
+        is_repeat = first is not sized
+        if is_repeat:
+            earlier = self.node("reference", first)
+            links.append((earlier, reference, [("reference_file", "repeat_of")]))
+        if fieldmap := sized.run.fieldmap:
+            images = [sized.run.path, *fieldmap.files]
+            if anat:
+                distortion.inputs.anat = str(anat)
+                images.append(anat)
+            size_field(distortion, images, self._allowance)
+            field_files = same("fieldmap_file", "magnitude_file", "sidecar_file")
+            links.append((self._field_node(fieldmap), distortion, field_files))
             links.append((distortion, motion, same("distortion_file")))
-            if first is not each:
-                links.append(
-                    (self.node("distortion", first), distortion, [("distortion_file", "repeat_of")])
-                )
+            if is_repeat:
+                earlier = self.node("distortion", first)
+                links.append((earlier, distortion, [("distortion_file", "repeat_of")]))
         self._workflow.connect(links)
 
     def _guide(self, job: Job) -> Sized | None:
-        """The session's run that holds most brain, if the job's own are slabs beside it."""
+        """The session's run that holds most brain, if all of the job's runs are slabs beside it."""
         session = job.runs[0].run.entry.get("ses")
-        runs = [each for each in self._runs if each.run.entry.get("ses") == session]
-        largest = max(runs, key=lambda each: brain_share(each.run.path))
-        own = max(brain_share(each.run.path) for each in job.runs)
-        return largest if own < _SLAB * brain_share(largest.run.path) else None
+        in_session = [sized for sized in self._runs if sized.run.entry.get("ses") == session]
+        largest = max(in_session, key=lambda sized: brain_share(sized.run.path))
+        most_in_job = max(brain_share(sized.run.path) for sized in job.runs)
+        return largest if most_in_job < _SLAB_SHARE * brain_share(largest.run.path) else None
 
     def registration(self, job: Job) -> Node:
         """The node that registers a job's runs; jobs with the same runs share it."""
-        stems = [run_stem(each.run.path) for each in job.runs]
+        stems = [run_stem(sized.run.path) for sized in job.runs]
         name = node_name(f"register_{stems[0]}_{zlib.crc32(' '.join(stems).encode()):08x}")
-        if name not in self._registrations:
-            options = {key: getattr(self._options, key) for key in ("xform", "check_placement")}
-            anat = {"anat": str(job.anatomy.image)} if job.anatomy.image else {}
-            node = self._registrations[name] = Node(RegisterRuns(**options, **anat), name=name)
-            for stage, kind in (("distortion", "reference"), ("mask", "mask")):
-                sources = self.outputs(stage, f"{kind}_file", job)
-                merge = merged(self._workflow, f"{name}_{kind}s", sources)
-                self._workflow.connect(merge, "out", node, f"{kind}s")
-            if guide := self._guide(job):
-                self._workflow.connect(
-                    self.node("distortion", guide), "reference_file", node, "guide"
-                )
-            size_registration(node, job, self._allowance)
-        return self._registrations[name]
+        if name in self._registrations:
+            return self._registrations[name]
+        options = self._options
+        interface = RegisterRuns(xform=options.xform, check_placement=options.check_placement)
+        if job.anatomy.image:
+            interface.inputs.anat = str(job.anatomy.image)
+        node = Node(interface, name=name)
+        self._registrations[name] = node
+        for stage, output, field in (
+            ("distortion", "reference_file", "references"),
+            ("mask", "mask_file", "masks"),
+        ):
+            merge = merged(self._workflow, f"{name}_{field}", self.outputs(stage, output, job))
+            self._workflow.connect(merge, "out", node, field)
+        if guide := self._guide(job):
+            self._workflow.connect(self.node("distortion", guide), "reference_file", node, "guide")
+        size_registration(node, job, self._allowance)
+        return node
 
     def notices(self, job: Job) -> list[Output]:
-        """The outputs that hold a job's warnings. Its plan has those of runs with no field map."""
-        fields = [self.node("distortion", each) for each in job.runs if each.run.fieldmap]
-        nodes = [self.registration(job), *fields, *(self.node("motion", r) for r in job.runs)]
-        return [(node, "notices") for node in nodes]
+        """The outputs that hold the warnings of a job's preprocessing.
+
+        A run without a field map has no warning from ``distortion``, since the job has it already.
+        """
+        distortions = [self.node("distortion", sized) for sized in job.runs if sized.run.fieldmap]
+        motions = [self.node("motion", sized) for sized in job.runs]
+        return [(node, "notices") for node in (self.registration(job), *distortions, *motions)]
 
     def derivatives(self, job: Job) -> list[Output]:
         """The outputs that are published with a job."""
-        kinds = {"reference": "reference_file", "mask": "mask_file", "motion": "confounds_file"}
-        kinds["distortion"] = "derivatives"
-        own = [each for stage, field in kinds.items() for each in self.outputs(stage, field, job)]
-        return [*own, (self.registration(job), "transforms")]
+        return [
+            *self.outputs("reference", "reference_file", job),
+            *self.outputs("mask", "mask_file", job),
+            *self.outputs("motion", "confounds_file", job),
+            *self.outputs("distortion", "derivatives", job),
+            (self.registration(job), "transforms"),
+        ]

@@ -1,4 +1,9 @@
-"""Each node's threads and memory, from the sizes that the images' headers give."""
+"""Each node's threads and memory, from the sizes that the images' headers give.
+
+The figures in each function are bytes: a fixed part, and a part for each voxel. They were set by
+judgement, and err high, since a queue kills a job that exceeds them. "Declared memory" in
+docs/evidence/performance.md sets those of a fit's nodes beside their measured peaks.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,12 +30,18 @@ from ..preprocess.glm import series_bytes
 from ..preprocess.motion import realign_bytes
 from ..preprocess.nuisance import EARLY_VOLUMES
 
-#: A mask is not known yet: assume a large brain, and a kernel that reaches this far.
+#: No mask is known yet, so a brain is assumed to be this large.
 _BRAIN_MM3 = 1.9e6
-_REACH_MM = 60.0
+#: Where no grid is known either, it is assumed to be this box around the brain.
 _BRAIN_BOX_MM = (150, 190, 150)
-_WIDEST_FWHM = 15.0
+#: Nor is the paper's kernel known, so it is assumed to reach this far.
+_PAPER_REACH_MM = 60.0
+#: For the kriging radius "fwhm", it is assumed to be this wide.
+_WIDEST_FWHM_MM = 15.0
+#: What every node's process needs before it does any work.
 _ENGINE_BYTES = 3e8
+#: A run's motion correction gets threads only if it has over this share of all raw runs' values.
+_DOMINANT_SHARE = 0.6
 #: Larger images are coarsened before most of the work on a field.
 _MOST_FIELD_VOXELS = 1_500_000
 
@@ -53,8 +64,10 @@ class Allowance:
     ceiling_gb: float = math.inf
 
 
-def _assign(node: Node, needed: float, threads: int, allowance: Allowance) -> None:
-    node._mem_gb = min((needed + _ENGINE_BYTES) / 2**30, allowance.ceiling_gb)  # It has no setter.
+def _assign(node: Node, needed_bytes: float, threads: int, allowance: Allowance) -> None:
+    """Declare a node's needs to the scheduler, and give it its limits if it has such inputs."""
+    needed_gb = (needed_bytes + _ENGINE_BYTES) / 2**30
+    node._mem_gb = min(needed_gb, allowance.ceiling_gb)  # It has no setter.
     node.n_procs = threads
     if hasattr(node.inputs, "num_threads"):
         node.inputs.num_threads = threads
@@ -64,7 +77,7 @@ def _assign(node: Node, needed: float, threads: int, allowance: Allowance) -> No
 
 def require_room(job: Job, allowance: Allowance) -> None:
     """Refuse a job by its runs' headers, if one of them would not fit in the allowed memory."""
-    for run in (each.run for each in job.runs if each.run.events):
+    for run in (sized.run for sized in job.runs if sized.run.events):
         shape = open_image(run.path, series=True).shape
         needed = max(series_bytes(shape), realign_bytes(shape) if run.raw else 0)
         if allowance.mem_gb and needed > allowance.mem_gb * 2**30:
@@ -87,14 +100,14 @@ def size_preprocessing(
     """Size each raw run's reference, mask and motion nodes. Only a dominant run gets threads."""
     shapes = [open_image(run.path, series=True).shape for run in runs]
     for (reference, mask, motion), shape in zip(stages, shapes, strict=True):
-        dominant = math.prod(shape) > 0.6 * sum(map(math.prod, shapes))
+        dominant = math.prod(shape) > _DOMINANT_SHARE * sum(map(math.prod, shapes))
         _assign(reference, 2 * realign_bytes((*shape[:3], EARLY_VOLUMES)), 1, allowance)
         _assign(mask, 100 * math.prod(shape[:3]), 1, allowance)
         _assign(motion, realign_bytes(shape), allowance.threads if dominant else 1, allowance)
 
 
 def size_field(node: Node, images: Sequence[Path], allowance: Allowance) -> None:
-    """Size the estimate of a field, or its trial on a run. A broken image is the node's to name."""
+    """Size the estimate of a field, or its trial on a run. The node reports any broken image."""
     voxels = 0
     for path in images:
         with suppress(DualresError):
@@ -104,13 +117,14 @@ def size_field(node: Node, images: Sequence[Path], allowance: Allowance) -> None
 
 def size_registration(node: Node, job: Job, allowance: Allowance) -> None:
     """Size the registration of a job's raw runs."""
-    grids = [each.geometry.shape for each in job.runs]
-    grids += [open_image(job.anatomy.image, True).grid] if job.anatomy.image else []
+    grids = [sized.geometry.shape for sized in job.runs]
+    if job.anatomy.image:
+        grids.append(open_image(job.anatomy.image, True).grid)
     _assign(node, 2e8 + 30 * sum(map(math.prod, grids)), 1, allowance)
 
 
 def size_other_anatomy(node: Node, images: Sequence[Path], allowance: Allowance) -> None:
-    """Size the registration of anatomical images. A broken one is the node's to name."""
+    """Size the registration of anatomical images. The node reports any broken one."""
     voxels = 0
     for path in images:
         with suppress(DualresError):
@@ -127,36 +141,46 @@ def _brain_voxels(grid: RunGrid) -> float:
     return min(math.prod(grid.shape), _BRAIN_MM3 / voxel_volume(grid.affine))
 
 
+def _fit_bytes(
+    fine: RunGrid, image_voxels: Sequence[float], options: FitOptions, threads: int
+) -> float:
+    """The memory for the weights and the sampler, given the brain voxels of each image."""
+    exponent = CovarianceOptions.of(options.for_stages()).fixed["exponent"] or 2.0
+    kernel = Kernel(1.0, 0.1, exponent, options.kernel)  # A stand-in for the one to be estimated.
+    if options.neighborhood == "fwhm":
+        radius = _WIDEST_FWHM_MM
+    elif options.neighborhood:
+        radius = float(options.neighborhood)
+    else:
+        radius = RADIUS_EDGES * voxel_edges(fine.affine).max()
+    neighbours = kept_neighbours(fine.affine, fine.shape, radius, kernel)
+    weights = [neighbours * voxels for voxels in image_voxels[1:]]
+    methods: set[Method] = {options.method_or("adaptive")}
+    if options.compare:  # That builds the paper's model too.
+        methods.add("paper")
+    total = 0.0
+    for method in methods:
+        reach = REACH if method == "adaptive" else _PAPER_REACH_MM
+        torus = padded_shape(fine.shape, fine.affine, reach)
+        total += fit_bytes(method, options, threads, (image_voxels[0], fine.shape, torus), weights)
+    return total
+
+
 def _size_stages(
     workflow: Workflow,
     grids: Sequence[RunGrid],
-    images: Sequence[float],
+    image_voxels: Sequence[float],
     anatomy_voxels: int,
     options: FitOptions,
     allowance: Allowance,
 ) -> None:
-    """``grids`` are the runs', and ``images`` the voxels of each image that they are fitted as."""
-    fine = grids[0]
-    theta = CovarianceOptions.of(options.for_stages()).fixed
-    kernel = Kernel(1.0, 0.1, theta["exponent"] or 2.0, options.kernel)
-    radius = _WIDEST_FWHM if options.neighborhood == "fwhm" else float(options.neighborhood or 0)
-    radius = radius or RADIUS_EDGES * voxel_edges(fine.affine).max()
-    kept = kept_neighbours(fine.affine, fine.shape, radius, kernel)
-    weights = [kept * count for count in images[1:]]
-    fit = 0.0
-    methods: set[Method] = {options.method_or("adaptive")}
-    if options.compare:  # That builds the paper's model too.
-        methods.add("paper")
-    for method in methods:
-        torus = padded_shape(fine.shape, fine.affine, REACH if method == "adaptive" else _REACH_MM)
-        fit += fit_bytes(
-            method, options, allowance.threads, (images[0], fine.shape, torus), weights
-        )
-    light = 2e8 + 40 * sum(math.prod(g.shape) for g in grids) + 500 * images[0]
+    """Size a fit's nodes by its runs' ``grids``, and by the brain voxels of each fitted image."""
+    heavy = _fit_bytes(grids[0], image_voxels, options, allowance.threads)
+    light = 2e8 + 40 * sum(math.prod(grid.shape) for grid in grids) + 500 * image_voxels[0]
     for name in workflow.list_node_names():
         node = workflow.get_node(name)
         if node.name in ("weights", "sample", "compare"):
-            _assign(node, fit, allowance.threads, allowance)
+            _assign(node, heavy, allowance.threads, allowance)
         elif node.name in ("locate", "findings"):
             _assign(node, light + 40 * anatomy_voxels, 1, allowance)
         else:
@@ -165,14 +189,14 @@ def _size_stages(
 
 def size_job(workflow: Workflow, job: Job, options: FitOptions, allowance: Allowance) -> None:
     """Size every node of a job's workflow."""
-    grids = [RunGrid(each.geometry.shape, each.geometry.affine) for each in job.runs]
+    grids = [RunGrid(sized.geometry.shape, sized.geometry.affine) for sized in job.runs]
     # Repeats are averaged into one image, unless each has a transform of its own.
-    images = {
-        (each.group, each.run.transform): _brain_voxels(grid)
-        for each, grid in zip(job.runs, grids, strict=True)
+    image_voxels = {
+        (sized.group, sized.run.transform): _brain_voxels(grid)
+        for sized, grid in zip(job.runs, grids, strict=True)
     }
-    anatomy = math.prod(open_image(job.anatomy.image, True).grid) if job.anatomy.image else 0
-    _size_stages(workflow, grids, list(images.values()), anatomy, options, allowance)
+    anatomy_voxels = math.prod(open_image(job.anatomy.image, True).grid) if job.anatomy.image else 0
+    _size_stages(workflow, grids, list(image_voxels.values()), anatomy_voxels, options, allowance)
 
 
 def size_for_whole_brain(
@@ -183,5 +207,5 @@ def size_for_whole_brain(
         RunGrid(tuple(math.ceil(mm / size) for mm in _BRAIN_BOX_MM), np.diag([size, size, size, 1]))
         for size in sorted(voxel_sizes)
     ]
-    images = list(map(_brain_voxels, grids))
-    _size_stages(workflow, grids, images, 0, options, Allowance(threads))
+    image_voxels = list(map(_brain_voxels, grids))
+    _size_stages(workflow, grids, image_voxels, 0, options, Allowance(threads))

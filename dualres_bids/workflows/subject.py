@@ -29,9 +29,11 @@ from .sizing import Allowance, size_first_level, size_job, size_labels, size_oth
 
 @dataclass(frozen=True)
 class Recipe:
-    """What the app does with every job. ``links`` names the source datasets by their folders.
+    """What the app does with every job.
 
-    ``decided`` has what a person chose for each job, by its name.
+    ``links`` names the source datasets by their folders. ``decided`` has what a person chose for
+    each job, by its name. ``dof`` is the degrees of freedom that the user gave for t maps,
+    ``space_named`` says whether they chose the space, and ``language`` lists their language tasks.
     """
 
     links: Mapping[Path, str]
@@ -44,24 +46,33 @@ class Recipe:
     language: Sequence[str] = ()
 
 
+def _source_files(job: Job, recipe: Recipe) -> list[Path]:
+    """The datasets' files that a job reads, each once."""
+    runs = [sized.run for sized in job.runs]
+    files: list[Path | None] = []
+    for run in runs:
+        files += [run.path, run.mask, run.transform, run.events, run.confounds]
+    for run in runs:
+        if run.fieldmap:
+            files += [*run.fieldmap.files, run.fieldmap.magnitude]
+    files += [job.anatomy.image, *job.other_anatomy, job.lesion.mask]
+    if not recipe.options.parcellation:
+        files.append(job.parcellation)
+    return list(dict.fromkeys(filter(None, files)))
+
+
 def provenance_of(job: Job, recipe: Recipe) -> Provenance:
     """What a job's summary and sidecars say that it was made from."""
-    runs = [each.run for each in job.runs]
-    used = [p for r in runs for p in (r.path, r.mask, r.transform, r.events, r.confounds) if p]
-    fields = (run.fieldmap for run in runs if run.fieldmap)
-    used += [path for each in fields for path in (*each.files, each.magnitude) if path]
-    used += [path for path in (job.anatomy.image, *job.other_anatomy, job.lesion.mask) if path]
-    used += [job.parcellation] if job.parcellation and not recipe.options.parcellation else []
+    first = job.runs[0].run
     anatomy = bids_uri(job.anatomy.image, recipe.links) if job.anatomy.image else None
-    space = runs[0].space
-    own = bids_uri(runs[0].path, recipe.links)
-    reference = own if is_native(space) else anatomy or own
-    model = FirstLevel(runs[0].weights, FirstLevelOptions.among(vars(recipe.first_level)))
+    first_uri = bids_uri(first.path, recipe.links)
+    reference = anatomy if anatomy and not is_native(first.space) else first_uri
+    model = FirstLevel(first.weights, FirstLevelOptions.among(vars(recipe.first_level)))
     return Provenance(
-        sources=[bids_uri(path, recipe.links) for path in dict.fromkeys(used)],
+        sources=[bids_uri(path, recipe.links) for path in _source_files(job, recipe)],
         anatomy=anatomy,
-        spatial_reference=None if is_template(space) else reference,
-        first_level=model if runs[0].events else None,
+        spatial_reference=None if is_template(first.space) else reference,
+        first_level=model if first.events else None,
         title=recipe.decided[job.name].title or job.title,
         language=job.is_among(recipe.language) if recipe.language else job.language,
     )
@@ -69,7 +80,7 @@ def provenance_of(job: Job, recipe: Recipe) -> Provenance:
 
 def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
     """What was found beside the job's runs, overridden by what the user gave."""
-    found = Surroundings(
+    in_dataset = Surroundings(
         anat=job.anatomy.image,
         registered=job.anatomy.registered,
         space=job.runs[0].run.space,
@@ -81,11 +92,12 @@ def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
         space_named=recipe.space_named,
         names=recipe.options.names,
     )
-    given = PlaceOptions.among(vars(recipe.decided[job.name].applied_to(recipe.options)))
+    options = recipe.decided[job.name].applied_to(recipe.options)
+    given = PlaceOptions.among(vars(options))
     for name, value in given.items():
         if isinstance(value, Path):
             given[name] = for_subject(value, job.entities["sub"])
-    return found.updated(given)
+    return in_dataset.updated(given)
 
 
 def _notes(job: Job) -> list[Tree]:
@@ -93,39 +105,51 @@ def _notes(job: Job) -> list[Tree]:
     return [encode(notice) for notice in job.notices if notice not in job.lesion.notices]
 
 
+def _dof_of(run: Run, given: float | None) -> float | None:
+    """A map's degrees of freedom. The ``given`` ones override those of a map that is named as t."""
+    if given and run.entry.get("stat") == "t":
+        return given
+    return run.dof or (IS_Z if given == IS_Z else None)
+
+
 def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
-    """From the z maps of one job to all that is published of it."""
+    """The workflow from the z maps of one job to all that is published of it."""
     decided = recipe.decided[job.name]
-    runs = [each.run for each in job.runs]
+    runs = [sized.run for sized in job.runs]
     options = decided.applied_to(job.completing(recipe.options))
     values = options.for_stages() | vars(_surroundings(job, recipe))
-    values |= {"align": options.align or job.align, "title": job.name, "whole_page": False}
-    values |= {"edits": list(map(encode, decided.edits))}
-    values |= {"lesion_notices": list(map(encode, job.lesion.notices))}
+    values |= {
+        "align": options.align or job.align,
+        "title": job.name,
+        "whole_page": False,
+        "edits": list(map(encode, decided.edits)),
+        "lesion_notices": list(map(encode, job.lesion.notices)),
+    }
     workflow = Workflow(node_name(job.name))
-    made = add_stages(workflow, stages_for(values | {"run_files": runs[0].events}), values)
+    # Only runs that the app models itself, which are those with events, will have run files.
+    stages = stages_for(values | {"run_files": runs[0].events})
+    output_of = add_stages(workflow, stages, values)
 
-    inputs = workflow.get_node("prepare").inputs
-    all_z = IS_Z if recipe.dof == IS_Z else None
-    inputs.dofs = [
-        (recipe.dof if run.entry.get("stat") == "t" else None) or run.dof or all_z for run in runs
-    ]
-    inputs.leave_out = values["method"] == "adaptive" and not recipe.first_level.keep_failed
+    prepare = workflow.get_node("prepare").inputs
+    prepare.dofs = [_dof_of(run, recipe.dof) for run in runs]
+    prepare.leave_out = values["method"] == "adaptive" and not recipe.first_level.keep_failed
     if job.function:
-        inputs.function = job.function
-    inputs.groups = [each.group for each in job.runs]
+        prepare.function = job.function
+    prepare.groups = [sized.group for sized in job.runs]
     if not runs[0].raw:
         workflow.get_node("locate").inputs.references = [run.reference for run in runs]
-        for name in ("mask", "transform", "target", "reference"):
-            setattr(inputs, f"{name}s", [getattr(run, name) for run in runs])
+        prepare.masks = [run.mask for run in runs]
+        prepare.transforms = [run.transform for run in runs]
+        prepare.targets = [run.target for run in runs]
+        prepare.references = [run.reference for run in runs]
     if not runs[0].events:
-        inputs.highres = runs[0].path
-        inputs.stdres = [run.path for run in runs[1:]]
-        inputs.notes = _notes(job)
+        prepare.highres = runs[0].path
+        prepare.stdres = [run.path for run in runs[1:]]
+        prepare.notes = _notes(job)
 
     gather = Node(Gather(), "gather")
-    for output in sorted(made.keys() & OUTPUTS):
-        workflow.connect(*made[output], gather, output)
+    for output in sorted(output_of.keys() & OUTPUTS):
+        workflow.connect(*output_of[output], gather, output)
     size_job(workflow, job, options, recipe.allowance)
     return workflow
 
@@ -136,36 +160,50 @@ def _shared_name(stage: str, *inputs: object) -> str:
 
 
 def _other_anatomy_node(workflow: Workflow, job: Job, recipe: Recipe) -> Node | None:
+    """The shared node that registers a job's other anatomical images, if it has any."""
     others = job.other_anatomy
     spare = [str(path) for path in job.anatomy.spare if path not in others]
     if not (job.anatomy.image and (others or spare)):
         return None
-    files = {"anat": str(job.anatomy.image), "other_anat": list(map(str, others))}
-    files["spare_anat"] = spare
-    if not (node := workflow.get_node(name := _shared_name("other_anatomy", files))):
+    files = {
+        "anat": str(job.anatomy.image),
+        "other_anat": list(map(str, others)),
+        "spare_anat": spare,
+    }
+    name = _shared_name("other_anatomy", files)
+    node = workflow.get_node(name)
+    if not node:
         interface = RegisterFoundAnatomy(**files, other_anat_found=True, xform=recipe.options.xform)
         node = Node(interface, name)
         size_other_anatomy(node, [job.anatomy.image, *others], recipe.allowance)
     return node
 
 
-def _connect_names(
-    workflow: Workflow, own: Workflow, job: Job, recipe: Recipe, others: Node | None
+def _connect_labels(
+    workflow: Workflow, job_wf: Workflow, job: Job, recipe: Recipe, other_anatomy: Node | None
 ) -> None:
-    """Give a job the labels of its anatomy."""
-    place = _surroundings(job, recipe)
-    given = {key: getattr(place, key) for key in ("anat", "lesion_mask", "lesion_transform")}
-    files = {key: str(path) for key, path in given.items() if path}
-    name = _shared_name("label", files, others and others.name)
-    if not (node := workflow.get_node(name)):
-        interface = LabelFound(**files, lesion_found=place.lesion_found, xform=recipe.options.xform)
-        size_labels(node := Node(interface, name), Path(files["anat"]), recipe.allowance)
-        if others:
-            workflow.connect(others, "other_anatomy_file", node, "other_anatomy_file")
-    workflow.connect(node, "labelled_file", own, "locate.labelled_file")
+    """Give a job the labels of its anatomy, from a node that jobs with the same inputs share."""
+    surroundings = _surroundings(job, recipe)
+    given = {
+        "anat": surroundings.anat,
+        "lesion_mask": surroundings.lesion_mask,
+        "lesion_transform": surroundings.lesion_transform,
+    }
+    files = {field: str(path) for field, path in given.items() if path}
+    name = _shared_name("label", files, other_anatomy and other_anatomy.name)
+    node = workflow.get_node(name)
+    if not node:
+        interface = LabelFound(
+            **files, lesion_found=surroundings.lesion_found, xform=recipe.options.xform
+        )
+        node = Node(interface, name)
+        size_labels(node, Path(files["anat"]), recipe.allowance)
+        if other_anatomy:
+            workflow.connect(other_anatomy, "other_anatomy_file", node, "other_anatomy_file")
+    workflow.connect(node, "labelled_file", job_wf, "locate.labelled_file")
     if job.function:
-        workflow.connect(node, "labelled_file", own, "prepare.labelled_file")
-    workflow.connect(node, "anatomy_files", own, "gather.anatomy_files")
+        workflow.connect(node, "labelled_file", job_wf, "prepare.labelled_file")
+    workflow.connect(node, "anatomy_files", job_wf, "gather.anatomy_files")
 
 
 def _first_level_node(run: Run, contrasts: dict[str, dict[str, float]], recipe: Recipe) -> Node:
@@ -184,71 +222,112 @@ def _first_level_node(run: Run, contrasts: dict[str, dict[str, float]], recipe: 
     return node
 
 
-def _pick(items: list[object], place: int) -> object:
-    return items[place]
+def _pick(items: list[object], index: int) -> object:
+    return items[index]
 
 
 def _tail(maps: list[str]) -> list[str]:
     return maps[1:]
 
 
-def _connect_raw(workflow: Workflow, own: Workflow, job: Job, raw: Preprocessing) -> list[Output]:
-    """Give a job its raw runs' registration, and return the outputs that hold warnings."""
+class _FirstLevels:
+    """Adds to a subject's ``workflow`` one first-level node for each run, for all contrasts."""
+
+    def __init__(
+        self, workflow: Workflow, jobs: Sequence[Job], recipe: Recipe, raw: Preprocessing
+    ) -> None:
+        self._workflow = workflow
+        self._recipe = recipe
+        self._raw = raw
+        self._nodes: dict[Path, Node] = {}
+        self._contrasts: dict[Path, dict[str, dict[str, float]]] = {}
+        for job in jobs:
+            for sized in job.runs:
+                of_run = self._contrasts.setdefault(sized.run.path, {})
+                of_run[job.entities["contrast"]] = sized.run.weights
+
+    def _node(self, sized: Sized) -> Node:
+        run = sized.run
+        if run.path not in self._nodes:
+            node = _first_level_node(run, self._contrasts[run.path], self._recipe)
+            self._nodes[run.path] = node
+            if run.raw:
+                series = same("bold_file", "sidecars", "confounds_file")
+                self._workflow.connect([(self._raw.node("motion", sized), node, series)])
+                self._workflow.connect(
+                    self._raw.node("mask", sized), "mask_file", node, "mask_file"
+                )
+        return self._nodes[run.path]
+
+    def outputs(self, field: str, job: Job) -> list[Output]:
+        """For each of a job's runs, its contrast's entry in the output ``field``."""
+        outputs: list[Output] = []
+        for sized in job.runs:
+            index = sorted(self._contrasts[sized.run.path]).index(job.entities["contrast"])
+            outputs.append((self._node(sized), (field, _pick, index)))
+        return outputs
+
+
+def _connect_raw(workflow: Workflow, job_wf: Workflow, job: Job, raw: Preprocessing) -> None:
+    """Give a job its raw runs' registration, masks, references and distortions."""
     registration = raw.registration(job)
-    workflow.connect(registration, "transforms", own, "prepare.transforms")
-    workflow.connect(registration, "registration_file", own, "locate.registration_file")
+    workflow.connect(registration, "transforms", job_wf, "prepare.transforms")
+    workflow.connect(registration, "registration_file", job_wf, "locate.registration_file")
     for stage, kind, field in (
         ("mask", "mask", "prepare.masks"),
         ("distortion", "reference", "locate.references"),
         ("distortion", "distortion", "quality.distortion_files"),
     ):
-        outputs = raw.outputs(stage, f"{kind}_file", job)
-        workflow.connect(merged(workflow, f"{own.name}_{kind}s", outputs), "out", own, field)
-    files = merged(workflow, f"{own.name}_preprocessed", raw.derivatives(job))
-    workflow.connect(files, "out", own, "gather.preprocessed")
-    return raw.notices(job)
+        merge = merged(workflow, f"{job_wf.name}_{kind}s", raw.outputs(stage, f"{kind}_file", job))
+        workflow.connect(merge, "out", job_wf, field)
+    files = merged(workflow, f"{job_wf.name}_preprocessed", raw.derivatives(job))
+    workflow.connect(files, "out", job_wf, "gather.preprocessed")
+
+
+def _connect_runs(
+    workflow: Workflow, job_wf: Workflow, job: Job, first_levels: _FirstLevels, raw: Preprocessing
+) -> None:
+    """Give a job the results and the warnings of its runs' first-level models and preprocessing."""
+    notices = first_levels.outputs("contrast_notices", job)
+    if job.runs[0].run.raw:
+        _connect_raw(workflow, job_wf, job, raw)
+        notices += raw.notices(job)
+
+    def of_all_runs(field: str) -> Node:
+        return merged(workflow, f"{job_wf.name}_{field}", first_levels.outputs(field, job))
+
+    zmaps = of_all_runs("zmaps")
+    noise_maps = of_all_runs("noise_maps")
+    run_files = of_all_runs("run_files")
+    notes = merged(workflow, f"{job_wf.name}_notes", notices, _notes(job))
+    workflow.connect(noise_maps, "out", job_wf, "prepare.noise_maps")
+    workflow.connect(zmaps, ("out", _pick, 0), job_wf, "prepare.highres")
+    workflow.connect(zmaps, ("out", _tail), job_wf, "prepare.stdres")
+    workflow.connect(zmaps, "out", job_wf, "gather.zmaps")
+    workflow.connect(run_files, "out", job_wf, "prepare.run_files")
+    workflow.connect(run_files, "out", job_wf, "quality.run_files")
+    workflow.connect(notes, "out", job_wf, "prepare.notes")
 
 
 def init_subject_wf(name: str, jobs: Sequence[Job], recipe: Recipe) -> Workflow:
-    """All jobs of a subject. Each BOLD run is preprocessed and modelled once, for all contrasts."""
-    contrasts: dict[Path, dict[str, dict[str, float]]] = {}
-    for job in jobs:
-        for each in job.runs:
-            contrasts.setdefault(each.run.path, {})[job.entities["contrast"]] = each.run.weights
+    """The workflow of all of a subject's jobs.
+
+    Each BOLD run is preprocessed and modelled once, for all contrasts, and each anatomical image is
+    labelled once.
+    """
     workflow = Workflow(name)
     raw = Preprocessing(workflow, jobs, recipe.options, recipe.allowance)
-    models: dict[Path, Node] = {}
-
-    def modelled(each: Sized, contrast: str, field: str) -> Output:
-        run = each.run
-        if run.path not in models:
-            model = models[run.path] = _first_level_node(run, contrasts[run.path], recipe)
-            if run.raw:
-                series = same("bold_file", "sidecars", "confounds_file")
-                workflow.connect([(raw.node("motion", each), model, series)])
-                workflow.connect(raw.node("mask", each), "mask_file", model, "mask_file")
-        return models[run.path], (field, _pick, sorted(contrasts[run.path]).index(contrast))
-
+    first_levels = _FirstLevels(workflow, jobs, recipe, raw)
     for job in jobs:
-        own = _init_job_wf(job, recipe)
-        workflow.add_nodes([own])
-        if others := _other_anatomy_node(workflow, job, recipe):
-            workflow.connect(others, "other_anatomy_file", own, "locate.other_anatomy_file")
+        job_wf = _init_job_wf(job, recipe)
+        workflow.add_nodes([job_wf])
+        other_anatomy = _other_anatomy_node(workflow, job, recipe)
+        if other_anatomy:
+            workflow.connect(
+                other_anatomy, "other_anatomy_file", job_wf, "locate.other_anatomy_file"
+            )
         if _surroundings(job, recipe).can_be_named:
-            _connect_names(workflow, own, job, recipe, others)
-        if not job.runs[0].run.events:
-            continue
-        fields = "zmaps", "noise_maps", "run_files", "contrast_notices"
-        outputs = {f: [modelled(r, job.entities["contrast"], f) for r in job.runs] for f in fields}
-        if job.runs[0].run.raw:
-            outputs["contrast_notices"] += _connect_raw(workflow, own, job, raw)
-        maps, noise, quality = (merged(workflow, f"{own.name}_{f}", outputs[f]) for f in fields[:3])
-        notes = merged(workflow, f"{own.name}_notes", outputs["contrast_notices"], _notes(job))
-        workflow.connect(noise, "out", own, "prepare.noise_maps")
-        workflow.connect(maps, ("out", _pick, 0), own, "prepare.highres")
-        workflow.connect(maps, ("out", _tail), own, "prepare.stdres")
-        workflow.connect(maps, "out", own, "gather.zmaps")
-        for stage in ("prepare", "quality"):
-            workflow.connect(quality, "out", own, f"{stage}.run_files")
-        workflow.connect(notes, "out", own, "prepare.notes")
+            _connect_labels(workflow, job_wf, job, recipe, other_anatomy)
+        if job.runs[0].run.events:
+            _connect_runs(workflow, job_wf, job, first_levels, raw)
     return workflow

@@ -103,8 +103,8 @@ def undeclared(monkeypatch, tmp_path):
     def audit(event, arguments):
         if event == "open" and declared and declared[-1] is not None:
             path, mode, _ = arguments
-            own = isinstance(path, str) and path.startswith(str(tmp_path)) and "r" in str(mode)
-            if own and Path(path) not in declared[-1] and Path.cwd() not in Path(path).parents:
+            is_input = isinstance(path, str) and path.startswith(str(tmp_path)) and "r" in str(mode)
+            if is_input and Path(path) not in declared[-1] and Path.cwd() not in Path(path).parents:
                 found.add(path)
 
     monkeypatch.setattr(base.StepInterface, "_run_interface", watched)

@@ -1,4 +1,4 @@
-"""What a fit is placed among, as the parts of `locate` share it."""
+"""What the parts of `locate` share: its inputs, the fit's voxels in space, and its warnings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,12 +17,16 @@ from ...records.other_anatomy import OtherAnatomy
 
 @dataclass(frozen=True)
 class Surroundings(PlaceOptions):
-    """What to place a fit among; the fields are the inputs of `LocateAnatomy`.
+    """The images and settings that a fit is located among, which are `LocateAnatomy`'s inputs.
 
-    Without ``names``, a stored fit loses those that it had. Nipype's users do not set the rest.
-    The app found those files, or the user named no space. ``references`` has that of each run,
-    since any may become the fine one. ``lesion_notices`` last as long as the lesion does. With
-    ``same_anat``, a stored fit is known to lie on that image already.
+    If ``names`` is false, a stored fit loses the names of its gyri. Only the app and the commands
+    set these fields:
+
+    - ``lesion_found``, ``parcellation_found``: the app found that file, so a faulty one only warns.
+    - ``space_named``: false if the user did not choose the ``space``.
+    - ``references``: each run's reference image, since any run may become the fine one.
+    - ``lesion_notices``: warnings about the choice of the lesion, which last as long as it does.
+    - ``same_anat``: a stored fit is known to lie on ``anat`` already.
     """
 
     anat: PathLike | None = None
@@ -46,18 +50,19 @@ class Surroundings(PlaceOptions):
 
     @property
     def files(self) -> list[Path]:
-        """The files that are named."""
+        """The images and masks that are given, to be listed among the fit's sources."""
         anat = None if self.same_anat else self.anat
         given = self.reference, anat, self.lesion_mask, self.laterality_mask, self.parcellation
         return [Path(path) for path in given if path and path != "none"]
 
 
 @dataclass(frozen=True)
-class Site:
-    """The fit's images, the positions (n, 3) of its voxels, and the images that go with them.
+class FitSpace:
+    """A fit's prepared ``data``, its voxels' ``points`` (n, 3) in mm, and the images around them.
 
-    A ``stored`` fit has a context already, which a wrong image must not spoil. ``labelled`` is the
-    record of what the atlas shows of the anatomy, and ``other_anatomy`` was registered to that.
+    ``reference`` is the fine run's reference image in the common space. A ``stored`` fit has a
+    context already, which a wrong image must not spoil. ``labelled`` is the file of the anatomy's
+    `Labelled` record.
     """
 
     data: Prepared
@@ -68,26 +73,34 @@ class Site:
     labelled: PathLike | None = None
     other_anatomy: OtherAnatomy | None = None
 
-    def space(self, context: Context) -> str | None:
-        """The space of the ``points``, as far as it is known."""
-        moved = context.space and is_native(context.space) and self.data.moved_by.transforms
-        return PATIENT if moved else context.space or self.data.space
+    def label(self, context: Context) -> str | None:
+        """The BIDS label of the space that the ``points`` are in, as far as it is known."""
+        if context.space and is_native(context.space) and self.data.moved_by.transforms:
+            return PATIENT
+        return context.space or self.data.space
 
 
-def renoticed(
+def with_notices(
     context: Context, outdated: Sequence[Code], *new: Notice, role: str | None = None
 ) -> Context:
-    """The context with ``new`` warnings in place of those about the last file in that ``role``."""
-    kept = [n for n in context.notices if n.code not in outdated or n.role != role]
-    new = tuple(replace(notice, role=role) for notice in new)
-    return replace(context, notices=[*kept, *new])
+    """The context with the ``new`` warnings, in place of those with the ``outdated`` codes.
+
+    ``role`` is that of the file that the warnings concern, such as "lesion". Warnings about a file
+    in another role stay.
+    """
+    kept = [old for old in context.notices if old.code not in outdated or old.role != role]
+    added = [replace(notice, role=role) for notice in new]
+    return replace(context, notices=[*kept, *added])
 
 
-def description_of(anatomy: Image) -> str:
-    """How the report names an anatomical image."""
+def caption_of(anatomy: Image) -> str:
+    """How the report names an anatomical image.
+
+    A stored context has no other record of which image it shows, so these words must not change.
+    """
     return f"the anatomical image {anatomy.path.name}"
 
 
 def is_shown(context: Context, anatomy: Image) -> bool:
     """Whether the maps are shown on this image."""
-    return bool(context.underlay and context.underlay.description == description_of(anatomy))
+    return bool(context.underlay and context.underlay.description == caption_of(anatomy))

@@ -21,12 +21,14 @@ from ...records.other_anatomy import AnatomicalImage, OtherAnatomy
 from ...records.store import load, save
 from ...resources import workers_for
 from .. import Results
+from .fit_space import caption_of
 
-#: A thinner image shows too little of the brain to be registered.
+#: A thinner image shows too little of the brain to be registered. It was set by judgement.
 _THINNEST_MM = 20.0
 
 
 def _why_unfit(image: Image) -> str | None:
+    """Why an image cannot be registered, or ``None`` if it can."""
     volume = image.volume
     if image.geometry.doubt:
         return image.geometry.doubt
@@ -35,21 +37,22 @@ def _why_unfit(image: Image) -> str | None:
     return None if volume.data.max() > max(volume.data.mean(), 0) else "it is blank"
 
 
-def _as_scanned(image: Image) -> AnatomicalImage:
+def _unregistered(image: Image) -> AnatomicalImage:
     return AnatomicalImage(image.path.name, image.volume.mask.shape, image.volume.affine, None, 0.0)
 
 
 def _registered(image: Image, target: RegistrationTarget) -> AnatomicalImage:
-    found = target.register_image(image.volume)
-    record = replace(_as_scanned(image), likeness=round(found.likeness, 3))
-    if not found.trusted:
+    """An image's record, which has a transform and a picture only if the match is trusted."""
+    registration = target.register_image(image.volume)
+    record = replace(_unregistered(image), likeness=round(registration.likeness, 3))
+    if not registration.trusted:
         return record
-    description = f"the anatomical image {image.path.name}"
-    picture = underlay_of(description, image.volume.moved(found.motion), target.brain_points)
-    return replace(record, motion=found.motion, picture=picture)
+    on_anatomy = image.volume.moved(registration.motion)
+    picture = underlay_of(caption_of(image), on_anatomy, target.brain_points)
+    return replace(record, motion=registration.motion, picture=picture)
 
 
-def _unused(image: AnatomicalImage, anatomy: Image, cause: str | None) -> Notice:
+def _unused_notice(image: AnatomicalImage, anatomy: Image, cause: str | None) -> Notice:
     cause = cause or (
         f"its folds do not match those of {anatomy.path.name}, so it may be of another person, "
         "mirrored or blurred by motion"
@@ -63,6 +66,7 @@ def _unused(image: AnatomicalImage, anatomy: Image, cause: str | None) -> Notice
 
 
 def _grids(paths: Sequence[PathLike]) -> list[AnatomicalImage]:
+    """Records with only the grids of these images, without any whose header cannot be read."""
     images = []
     for path in paths:
         with suppress(DataError):
@@ -79,16 +83,23 @@ def register_other_anatomy(
     other_anat_found: bool = False,
     spare_anat: Sequence[PathLike] = (),
 ) -> Results:
-    """Write the `OtherAnatomy` record. An unreadable image only warns, if the app found it."""
-    names = [Path(path).name for path in (anat, *other_anat)]
-    for name in (name for name in names if names.count(name) > 1):
-        raise ParameterError(f"Two anatomical images are called {name}; name each for its kind.")
+    """Write the `OtherAnatomy` record.
+
+    If the app found the images (``other_anat_found``), an unreadable one only gives a warning. Of
+    the ``spare_anat`` only the grids are kept, to recognize a later lesion that is drawn on one.
+    """
+    file_names = [Path(path).name for path in (anat, *other_anat)]
+    for name in file_names:
+        if file_names.count(name) > 1:
+            raise ParameterError(
+                f"Two anatomical images are called {name}; name each for its kind."
+            )
     images = []
     notices = []
     with workers_for(1):
         anatomy = read_beside(anat, options.xform)
-        no_target = _why_unfit(anatomy)
-        target = None if no_target or not other_anat else RegistrationTarget(anatomy.volume)
+        anatomy_fault = _why_unfit(anatomy)
+        target = RegistrationTarget(anatomy.volume) if other_anat and not anatomy_fault else None
         for path in other_anat:
             try:
                 image = read_beside(path, options.xform)
@@ -98,19 +109,22 @@ def register_other_anatomy(
                 text = f"An anatomical image is not used. {error}"
                 notices.append(Notice(Code.OTHER_ANATOMY_UNUSED, text, Path(path).name))
                 continue
-            cause = _why_unfit(image) if target else f"{anatomy.path.name} is unfit: {no_target}"
-            images.append(
-                _registered(image, target) if target and not cause else _as_scanned(image)
-            )
-            if images[-1].motion is None:
-                notices.append(_unused(images[-1], anatomy, cause))
-    own = replace(_as_scanned(anatomy), motion=np.eye(4), likeness=1.0)
-    record = OtherAnatomy(own, checksum_of(anatomy.volume), images, notices, _grids(spare_anat))
+            if target:
+                cause = _why_unfit(image)
+                other = _unregistered(image) if cause else _registered(image, target)
+            else:
+                cause = f"{anatomy.path.name} is unfit: {anatomy_fault}"
+                other = _unregistered(image)
+            images.append(other)
+            if other.motion is None:
+                notices.append(_unused_notice(other, anatomy, cause))
+    main = replace(_unregistered(anatomy), motion=np.eye(4), likeness=1.0)
+    record = OtherAnatomy(main, checksum_of(anatomy.volume), images, notices, _grids(spare_anat))
     return {"other_anatomy": save(out_dir / "other_anatomy.npz", record), "notices": notices}
 
 
 def read_other_anatomy(path: PathLike | None, anatomy: Image | None) -> OtherAnatomy | None:
-    """That record, if there is one. It must be of this ``anatomy``."""
+    """Read the `OtherAnatomy` at ``path``, if one is given. It must be of this ``anatomy``."""
     if not path:
         return None
     record = load(path, OtherAnatomy)

@@ -15,51 +15,59 @@ from ...geometry.grids import Volume
 from ...images.spaces import is_template
 from ...notices import Code, Notice
 from ...records.context import Context
-from .fit_space import Site, renoticed
+from .fit_space import FitSpace, with_notices
 
 
-def _shown_on(context: Context, site: Site, name: str, anatomy: Volume | None) -> Context:
-    if not (anatomy and covers(anatomy, site.points)):
+def _shown_on(context: Context, fit_space: FitSpace, name: str, anatomy: Volume | None) -> Context:
+    """The context with a template's image under the maps, if there is one that covers them."""
+    if not (anatomy and covers(anatomy, fit_space.points)):
         return context
     description = f"the {name} template (not this patient's anatomy)"
-    return replace(context, underlay=underlay_of(description, anatomy, site.points))
+    return replace(context, underlay=underlay_of(description, anatomy, fit_space.points))
 
 
-def _named_by(context: Context, site: Site, name: str, labels: Volume, legend: Legend) -> Context:
-    parts = parcellation_at(name, labels, legend, site.points, site.data.fine)
-    return replace(context, atlas=parts.gyri and replace(parts.gyri, covered=parts.covered))
+def _named_by(
+    context: Context, fit_space: FitSpace, name: str, labels: Volume, legend: Legend
+) -> Context:
+    """The context with an atlas's names of the fitted voxels."""
+    parcellation = parcellation_at(name, labels, legend, fit_space.points, fit_space.data.fine)
+    gyri = parcellation.gyri
+    return replace(context, atlas=gyri and replace(gyri, covered=parcellation.covered))
 
 
-def _from_templateflow(context: Context, site: Site, space: str) -> Context:
+def _from_templateflow(context: Context, fit_space: FitSpace, space: str) -> Context:
     templates = Templates(space)
     if not context.underlay:
-        context = _shown_on(context, site, space, templates.anatomy())
+        context = _shown_on(context, fit_space, space, templates.anatomy())
     if atlas := templates.atlas():
         name, image, names = atlas
         image = replace(image, data=np.rint(image.data).astype(np.int16))
-        context = _named_by(context, site, name, image, Legend(names, names, True))
+        context = _named_by(context, fit_space, name, image, Legend(names, names, True))
     return context
 
 
-def _from_package(context: Context, site: Site) -> Context:
+def _from_package(context: Context, fit_space: FitSpace) -> Context:
     """The installed template and atlas stand in for what a map in MNI space still lacks."""
     if not context.underlay:
-        context = _shown_on(context, site, cerebra.TEMPLATE, cerebra.read_template())
+        context = _shown_on(context, fit_space, cerebra.TEMPLATE, cerebra.read_template())
     if not (context.atlas or context.regions):
         legend = Legend(freesurfer.NAMES, freesurfer.PLAIN, atlas=True)
-        context = _named_by(context, site, cerebra.NAME, cerebra.read_atlas(), legend)
+        context = _named_by(context, fit_space, cerebra.NAME, cerebra.read_atlas(), legend)
     return context
 
 
-def with_template(context: Context, site: Site, space: str | None) -> Context:
-    """The context with what a template has, if the maps lie in one. The user may name its space."""
+def with_template(context: Context, fit_space: FitSpace, space: str | None) -> Context:
+    """The context with a template's image and atlas, if the maps lie in a template's space.
+
+    ``space`` is the label that the caller gave, if any. Only for that is TemplateFlow asked.
+    """
     if space and is_template(space):
-        context = _from_templateflow(context, site, space)
-    lacks_some = not (context.underlay and context.regions)
-    if lacks_some and not (site.stored or context.placement.orientation_doubt):
-        with suppress(MissingInputError):
-            if cerebra.lies_on_atlas(site.space(context), site.data.fine):
-                context = _from_package(context, site)
+        context = _from_templateflow(context, fit_space, space)
+    is_complete = context.underlay and context.regions
+    if not (is_complete or fit_space.stored or context.placement.orientation_doubt):
+        with suppress(MissingInputError):  # This install may have no atlas.
+            if cerebra.lies_on_atlas(fit_space.label(context), fit_space.data.fine):
+                context = _from_package(context, fit_space)
     parts = {"template": context.underlay, "atlas": context.atlas}
     missing = [name for name, part in parts.items() if not part]
     if not (missing and is_template(space)):
@@ -68,4 +76,4 @@ def with_template(context: Context, site: Site, space: str | None) -> Context:
         f"TemplateFlow could not supply the {' or '.join(missing)} for {space} (no network and "
         "nothing cached, or none exists), so the report does without."
     )
-    return renoticed(context, [], Notice(Code.NO_TEMPLATE, text))
+    return with_notices(context, [], Notice(Code.NO_TEMPLATE, text))

@@ -23,9 +23,11 @@ from .eligibility import EXPORT_CODES, place_on
 
 @dataclass
 class Export:
-    """The ``targets`` with their results; and what was ``refused``, as the report has it.
+    """An export's plan, and once it is written, its outcome.
 
-    Once it is written, it has ``files``, and a line about each folder as its ``listing``.
+    The ``targets`` are the source series, each with the results that are laid on it. ``refused``
+    has the error of each result or series that is not exported, and ``left_out`` says the same for
+    the report. A written export has ``files``, and a line about each folder as its ``listing``.
     """
 
     targets: list[Target] = field(default_factory=list)
@@ -41,10 +43,14 @@ class Export:
     content: str = ""
 
 
-def _on_one(
-    series: Series, results: list[Result], known: Identifiers, check_placement: bool, partly: bool
+def _plan_on(
+    series: Series,
+    results: list[Result],
+    identifiers: Identifiers,
+    check_placement: bool,
+    partly: bool,
 ) -> Export:
-    """A result that cannot be exported is an error; or with ``partly``, it is left out."""
+    """The export on one series. A refused result is an error, or with ``partly`` is left out."""
     export = Export()
     placed = []
     for result in results:
@@ -53,16 +59,18 @@ def _on_one(
         except DualresError as error:
             if not partly:
                 raise
-            refusal = type(error)(f"{known.hidden(result.title)}, {known.hidden_in(error)}")
-            refusal.file = known.hidden_in(error).file
+            refusal = type(error)(
+                f"{identifiers.hidden(result.title)}, {identifiers.hidden_in(error)}"
+            )
+            refusal.file = identifiers.hidden_in(error).file
             name = result.fit_file.name if result.fit_file else ""
             export.refused.append(attributed(refusal, name))
             export.left_out.append(f"{result.title} is left out: {error.cause}")
     export.targets = [Target(series, placed)] if placed else []
     export.warnings = [
-        f"{known.hidden(each.result.title)}: {notice.message}"
-        for each in placed
-        for notice in each.result.summary.notices
+        f"{identifiers.hidden(on_series.result.title)}: {notice.message}"
+        for on_series in placed
+        for notice in on_series.result.summary.notices
         if notice.code in EXPORT_CODES
     ]
     export.warnings += [
@@ -71,37 +79,49 @@ def _on_one(
     return export
 
 
-def _why_apart(series: Series, own: Export, main: Export) -> DualresError | None:
-    """Why a further series cannot have what the ``main`` one has."""
+def _why_not_joined(series: Series, plan: Export, main: Export) -> DualresError | None:
+    """Why the ``plan`` on a further series cannot join the ``main`` one, if it cannot.
+
+    It must be of the same study, and take every result that the main one takes.
+    """
     if series.header.StudyInstanceUID != main.targets[0].series.header.StudyInstanceUID:
         return DataError("It is of another study than the first; export on it by itself.")
-    elsewhere = set(map(str, main.refused))
-    return next((error for error in own.refused if str(error) not in elsewhere), None)
+    refused_by_main = set(map(str, main.refused))
+    return next((error for error in plan.refused if str(error) not in refused_by_main), None)
 
 
 def plan_export(
     sources: Iterable[Series],
     fallback: Callable[[], Series] | None,
     results: list[Result],
-    known: Identifiers,
+    identifiers: Identifiers,
     check_placement: bool,
     partly: bool,
 ) -> Export:
-    """The export on each of the ``sources`` that takes the results; or else on the ``fallback``.
+    """Plan the export on each of the ``sources`` that takes the results, or else on the fallback.
 
-    What cannot be exported is an error; or with ``partly``, only if nothing can.
+    Whatever cannot be exported is an error. With ``partly``, it is left out instead, unless nothing
+    would remain. The patient's ``identifiers`` are hidden in the titles that messages quote.
     """
     results = told_apart(in_own_colours(results), short_title)
-    plans = [(each, _on_one(each, results, known, check_placement, partly)) for each in sources]
-    if fallback and not any(own.targets for _, own in plans):
-        series = fallback()
-        plans.append((series, _on_one(series, results, known, check_placement, partly)))
-    if not (main := next((own for _, own in plans if own.targets), None)):
-        raise plans[0][1].refused[0]
-    for series, own in (each for each in plans if each[1] is not main):
-        if not (error := _why_apart(series, own, main)):
-            main.targets += own.targets
-            main.warnings = list(dict.fromkeys(main.warnings + own.warnings))
+
+    def planned(series: Series) -> tuple[Series, Export]:
+        return series, _plan_on(series, results, identifiers, check_placement, partly)
+
+    plans = list(map(planned, sources))
+    if fallback and not any(plan.targets for _, plan in plans):
+        plans.append(planned(fallback()))
+    main = next((plan for _, plan in plans if plan.targets), None)
+    if not main:
+        _, first_plan = plans[0]
+        raise first_plan.refused[0]
+    for series, plan in plans:
+        if plan is main:
+            continue
+        error = _why_not_joined(series, plan, main)
+        if not error:
+            main.targets += plan.targets
+            main.warnings = list(dict.fromkeys(main.warnings + plan.warnings))
             continue
         text = f"Nothing is exported on series {series.header.get('SeriesNumber')}"
         refusal = type(error)(f"{text}. {error}")
@@ -112,12 +132,13 @@ def plan_export(
     return main
 
 
-def _written(derived: Derived, work: Path, workers: Workers) -> list[tuple[Path, str]]:
-    """A series' files in the scratch folder ``work``, each with its digest."""
+def _write_series(derived: Derived, work: Path, workers: Workers) -> list[tuple[Path, str]]:
+    """Write a series' files in the scratch folder ``work``, and return each with its digest."""
 
     def write(file: tuple[int, bytes]) -> tuple[Path, str]:
         number, content = file
-        (path := work / f"{derived.folder}-{number}").write_bytes(content)
+        path = work / f"{derived.folder}-{number}"
+        path.write_bytes(content)
         return path, digest_of(content)
 
     return list(workers.map(write, enumerate(derived.files())))
@@ -146,16 +167,19 @@ def write_export(
         groups, report = derived_series(targets, remarks, revision, helpers)
         for group in map(list, groups):
             for derived in group:
-                own = _written(derived, work, workers)
-                for number, (file, digest) in enumerate(own, start=1):
+                written = _write_series(derived, work, workers)
+                for number, (file, digest) in enumerate(written, start=1):
                     path = destination.file_of(out_dir, derived.folder, number)
                     files[path] = file
                     counts[derived.label.uid] = number
                     digests[path.relative_to(out_dir).as_posix()] = digest
-                listing += [f"{derived.folder}: {derived.label.name}"] if own else []
+                if written:
+                    listing.append(f"{derived.folder}: {derived.label.name}")
+        # The report is the export's seal: it lists all other objects, and holds their digest.
         seal = report.document()
         seal.RelatedSeriesSequence = destination.listing_of(seal.StudyInstanceUID, counts)
-        destination.attach_record(seal, record_of(destination.digest_of_objects(digests, seal)))
+        record = record_of(destination.digest_of_objects(digests, seal))
+        destination.attach_record(seal, record)
         content = encoded(seal, series.header.get("SpecificCharacterSet"))
         files[destination.file_of(out_dir, "report", 1)] = write_bytes(work / "report", content)
         listing.append(f"report: {report.label.name}")

@@ -22,7 +22,10 @@ Warn = Callable[[Iterable[str]], None]
 
 @dataclass(frozen=True)
 class Opened:
-    """The files' ``inventory``, each series converted, and what is ``known`` of the patient."""
+    """The ``inventory`` of the scanner's files, and its series converted as ``scans``.
+
+    ``known`` has the patient's identifiers, which no message may show.
+    """
 
     inventory: Inventory
     scans: list[ConvertedSeries]
@@ -33,7 +36,7 @@ class Opened:
 class Reading:
     """How the files are read. A person may have confirmed that they are of ``one_patient``.
 
-    ``meanwhile`` is called if other processes can read the headers.
+    If other processes read the headers, this one calls ``meanwhile`` while it waits.
     """
 
     protocol: Protocol | None = None
@@ -51,13 +54,13 @@ def opened(
     warn: Warn,
     check: Callable[[list[SeriesFiles]], None],
 ) -> Iterator[Opened]:
-    """The series, converted into ``work``. No error that leaves here tells whose they are.
+    """Sort the files in ``scanner`` into series, and convert those into the folder ``work``.
 
-    They must first pass the ``check``.
+    The series must first pass the ``check``. No error that leaves here identifies the patient.
     """
     store = work / "series"
     unpacked = work / "unpacked"
-    with discreetly("The scanner's folder") as known, writing(work):
+    with discreetly("The scanner's folder") as identifiers, writing(work):
         shutil.rmtree(unpacked, ignore_errors=True)  # A killed run may have left it.
         for folder in (store, unpacked):
             folder.mkdir(parents=True, exist_ok=True)
@@ -65,15 +68,18 @@ def opened(
             items = read_heap(scanner, unpacked)
             glances = glance_at(items, usable_cpus(reading.threads), reading.meanwhile)
             overrules = reading.protocol.overrules if reading.protocol else {}
-            apart = [number for number, each in overrules.items() if each.apart]
-            found = take_inventory(scanner, items, glances, known, reading.one_patient, apart)
-            check(found.series)
-            warn(f"{known.hidden(i.name)} is damaged, and is passed over." for i in found.damaged)
+            apart = [number for number, overrule in overrules.items() if overrule.apart]
+            inventory = take_inventory(
+                scanner, items, glances, identifiers, reading.one_patient, apart
+            )
+            check(inventory.series)
+            damaged = (identifiers.hidden(item.name) for item in inventory.damaged)
+            warn(f"{name} is damaged, and is passed over." for name in damaged)
             with workers_for(reading.threads) as workers:
                 scans = scans_of(
-                    found.series, reading.protocol, store, known, workers, reading.mem_gb
+                    inventory.series, reading.protocol, store, identifiers, workers, reading.mem_gb
                 )
-            yield Opened(found, scans, known)
+            yield Opened(inventory, scans, identifiers)
         finally:
             shutil.rmtree(unpacked, ignore_errors=True)
 

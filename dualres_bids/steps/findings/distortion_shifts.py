@@ -1,4 +1,4 @@
-"""What the correction of distortion means for a fit's voxels."""
+"""How far the correction of distortion shifted a fit's tissue."""
 
 from collections.abc import Sequence
 
@@ -11,37 +11,42 @@ from ...records.distortion import Movement, Unwarping
 from ...records.quality import RunReport
 
 
-def corrected(runs: Sequence[RunReport]) -> dict[str, Unwarping]:
+def _corrections(runs: Sequence[RunReport]) -> dict[str, Unwarping]:
     """The corrections of the runs that are in the fit, by the runs' names."""
     used = (run for run in runs if not run.traces.quality.left_out)
     return {run.traces.quality.file: run.unwarping for run in used if run.unwarping}
 
 
-def moved_at(runs: Sequence[RunReport], points: Array) -> Array | None:
-    """The mean mm (n,) that the corrected runs moved each of the ``points``, or NaN beyond them."""
-    if not (volumes := [each.moved for each in corrected(runs).values()]):
+def mean_shift_at(runs: Sequence[RunReport], points: Array) -> Array | None:
+    """The shift (n,) in mm at each of the ``points`` (n, 3), averaged over the corrected runs.
+
+    It is NaN where none of those has brain, and ``None`` if no run was corrected.
+    """
+    shift_maps = [correction.moved for correction in _corrections(runs).values()]
+    if not shift_maps:
         return None
-    total = sum(lookup(each.data, each.affine, points) for each in volumes)
-    counts = sum(lookup(each.mask, each.affine, points).astype(int) for each in volumes)
+    total = sum(lookup(shifts.data, shifts.affine, points) for shifts in shift_maps)
+    counts = sum(lookup(shifts.mask, shifts.affine, points).astype(int) for shifts in shift_maps)
     return total / np.where(counts, counts, np.nan)
 
 
-def movements(runs: Sequence[RunReport], lesion: Lesion | None) -> list[Movement]:
-    """A row for each corrected run."""
-    rows = []
-    around = margin_points(lesion.mask, lesion.affine) if lesion else np.zeros((0, 3))
-    for name, each in corrected(runs).items():
-        moved = each.moved
-        near = lookup(moved.data, moved.affine, around[lookup(moved.mask, moved.affine, around)])
-        median, most = np.percentile(moved.values, [50, 95]).astype(float).round(2).tolist()
-        beside = round(float(np.percentile(near, 95)), 2) if len(near) else None
-        rows.append(
-            Movement(
-                **vars(each.evidence),
-                run=name,
-                median=median,
-                percentile_95=most,
-                near_lesion=beside,
-            )
+def shift_summaries(runs: Sequence[RunReport], lesion: Lesion | None) -> list[Movement]:
+    """For each corrected run, the shifts in mm of its whole brain and of the lesion's margin."""
+    summaries = []
+    margin = margin_points(lesion.mask, lesion.affine) if lesion else np.zeros((0, 3))
+    for name, correction in _corrections(runs).items():
+        shifts = correction.moved
+        margin_in_brain = margin[lookup(shifts.mask, shifts.affine, margin)]
+        in_margin = lookup(shifts.data, shifts.affine, margin_in_brain)
+        percentiles = np.percentile(shifts.values, [50, 95])
+        median, percentile_95 = percentiles.astype(float).round(2).tolist()
+        near_lesion = round(float(np.percentile(in_margin, 95)), 2) if len(in_margin) else None
+        summary = Movement(
+            **vars(correction.evidence),
+            run=name,
+            median=median,
+            percentile_95=percentile_95,
+            near_lesion=near_lesion,
         )
-    return rows
+        summaries.append(summary)
+    return summaries

@@ -1,4 +1,4 @@
-"""Take the areas that a person rejected out of a decision, and the accepted ones in."""
+"""Remove from a decision the areas that a person rejected, and add those that they accepted."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from .threshold import write_marks
 def apply_edits(
     fit_file: PathLike, rule_file: PathLike, edits: Sequence[Edit], out_dir: Path
 ) -> Results:
-    """Write all that the threshold stage wrote again. The ``rule`` gets what each edit did."""
+    """Write the threshold stage's files again, edited. The `Decision` gets each edit's effect."""
     fit = load(fit_file, Fit)
     decision = load(rule_file, Decision)
     marking = decision.marking_of(fit).edited(edits)

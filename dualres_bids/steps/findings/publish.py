@@ -28,7 +28,12 @@ from .. import Results
 
 #: Each file's content, or the file that has it, by its final path.
 Contents = dict[Path, Path | bytes]
+#: The keys of the summary that every output's sidecar repeats.
 _FIT_KEYS = ("Method", "Model", "Covariance", "NoiseVariance", "Neighborhood", "Sampler", "Seed")
+#: Those that are added for an output that depends on the decision.
+_DECISION_KEYS = ("Threshold", "Discoveries", "Rule", "Effect")
+#: What follows a run's stem in the name of a file that was derived from it.
+_AFTER_RUN_STEM = r"_(contrast|from)-|_desc-(hmc|coreg|brain|confounds)_"
 #: The sidecars of what the preprocessing of a raw run leaves, by the end of its name.
 _PREPROCESSED: dict[str, dict[str, object]] = {
     "hmc_boldref": {
@@ -53,39 +58,12 @@ _PREPROCESSED: dict[str, dict[str, object]] = {
         "framewise_displacement": {"Units": "mm"},
     },
 }
-_LOOKUPS = {"labels": LABELS, "labels_anat": LABELS, "credible_sets": CREDIBLE_SETS}
+#: The names of the values in each label map, for the table beside it.
+_LABEL_NAMES = {"labels": LABELS, "labels_anat": LABELS, "credible_sets": CREDIBLE_SETS}
 
 
-def _sidecars(output: str, path: Path, summary: Summary, origin: Provenance) -> dict[Path, bytes]:
-    content: dict[str, object] = {"Description": OUTPUTS[output][1], "Sources": origin.sources}
-    if path.suffix == ".gz":
-        reference = origin.anatomy if output == "labels_anat" else origin.spatial_reference
-        content |= _grid_of(path, [reference] if reference else origin.sources)
-        content |= {"Type": "ROI"} if "_mask." in path.name else {"SkullStripped": True}
-    decided = () if output in OF_POSTERIOR else ("Threshold", "Discoveries", "Rule", "Effect")
-    stored = encode(summary)
-    content |= {key: stored[key] for key in (*_FIT_KEYS, *decided, "Warnings", "Notices")}
-    files = {sidecar(path): json_of(content)}
-    if output in _LOOKUPS:
-        rows = [{"index": i, "name": name} for i, name in enumerate(_LOOKUPS[output])]
-        files[table_beside(path)] = to_tsv(["index", "name"], rows)
-    return files
-
-
-def _run_of(derivative: Path, provenance: Provenance) -> list[str]:
-    """The BOLD series among a fit's sources that ``derivative`` was made from."""
-    names = [(uri, run_stem(uri)) for uri in provenance.sources if "_bold." in uri]
-    own = r"_(contrast|from)-|_desc-(hmc|coreg|brain|confounds)_"
-    return [uri for uri, stem in names if re.match(f"{re.escape(stem)}({own})", derivative.name)]
-
-
-def _named(names: Iterable[str], provenance: Provenance) -> list[str]:
-    """A fit's sources that have these file ``names``, in their order."""
-    return [uri for name in names for uri in provenance.sources if uri.endswith(f"/{name}")]
-
-
-def _grid_of(path: Path, references: Sequence[str]) -> dict[str, object]:
-    """What BIDS requires of an image's sidecar about its space: the first of the ``references``."""
+def _spatial_keys(path: Path, references: Sequence[str]) -> dict[str, object]:
+    """The keys that BIDS requires about an image's space, which is that of the first reference."""
     if path.suffix != ".gz":
         return {}
     content: dict[str, object] = {"SpatialReference": references[0]} if references else {}
@@ -94,96 +72,147 @@ def _grid_of(path: Path, references: Sequence[str]) -> dict[str, object]:
     return content
 
 
-def _described(derivative: Path, provenance: Provenance) -> dict[str, object]:
-    """The sidecar of a file of the preprocessing. A field has its own, which names its sources."""
+def _sidecars(
+    output: str, path: Path, summary: Summary, provenance: Provenance
+) -> dict[Path, bytes]:
+    """The JSON sidecar of one of a fit's outputs, and for a label map the table of its labels."""
+    content: dict[str, object] = {"Description": OUTPUTS[output][1], "Sources": provenance.sources}
+    if path.suffix == ".gz":
+        reference = provenance.anatomy if output == "labels_anat" else provenance.spatial_reference
+        content |= _spatial_keys(path, [reference] if reference else provenance.sources)
+        content |= {"Type": "ROI"} if "_mask." in path.name else {"SkullStripped": True}
+    decision_keys = () if output in OF_POSTERIOR else _DECISION_KEYS
+    stored = encode(summary)
+    content |= {key: stored[key] for key in (*_FIT_KEYS, *decision_keys, "Warnings", "Notices")}
+    files = {sidecar(path): json_of(content)}
+    if output in _LABEL_NAMES:
+        rows = [{"index": index, "name": name} for index, name in enumerate(_LABEL_NAMES[output])]
+        files[table_beside(path)] = to_tsv(["index", "name"], rows)
+    return files
+
+
+def _bold_sources(derivative: Path, provenance: Provenance) -> list[str]:
+    """The BOLD series among a fit's sources that ``derivative`` was made from."""
+    return [
+        uri
+        for uri in provenance.sources
+        if "_bold." in uri
+        and re.match(f"{re.escape(run_stem(uri))}({_AFTER_RUN_STEM})", derivative.name)
+    ]
+
+
+def _sources_named(file_names: Iterable[str], provenance: Provenance) -> list[str]:
+    """A fit's sources that have these file names, in the order of the names."""
+    return [uri for name in file_names for uri in provenance.sources if uri.endswith(f"/{name}")]
+
+
+def _zmap_sidecar(zmap: Path, provenance: Provenance) -> dict[str, object]:
+    sources = _bold_sources(zmap, provenance)
+    return {
+        "Description": "Unsmoothed first-level z map",
+        "SkullStripped": True,
+        "Sources": sources,
+        **_spatial_keys(zmap, sources),
+        **encode(provenance.first_level or {}),
+    }
+
+
+def _preprocessed_sidecar(derivative: Path, provenance: Provenance) -> dict[str, object]:
+    """The sidecar of a file of the preprocessing. A field has one already, with its sources."""
     stem = stem_of(derivative)
-    content = next(own for ending, own in _PREPROCESSED.items() if stem.endswith(ending))
+    content = next(keys for ending, keys in _PREPROCESSED.items() if stem.endswith(ending))
     if stem.endswith(("_fieldmap", "_magnitude")):
-        own = read_json(derivative.with_name(f"{stem.rpartition('_')[0]}_fieldmap.json"))
-        sources = _named(own["Sources"], provenance)
-        content = {**content, **(own if stem.endswith("_fieldmap") else {})}
+        field_keys = read_json(derivative.with_name(f"{stem.rpartition('_')[0]}_fieldmap.json"))
+        sources = _sources_named(field_keys["Sources"], provenance)
+        if stem.endswith("_fieldmap"):
+            content = {**content, **field_keys}
     else:
-        sources = _run_of(derivative, provenance)
-    return {**content, "Sources": sources, **_grid_of(derivative, sources)}
+        sources = _bold_sources(derivative, provenance)
+    return {**content, "Sources": sources, **_spatial_keys(derivative, sources)}
 
 
-def _on_fine_run(origin: Provenance, summary: Summary) -> Provenance:
-    """The maps have the grid of another run than the first, if that one was left out."""
+def _anatomy_sidecars(contents: Contents, paths: BidsPaths, image: str) -> Contents:
+    """The sidecars of the anatomical ``image``'s labels and warps among the ``contents``."""
+    sidecars: Contents = {}
+    for output, (ending, description) in ANATOMY_OUTPUTS.items():
+        path = paths.of_anatomy(image, ending)
+        if path in contents:
+            keys = {"Description": description, "Sources": [image], "SpatialReference": image}
+            if output == "brain_mask":
+                keys["Type"] = "Brain"
+            sidecars[sidecar(path)] = json_of(keys)
+    return sidecars
+
+
+def _on_fine_run(provenance: Provenance, summary: Summary) -> Provenance:
+    """The provenance with the right spatial reference, if the first run was left out."""
     fine = run_stem(summary.images[0].files[0])
-    reference = origin.spatial_reference
-    if not reference or reference == origin.anatomy or run_stem(reference) == fine:
-        return origin
-    own = (uri for uri in origin.sources if run_stem(uri) == fine)
-    return replace(origin, spatial_reference=next(own, reference))
+    reference = provenance.spatial_reference
+    if not reference or reference == provenance.anatomy or run_stem(reference) == fine:
+        return provenance
+    of_fine_run = (uri for uri in provenance.sources if run_stem(uri) == fine)
+    return replace(provenance, spatial_reference=next(of_fine_run, reference))
 
 
-def _completed(summary_file: PathLike, names: FitPaths, provenance: Provenance) -> Summary:
+def _final_summary(summary_file: PathLike, paths: FitPaths, provenance: Provenance) -> Summary:
     """The summary with its provenance, and with the task of each warning."""
     summary = load(summary_file, Summary)
-    task = entities_in(names.prefix.name).get("task")
+    task = entities_in(paths.prefix.name).get("task")
     notices = [replace(notice, task=task) for notice in summary.notices]
     return replace(summary, provenance=_on_fine_run(provenance, summary), notices=notices)
 
 
-def _outputs(results: Results, names: FitPaths, summary: Summary) -> Contents:
+def _outputs(results: Results, paths: FitPaths, summary: Summary) -> Contents:
     contents: Contents = {
         path: Path(results[output])
         for output in OUTPUTS
         if output in results
-        for path in names.places(output)
+        for path in paths.places(output)
     }
     image = (summary.provenance and summary.provenance.anatomy) or ""
     for source in map(Path, results.get("anatomy_files", ())):
-        contents[names.of_anatomy(image, source.name)] = source
-    return contents | {names.path("summary"): json_of(summary)}
+        contents[paths.of_anatomy(image, source.name)] = source
+    return contents | {paths.path("summary"): json_of(summary)}
 
 
-def under_prefix(results: Results, names: FitPaths, provenance: Provenance) -> Contents:
-    """The files of those ``results`` that are outputs, and of any ``anatomy_files``."""
-    return _outputs(results, names, _completed(results["summary"], names, provenance))
+def under_prefix(results: Results, paths: FitPaths, provenance: Provenance) -> Contents:
+    """What to publish under a prefix: the outputs among the ``results``, and ``anatomy_files``."""
+    return _outputs(results, paths, _final_summary(results["summary"], paths, provenance))
 
 
-def as_derivatives(results: Results, names: BidsPaths, provenance: Provenance) -> Contents:
-    """The same with their sidecars; and any first-level ``zmaps`` and ``preprocessed`` files."""
-    summary = _completed(results["summary"], names, provenance)
-    root = names.subject_folder.parent
+def as_derivatives(results: Results, paths: BidsPaths, provenance: Provenance) -> Contents:
+    """What to publish as BIDS derivatives, each file with its sidecar.
+
+    That is the outputs among the ``results``, and any ``anatomy_files``, first-level ``zmaps`` and
+    ``preprocessed`` files.
+    """
+    summary = _final_summary(results["summary"], paths, provenance)
+    root = paths.subject_folder.parent
     provenance = summary.provenance or provenance
-    contents = _outputs(results, names, summary)
-    for output in (key for key, (_, meaning) in OUTPUTS.items() if meaning and key in results):
-        for path in names.places(output):
-            contents |= _sidecars(output, path, summary, provenance)
-    for source in map(Path, results.get("zmaps", ())):
-        path = place_in_bids(root, source.name)
-        description: dict[str, object] = {
-            "Description": "Unsmoothed first-level z map",
-            "SkullStripped": True,
-            "Sources": (run := _run_of(source, provenance)),
-            **_grid_of(path, run),
-            **encode(provenance.first_level or {}),
-        }
-        contents |= {path: source, sidecar(path): json_of(description)}
-    for source in map(Path, results.get("preprocessed", ())):
-        path = place_in_bids(root, source.name)
-        contents |= {path: source, sidecar(path): json_of(_described(source, provenance))}
-    image = provenance.anatomy or ""
-    for output, (ending, meaning) in ANATOMY_OUTPUTS.items():
-        if (path := names.of_anatomy(image, ending)) in contents:
-            about = {"Description": meaning, "Sources": [image], "SpatialReference": image}
-            kind = {"Type": "Brain"} if output == "brain_mask" else {}
-            contents[sidecar(path)] = json_of(about | kind)
-    return contents
+    contents = _outputs(results, paths, summary)
+    for output, (_, description) in OUTPUTS.items():
+        if description and output in results:  # Only those with a description have sidecars.
+            for path in paths.places(output):
+                contents |= _sidecars(output, path, summary, provenance)
+    for kind, sidecar_of in (("zmaps", _zmap_sidecar), ("preprocessed", _preprocessed_sidecar)):
+        for source in map(Path, results.get(kind, ())):
+            path = place_in_bids(root, source.name)
+            contents |= {path: source, sidecar(path): json_of(sidecar_of(source, provenance))}
+    return contents | _anatomy_sidecars(contents, paths, provenance.anatomy or "")
 
 
-def _with_companions(paths: Iterable[Path]) -> set[Path]:
-    return {each for path in paths for each in (path, sidecar(path), table_beside(path))}
+def _with_companions(files: Iterable[Path]) -> set[Path]:
+    return {path for file in files for path in (file, sidecar(file), table_beside(file))}
 
 
-def possible_derivatives(names: BidsPaths, outputs: Iterable[str]) -> set[Path]:
-    """All that these ``outputs`` of a fit may have left on disk."""
-    places = {path: OUTPUTS[output][1] for output in outputs for path in names.places(output)}
-    return {*places, *_with_companions(path for path, meaning in places.items() if meaning)}
+def possible_derivatives(paths: BidsPaths, outputs: Iterable[str]) -> set[Path]:
+    """Every file that these ``outputs`` of a fit may have left on disk."""
+    descriptions = {path: OUTPUTS[output][1] for output in outputs for path in paths.places(output)}
+    with_sidecars = (path for path, description in descriptions.items() if description)
+    return {*descriptions, *_with_companions(with_sidecars)}
 
 
-def possible_anatomy_files(names: FitPaths, image: str) -> set[Path]:
-    """The same for the labels of an anatomical ``image``."""
-    return _with_companions(names.of_anatomy(image, end) for end, _ in ANATOMY_OUTPUTS.values())
+def possible_anatomy_files(paths: FitPaths, image: str) -> set[Path]:
+    """Every file that the labelling of an anatomical ``image`` may have left on disk."""
+    files = (paths.of_anatomy(image, ending) for ending, _ in ANATOMY_OUTPUTS.values())
+    return _with_companions(files)

@@ -15,7 +15,8 @@ from ...records.quality import RunRecord, RunReport, RunSignal
 from ...records.store import load, load_context, save
 
 
-def _report(record: RunRecord, placement: Placement, left_out: Code | None) -> RunReport:
+def _run_report(record: RunRecord, placement: Placement, left_out: Code | None) -> RunReport:
+    """A run's record in the common space. A run that was ``left_out`` gives no time courses."""
     signal = RunSignal(placement.map(record.points), record.series, record.task)
     coverage = record.traces.coverage.moved(placement.matrix)
     quality = replace(record.traces.quality, left_out=left_out)
@@ -30,15 +31,16 @@ def collect_quality(
     out_dir: Path,
     distortion_files: Sequence[PathLike] = (),
 ) -> dict[str, Path]:
-    """Write the context with a report of each run. ``run_files`` are in the order of the maps.
+    """Write the context with a report of each run.
 
-    So are the ``distortion_files``, if there are any.
+    The ``run_files``, and any ``distortion_files``, are in the order in which the maps were given,
+    and include those of runs that were left out.
     """
     data = load(fit_file, Fit).data
     context = load_context(context_file, data)
-    left_out = {each.number: each for each in data.left_out or ()}
+    left_out = {run.number: run for run in data.left_out or ()}
     placements = dict(zip(data.numbers or count(), data.placements, strict=False))
-    placements |= {number: each.placement for number, each in left_out.items()}
+    placements |= {number: run.placement for number, run in left_out.items()}
     for kind, files in (("quality", run_files), ("distortion", distortion_files or run_files)):
         if len(placements) != len(files):
             raise DataError.at(
@@ -47,9 +49,12 @@ def collect_quality(
                 "of each, in the order of the maps.",
             )
     runs = []
-    for k, path in enumerate(run_files):
-        cause = left_out[k].cause if k in left_out else None
-        report = _report(load(path, RunRecord), placements[k], cause)
-        unwarping = load(distortion_files[k], Distortion).unwarping if distortion_files else None
-        runs.append(replace(report, unwarping=unwarping and unwarping.placed(placements[k].matrix)))
+    for number, path in enumerate(run_files):
+        placement = placements[number]
+        cause = left_out[number].cause if number in left_out else None
+        report = _run_report(load(path, RunRecord), placement, cause)
+        if distortion_files:
+            unwarping = load(distortion_files[number], Distortion).unwarping
+            report = replace(report, unwarping=unwarping and unwarping.placed(placement.matrix))
+        runs.append(report)
     return {"context": save(out_dir / "context.npz", replace(context, runs=runs))}

@@ -25,34 +25,33 @@ def write_report(
     stored_as: Path | None = None,
     earlier_report: Path | None = None,
 ) -> dict[str, Path]:
-    """Write a section for a subject's page; or a whole page as ``report``, and its ``pdf``.
+    """Write the ``report``: a whole page with its ``pdf``, or a section for a subject's page.
 
     ``task`` is the fit's name in plain words. The fit will be ``stored_as`` a file beside the page.
     An ``earlier_report`` of the same fit saves drawing most figures again.
     """
-    from ...reports.pages.fit_section import (
-        render_section,
-    )  # The reports' libraries are slow to import.
+    # The reports' libraries are slow to import.
+    from ...reports.pages.fit_section import render_section
 
     fit = load(fit_file, Fit)
     findings = load(findings_file, Findings)
     context = load_context(context_file, fit.data)
+    # Earlier figures are reused only if they were drawn from the same files by the same version.
     basis = digest_of_values(
         digest_of(Path(fit_file)), digest_of(Path(context_file)), full_version()
     )
-    earlier = ""
+    earlier_html = ""
     if earlier_report and earlier_report.is_file():
-        earlier = earlier_report.read_text("utf-8", "replace")
+        earlier_html = earlier_report.read_text("utf-8", "replace")
     with workers_for(1):
-        section = render_section(title, fit, context, findings, basis, earlier)
+        section = render_section(title, fit, context, findings, basis, earlier_html)
         if not whole_page:
             return {"report": write_text(out_dir / "report.html", section)}
         from ...reports.pages.patient import render_patient
         from ...reports.pages.pdf import render_pdf
 
-        result = replace(
-            Result.of(task or title, fit, context, findings.summary), fit_file=stored_as
-        )
+        result = Result.of(task or title, fit, context, findings.summary)
+        result = replace(result, fit_file=stored_as)
         folder = stored_as and stored_as.parent
         remarks = Remarks(label=title)
         page = render_patient(title, [result], {0: (result.title, section)}, folder, remarks)

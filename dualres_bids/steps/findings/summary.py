@@ -11,6 +11,7 @@ from ...clinical import labels
 from ...clinical.clusters import Cluster, VoxelPlaces, cluster_table
 from ...clinical.covered import covered_notices
 from ...clinical.edit_words import edit_notices
+from ...clinical.edits import Marking
 from ...clinical.expected import absent_notices
 from ...clinical.field import Field
 from ...clinical.gyri import gyri_around
@@ -43,13 +44,16 @@ from ...records.store import load, load_context, save
 from ...resources import workers_for
 from ...text import records_to_tsv
 from ...workers import Workers
-from .distortion_shifts import moved_at, movements
+from .distortion_shifts import mean_shift_at, shift_summaries
+
+#: Signal loss near the lesion is judged only if this share of its margin lies in a run's brain.
+_LEAST_MARGIN_SHARE = 0.1
 
 
 def _laterality(
     field: Field, has_signal: bool, context: Context, threshold: float, workers: Workers
 ) -> tuple[list[LateralityRow], Laterality | Withheld]:
-    """The table over thresholds, and the summary's entry at the chosen one."""
+    """The laterality table over thresholds, and the summary's entry at the chosen one."""
     hemispheres = context.sides
     region = context.region
     if isinstance(hemispheres, Withheld):
@@ -59,28 +63,35 @@ def _laterality(
     sides = hemispheres.sides * region.inside if region else hemispheres.sides
     if not ((sides < 0).any() and (sides > 0).any()):
         return [], Withheld("the region does not reach into both hemispheres")
-    levels = sorted({*THRESHOLDS, threshold})
-    rows = laterality_table(field, sides, levels, workers)
-    row = rows[levels.index(threshold)]
+    thresholds = sorted({*THRESHOLDS, threshold})
+    rows = laterality_table(field, sides, thresholds, workers)
+    row = rows[thresholds.index(threshold)]
     if row.left_voxels + row.right_voxels < FEWEST_VOXELS or row.median is None:
         return rows, Withheld("too few activated voxels lie in the region at this threshold")
-    name = region.file if region else WHOLE_BRAIN
-    counts = row.threshold, row.left_voxels, row.right_voxels
-    indices = row.index, row.median, row.lower, row.upper
-    return rows, Laterality(*counts, *indices, region=name, midline=hemispheres.midline)
+    return rows, Laterality(
+        row.threshold,
+        row.left_voxels,
+        row.right_voxels,
+        row.index,
+        row.median,
+        row.lower,
+        row.upper,
+        region=region.file if region else WHOLE_BRAIN,
+        midline=hemispheres.midline,
+    )
 
 
 def _near_lesion(
     field: Field, context: Context, marked: Array, margin: float
 ) -> tuple[list[CurvePoint], LesionFindings | None]:
-    """The curve over thresholds, and the summary's entry at the chosen one."""
+    """The marks within ``margin`` mm of the lesion over thresholds, and the summary's entry."""
     if not (lesion := context.lesion):
         return [], None
     near = lesion.distance <= margin
-    span = None if field.possible is None else distance_range(field, marked, lesion.distance)
-    if span and lesion.mostly_unmeasured:  # Activation may lie anywhere in what was not scanned.
-        span = replace(span, least=0.0)
-    rejected = lesion.distance[field.rejected] if field.rejected is not None else []
+    distances = None if field.possible is None else distance_range(field, marked, lesion.distance)
+    if distances and lesion.mostly_unmeasured:  # Activation may lie in what was not scanned.
+        distances = replace(distances, least=0.0)
+    to_rejected = lesion.distance[field.rejected] if field.rejected is not None else []
     activated = marked & (field.mean >= 0)
     parts = [
         PartFindings(
@@ -95,16 +106,18 @@ def _near_lesion(
         margin_measured=lesion.margin_measured,
         distance=float(lesion.distance[marked].min()) if marked.any() else None,
         discoveries_near=int((marked & near).sum()),
-        range=span,
+        range=distances,
         gyri=gyri_around(context.gyri, lesion.mask, lesion.affine) if context.gyri else None,
-        rejected=float(np.min(rejected)) if len(rejected) else None,
+        rejected=float(np.min(to_rejected)) if len(to_rejected) else None,
         parts=parts or None,
         carried_from=lesion.carried_from,
     )
 
 
-def _covered(fit: Fit, context: Context) -> list[Notice]:
-    if not (context.expected and (lesion := context.lesion)):
+def _covered_notices(fit: Fit, context: Context) -> list[Notice]:
+    """The warning that the lesion, or signal loss beside it, may hide the expected response."""
+    lesion = context.lesion
+    if not (context.expected and lesion):
         return []
     fine = fit.data.fine
 
@@ -124,26 +137,72 @@ def _with_signal_loss(run: RunTraces, lesion: Lesion | None) -> RunQuality:
         return run.quality
     points = margin_points(lesion.mask, lesion.affine)
     coverage = run.coverage
-    brain, lost = (
-        lookup(part, coverage.affine, points).sum() for part in (coverage.mask, coverage.data)
-    )
-    check = Check.of(lost / brain if brain >= 0.1 * len(points) else None, SIGNAL_LOSS)
+    in_brain = lookup(coverage.mask, coverage.affine, points).sum()
+    without_signal = lookup(coverage.data, coverage.affine, points).sum()
+    can_be_judged = in_brain >= _LEAST_MARGIN_SHARE * len(points)
+    check = Check.of(without_signal / in_brain if can_be_judged else None, SIGNAL_LOSS)
     return replace(run.quality, signal_loss_near_lesion=check)
 
 
-def _on_anatomy(field: Field, anatomy: AnatomyGrid, values: Array, path: Path) -> Path:
-    resampled = nearest_on(unmask(values, field.mask), field.affine, anatomy.shape, anatomy.affine)
+def _write_on_anatomy(field: Field, anatomy: AnatomyGrid, tissue: Array, path: Path) -> Path:
+    resampled = nearest_on(unmask(tissue, field.mask), field.affine, anatomy.shape, anatomy.affine)
     return anatomy.frame.write(path, resampled, "dualres labels", np.int16)
 
 
-def _marked(fit: Fit, field: Field, decision_file: PathLike, threshold: float) -> Array:
+def _read_marks(fit: Fit, field: Field, decision_file: PathLike, threshold: float) -> Array:
     """The decision (n,), checked to be this fit's at this threshold."""
     marked = read_mask_on(decision_file, fit.data.header.frame, fit.data.field.shape)
     marked = marked[fit.data.field]
-    below, above = (field.activation[part].astype(float) for part in (~marked, marked))
-    if not below.max(initial=0) <= threshold <= above.min(initial=1):
+    highest_unmarked = field.activation[~marked].astype(float).max(initial=0)
+    lowest_marked = field.activation[marked].astype(float).min(initial=1)
+    if not highest_unmarked <= threshold <= lowest_marked:
         raise DataError.at(decision_file, "it belongs to another fit or rule; threshold this fit.")
     return marked
+
+
+def _voxel_places(context: Context, marking: Marking) -> VoxelPlaces:
+    """What the cluster table needs to know of where each fitted voxel lies."""
+    field = marking.field
+    cortex = context.cortex
+    return VoxelPlaces(
+        context.lesion.distance if context.lesion else None,
+        context.gyri,
+        context.doubts,
+        cortex.template if cortex else None,
+        cortex.depth if cortex else None,
+        mean_shift_at(context.runs, field.points),
+        marking.numbers,
+        partial(context.expected.suits, field) if context.expected else None,
+    )
+
+
+def _notices(
+    fit: Fit,
+    context: Context,
+    decision: Decision,
+    marking: Marking,
+    marked: Array,
+    quality: list[RunQuality],
+    options: FindingsOptions,
+) -> list[Notice]:
+    """All of the summary's warnings: the fit's, the context's, and those about the marks."""
+    field = marking.field
+    distance = context.lesion.distance if context.lesion else None
+    # An absent response is judged again, since the fit knew neither the lesion nor whether the
+    # anatomy can be trusted.
+    notices = [notice for notice in fit.summary.notices if notice.code is not Code.EXPECTED_ABSENT]
+    if context.expected:
+        notices += absent_notices(fit.under("areas"), context.expected, distance)
+    notices += _covered_notices(fit, context) + context.notices + edit_notices(marking.changes)
+    for run in quality:
+        if not run.left_out:
+            notices += [notice for notice in run.notices if notice.code is Code.SIGNAL_LOSS]
+    if fit.summary.has_signal:
+        notices += late_notices(field, marked, distance, options.lesion_margin)
+        notices += cue_notices(field, marked, distance, options.lesion_margin)
+        notices += sign_notices(field, marked)
+        notices += unmarked_notices(field, marked, options.effect, decision.rule)
+    return notices
 
 
 def derive_findings(
@@ -162,11 +221,9 @@ def derive_findings(
     decision = load(rule_file, Decision)
     context = load_context(context_file, fit.data)
     has_signal = fit.summary.has_signal
-    expected = context.expected
     marking = decision.marking_of(fit)
     field = marking.field
-    by_areas = decision.rule.rule == "areas"
-    marked = _marked(fit, field, decision_file, decision.threshold)
+    marked = _read_marks(fit, field, decision_file, decision.threshold)
     tissue = labels.tissue_labels(field, marked, options.effect, fit.summary.grade)
     tissue[(tissue == labels.INACTIVE) & context.is_strained(field.points)] = labels.UNCERTAIN
     quantile = labels.simultaneous_quantile(field.scores)
@@ -180,56 +237,34 @@ def derive_findings(
         files = {name: fit.write_map(out_dir, name, values) for name, values in maps.items()}
         if context.anatomy:
             path = out_dir / "labels_anat.nii.gz"
-            files["labels_anat"] = _on_anatomy(field, context.anatomy, tissue, path)
+            files["labels_anat"] = _write_on_anatomy(field, context.anatomy, tissue, path)
         return files
 
-    distance = context.lesion.distance if context.lesion else None
-    cortex = context.cortex
-    moved = moved_at(context.runs, field.points)
-    template, depth = (cortex.template, cortex.depth) if cortex else (None, None)
-    is_expected = partial(expected.suits, field) if expected else None
-    place = VoxelPlaces(
-        distance,
-        context.gyri,
-        context.doubts,
-        template,
-        depth,
-        moved,
-        marking.numbers,
-        is_expected,
-    )
+    places = _voxel_places(context, marking)
     with workers_for(threads) as workers:
-        written = workers.later(write_maps)
-        clusters = cluster_table(field, marked, place, fit.run_scores)
+        wait_for_maps = workers.later(write_maps)
+        clusters = cluster_table(field, marked, places, fit.run_scores)
         quality = [_with_signal_loss(run.traces, context.lesion) for run in context.runs]
-        sides, laterality = _laterality(field, has_signal, context, decision.threshold, workers)
-        files = written()
+        laterality_rows, laterality = _laterality(
+            field, has_signal, context, decision.threshold, workers
+        )
+        files = wait_for_maps()
     curve, lesion = _near_lesion(field, context, marked, options.lesion_margin)
 
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
-    if sides:
-        tables["laterality"] = records_to_tsv(LateralityRow, sides)
+    if laterality_rows:
+        tables["laterality"] = records_to_tsv(LateralityRow, laterality_rows)
     regions = context.areas if has_signal else []
     if regions:
-        rows = (row for area in regions for row in region_rows(area, field, decision.threshold))
+        rows = (row for region in regions for row in region_rows(region, field, decision.threshold))
         tables["regions"] = records_to_tsv(RegionRow, rows)
     if curve:
         tables["lesion_curve"] = records_to_tsv(CurvePoint, curve)
     files |= {name: write_bytes(out_dir / f"{name}.tsv", table) for name, table in tables.items()}
 
     counts = np.bincount(tissue, minlength=len(labels.LABELS)).tolist()
-    notices = [notice for notice in fit.summary.notices if notice.code is not Code.EXPECTED_ABSENT]
-    if expected:  # The fit knew neither the lesion, nor whether the anatomy can be trusted.
-        notices += absent_notices(fit.under("areas"), expected, distance)
-    notices += _covered(fit, context) + context.notices + edit_notices(marking.changes)
-    losses = (n for each in quality if not each.left_out for n in each.notices)
-    notices += [notice for notice in losses if notice.code is Code.SIGNAL_LOSS]
-    if has_signal:
-        notices += late_notices(field, marked, distance, options.lesion_margin)
-        notices += cue_notices(field, marked, distance, options.lesion_margin)
-        notices += sign_notices(field, marked)
-        notices += unmarked_notices(field, marked, options.effect, decision.rule)
-    areas = clusters if by_areas else None
+    notices = _notices(fit, context, decision, marking, marked, quality, options)
+    areas = clusters if decision.rule.rule == "areas" else None
     sides_by_region = [side_of(region, field, decision.threshold) for region in regions]
     summary = Summary(
         **vars(replace(fit.summary, notices=notices)),
@@ -246,15 +281,16 @@ def derive_findings(
         laterality=laterality,
         lesion=lesion,
         atlas=context.gyri.name if context.gyri else None,
-        atlas_likeness=cortex.likeness if cortex else None,
+        atlas_likeness=context.cortex.likeness if context.cortex else None,
         comparison=comparison,
         quality=quality or None,
         registration=context.registration,
         sides=sides_by_region,
         leading_side=context.leading_side(sides_by_region, areas),
         areas=areas,
-        distortion=movements(context.runs, context.lesion) or None,
+        distortion=shift_summaries(context.runs, context.lesion) or None,
     )
     files["summary"] = save(out_dir / "summary.json", summary)
-    files["findings"] = save(out_dir / "findings.json", Findings(summary, clusters, sides, curve))
+    findings = Findings(summary, clusters, laterality_rows, curve)
+    files["findings"] = save(out_dir / "findings.json", findings)
     return files

@@ -20,14 +20,14 @@ from .. import Results
 
 
 def _decide(values: Array, rule: RuleOptions, out_dir: Path) -> tuple[Array, Results]:
-    """The marks (n,); and their threshold, their number, and the file of their rule."""
-    marked, level = apply_rule(values, rule)
-    decision = Decision(threshold=level, discoveries=int(marked.sum()), rule=rule)
+    """Apply the rule. Return the marks (n,), and as results the `Decision`'s fields and file."""
+    marked, threshold = apply_rule(values, rule)
+    decision = Decision(threshold=threshold, discoveries=int(marked.sum()), rule=rule)
     return marked, vars(decision) | {"rule": save(out_dir / "rule.json", decision)}
 
 
 def write_marks(fit: Fit, field: Field, marked: Array, out_dir: Path) -> Results:
-    """The ``decision`` mask; and under the areas rule the ``possible`` mask and the ``support``."""
+    """Write the ``decision`` mask, and under the areas rule also ``possible`` and ``support``."""
     maps = {"decision": marked}
     if field.possible is not None:
         maps |= {"possible": field.second_tier(marked), "support": field.activation}
@@ -50,7 +50,7 @@ def threshold_fit(fit_file: PathLike, out_dir: Path, rule: RuleOptions) -> Resul
 
 
 def threshold_map(activation: PathLike, out_dir: Path, rule: RuleOptions) -> Results:
-    """The same from the activation map alone."""
+    """Write the ``decision`` mask and its ``rule`` from an activation map, by the relative rule."""
     if rule.rule == "areas":
         raise ParameterError.at(
             activation,
@@ -64,6 +64,7 @@ def threshold_map(activation: PathLike, out_dir: Path, rule: RuleOptions) -> Res
         raise DataError.at(
             activation, "its values do not lie between 0 and 1; give the posterior activation map."
         )
+    # The map's header is all that tells whether its fit had a clear signal.
     description = stored.header["descrip"].item()
     grades = (grade for grade, words in GRADE_WORDS.items() if words.encode() in description)
     title = map_title("decision", next(grades, "clear"))

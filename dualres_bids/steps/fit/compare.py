@@ -18,8 +18,7 @@ def compare_methods(
     """Each method's error on held-out blocks of the fine image."""
     inputs = load_inputs(data_file, covariance_file, weights_file)
     kernel = inputs.covariance.function
-    adaptive = inputs.method == "adaptive"
-    scans = inputs.data.scans(inputs.averaging()) if adaptive else None
+    scans = inputs.data.scans(inputs.averaging()) if inputs.method == "adaptive" else None
     with workers_for(threads) as workers:
         images = inputs.images(workers)
         errors = held_out_errors(images, kernel, options.seed, options.noise_order, workers, scans)

@@ -16,11 +16,16 @@ from .weights import averaging_matrices
 
 
 def estimate_covariance(data_file: PathLike, out_dir: Path, options: CovarianceOptions) -> Results:
-    """Fit the parameters that are not fixed to the standard image, and write a `Covariance`."""
+    """Write the `Covariance`.
+
+    The kernel's parameters that are not fixed are fitted to the standard-resolution image, under
+    either method.
+    """
     data = load(data_file, Prepared)
+    standard = data.volumes[data.standard]
     name = data.images[data.standard].files[0]
     with workers_for(1):
-        covariogram = empirical_covariogram(data.volumes[data.standard])
+        covariogram = empirical_covariogram(standard)
         try:
             kernel = minimum_contrast(covariogram, options.kernel, **options.fixed)
         except DataError as error:
@@ -31,7 +36,7 @@ def estimate_covariance(data_file: PathLike, out_dir: Path, options: CovarianceO
             adaptive = AdaptiveCovariance(estimate_parameters(scans), data.checksum())
     doubts = []
     if not adaptive and options.bandwidth is None:
-        doubts = kernel_notices(data.volumes[data.standard], kernel.fwhm, name)
+        doubts = kernel_notices(standard, kernel.fwhm, name)
     record = Covariance(
         kernel=kernel.family,
         variance=kernel.variance,

@@ -14,31 +14,35 @@ from ...records.context import Context
 from ...records.inputs import Prepared
 from ...records.labelled import Labelled
 from ...records.store import load
-from ..anatomy.fit_space import renoticed
+from ..anatomy.fit_space import with_notices
 
 
 def in_patient(region: Volume, warp: Warp) -> Volume:
-    """A region of the template, on the warp's grid."""
+    """A region of the template in the patient's space, on the warp's grid."""
     shape = warp.shifts.shape[1:]
-    places = warp.to_template(grid_points(shape, warp.patient))
-    data = lookup(region.data, region.affine, places).reshape(shape)
+    template_points = warp.to_template(grid_points(shape, warp.patient))
+    data = lookup(region.data, region.affine, template_points).reshape(shape)
     return Volume(data, data != 0, warp.patient).cropped(1)
 
 
 def expected_region(
     function: Function, fine: Volume, space: str | None, labelled_file: PathLike | None
 ) -> tuple[Volume | None, bool]:
-    """As `region_in`, in MNI space or else by the labelled anatomy; and whether by the latter."""
+    """The region where a function is expected, and whether the labelled anatomy placed it.
+
+    Maps in MNI space need only the atlas. The region is ``None`` if neither can place it.
+    """
     with suppress(MissingInputError):  # This install may have no atlas.
         if lies_on_atlas(space, fine):
             return region_in(read_atlas(), function), False
-        if brain := labelled_file and load(labelled_file, Labelled).brain:
+        brain = load(labelled_file, Labelled).brain if labelled_file else None
+        if brain:
             return in_patient(region_in(read_atlas(), function), brain.warp), True
     return None, False
 
 
 def unplaced_notice(function: Function) -> Notice:
-    """What is said if the region is not known."""
+    """The warning that the region of this function is not known."""
     message = (
         f"These maps were not fitted with an atlas that shows where the {function.cortex} lies, so "
         f"nothing is said of the area expected for “{function.name}”; fit them again in MNI space "
@@ -55,9 +59,9 @@ def with_expected(context: Context, data: Prepared) -> Context:
     """
     is_placed = bool(context.cortex or context.expected)
     context = replace(context, function=data.function, expected=None)
-    context = renoticed(context, [Code.FUNCTION_UNPLACED])
+    context = with_notices(context, [Code.FUNCTION_UNPLACED])
     if not (expected := data.expected):
         return context
     if context.placement.anatomy_doubt or (expected.by_anatomy and not is_placed):
-        return renoticed(context, [], unplaced_notice(expected.function))
+        return with_notices(context, [], unplaced_notice(expected.function))
     return replace(context, expected=expected)

@@ -1,4 +1,4 @@
-"""Which runs of a fit failed, so that the others give the map (docs/clinic/exams.md, "A failed run")."""
+"""Leave out the runs of a fit that failed (docs/clinic/exams.md, "A failed run")."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,12 +14,13 @@ from ...preprocess.timing import Timing
 from ...records.inputs import LeftOut
 from ...records.quality import RunRecord
 from ...records.store import load
+from .stacks import Stacks, runs_in
 
-Stacks = list[list[ReadRun]]
-
-_CLOSE_SECONDS = 1.5
+#: A run whose offset is this close to that of a run with confirmed timing is on time too. Like the
+#: other limits for timing, it was set by eye on the runs of docs/evidence/exams.md.
+_SAME_TIMING_SECONDS = 1.5
 #: Why a run was left out, for clinicians.
-BECAUSE = {
+_REASONS = {
     Code.RESTLESS: "the head kept moving",
     Code.TASK_MOTION: "the head moved with the task",
     Code.TIMING_OFF: "its response does not follow the task’s recorded timing",
@@ -35,91 +36,115 @@ class RunChoice:
 
     def __init__(self, sources: Sequence[RunMap], allowed: bool) -> None:
         self._numbers = {id(source): k for k, source in enumerate(sources)}
-        self._records = [load(s.run_file, RunRecord) if s.run_file else None for s in sources]
+        self._records = [
+            load(source.run_file, RunRecord) if source.run_file else None for source in sources
+        ]
         self._allowed = allowed
-        self._names = [run_stem(source.path) for source in sources]
-        if len(set(self._names)) < len(sources):  # As the maps of FEAT and SPM are named.
-            self._names = [Path(*Path(source.path).parts[-3:]).as_posix() for source in sources]
+        self._run_names = [run_stem(source.path) for source in sources]
+        if len(set(self._run_names)) < len(sources):  # FEAT and SPM give all maps the same name.
+            self._run_names = [Path(*Path(source.path).parts[-3:]).as_posix() for source in sources]
         self._on_time: set[str] = set()
         self.left_out: list[LeftOut] = []
 
     def number_of(self, run: ReadRun) -> int:
-        """Its place among the sources."""
+        """A run's index among the sources."""
         return self._numbers[id(run.source)]
 
     def record_of(self, run: ReadRun) -> RunRecord | None:
-        """What the first-level model knows of it."""
+        """A run's record from the first-level model, if it came with one."""
         return self._records[self.number_of(run)]
 
     def _timing(self, run: ReadRun) -> Timing:
         record = self.record_of(run)
-        return (record and record.traces.quality.timing) or Timing("unknown", 0.0)
+        timing = record.traces.quality.timing if record else None
+        return timing or Timing("unknown", 0.0)
 
     def _without(self, stacks: Stacks, failed: Sequence[tuple[ReadRun, Code]]) -> Stacks:
-        """The other runs, if there are any. The finest of them comes first."""
-        numbers = {self.number_of(run) for run, _ in failed}
-        kept = [own for s in stacks if (own := [r for r in s if self.number_of(r) not in numbers])]
+        """The stacks without the ``failed`` runs, if any run remains. The finest comes first."""
+        failed_numbers = {self.number_of(run) for run, _ in failed}
+        kept = []
+        for stack in stacks:
+            sound = [run for run in stack if self.number_of(run) not in failed_numbers]
+            if sound:
+                kept.append(sound)
         if not (self._allowed and failed and kept):
             return stacks
         for run, cause in failed:
             number = self.number_of(run)
-            self.left_out.append(LeftOut(number, self._names[number], cause, run.placement))
-        sizes = [round(voxel_volume(stack[0].volume.affine), 2) for stack in kept]
-        return [kept.pop(sizes.index(min(sizes))), *kept]
+            self.left_out.append(LeftOut(number, self._run_names[number], cause, run.placement))
+        voxel_volumes = [round(voxel_volume(stack[0].volume.affine), 2) for stack in kept]
+        finest = kept.pop(voxel_volumes.index(min(voxel_volumes)))
+        return [finest, *kept]
 
     def without_faulty(self, stacks: Stacks) -> Stacks:
         """Leave out the runs that failed their own checks.
 
-        Wrong timing is likely to be that of all runs, unless another's is seen to be right. If it
-        is close to that one's, it is no fault.
+        Wrong timing is likely to be that of all runs, so a run is left out for it only if another's
+        timing is confirmed. If its offset is close to that run's, it is no fault.
         """
-        runs = [run for stack in stacks for run in stack]
+        runs = runs_in(stacks)
         causes = [record.failure if record else None for record in map(self.record_of, runs)]
-        sound = (self._timing(run) for run, cause in zip(runs, causes, strict=True) if not cause)
-        right = [each.offset or 0 for each in sound if each.verdict == "confirmed"]
+        timings = (self._timing(run) for run, cause in zip(runs, causes, strict=True) if not cause)
+        confirmed = [timing.offset or 0 for timing in timings if timing.verdict == "confirmed"]
         failed: list[tuple[ReadRun, Code]] = []
         for run, cause in zip(runs, causes, strict=True):
             if cause is Code.TIMING_OFF:
-                apart = [abs((self._timing(run).offset or 0) - offset) for offset in right]
-                if min(apart, default=np.inf) <= _CLOSE_SECONDS:
-                    self._on_time.add(self._names[self.number_of(run)])
-                elif right:
+                offset = self._timing(run).offset or 0
+                gaps = [abs(offset - other) for other in confirmed]
+                if min(gaps, default=np.inf) <= _SAME_TIMING_SECONDS:
+                    self._on_time.add(self._run_names[self.number_of(run)])
+                elif confirmed:
                     failed.append((run, cause))
             elif cause:
                 failed.append((run, cause))
         return self._without(stacks, failed)
 
     def without_silent(self, stacks: Stacks, region: Volume | None) -> Stacks:
-        """Leave out the runs that add only noise to what another shows, as in the ``region``."""
-        runs = [run for stack in stacks for run in stack]
+        """Leave out the runs that add only noise to the strongest one.
+
+        ``region`` is where the task's function is expected, if that is known.
+        """
+        runs = runs_in(stacks)
         if not self._allowed or len(runs) == 1:
             return stacks
-        silent, strongest = silent_runs([run.volume for run in runs], region)
+        silent, greatest_strength = silent_runs([run.volume for run in runs], region)
+        is_doubtful = greatest_strength < 1  # A clear signal has a strength of 1 or more.
 
-        def is_witness(run: ReadRun) -> bool:
+        def must_stay(run: ReadRun) -> bool:
             """A run that clearly did some task speaks against a doubtful response that it lacks."""
             timing = self._timing(run)
-            return strongest < 1 and timing.verdict == "confirmed" and timing.strength >= ALONE
+            return is_doubtful and timing.verdict == "confirmed" and timing.strength >= ALONE
 
-        failed = [(runs[k], Code.NO_CLEAR_SIGNAL) for k in silent if not is_witness(runs[k])]
+        failed = [(runs[k], Code.NO_CLEAR_SIGNAL) for k in silent if not must_stay(runs[k])]
         return self._without(stacks, failed)
 
-    def renoticed(self, notices: Sequence[Notice]) -> list[Notice]:
-        """The warnings, with one for each run that was left out in the place of its own."""
+    def _left_out_notice(self, left_out: LeftOut, notices: Sequence[Notice]) -> Notice:
+        """The warning that a run was left out. For wrong timing it keeps the run's own remedy."""
         remaining = len(self._numbers) - len(self.left_out)
-        found = []
-        rest = (
+        consequence = (
             f"{remaining} runs remain."
             if remaining > 1
             else "Only one run remains, so no second run confirms its map."
         )
-        for each in self.left_out:
-            own = [n.message for n in notices if n.run == each.run and n.code is each.cause]
-            fact = f"was left out, because {BECAUSE[each.cause]}. {rest}"
-            remedy = own[:1] if each.cause is Code.TIMING_OFF else []
-            message = " ".join([f"{each.run} {fact} {_TO_KEEP}", *remedy])
-            headline = f"This run {fact}"
-            found.append(Notice(Code.FAILED_RUN_LEFT_OUT, message, run=each.run, headline=headline))
-        names = {each.run for each in self.left_out}
-        kept = (n for n in notices if not (n.code is Code.TIMING_OFF and n.run in self._on_time))
-        return found + [notice for notice in kept if notice.run not in names]
+        fact = f"was left out, because {_REASONS[left_out.cause]}. {consequence}"
+        sentences = [f"{left_out.run} {fact} {_TO_KEEP}"]
+        if left_out.cause is Code.TIMING_OFF:
+            of_run = (notice for notice in notices if notice.run == left_out.run)
+            sentences += [notice.message for notice in of_run if notice.code is Code.TIMING_OFF][:1]
+        message = " ".join(sentences)
+        headline = f"This run {fact}"
+        return Notice(Code.FAILED_RUN_LEFT_OUT, message, run=left_out.run, headline=headline)
+
+    def revised_notices(self, notices: Sequence[Notice]) -> list[Notice]:
+        """The warnings, with one for each run that was left out in place of that run's own.
+
+        The warnings about timing go for runs that turned out to be on time.
+        """
+        left_out_runs = {left_out.run for left_out in self.left_out}
+
+        def stays(notice: Notice) -> bool:
+            is_refuted = notice.code is Code.TIMING_OFF and notice.run in self._on_time
+            return not is_refuted and notice.run not in left_out_runs
+
+        about_left_out = [self._left_out_notice(left_out, notices) for left_out in self.left_out]
+        return about_left_out + list(filter(stays, notices))

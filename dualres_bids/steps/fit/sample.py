@@ -25,12 +25,13 @@ from ...records.inputs import KernelEstimate, Prepared
 from ...records.store import save
 from ...resources import workers_for
 from ...version import full_version
-from ...workers import Progress, no_progress
+from ...workers import Progress, Workers, no_progress
 from .. import Results
-from .weights import Inputs, Matrix, load_inputs, require_room
+from .weights import Matrix, SamplingInputs, load_inputs, require_room
 
-#: Good runs of one task differ by less than this in the size of their response.
-_MOST_RATIO = 2.5
+#: A run that responds over this many times as strongly as the fine one gets a warning. Good runs of
+#: one task differ by less. It was set by judgement.
+_MOST_RESPONSE_RATIO = 2.5
 
 
 @dataclass(frozen=True)
@@ -47,26 +48,33 @@ class _Sampled:
 
 
 def _sample_paper(
-    inputs: Inputs, options: SampleOptions, run: Runtime, samples: Path | None
+    inputs: SamplingInputs, options: SampleOptions, runtime: Runtime, samples_file: Path | None
 ) -> _Sampled:
     data = inputs.data
     kernel = inputs.covariance.function
-    images = inputs.images(run.workers)
+    images = inputs.images(runtime.workers)
     problem = None if options.model == "std" else images.problem(options.model, kernel)
-    with draw_writer(samples, data, kernel.variance**0.5, problem) as sink:
-        how = options.sampler, options, replace(run, sink=sink)
+    with draw_writer(samples_file, data, kernel.variance**0.5, problem) as sink:
+        runtime = replace(runtime, sink=sink)
         if problem:
-            posterior = fit_problem(problem, *how)
+            posterior = fit_problem(problem, options.sampler, options, runtime)
         else:
-            standard = data.volumes[data.standard]
-            affine = data.fine.affine
-            posterior = fit_standard(standard, data.field, affine, kernel, inputs.radius, *how)
+            posterior = fit_standard(
+                data.volumes[data.standard],
+                data.field,
+                data.fine.affine,
+                kernel,
+                inputs.radius,
+                options.sampler,
+                options,
+                runtime,
+            )
     weights = [image.weights for image in images.coarse if options.model == "dual"]
     return _Sampled(posterior, inputs.covariance, weights)
 
 
 def _sample_adaptive(
-    inputs: Inputs, options: SampleOptions, run: Runtime, samples: Path | None
+    inputs: SamplingInputs, options: SampleOptions, runtime: Runtime, samples_file: Path | None
 ) -> _Sampled:
     data = inputs.data
     stored = inputs.covariance.adaptive
@@ -77,12 +85,14 @@ def _sample_adaptive(
         stored = None
         matrices = []
     # Estimates from other images, such as a kernel that is reused, say nothing of these runs.
-    own = stored and stored.checksum == data.checksum()
-    parameters = stored.parameters if stored and own else estimate_parameters(scans)
-    with draw_writer(samples, data, np.nan, None) as sink:
-        fitted = fit_adaptive(scans, parameters, options, replace(run, sink=sink))
+    if stored and stored.checksum == data.checksum():
+        parameters = stored.parameters
+    else:
+        parameters = estimate_parameters(scans)
+    with draw_writer(samples_file, data, np.nan, None) as sink:
+        fitted = fit_adaptive(scans, parameters, options, replace(runtime, sink=sink))
     summary = AdaptiveSummary.of(data.images, scans, parameters, fitted)
-    weights = [gain * each for gain, each in zip(parameters.gains[1:], matrices, strict=True)]
+    weights = [gain * matrix for gain, matrix in zip(parameters.gains[1:], matrices, strict=True)]
     covariance = summary.as_kernel(float(fitted.strength.mean()), data.images[0].files[0])
     notices = fitted.posterior.notices + [
         Notice(
@@ -92,7 +102,7 @@ def _sample_adaptive(
             run.file,
         )
         for run, ratio in zip(summary.runs, parameters.ratios, strict=True)
-        if ratio > _MOST_RATIO
+        if ratio > _MOST_RESPONSE_RATIO
     ]
     return _Sampled(replace(fitted.posterior, notices=notices), covariance, weights, summary)
 
@@ -108,23 +118,25 @@ def _residuals(data: Prepared, sampled: _Sampled) -> list[Array]:
 
 
 def _model_notices(data: Prepared, model: Model, adaptive: AdaptiveSummary | None) -> list[Notice]:
-    comparison = (
-        f"The {model} model serves only for comparison; its variances on the fine grid are not "
-        "calibrated, so no tissue is labelled inactive."
-    )
-    cautious = (
-        f"One z map cannot tell noise from signal, so all that is spread over "
-        f"{data.images[0].files[0]} was taken for noise, and a weak, broad response may be "
-        "missed or labelled inactive; add a second run, or start from the BOLD series."
-    )
+    """The warning that a model serves only for comparison, or had to assume its noise."""
+    fine_file = data.images[0].files[0]
     if model in ("std", "naive"):
-        return [Notice(Code.COMPARISON_MODEL, comparison)]
+        message = (
+            f"The {model} model serves only for comparison; its variances on the fine grid are not "
+            "calibrated, so no tissue is labelled inactive."
+        )
+        return [Notice(Code.COMPARISON_MODEL, message)]
     if adaptive and adaptive.runs[0].noise_source == ASSUMED:
-        return [Notice(Code.NOISE_ASSUMED, cautious, data.images[0].files[0])]
+        message = (
+            f"One z map cannot tell noise from signal, so all that is spread over "
+            f"{fine_file} was taken for noise, and a weak, broad response may be "
+            "missed or labelled inactive; add a second run, or start from the BOLD series."
+        )
+        return [Notice(Code.NOISE_ASSUMED, message, fine_file)]
     return []
 
 
-def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSummary:
+def _summary(inputs: SamplingInputs, options: SampleOptions, sampled: _Sampled) -> FitSummary:
     data = inputs.data
     posterior = sampled.posterior
     adaptive = sampled.adaptive
@@ -133,10 +145,13 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
         runs = zip(data.volumes, data.images, strict=True)
         strength = signal_strength([scored(volume, len(image.files)) for volume, image in runs])
     notices = signal_notices(strength) + _model_notices(data, options.model, adaptive)
-    notices += [n for n in data.notices if n.code is not Code.NO_CLEAR_SIGNAL]  # Graded anew.
-    grade = "none" if any(n.code in VOIDING for n in data.notices) else grade_of(strength)
+    # The signal was graded again just above, so the earlier warning about it goes.
+    notices += [notice for notice in data.notices if notice.code is not Code.NO_CLEAR_SIGNAL]
+    is_void = any(notice.code in VOIDING for notice in data.notices)
+    grade = "none" if is_void else grade_of(strength)
     if not adaptive:
-        notices += [n for n in inputs.covariance.notices if n.code is Code.KERNEL_UNCERTAIN]
+        earlier = inputs.covariance.notices
+        notices += [notice for notice in earlier if notice.code is Code.KERNEL_UNCERTAIN]
     return FitSummary(
         method="adaptive" if adaptive else "paper",
         model=options.model,
@@ -164,11 +179,21 @@ def _summary(inputs: Inputs, options: SampleOptions, sampled: _Sampled) -> FitSu
 
 
 def _maps(fit: Fit) -> dict[str, Array]:
+    """The posterior maps (n,) that this fit has, by output name."""
     measured = fit.data.fine.mask[fit.data.field]
     maps = {name: getattr(fit, name) for name in ("mean", "variance", "activation", "rhat", "ess")}
     maps |= {"residual": unmask(fit.residuals[0], measured), "predicted": ~measured}
     maps["delay"] = fit.data.late and fit.data.late.delay
     return {name: values for name, values in maps.items() if values is not None}
+
+
+def _write_fit(fit: Fit, out_dir: Path, workers: Workers) -> dict[str, Path]:
+    """Write the fit and its maps side by side, and return the files by output name."""
+    writers = {"fit": partial(save, out_dir / "fit.npz", fit)}
+    for name, values in _maps(fit).items():
+        writers[name] = partial(fit.write_map, out_dir, name, values)
+    files = workers.map(lambda write: write(), writers.values())
+    return dict(zip(writers, files, strict=True))
 
 
 def sample_posterior(
@@ -198,26 +223,23 @@ def sample_posterior(
         require_room(data, kernel, inputs.radius, method, options, workers.threads, mem_gb)
         sample = _sample_adaptive if method == "adaptive" else _sample_paper
         sampled = sample(inputs, options, Runtime(workers, progress), files.get("samples"))
-        result = sampled.posterior
+        posterior = sampled.posterior
         fit = Fit(
             data=data,
             summary=_summary(inputs, options, sampled),
-            mean=result.mean,
-            variance=result.variance,
-            activation=activation(result.mean, result.variance, result.scores, workers),
-            scores=result.scores,
-            trace=result.trace,
+            mean=posterior.mean,
+            variance=posterior.variance,
+            activation=activation(posterior.mean, posterior.variance, posterior.scores, workers),
+            scores=posterior.scores,
+            trace=posterior.trace,
             residuals=_residuals(data, sampled),
-            rhat=result.rhat,
-            ess=result.ess,
+            rhat=posterior.rhat,
+            ess=posterior.ess,
         )
         if fit.usual_rule == "areas":
             fit = replace(fit, marks=fit.areas)
         if data.expected:
             notices = fit.summary.notices + absent_notices(fit.under("areas"), data.expected)
             fit = replace(fit, summary=replace(fit.summary, notices=notices))
-        writers = {"fit": partial(save, out_dir / "fit.npz", fit)}
-        for name, values in _maps(fit).items():
-            writers[name] = partial(fit.write_map, out_dir, name, values)
-        written = workers.map(lambda write: write(), writers.values())
-        return {**files, **dict(zip(writers, written, strict=True)), "notices": fit.summary.notices}
+        files |= _write_fit(fit, out_dir, workers)
+    return {**files, "notices": fit.summary.notices}

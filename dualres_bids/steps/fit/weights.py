@@ -1,4 +1,8 @@
-"""Build the weights through which each coarse image sees the field."""
+"""Build the weights that lead from the field to the voxels of each image but the fine one.
+
+Each image has a sparse matrix (its voxels, the field's voxels). The paper's model has kriging
+weights, and the adaptive one averaging weights.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,10 +30,16 @@ from ...resources import require_memory, workers_for
 from ...workers import Progress, Workers, no_progress
 
 Matrix: TypeAlias = scipy.sparse.csr_array
+#: An image is refused if fewer of its voxels have any weight.
+_FEWEST_REACHED_VOXELS = 5
 
 
 def resolve_radius(data: Prepared, kernel: Kernel, neighborhood: float | str | None) -> float:
-    """The radius in mm: a number, ``"fwhm"``, or by default three longest fine voxel edges."""
+    """The kriging radius in mm.
+
+    It is the given number, the kernel's width for ``"fwhm"``, or by default `RADIUS_EDGES` times
+    the longest edge of a fine voxel. Under half of its diagonal, a number is refused.
+    """
     edges = voxel_edges(data.fine.affine)
     if neighborhood is None:
         return round(RADIUS_EDGES * float(edges.max()), 5)
@@ -60,37 +70,42 @@ def require_room(
         torus = padded_shape(data.field[bounding_box(data.field)].shape, fine.affine, REACH)
     else:
         torus = embedding_shape(data.field, fine.affine, kernel)
-    kept = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)
-    weights = [kept * image.voxels for image in data.images[1:]]
+    neighbours = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)
+    weights = [neighbours * image.voxels for image in data.images[1:]]
     needed = memory.fit_bytes(method, options, threads, (voxels, fine.mask.shape, torus), weights)
     require_memory(needed, mem_gb, f"Fitting {data.images[0].files[0]}")
 
 
-def _reaching(data: Prepared, matrices: list[Matrix], place: str, remedy: str) -> list[Matrix]:
+def _require_overlap(data: Prepared, matrices: list[Matrix], where: str, remedy: str) -> None:
+    """Refuse an image that hardly lies ``where`` the fine one is, such as "in" it."""
     for weights, image in zip(matrices, data.images[1:], strict=True):
-        if np.count_nonzero(np.diff(weights.indptr)) < 5:
+        if np.count_nonzero(np.diff(weights.indptr)) < _FEWEST_REACHED_VOXELS:
             raise DataError.at(
                 image.files[0],
-                f"fewer than 5 of its voxels lie {place} the fine image; {remedy} or leave it out.",
+                f"fewer than {_FEWEST_REACHED_VOXELS} of its voxels lie {where} the fine image; "
+                f"{remedy} or leave it out.",
             )
-    return matrices
 
 
 def averaging_matrices(data: Prepared) -> list[Matrix]:
     """The adaptive model's weights, for each image but the first."""
-    matrices = [averaging_weights(data.field, data.fine.affine, v) for v in data.volumes[1:]]
-    return _reaching(data, matrices, "in", "check its placement, give --method paper,")
+    affine = data.fine.affine
+    matrices = [averaging_weights(data.field, affine, volume) for volume in data.volumes[1:]]
+    _require_overlap(data, matrices, "in", "check its placement, give --method paper,")
+    return matrices
 
 
 def _kriging_matrices(
     data: Prepared, kernel: Kernel, radius: float, workers: Workers, progress: Progress
 ) -> list[Matrix]:
+    """The weights of the paper's model, for each image but the first."""
     grid = data.field, data.fine.affine
     matrices = [
         kriging_weights(*grid, volume.points, kernel, radius, workers=workers, progress=progress)
         for volume in data.volumes[1:]
     ]
-    return _reaching(data, matrices, f"within {radius:g} mm of", "raise --neighborhood")
+    _require_overlap(data, matrices, f"within {radius:g} mm of", "raise --neighborhood")
+    return matrices
 
 
 def build_weights(
@@ -107,7 +122,7 @@ def build_weights(
 ) -> dict[str, Path]:
     """Write the `Weights`: one sparse matrix for each image but the first.
 
-    A fit that would not have the memory for its draws is refused now, before the slow stages.
+    A fit that would not have the memory for its draws is refused here, before the slow stages.
     """
     data = load(data_file, Prepared)
     covariance = load(covariance_file, Covariance)
@@ -121,13 +136,13 @@ def build_weights(
             matrices = averaging_matrices(data)
         else:
             matrices = _kriging_matrices(data, kernel, radius, workers, progress)
-    rows = [SparseRows(each.data, each.indices, each.indptr) for each in matrices]
+    rows = [SparseRows(matrix.data, matrix.indices, matrix.indptr) for matrix in matrices]
     weights = Weights(rows, radius, WeightsKey.of(data, kernel), method)
     return {"weights": save(out_dir / "weights.npz", weights)}
 
 
 @dataclass(frozen=True)
-class Inputs:
+class SamplingInputs:
     """Everything that sampling needs, checked to belong together.
 
     The ``matrices`` are those of ``method``. The other method's are made when they are asked for.
@@ -159,8 +174,10 @@ class Inputs:
         return Images(data.fine, data.field, coarse, len(data.images[0].files))
 
 
-def load_inputs(data_file: PathLike, covariance_file: PathLike, weights_file: PathLike) -> Inputs:
-    """Read the results of the stages up to this one."""
+def load_inputs(
+    data_file: PathLike, covariance_file: PathLike, weights_file: PathLike
+) -> SamplingInputs:
+    """Read the prepared images, the covariance and the weights, which must belong together."""
     data = load(data_file, Prepared)
     covariance = load(covariance_file, Covariance)
     weights = load(weights_file, Weights)
@@ -170,5 +187,6 @@ def load_inputs(data_file: PathLike, covariance_file: PathLike, weights_file: Pa
             "these weights belong to other images, masks or another kernel; build them from the "
             "same inputs.",
         )
-    matrices = [rows.matrix(int(np.count_nonzero(data.field))) for rows in weights.matrices]
-    return Inputs(data, covariance, weights.radius, weights.method, matrices)
+    field_voxels = int(np.count_nonzero(data.field))
+    matrices = [rows.matrix(field_voxels) for rows in weights.matrices]
+    return SamplingInputs(data, covariance, weights.radius, weights.method, matrices)

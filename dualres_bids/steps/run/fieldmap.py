@@ -1,8 +1,13 @@
-"""Estimate the field in Hz from a field map of any kind."""
+"""Estimate the off-resonance field in Hz from a field map of any kind.
+
+From phase images, the field is the unwrapped phase difference over ``2 pi`` times the difference
+of the echo times. From two images of opposite phase encoding, `opposed_field` estimates it.
+"""
 
 import math
 import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -29,142 +34,176 @@ from ...preprocess.nuisance import EARLY_VOLUMES, count_unsteady
 from ...resources import workers_for
 from ...text import read_text, to_json
 from .. import Results
+from .reference import MOST_NEGATIVE_SHARE
 
 #: How many images each kind of field map has, besides its magnitude.
 KINDS = {"phasediff": 1, "phases": 2, "fieldmap": 1, "opposed": 2}
-#: The middle 90% of a real head's field span over so many Hz, and under so many.
-_LEAST_HZ = 5.0
-_MOST_HZ = 1500.0
-_UNWEIGHTED = 100
-_AVERAGED = 11
+#: The middle 90% of a real head's field span at least this. It was set by judgement.
+_LEAST_SPAN_HZ = 5.0
+#: They span at most this, which was also set by judgement.
+_MOST_SPAN_HZ = 1500.0
+#: A diffusion volume with a lower b-value, in s/mm², counts as unweighted.
+_UNWEIGHTED_B_VALUE = 100
+#: An echo-planar series is represented by the median of this many volumes.
+_MEDIAN_VOLUMES = 11
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """A ``field`` in Hz, and the undistorted ``head`` with its brain mask, written by ``frame``.
+
+    The field's sign is unknown if neither of two opposed images has its polarity recorded.
+    """
+
+    field: Volume
+    head: Volume
+    frame: Frame
+    sign_known: bool
 
 
 def b_values_file(image: PathLike) -> Path:
-    """Where the b-values of a diffusion series are."""
+    """The path that the b-values would have, if the image is a diffusion series."""
     return sidecar(Path(image)).with_suffix(".bval")
 
 
-def _echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, Readout, Frame]:
-    """The median of a series' first steady volumes, or of those without diffusion weighting."""
+def _read_echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, Readout, Frame]:
+    """The median of a series' first steady or unweighted volumes, with its readout and frame."""
     image = open_image(path, series=True)
     geometry = read_geometry(image, xform)
     frame, affine = frame_of(image, geometry)
     readout = read_readout(keys, path, geometry.shape).inward(frame.orientation)
     volumes = image.first_volumes(EARLY_VOLUMES)
-    if (table := b_values_file(path)).exists():
+    table = b_values_file(path)
+    if table.exists():
         try:
-            weights = [float(word) for word in read_text(table).split()]
+            b_values = [float(word) for word in read_text(table).split()]
         except ValueError:
             raise DataError.at(table, "it holds more than numbers; give b-values.") from None
-        volumes = [v for v, b in zip(volumes, weights, strict=False) if b < _UNWEIGHTED]
-    elif len(volumes) > _AVERAGED:
-        volumes = volumes[count_unsteady(np.array([volume.mean() for volume in volumes])) :]
+        pairs = zip(volumes, b_values, strict=False)
+        volumes = [volume for volume, b_value in pairs if b_value < _UNWEIGHTED_B_VALUE]
+    elif len(volumes) > _MEDIAN_VOLUMES:
+        unsteady = count_unsteady(np.array([volume.mean() for volume in volumes]))
+        volumes = volumes[unsteady:]
     if not volumes:
         raise DataError.at(path, "its first volumes are all diffusion-weighted; give b0 volumes.")
-    data = frame.inward(np.median(volumes[:_AVERAGED], axis=0))
-    return _with_brain(Volume(data, data != 0, affine), path), readout, frame
+    data = frame.inward(np.median(volumes[:_MEDIAN_VOLUMES], axis=0))
+    return _with_brain_mask(Volume(data, data != 0, affine), path), readout, frame
 
 
-def _with_brain(image: Volume, path: PathLike) -> Volume:
+def _with_brain_mask(image: Volume, path: PathLike) -> Volume:
+    """The image with its brain as the mask. It must be a magnitude image of a head."""
     brain = brain_mask(image)
-    enough = is_a_brain(brain, image.affine)
-    if not enough or min(brain.shape) < 3 or np.mean(image.data < 0) > 0.2:
+    has_brain = is_a_brain(brain, image.affine) and min(brain.shape) >= 3
+    if not has_brain or np.mean(image.data < 0) > MOST_NEGATIVE_SHARE:
         raise DataError.at(path, "no brain was found in it; give a magnitude image of the head.")
     return Volume(image.data, brain, image.affine)
 
 
-def _opposed(
-    files: Sequence[PathLike], keys: Sequence[Keys], xform: str
-) -> tuple[Volume, Volume, Frame, bool]:
-    """The field, the first image without its distortion, its frame, and if the sign is known."""
-    (a, own, frame), (b, other, _) = (
-        _echo_planar(*each, xform) for each in zip(files, keys, strict=True)
-    )
-    if not are_opposed(own, a.affine, other, b.affine):
+def _from_opposed_images(files: Sequence[PathLike], keys: Sequence[Keys], xform: str) -> _Estimate:
+    """The field from two images of opposite phase encoding. The head is the first, corrected."""
+    first, first_readout, frame = _read_echo_planar(files[0], keys[0], xform)
+    second, second_readout, _ = _read_echo_planar(files[1], keys[1], xform)
+    if not are_opposed(first_readout, first.affine, second_readout, second.affine):
         raise DataError.at(
             files[0],
             f"its PhaseEncodingDirection is not opposite to that of {Path(files[1]).name}; correct "
             "their sidecars.",
         )
-    if own.way(a.affine) @ other.way(b.affine) > 0:
-        own, other = (own, other.scaled(-1)) if own.recorded else (own.scaled(-1), other)
-    field = opposed_field(Encoded(a, own.way(a.affine)), Encoded(b, other.way(b.affine)))[0]
-    data = Shifts.of(field, a, own, np.eye(4)).restored(a.data)
-    return field, Volume(data, a.mask, a.affine), frame, own.recorded or other.recorded
+    if first_readout.way(first.affine) @ second_readout.way(second.affine) > 0:
+        # They seem to point the same way, so reverse one whose polarity was not recorded.
+        if first_readout.recorded:
+            second_readout = second_readout.scaled(-1)
+        else:
+            first_readout = first_readout.scaled(-1)
+    field = opposed_field(
+        Encoded(first, first_readout.way(first.affine)),
+        Encoded(second, second_readout.way(second.affine)),
+    )[0]
+    corrected = Shifts.of(field, first, first_readout, np.eye(4)).restored(first.data)
+    sign_known = first_readout.recorded or second_readout.recorded
+    return _Estimate(field, Volume(corrected, first.mask, first.affine), frame, sign_known)
 
 
-def _measured(
-    kind: str, images: Sequence[Image], keys: Sequence[Keys], head: Volume, job: Niimath
+def _unwrapped_hertz(
+    kind: str, images: Sequence[Image], keys: Sequence[Keys], head: Volume, niimath: Niimath
 ) -> Array:
-    """The field in Hz, in the brain of the magnitude ``head``."""
-    files = [each.path for each in images]
-    values = [each.volume.data for each in images]
+    """The field in Hz, in the brain of the magnitude image ``head``."""
+    files = [image.path for image in images]
+    values = [image.volume.data for image in images]
     if np.ptp(values[0]) == 0:
         raise DataError.at(files[0], "the image is blank; convert it again.")
     if kind == "fieldmap":
         hertz = values[0] * hertz_per_unit(keys[0], files[0])
         if not jumps(hertz, head.mask):
             return hertz
-        seconds = 1 / np.ptp(hertz)  # The scanner left it wrapped.
+        seconds = 1 / np.ptp(hertz)  # The scanner left it wrapped, so its range is one turn.
         phase = 2 * math.pi * seconds * hertz
     else:
         seconds = echo_gap(kind, files, keys)
         phases = list(map(in_radians, values))
         phase = phases[0] if kind == "phasediff" else phases[1] - phases[0]
-    return unwrapped(phase, head.data, head.mask, job.unwrap) / (2 * math.pi * seconds)
+    return unwrapped(phase, head.data, head.mask, niimath.unwrap) / (2 * math.pi * seconds)
 
 
-def _with_magnitude(
+def _from_measured_map(
     kind: str,
     files: Sequence[PathLike],
     keys: Sequence[Keys],
     magnitude: PathLike,
     out_dir: PathLike,
     xform: str,
-) -> tuple[Volume, Volume, Frame, bool]:
-    """As `_opposed`, for the other kinds."""
+) -> _Estimate:
+    """The field from phase images or a ready map. The head is the magnitude image, on its grid."""
     images = [read_image(path, xform) for path in files]
-    grid = images[0].volume
-    shape = grid.data.shape
-    affine = grid.affine
+    first = images[0].volume
     last = images[-1].volume
+    shape = first.data.shape
+    affine = first.affine
     if not same_grid(shape, affine, last.data.shape, last.affine):
         raise DataError.at(files[-1], f"it is not on the grid of {files[0]}; give both echoes.")
-    data = interpolate(read_beside(magnitude, xform).volume, grid_points(shape, affine)).reshape(
-        shape
-    )
-    head = _with_brain(Volume(data, data != 0, affine), magnitude)
+    values = interpolate(read_beside(magnitude, xform).volume, grid_points(shape, affine))
+    data = values.reshape(shape)
+    head = _with_brain_mask(Volume(data, data != 0, affine), magnitude)
     with scratch(out_dir) as folder:
-        job = Niimath(str(files[0]), voxel_edges(affine), folder)
-        hertz = _measured(kind, images, keys, head, job)
+        niimath = Niimath(str(files[0]), voxel_edges(affine), folder)
+        hertz = _unwrapped_hertz(kind, images, keys, head, niimath)
     # A scanner or a tool may have cut the map to a mask of its own.
-    known = head.mask & (grid.mask | ndimage.binary_closing(grid.mask, iterations=2))
-    if known.sum() < head.mask.sum() / 10:
+    measured = head.mask & (first.mask | ndimage.binary_closing(first.mask, iterations=2))
+    if measured.sum() < head.mask.sum() / 10:
         raise DataError.at(
             files[0], f"it is blank in the brain of {Path(magnitude).name}; check it."
         )
-    return tidied(hertz, known, affine), head, images[0].frame, True
+    return _Estimate(tidied(hertz, measured, affine), head, images[0].frame, sign_known=True)
 
 
-def _check_size(field: Volume, brain: Array, kind: str, first: PathLike) -> None:
-    span = float(np.ptp(np.percentile(field.data[brain], [5, 95])))
-    if _LEAST_HZ <= span <= _MOST_HZ:
+def _require_plausible_span(estimate: _Estimate, kind: str, first_file: PathLike) -> None:
+    in_brain = estimate.field.data[estimate.head.mask]
+    span = float(np.ptp(np.percentile(in_brain, [5, 95])))
+    if _LEAST_SPAN_HZ <= span <= _MOST_SPAN_HZ:
         return
-    remedy = "check its Units" if kind == "fieldmap" else "check its values and its echo times"
-    if kind == "opposed":
+    if kind == "fieldmap":
+        remedy = "check its Units"
+    elif kind == "opposed":
         remedy = "check that the two images are of one head, and that their encoding is opposed"
+    else:
+        remedy = "check its values and its echo times"
     raise DataError.at(
-        first, f"it gives a field that spans {span:.2g} Hz, as no head's does; {remedy}."
+        first_file, f"it gives a field that spans {span:.2g} Hz, as no head's does; {remedy}."
     )
 
 
-def _name(kind: str, files: Sequence[PathLike]) -> str:
-    """A name that no other field of the subject has. A task run may be part of several."""
-    own = entities_in(stem_of(Path(files[0])))
-    names = " ".join(Path(f).name for f in files)
-    parts = [f"{key}-{own[key]}" for key in ("sub", "ses", "acq", "run") if key in own]
-    label = f"{zlib.crc32(names.encode()):08x}" if kind == "opposed" else ""
-    return "_".join([*parts, f"desc-{kind}{label}"])
+def _stem_of_field(kind: str, files: Sequence[PathLike]) -> str:
+    """A name that no other field of the subject has. A task run may be part of several fields."""
+    entities = entities_in(stem_of(Path(files[0])))
+    file_names = " ".join(Path(file).name for file in files)
+    parts = [f"{key}-{entities[key]}" for key in ("sub", "ses", "acq", "run") if key in entities]
+    checksum = f"{zlib.crc32(file_names.encode()):08x}" if kind == "opposed" else ""
+    return "_".join([*parts, f"desc-{kind}{checksum}"])
+
+
+def _sidecars_beside(image: PathLike) -> list[Path]:
+    path = sidecar(Path(image))
+    return [path] if path.exists() else []
 
 
 def estimate_fieldmap(
@@ -179,32 +218,29 @@ def estimate_fieldmap(
 
     If the field map cannot be used, there is only the sidecar, whose ``Fault`` says why.
     """
-    sidecars = sidecars or [[p] if (p := sidecar(Path(f))).exists() else [] for f in in_files]
+    sidecars = sidecars or list(map(_sidecars_beside, in_files))
     if len(in_files) != KINDS[kind] or len(sidecars) != len(in_files):
         raise ParameterError(
             f"A field map of the kind {kind} has {KINDS[kind]} in_files and sidecars."
         )
     if kind != "opposed" and not magnitude:
         raise ParameterError(f"A field map of the kind {kind} needs its magnitude.")
-    start = Path(out_dir, _name(kind, in_files))
+    prefix = Path(out_dir, _stem_of_field(kind, in_files))
     try:
         keys = list(map(read_keys, sidecars))
         with workers_for(1):
             if kind == "opposed":
-                field, head, frame, signed = _opposed(in_files, keys, xform)
+                estimate = _from_opposed_images(in_files, keys, xform)
             else:
-                field, head, frame, signed = _with_magnitude(
-                    kind, in_files, keys, str(magnitude), out_dir, xform
-                )
-        _check_size(field, head.mask, kind, in_files[0])
+                estimate = _from_measured_map(kind, in_files, keys, str(magnitude), out_dir, xform)
+        _require_plausible_span(estimate, kind, in_files[0])
     except (DataError, MissingInputError) as error:
-        return {
-            "sidecar": write_bytes(f"{start}_fieldmap.json", to_json({"Fault": in_brief(error)}))
-        }
-    path = frame.write(f"{start}_fieldmap.nii.gz", field.data, "dualres field in Hz")
-    names = [Path(each).name for each in (*in_files, magnitude) if each]
-    own = write_bytes(
-        sidecar(path), to_json({"Units": "Hz", "SignKnown": signed, "Sources": names})
-    )
-    image = frame.write(f"{start}_magnitude.nii.gz", head.data, "dualres undistorted head")
-    return {"fieldmap": path, "magnitude": image, "sidecar": own}
+        fault = {"Fault": in_brief(error)}
+        return {"sidecar": write_bytes(f"{prefix}_fieldmap.json", to_json(fault))}
+    write = estimate.frame.write
+    field_file = write(f"{prefix}_fieldmap.nii.gz", estimate.field.data, "dualres field in Hz")
+    sources = [Path(file).name for file in (*in_files, magnitude) if file]
+    metadata = {"Units": "Hz", "SignKnown": estimate.sign_known, "Sources": sources}
+    sidecar_file = write_bytes(sidecar(field_file), to_json(metadata))
+    head_file = write(f"{prefix}_magnitude.nii.gz", estimate.head.data, "dualres undistorted head")
+    return {"fieldmap": field_file, "magnitude": head_file, "sidecar": sidecar_file}

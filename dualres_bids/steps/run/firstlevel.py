@@ -12,7 +12,7 @@ from ...datasets.design.designs import RunDesign, read_design
 from ...datasets.layout.paths import run_stem
 from ...errors import DataError
 from ...files import PathLike
-from ...geometry.grids import Array, unmask
+from ...geometry.grids import Array, Volume, unmask
 from ...images.formats import open_image
 from ...images.headers import read_geometry
 from ...images.nifti import frame_of
@@ -27,18 +27,20 @@ from ...preprocess.shapes import Shapes, shapes_of, tasks_of
 from ...records.quality import Event, RunRecord, RunTraces
 from ...records.store import save
 from ...resources import require_memory, usable_cpus
-from .recording import Recording, read_recording
+from .recording import BoldSeries, read_recording
 from .task_checks import examine
 
 #: The reasons to leave a run out. Of several, the first is likeliest to cause the others.
-FAILURES = Code.RESTLESS, Code.TASK_MOTION, Code.TIMING_OFF, Code.TASK_STOPPED, Code.DESIGN_FAILED
-#: Transients are fitted if they leave so many degrees of freedom.
-_LEAST_FREEDOM = 10
+_FAILURES = Code.RESTLESS, Code.TASK_MOTION, Code.TIMING_OFF, Code.TASK_STOPPED, Code.DESIGN_FAILED
+#: A model that leaves fewer degrees of freedom is refused.
+_LEAST_DOF = 5
+#: Transients are fitted only if they leave this many degrees of freedom.
+_LEAST_DOF_WITH_TRANSIENTS = 10
 
 
 @dataclass(frozen=True)
-class Modelled:
-    """One contrast's z map, its noise maps, the run's `RunRecord`, and its warnings."""
+class ContrastFiles:
+    """One contrast's z map, its noise maps, its `RunRecord` as ``quality``, and its warnings."""
 
     zmap: Path
     noise_map: Path
@@ -46,133 +48,170 @@ class Modelled:
     notices: list[Notice]
 
 
-def _model(run: RunDesign, weights: Weights, recording: Recording) -> Model:
-    design = run.design
-    rows = recording.rows
-    task = run.design.task.shape[1]
-    own = design.matrix(run.cosines(weights))[rows]
-    matrix = np.c_[own, recording.confounds(own[:, task:])]
-    if np.isinf(design.variance(weights, matrix)):  # All of a condition may lie in outliers.
-        matrix = np.c_[own, recording.confounds(own[:, task:], with_spikes=False)]
-    if len(matrix) - np.linalg.matrix_rank(matrix) < 5:
-        raise DataError.at(
-            recording.path,
-            f"{len(matrix)} volumes are too few for {matrix.shape[1]} regressors; use "
-            "fewer --confounds or a lower --high-pass.",
-        )
-    vector = design.vector(weights, matrix.shape[1])
-    conditions = list(design.columns.values())
-    return Model(matrix, task, conditions, vector, run.boxcar(weights)[rows], own[:, task:])
-
-
 @dataclass(frozen=True)
-class _Fitted:
-    """A contrast's z (voxels,) and those of made-up designs (b, voxels)."""
+class _ContrastFit:
+    """A contrast's ``z`` (voxels,), and the z of made-up designs as ``nulls`` (b, voxels)."""
 
-    scores: Array
+    z: Array
     nulls: Array
     record: RunRecord
     notices: list[Notice]
 
 
-class _Fitter:
-    """Fits contrasts in the part of a run that its examination leaves."""
+def _model(run: RunDesign, weights: Weights, bold: BoldSeries) -> Model:
+    """A contrast's model, whose columns are the task, the drifts and the confounds."""
+    design = run.design
+    task_columns = design.task.shape[1]
+    task_and_drifts = design.matrix(run.cosines(weights))[bold.rows]
+    drifts = task_and_drifts[:, task_columns:]
+    matrix = np.c_[task_and_drifts, bold.confounds(drifts)]
+    if np.isinf(design.variance(weights, matrix)):  # All of a condition may lie in outliers.
+        matrix = np.c_[task_and_drifts, bold.confounds(drifts, with_spikes=False)]
+    if len(matrix) - np.linalg.matrix_rank(matrix) < _LEAST_DOF:
+        raise DataError.at(
+            bold.path,
+            f"{len(matrix)} volumes are too few for {matrix.shape[1]} regressors; use "
+            "fewer --confounds or a lower --high-pass.",
+        )
+    contrast = design.vector(weights, matrix.shape[1])
+    conditions = list(design.columns.values())
+    boxcar = run.boxcar(weights)[bold.rows]
+    return Model(matrix, task_columns, conditions, contrast, boxcar, drifts)
 
-    def __init__(self, given: RunDesign, whole: Recording) -> None:
-        self._given = given
-        self._whole = whole
-        self.exam = examine(given, whole)
-        self._used = used = whole.only(self.exam.used)
-        self._cubes, self._points = quality.in_blocks(used.series, used.mean.points)
-        self._coverage = quality.coverage(used.mean)
+
+def _failure_among(notices: Sequence[Notice]) -> Code | None:
+    """The reason that these warnings give to leave their run out, if any."""
+    codes = [notice.code for notice in notices]
+    return next((code for code in _FAILURES if code in codes), None)
+
+
+class _Fitter:
+    """Runs a run's task ``checks``, and fits contrasts in the volumes that those leave."""
+
+    def __init__(self, run: RunDesign, bold: BoldSeries) -> None:
+        self._run = run
+        self._whole = bold
+        self.checks = examine(run, bold)
+        self._used = bold.only(self.checks.used)
+        self._cubes, self._points = quality.in_blocks(self._used.series, self._used.mean.points)
+        self._coverage = quality.coverage(self._used.mean)
 
     def _record(self, model: Model, weights: Weights) -> RunRecord:
+        """The run's quality and its time courses, under one contrast's model."""
         whole = self._whole
         used = self._used
-        exam = self.exam
-        checks = quality.RunQuality(
+        checks = self.checks
+        run_quality = quality.RunQuality(
             run_stem(used.path),
-            *quality.motion_checks(used.motion, used.displacement, model),
+            *quality.motion_checks(used.motion, used.framewise_mm, model),
             quality.snr_check(used.series, model),
-            quality.halves_check(self._cubes, model, exam.blocks),
-            timing=exam.timing,
-            blocks=exam.blocks,
+            quality.halves_check(self._cubes, model, checks.blocks),
+            timing=checks.timing,
+            blocks=checks.blocks,
         )
-        times = self._given.design.times[whole.rows]
-        boxcar = self._given.boxcar(weights)[whole.rows]
-        timeline = self._given.design.events
+        times = self._run.design.times[whole.rows]
+        boxcar = self._run.boxcar(weights)[whole.rows]
+        timeline = self._run.design.events
         columns = timeline.conditions, timeline.onsets, timeline.durations
         events = list(map(Event, *(column.tolist() for column in columns)))
-        traces = RunTraces(checks, times, boxcar, whole.motion, self._coverage, exam.used, events)
+        traces = RunTraces(
+            run_quality, times, boxcar, whole.motion, self._coverage, checks.used, events
+        )
         cleaned = quality.cleaned(self._cubes, model).astype(np.float16)
         return RunRecord(traces, self._points, cleaned, model.matrix[:, : model.task])
 
+    def _volumes(self, rows: Array) -> list[Volume]:
+        """Each of the ``rows`` (k, voxels) as a volume on the run's grid."""
+        return list(map(self._used.mean.filled, rows))
+
     def _delays(self, run: RunDesign, models: Sequence[Model]) -> Sequence[Delays | None]:
-        """What finds and fits late tissue, for each of some models with one matrix."""
+        """The fits with delayed responses, for each of some ``models`` that share a matrix."""
         used = self._used
-        exam = self.exam
+        checks = self.checks
         conditions = len(run.active.columns)
-        if exam.fits is None:
+        if checks.delay_fits is None:
             return [None] * len(models)
         tasks = [run.design.delayed(seconds).task[used.rows] for seconds in (0, *FITTED)]
         nuisance = models[0].matrix[:, models[0].task :]
-        vectors = np.array([model.contrast[: model.task] for model in models])
-        scores, fits = fit_tasks(used.series, tasks, nuisance, vectors, run.options.noise_model)
-        gains = list(map(used.mean.filled, fits[1:] - fits[0]))
-        maps = (list(map(used.mean.filled, own[1:])) for own in scores)
-        return [Delays(exam.sketch.sites, exam.fits, conditions, own, gains) for own in maps]
+        contrasts = np.array([model.contrast[: model.task] for model in models])
+        scores, fits = fit_tasks(used.series, tasks, nuisance, contrasts, run.options.noise_model)
+        gains = self._volumes(fits[1:] - fits[0])
+        return [
+            Delays(checks.sketch.sites, checks.delay_fits, conditions, self._volumes(z[1:]), gains)
+            for z in scores
+        ]
 
     def _shapes(self, run: RunDesign, models: Sequence[Model]) -> Sequence[Shapes | None]:
-        """The same for the shape of the response."""
+        """The fits with transients, for each of some ``models`` that share a matrix."""
         used = self._used
         nuisance = models[0].matrix[:, models[0].task :]
         _, *tasks = tasks_of(run.design)[:, used.rows]
         volumes, columns = tasks[0].shape
-        if self.exam.fits is None or volumes < columns + nuisance.shape[1] + _LEAST_FREEDOM:
+        dof = volumes - columns - nuisance.shape[1]
+        if self.checks.delay_fits is None or dof < _LEAST_DOF_WITH_TRANSIENTS:
             return [None] * len(models)
-        vectors = np.zeros((len(models), columns))
-        vectors[:, : models[0].task] = [model.contrast[: model.task] for model in models]
-        scores = fit_tasks(used.series, tasks, nuisance, vectors, run.options.noise_model)[0]
-        maps = [list(map(used.mean.filled, own)) for own in scores]
-        return shapes_of(run.design, used.rows, self.exam.sketch, nuisance, vectors, maps)
+        contrasts = np.zeros((len(models), columns))
+        contrasts[:, : models[0].task] = [model.contrast[: model.task] for model in models]
+        scores = fit_tasks(used.series, tasks, nuisance, contrasts, run.options.noise_model)[0]
+        maps = [self._volumes(z) for z in scores]
+        return shapes_of(run.design, used.rows, self.checks.sketch, nuisance, contrasts, maps)
 
-    def fit(self, contrasts: Mapping[str, Weights]) -> Iterator[tuple[str, _Fitted]]:
-        """Each contrast by its label. Those with the same matrix share one fit."""
+    def fit(self, contrasts: Mapping[str, Weights]) -> Iterator[tuple[str, _ContrastFit]]:
+        """Yield each contrast's label and fit. Those with the same matrix are fitted together."""
         runs = {
-            k: self._given.for_contrast(w).delayed(self.exam.delay) for k, w in contrasts.items()
+            label: self._run.for_contrast(weights).delayed(self.checks.delay)
+            for label, weights in contrasts.items()
         }
         models = {label: _model(run, contrasts[label], self._used) for label, run in runs.items()}
-        remarks = {k: runs[k].check(contrasts[k], model.matrix) for k, model in models.items()}
-        alike: dict[bytes, list[str]] = {}
+        design_notices = {
+            label: runs[label].check(contrasts[label], model.matrix)
+            for label, model in models.items()
+        }
+        labels_by_matrix: dict[bytes, list[str]] = {}
         for label, model in models.items():
-            alike.setdefault(model.matrix.tobytes(), []).append(label)
-        for labels in alike.values():
-            own = [models[label] for label in labels]
+            labels_by_matrix.setdefault(model.matrix.tobytes(), []).append(label)
+        for labels in labels_by_matrix.values():
+            group = [models[label] for label in labels]
             run = runs[labels[0]]
-            design = own[0].matrix, [model.contrast for model in own], run.design.repetition
-            fitted = fit_series(self._used.series, *design, run.options.noise_model)
-            timed = self._delays(run, own), self._shapes(run, own)
-            for label, z, nulls, delays, shapes in zip(labels, *fitted, *timed, strict=True):
+            scores, nulls = fit_series(
+                self._used.series,
+                group[0].matrix,
+                [model.contrast for model in group],
+                run.design.repetition,
+                run.options.noise_model,
+            )
+            delays = self._delays(run, group)
+            shapes = self._shapes(run, group)
+            for k, label in enumerate(labels):
                 record = self._record(models[label], contrasts[label])
-                found = self.exam.notices + remarks[label] + record.traces.quality.notices
-                failure = next((c for c in FAILURES if any(n.code is c for n in found)), None)
-                record = replace(record, failure=failure, delays=delays, shapes=shapes)
-                yield label, _Fitted(z, nulls, record, found)
+                quality_notices = record.traces.quality.notices
+                notices = self.checks.notices + design_notices[label] + quality_notices
+                failure = _failure_among(notices)
+                record = replace(record, failure=failure, delays=delays[k], shapes=shapes[k])
+                yield label, _ContrastFit(scores[k], nulls[k], record, notices)
 
 
-def _fit_all(
-    given: RunDesign, whole: Recording, contrasts: Mapping[str, Weights]
-) -> dict[str, _Fitted]:
-    """A contrast that needs the part of a run that failed gets the whole, with its warning."""
-    fitter = _Fitter(given, whole)
-    needy = {label: own for label, own in contrasts.items() if fitter.exam.lost & set(own)}
-    fitted = dict(
-        fitter.fit({label: own for label, own in contrasts.items() if label not in needy})
-    )
-    if needy:
-        keeping = replace(given, options=replace(given.options, keep_failed=True))
-        fitted.update(_Fitter(keeping, whole).fit(needy))
-    return fitted
+def _fit_contrasts(
+    run: RunDesign, bold: BoldSeries, contrasts: Mapping[str, Weights]
+) -> dict[str, _ContrastFit]:
+    """Each contrast's fit, by its label.
+
+    A contrast that needs a condition from the part of the run that failed is fitted to the whole
+    run, with the warning about that part.
+    """
+    fitter = _Fitter(run, bold)
+    in_part = {}
+    in_whole = {}
+    for label, weights in contrasts.items():
+        if fitter.checks.lost_conditions & set(weights):
+            in_whole[label] = weights
+        else:
+            in_part[label] = weights
+    fits = dict(fitter.fit(in_part))
+    if in_whole:
+        keeping_failed = replace(run, options=replace(run.options, keep_failed=True))
+        fits.update(_Fitter(keeping_failed, bold).fit(in_whole))
+    return fits
 
 
 def fit_first_level(
@@ -188,7 +227,7 @@ def fit_first_level(
     xform: Xform = HeaderOptions.xform,
     threads: int | None = 1,
     mem_gb: float | None = None,
-) -> list[Modelled]:
+) -> list[ContrastFiles]:
     """Model each contrast (weights by condition), in the volumes that can be used."""
     image = open_image(bold_file, series=True)
     stem = run_stem(bold_file)
@@ -196,21 +235,22 @@ def fit_first_level(
     require_memory(series_bytes(image.shape), mem_gb, f"Modelling {Path(bold_file).name}")
     with warnings.catch_warnings(), threadpool_limits(usable_cpus(threads)):
         warnings.simplefilter("ignore")  # nilearn's concern the design's rank, which is checked.
-        given = read_design(bold_file, len(image.blocks), events_file, sidecars, options)
-        whole, notices = read_recording(image, mask_file, confounds_file, options.confounds, xform)
-        fitted = _fit_all(given, whole, contrasts)
-        mask = whole.mean.mask
+        run = read_design(bold_file, len(image.blocks), events_file, sidecars, options)
+        bold, notices = read_recording(image, mask_file, confounds_file, options.confounds, xform)
+        fits = _fit_contrasts(run, bold, contrasts)
+        mask = bold.mean.mask
 
-    def written(label: str) -> Modelled:
-        own = fitted[label]
-        start = f"{out_dir}/{stem}_contrast-{label}"
-        z = frame.inward(unmask(own.scores, mask))
-        noise = frame.inward(np.stack([unmask(each, mask) for each in own.nulls], axis=3))
-        return Modelled(
-            frame.write(Path(f"{start}_stat-z_statmap.nii.gz"), z, "dualres first-level z"),
-            frame.write(Path(f"{start}_noise.nii.gz"), noise, "dualres z of made-up designs"),
-            save(f"{start}_run.npz", own.record),
-            [replace(each, run=stem) for each in about(notices + own.notices, whole.path.name)],
+    def write(label: str) -> ContrastFiles:
+        fit = fits[label]
+        prefix = f"{out_dir}/{stem}_contrast-{label}"
+        z = frame.inward(unmask(fit.z, mask))
+        noise = frame.inward(np.stack([unmask(null, mask) for null in fit.nulls], axis=3))
+        all_notices = about(notices + fit.notices, bold.path.name)
+        return ContrastFiles(
+            frame.write(Path(f"{prefix}_stat-z_statmap.nii.gz"), z, "dualres first-level z"),
+            frame.write(Path(f"{prefix}_noise.nii.gz"), noise, "dualres z of made-up designs"),
+            save(f"{prefix}_run.npz", fit.record),
+            [replace(notice, run=stem) for notice in all_notices],
         )
 
-    return list(map(written, contrasts))
+    return list(map(write, contrasts))

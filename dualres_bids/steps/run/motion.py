@@ -30,41 +30,70 @@ from ...resources import require_memory, usable_cpus
 from ...text import to_json
 from .. import Results
 
+#: Volumes are evenly spaced if their intervals differ by less than this share of the mean one.
+_EVEN_SPACING_SHARE = 0.01
 
-def _timing(
+
+def _slice_timing(
     image: Stored, sidecars: Sequence[PathLike]
 ) -> tuple[int, SliceTiming | None, dict[str, object], list[Notice]]:
-    """The slices' axis and times, the corrected series' sidecar, and a note if none are shifted."""
+    """Plan the slice-timing correction.
+
+    Returns the slices' axis, their times if they can be corrected, the corrected run's sidecar, and
+    a note if they cannot.
+    """
     keys = read_keys(sidecars)
-    times = raw_starts(keys, image.path, len(image.blocks))
-    steps = np.diff(times)
-    axis, slices = slices_of(keys, image.grid, image.slice_axis, float(steps.min()))
-    timing = SliceTiming(slices, float(steps.mean())) if slices else None
-    start = middle_of_volume(keys, float(steps.min()))
-    even = np.ptp(steps) < 0.01 * steps.mean()
-    sidecar: dict[str, object] = {"StartTime": start, "SliceTimingCorrected": bool(timing and even)}
-    if even:
-        sidecar |= {"StartTime": start + float(times[0]), "RepetitionTime": float(steps.mean())}
+    volume_times = raw_starts(keys, image.path, len(image.blocks))
+    intervals = np.diff(volume_times)
+    shortest = float(intervals.min())
+    repetition = float(intervals.mean())
+    axis, slice_times = slices_of(keys, image.grid, image.slice_axis, shortest)
+    timing = SliceTiming(slice_times, repetition) if slice_times else None
+    start = middle_of_volume(keys, shortest)
+    is_even = np.ptp(intervals) < _EVEN_SPACING_SHARE * intervals.mean()
+    can_correct = bool(timing and is_even)
+    sidecar: dict[str, object] = {"StartTime": start, "SliceTimingCorrected": can_correct}
+    if is_even:
+        sidecar |= {"StartTime": start + float(volume_times[0]), "RepetitionTime": repetition}
     else:
-        sidecar["VolumeTiming"] = times.tolist()
-    if timing and even:
+        sidecar["VolumeTiming"] = volume_times.tolist()
+    if can_correct:
         return axis, timing, sidecar, []
     cause = "its volumes are unevenly spaced" if timing else "no sidecar gives its SliceTiming"
     message = f"The slices of {Path(image.path).name} were not shifted in time, since {cause}."
     return axis, None, sidecar, [Notice(Code.NO_SLICE_TIMING, message)]
 
 
-def _shifts(path: PathLike, frame: Frame, reference: Volume, order: list[int]) -> Shifts | None:
-    """The reference's shifts, on the file's axes in this ``order``."""
-    found = load(path, Distortion)
-    if not found.shifts or not found.unwarping:
+def _read_shifts(
+    path: PathLike, frame: Frame, reference: Volume, axis_order: list[int]
+) -> Shifts | None:
+    """The shifts of a stored `Distortion`, if it has any, on the file's axes in ``axis_order``."""
+    distortion = load(path, Distortion)
+    if not distortion.shifts or not distortion.unwarping:
         return None
-    grid = found.shifts.voxels.shape, found.unwarping.moved.affine
-    if not same_grid(*grid, reference.data.shape, reference.affine):
+    shifts = distortion.shifts
+    affine = distortion.unwarping.moved.affine
+    if not same_grid(shifts.voxels.shape, affine, reference.data.shape, reference.affine):
         raise DataError.at(path, "it is of another run; give the one that goes with the reference.")
-    stored = [axis for axis, _ in frame.orientation].index(found.shifts.axis)
-    voxels = frame.orientation[stored][1] * frame.outward(found.shifts.voxels)
-    return Shifts(voxels.transpose(order), order.index(stored))
+    file_axis = [axis for axis, _ in frame.orientation].index(shifts.axis)
+    sign = frame.orientation[file_axis][1]
+    voxels = sign * frame.outward(shifts.voxels)
+    return Shifts(voxels.transpose(axis_order), axis_order.index(file_axis))
+
+
+def _require_usable(
+    bold_file: PathLike, volumes: int, unsteady: int, reference_file: PathLike, reference: Volume
+) -> None:
+    """Refuse a run with too few steady volumes, and a reference that is no image of a head."""
+    require_volumes(bold_file, volumes)
+    if not 0 <= unsteady <= volumes - LEAST_VOLUMES:
+        raise ParameterError.at(
+            bold_file,
+            f"{unsteady} of its {volumes} volumes cannot be unsteady; give the number "
+            "that EstimateReference finds.",
+        )
+    if len(np.unique(reference.data)) < 3:
+        raise DataError.at(reference_file, "it is blank or a mask; give an image of the head.")
 
 
 def correct_motion(
@@ -90,15 +119,7 @@ def correct_motion(
     target = read_image(reference_file, xform)
     geometry = read_geometry(image, xform)
     stem = run_stem(bold_file)
-    require_volumes(bold_file, len(image.blocks))
-    if not 0 <= unsteady <= len(image.blocks) - LEAST_VOLUMES:
-        raise ParameterError.at(
-            bold_file,
-            f"{unsteady} of its {len(image.blocks)} volumes cannot be unsteady; give the number "
-            "that EstimateReference finds.",
-        )
-    if len(np.unique(target.volume.data)) < 3:
-        raise DataError.at(reference_file, "it is blank or a mask; give an image of the head.")
+    _require_usable(bold_file, len(image.blocks), unsteady, reference_file, target.volume)
     require_memory(realign_bytes(image.shape), mem_gb, f"Realigning {Path(bold_file).name}")
     frame, affine = frame_of(image, geometry)
     reference = frame.outward(target.volume.data)
@@ -106,38 +127,43 @@ def correct_motion(
         raise DataError.at(
             reference_file, f"it is not on the grid of {bold_file}; give one that is."
         )
-    axis, timing, sidecar, notices = _timing(image, sidecars)
-    order = [*(k for k in range(3) if k != axis), axis]
-    reference = reference.transpose(order)
-    affine = geometry.affine[:, [*order, 3]]
-    volumes = (volume.transpose(order) for volume in islice(image.volumes(), unsteady, None))
-    shifts = _shifts(distortion_file, frame, target.volume, order) if distortion_file else None
-    broken: list[int] = []
+    slice_axis, timing, sidecar, notices = _slice_timing(image, sidecars)
+    # From here on, the slices lie along the last axis.
+    axis_order = [*(axis for axis in range(3) if axis != slice_axis), slice_axis]
+    reference = reference.transpose(axis_order)
+    affine = geometry.affine[:, [*axis_order, 3]]
+    steady = (volume.transpose(axis_order) for volume in islice(image.volumes(), unsteady, None))
+    shifts = None
+    if distortion_file:
+        shifts = _read_shifts(distortion_file, frame, target.volume, axis_order)
+    broken: list[int] = []  # `patched` fills it as the volumes are read.
     with scratch(out_dir) as folder, writing(out_dir):
-        job = Niimath(str(bold_file), voxel_edges(affine), folder, usable_cpus(threads))
-        series, box, motions = realign(job, patched(volumes, broken), reference, timing, shifts)
+        niimath = Niimath(str(bold_file), voxel_edges(affine), folder, usable_cpus(threads))
+        series, box, motions = realign(niimath, patched(steady, broken), reference, timing, shifts)
         broken = [unsteady + k for k in broken]
         notices += broken_notices(bold_file, broken, len(image.blocks))
-        inside = stayed_inside(motions, reference.shape, shifts.sources if shifts else None)
-        inside = (inside & ~shifts.beyond(LOST) if shifts else inside)[box]
-        head = inside & (reference[box] > reference[box].mean())
-        change = np.zeros(len(motions))
+        has_data = stayed_inside(motions, reference.shape, shifts.sources if shifts else None)
+        if shifts:
+            has_data = has_data & ~shifts.beyond(LOST)
+        has_data = has_data[box]
+        head = has_data & (reference[box] > reference[box].mean())
+        dvars = np.zeros(len(motions))
 
-        def restored() -> Iterator[Array]:
-            whole = np.zeros(reference.shape, np.float32, "F")
-            before = series[..., 0][head]
+        def corrected_volumes() -> Iterator[Array]:
+            """Each volume on the file's grid and axes. It fills in ``dvars`` on the way."""
+            volume = np.zeros(reference.shape, np.float32, "F")
+            previous = series[..., 0][head]
             for k in chain([0] * unsteady, range(len(motions))):
-                whole[box] = series[..., k] * inside
-                now = whole[box][head]
-                change[k] = np.sqrt(np.square(now - before).mean())
-                before = now
-                yield whole.transpose(np.argsort(order))
+                volume[box] = series[..., k] * has_data
+                current = volume[box][head]
+                dvars[k] = np.sqrt(np.square(current - previous).mean())
+                previous = current
+                yield volume.transpose(np.argsort(axis_order))
 
         path = Path(out_dir, f"{stem}_desc-preproc_bold.nii")
-        frame.write_series(path, restored(), image.shape, "dualres motion-corrected BOLD")
-    table = confounds_table(
-        motion_parameters(motions, affine, reference.shape), change, unsteady, broken
-    )
+        frame.write_series(path, corrected_volumes(), image.shape, "dualres motion-corrected BOLD")
+    parameters = motion_parameters(motions, affine, reference.shape)
+    table = confounds_table(parameters, dvars, unsteady, broken)
     return {
         "bold": path,
         "sidecars": [write_bytes(path.with_suffix(".json"), to_json(sidecar))],

@@ -20,13 +20,19 @@ from ...notices import Code, Notice
 from ...preprocess.nuisance import count_unflagged, framewise_displacement, outliers, real_motion
 from ...preprocess.volumes import whole_rows
 
+#: Outlying volumes are looked for in a sample of at most about this many voxels.
+_SAMPLED_VOXELS = 5000
+#: A run in which fewer voxels vary over time is no BOLD run.
+_FEWEST_VARYING_VOXELS = 20
+
 
 @dataclass(frozen=True)
-class Recording:
+class BoldSeries:
     """The ``series`` (t, voxels) in the mask of ``mean``, at the file's volumes ``rows`` (t,).
 
-    ``motion`` (t, 6) and its ``displacement`` (t,) are known or ``None``. ``chosen`` (t, k) has
-    the confounds that the user named, if any. The first ``unsteady`` volumes are not among these.
+    The head's ``motion`` (t, 6) and its ``framewise_mm`` displacement (t,) are ``None`` if they are
+    not known. ``named_confounds`` (t, k) has the confounds that the user named, if any. The file's
+    first ``unsteady`` volumes are not among the rows.
     """
 
     path: Path
@@ -34,39 +40,45 @@ class Recording:
     series: Array
     rows: Array
     motion: Array | None
-    displacement: Array | None
-    chosen: Array | None
+    framewise_mm: Array | None
+    named_confounds: Array | None
     unsteady: int
 
-    def only(self, kept: Array) -> "Recording":
-        """The recording of some (t,) of these volumes."""
+    def only(self, kept: Array) -> "BoldSeries":
+        """The series with only the volumes for which ``kept`` (t,) is true."""
         if kept.all():
             return self
-        parts = {
-            n: getattr(self, n) for n in ("series", "rows", "motion", "displacement", "chosen")
-        }
-        return replace(self, **{n: part[kept] for n, part in parts.items() if part is not None})
+        over_time = "series", "rows", "motion", "framewise_mm", "named_confounds"
+        arrays = {name: getattr(self, name) for name in over_time}
+        selected = {name: array[kept] for name, array in arrays.items() if array is not None}
+        return replace(self, **selected)
 
     @cached_property
     def spikes(self) -> Array:
-        """A regressor (t, k) for each outlying volume."""
-        steps = np.diff(self.series[:, :: 1 + self.series.shape[1] // 5000], axis=0)
-        change = np.r_[0, np.linalg.norm(steps, axis=1)]
-        moved = 0 * change if self.displacement is None else self.displacement
-        return np.eye(len(change))[:, outliers(moved, change)]
+        """The spike regressors (t, k), one for each outlying volume."""
+        stride = 1 + self.series.shape[1] // _SAMPLED_VOXELS
+        differences = np.diff(self.series[:, ::stride], axis=0)
+        change = np.r_[0, np.linalg.norm(differences, axis=1)]
+        framewise_mm = 0 * change if self.framewise_mm is None else self.framewise_mm
+        return np.eye(len(change))[:, outliers(framewise_mm, change)]
 
     def confounds(self, drifts: Array, with_spikes: bool = True) -> Array:
-        """The regressors (t, k) to model beside the ``drifts`` (t, j)."""
-        if self.chosen is not None:
-            return self.chosen[:, np.ptp(self.chosen, axis=0) > 0]
+        """The regressors (t, k) to model beside the ``drifts`` (t, j).
+
+        They are those that the user named, or else the spikes and the head's real motion.
+        """
+        if self.named_confounds is not None:
+            varies = np.ptp(self.named_confounds, axis=0) > 0
+            return self.named_confounds[:, varies]
+        no_columns = drifts[:, :0]
         if self.motion is None:
-            return drifts[:, :0]
-        spikes = self.spikes if with_spikes else drifts[:, :0]
+            return no_columns
+        spikes = self.spikes if with_spikes else no_columns
         return np.c_[spikes, real_motion(self.motion, np.c_[drifts, spikes])]
 
 
-def _brain(image: Stored, mask_file: PathLike | None, xform: str) -> Array:
-    """The mask, in the stored axis order."""
+def _brain_mask(image: Stored, mask_file: PathLike | None, xform: str) -> Array:
+    """The given mask, or else the bright voxels of the mean image, in the file's axis order."""
     geometry = read_geometry(image, xform)
     frame = frame_of(image, geometry)[0]
     if mask_file:
@@ -75,62 +87,74 @@ def _brain(image: Stored, mask_file: PathLike | None, xform: str) -> Array:
     return frame.outward(mean > 0.1 * np.percentile(mean, 98))  # FEAT's rule.
 
 
+def _read_masked(image: Stored, mask: Array, kept: Array) -> Array:
+    """The series (t, voxels) of the ``kept`` volumes in the ``mask``, read a volume at a time."""
+    series = np.empty((np.count_nonzero(kept), mask.sum()), np.float32)
+    for row, is_kept, volume in zip(kept.cumsum() - 1, kept, image.volumes(), strict=True):
+        if is_kept:
+            series[row] = volume[mask]
+    return series
+
+
 def read_recording(
     image: Stored,
     mask_file: PathLike | None,
     confounds_file: PathLike | None,
-    names: Sequence[str] | None,
+    confound_names: Sequence[str] | None,
     xform: str,
-) -> tuple[Recording, list[Notice]]:
-    """A run without its unsteady and broken volumes. ``names`` are columns of the confounds.
+) -> tuple[BoldSeries, list[Notice]]:
+    """Read a run without its unsteady and broken volumes, and return it with its warnings.
 
     The confounds flag unsteady volumes, but may miss some: fMRIPrep's --dummy-scans overrules them.
+    So the series itself is checked too.
     """
-    bold = Path(image.path)
+    path = Path(image.path)
     volumes = len(image.blocks)
     columns = np.zeros((volumes, 0))
     steady = np.ones(volumes, bool)
     motion = None
     if confounds_file:
-        wanted = MOTION if names is None else names
+        wanted = MOTION if confound_names is None else confound_names
         columns, steady, notices = read_confounds(confounds_file, wanted, volumes)
         kept = steady & ~read_broken(confounds_file)
         motion = read_motion(confounds_file)
-    elif names:
-        raise DataError.at(bold, "it has no confounds table; add it, or omit --confounds.")
+    elif confound_names:
+        raise DataError.at(path, "it has no confounds table; add it, or omit --confounds.")
     else:
-        message = f"{bold.name} has no confounds table, so head motion was not modelled."
+        message = f"{path.name} has no confounds table, so head motion was not modelled."
         kept = steady
-        notices = [Notice(Code.CONFOUNDS_MISSING, message)] if names is None else []
-    mask = _brain(image, mask_file, xform)
+        notices = [Notice(Code.CONFOUNDS_MISSING, message)] if confound_names is None else []
+    mask = _brain_mask(image, mask_file, xform)
+    series = _read_masked(image, mask, kept)
     rows = np.flatnonzero(kept)
-    series = np.empty((len(rows), mask.sum()), np.float32)
-    for row, keep, volume in zip(kept.cumsum() - 1, kept, image.volumes(), strict=True):
-        if keep:
-            series[row] = volume[mask]
+
     unflagged = count_unflagged(series)
     series = series[unflagged:]
     rows = rows[unflagged:]
     unsteady = int((~steady).sum()) + unflagged
-    whole = whole_rows(series) if series.size else np.ones(len(rows), bool)
-    notices += unsteady_notices(bold, unsteady)
-    notices += broken_notices(bold, rows[~whole].tolist(), volumes)
-    if not whole.all():
-        series = series[whole]
-        rows = rows[whole]
+    intact = whole_rows(series) if series.size else np.ones(len(rows), bool)
+    notices += unsteady_notices(path, unsteady)
+    notices += broken_notices(path, rows[~intact].tolist(), volumes)
+    if not intact.all():
+        series = series[intact]
+        rows = rows[intact]
+
     varying = np.isfinite(series).all(axis=0) & (series != series[:1]).any(axis=0)
-    if varying.sum() < 20:
-        raise DataError.at(bold, "hardly a voxel of its brain varies; give a BOLD run.")
-    series = series if varying.all() else series[:, varying]
+    if varying.sum() < _FEWEST_VARYING_VOXELS:
+        raise DataError.at(path, "hardly a voxel of its brain varies; give a BOLD run.")
+    if not varying.all():
+        series = series[:, varying]
     mask = unmask(varying, mask)
-    motion = motion if motion is None else motion[rows]
-    return Recording(
-        path=bold,
+    if motion is not None:
+        motion = motion[rows]
+    bold = BoldSeries(
+        path=path,
         mean=Volume(unmask(series.mean(axis=0), mask), mask, read_geometry(image, xform).affine),
         series=series,
         rows=rows,
         motion=motion,
-        displacement=motion if motion is None else framewise_displacement(motion),
-        chosen=None if names is None else columns[rows],
+        framewise_mm=None if motion is None else framewise_displacement(motion),
+        named_confounds=None if confound_names is None else columns[rows],
         unsteady=unsteady,
-    ), notices
+    )
+    return bold, notices

@@ -1,4 +1,7 @@
-"""Register raw runs to each other and to the anatomy. The results are transforms, not images."""
+"""Register raw runs to each other and to the anatomy. The results are transforms, not images.
+
+Each run is registered to the hub, a run that shows most brain, and the hub to the anatomy.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +14,7 @@ from ...datasets.layout.paths import run_stem
 from ...errors import DataError, ParameterError
 from ...files import PathLike, write_text
 from ...geometry.brain import brain_mask
-from ...geometry.grids import Volume, voxel_volume
+from ...geometry.grids import Array, Volume, voxel_volume
 from ...geometry.register_to_anatomy import Coregistration, RegistrationTarget
 from ...geometry.rigid import displacement
 from ...images.apply_transforms import withholding
@@ -26,10 +29,13 @@ from ...resources import workers_for
 from .. import Results
 
 #: An unconfirmed registration of two runs is still taken, unless it moves one further than this.
-_PLAUSIBLE_MM = 20.0
+#: It was set by judgement.
+_MOST_UNCONFIRMED_MM = 20.0
+#: A run can be the hub if it shows this share of the largest run's brain volume.
+_HUB_SHARE = 0.9
 
 
-def _read(reference: PathLike, mask: PathLike, xform: str) -> Volume:
+def _read_run(reference: PathLike, mask: PathLike, xform: str) -> Volume:
     image = read_beside(reference, xform)
     brain = read_mask(mask, image.geometry, image.frame, reference)
     return Volume(image.volume.data, brain, image.volume.affine)
@@ -43,35 +49,60 @@ def read_anatomy(path: PathLike, xform: str) -> RegistrationTarget:
     return RegistrationTarget(volume)
 
 
-def _onto_hub(runs: Sequence[Volume], hub: Volume) -> list[Coregistration]:
+def _are_identical(first: Volume, second: Volume) -> bool:
+    return np.array_equal(first.affine, second.affine) and np.array_equal(first.data, second.data)
+
+
+def _register_to_hub(runs: Sequence[Volume], hub: Volume) -> list[Coregistration]:
     """Each run's registration to the ``hub``. Runs that share a reference image share that."""
     target = cache(lambda: RegistrationTarget(Volume(hub.data, hub.data != 0, hub.affine)))
-    known = [(hub, Coregistration(np.eye(4), 1.0))]
+    registered = [(hub, Coregistration(np.eye(4), 1.0))]
     for run in runs:
-        alike = ((v, result) for v, result in known if np.array_equal(v.affine, run.affine))
-        same = (result for volume, result in alike if np.array_equal(volume.data, run.data))
-        known.append((run, next(same, None) or target().register(run, [np.eye(4)])))
-    return [result for _, result in known[1:]]
+        reusable = (result for volume, result in registered if _are_identical(volume, run))
+        registration = next(reusable, None) or target().register(run, [np.eye(4)])
+        registered.append((run, registration))
+    return [registration for _, registration in registered[1:]]
 
 
-def _hub_on(
-    anatomy: RegistrationTarget, runs: Sequence[Volume], hubs: Sequence[int]
+def _choose_hub(
+    anatomy: RegistrationTarget, runs: Sequence[Volume], candidates: Sequence[int]
 ) -> tuple[int, Coregistration]:
-    """The first of the ``hubs`` with its registration; if that fails, another that does not."""
-    first = runs[hubs[0]]
-    found = anatomy.register(runs[hubs[0]], [np.eye(4)])
-    other = next((k for k in hubs if not np.array_equal(runs[k].data, first.data)), None)
-    if found.trusted or other is None:
-        return hubs[0], found
-    second = anatomy.register(runs[other], [np.eye(4)])
-    return (other, second) if second.trusted else (hubs[0], found)
+    """The hub's index among the ``runs``, and its registration to the anatomy.
+
+    It is the first of the ``candidates``, unless that fails and the next different one does not.
+    """
+    first = candidates[0]
+    registration = anatomy.register(runs[first], [np.eye(4)])
+    different = (k for k in candidates if not np.array_equal(runs[k].data, runs[first].data))
+    second = next(different, None)
+    if registration.trusted or second is None:
+        return first, registration
+    alternative = anatomy.register(runs[second], [np.eye(4)])
+    return (second, alternative) if alternative.trusted else (first, registration)
 
 
-def _through(guide: Volume, anatomy: RegistrationTarget, run: Volume) -> Coregistration:
+def _register_through_guide(
+    guide_file: PathLike, anatomy: RegistrationTarget, slab: Volume, xform: str
+) -> Coregistration:
     """A slab's registration by way of a larger image, which is as sure as its weaker link."""
-    link = _onto_hub([run], guide)[0]
-    outward = anatomy.register(guide, [np.eye(4)])
-    return Coregistration(outward.motion @ link.motion, min(link.likeness, outward.likeness))
+    guide = read_beside(guide_file, xform).volume
+    guide = replace(guide, mask=brain_mask(guide))
+    to_guide = _register_to_hub([slab], guide)[0]
+    to_anatomy = anatomy.register(guide, [np.eye(4)])
+    likeness = min(to_guide.likeness, to_anatomy.likeness)
+    return Coregistration(to_anatomy.motion @ to_guide.motion, likeness)
+
+
+def _write_transforms(
+    stems: Sequence[str], matrices: Sequence[Array], on_anatomy: Sequence[bool], out_dir: PathLike
+) -> list[Path]:
+    """Write each run's transform, in a folder of its own since two runs may have one name."""
+    files = []
+    for k, stem in enumerate(stems):
+        space = "T1w" if on_anatomy[k] else "common"
+        path = Path(out_dir, str(k), f"{stem}_from-boldref_to-{space}_mode-image_xfm.txt")
+        files.append(write_text(path, text_of(matrices[k])))
+    return files
 
 
 def register_runs(
@@ -88,67 +119,70 @@ def register_runs(
     """
     if len(masks) != len(references):
         raise ParameterError(f"There are {len(references)} references; give a mask for each.")
-    runs = [_read(*files, options.xform) for files in zip(references, masks, strict=True)]
-    names = list(map(run_stem, references))
-    sizes = [run.mask.sum() * voxel_volume(run.affine) for run in runs]
-    hubs = [k for k, size in enumerate(sizes) if size >= 0.9 * max(sizes)]
+    runs = [_read_run(*files, options.xform) for files in zip(references, masks, strict=True)]
+    stems = list(map(run_stem, references))
+    brain_sizes = [run.mask.sum() * voxel_volume(run.affine) for run in runs]
+    candidates = [k for k, size in enumerate(brain_sizes) if size >= _HUB_SHARE * max(brain_sizes)]
+    hub = candidates[0]
+    hub_on_anatomy = None
+    hub_to_common = np.eye(4)
+    rejected = np.eye(4)
     notices = []
     fault = ""
-    likeness = None
-    outward = attempt = np.eye(4)
     with workers_for(1):
         anatomy = read_anatomy(anat, options.xform) if anat else None
-        hub, found = _hub_on(anatomy, runs, hubs) if anatomy else (hubs[0], None)
-        if anatomy and guide and found and not found.trusted:
-            larger = read_beside(guide, options.xform).volume
-            guided = _through(replace(larger, mask=brain_mask(larger)), anatomy, runs[hub])
-            found = guided if guided.trusted else found
-        links = _onto_hub(runs, runs[hub])
-        motions = [link.motion for link in links]
+        if anatomy:
+            hub, hub_on_anatomy = _choose_hub(anatomy, runs, candidates)
+            if guide and not hub_on_anatomy.trusted:
+                guided = _register_through_guide(guide, anatomy, runs[hub], options.xform)
+                if guided.trusted:
+                    hub_on_anatomy = guided
+        links = _register_to_hub(runs, runs[hub])
+        to_hub = [link.motion for link in links]
         unconfirmed = [k for k, link in enumerate(links) if not link.trusted]
-        if anat and anatomy and found:
-            likeness = round(found.likeness, 3)
-            attempt = found.motion
+
+        if anat and hub_on_anatomy and not hub_on_anatomy.trusted:
             doubt = (
-                f"{names[hub]} could not be registered to {Path(anat).name}, which may be of "
+                f"{stems[hub]} could not be registered to {Path(anat).name}, which may be of "
                 "another person, mirrored, or damaged"
             )
-            if not found.trusted and options.check_placement:
+            if options.check_placement:
                 fault = doubt
-                notices.append(
-                    Notice(Code.REGISTRATION_FAILED, f"{fault}, {withholding()}", Path(anat).name)
-                )
+                rejected = hub_on_anatomy.motion
+                text = f"{fault}, {withholding()}"
+                notices.append(Notice(Code.REGISTRATION_FAILED, text, Path(anat).name))
             else:
-                outward = attempt
-                attempt = np.eye(4)
                 text = f"{doubt}. The best attempt was used, because of --no-check-placement."
-                if not found.trusted:
-                    notices.append(Notice(Code.PLACEMENT_UNCHECKED, text, Path(anat).name))
-                # Two slabs may share little with each other, and still each match the anatomy.
-                for k in list(unconfirmed):
-                    if (own := anatomy.register(runs[k], [outward])).trusted:
-                        motions[k] = np.linalg.inv(outward) @ own.motion
-                        unconfirmed.remove(k)
+                notices.append(Notice(Code.PLACEMENT_UNCHECKED, text, Path(anat).name))
+        if anatomy and hub_on_anatomy and not fault:
+            hub_to_common = hub_on_anatomy.motion
+            # Two slabs may share little with each other, and still each match the anatomy.
+            for k in list(unconfirmed):
+                direct = anatomy.register(runs[k], [hub_to_common])
+                if direct.trusted:
+                    to_hub[k] = np.linalg.inv(hub_to_common) @ direct.motion
+                    unconfirmed.remove(k)
+
     if not options.check_placement:
         unconfirmed.clear()
-    unplaced = None if fault else [names[k] for k in unconfirmed]
+    hub_is_placed = bool(anat) and not fault
+    unplaced = [] if fault else [stems[k] for k in unconfirmed]
     for k in unconfirmed:
-        if displacement(runs[k], motions[k]) > _PLAUSIBLE_MM:
-            motions[k] = np.eye(4)
-        doubt = f"{names[k]} could not be shown to lie on {names[hub]}"
+        if displacement(runs[k], to_hub[k]) > _MOST_UNCONFIRMED_MM:
+            to_hub[k] = np.eye(4)
+        doubt = f"{stems[k]} could not be shown to lie on {stems[hub]}"
         text = f"{doubt}, {withholding()} If not, leave that run out with --bids-filter-file."
-        notices.append(Notice(Code.RUNS_UNREGISTERED, text, Path(references[k]).name, run=names[k]))
+        notices.append(Notice(Code.RUNS_UNREGISTERED, text, Path(references[k]).name, run=stems[k]))
         fault = fault or doubt
-    placed = [bool(anat) and unplaced is not None and name not in unplaced for name in names]
-    targets = ["T1w" if each else "common" for each in placed]
-    transforms = [
-        write_text(
-            Path(out_dir, str(k), f"{name}_from-boldref_to-{targets[k]}_mode-image_xfm.txt"),
-            text_of(outward @ motion),
-        )
-        for k, (name, motion) in enumerate(zip(names, motions, strict=True))
-    ]
-    rejected = attempt.tolist() if anat and fault else None
-    found_out = Registration(fault, likeness, rejected, unplaced or None)
-    record = save(Path(out_dir, "registration.json"), found_out)
+
+    on_anatomy = [hub_is_placed and stem not in unplaced for stem in stems]
+    to_common = [hub_to_common @ matrix for matrix in to_hub]
+    transforms = _write_transforms(stems, to_common, on_anatomy, out_dir)
+    registration = Registration(
+        fault=fault,
+        likeness=round(hub_on_anatomy.likeness, 3) if hub_on_anatomy else None,
+        rejected=rejected.tolist() if anat and fault else None,
+        unplaced=unplaced or None,
+    )
+    record = save(Path(out_dir, "registration.json"), registration)
     return {"transforms": transforms, "registration": record, "notices": notices}

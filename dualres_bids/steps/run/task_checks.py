@@ -1,4 +1,7 @@
-"""What a run's own data say of the exam: its timing, and where the patient moved or stopped."""
+"""Check a run against its own data: the task's timing, and where the patient moved or stopped.
+
+The checks are ours. docs/clinic/exams.md describes them, and docs/evidence/exams.md tests them.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -16,24 +19,33 @@ from ...preprocess.nuisance import restless
 from ...preprocess.shapes import shaped
 from ...preprocess.sketch import SITE_ML, Sketch
 from ...preprocess.timing import OFFSETS, Timing, in_peaked_shape, judge_timing
-from .recording import Recording
+from .recording import BoldSeries
 
-#: Part of a run is left out only if this share and these seconds remain. A condition is lost
-#: unless it keeps the last share of its response.
-_LEAST_SHARE = 0.3
-_LEAST_SECONDS = 60.0
-_LEAST_RESPONSE = 0.15
-_BLOCK_ML = 6.0
+# When part of a run is left out. These were set by judgement; the table `sessions` of
+# docs/evidence/exams.md tests leaving parts out.
+#: This share of the run's volumes must remain.
+_LEAST_REMAINING_SHARE = 0.3
+#: So must this much time.
+_LEAST_REMAINING_SECONDS = 60.0
+#: A condition is lost unless it keeps this share of its regressor's sum of squares.
+_LEAST_RESPONSE_SHARE = 0.15
+
+#: Each block's response is measured in this much of the tissue that responds best. Like the other
+#: limits for blocks, it was set by eye on the runs of docs/evidence/exams.md.
+_BLOCK_TISSUE_ML = 6.0
+#: The timing is fitted only if the design leaves this many degrees of freedom.
+_LEAST_DOF = 10
 #: Shapes of a response that is on time: the weights of its sustained part, its start and its end.
-_PEAKED = np.array([[1, 1, 1], [1, 2, 2], [1, 3, 2], [1, 2, 1]])
+_PEAKED_SHAPES = np.array([[1, 1, 1], [1, 2, 2], [1, 3, 2], [1, 2, 1]])
 
 
 @dataclass(frozen=True)
-class Examined:
+class TaskChecks:
     """A run's fitted ``delay`` in seconds, and which (t,) of its volumes are ``used``.
 
-    ``fits`` (`DELAYS`, n) are those at the ``sketch``'s sites, if the run can show late
-    tissue. The ``lost`` conditions lie mostly in volumes that are not used.
+    ``delay_fits`` (`DELAYS`, n) say how well each further delay fits at the ``sketch``'s sites.
+    They are ``None`` if the run cannot show late tissue. The ``lost_conditions`` lie mostly in
+    volumes that are not used.
     """
 
     delay: float
@@ -42,13 +54,16 @@ class Examined:
     blocks: list[Block]
     notices: list[Notice]
     sketch: Sketch
-    fits: Array | None
-    lost: set[str]
+    delay_fits: Array | None
+    lost_conditions: set[str]
 
 
 @dataclass(frozen=True)
-class _Fitted:
-    """Some volumes of a run, and how well its design ``fits`` (`OFFSETS`, n) their ``series``."""
+class _TimingFit:
+    """How well the design ``fits`` (`OFFSETS`, n) the sketch's ``series`` (t, n) at each offset.
+
+    ``rows`` (t,) are the file's volumes that were fitted, with ``nuisance`` regressors (t, k).
+    """
 
     rows: Array
     series: Array
@@ -57,107 +72,134 @@ class _Fitted:
     timing: Timing
 
 
-def _fitted(run: RunDesign, recording: Recording, sketch: Sketch, used: Array) -> _Fitted:
+def _fit_timing(run: RunDesign, bold: BoldSeries, sketch: Sketch, used: Array) -> _TimingFit:
+    """Fit the design to the ``used`` volumes at each of the `OFFSETS`, and judge its timing."""
     design = run.active
-    own = recording.only(used)
+    conditions = len(design.columns)
+    part = bold.only(used)
     cosines = min(run.cosines({name: 1.0}) for name in design.columns)
-    drifts = design.matrix(cosines)[own.rows, design.task.shape[1] :]
-    nuisance = np.c_[drifts, own.confounds(drifts)]
+    drifts = design.matrix(cosines)[part.rows, design.task.shape[1] :]
+    nuisance = np.c_[drifts, part.confounds(drifts)]
     series = sketch.series[used]
-    responses = design.responses(OFFSETS)[:, own.rows]
+    responses = design.responses(OFFSETS)[:, part.rows]
     fits = np.zeros((len(OFFSETS), 1))
-    if len(series) - nuisance.shape[1] - len(design.columns) >= 10:
+    if len(series) - nuisance.shape[1] - conditions >= _LEAST_DOF:
         sketch = replace(sketch, series=series)
         fits = sketch.fits(responses, nuisance, run.has_rest)
-    timing = judge_timing(fits, len(design.columns), run.has_rest)
-    if timing.verdict == "off":
-        peaked = sketch.fits(shaped(design, _PEAKED)[:, own.rows], nuisance, run.has_rest)
-        timing = in_peaked_shape(timing, peaked, len(design.columns), run.has_rest)
-    return _Fitted(own.rows, series, nuisance, fits, timing)
+    timing = judge_timing(fits, conditions, run.has_rest)
+    if timing.verdict == "off":  # A response with strong transients can pass for a mistimed one.
+        peaked_responses = shaped(design, _PEAKED_SHAPES)[:, part.rows]
+        peaked_fits = sketch.fits(peaked_responses, nuisance, run.has_rest)
+        timing = in_peaked_shape(timing, peaked_fits, conditions, run.has_rest)
+    return _TimingFit(part.rows, series, nuisance, fits, timing)
 
 
-def _at(fits: Array, offsets: Array) -> Array:
-    """Fits (`OFFSETS`, n) at other offsets."""
-    return np.maximum(1 - np.abs(offsets[:, None] - OFFSETS), 0).astype(np.float32) @ fits
+def _interpolated(fits: Array, offsets: Array) -> Array:
+    """The ``fits`` (`OFFSETS`, n), which lie 1 s apart, interpolated linearly at ``offsets``."""
+    weights = np.maximum(1 - np.abs(offsets[:, None] - OFFSETS), 0).astype(np.float32)
+    return weights @ fits
 
 
-def _suffices(run: RunDesign, rows: Array) -> bool:
-    design = run.design
-    return len(rows) >= max(_LEAST_SHARE * len(design.times), _LEAST_SECONDS / design.repetition)
+def _enough_remains(run: RunDesign, rows: Array) -> bool:
+    by_share = _LEAST_REMAINING_SHARE * len(run.design.times)
+    by_time = _LEAST_REMAINING_SECONDS / run.design.repetition
+    return len(rows) >= max(by_share, by_time)
 
 
-def _lost(run: RunDesign, rows: Array, used: Array) -> set[str]:
+def _lost_conditions(run: RunDesign, rows: Array, used: Array) -> set[str]:
     power = np.square(run.design.task[rows])
-    lost = power[used].sum(axis=0) < _LEAST_RESPONSE * power.sum(axis=0)
-    return {name for name, column in run.design.columns.items() if lost[column]}
+    is_lost = power[used].sum(axis=0) < _LEAST_RESPONSE_SHARE * power.sum(axis=0)
+    return {name for name, column in run.design.columns.items() if is_lost[column]}
 
 
-def _blocks(run: RunDesign, fitted: _Fitted) -> list[Block]:
+def _judged_blocks(run: RunDesign, fit: _TimingFit) -> list[Block]:
+    """Each block's verdict. Responses are measured only in a run whose timing is confirmed."""
     design = run.active
     series = None
-    if fitted.timing.verdict == "confirmed" and (offset := fitted.timing.offset) is not None:
-        best = np.argsort(-np.abs(_at(fitted.fits, np.array([offset]))[0]))[
-            : round(_BLOCK_ML / SITE_ML)
-        ]
+    offset = fit.timing.offset
+    if fit.timing.verdict == "confirmed" and offset is not None:
+        strength = np.abs(_interpolated(fit.fits, np.array([offset]))[0])
+        best_sites = np.argsort(-strength)[: round(_BLOCK_TISSUE_ML / SITE_ML)]
         design = design.delayed(offset)
-        series = fitted.series[:, best]
-    return judge_blocks(design, fitted.rows, series, fitted.nuisance)
+        series = fit.series[:, best_sites]
+    return judge_blocks(design, fit.rows, series, fit.nuisance)
 
 
-def examine(run: RunDesign, recording: Recording) -> Examined:
-    """Check a run as a whole, so that what is found does not depend on the contrasts asked for."""
+def _reported_blocks(
+    blocks: list[Block], block_numbers: Array, used: Array, moving: Array
+) -> list[Block]:
+    """The blocks that have volumes, each used or moved according to most of its volumes.
+
+    The arrays (t,) say of each volume which block it is in, whether it is used, and whether the
+    head was moving.
+    """
+    reported = []
+    for number, block in enumerate(blocks):
+        in_block = block_numbers == number
+        if not in_block.any():
+            continue
+        block = replace(block, used=bool(used[in_block].mean() >= 0.5))
+        if moving[in_block].mean() > 0.5:
+            block = replace(block, verdict="moved")
+        reported.append(block)
+    return reported
+
+
+def examine(run: RunDesign, bold: BoldSeries) -> TaskChecks:
+    """Check a run as a whole, so that the result does not depend on the contrasts asked for."""
     options = run.options
-    step = run.design.repetition
-    bold = recording.path
-    times = run.design.times[recording.rows]
-    used = np.ones(len(recording.rows), bool)
+    repetition = run.design.repetition
+    times = run.design.times[bold.rows]
+    used = np.ones(len(bold.rows), bool)
     notices: list[Notice] = []
 
     def leave_out(faulty: Array, code: Code) -> bool:
+        """Warn of ``faulty`` volumes, and take them out of ``used`` if possible. True if so."""
         if not faulty.any():
             return False
-        kept = options.keep_failed or not _suffices(run, recording.rows[used & ~faulty])
-        ends = spans_of(np.flatnonzero(faulty).tolist())
-        spans = [(max(times[a] - step / 2, 0), times[b] + step / 2) for a, b in ends]
-        notices.append(part_notice(bold, spans, code, kept))
-        used[faulty] &= kept
-        return not kept
+        are_kept = options.keep_failed or not _enough_remains(run, bold.rows[used & ~faulty])
+        spans = [
+            (max(times[first] - repetition / 2, 0), times[last] + repetition / 2)
+            for first, last in spans_of(np.flatnonzero(faulty).tolist())
+        ]
+        notices.append(part_notice(bold.path, spans, code, are_kept))
+        used[faulty] &= are_kept
+        return not are_kept
 
-    moved = ~used if recording.displacement is None else restless(recording.displacement, step)
-    leave_out(moved, Code.RESTLESS)
-    sketch = Sketch.of(recording.series, recording.mean.points)
-    fitted = _fitted(run, recording, sketch, used)
-    if moved[used].mean() > 0.5:  # Motion that recurs would pass for a response at some offset.
-        fitted = replace(fitted, fits=0 * fitted.fits, timing=Timing("unknown", 0.0))
-    blocks = _blocks(run, fitted)
-    owner = block_of(run.active, times)
-    stopped = np.isin(owner, [k for k, block in enumerate(blocks) if not block.used])
+    moving = np.zeros(len(bold.rows), bool)
+    if bold.framewise_mm is not None:
+        moving = restless(bold.framewise_mm, repetition)
+    leave_out(moving, Code.RESTLESS)
+    sketch = Sketch.of(bold.series, bold.mean.points)
+    fit = _fit_timing(run, bold, sketch, used)
+    if moving[used].mean() > 0.5:  # Motion that recurs would pass for a response at some offset.
+        fit = replace(fit, fits=0 * fit.fits, timing=Timing("unknown", 0.0))
+
+    blocks = _judged_blocks(run, fit)
+    block_numbers = block_of(run.active, times)
+    stopped = np.isin(block_numbers, [k for k, block in enumerate(blocks) if not block.used])
     if leave_out(stopped & used, Code.TASK_STOPPED):
-        fitted = _fitted(run, recording, sketch, used)
-    shown = []
-    for k, block in enumerate(blocks):
-        if (own := owner == k).any():
-            block = replace(block, used=bool(used[own].mean() >= 0.5))
-            shown.append(replace(block, verdict="moved") if moved[own].mean() > 0.5 else block)
+        fit = _fit_timing(run, bold, sketch, used)
+    blocks = _reported_blocks(blocks, block_numbers, used, moving)
 
-    timing = fitted.timing
+    timing = fit.timing
     delay = 0.0
-    fits = None
-    notices += sign_notices(bold, timing)
+    delay_fits = None
+    notices += sign_notices(bold.path, timing)
     if timing.verdict == "off":
-        shifted = shift_of(bold, options.shift_events or ())
-        notices.append(timing_notice(bold, timing, recording.unsteady * step, shifted))
+        given_shift = shift_of(bold.path, options.shift_events or ())
+        notices.append(timing_notice(bold.path, timing, bold.unsteady * repetition, given_shift))
     elif options.fit_delay:
         delay = timing.offset or 0.0
-        if fitted.fits.any():
-            fits = _at(fitted.fits, delay + DELAYS)
-    return Examined(
-        delay,
-        used,
-        timing,
-        shown,
-        notices,
-        replace(sketch, series=sketch.series[used]),
-        fits,
-        _lost(run, recording.rows, used),
+        if fit.fits.any():
+            delay_fits = _interpolated(fit.fits, delay + DELAYS)
+    return TaskChecks(
+        delay=delay,
+        used=used,
+        timing=timing,
+        blocks=blocks,
+        notices=notices,
+        sketch=replace(sketch, series=sketch.series[used]),
+        delay_fits=delay_fits,
+        lost_conditions=_lost_conditions(run, bold.rows, used),
     )

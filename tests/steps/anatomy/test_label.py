@@ -51,15 +51,15 @@ def check_warps(head):
         for path in (head.out.from_template, head.out.to_template)
     )
     places = np.array([HAND, BROCA, THALAMUS, (0, 0, 0), (30, -80, 0)], float)
-    own = back.map(places)
-    assert np.abs(there.map(own) - places).max() < 1
+    in_patient = back.map(places)
+    assert np.abs(there.map(in_patient) - places).max() < 1
     # ITK does not move a point outside a field's grid, so each field reaches its image's corners.
     corners = np.argwhere(np.ones((2, 2, 2)))
     of_anat = nib.affines.apply_affine(anat.affine, corners * (np.array(anat.shape) - 1))
     of_template = corners * (192, 228, 192) - (96, 132, 78)
     assert np.abs(there.map(of_anat) - head.brain.warp.to_template(of_anat)).max() < 1
     assert np.abs(back.map(of_template) - head.brain.warp.to_patient(of_template)).max() < 1
-    labels = lookup(np.asarray(parts.dataobj), parts.affine, own[:3]).tolist()
+    labels = lookup(np.asarray(parts.dataobj), parts.affine, in_patient[:3]).tolist()
     assert labels in ([hand, broca, 10] for hand in (1022, 1024) for broca in (1018, 1020))
     ml = syn.values(head.out.brain_mask).sum() / 1000
     assert 1150 < ml < 1400
@@ -208,11 +208,11 @@ def check_amendments(head, dualres, fit, folder):
     parts = nib.load(head.out.parcellation)
     labels = np.asarray(parts.dataobj)
     moved = np.where(np.isin(labels, (1022, 1024)), 1031, labels).astype("i2")
-    own = syn.save(syn.image_of(moved, parts.affine), folder / "aparc.nii")
-    summary = again("own", "--parcellation", own, "--midline", 1)
+    given = syn.save(syn.image_of(moved, parts.affine), folder / "aparc.nii")
+    summary = again("own", "--parcellation", given, "--midline", 1)
     assert (summary["Areas"][0]["Gyri"][:1], summary["Atlas"]) == (
         ["left supramarginal gyrus"],
-        own.name,
+        given.name,
     )
     assert summary["Laterality"]["Midline"]["Offset"] == 1
 

@@ -21,7 +21,7 @@ from dualres_bids.notices import Code
 from dualres_bids.records.other_anatomy import AnatomicalImage, OtherAnatomy
 from dualres_bids.records.store import load
 from dualres_bids.simulation.scanner import save_image
-from dualres_bids.steps.anatomy.lesion_transfer import carriage_of
+from dualres_bids.steps.anatomy.lesion_transfer import transfer_of
 from tests import synthetic as syn
 
 SHAPE, OTHER_GRID = (20, 20, 20), np.diag([1.0, 1, 3, 1])
@@ -39,13 +39,13 @@ def carried(folder, name, moved, grid=None):
     )
     path = folder / f"{name}.nii.gz"
     save_image(path, np.pad(np.ones((4, 4, 4), "u1"), 8), np.eye(4) if grid is None else grid)
-    return carriage_of(*read_lesion(path, "auto"), None, others)
+    return transfer_of(*read_lesion(path, "auto"), None, others)
 
 
 def test_a_mask_on_a_shared_grid_goes_by_its_name_or_is_doubted(tmp_path):
-    assert carried(tmp_path, "sub-1_ce-gad_label-lesion_roi", 9).motion[0, 3] == 9
-    assert carried(tmp_path, "lesion_plain", 9).motion is None
-    assert carried(tmp_path, "pre-op_t1ce", 9).motion[0, 3] == 9
+    assert carried(tmp_path, "sub-1_ce-gad_label-lesion_roi", 9).matrix[0, 3] == 9
+    assert carried(tmp_path, "lesion_plain", 9).matrix is None
+    assert carried(tmp_path, "pre-op_t1ce", 9).matrix[0, 3] == 9
     assert carried(tmp_path, "lesion_T2w", 9).notices[0].code is Code.LESION_IMAGE_ASSUMED
     assert not carried(tmp_path, "lesion", 0.5).notices
     (notice,) = carried(tmp_path, "lesion", 3).notices
@@ -135,6 +135,6 @@ def test_a_later_mask_on_a_spare_image_is_refused(tmp_path):
     node = RegisterFoundAnatomy(anat=str(anatomy), other_anat=[], spare_anat=[str(flair)])
     others = load(node.run(cwd=str(tmp_path)).outputs.other_anatomy_file, OtherAnatomy)
     with pytest.raises(DataError, match="which this fit did not register"):
-        carriage_of(*read_lesion(mask, "auto"), None, others)
-    (notice,) = carriage_of(*read_lesion(later, "auto"), None, others).notices
+        transfer_of(*read_lesion(mask, "auto"), None, others)
+    (notice,) = transfer_of(*read_lesion(later, "auto"), None, others).notices
     assert "another session" in notice.message

@@ -68,7 +68,7 @@ def test_maps_that_are_not_where_the_anatomy_is(placed, dualres, tmp_path):
     assert results(summary) == (True, True, True)
     other = syn.save(heads.anatomy(MOTION), tmp_path / "other.nii")
     assert "register it" in dualres("threshold", summary["prefix"], "--anat", other, code=65).err
-    assert results(summary) == (True, True, True)
+    assert results(summary | syn.read(f"{summary['prefix']}_summary.json")) == (True, True, True)
 
 
 def test_a_real_reference_image_shows_a_small_error(real_data, fit, tmp_path):

@@ -139,7 +139,7 @@ def table_of(names):
 def test_a_table_overrules_numbers_that_look_like_freesurfers(again):
     parts = {18: "FFC", 30: "A1", 24: "44", 11: "V1"}
     names = {
-        at + n: f"{s}_{own}" for at, s in ((1000, "L"), (2000, "R")) for n, own in parts.items()
+        at + n: f"{s}_{part}" for at, s in ((1000, "L"), (2000, "R")) for n, part in parts.items()
     }
     labels = np.asarray(patient.aparcaseg().dataobj)
     sides = again(labels * (labels > 1000), table_of(names))[0]

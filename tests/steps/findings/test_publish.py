@@ -14,8 +14,8 @@ SUMMARY = only(Path(__file__).parents[2] / "records/stored/format-2-app", "*_sum
 
 def sidecars(root, name, results, sources):
     """Those of the images that a fit publishes, by the image's name."""
-    names = BidsPaths.in_bids(root, name, "dual")
-    files = as_derivatives({"summary": SUMMARY, **results}, names, Provenance(sources))
+    paths = BidsPaths.in_bids(root, name, "dual")
+    files = as_derivatives({"summary": SUMMARY, **results}, paths, Provenance(sources))
     return {path.name: json.loads(files[sidecar(path)]) for path in files if path.suffix == ".gz"}
 
 
