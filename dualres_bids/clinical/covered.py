@@ -7,8 +7,11 @@ from ..notices import Code, Notice
 from .expected import BESIDE_MM, SIDES, Expected
 from .lesion import lesion_distance
 
-#: Less than this is within the error of the atlas and of the registration.
-_LEAST_ML = 1.0
+#: A smaller volume gets no warning, since it is within the error of the atlas and of the
+#: registration. Set by judgement.
+_MIN_AFFECTED_ML = 1.0
+#: The warning names a cause only if it accounts for this volume, which is its last printed digit.
+_MIN_CAUSE_ML = 0.1
 
 
 def covered_notices(
@@ -16,31 +19,34 @@ def covered_notices(
 ) -> list[Notice]:
     """A warning for each side that should respond, and that the lesion ``mask`` affects.
 
-    ``lacks_signal`` tells which points (n, 3) have no data.
+    ``lacks_signal`` takes points (n, 3) in mm, and returns which of them (n,) have no data.
     """
-    if not (gyri := expected.gyri):
+    gyri = expected.gyri
+    if not gyri:
         return []
     notices = []
-    ml = voxel_volume(gyri.affine) / 1000
+    voxel_ml = voxel_volume(gyri.affine) / 1000
     for side in expected.wanted:
         points = gyri.points[gyri.values == side]
         if not len(points):
             continue
         distance = lesion_distance(points, mask, affine)
-        inside = distance == 0
-        lost = ~inside & (distance <= BESIDE_MM) & lacks_signal(points)
-        if (inside | lost).sum() * ml < _LEAST_ML:
+        in_lesion = distance == 0
+        in_dropout = ~in_lesion & (distance <= BESIDE_MM) & lacks_signal(points)
+        affected = in_lesion | in_dropout
+        if affected.sum() * voxel_ml < _MIN_AFFECTED_ML:
             continue
-        amounts = {"the lesion covers": inside, "signal loss beside the lesion covers": lost}
-        said = " and ".join(
-            f"{words} {own.sum() * ml:.1f} ml"
-            for words, own in amounts.items()
-            if own.sum() * ml >= 0.1
+        ml_by_cause = {
+            "the lesion covers": in_lesion.sum() * voxel_ml,
+            "signal loss beside the lesion covers": in_dropout.sum() * voxel_ml,
+        }
+        causes = " and ".join(
+            f"{cause} {ml:.1f} ml" for cause, ml in ml_by_cause.items() if ml >= _MIN_CAUSE_ML
         )
         function = expected.function
         headline = (
-            f"“{function.name}” is expected in the {SIDES[side]} {function.cortex}, of which {said}"
-            f" ({(inside | lost).mean():.0%} of it). Working tissue may go unseen there."
+            f"“{function.name}” is expected in the {SIDES[side]} {function.cortex}, of which "
+            f"{causes} ({affected.mean():.0%} of it). Working tissue may go unseen there."
         )
         message = f"{headline} Map that tissue by other means."
         notices.append(Notice(Code.EXPECTED_COVERED, message, headline=headline))

@@ -1,4 +1,16 @@
-"""Areas that a person rejected or accepted, and the marks that follow (docs/clinic/decisions.md)."""
+"""Areas that a person rejected or accepted, and the marks that follow (docs/clinic/decisions.md).
+
+An edit stores voxels and not an area's number, so that it can be applied at another threshold or to
+another fit. The result is
+
+    marked = (marked by the rule, and not rejected) or accepted.
+
+A marked area A that overlaps the rejected tissue R is removed whole if it is still the same area:
+
+    max over A of the distance to R <= max(6 mm, 2 voxels)   and   volume(A) <= 3 volume(R).
+
+Otherwise only the overlap is removed, or in another fit nothing is. The rule is ours.
+"""
 
 import base64
 import math
@@ -18,24 +30,36 @@ from .field import Field
 from .lesion import lesion_distance
 
 Action = Literal["rejected", "accepted"]
-#: ``grown``: the area now reaches further, and only the tissue that was rejected is taken out.
-#: ``idle``: the rule gives the same by itself. ``lapsed``: the fit no longer has that area.
+#: What an edit does to one fit at one threshold.
+#: ``applied``: the area is removed or added.
+#: ``grown``: the area reaches further than it did, so only the tissue that was rejected is removed.
+#: ``idle``: nothing changes, since the rule gives the same by itself.
+#: ``lapsed``: nothing changes, since a new fit no longer has that area.
 Outcome = Literal["applied", "grown", "idle", "lapsed"]
 
-#: An area is still the one that was rejected, if none of it lies further from that than so many
-#: millimetres or voxels, and it is at most so many times as large. These are not tuned on data.
-_REACH_MM = 6.0
-_REACH_VOXELS = 2.0
-_GROWTH = 3.0
+# These limits say whether an area is still the one that was edited. They were set by judgement, and
+# not tuned on data.
+
+#: A rejected area may reach this much further than it did.
+_MAX_REACH_MM = 6.0
+#: On a coarse grid, it may reach this many voxels further instead.
+_MAX_REACH_VOXELS = 2.0
+#: A rejected area's volume may grow by this factor.
+_MAX_GROWTH = 3.0
 #: In a new fit, this share of an accepted area must still be possible or marked.
-_STILL_POSSIBLE = 0.5
-#: The activation of an accepted voxel, which every usual threshold marks.
-_ALWAYS = 0.999
+_MIN_SHARE_STILL_POSSIBLE = 0.5
+
+#: The activation that an accepted voxel gets, which every usual threshold marks.
+_ACCEPTED_ACTIVATION = 0.999
 
 
 @dataclass(frozen=True)
 class Tissue:
-    """Some voxels, as text that JSON can hold: a box of ``shape``, with a bit for each voxel."""
+    """A set of voxels, in a form that JSON can hold. The fields are stored by name.
+
+    ``affine`` (4, 4) and ``shape`` (3,) describe a box around the voxels. ``bits`` has one bit for
+    each voxel of the box in C order, compressed by zlib and encoded in base 64.
+    """
 
     affine: list[list[float]]
     shape: list[int]
@@ -43,7 +67,7 @@ class Tissue:
 
     @classmethod
     def of(cls, field: Field, chosen: Array) -> "Tissue":
-        """The ``chosen`` voxels (n,) of a field."""
+        """Pack the voxels of ``field`` at which ``chosen`` (n,) is true."""
         mask = unmask(chosen, field.mask)
         box = Volume(mask, mask, field.affine).cropped(1)
         bits = base64.b64encode(zlib.compress(np.packbits(box.mask).tobytes())).decode()
@@ -51,26 +75,27 @@ class Tissue:
 
     @cached_property
     def volume(self) -> Volume:
-        """Those voxels as a mask."""
+        """The voxels, unpacked to a mask on their box."""
         packed = np.frombuffer(zlib.decompress(base64.b64decode(self.bits)), np.uint8)
         mask = np.unpackbits(packed, count=math.prod(self.shape)).reshape(self.shape).view(bool)
         return Volume(mask, mask, np.array(self.affine))
 
     @property
     def ml(self) -> float:
-        """Their volume."""
+        """The volume of the voxels, in millilitres."""
         return float(self.volume.mask.sum() * voxel_volume(self.volume.affine) / 1000)
 
     def among(self, field: Field) -> Array:
-        """Which voxels (n,) of a field lie in them."""
+        """Which voxels (n,) of ``field`` lie in this tissue. The field may be on another grid."""
         return lookup(self.volume.mask, self.volume.affine, field.points)
 
 
 @dataclass(frozen=True)
 class Edit:
-    """An area as it was when a person chose it, in the fit whose mean has the checksum ``fit``.
+    """A person's rejection or acceptance of an area. The fields are stored by name.
 
-    ``place`` has the millimetres that the report gave for it.
+    ``tissue`` and ``sign`` are the area's at the time, and ``place`` (3,) has the coordinates in mm
+    that the report gave for it. ``fit`` is the CRC-32 of the posterior mean that the person saw.
     """
 
     action: Action
@@ -82,9 +107,11 @@ class Edit:
 
 @dataclass(frozen=True)
 class Change:
-    """What an ``edit`` does to one fit at one threshold.
+    """What an ``edit`` does to one fit at one threshold. The fields are stored by name.
 
-    It ``changed`` some voxels, or none. Most of its tissue now lies in the numbered ``area``.
+    ``changed`` has the voxels that it removes or adds, if any. ``area`` is the number of the area
+    that holds most of those, or else most of the edit's tissue. ``of_earlier_fit`` says that the
+    edit was made on another fit.
     """
 
     edit: Edit
@@ -95,12 +122,13 @@ class Change:
 
     @property
     def is_meaningless(self) -> bool:
-        """Whether a new fit no longer has the area that was chosen."""
+        """Whether the edit has lost its area, because a new fit no longer has that area."""
         vanished = self.outcome == "idle" and self.of_earlier_fit and not self.area
         return vanished or self.outcome == "lapsed"
 
 
 def _checksum(field: Field) -> int:
+    """The CRC-32 of the posterior mean, which tells one fit from another."""
     return zlib.crc32(field.mean.tobytes())
 
 
@@ -119,9 +147,9 @@ class Marking:
 
     @cached_property
     def areas(self) -> list[Array]:
-        """The voxels of area 1, 2 and so on: first the rule's by size, then the possible ones.
+        """The voxel indices of areas 1, 2 and so on, whose numbers no edit changes.
 
-        No edit changes these numbers.
+        The areas that the rule marks come first and the possible ones after them, each by size.
         """
         tiers = self.by_rule, self.unedited.second_tier(self.by_rule)
         return [area for tier in tiers for area in cluster_members(self.unedited, tier)]
@@ -140,25 +168,29 @@ class Marking:
         return any(change.changed for change in self.changes)
 
     def _changed(self, action: Action) -> Array:
-        own = (c.changed for c in self.changes if c.edit.action == action)
-        parts = [tissue.among(self.unedited) for tissue in own if tissue]
-        return np.any([np.zeros_like(self.by_rule), *parts], axis=0)
+        """The voxels (n,) that were changed by the edits with this ``action``."""
+        masks = [
+            change.changed.among(self.unedited)
+            for change in self.changes
+            if change.edit.action == action and change.changed
+        ]
+        return np.any([np.zeros_like(self.by_rule), *masks], axis=0)
 
     @cached_property
     def marked(self) -> Array:
-        """The discoveries (n,)."""
+        """The voxels (n,) that are marked after the edits."""
         return (self.by_rule & ~self._changed("rejected")) | self._changed("accepted")
 
     @cached_property
     def field(self) -> Field:
-        """The field in which rejected voxels are marked at no threshold, and accepted at all."""
+        """The edited field: no threshold marks its rejected voxels, and any marks the accepted."""
         if not self.changes:
             return self.unedited
         field = self.unedited
         rejected = self.by_rule & ~self.marked
         accepted = self.marked & ~self.by_rule
-        always = max(_ALWAYS, field.activation.max())
-        activation = np.select([rejected, accepted], [0, always], field.activation)
+        highest = max(_ACCEPTED_ACTIVATION, field.activation.max())
+        activation = np.select([rejected, accepted], [0, highest], field.activation)
         return replace(
             field,
             activation=activation.astype(np.float32),
@@ -168,7 +200,11 @@ class Marking:
         )
 
     def place_of(self, number: int) -> Array:
-        """The centre of a marked area; or the peak of a possible one, which may be a ring."""
+        """The coordinates (3,) in mm by which the report locates the area with this number.
+
+        That is the centre of a marked area. For a possible area it is the peak, since such an area
+        may be a ring around a marked one.
+        """
         field = self.unedited
         area = self.areas[number - 1]
         if self.by_rule[area[0]]:
@@ -176,7 +212,7 @@ class Marking:
         return field.points[area[np.abs(field.mean[area]).argmax()]]
 
     def edit_of(self, number: int, action: Action) -> Edit:
-        """The edit of the area with this number."""
+        """The edit that rejects or accepts the area with this number."""
         chosen = self.numbers == number
         return Edit(
             action,
@@ -192,48 +228,63 @@ class Marking:
         return edit.tissue.among(self.unedited) & same_sign
 
     def _is_same_area(self, area: Array, rejected: Tissue) -> bool:
+        """Whether the mask ``area`` (n,) is still the area that was ``rejected``."""
         field = self.unedited
-        old = rejected.volume
-        reach = max(_REACH_MM, _REACH_VOXELS * voxel_edges(field.affine).max())
-        furthest = lesion_distance(field.points[area], old.mask, old.affine).max()
-        ml = area.sum() * voxel_volume(field.affine) / 1000
-        return bool(furthest <= reach + 1e-3 and ml <= _GROWTH * rejected.ml)
+        original = rejected.volume
+        max_reach_mm = max(_MAX_REACH_MM, _MAX_REACH_VOXELS * voxel_edges(field.affine).max())
+        reach_mm = lesion_distance(field.points[area], original.mask, original.affine).max()
+        area_ml = area.sum() * voxel_volume(field.affine) / 1000
+        is_near = reach_mm <= max_reach_mm + 1e-3  # Whole voxels must pass despite rounding.
+        return bool(is_near and area_ml <= _MAX_GROWTH * rejected.ml)
 
     def _rejection(self, edit: Edit, same_fit: bool) -> tuple[Outcome, Array]:
-        """Tissue that nobody has seen is never taken out, but for a thin rim."""
-        marked = self.tissue_of(edit) & self.by_rule
-        touched = [self.numbers == number for number in np.unique(self.numbers[marked])]
-        same = [area for area in touched if self._is_same_area(area, edit.tissue)]
-        whole = np.any([np.zeros_like(marked), *same], axis=0)
-        if len(same) == len(touched):
-            return ("applied" if touched else "idle"), whole
+        """The outcome of a rejection, and the voxels (n,) that it removes.
+
+        It never removes tissue that the person did not see, except for a thin rim.
+        """
+        overlap = self.tissue_of(edit) & self.by_rule
+        touched = [self.numbers == number for number in np.unique(self.numbers[overlap])]
+        same_areas = [area for area in touched if self._is_same_area(area, edit.tissue)]
+        removed = np.any([np.zeros_like(overlap), *same_areas], axis=0)
+        if not touched:
+            return "idle", removed
+        if len(same_areas) == len(touched):
+            return "applied", removed
+        if same_fit:
+            return "grown", removed | overlap
         # In a new fit, a larger area may be a real one that was missed before.
-        return ("grown", whole | marked) if same_fit else ("lapsed", np.zeros_like(marked))
+        return "lapsed", np.zeros_like(overlap)
 
     def _acceptance(self, edit: Edit, same_fit: bool) -> tuple[Outcome, Array]:
-        """In a new fit, only tissue that is still possible is taken in."""
-        chosen = self.tissue_of(edit)
+        """The outcome of an acceptance, and the voxels (n,) that it adds.
+
+        In a new fit, it adds only tissue that is still possible.
+        """
+        accepted = self.tissue_of(edit)
         if not same_fit:
-            chosen &= self.numbers > 0
-            ml = chosen.sum() * voxel_volume(self.unedited.affine) / 1000
-            if ml < _STILL_POSSIBLE * edit.tissue.ml:
-                return "lapsed", np.zeros_like(chosen)
-        added = chosen & ~self.by_rule
+            accepted &= self.numbers > 0
+            remaining_ml = accepted.sum() * voxel_volume(self.unedited.affine) / 1000
+            if remaining_ml < _MIN_SHARE_STILL_POSSIBLE * edit.tissue.ml:
+                return "lapsed", np.zeros_like(accepted)
+        added = accepted & ~self.by_rule
         return ("applied" if added.any() else "idle"), added
 
     def _change(self, edit: Edit) -> Change:
+        """What one edit does to the rule's marks, regardless of other edits."""
         same_fit = edit.fit == _checksum(self.unedited)
         apply = self._rejection if edit.action == "rejected" else self._acceptance
         outcome, changed = apply(edit, same_fit)
-        numbers = self.numbers[changed if changed.any() else self.tissue_of(edit)]
+        voxels = changed if changed.any() else self.tissue_of(edit)
+        numbers = self.numbers[voxels]
+        commonest = int(np.bincount(numbers[numbers > 0]).argmax()) if numbers.any() else None
         return Change(
             edit,
             outcome,
             changed=Tissue.of(self.unedited, changed) if changed.any() else None,
-            area=int(np.bincount(numbers[numbers > 0]).argmax()) if numbers.any() else None,
+            area=commonest,
             of_earlier_fit=not same_fit,
         )
 
     def edited(self, edits: Sequence[Edit]) -> "Marking":
-        """The marking with these edits, in place of any others."""
+        """A copy of this marking with ``edits`` applied, in place of any that it has."""
         return replace(self, changes=[self._change(edit) for edit in edits])

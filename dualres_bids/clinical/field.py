@@ -11,26 +11,40 @@ from ..preprocess.shapes import Shape
 
 #: The level of every credible interval and set.
 CREDIBILITY = 0.95
-#: The adaptive posterior takes the local strength as known, and a region is chosen by the data that
-#: it is judged on. Unseen runs show that its interval must be this much wider for both.
+#: The factor on the adaptive method's intervals. Its posterior takes the local strength as known,
+#: and a cluster is chosen by the same data that give its mean, so both make intervals too narrow.
+#: It was chosen on one person's repeated runs; docs/evidence/maps.md tests it in the tables
+#: `intervals` and `weak`.
 _WIDENING = 1.75
 
 
 @dataclass(frozen=True)
 class Field:
-    """Posterior summaries (n,) at the voxels of ``mask``, with standardised draws (b, n).
+    """The posterior at the n voxels of ``mask``, in C order, with what qualifies it.
 
-    ``measured`` is false where the fine image had no data, and ``calibrated`` where the variances
-    or the scale cannot be believed. ``adaptive`` says that the prior followed the data.
+    The posterior:
 
-    A rule marks the voxels whose ``activation`` reaches its threshold. Under the areas rule that is
-    their support, and there are ``possible`` voxels too. A person may have ``rejected`` voxels that
-    the rule marks, and ``accepted`` others.
+    - ``mean`` (n,) and ``sd`` (n,) are on the z scale.
+    - ``scores`` (b, n) holds b draws as (draw - mean) / sd, in half precision.
+    - ``measured`` (n,) is false where the fine image has no data.
+    - ``calibrated`` is false if the variances or the scale cannot be believed.
+    - ``adaptive`` says that the adaptive method was used, whose prior follows the data.
 
-    The data speak for themselves in the runs' ``score``, the fine image's ``z``, and what is known
-    of the response's ``shape`` and of ``late`` tissue.
-    Their signal may be ``weak``. They are ``sensitive`` if they could have shown a response
-    anywhere. The task's function is ``expected`` in some voxels.
+    The decision:
+
+    - ``activation`` (n,) lies from 0 to 1, and a rule marks the voxels where it reaches the
+      threshold. Under the areas rule it is the support.
+    - ``possible`` (n,) is true where there is some evidence. Only the areas rule sets it.
+    - ``rejected`` (n,) and ``accepted`` (n,) are the voxels that a person unmarked and marked.
+    - ``expected`` (n,) is true where the task's function is expected.
+
+    The evidence of the data alone:
+
+    - ``score`` (n,) is the runs' joint score (docs/method/adaptive.md, "Signal"), and ``z`` (n,)
+      the fine image.
+    - ``late`` and ``shape`` say where the response is delayed, or is not sustained.
+    - ``weak`` says that the signal is weak.
+    - ``sensitive`` says that the data could have shown a response anywhere in the brain.
     """
 
     mask: Array
@@ -54,7 +68,7 @@ class Field:
     expected: Array | None = None
 
     def earned(self, marked: Array) -> Array:
-        """The voxels (n,) that are ``marked`` by their own evidence, and not by hand."""
+        """The ``marked`` voxels (n,), without those that a person accepted by hand."""
         return marked if self.accepted is None else marked & ~self.accepted
 
     def second_tier(self, marked: Array) -> Array:

@@ -1,4 +1,4 @@
-"""FreeSurfer's numbers of the brain's parts, its names for them, and a radiologist's."""
+"""FreeSurfer's label numbers, with its names for them and the names that a radiologist uses."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,16 @@ import numpy as np
 
 from ..geometry.grids import Array
 
-#: Desikan and Killiany's cortex, from 1001 on the left and from 2001 on the right.
+#: The number of a left gyrus in aparc+aseg is this plus its key in `_GYRI`.
+LEFT_CORTEX = 1000
+#: The number of a right gyrus in aparc+aseg is this plus its key in `_GYRI`.
+RIGHT_CORTEX = 2000
+#: The number of a left part of Destrieux's atlas is this plus its key in `_DESTRIEUX`.
+_LEFT_DESTRIEUX = 11100
+#: The number of a right part of Destrieux's atlas is this plus its key in `_DESTRIEUX`.
+_RIGHT_DESTRIEUX = 12100
+
+#: FreeSurfer's name and the plain name of each gyrus of the Desikan-Killiany atlas.
 _GYRI = {
     1: ("bankssts", "banks of the superior temporal sulcus"),
     2: ("caudalanteriorcingulate", "caudal anterior cingulate gyrus"),
@@ -44,8 +53,9 @@ _GYRI = {
     34: ("transversetemporal", "transverse temporal gyrus"),
     35: ("insula", "insula"),
 }
-#: Other parts, by their left and right numbers. One in the middle has the same twice.
-_OTHERS = {
+#: Both names of each part that is not cerebral cortex, by its left and its right number. A part on
+#: the midline has one number twice. Fluid and the chiasm have no plain name.
+_NON_CORTICAL = {
     (2, 41): ("Cerebral-White-Matter", "white matter"),
     (4, 43): ("Lateral-Ventricle", ""),
     (5, 44): ("Inf-Lat-Vent", ""),
@@ -64,7 +74,7 @@ _OTHERS = {
     (16, 16): ("Brain-Stem", "brainstem"),
     (85, 85): ("Optic-Chiasm", ""),
 }
-#: Of Destrieux's cortex, from 11101 and 12101, the parts that the regions of laterality have.
+#: The names of those parts of Destrieux's atlas that belong to a region of laterality.
 _DESTRIEUX = {
     3: "G_and_S_paracentral",
     12: "G_front_inf-Opercular",
@@ -78,65 +88,92 @@ _DESTRIEUX = {
     46: "S_central",
     74: "S_temporal_sup",
 }
+#: The numbers of the left and the right cerebral white matter.
 WHITE_MATTER = 2, 41
-#: The left and the right tissue whose name is withheld.
-UNNAMED = 1000, 2000
+#: The numbers of left and right cortex whose name is withheld, which FreeSurfer calls "unknown".
+UNNAMED = LEFT_CORTEX, RIGHT_CORTEX
 
-_PARTS = {
-    start + number: (f"ctx-{short}-{own}", f"{side} {plain}")
-    for start, short, side in ((1000, "lh", "left"), (2000, "rh", "right"))
-    for number, (own, plain) in _GYRI.items()
-}
-for (_left, _right), (_own, _plain) in _OTHERS.items():
-    _PARTS[_left] = f"Left-{_own}", _plain and f"left {_plain}"
-    _PARTS[_right] = f"Right-{_own}", _plain and f"right {_plain}"
-    if _left == _right:
-        _PARTS[_left] = _own, _plain
-#: By the numbers of aparc+aseg: FreeSurfer's names, and plain ones of all but fluid.
-NAMES = {number: own for number, (own, _) in _PARTS.items()}
+
+def _names_of_parts() -> dict[int, tuple[str, str]]:
+    """FreeSurfer's name and the plain name of each number of aparc+aseg, both with the side."""
+    parts = {}
+    for base, hemisphere, side in ((LEFT_CORTEX, "lh", "left"), (RIGHT_CORTEX, "rh", "right")):
+        for number, (name, plain) in _GYRI.items():
+            parts[base + number] = f"ctx-{hemisphere}-{name}", f"{side} {plain}"
+    for (left, right), (name, plain) in _NON_CORTICAL.items():
+        if left == right:
+            parts[left] = name, plain
+        else:
+            parts[left] = f"Left-{name}", f"left {plain}" if plain else ""
+            parts[right] = f"Right-{name}", f"right {plain}" if plain else ""
+    return parts
+
+
+_PARTS = _names_of_parts()
+#: FreeSurfer's name of each number of aparc+aseg.
+NAMES = {number: name for number, (name, _) in _PARTS.items()}
+#: The plain name of each number of aparc+aseg that has one.
 PLAIN = {number: plain for number, (_, plain) in _PARTS.items() if plain}
-#: The same for our own labels, which may be withheld.
-OUR_NAMES = NAMES | dict(zip(UNNAMED, ("ctx-lh-unknown", "ctx-rh-unknown"), strict=True))
-OUR_PLAIN = PLAIN | dict(zip(UNNAMED, ("left unnamed tissue", "right unnamed tissue"), strict=True))
-#: The named tissue that is neither cortex nor the white matter under it.
-GREY = [number for number in PLAIN if number < 1000 and number not in WHITE_MATTER]
-#: The left number of each right one.
-LEFT_OF = {right: left for left, right in _OTHERS} | {2000 + n: 1000 + n for n in _GYRI}
+#: FreeSurfer's names for the labels that we write, which include `UNNAMED`.
+OUR_NAMES = NAMES | {LEFT_CORTEX: "ctx-lh-unknown", RIGHT_CORTEX: "ctx-rh-unknown"}
+#: The plain names for the labels that we write, which include `UNNAMED`.
+OUR_PLAIN = PLAIN | {LEFT_CORTEX: "left unnamed tissue", RIGHT_CORTEX: "right unnamed tissue"}
+#: The numbers of the named tissue that is neither cerebral cortex nor the white matter under it.
+SUBCORTICAL = [number for number in PLAIN if number < LEFT_CORTEX and number not in WHITE_MATTER]
+#: The number of the left partner of each part on the right.
+LEFT_OF = {right: left for left, right in _NON_CORTICAL} | {
+    RIGHT_CORTEX + number: LEFT_CORTEX + number for number in _GYRI
+}
 
 
-def _in_each_hemisphere(values: Array, start: int) -> list[Array]:
-    """The numbers within each hemisphere, for a cortex that counts from ``start``."""
-    return [values[(values > at) & (values < at + 900)] - at for at in (start, start + 1000)]
+def _parcels(values: Array, base: int) -> Array:
+    """The ``values`` that number a hemisphere's cortex from ``base``, less that base."""
+    return values[(values > base) & (values < base + 900)] - base
 
 
 def is_cortex(labels: Array) -> Array:
     """Which labels are of a cortex, in any atlas that FreeSurfer has numbered."""
-    return ((labels > 1000) & (labels < 3000) & (labels != 2000)) | (
-        (labels > 11100) & (labels < 13000) & (labels != 12100)
-    )
+    like_desikan = (labels > LEFT_CORTEX) & (labels < 3000) & (labels != RIGHT_CORTEX)
+    like_destrieux = (labels > _LEFT_DESTRIEUX) & (labels < 13000) & (labels != _RIGHT_DESTRIEUX)
+    return like_desikan | like_destrieux
+
+
+def _has_cortex(values: Array, bases: tuple[int, int]) -> bool:
+    """Whether the distinct ``values`` have at least three parcels from each of the ``bases``."""
+    return all(len(_parcels(values, base)) >= 3 for base in bases)
 
 
 def has_ribbon(values: Array) -> bool:
-    """Whether an image with these labels has a cortex that FreeSurfer numbered."""
-    halves = (_in_each_hemisphere(values, start) for start in (1000, 11100))
-    return any(min(map(len, both)) >= 3 for both in halves)
+    """Whether an image with these distinct labels has a cortex that FreeSurfer numbered."""
+    return _has_cortex(values, (LEFT_CORTEX, RIGHT_CORTEX)) or _has_cortex(
+        values, (_LEFT_DESTRIEUX, _RIGHT_DESTRIEUX)
+    )
 
 
 def names_by_number(values: Array) -> Mapping[int, str] | None:
-    """The names, if ``values`` can only be those of aparc+aseg or of Destrieux's atlas.
+    """The names of the distinct labels ``values``, if they must be aparc+aseg's or Destrieux's.
 
     Other atlases count from 1001 too, but end at 17 networks or go on beyond 35 parts.
     """
-    if all(len(own) >= 3 and 17 < own.max() <= 35 for own in _in_each_hemisphere(values, 1000)):
+
+    def is_atlas(bases: tuple[int, int], above: int, up_to: int) -> bool:
+        if not _has_cortex(values, bases):
+            return False
+        return all(above < _parcels(values, base).max() <= up_to for base in bases)
+
+    if is_atlas((LEFT_CORTEX, RIGHT_CORTEX), above=17, up_to=35):
         return NAMES
-    if all(len(own) >= 3 and 35 < own.max() <= 75 for own in _in_each_hemisphere(values, 11100)):
-        sides = (11100, "lh"), (12100, "rh")
-        return {at + n: f"ctx_{side}_{own}" for at, side in sides for n, own in _DESTRIEUX.items()}
+    if is_atlas((_LEFT_DESTRIEUX, _RIGHT_DESTRIEUX), above=35, up_to=75):
+        return {
+            base + number: f"ctx_{hemisphere}_{name}"
+            for base, hemisphere in ((_LEFT_DESTRIEUX, "lh"), (_RIGHT_DESTRIEUX, "rh"))
+            for number, name in _DESTRIEUX.items()
+        }
     return None
 
 
 def letters_of(name: str) -> str:
-    """A name without what its spellings differ in.
+    """A key by which to compare names: their letters and digits, without case or filler words.
 
     >>> letters_of("ctx_lh_G&S_paracentral") == letters_of("G and S paracentral")
     True
@@ -146,8 +183,9 @@ def letters_of(name: str) -> str:
 
 
 def without_names(labels: Array, withheld: Array) -> Array:
-    """The ``labels``, with `UNNAMED` for the cortex where it is ``withheld``."""
+    """A copy of ``labels`` in which the cortex is `UNNAMED` wherever ``withheld`` is true."""
     result = labels.copy()
-    own = labels[withheld]
-    result[withheld] = np.where(is_cortex(own), np.where(own < UNNAMED[1], *UNNAMED), own)
+    original = labels[withheld]
+    unnamed = np.where(original < RIGHT_CORTEX, LEFT_CORTEX, RIGHT_CORTEX)
+    result[withheld] = np.where(is_cortex(original), unnamed, original)
     return result

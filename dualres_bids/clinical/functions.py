@@ -9,22 +9,31 @@ import numpy as np
 from scipy import ndimage
 
 from ..errors import ParameterError
-from ..geometry.grids import Volume, grid_points, voxel_edges
+from ..geometry.grids import Array, Volume, grid_points, voxel_edges
 from ..geometry.resampling import nearest_on
 from .freesurfer import PLAIN, WHITE_MATTER
 
 #: The hemispheres that must respond. Whichever it is, both are searched alike.
 Responds = Literal["left", "right", "both", "either"]
 
-#: A region reaches this far beyond its gyri, since a brain differs from the atlas.
-_WIDENED_MM = 4.0
-_GRID_MM = 2.0
-#: The bits of a region's values: any voxel has the first. The others are for its gyri, its centre,
-#: and what lies beyond the midline's band.
+# The bit flags of a region's voxels.
+
+#: Every voxel of the region has this flag.
 INSIDE = 1
+#: The voxel lies in the function's gyri, and not only in the margin around them.
 GYRUS = 2
+#: The voxel lies in the centre of the region.
 CENTRAL = 4
+#: The voxel lies further than `_MIDLINE_MM` from the midline.
 LATERAL = 8
+
+#: The voxel size of a region's image.
+_GRID_MM = 2.0
+
+# These limits were set by eye, with those of `expected.py` (docs/evidence/functions.md).
+
+#: A region reaches this far beyond its gyri, since a brain differs from the atlas.
+_MARGIN_MM = 4.0
 #: The response of one hemisphere spills this far over the midline.
 _MIDLINE_MM = 4.0
 #: The centre of a region with a ball has this share of its radius. Without one, all is central.
@@ -33,10 +42,14 @@ _CENTRAL_SHARE = 0.6
 
 @dataclass(frozen=True)
 class Function:
-    """What a task maps. Its ``cortex``, in words, is made of the atlas's ``gyri`` of both sides.
+    """A brain function that a task maps. The fields are stored by name.
 
-    With a ``ball``, only the part within it counts. That is x, y and z of the right one's centre
-    and a radius, in MNI millimetres. Of `either` hemisphere, one may be the ``usual`` one.
+    - ``cortex`` names its region for a reader, and ``gyri`` has that region's plain names in the
+      atlas, without sides.
+    - ``responds`` says which hemispheres must respond.
+    - ``ball`` is (x, y, z, radius) in MNI millimetres. If given, the region ends at this ball in
+      the right hemisphere, and at its mirror image in the left.
+    - ``usual`` is the hemisphere that usually responds, where either may.
     """
 
     name: str
@@ -66,9 +79,10 @@ LANGUAGE = Function(
 )
 _AUDITORY = "transverse temporal gyrus", "superior temporal gyrus"
 _VISUAL = "pericalcarine cortex", "cuneus", "lingual gyrus", "lateral occipital cortex"
+#: The built-in functions, by name.
 KNOWN = {
-    each.name: each
-    for each in (
+    function.name: function
+    for function in (
         replace(_HANDS, name="left-hand", responds="right"),
         replace(_HANDS, name="right-hand", responds="left"),
         _HANDS,
@@ -85,22 +99,32 @@ FUNCTION_HELP = f"{', '.join(KNOWN)}, or your own as NAME:GYRUS+GYRUS"
 
 
 def _split_side(name: str) -> tuple[str, str]:
-    """A name's first word if that is a side, and the rest."""
+    """Split a plain name into "left", "right" or "", and the rest of the name."""
     first, _, rest = name.partition(" ")
     return (first, rest) if first in ("left", "right") else ("", name)
 
 
 #: The atlas's names, without their sides.
-GYRI = sorted({_split_side(name)[1] for n, name in PLAIN.items() if n not in WHITE_MATTER})
+GYRI = sorted(
+    {_split_side(name)[1] for number, name in PLAIN.items() if number not in WHITE_MATTER}
+)
+#: The hemispheres that must respond, by the sides with which a custom function names each gyrus.
+_RESPONDS_BY_SIDES: dict[frozenset[str], Responds] = {
+    frozenset({""}): "either",
+    frozenset({"left"}): "left",
+    frozenset({"right"}): "right",
+    frozenset({"left", "right"}): "both",
+}
 
 
 def _suggestion(word: str, choices: Sequence[str]) -> str:
+    """The remedy for a misspelt word: the nearest of ``choices``, or else a list of them all."""
     close = difflib.get_close_matches(word, choices, 1, cutoff=0.7)
     return f"write {close[0]}" if close else f"use one of {', '.join(choices)}"
 
 
-def _own_function(name: str, parts: Sequence[str]) -> Function:
-    """A site's function. The sides that its gyri name must respond."""
+def _custom_function(name: str, parts: Sequence[str]) -> Function:
+    """The function that a site defines by the gyri ``parts``, whose named sides must respond."""
     named = [_split_side(" ".join(part.lower().split())) for part in parts]
     for _, gyrus in named:
         if gyrus not in GYRI:
@@ -109,15 +133,9 @@ def _own_function(name: str, parts: Sequence[str]) -> Function:
                 f"{_suggestion(gyrus, GYRI)}."
             )
     gyri = tuple(dict.fromkeys(gyrus for _, gyrus in named))
-    sides = {frozenset(side for side, own in named if own == gyrus) for gyrus in gyri}
-    by_sides: dict[frozenset[str], Responds] = {
-        frozenset({""}): "either",
-        frozenset({"left"}): "left",
-        frozenset({"right"}): "right",
-        frozenset({"left", "right"}): "both",
-    }
-    responds = by_sides.get(sides.pop())
-    if sides or not responds:
+    side_sets = {frozenset(side for side, other in named if other == gyrus) for gyrus in gyri}
+    responds = _RESPONDS_BY_SIDES.get(side_sets.pop()) if len(side_sets) == 1 else None
+    if not responds:
         raise ParameterError(
             f"The function {name} names its gyri with different sides; name all on the left, all "
             "on the right, all on both, or all without a side."
@@ -127,7 +145,7 @@ def _own_function(name: str, parts: Sequence[str]) -> Function:
 
 
 def function_of(text: str) -> Function:
-    """A known function by its name, or a site's own as ``NAME:GYRUS+GYRUS``.
+    """Parse the name of a built-in function, or a site's definition ``NAME:GYRUS+GYRUS``.
 
     >>> function_of("Right_Hand").responds
     'left'
@@ -136,7 +154,7 @@ def function_of(text: str) -> Function:
     """
     name, colon, gyri = (part.strip() for part in text.partition(":"))
     if colon and name:
-        return _own_function(name, gyri.split("+"))
+        return _custom_function(name, gyri.split("+"))
     spelled = "-".join(text.lower().replace("_", " ").split())
     if spelled not in KNOWN:
         raise ParameterError(
@@ -146,32 +164,46 @@ def function_of(text: str) -> Function:
     return KNOWN[spelled]
 
 
-def region_in(atlas: Volume, function: Function) -> Volume:
-    """Where a function is expected in the template: negative on the left, positive on the right.
+def _symmetric_grid(atlas: Volume) -> tuple[tuple[int, ...], Array]:
+    """The shape and affine of a grid that covers the atlas and is symmetric about the origin."""
+    corners = grid_points((2, 2, 2), atlas.affine @ np.diag([*atlas.data.shape, 1]))
+    half_shape = np.ceil(np.abs(corners).max(axis=0) / _GRID_MM).astype(int)
+    affine = np.diag([_GRID_MM, _GRID_MM, _GRID_MM, 1.0])
+    affine[:3, 3] = -_GRID_MM * (half_shape - 0.5)
+    return tuple(2 * half_shape), affine
 
-    A value's size has the bits `INSIDE`, `GYRUS`, `CENTRAL` and `LATERAL`. The two halves are
-    mirror images, so that neither side is searched harder.
+
+def _share_of_radius(function: Function, points: Array) -> Array:
+    """The distance (n,) of ``points`` (n, 3) from the centre of their side's ball, in radii.
+
+    It is 0 everywhere for a function without a ball.
     """
-    reach = np.abs(grid_points((2, 2, 2), atlas.affine @ np.diag([*atlas.data.shape, 1])))
-    half = np.ceil(reach.max(axis=0) / _GRID_MM).astype(int)
-    shape = tuple(2 * half)
-    affine = np.diag([*[_GRID_MM] * 3, 1.0])
-    affine[:3, 3] = -_GRID_MM * (half - 0.5)
+    if not function.ball:
+        return np.zeros(len(points))
+    *centre, radius = function.ball
+    on_the_right = np.c_[np.abs(points[:, 0]), points[:, 1:]]
+    return np.linalg.norm(on_the_right - centre, axis=1) / radius
 
-    numbers = [n for n, name in PLAIN.items() if _split_side(name)[1] in function.gyri]
+
+def region_in(atlas: Volume, function: Function) -> Volume:
+    """The region of the template in which a function is expected, as an image of signed flags.
+
+    A value is negative on the left and positive on the right. Its magnitude has the bit flags
+    `INSIDE`, `GYRUS`, `CENTRAL` and `LATERAL`. The two halves are mirror images, so that neither
+    side is searched harder.
+    """
+    shape, affine = _symmetric_grid(atlas)
+    numbers = [number for number, name in PLAIN.items() if _split_side(name)[1] in function.gyri]
     gyri = nearest_on(np.isin(atlas.data, numbers), atlas.affine, shape, affine)
     gyri |= gyri[::-1]
     if not gyri.any():
         raise ParameterError(f"The atlas has no {function.cortex}; name a gyrus beside it.")
-    inside = ndimage.distance_transform_edt(~gyri, voxel_edges(affine)) <= _WIDENED_MM
+    inside = ndimage.distance_transform_edt(~gyri, voxel_edges(affine)) <= _MARGIN_MM
     region = Volume(inside, inside, affine).cropped(1)
     points = region.points
-    share_of_radius = np.zeros(len(points))
-    if function.ball:
-        *centre, radius = function.ball
-        on_the_right = np.c_[np.abs(points[:, 0]), points[:, 1:]]
-        share_of_radius = np.linalg.norm(on_the_right - centre, axis=1) / radius
-    bits = INSIDE + GYRUS * gyri[inside] + CENTRAL * (share_of_radius <= _CENTRAL_SHARE)
-    bits += LATERAL * (np.abs(points[:, 0]) > _MIDLINE_MM)
-    region = region.filled((np.sign(points[:, 0]) * bits * (share_of_radius <= 1)).astype(np.int8))
+    share_of_radius = _share_of_radius(function, points)
+    flags = INSIDE + GYRUS * gyri[inside] + CENTRAL * (share_of_radius <= _CENTRAL_SHARE)
+    flags += LATERAL * (np.abs(points[:, 0]) > _MIDLINE_MM)
+    signed_flags = np.sign(points[:, 0]) * flags * (share_of_radius <= 1)
+    region = region.filled(signed_flags.astype(np.int8))
     return region.within(region.data != 0).cropped(1)

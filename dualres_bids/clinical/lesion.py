@@ -1,4 +1,14 @@
-"""How near the discoveries lie to a lesion."""
+"""How near the marked voxels lie to a lesion.
+
+A voxel's distance d is the Euclidean distance from its centre to that of the nearest lesion voxel.
+Under the areas rule, the distance that another scan would give is expected between
+
+    least = max(min of d over activated voxels that are marked or possible - 4 mm, 0),
+    most  = min of d over the core + 4 mm.
+
+The core is the activated tissue that the rule marks with a margin of 1.4 or more. The range is ours
+(docs/method/adaptive.md, "The areas rule").
+"""
 
 from dataclasses import dataclass
 
@@ -9,18 +19,23 @@ from ..geometry.grids import Array, Volume, apply_affine, edge_voxels, lookup, v
 from ..model.areas import support_of
 from .field import Field
 
-#: Marks with this margin are a core, which another scan rarely lacks.
+# The range's two constants were chosen with all the people of docs/evidence/marks.md in view. Its
+# table `distance` tests them.
+
+#: Marks with this margin are the core, which another scan rarely lacks.
 CORE_MARGIN = 1.4
-#: How far in mm an edge moves between scans, beyond what the possible tissue and the core show.
+#: How far an edge moves between scans, beyond what the possible tissue and the core show.
 SLACK_MM = 4.0
 
 
 @dataclass(frozen=True)
 class DistanceRange:
-    """Millimetres from the lesion to the ``nearest`` activated voxel, and what another scan gives.
+    """Distances from the lesion in mm. The fields are stored by name.
 
-    That is from ``least`` to ``most``. ``None`` stands for no such tissue, and so for no bound.
-    ``possible`` and ``possible_deactivation`` lead to the nearest tissue of the second tier.
+    ``nearest`` is that of the nearest activated mark, and another scan is expected to give one from
+    ``least`` to ``most``. ``possible`` and ``possible_deactivation`` are those of the nearest
+    unmarked possible tissue of each sign. ``None`` means that there is no such tissue, and so no
+    bound.
     """
 
     nearest: float | None
@@ -32,7 +47,7 @@ class DistanceRange:
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """How many voxels one threshold marks, in all and near the lesion."""
+    """How many voxels a ``threshold`` marks, in the brain and near the lesion. Stored by name."""
 
     threshold: float
     brain_discoveries: int
@@ -40,7 +55,10 @@ class CurvePoint:
 
 
 def lesion_distance(points: Array, mask: Array, affine: Array) -> Array:
-    """Millimetres (n,) from each point to the centre of the nearest lesion voxel; 0 inside it."""
+    """The distance (n,) in mm from ``points`` (n, 3) to the nearest voxel centre of ``mask``.
+
+    It is 0 for a point in any voxel of the mask.
+    """
     from scipy.spatial import KDTree  # Slow to import, and most fits have no lesion mask.
 
     voxels = np.argwhere(mask)
@@ -50,14 +68,15 @@ def lesion_distance(points: Array, mask: Array, affine: Array) -> Array:
 
 
 def range_tissue(field: Field, marked: Array) -> tuple[Array, Array]:
-    """All the activated voxels (n,) that another scan may mark, and the core that it will."""
+    """Two masks (n,): the activated voxels that another scan may mark, and the core among them."""
     activated = field.mean >= 0
-    core = field.earned(marked) & (field.activation >= support_of(np.array(CORE_MARGIN)))
+    core_threshold = support_of(np.array(CORE_MARGIN))
+    core = field.earned(marked) & (field.activation >= core_threshold)
     return (marked | field.second_tier(marked)) & activated, core & activated
 
 
 def distance_range(field: Field, marked: Array, distance: Array) -> DistanceRange:
-    """The range of a fit under the areas rule, from each voxel's ``distance`` (n,)."""
+    """The distances of a fit under the areas rule, from each voxel's ``distance`` (n,) in mm."""
 
     def nearest(chosen: Array, slack: float = 0.0) -> float | None:
         return max(float(distance[chosen].min()) + slack, 0.0) if chosen.any() else None
@@ -86,10 +105,13 @@ def margin_points(mask: Array, affine: Array, width: float = 10.0) -> Array:
 
 
 def discovery_curve(activation: Array, near: Array) -> list[CurvePoint]:
-    """The paper's curve: discoveries among the voxels ``near``, against all discoveries."""
-    exact = activation.astype(float)
-    return [
-        CurvePoint(level, int(found.sum()), int((found & near).sum()))
-        for level in (np.arange(100, 9, -1) / 100).tolist()
-        for found in [exact >= level]
-    ]
+    """The paper's curve of the discoveries ``near`` (n,) the lesion, against all discoveries.
+
+    It thresholds ``activation`` (n,) from 1 down to 0.1, in steps of 0.01.
+    """
+    in_double = activation.astype(float)
+    curve = []
+    for threshold in (np.arange(100, 9, -1) / 100).tolist():
+        marked = in_double >= threshold
+        curve.append(CurvePoint(threshold, int(marked.sum()), int((marked & near).sum())))
+    return curve

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..geometry.grids import Array, Volume, apply_affine, edge_voxels, lookup
 from ..geometry.resampling import spread_voxels
-from .freesurfer import GREY, has_ribbon, is_cortex, letters_of
+from .freesurfer import SUBCORTICAL, has_ribbon, is_cortex, letters_of
 from .gyri import Atlas
 
 #: Each region's parts in the atlases of Desikan and Killiany, Destrieux, and Harvard and Oxford.
@@ -37,7 +37,9 @@ _REGIONS = {
     ),
 }
 *LANGUAGE_REGIONS, SENSORIMOTOR = _REGIONS
-_REGION_OF = {letters_of(name): region for region, own in _REGIONS.items() for name in own}
+#: The region of each part, by the `letters_of` its name.
+_REGION_OF = {letters_of(part): region for region, parts in _REGIONS.items() for part in parts}
+#: The words by which a label's name gives its side.
 _SIDES = {"left": -1, "l": -1, "lh": -1, "right": 1, "r": 1, "rh": 1}
 #: An image with more regions is an atlas, from which only the known ones are taken.
 MOST_REGIONS = 8
@@ -47,10 +49,13 @@ _RIBBON_REACH_MM = 3.0
 
 @dataclass(frozen=True)
 class Parcellation:
-    """``regions`` (n,) counts ``names`` from 1. ``sides`` (n,) is 0 where a label names no side.
+    """The regions of laterality at a field's n voxels. The fields are stored by name.
 
-    ``covered`` has the share of each region that has data, if that is known. ``gyri`` are all the
-    labels of an image that is an atlas.
+    - ``file`` names the label image that they come from.
+    - ``regions`` (n,) is 1 + each voxel's index into ``names``, and 0 outside every region.
+    - ``sides`` (n,) is -1 or 1 where the label's name says left or right, and otherwise 0.
+    - ``covered`` has the share of each region that has data, if that is known.
+    - ``gyri`` has all the labels of an image that is an atlas, by which areas are named.
     """
 
     file: str
@@ -63,10 +68,14 @@ class Parcellation:
 
 @dataclass(frozen=True)
 class Legend:
-    """The ``names`` of an image's labels, and those to show, if they serve to name an area.
+    """How to read a label image.
 
-    Of an ``atlas``, only the known regions get a laterality. A ``thin`` cortex, such as
-    FreeSurfer's own, claims the fibres beside it.
+    - ``names`` has each label's name, from which the regions are made.
+    - ``shown`` has the names by which a report calls an area, and is empty if the labels do not
+      serve for that.
+    - ``atlas`` says that only the known regions get a laterality, and not every label.
+    - ``thin`` says that a cortex in FreeSurfer's numbers is a ribbon, which `nearest_cortex` must
+      widen.
     """
 
     names: Mapping[int, str]
@@ -82,21 +91,25 @@ class Legend:
 
 
 def nearest_cortex(labels: Volume, points: Array) -> Array:
-    """The label (n,) at each point. FreeSurfer's cortex claims the fibres and fluid near it."""
+    """The label (n,) at ``points`` (n, 3) in mm, with FreeSurfer's cortical ribbon widened.
+
+    A point in white matter or fluid takes the nearest cortical label within `_RIBBON_REACH_MM`.
+    """
     from scipy.spatial import KDTree  # Slow to import.
 
-    own = lookup(labels.data, labels.affine, points)
+    at_points = lookup(labels.data, labels.affine, points)
     if not has_ribbon(np.unique(labels.values)):
-        return own
+        return at_points
     cortex = is_cortex(labels.data)
-    beside = ~is_cortex(own) & ~np.isin(own, GREY)
+    not_grey = ~is_cortex(at_points) & ~np.isin(at_points, SUBCORTICAL)
     voxels = np.argwhere(cortex)
     rim = voxels[edge_voxels(cortex, np.ones(len(voxels), bool))]
     tree = KDTree(apply_affine(labels.affine, rim), balanced_tree=False)
-    nearest = tree.query(points[beside], distance_upper_bound=_RIBBON_REACH_MM)[1]
-    claimed = np.append(labels.data[tuple(rim.T)], 0)[nearest]
-    own[beside] = np.where(claimed, claimed, own[beside])
-    return own
+    nearest = tree.query(points[not_grey], distance_upper_bound=_RIBBON_REACH_MM)[1]
+    # A point with nothing in reach gets the index len(rim), and so the 0 that is appended.
+    cortical = np.append(labels.data[tuple(rim.T)], 0)[nearest]
+    at_points[not_grey] = np.where(cortical, cortical, at_points[not_grey])
+    return at_points
 
 
 def split_side(name: str) -> tuple[str, int]:
@@ -129,36 +142,51 @@ def in_words(table: Mapping[int, str]) -> dict[int, str]:
 def parcellation_of(
     file: str, labels: Array, names: Mapping[int, str], atlas: bool
 ) -> Parcellation:
-    """The regions of ``labels`` (n,). An ``atlas`` may have none of the known ones."""
+    """Group ``labels`` (n,) into regions, by their ``names``.
+
+    An ``atlas`` gives only the known regions, and may have none of them. In any other image, the
+    labels whose names differ only in side or case are one region.
+    """
     parts = {value: split_side(name) for value, name in names.items()}
     if atlas:
         region_of = {value: _REGION_OF.get(letters_of(name)) for value, (name, _) in parts.items()}
-        found = [region for region in _REGIONS if region in region_of.values()]
+        region_names = [region for region in _REGIONS if region in region_of.values()]
     else:
         spelling = {name.lower(): name for name, _ in parts.values()}
         region_of = {value: spelling[name.lower()] for value, (name, _) in parts.items()}
-        found = list(spelling.values())
-    regions, sides = np.zeros((2, len(labels)), np.int8)
+        region_names = list(spelling.values())
+    regions = np.zeros(len(labels), np.int8)
+    sides = np.zeros(len(labels), np.int8)
     for value, region in region_of.items():
         if region:
-            regions[labels == value] = 1 + found.index(region)
+            regions[labels == value] = 1 + region_names.index(region)
             sides[labels == value] = parts[value][1]
-    return Parcellation(file, found, regions, sides)
+    return Parcellation(file, region_names, regions, sides)
+
+
+def _coverage(file: str, image: Volume, legend: Legend, data: Volume) -> list[float]:
+    """The share of each region of a label ``image`` that lies in the mask of ``data``."""
+    points, labels = spread_voxels(image.within(np.isin(image.data, list(legend.names))))
+    whole = parcellation_of(file, labels, legend.names, legend.atlas)
+    has_data = lookup(data.mask, data.affine, points)
+    by_region = [has_data[whole.regions == k + 1] for k in range(len(whole.names))]
+    return [float(region.sum() / max(len(region), 1)) for region in by_region]
 
 
 def parcellation_at(
     file: str, image: Volume, legend: Legend, points: Array, data: Volume
 ) -> Parcellation:
-    """What a label ``image`` makes of a field's ``points``, of which some have ``data``."""
+    """The regions and gyri of a label ``image``, at a field's ``points`` (n, 3) in mm.
+
+    The mask of ``data`` says where the runs have signal, which gives each region's coverage.
+    """
     image = image.cropped()
-    labels = (
-        nearest_cortex(image, points) if legend.thin else lookup(image.data, image.affine, points)
+    if legend.thin:
+        labels = nearest_cortex(image, points)
+    else:
+        labels = lookup(image.data, image.affine, points)
+    return replace(
+        parcellation_of(file, labels, legend.names, legend.atlas),
+        covered=_coverage(file, image, legend, data),
+        gyri=Atlas.of(file, legend.shown, labels, image) if legend.shown else None,
     )
-    found = parcellation_of(file, labels, legend.names, legend.atlas)
-    places, own = spread_voxels(image.within(np.isin(image.data, list(legend.names))))
-    regions = parcellation_of(file, own, legend.names, legend.atlas).regions
-    measured = lookup(data.mask, data.affine, places)
-    parts = [measured[regions == k + 1] for k in range(len(found.names))]
-    covered = [float(part.sum() / max(len(part), 1)) for part in parts]
-    gyri = Atlas.of(file, legend.shown, labels, image) if legend.shown else None
-    return replace(found, covered=covered, gyri=gyri)

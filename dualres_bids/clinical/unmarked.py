@@ -1,7 +1,7 @@
 """Responses that a decision rule leaves out.
 
-Under the relative rule, one very strong region raises the bar for the rest. The areas rule calls
-what it leaves out possible, but may find no area at all in a weak or diffuse response.
+Under the relative rule, one very strong region raises the threshold for the rest. The areas rule
+calls what it leaves out possible, but may find no area at all in a weak or diffuse response.
 """
 
 import math
@@ -16,8 +16,13 @@ from .clusters import cluster_members
 from .field import CREDIBILITY, Field
 from .labels import exceedance
 
-_LEAST_ML = 0.1
-_LEAST_VOXELS = 3
+# A credible response that is left unmarked gets a warning only if it has both of these sizes, which
+# were set by judgement.
+
+#: The smallest volume that gets a warning.
+_MIN_MISSED_ML = 0.1
+#: The fewest voxels that get a warning.
+_MIN_MISSED_VOXELS = 3
 
 
 def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
@@ -31,7 +36,8 @@ def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptio
 
 def no_firm_area(field: Field, marked: Array) -> list[Notice]:
     """A warning unless some of the activated marks would also stand at the usual threshold."""
-    if (field.earned(marked) & (field.mean >= 0) & (field.activation >= USUAL)).any():
+    firm = field.earned(marked) & (field.mean >= 0) & (field.activation >= USUAL)
+    if firm.any():
         return []
     message = (
         "The runs respond to the task, but no firm area of activation is marked. Any that a high "
@@ -41,28 +47,39 @@ def no_firm_area(field: Field, marked: Array) -> list[Notice]:
     return [Notice(Code.NO_FIRM_AREA, message)]
 
 
-def _below_threshold(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
-    """A warning if a region lies beyond ``effect`` with 95% probability, and none of it is marked.
+def _missed_clusters(field: Field, marked: Array, effect: float) -> list[Array]:
+    """The clusters beyond ±``effect`` with 95% probability that have no mark, the largest first.
 
-    It names the k1 that would mark at least half of each such region.
+    A cluster that a person rejected was not missed.
     """
-    beyond = np.maximum(exceedance(field, effect), 1 - exceedance(field, -effect)) >= CREDIBILITY
-    ml = voxel_volume(field.affine) / 1000
-    seen = marked if field.rejected is None else marked | field.rejected
-    missed = [
-        group
-        for group in cluster_members(field, beyond)
-        if len(group) >= max(_LEAST_VOXELS, _LEAST_ML / ml) and not seen[group].any()
+    credible = np.maximum(exceedance(field, effect), 1 - exceedance(field, -effect)) >= CREDIBILITY
+    voxel_ml = voxel_volume(field.affine) / 1000
+    min_voxels = max(_MIN_MISSED_VOXELS, _MIN_MISSED_ML / voxel_ml)
+    noticed = marked if field.rejected is None else marked | field.rejected
+    return [
+        cluster
+        for cluster in cluster_members(field, credible)
+        if len(cluster) >= min_voxels and not noticed[cluster].any()
     ]
+
+
+def _below_threshold(field: Field, marked: Array, effect: float, rule: RuleOptions) -> list[Notice]:
+    """A warning if a cluster lies beyond ``effect`` with 95% probability, and none of it is marked.
+
+    It names the k1 that would mark at least half of each such cluster, by solving
+    threshold = (1 + k2 + t) / (2 + k1 + k2) at the lowest of their median activations.
+    """
+    missed = _missed_clusters(field, marked, effect)
     if not missed:
         return []
-    level = min(float(np.sort(field.activation[group])[len(group) // 2]) for group in missed)
-    k1 = math.ceil((1 + rule.k2 + rule.t) / level - 2 - rule.k2)
+    medians = [float(np.sort(field.activation[cluster])[len(cluster) // 2]) for cluster in missed]
+    k1 = math.ceil((1 + rule.k2 + rule.t) / min(medians) - 2 - rule.k2)
     largest = missed[0]
+    largest_ml = len(largest) * (voxel_volume(field.affine) / 1000)
     x, y, z = field.points[largest[np.abs(field.mean[largest]).argmax()]]
     others = f", and {len(missed) - 1} smaller," if len(missed) > 1 else ""
     message = (
-        f"A credible response of {len(largest) * ml:.1f} ml at ({x:.0f}, {y:.0f}, {z:.0f}) mm"
+        f"A credible response of {largest_ml:.1f} ml at ({x:.0f}, {y:.0f}, {z:.0f}) mm"
         f"{others} lies below the threshold, because a stronger response raised it; --k1 {k1} "
         f"would include {'them' if others else 'it'}."
     )

@@ -5,23 +5,38 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel import Nifti1Header
 from nibabel.brikhead import parse_AFNI_header
 
 from ..files import PathLike, require_file
-from ..geometry.grids import LPS
-from .stored import Brick, Stored, StoredVolume, check_claims, header_for
+from ..geometry.grids import LPS, Array
+from .stored import (
+    XFORM_SCANNER,
+    XFORM_TALAIRACH,
+    Brick,
+    Stored,
+    StoredVolume,
+    check_claims,
+    header_for,
+)
 
-Attributes = Mapping[str, object]
+Attributes = Mapping[str, Any]
 
+#: The code of AFNI's extension of a NIfTI header.
 _EXTENSION_CODE = 4
-_TYPES = {0: "u1", 1: "i2", 2: "i4", 3: "f4", 4: "f8", 5: "c8", 6: "V3"}
-#: AFNI shares its codes of statistics with NIfTI's intents, and has a symbol for each.
+#: The NumPy type of each value of the attribute BRICK_TYPES.
+_DTYPES = {0: "u1", 1: "i2", 2: "i4", 3: "f4", 4: "f8", 5: "c8", 6: "V3"}
+#: The statistics by AFNI's codes, which are also NIfTI's intent codes.
 STATISTICS = {2: "correlation", 3: "t", 4: "F", 5: "z", 6: "chi-squared"}
+#: The code of each symbol of the attribute BRICK_STATSYM.
 _SYMBOLS = {"Correl": 2, "Ttest": 3, "Ftest": 4, "Zscore": 5, "Chisq": 6}
-_BRIKS = (".BRIK", ".BRIK.gz", ".BRIK.bz2")
+#: The endings of a data file, in the order in which they are tried.
+_BRIK_ENDINGS = (".BRIK", ".BRIK.gz", ".BRIK.bz2")
+#: The first value of the attribute SCENE_DATA in the view +tlrc.
+_TLRC_VIEW = 2
 
 
 def pair_of(path: Path) -> tuple[Path, Path] | None:
@@ -31,36 +46,55 @@ def pair_of(path: Path) -> tuple[Path, Path] | None:
     )
     if not match:
         return None
-    briks = [path.with_name(match[1] + ending) for ending in _BRIKS]
-    present = (each for each in (path, *briks) if each in briks and each.exists())
-    return path.with_name(match[1] + ".HEAD"), next(present, briks[0])
+    head = path.with_name(match[1] + ".HEAD")
+    briks = [path.with_name(match[1] + ending) for ending in _BRIK_ENDINGS]
+    candidates = [path, *briks] if path in briks else briks
+    return head, next((brik for brik in candidates if brik.exists()), briks[0])
 
 
 def _numbers(attributes: Attributes, name: str) -> list[float]:
+    """The numbers in an attribute, which may be text. One that is absent has none."""
     value = attributes.get(name, [])
     return np.array(value.split() if isinstance(value, str) else value, float).ravel().tolist()
 
 
-def _bricks(attributes: Attributes) -> list[Brick]:
-    found: dict[int, tuple[int, list[float]]] = {}
+def _statistics(attributes: Attributes, symbols: list[str]) -> dict[int, tuple[int, list[float]]]:
+    """The code and the parameters of each sub-brick that is a statistic, by its index.
+
+    The ``symbols`` of BRICK_STATSYM, such as ``Ttest(120)``, override BRICK_STATAUX.
+    """
+    statistics = {}
     numbers = _numbers(attributes, "BRICK_STATAUX")
     while len(numbers) >= 3:  # Each is an index, a code, a count, and that many parameters.
         index, code, count = map(int, numbers[:3])
-        found[index] = (code, numbers[3 : 3 + count])
+        statistics[index] = code, numbers[3 : 3 + count]
         numbers = numbers[3 + max(count, 0) :]
-    symbols = str(attributes.get("BRICK_STATSYM", "")).split(";")
     for index, symbol in enumerate(symbols):
-        if (match := re.fullmatch(r"(\w+)\((.*)\)", symbol.strip())) and match[1] in _SYMBOLS:
-            found[index] = _SYMBOLS[match[1]], [float(x) for x in match[2].split(",") if x.strip()]
+        match = re.fullmatch(r"(\w+)\((.*)\)", symbol.strip())
+        if match and match[1] in _SYMBOLS:
+            parameters = [float(word) for word in match[2].split(",") if word.strip()]
+            statistics[index] = _SYMBOLS[match[1]], parameters
+    return statistics
+
+
+def _bricks(attributes: Attributes) -> list[Brick]:
+    """The label, statistic and degrees of freedom of each sub-brick."""
+    symbols = str(attributes.get("BRICK_STATSYM", "")).split(";")
+    statistics = _statistics(attributes, symbols)
     labels = [name for name in str(attributes.get("BRICK_LABS", "")).split("~") if name]
-    rank = _numbers(attributes, "DATASET_RANK")
+    if rank := _numbers(attributes, "DATASET_RANK"):
+        count = int(rank[1])
+    elif labels:
+        count = len(labels)
+    else:
+        count = len(symbols) if statistics else 0
     bricks = []
-    listed = len(symbols) if found else 0
-    for index in range(int(rank[1]) if rank else len(labels) or listed):
-        code, parameters = found.get(index, (0, []))
-        dof = parameters[0] if code == 3 and parameters and parameters[0] > 0 else None
+    for index in range(count):
+        code, parameters = statistics.get(index, (0, []))
+        statistic = STATISTICS.get(code)
+        has_dof = statistic == "t" and parameters and parameters[0] > 0
         label = labels[index] if index < len(labels) else f"#{index}"
-        bricks.append(Brick(label, STATISTICS.get(code), dof))
+        bricks.append(Brick(label, statistic, parameters[0] if has_dof else None))
     return bricks
 
 
@@ -68,14 +102,26 @@ def bricks_in(header: Nifti1Header) -> list[Brick]:
     """The sub-bricks that AFNI's extension of a NIfTI header describes."""
     attributes = {}
     for extension in header.extensions:
-        if extension.get_code() == _EXTENSION_CODE:
-            text = bytes(extension.get_content()).decode("utf-8", "replace")
-            for name, body in re.findall(
-                r'atr_name="(\w+)"[^>]*>(.*?)</AFNI_atr>', text, re.DOTALL
-            ):
-                pieces = re.findall(r'"([^"]*)"', body)  # A long string is cut into several.
-                attributes[name] = html.unescape("".join(pieces)) if pieces else body
+        if extension.get_code() != _EXTENSION_CODE:
+            continue
+        text = bytes(extension.get_content()).decode("utf-8", "replace")
+        for name, body in re.findall(r'atr_name="(\w+)"[^>]*>(.*?)</AFNI_atr>', text, re.DOTALL):
+            pieces = re.findall(r'"([^"]*)"', body)  # A long string is cut into several.
+            attributes[name] = html.unescape("".join(pieces)) if pieces else body
     return _bricks(attributes)
+
+
+def _affine(attributes: Attributes) -> Array:
+    """The affine (4, 4) from voxels to RAS mm: the oblique one if there is one."""
+    to_lps = np.eye(4)
+    if oblique := _numbers(attributes, "IJK_TO_DICOM_REAL"):
+        to_lps[:3] = np.reshape(oblique, (3, 4))
+    else:
+        world_axes = np.array(attributes["ORIENT_SPECIFIC"]) // 2
+        to_lps[:3, :3] = 0
+        to_lps[world_axes, range(3)] = attributes["DELTA"]
+        to_lps[world_axes, 3] = attributes["ORIGIN"]
+    return LPS @ to_lps
 
 
 def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
@@ -85,25 +131,18 @@ def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
     grid = attributes["DATASET_DIMENSIONS"][:3]
     count = attributes["DATASET_RANK"][1]
     order = {"LSB_FIRST": "<", "MSB_FIRST": ">"}.get(attributes.get("BYTEORDER_STRING"), "=")
-    types = [np.dtype(order + _TYPES[int(code)]) for code in _numbers(attributes, "BRICK_TYPES")]
-    for dtype in set(types):
+    dtypes = [np.dtype(order + _DTYPES[int(code)]) for code in _numbers(attributes, "BRICK_TYPES")]
+    for dtype in set(dtypes):
         check_claims(path, [*grid, count], dtype)
     scales = _numbers(attributes, "BRICK_FLOAT_FACS") or [0.0] * count
     blocks = []
     offset = 0
     for k in range(count):
-        blocks.append(StoredVolume(offset, types[k], scales[k] or 1.0))
-        offset += math.prod(grid) * types[k].itemsize
-    affine = np.eye(4)
-    if oblique := _numbers(attributes, "IJK_TO_DICOM_REAL"):
-        affine[:3] = np.reshape(oblique, (3, 4))
-    else:
-        axes = np.array(attributes["ORIENT_SPECIFIC"]) // 2
-        affine[:3, :3] = 0
-        affine[axes, range(3)] = attributes["DELTA"]
-        affine[axes, 3] = attributes["ORIGIN"]
-    in_template = attributes["SCENE_DATA"][0] == 2  # The view +tlrc.
-    header = header_for(grid, LPS @ affine, 3 if in_template else 1)
+        blocks.append(StoredVolume(offset, dtypes[k], scales[k] or 1.0))
+        offset += math.prod(grid) * dtypes[k].itemsize
+    affine = _affine(attributes)
+    in_template = attributes["SCENE_DATA"][0] == _TLRC_VIEW
+    header = header_for(grid, affine, XFORM_TALAIRACH if in_template else XFORM_SCANNER)
     return Stored(path, header, require_file(brik), blocks, _bricks(attributes))
 
 
@@ -117,11 +156,15 @@ def contrast_name(label: str) -> str:
 
 
 def contrasts_in(image: Stored) -> dict[int, str]:
-    """A bucket's t and z sub-bricks by index. One that no model labelled goes by its index."""
+    """The name of the contrast in each t or z sub-brick of a bucket, by the sub-brick's index.
+
+    One that no model labelled is named by its index.
+    """
     bricks = image.bricks if len(image.bricks) == len(image.blocks) else ()
-    labelled = len(bricks) > 1 or any("#" in brick.label for brick in bricks)
-    return {
-        index: (labelled and contrast_name(brick.label)) or str(index)
-        for index, brick in enumerate(bricks)
-        if brick.statistic in ("t", "z")
-    }
+    is_labelled = len(bricks) > 1 or any("#" in brick.label for brick in bricks)
+    contrasts = {}
+    for index, brick in enumerate(bricks):
+        if brick.statistic in ("t", "z"):
+            name = contrast_name(brick.label) if is_labelled else ""
+            contrasts[index] = name or str(index)
+    return contrasts

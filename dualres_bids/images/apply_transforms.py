@@ -1,8 +1,7 @@
-"""Where their transforms put the runs, checked against the anatomy that they lead to."""
+"""Applying the runs' transform files, and checking each against the anatomy that it leads to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +22,12 @@ from .nifti import Image, read_beside
 from .spaces import in_words, is_template, same_space, space_of
 from .transforms import read_transform
 
+#: After a faulty transform, the runs stay as scanned if each overlaps the first by this much.
+_MIN_OVERLAP_AS_SCANNED = 0.5
+
 
 def withholding(sides: bool = True) -> str:
-    """What follows from a wrong placement, and the remedy."""
+    """The end of a warning about a wrong placement: what is withheld, and the remedy."""
     lost = "map, lesion distances and sides" if sides else "map and lesion distances"
     return (
         f"so the navigation {lost} are withheld. Check the registration; if it is right, fit "
@@ -35,13 +37,16 @@ def withholding(sides: bool = True) -> str:
 
 @dataclass(frozen=True)
 class RunMap:
-    """One run's map and what goes with it.
+    """The files of one run: its statistic map at ``path``, and what goes with it.
 
-    ``transform`` leads to ``target``, or without one to the first run. A run that has only a
-    ``target`` lies in its space already. ``space`` is a label that the map's own name lacks.
-    ``reference`` is the run's anatomical-contrast image. Runs with the same ``group`` are averaged
-    where they share a grid. ``noise_map`` is a series of z maps of the run's noise alone.
-    ``run_file`` is what the first-level model knows of it.
+    - ``mask`` is its brain mask, and ``dof`` the degrees of freedom of a t map.
+    - ``transform`` leads to the image ``target``, or without one to the first run. A run that has
+      only a target lies in its space already.
+    - ``reference`` is the run's image with anatomical contrast.
+    - ``group`` joins runs, which are averaged where they share a grid.
+    - ``noise_map`` is a series of z maps of the run's noise alone.
+    - ``space`` is a BIDS label that the map's own name lacks.
+    - ``run_file`` holds its `RunRecord`.
     """
 
     path: PathLike
@@ -58,7 +63,11 @@ class RunMap:
 
 @dataclass(frozen=True)
 class ReadRun:
-    """A run as it was read: its ``image``, of which ``volume`` is the part within its ``brain``."""
+    """A run that was read from its ``source``.
+
+    ``image`` is the whole z map, and ``volume`` the part within the 3D mask ``brain``, where its
+    ``placement`` puts it. ``nulls`` (maps, voxels) are any maps of its noise alone.
+    """
 
     source: RunMap
     image: Image
@@ -75,7 +84,10 @@ class ReadRun:
 
 @dataclass
 class PlacedRuns:
-    """The ``runs`` in the common ``space``, and the ``fault`` of any that is wrong."""
+    """The ``runs`` in the common ``space``, which given transforms may have ``transformed``.
+
+    ``fault`` says in words why the first wrong transform is wrong, and is empty if none is.
+    """
 
     runs: list[ReadRun]
     space: str | None
@@ -84,7 +96,7 @@ class PlacedRuns:
     notices: list[Notice] = field(default_factory=list)
 
 
-def _own_space(run: ReadRun) -> str | None:
+def _space_before_transform(run: ReadRun) -> str | None:
     return run.source.space or space_of(run.image.path, run.image.geometry)
 
 
@@ -93,15 +105,15 @@ def _space_notices(runs: Sequence[ReadRun], options: PrepareOptions) -> list[Not
     first = runs[0]
     notices = []
     for run in runs[1:]:
-        a = _own_space(first)
-        b = _own_space(run)
-        if a is None or b is None or same_space(a, b):
+        first_space = _space_before_transform(first)
+        space = _space_before_transform(run)
+        if first_space is None or space is None or same_space(first_space, space):
             continue
         fact = (
-            f"{first.image.path.name} is in {in_words(a)}, but {run.image.path.name} is in "
-            f"{in_words(b)}"
+            f"{first.image.path.name} is in {in_words(first_space)}, but {run.image.path.name} is "
+            f"in {in_words(space)}"
         )
-        if is_template(a) or is_template(b):
+        if is_template(first_space) or is_template(space):
             raise DataError(
                 f"{fact}; give both in one space, or if they are, put it in both names as "
                 "space-LABEL."
@@ -112,100 +124,140 @@ def _space_notices(runs: Sequence[ReadRun], options: PrepareOptions) -> list[Not
     return notices
 
 
-def _judged(
-    run: ReadRun, onto: Path, head: Head, readings: dict[str, Array], xform: str, placed: PlacedRuns
-) -> tuple[Array, str]:
-    """The reading of a run's transform that suits the image ``onto``, and any fault of it."""
-    reference = read_beside(run.source.reference, xform).volume if run.source.reference else None
-    brain = run.volume
-    name = Path(str(run.source.transform)).name
-    verdict = head.judge(brain, reference, list(readings.values()), not lacks_brain_mask(brain))
-    form, motion = list(readings.items())[verdict.choice]
-    if verdict.error:
-        return motion, (
-            f"{name} puts {run.image.path.name} about {verdict.error:.0f} mm from where "
-            f"{onto.name} has the brain"
-        )
-    if not verdict.checked and len(readings) > 1:
-        return motion, (
-            f"{name} may be FLIRT's or a world matrix, which takes a brain mask or "
-            "--transform-format to tell"
-        )
-    if len(readings) > 1 and form != "flirt":
-        message = (
-            f"As a FLIRT matrix, {name} does not lead to {onto.name}, so it was read as "
-            f"{form}, which does; confirm that with --transform-format {form}."
-        )
-        placed.notices.append(Notice(Code.TRANSFORM_GUESSED, message, name))
-    return motion, ""
+class _Placer:
+    """Places the runs of one fit in turn, and gathers the notices and the first fault.
 
+    Each anatomical image is read and registered only once.
+    """
 
-def _linked(home: Image, other: Image, placed: PlacedRuns) -> Array:
-    """The motion from another anatomical image to the first run's."""
-    motion = register_anatomies(home.volume, other.volume)
-    fact = f"runs are registered to different anatomical images, {home.path} and {other.path}"
-    if motion is None:
-        placed.fault = placed.fault or f"the {fact}, which do not match"
-        return np.eye(4)
-    if not np.array_equal(motion, np.eye(4)):
-        message = (
-            f"The {fact}. The second was registered to the first, and moved by "
-            f"{displacement(other.volume, motion):.1f} mm; check that no surgery lies between them."
-        )
-        placed.notices.append(Notice(Code.SPACES_DIFFER, message, other.path.name))
-    return motion
+    def __init__(self, first: ReadRun, options: PrepareOptions) -> None:
+        self._first = first
+        self._options = options
+        self._images: dict[Path, Image] = {}
+        self._heads: dict[Path | None, Head] = {}
+        self._motions_to_main: dict[Path, Array] = {}
+        self.main_anatomy = Path(first.source.target) if first.source.target else None
+        self.fault = ""
+        self.notices: list[Notice] = []
+
+    def _image(self, path: Path) -> Image:
+        if path not in self._images:
+            self._images[path] = read_beside(path, self._options.xform)
+        return self._images[path]
+
+    def _head(self, target: Path | None) -> Head:
+        """What a transform is judged against: its target, or else the first run's mask."""
+        if target not in self._heads:
+            fine = self._first.volume
+            if target:
+                self._heads[target] = Head(self._image(target).volume)
+            else:
+                self._heads[target] = Head(fine.filled(np.ones_like(fine.values)))
+        return self._heads[target]
+
+    def _best_reading(
+        self, run: ReadRun, onto: Path, head: Head, readings: dict[str, Array]
+    ) -> tuple[Array, str]:
+        """The reading (4, 4) of a run's transform that suits the image ``onto``, and any fault."""
+        reference = None
+        if run.source.reference:
+            reference = read_beside(run.source.reference, self._options.xform).volume
+        brain = run.volume
+        name = Path(str(run.source.transform)).name
+        verdict = head.judge(brain, reference, list(readings.values()), not lacks_brain_mask(brain))
+        form, motion = list(readings.items())[verdict.choice]
+        is_ambiguous = len(readings) > 1
+        if verdict.error:
+            return motion, (
+                f"{name} puts {run.image.path.name} about {verdict.error:.0f} mm from where "
+                f"{onto.name} has the brain"
+            )
+        if is_ambiguous and not verdict.checked:
+            return motion, (
+                f"{name} may be FLIRT's or a world matrix, which takes a brain mask or "
+                "--transform-format to tell"
+            )
+        if is_ambiguous and form != "flirt":
+            message = (
+                f"As a FLIRT matrix, {name} does not lead to {onto.name}, so it was read as "
+                f"{form}, which does; confirm that with --transform-format {form}."
+            )
+            self.notices.append(Notice(Code.TRANSFORM_GUESSED, message, name))
+        return motion, ""
+
+    def _given_motion(self, run: ReadRun, transform: PathLike, target: Path | None) -> Array:
+        """The motion (4, 4) in a run's transform file, checked where that is possible."""
+        options = self._options
+        onto = target
+        if not target and not self._first.source.transform:
+            onto = self._first.image.path
+        grid = peek(onto, options.xform) if onto else None
+        readings = read_transform(transform, run.image.geometry, grid, options.transform_format)
+        # Between two runs only the reading is in question: their signal checks the result.
+        needs_check = target or len(readings) > 1
+        if not (onto and options.check_placement and needs_check):
+            return next(iter(readings.values()))
+        motion, fault = self._best_reading(run, onto, self._head(target), readings)
+        if target:
+            self.fault = self.fault or fault
+        return motion
+
+    def _register_anatomies(self, main: Image, other: Image) -> Array:
+        """The motion (4, 4) from another anatomical image to the first run's."""
+        motion = register_anatomies(main.volume, other.volume)
+        fact = f"runs are registered to different anatomical images, {main.path} and {other.path}"
+        if motion is None:
+            self.fault = self.fault or f"the {fact}, which do not match"
+            return np.eye(4)
+        if not np.array_equal(motion, np.eye(4)):
+            moved_mm = displacement(other.volume, motion)
+            message = (
+                f"The {fact}. The second was registered to the first, and moved by "
+                f"{moved_mm:.1f} mm; check that no surgery lies between them."
+            )
+            self.notices.append(Notice(Code.SPACES_DIFFER, message, other.path.name))
+        return motion
+
+    def place(self, run: ReadRun) -> ReadRun:
+        """Move a run by its transform, and on from its anatomical image to the first run's."""
+        placement = run.placement
+        target = Path(run.source.target) if run.source.target else None
+        if transform := run.source.transform:
+            # A transform ties the voxels to the anatomy, whatever the header says.
+            motion = self._given_motion(run, transform, target)
+            placement = Placement([Rigid(motion, Path(transform).name)])
+        main = self.main_anatomy
+        if main and target and target != main:
+            if target not in self._motions_to_main:
+                to_main = self._register_anatomies(self._image(main), self._image(target))
+                self._motions_to_main[target] = to_main
+            source = f"{target.name} registered to {main.name}"
+            placement = placement.then(Rigid(self._motions_to_main[target], source))
+        return run.moved(placement)
 
 
 def place_runs(runs: Sequence[ReadRun], options: PrepareOptions) -> PlacedRuns:
-    """Put the runs in one space. If a transform is wrong, they stay where they were scanned."""
+    """Put the runs in one space.
+
+    If a transform is wrong, they stay where they were scanned, provided that they overlap there.
+    """
     first = runs[0]
-    xform = options.xform
-    home = Path(first.source.target) if first.source.target else None
-    as_scanned = PlacedRuns(list(runs), _own_space(first), False)
-    as_scanned.notices = _space_notices(runs, options)
-    placed = replace(as_scanned, runs=[], notices=list(as_scanned.notices))
-    placed.transformed = any(run.source.transform for run in runs)
-
-    @cache
-    def anatomy(path: Path) -> Image:
-        return read_beside(path, xform)
-
-    @cache
-    def head(path: Path | None) -> Head:
-        fine = first.volume
-        return Head(anatomy(path).volume if path else fine.filled(np.ones_like(fine.values)))
-
-    @cache
-    def link(home: Path, path: Path) -> Array:
-        return _linked(anatomy(home), anatomy(path), placed)
-
-    for run in runs:
-        placement = run.placement
-        transform = run.source.transform
-        target = Path(run.source.target) if run.source.target else None
-        onto = target or (None if first.source.transform else first.image.path)
-        if transform:
-            grid = peek(onto, xform) if onto else None
-            readings = read_transform(transform, run.image.geometry, grid, options.transform_format)
-            motion = next(iter(readings.values()))
-            # Between two runs only the reading is in question: their signal checks the result.
-            if onto and options.check_placement and (target or len(readings) > 1):
-                motion, fault = _judged(run, onto, head(target), readings, xform, placed)
-                placed.fault = placed.fault or (fault if target else "")
-            # A transform ties the voxels to the anatomy, whatever the header says.
-            placement = Placement([Rigid(motion, Path(transform).name)])
-        if home and target and target != home:
-            source = f"{target.name} registered to {home.name}"
-            placement = placement.then(Rigid(link(home, target), source))
-        placed.runs.append(run.moved(placement))
+    scanned_space = _space_before_transform(first)
+    space_notices = _space_notices(runs, options)
+    placer = _Placer(first, options)
+    moved = [placer.place(run) for run in runs]
+    space = scanned_space
     if first.source.transform:
-        placed.space = space_of(home, peek(home)) if home else None
-    if not placed.fault:
+        anatomy = placer.main_anatomy
+        space = space_of(anatomy, peek(anatomy)) if anatomy else None
+    transformed = any(run.source.transform for run in runs)
+    placed = PlacedRuns(moved, space, transformed, notices=[*space_notices, *placer.notices])
+    if not placer.fault:
         return placed
-    fault = placed.fault
-    volumes = [run.volume for run in runs]
-    if all(overlap(volumes[0], other) >= 0.5 for other in volumes[1:]):
-        placed = as_scanned
-    unused = " No transform was used." if placed is as_scanned else ""
-    message = f"The placement is in doubt: {fault}, {withholding()}{unused}"
-    return replace(placed, fault=fault, notices=[Notice(Code.MISPLACED, message), *placed.notices])
+
+    message = f"The placement is in doubt: {placer.fault}, {withholding()}"
+    if all(overlap(first.volume, run.volume) >= _MIN_OVERLAP_AS_SCANNED for run in runs[1:]):
+        placed = PlacedRuns(list(runs), scanned_space, transformed=False, notices=space_notices)
+        message += " No transform was used."
+    notices = [Notice(Code.MISPLACED, message), *placed.notices]
+    return replace(placed, fault=placer.fault, notices=notices)

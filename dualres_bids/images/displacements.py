@@ -16,29 +16,34 @@ from ..geometry.grids import LPS, Array, apply_affine, grid_points
 
 #: A shape and an affine.
 Grid = tuple[tuple[int, ...], Array]
-_EDGE_MM = 2.0
+#: The voxel size of a displacement field.
+_VOXEL_MM = 2.0
+#: The field is computed for this many planes at a time, to bound the memory.
 _PLANES_AT_ONCE = 3
-#: Displacements are multiples of these millimetres. Coarse ones take far less room in the file.
-_FINE_STEP = 1 / 64
-_COARSE_STEP = 1.0
+#: Near the brain, displacements are rounded to multiples of this.
+_FINE_STEP_MM = 1 / 64
+#: Elsewhere they are rounded to multiples of this, which compresses far better.
+_COARSE_STEP_MM = 1.0
 
 
 def _covering(shape: tuple[int, ...], affine: Array) -> Grid:
     """An unsheared grid along an image's axes, whose points enclose those of the image."""
-    left, _, right = np.linalg.svd(affine[:3, :3])
-    axes = left @ right
-    corners = apply_affine(affine, np.argwhere(np.ones((2, 2, 2))) * (np.array(shape) - 1)) @ axes
-    size = np.ceil(np.ptp(corners, axis=0) / _EDGE_MM).astype(int) + 3
-    start = axes @ (corners.min(axis=0) - _EDGE_MM)
-    return tuple(size.tolist()), nib.affines.from_matvec(_EDGE_MM * axes, start)
+    u, _, vt = np.linalg.svd(affine[:3, :3])
+    axes = u @ vt  # The nearest orthogonal matrix.
+    corner_voxels = np.argwhere(np.ones((2, 2, 2))) * (np.array(shape) - 1)
+    corners = apply_affine(affine, corner_voxels) @ axes
+    size = np.ceil(np.ptp(corners, axis=0) / _VOXEL_MM).astype(int) + 3
+    start = axes @ (corners.min(axis=0) - _VOXEL_MM)
+    return tuple(size.tolist()), nib.affines.from_matvec(_VOXEL_MM * axes, start)
 
 
 def write_displacements(
     path: Path, move: Callable[[Array], Array], image: Grid, near_brain: Callable[[Array], Array]
 ) -> Path:
-    """Write where ``move`` takes the points (n, 3) throughout an ``image``.
+    """Write the field move(x) - x in LPS millimetres, on a grid that covers an ``image``.
 
-    That is exact to 1/64 mm for those that are ``near_brain``, and to 1 mm for the others.
+    ``move`` and ``near_brain`` take points (n, 3) in RAS millimetres. The first returns such
+    points. The second says which (n,) must be exact to 1/64 mm, and the others are so to 1 mm.
     """
     shape, affine = _covering(*image)
     vectors = np.empty((*shape, 1, 3), np.float32)
@@ -46,7 +51,7 @@ def write_displacements(
     for k in range(0, len(vectors), _PLANES_AT_ONCE):
         planes = vectors[k : k + _PLANES_AT_ONCE]
         points = first_planes[: planes.size // 3] + k * affine[:3, 0]
-        step = np.where(near_brain(points), _FINE_STEP, _COARSE_STEP)[:, None]
+        step = np.where(near_brain(points), _FINE_STEP_MM, _COARSE_STEP_MM)[:, None]
         shifts = (move(points) - points) @ LPS[:3, :3]
         planes[:] = (np.rint(shifts / step) * step).reshape(planes.shape)
     field = nib.Nifti1Image(vectors, affine)

@@ -1,10 +1,11 @@
-"""Opening an image file, whose format is told by its content wherever that can."""
+"""Opening an image file. Its format is told by its content, or by its name where it must be."""
 
 import glob
 import io
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -13,14 +14,26 @@ from nibabel.freesurfer.mghformat import MGHHeader
 
 from ..errors import DataError, ParameterError
 from ..files import PathLike, require_file
-from ..geometry.grids import LPS
+from ..geometry.grids import LPS, Array
 from . import afni
-from .stored import Stored, StoredVolume, blocks_of, check_claims, header_for, reading, unpacked
+from .stored import (
+    XFORM_SCANNER,
+    XFORM_UNKNOWN,
+    Stored,
+    StoredVolume,
+    blocks_of,
+    check_claims,
+    header_for,
+    reading,
+    unpacked,
+)
 
+#: The NIfTI intent codes that CIFTI reserves.
 _CIFTI_INTENTS = range(3000, 3100)
+#: The matrix from each of NRRD's anatomical spaces to RAS.
 _NRRD_SPACES = {"ras": np.eye(4), "las": np.diag([-1.0, 1, 1, 1]), "lps": LPS}
-#: What else people give as an image: where its mark stands, the mark, what it is, and the remedy.
-_OTHERS = (
+#: Formats that we do not read: the offset of the magic bytes, those bytes, a name, and the remedy.
+_UNREAD_FORMATS = (
     (128, b"DICM", "DICOM", "convert its series with dcm2niix"),
     (0, b"\x89HDF", "MINC or other HDF5", "convert it to NIfTI, as mnc2nii does"),
     (0, b"CDF", "MINC", "convert it to NIfTI with mnc2nii"),
@@ -58,7 +71,7 @@ def _first_block(proxy: ArrayProxy) -> StoredVolume:
     return StoredVolume(proxy.offset, proxy.dtype, float(proxy.slope), float(proxy.inter))
 
 
-def _nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> Stored:
+def _open_nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> Stored:
     with unpacked(file) as stream:
         header = kind.from_fileobj(stream)
     if int(header["intent_code"]) in _CIFTI_INTENTS:
@@ -67,8 +80,8 @@ def _nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> Stored:
     return Stored(path, header, file, blocks, afni.bricks_in(header))
 
 
-def _analyze(path: PathLike, file: Path) -> Stored:
-    """The .hdr and .img pair of Analyze or NIfTI, whose halves only their names can join."""
+def _open_analyze(path: PathLike, file: Path) -> Stored:
+    """Open the .hdr and .img pair of Analyze or NIfTI, whose halves only their names can join."""
     image = nib.load(file, mmap=False)
     assert isinstance(image, nib.AnalyzeImage)
     source = require_file(str(image.file_map["image"].filename))
@@ -77,15 +90,23 @@ def _analyze(path: PathLike, file: Path) -> Stored:
     return Stored(path, image.header, source, blocks, analyze_affine=image.affine)
 
 
-def _mgh(path: PathLike, file: Path, start: bytes) -> Stored:
-    own = MGHHeader.from_fileobj(io.BytesIO(start))
-    shape = own.get_data_shape()
-    placed = start[28:30] != b"\0\0"
-    blocks = blocks_of(path, shape, StoredVolume(own.get_data_offset(), own.get_data_dtype()))
-    return Stored(path, header_for(shape, own.get_affine(), int(placed)), file, blocks)
+def _is_mgh(start: bytes) -> bool:
+    """Whether a file starts as MGH does: with version 1 and a small width, both big-endian."""
+    return start[:1] == b"\0" and start[3:5] == b"\1\0" and len(start) > 284
 
 
-def _nrrd(path: PathLike, file: Path) -> Stored:
+def _open_mgh(path: PathLike, file: Path, start: bytes) -> Stored:
+    """Open FreeSurfer's .mgh or .mgz, whose header is in its first bytes ``start``."""
+    mgh = MGHHeader.from_fileobj(io.BytesIO(start))
+    shape = mgh.get_data_shape()
+    has_position = start[28:30] != b"\0\0"  # The field goodRASFlag.
+    blocks = blocks_of(path, shape, StoredVolume(mgh.get_data_offset(), mgh.get_data_dtype()))
+    header = header_for(shape, mgh.get_affine(), XFORM_SCANNER if has_position else XFORM_UNKNOWN)
+    return Stored(path, header, file, blocks)
+
+
+def _read_nrrd(path: PathLike, file: Path) -> tuple[dict[str, Any], Array]:
+    """The header's fields and the data of a NRRD file."""
     import nrrd
 
     try:
@@ -93,49 +114,66 @@ def _nrrd(path: PathLike, file: Path) -> Stored:
             content = io.BytesIO(stream.read())
         fields = nrrd.read_header(content)
         check_claims(path, sorted(fields["sizes"], reverse=True), np.dtype(float))
-        # The library reads raw data from a file on disk only.
-        plain = fields["encoding"] == "raw" and not {"data file", "datafile"} & fields.keys()
-        data = nrrd.read(str(file))[0] if plain else nrrd.read_data(fields, content, str(file))
+        is_detached = "data file" in fields or "datafile" in fields
+        if fields["encoding"] == "raw" and not is_detached:
+            # The library reads raw data from a file on disk only.
+            return fields, nrrd.read(str(file))[0]
+        return fields, nrrd.read_data(fields, content, str(file))
     except nrrd.NRRDError as error:
         raise ValueError(error) from None
-    unplaced = np.diag(np.nan_to_num(fields.get("spacings", np.ones(data.ndim)), nan=1))
-    directions = np.asarray(fields.get("space directions", unplaced))
-    spatial = np.isfinite(directions).all(axis=1)
-    if directions[spatial].shape != (3, 3) or data.ndim > 4:
+
+
+def _nrrd_to_ras(space: str) -> Array | None:
+    """The matrix (4, 4) to RAS from a space such as "LPS" or "left-posterior-superior"."""
+    words = re.split("[-_ ]", space.lower())
+    letters = words[0] if len(words) < 3 else "".join(word[0] for word in words[:3])
+    return _NRRD_SPACES.get(letters)
+
+
+def _open_nrrd(path: PathLike, file: Path) -> Stored:
+    """Open a NRRD file, whose data are then held in memory."""
+    fields, data = _read_nrrd(path, file)
+    from_spacings = np.diag(np.nan_to_num(fields.get("spacings", np.ones(data.ndim)), nan=1))
+    directions = np.asarray(fields.get("space directions", from_spacings))
+    is_spatial = np.isfinite(directions).all(axis=1)
+    if directions[is_spatial].shape != (3, 3) or data.ndim > 4:
         raise DataError.at(path, "this NRRD file is no 3D image; export it as a NIfTI volume.")
-    words = re.split("[-_ ]", fields.get("space", "").lower())
-    to_ras = _NRRD_SPACES.get(words[0] if len(words) < 3 else "".join(w[0] for w in words[:3]))
-    affine = nib.affines.from_matvec(directions[spatial].T, fields.get("space origin", np.zeros(3)))
-    placed = to_ras is not None and {"space directions", "space origin"} <= fields.keys()
-    data = np.moveaxis(data, np.flatnonzero(spatial).tolist(), range(3))
+    to_ras = _nrrd_to_ras(fields.get("space", ""))
+    origin = fields.get("space origin", np.zeros(3))
+    affine = nib.affines.from_matvec(directions[is_spatial].T, origin)
+    if to_ras is not None:
+        affine = to_ras @ affine
+    has_position = to_ras is not None and {"space directions", "space origin"} <= fields.keys()
+
+    data = np.moveaxis(data, np.flatnonzero(is_spatial).tolist(), range(3))
     if any(key.startswith("Segment") for key in fields) and data.ndim == 4:
         data = data.max(axis=3)  # 3D Slicer keeps overlapping segments in layers.
-    header = header_for(data.shape, affine if to_ras is None else to_ras @ affine, int(placed))
-    return Stored(
-        path, header, data.tobytes("F"), blocks_of(path, data.shape, StoredVolume(0, data.dtype))
-    )
+    header = header_for(data.shape, affine, XFORM_SCANNER if has_position else XFORM_UNKNOWN)
+    blocks = blocks_of(path, data.shape, StoredVolume(0, data.dtype))
+    return Stored(path, header, data.tobytes("F"), blocks)
 
 
 def _open(path: PathLike, file: Path) -> Stored:
+    """Open ``file`` by the reader of its format. ``path`` is what messages call it."""
     if pair := afni.pair_of(file):
         return afni.open_pair(path, *pair)
     with unpacked(require_file(file)) as stream:
         start = stream.read(1024)
     if start[344:348] == b"n+1\0":
-        return _nifti(path, file, nib.Nifti1Header)
+        return _open_nifti(path, file, nib.Nifti1Header)
     if start[4:8] == b"n+2\0":
-        return _nifti(path, file, nib.Nifti2Header)
+        return _open_nifti(path, file, nib.Nifti2Header)
     if start.startswith(b"NRRD000"):
-        return _nrrd(path, file)
+        return _open_nrrd(path, file)
     if re.search(r"\.(hdr|img)(\.gz)?$", file.name, re.IGNORECASE):
         try:
-            return _analyze(path, file)
+            return _open_analyze(path, file)
         except nib.filebasedimages.ImageFileError:
             require_file(file.with_suffix(".hdr"))
-    elif start[:1] == b"\0" and start[3:5] == b"\1\0" and len(start) > 284:
-        return _mgh(path, file, start)
-    for offset, mark, name, remedy in _OTHERS:
-        if start[offset:].startswith(mark):
+    elif _is_mgh(start):
+        return _open_mgh(path, file, start)
+    for offset, magic, name, remedy in _UNREAD_FORMATS:
+        if start[offset:].startswith(magic):
             raise DataError.at(path, f"this is a {name} file, not a NIfTI image; {remedy}.")
     raise DataError.at(
         path,
@@ -145,13 +183,14 @@ def _open(path: PathLike, file: Path) -> Stored:
 
 
 def only_volume(image: Stored, index: int) -> Stored:
-    """One volume of a series."""
+    """The image reduced to the volume with this ``index``."""
     described = len(image.bricks) == len(image.blocks)
     bricks = image.bricks[index : index + 1] if described else image.bricks
     return replace(image, blocks=image.blocks[index : index + 1], bricks=bricks)
 
 
 def _selected(image: Stored, selector: str) -> Stored:
+    """The volume that AFNI's brackets pick, by its index or by its label."""
     count = len(image.blocks)
     labels = [brick.label for brick in image.bricks] if len(image.bricks) == count else []
     if selector.isdecimal() and int(selector) < count:

@@ -1,14 +1,22 @@
-"""ITK's linear transforms, from text, MATLAB or HDF5 files."""
+"""ITK's linear transforms, from text, MATLAB or HDF5 files.
+
+An ITK transform takes a point x of the reference to the moving image, in LPS millimetres:
+
+    T(x) = A (x - centre) + centre + translation.
+
+Ours go the other way and are in RAS, so the matrix that we want is F T⁻¹ F, with F = `LPS`.
+"""
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..geometry.grids import LPS, Array
 
+#: The types whose first nine parameters are the matrix A, row by row.
 _MATRICES = (
     *("Affine", "MatrixOffsetTransformBase", "Rigid3D", "CenteredAffine", "ScalableAffine"),
     "FixedCenterOfRotationAffine",
@@ -44,8 +52,10 @@ def parts_of_text(text: str) -> Iterator[Part]:
     """The transforms in a .txt or .tfm file."""
     for block in re.split(r"^\s*Transform\s*:", text, flags=re.MULTILINE)[1:]:
         lines = dict(re.findall(r"^\s*(\w*Parameters)\s*:(.*)$", block, re.MULTILINE))
-        numbers = (lines.get(key, "").split() for key in ("Parameters", "FixedParameters"))
-        yield Part(block.split()[0], *(np.array(words, float) for words in numbers))
+        kind = block.split()[0]
+        parameters = np.array(lines.get("Parameters", "").split(), float)
+        fixed = np.array(lines.get("FixedParameters", "").split(), float)
+        yield Part(kind, parameters, fixed)
 
 
 def parts_of_matlab(raw: bytes) -> Iterator[Part]:
@@ -57,41 +67,74 @@ def parts_of_matlab(raw: bytes) -> Iterator[Part]:
     yield Part(kind, content[kind].ravel().astype(float), content["fixed"].ravel().astype(float))
 
 
+def _numbers_in(group: Mapping[str, Array], name: str) -> Array:
+    """The first 16 numbers of an HDF5 group's member: more than any linear transform has.
+
+    A warp has millions, which need not be read.
+    """
+    # Older releases of ITK misspell these names.
+    keys = {key.removeprefix("Transform").removeprefix("Tranform"): key for key in group}
+    return np.array(group[keys[name]][:16] if name in keys else [], float)
+
+
 def parts_of_hdf5(raw: bytes) -> Iterator[Part]:
     """The transforms in an .h5 file."""
     import h5py
 
     with h5py.File(io.BytesIO(raw)) as file:
         for _, group in sorted(file["TransformGroup"].items(), key=lambda item: int(item[0])):
-            # Older releases of ITK misspell these names.
-            found = {key.removeprefix("Transform").removeprefix("Tranform"): key for key in group}
-            numbers = (
-                np.array(group[found[key]][:16] if key in found else [], float)
-                for key in ("Parameters", "FixedParameters")
-            )
-            yield Part(np.ravel(group["TransformType"][()])[0].decode(), *numbers)
+            kind = np.ravel(group["TransformType"][()])[0].decode()
+            parameters = _numbers_in(group, "Parameters")
+            yield Part(kind, parameters, _numbers_in(group, "FixedParameters"))
 
 
-def _linear(kind: str, p: Array, fixed: Array) -> Array:
+def _linear(kind: str, parameters: Array, fixed: Array) -> Array:
+    """The matrix A (3, 3) of a transform of this ``kind``."""
     from scipy.spatial.transform import Rotation
 
     if kind in _MATRICES:
-        return p[:9].reshape(3, 3)
+        return parameters[:9].reshape(3, 3)
     if kind.endswith("Euler3D"):
-        order = [2, 1, 0] if fixed[3:].any() else [2, 0, 1]
-        return Rotation.from_euler("".join("XYZ"[k] for k in order), p[order]).as_matrix()
+        order = [2, 1, 0] if fixed[3:].any() else [2, 0, 1]  # ITK's flag ComputeZYX.
+        return Rotation.from_euler("".join("XYZ"[k] for k in order), parameters[order]).as_matrix()
     if kind == "QuaternionRigid":
-        return Rotation.from_quat(p[:4]).as_matrix()
+        return Rotation.from_quat(parameters[:4]).as_matrix()
     if kind in ("Translation", "Identity"):
         return np.eye(3)
-    turn = Rotation.from_quat([*p[:3], np.sqrt(max(1 - p[:3] @ p[:3], 0))]).as_matrix()
-    scales = np.diag(np.resize(p[6:9], 3) if len(p) > 6 else np.ones(3))
+    # The rest start with a versor, the vector part of a unit quaternion. After the translation may
+    # come one scale or three, and then skews.
+    versor = parameters[:3]
+    rotation = Rotation.from_quat([*versor, np.sqrt(max(1 - versor @ versor, 0))]).as_matrix()
+    scales = np.diag(np.resize(parameters[6:9], 3) if len(parameters) > 6 else np.ones(3))
+    skew_values = parameters[9:] if len(parameters) > 9 else 0
     skews = np.zeros((3, 3))
     if kind in ("ScaleVersor3D", "ScaleSkewVersor3D"):  # These two add their parts.
-        skews[~np.eye(3, dtype=bool)] = p[9:] if len(p) > 9 else 0
-        return turn + scales - np.eye(3) + skews
-    skews[np.triu_indices(3, 1)] = p[9:] if len(p) > 9 else 0
-    return turn @ scales @ (np.eye(3) + skews)
+        skews[~np.eye(3, dtype=bool)] = skew_values
+        return rotation + scales - np.eye(3) + skews
+    skews[np.triu_indices(3, 1)] = skew_values
+    return rotation @ scales @ (np.eye(3) + skews)
+
+
+def _homogeneous(part: Part) -> Array:
+    """One transform's T as a matrix (4, 4), in ITK's direction and in LPS."""
+    match = re.fullmatch(r"(\w+?)(?:Transform)?_(?:double|float)_3_3", part.kind)
+    if not match or match[1] not in _LAYOUTS:
+        raise ValueError(f"it holds a {part.kind}, which is a warp or not in three dimensions")
+    kind = match[1]
+    parameters = part.parameters
+    count, start = _LAYOUTS[kind]
+    if len(parameters) != count:
+        raise ValueError(f"its {part.kind} has {len(parameters)} parameters, not {count}")
+    centre = parameters[start - 3 : start] if kind.startswith("Centered") else part.fixed[:3]
+    if not len(centre):
+        centre = np.zeros(3)
+    translation = parameters[start : start + 3]
+    if not len(translation):
+        translation = np.zeros(3)
+    matrix = np.eye(4)
+    matrix[:3, :3] = _linear(kind, parameters, part.fixed)
+    matrix[:3, 3] = translation + centre - matrix[:3, :3] @ centre
+    return matrix
 
 
 def matrix_of(parts: list[Part]) -> Array:
@@ -105,25 +148,12 @@ def matrix_of(parts: list[Part]) -> Array:
         raise ValueError(f"it holds {len(parts)} transforms, not one")
     total = np.eye(4)
     for part in parts:
-        match = re.fullmatch(r"(\w+?)(?:Transform)?_(?:double|float)_3_3", part.kind)
-        if not match or match[1] not in _LAYOUTS:
-            raise ValueError(f"it holds a {part.kind}, which is a warp or not in three dimensions")
-        kind = match[1]
-        p = part.parameters
-        count, start = _LAYOUTS[kind]
-        if len(p) != count:
-            raise ValueError(f"its {part.kind} has {len(p)} parameters, not {count}")
-        centre = p[start - 3 : start] if kind.startswith("Centered") else part.fixed[:3]
-        centre, shift = (v if len(v) else np.zeros(3) for v in (centre, p[start : start + 3]))
-        matrix = np.eye(4)
-        matrix[:3, :3] = _linear(kind, p, part.fixed)
-        matrix[:3, 3] = shift + centre - matrix[:3, :3] @ centre
-        total = total @ matrix  # A composite applies its last part first.
+        total = total @ _homogeneous(part)  # A composite applies its last part first.
     return LPS @ np.linalg.inv(total) @ LPS
 
 
 def text_of(motion: Array) -> str:
-    """The file of the transform whose `matrix_of` is ``motion``."""
+    """The text of the ITK file whose `matrix_of` is ``motion`` (4, 4)."""
     matrix = LPS @ np.linalg.inv(motion) @ LPS
     numbers = " ".join(f"{value:.12g}" for value in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))
     return (

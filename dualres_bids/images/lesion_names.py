@@ -8,60 +8,64 @@ from ..text import as_word
 
 K = TypeVar("K")
 
+#: The words and BIDS entities that name a lesion.
 _LESION = r"(?i:lesion|tumou?r|glio(blasto)?ma|meningioma|gbm)|(label|desc)-[Ll](?![A-Za-z0-9])"
-#: With one of these, a word for a lesion names something else.
-_BESIDE = (
+#: With one of these, a word for a lesion names something else, as in "peritumoral".
+_NOT_THE_LESION = (
     r"(?i)(no|non|not|without|minus|excl\w*|peri|contra|ipsi|para|extra)-?(lesion|tumou?r)"
     r"|brain|lesional|tumoral|filled|free|margin|dilat|inver"
 )
+#: Words that hint at a lesion in a file's name, without naming it for sure.
 _RELATED = (
     r"(?i)edema|cavity|resection|cavernoma|metastas|necrosis|stroke|infarct|cytoma|dysplasia"
     r"|(?<![a-z])(avm|gtv|fcd)(?![a-z])"
 )
-#: A segment may also be called so. Radiotherapy's gross tumour volume is the visible tumour.
+#: More words that name a segment as the lesion. Radiotherapy's GTV is the visible tumour.
 _DIAGNOSIS = as_word(
     r"mass(?![\W_]*effect)|neoplasm|gtv[pm]?|metasta\w+|mets?|avm|malformation|dysplasia|dnet"
     r"|[lh]gg|\w*(cyt|blast|ependym|lymph|schwann|neurin|aden|cavern|angi|hamart|carcin)oma"
 )
-#: Its clinical and planning target volumes have margins of healthy tissue.
+#: Words for an outline that includes healthy tissue, as a clinical or planning target volume does.
 _WITH_MARGIN = (
     as_word(r"[cpi]tv|prv|ring(?![\W_]*enhanc)|margin|expanded|gtv *\+ *\d+|gtv[\W_]+\d+ *mm")
     + r"|\+ *[\d.]+ *[mc]m"
 )
-#: These belong to a lesion, if there is one.
+#: Words for a part of a lesion, which counts if the file has a lesion.
 _PART = as_word(r"\w*edema|core|(non.?)?enhanc\w*|necro\w+|cyst\w*|cavity")
+#: Words for healthy structures.
 _HEALTHY = as_word(
     r"ventri\w*|vessels?|veins?|arter\w*|sinus\w*|skull|skin|bone|brain.?stem|csf|eyes?|tracts?"
     r"|brain|cortex|chiasm\w*|nerves?|(white|gr[ae]y).?matter|body|external|background"
     r"|oral|nasal|cst|corticospinal|arcuate|fascicul\w+|radiations?"
 )
 #: What stands between an organ and the lesion that is taken out of it, as in Brain-GTV.
-_LESS = r"[\W_]*(gtv|(minus|sub|excl\w*?|w/?o|without|no|not|less)[\W_]|\s-\s)"
-#: A segment of these is theirs, even if its name says that they lie by the lesion.
-_RUNS_PAST = as_word(r"vessels?|veins?|arter(y|ies)|tracts?|cst|near")
+_MINUS = r"[\W_]*(gtv|(minus|sub|excl\w*?|w/?o|without|no|not|less)[\W_]|\s-\s)"
+#: Words that make a segment healthy even if its name has the lesion too, as in "vein near tumour".
+_ADJACENT = as_word(r"vessels?|veins?|arter(y|ies)|tracts?|cst|near")
 
 
 def names_a_lesion(text: str) -> bool:
     """Whether the name of a file or a segment says that it is the lesion."""
-    return bool(re.search(_LESION, text)) and not re.search(_BESIDE, text)
+    return bool(re.search(_LESION, text)) and not re.search(_NOT_THE_LESION, text)
 
 
 def hints_at_a_lesion(text: str) -> bool:
-    """Whether such a name has any word for a lesion, or for what goes with one."""
+    """Whether the name of a file or a segment has any word for a lesion, or a related one."""
     return any(re.search(words, text) for words in (_LESION, _RELATED))
 
 
 def _kind_of(name: str) -> Literal["lesion", "part", "healthy", "unknown"]:
-    if any(re.search(words, name) for words in (_WITH_MARGIN, _HEALTHY + _LESS, _RUNS_PAST)):
+    """What a segment's name says that it is."""
+    if any(re.search(words, name) for words in (_WITH_MARGIN, _HEALTHY + _MINUS, _ADJACENT)):
         return "healthy"
     # In "brainstem glioma", the brain only says where it is.
     words = re.sub(r"(?i)brain(.?stem)?[\W_]*(?=[a-z])(?!mask)", "", name)
-    is_named = re.search(_LESION, words) or re.search(_DIAGNOSIS, words)
-    if is_named and not re.search(_BESIDE, words):
+    has_lesion_word = re.search(_LESION, words) or re.search(_DIAGNOSIS, words)
+    if has_lesion_word and not re.search(_NOT_THE_LESION, words):
         return "lesion"
     if re.search(_PART, name) and not re.search(_HEALTHY, words):
         return "part"
-    return "healthy" if is_named or re.search(_HEALTHY, name) else "unknown"
+    return "healthy" if has_lesion_word or re.search(_HEALTHY, name) else "unknown"
 
 
 def is_lesion_segment(name: str) -> bool:
@@ -81,9 +85,10 @@ def is_lesion_segment(name: str) -> bool:
 
 
 def may_be_lesion_segments(names: Mapping[K, str], coded: Collection[K] = ()) -> list[K]:
-    """Of a file that holds the lesion, the segments that are named or ``coded`` so, and its parts.
+    """The keys of the segments that make up the lesion, in a file that is known to hold one.
 
-    If there are none such, all but the healthy ones count.
+    They are those named as the lesion, or else those ``coded`` so, together with its parts. If
+    there are none such, all but the healthy ones count.
 
     >>> may_be_lesion_segments({1: "Tumor", 2: "Ventricles", 3: "Oedema", 4: "Segment_4"})
     [1, 3]
@@ -98,7 +103,10 @@ def may_be_lesion_segments(names: Mapping[K, str], coded: Collection[K] = ()) ->
 
 
 def lesion_segments(names: Mapping[K, str], coded: Collection[K] = ()) -> list[K]:
-    """The same of any file; so none, unless some segment is named or coded as the lesion."""
+    """The keys of the segments that make up the lesion, in a file that may hold none.
+
+    There are none unless some segment is named or ``coded`` as the lesion.
+    """
     is_coded = any(_kind_of(names[key]) != "healthy" for key in coded if key in names)
     has_lesion = is_coded or any(map(is_lesion_segment, names.values()))
     return may_be_lesion_segments(names, coded) if has_lesion else []

@@ -27,11 +27,13 @@ _EXTENSION = "DualresLesion"
 
 @dataclass(frozen=True)
 class Outline:
-    """A lesion as the mask of ``volume``. Each of its ``parts`` is the voxels of some values.
+    """A lesion, which is the mask of ``volume``.
 
-    Parts may overlap. ``roles`` is what the mask's name said of the image under it. ``drawn_on``
-    has the file names of the images that it may be drawn on, if an import has found them.
-    Of a file with named ``segments``, those are the lesion's, and the others are ``left_out``.
+    - ``parts`` has the volume's values that make up each named part. Parts may overlap.
+    - ``roles`` is what the mask's name said of the image under it.
+    - ``drawn_on`` has the file names of the images that it may be drawn on, if an import found
+      them.
+    - ``segments`` names those of the file's segments that count, and ``left_out`` the others.
     """
 
     volume: Volume
@@ -43,23 +45,27 @@ class Outline:
 
     @property
     def segments_in_words(self) -> str:
-        """Which of a file's segments count, if it names them."""
-        own, others = (list(map(repr, names)) for names in (self.segments, self.left_out))
-        rest = f" but not {', '.join(others)}" if others else ""
-        return f"segment{'s' if own[1:] else ''} {' and '.join(own)}{rest}" if own else ""
+        """A phrase that says which of the file's segments count, or "" if it names none."""
+        if not self.segments:
+            return ""
+        noun = "segments" if len(self.segments) > 1 else "segment"
+        words = f"{noun} {' and '.join(map(repr, self.segments))}"
+        if self.left_out:
+            words += f" but not {', '.join(map(repr, self.left_out))}"
+        return words
 
     @classmethod
     def of_parts(cls, masks: Mapping[str, Array], affine: Array) -> "Outline":
-        """The lesion that these make up. Each combination of parts gets a value of its own."""
+        """The union of the named 3D ``masks``. Each combination of parts gets its own value."""
         stack = np.stack(list(masks.values()), axis=3)
         whole = np.asarray(stack.any(axis=3))
         combinations, numbers = np.unique(stack[whole], axis=0, return_inverse=True)
         values = np.zeros(whole.shape, np.int16)
         values[whole] = 1 + numbers.ravel()
         parts = {
-            name: (1 + np.flatnonzero(has)).tolist()
-            for name, has in zip(masks, combinations.T, strict=True)
-            if has.any()
+            name: (1 + np.flatnonzero(includes_part)).tolist()
+            for name, includes_part in zip(masks, combinations.T, strict=True)
+            if includes_part.any()
         }
         return cls(Volume(values, whole, affine), parts if len(parts) > 1 else {})
 
@@ -70,21 +76,28 @@ class Outline:
         image = nib.Nifti1Image(values, volume.affine)
         image.set_qform(volume.affine, "scanner")
         image.header.set_xyzt_units("mm")
-        known = {"Parts": self.parts, "Roles": self.roles, "DrawnOn": self.drawn_on}
-        known |= {"Segments": self.segments, "LeftOut": self.left_out} if self.left_out else {}
-        if any(known.values()):
-            record = json.dumps({_EXTENSION: known})
+        metadata = {"Parts": self.parts, "Roles": self.roles, "DrawnOn": self.drawn_on}
+        if self.left_out:
+            metadata |= {"Segments": self.segments, "LeftOut": self.left_out}
+        if any(metadata.values()):
+            record = json.dumps({_EXTENSION: metadata})
             image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", record.encode()))
         return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
 
 
 def _our_outline(image: Image) -> Outline | None:
+    """The outline in a file that `Outline.to_nifti` wrote with its extension, else ``None``."""
     for extension in getattr(open_image(image.path, series=True).header, "extensions", ()):
         with suppress(ValueError, LookupError, TypeError):
             record = json.loads(extension.content.rstrip(b"\0"))[_EXTENSION]
-            places = record["Roles"], record["DrawnOn"]
-            segments = record.get("Segments", ()), record.get("LeftOut", ())
-            return Outline(image.volume, dict(record["Parts"]), *places, *segments)
+            return Outline(
+                image.volume,
+                roles=record["Roles"],
+                drawn_on=record["DrawnOn"],
+                segments=record.get("Segments", ()),
+                left_out=record.get("LeftOut", ()),
+                parts=dict(record["Parts"]),
+            )
     return None
 
 
@@ -100,7 +113,9 @@ def _one_line(name: str) -> str:
 
 
 def _lesion_among(names: Mapping[int, str], path: Path) -> list[int]:
-    if not (chosen := may_be_lesion_segments(names)):
+    """The numbers of the segments that make up the lesion. A file without any is refused."""
+    chosen = may_be_lesion_segments(names)
+    if not chosen:
         raise DataError.at(
             path,
             f"its segments ({', '.join(names.values())}) are all named as healthy tissue; call the "
@@ -110,50 +125,67 @@ def _lesion_among(names: Mapping[int, str], path: Path) -> list[int]:
 
 
 def _of_segments(image: Image, segments: Sequence[slicer.SlicerSegment]) -> Outline:
-    names = {number: _one_line(each.name) for number, each in enumerate(segments)}
+    """The outline of 3D Slicer's segments. Those of one name are one part."""
+    names = {number: _one_line(segment.name) for number, segment in enumerate(segments)}
     chosen = _lesion_among(names, image.path)
-    others = [name for number, name in names.items() if number not in chosen]
+    left_out = [name for number, name in names.items() if number not in chosen]
     masks: dict[str, Array] = {}
     for number in chosen:
-        masks[names[number]] = image.frame.inward(segments[number].mask) | masks.get(
-            names[number], False
-        )
+        name = names[number]
+        masks[name] = image.frame.inward(segments[number].mask) | masks.get(name, False)
     outline = Outline.of_parts(masks, image.volume.affine)
-    return replace(outline, segments=list(masks), left_out=others)
+    return replace(outline, segments=list(masks), left_out=left_out)
 
 
-def _of_labels(image: Image, whole: Array) -> Outline:
-    """Each label is a part. Those of one name are one. A label without a name always counts."""
-    labels = np.rint(image.volume.data * whole).astype(np.int32)
-    values = np.unique(labels[whole]).tolist()
-    named = dict[int, str]()
-    for table in (file for file in files_of(image.path) if file.suffix == ".tsv"):
-        named |= {k: _one_line(name) for k, name in _names_in_table(table).items() if k in values}
-    unnamed = [value for value in values if not named.get(value)]
-    chosen = may_be_lesion_segments(named) if unnamed else _lesion_among(named, image.path)
-    others = [name for value, name in named.items() if value not in (*chosen, *unnamed)]
+def _label_names(path: Path, values: Sequence[int]) -> dict[int, str]:
+    """The names that a table beside the image gives to its labels ``values``."""
+    names: dict[int, str] = {}
+    for file in files_of(path):
+        if file.suffix == ".tsv":
+            table = _names_in_table(file)
+            names |= {value: _one_line(name) for value, name in table.items() if value in values}
+    return names
+
+
+def _of_labels(image: Image, drawn: Array) -> Outline:
+    """The outline of a label image, whose labels lie in the mask ``drawn``.
+
+    Each label is a part, and those of one name are one. A label without a name always counts.
+    """
+    labels = np.rint(image.volume.data * drawn).astype(np.int32)
+    values = np.unique(labels[drawn]).tolist()
+    names = _label_names(image.path, values)
+    unnamed = [value for value in values if not names.get(value)]
+    chosen = may_be_lesion_segments(names) if unnamed else _lesion_among(names, image.path)
+    counted = sorted({*chosen, *unnamed})
+    left_out = [name for value, name in names.items() if value not in counted]
     parts: dict[str, list[int]] = {}
-    for value in sorted({*chosen, *unnamed}):
-        parts.setdefault(named.get(value) or f"label {value}", []).append(value)
-    whole = whole & np.isin(labels, [*chosen, *unnamed])
-    volume = Volume(labels * whole, whole, image.volume.affine)
-    segments = list(parts) if others else []
-    return Outline(volume, parts if len(parts) > 1 else {}, segments=segments, left_out=others)
+    for value in counted:
+        parts.setdefault(names.get(value) or f"label {value}", []).append(value)
+    mask = drawn & np.isin(labels, counted)
+    return Outline(
+        Volume(labels * mask, mask, image.volume.affine),
+        parts if len(parts) > 1 else {},
+        segments=list(parts) if left_out else [],
+        left_out=left_out,
+    )
 
 
 def _outline_in(image: Image) -> Outline:
+    """The outline in another program's file: its segments, its labels, or its plain mask."""
     if segments := slicer.read_segments(image.path):
         return _of_segments(image, segments)
-    whole = image.volume.mask & marked(image.volume)
-    drawn = image.volume.within(whole)
-    if whole.any() and is_label_image(drawn) and len(np.unique(np.rint(drawn.values))) > 1:
-        return _of_labels(image, whole)
-    return Outline(Volume(whole, whole, image.volume.affine))
+    mask = image.volume.mask & marked(image.volume)
+    drawn = image.volume.within(mask)
+    if mask.any() and is_label_image(drawn) and len(np.unique(np.rint(drawn.values))) > 1:
+        return _of_labels(image, mask)
+    return Outline(Volume(mask, mask, image.volume.affine))
 
 
 def read_lesion(path: PathLike, xform: str) -> tuple[Image, Outline]:
-    """A mask on any grid, as an image whose volume is that of its outline."""
+    """Read a lesion on any grid. Returns its image, with the outline's volume, and the outline."""
     image = read_beside(path, xform)
-    if not (outline := _our_outline(image)):
+    outline = _our_outline(image)
+    if not outline:
         outline = replace(_outline_in(image), roles=roles_for_mask(image.path.name))
     return replace(image, volume=outline.volume), outline

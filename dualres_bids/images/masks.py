@@ -13,38 +13,60 @@ from .formats import open_image
 from .headers import Geometry
 from .nifti import Frame, Image, axis_order, read_beside, read_image
 
+# The limits that tell labels, soft masks and intensities apart were set by judgement.
+
+#: Values this near to each other are equal, and a value this near to a whole number is whole.
+_TOLERANCE = 1e-3
 #: Whole numbers up to this are labels: nobody scales a soft mask so coarsely.
-_MOST_LABELS = 16
+_MAX_LABEL = 16
+#: So few distinct whole numbers are labels, however large they are.
+_FEW_LEVELS = 3
+#: In a resampled label image, a label has at least this many voxels.
+_MIN_LABEL_VOXELS = 20
+#: Over this share of a label's voxels equal five or six of their neighbours, unlike an edge's.
+_MIN_INTERIOR_SHARE = 0.4
+
+
+def _is_whole(values: Array) -> Array:
+    return np.abs(values - np.rint(values)) < _TOLERANCE
 
 
 def is_label_image(volume: Volume) -> bool:
     """Whether the positive values are a few whole numbers."""
     levels = np.unique(volume.data[volume.data > 0])
-    whole = np.abs(levels - np.rint(levels)) < 1e-3
-    return bool(len(levels) and whole.all() and (levels[-1] <= _MOST_LABELS or len(levels) <= 3))
+    if not len(levels) or not _is_whole(levels).all():
+        return False
+    return bool(levels[-1] <= _MAX_LABEL or len(levels) <= _FEW_LEVELS)
 
 
 def _lowest_label(volume: Volume) -> float:
-    """The least value that fills a region of its own, and is no fading edge; else the largest."""
+    """The lowest value that is a label, or the maximum if the image is a soft mask.
+
+    Interpolation blurs the edges of labels. A label is then a whole number that fills a region.
+    """
     volume = volume.cropped(1)
     data = volume.data
-    top = float(volume.data.max())
+    maximum = float(data.max())
     levels = np.unique(data[data > 0])
     if is_label_image(volume):
         return float(levels[0])
-    whole = np.abs(levels - np.rint(levels)) < 1e-3
-    alike = sum(
-        np.abs(np.roll(data, step, axis) - data) < 1e-3 for axis in range(3) for step in (-1, 1)
+    equal_neighbours = sum(
+        np.abs(np.roll(data, step, axis) - data) < _TOLERANCE
+        for axis in range(3)
+        for step in (-1, 1)
     )
-    for level in levels[whole & (levels > 0.5) & (levels < top / 2)][:_MOST_LABELS]:
-        own = np.abs(data - level) < 1e-3
-        if own.sum() >= 20 and np.mean(np.asarray(alike)[own] >= 5) > 0.4:
+    candidates = levels[_is_whole(levels) & (levels > 0.5) & (levels < maximum / 2)]
+    for level in candidates[:_MAX_LABEL]:
+        at_level = np.abs(data - level) < _TOLERANCE
+        if at_level.sum() < _MIN_LABEL_VOXELS:
+            continue
+        if np.mean(np.asarray(equal_neighbours)[at_level] >= 5) > _MIN_INTERIOR_SHARE:
             return float(level)
-    return top
+    return maximum
 
 
 def marked(volume: Volume) -> Array:
-    """A drawn region: a soft mask from half its maximum up, or all of a label image's labels."""
+    """The 3D mask that was drawn: a soft mask from half its maximum up, or else all labels."""
     data = volume.data
     corners = data[np.ix_(*[[0, -1]] * 3)]
     if 0 < corners.min() == corners.max() < data.max() / 2:  # A background that is not zero.
@@ -54,15 +76,24 @@ def marked(volume: Volume) -> Array:
     return data >= _lowest_label(Volume(data, data > 0, volume.affine)) / 2
 
 
-def _brain(volume: Volume) -> Array:
-    """As `marked`, but an image of intensities also serves, by its non-zero voxels."""
+def _has_plateau(values: Array) -> bool:
+    """Whether most of the high ``values`` (n,) are equal to within 2%, as in a scaled mask."""
+    high = values[values >= values.max() / 2]
+    if len(high) <= 0.02 * len(values):
+        return False
+    return bool(np.mean(np.abs(high / np.median(high) - 1) < 0.02) > 0.5)
+
+
+def _brain_voxels(volume: Volume) -> Array:
+    """The 3D brain mask in an image.
+
+    A mask is thresholded by `marked`. An image of intensities also serves, by its non-zero voxels.
+    """
     if not (volume.data > 0).any():
         return volume.mask
     values = volume.values
-    high = values[values >= values.max() / 2]
-    plateau = len(high) > 0.02 * len(values) and np.mean(np.abs(high / np.median(high) - 1) < 0.02)
-    fractions = values.min() > 0 and values.max() <= 1.001
-    return marked(volume) if fractions or plateau > 0.5 else volume.mask
+    are_fractions = values.min() > 0 and values.max() <= 1.001
+    return marked(volume) if are_fractions or _has_plateau(values) else volume.mask
 
 
 def on_grid(
@@ -75,12 +106,12 @@ def on_grid(
     """
     stored = mask.frame.outward(mask.volume.data if data else mask.volume.mask)
     for target in forms:
-        for own in mask.geometry.forms.values():
-            turn = axis_order(np.linalg.inv(target) @ own)
-            turned = orientations.apply_orientation(stored, turn)
-            affine = own @ orientations.inv_ornt_aff(turn, stored.shape)
-            if same_grid(turned.shape, affine, shape, target):
-                return turned
+        for form in mask.geometry.forms.values():
+            reorientation = axis_order(np.linalg.inv(target) @ form)
+            reoriented = orientations.apply_orientation(stored, reorientation)
+            affine = form @ orientations.inv_ornt_aff(reorientation, stored.shape)
+            if same_grid(reoriented.shape, affine, shape, target):
+                return reoriented
     return None
 
 
@@ -95,10 +126,8 @@ def read_labels(path: PathLike, xform: str) -> Image:
     """Read an image of whole-numbered labels, on any grid."""
     image = read_beside(path, xform)
     labels = np.rint(image.volume.data)
-    if (
-        np.abs(labels - image.volume.data).max() > 1e-3
-        or not 0 <= labels.min() <= labels.max() < 2**31
-    ):
+    has_fractions = np.abs(labels - image.volume.data).max() > _TOLERANCE
+    if has_fractions or not 0 <= labels.min() <= labels.max() < 2**31:
         raise DataError.at(
             path,
             "its values are not labels, which are whole numbers from 0; if it was resampled, do "
@@ -110,7 +139,7 @@ def read_labels(path: PathLike, xform: str) -> Image:
 def read_mask(path: PathLike, geometry: Geometry, frame: Frame, owner: PathLike) -> Array:
     """Read a brain mask of the image ``owner``, in our axis order."""
     mask = read_image(path)
-    mask = replace(mask, volume=mask.volume.within(_brain(mask.volume)))
+    mask = replace(mask, volume=mask.volume.within(_brain_voxels(mask.volume)))
     stored = on_grid(mask, geometry.shape, [geometry.affine, *geometry.forms.values()])
     if stored is None:
         raise DataError.at(

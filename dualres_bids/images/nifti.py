@@ -18,19 +18,26 @@ from .formats import open_image
 from .headers import Geometry, read_geometry
 from .stored import Stored
 
+#: The header's fields that hold the qform and the sform.
 _SPATIAL_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
 )
+#: An image is converted and compressed in slabs of about this many voxels, to bound the memory.
 _SLAB_VOXELS = 1 << 21
 #: zlib's code for its largest window within a gzip file.
-_GZIP = 31
+_GZIP_WBITS = 31
+#: Our axis order, as nibabel writes an orientation.
 _RAS = np.array([[0, 1], [1, 1], [2, 1]])
 
 
 @dataclass(frozen=True)
 class Frame:
-    """What it takes to write on a file's grid: its spatial header fields, and its axis order."""
+    """What it takes to write on a file's grid. The fields are stored by name.
+
+    ``fields`` has the spatial fields of its NIfTI header. ``orientation`` (3, 2) has, for each of
+    its voxel axes, the nearest world axis and the direction (1 or -1) along that.
+    """
 
     fields: dict[str, object]
     orientation: list[list[int]]
@@ -44,7 +51,7 @@ class Frame:
         back = orientations.ornt_transform(_RAS, np.array(self.orientation))
         return orientations.apply_orientation(ours, back)
 
-    def _header(self, header: nib.Nifti1Header, description: str) -> None:
+    def _fill_header(self, header: nib.Nifti1Header, description: str) -> None:
         for key, value in self.fields.items():
             header[key] = value
         header["descrip"] = description.encode()[:79]
@@ -55,7 +62,7 @@ class Frame:
         """Save volumes in the file's own axis order, one at a time, as an uncompressed .nii."""
         header = nib.Nifti1Header()
         header.set_data_shape(shape)
-        self._header(header, description)
+        self._fill_header(header, description)
         header.set_data_offset(header.single_vox_offset)
         with writing(path), open(path, "wb") as stream:
             header.write_to(stream)
@@ -68,28 +75,34 @@ class Frame:
     ) -> Path:
         """Save ``data``, in our axis order, as a .nii.gz with the file's forms.
 
-        Labels are turned as bytes, and get any wider ``dtype`` only a few slices at a time.
+        To save memory, labels are reoriented in their own type, and are converted to any wider
+        ``dtype`` only a few slices at a time.
         """
         stored = self.outward(data.astype(np.uint8) if data.dtype == bool else data)
-        stored = stored.astype(np.float32, copy=False) if stored.dtype.kind == "f" else stored
+        if stored.dtype.kind == "f":
+            stored = stored.astype(np.float32, copy=False)
         header = nib.Nifti1Image(stored, None).header
         header.set_data_dtype(dtype or stored.dtype)
-        self._header(header, description)
+        self._fill_header(header, description)
         header.set_data_offset(header.single_vox_offset)
         header.set_slope_inter(1, 0)
-        header.write_to(start := io.BytesIO())
-        packer = zlib.compressobj(1, wbits=_GZIP)
+        header_bytes = io.BytesIO()
+        header.write_to(header_bytes)
+        compressor = zlib.compressobj(1, wbits=_GZIP_WBITS)
         slabs = np.array_split(in_c_order(stored.T), 1 + stored.size // _SLAB_VOXELS)
-        parts = [packer.compress(start.getvalue())]
+        parts = [compressor.compress(header_bytes.getvalue())]
         parts += [
-            packer.compress(slab.astype(dtype or slab.dtype, copy=False).data) for slab in slabs
+            compressor.compress(slab.astype(dtype or slab.dtype, copy=False).data) for slab in slabs
         ]
-        return write_bytes(path, b"".join([*parts, packer.flush()]))
+        return write_bytes(path, b"".join([*parts, compressor.flush()]))
 
 
 @dataclass(frozen=True)
 class Image:
-    """A file's ``volume``. Its mask holds the voxels that are neither zero nor NaN."""
+    """A file's ``volume`` in our axis order, whose mask has the finite voxels that are not zero.
+
+    ``geometry`` is in the file's axis order, and ``frame`` leads between the two.
+    """
 
     path: Path
     volume: Volume
@@ -103,17 +116,19 @@ def frame_of(image: Stored, geometry: Geometry) -> tuple[Frame, Array]:
 
     Since files that differ only in axis order become the same array, they give the same maps.
     """
-    source = image.header
-    if not isinstance(source, nib.Nifti1Header):
-        source = nib.Nifti1Header()
-        source["pixdim"] = image.header["pixdim"]
-        source["pixdim"][0] = 1
-        placed = image.analyze_affine
-        if placed is not None and not np.allclose(placed, image.header.get_base_affine()):
-            source.set_sform(placed, "aligned")
-    fields = {key: source[key].tolist() for key in _SPATIAL_FIELDS}
-    fields["pixdim"] = [*source["pixdim"][:4].tolist(), 1.0, 1.0, 1.0, 1.0]
-    fields["xyzt_units"] = int(source["xyzt_units"]) & 7
+    header = image.header
+    if not isinstance(header, nib.Nifti1Header):
+        header = nib.Nifti1Header()
+        header["pixdim"] = image.header["pixdim"]
+        header["pixdim"][0] = 1
+        analyze_affine = image.analyze_affine
+        if analyze_affine is not None and not np.allclose(
+            analyze_affine, image.header.get_base_affine()
+        ):
+            header.set_sform(analyze_affine, "aligned")
+    fields = {key: header[key].tolist() for key in _SPATIAL_FIELDS}
+    fields["pixdim"] = [*header["pixdim"][:4].tolist(), 1.0, 1.0, 1.0, 1.0]
+    fields["xyzt_units"] = int(header["xyzt_units"]) & 7
     fields = {key: np.nan_to_num(value).tolist() for key, value in fields.items()}
     orientation = axis_order(geometry.affine)
     affine = geometry.affine @ orientations.inv_ornt_aff(orientation, geometry.shape)
@@ -121,15 +136,18 @@ def frame_of(image: Stored, geometry: Geometry) -> tuple[Frame, Array]:
 
 
 def axis_order(affine: Array) -> Array:
-    """The world axis and direction nearest each voxel axis, whatever order those are stored in."""
+    """The orientation (3, 2) of ``affine``: each voxel axis's nearest world axis and direction.
+
+    The best-aligned pair is matched first, so the result does not depend on the stored axis order.
+    """
     cosines = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    size = np.abs(cosines)
-    result = np.zeros((3, 2))
+    alignment = np.abs(cosines)
+    orientation = np.zeros((3, 2))
     for _ in range(3):
-        world, axis = np.unravel_index(size.argmax(), (3, 3))
-        result[axis] = world, 1 if cosines[world, axis] >= 0 else -1
-        size[world, :] = size[:, axis] = -1
-    return result
+        world, axis = np.unravel_index(alignment.argmax(), (3, 3))
+        orientation[axis] = world, 1 if cosines[world, axis] >= 0 else -1
+        alignment[world, :] = alignment[:, axis] = -1
+    return orientation
 
 
 def load_image(image: Stored, xform: str = HeaderOptions.xform) -> Image:
@@ -141,7 +159,8 @@ def load_image(image: Stored, xform: str = HeaderOptions.xform) -> Image:
         total = stored if total is None else np.add(total, stored, out=total)
     assert total is not None
     data = frame.inward(total, np.float32)
-    data = data / len(image.blocks) if image.blocks[1:] else np.require(data, requirements="W")
+    count = len(image.blocks)
+    data = data / count if count > 1 else np.require(data, requirements="W")
     mask = data != 0
     if total.dtype.kind == "f" and not (np.isfinite(data.min()) and np.isfinite(data.max())):
         mask &= np.isfinite(data)
@@ -156,6 +175,9 @@ def read_image(path: PathLike, xform: str = HeaderOptions.xform, average: bool =
 
 
 def read_beside(path: PathLike, xform: str) -> Image:
-    """Read an image that goes with the maps, by the form that was asked for if it has that."""
+    """Read an image that goes with the maps, such as an anatomy or a mask. A series is averaged.
+
+    The form ``xform`` is used if the image has it. Otherwise the form is chosen as usual.
+    """
     image = open_image(path, series=True)
     return load_image(image, xform if xform in read_geometry(image).forms else "auto")

@@ -4,7 +4,7 @@ import re
 from typing import Literal
 
 Role = Literal["T1w", "contrast", "FLAIR", "T2w"]
-#: How the reports call each, in the order in which they are offered.
+#: The name of each role in reports, in the order in which the images are offered.
 ROLE_WORDS: dict[Role, str] = {
     "contrast": "T1w with contrast",
     "FLAIR": "FLAIR",
@@ -14,33 +14,38 @@ ROLE_WORDS: dict[Role, str] = {
 #: An image with no thicker voxels shows the gyri in all three planes.
 THIN_MM = 2.5
 
-_ALONE = "(?<![a-z])(?:{})(?![a-z])"
+#: Makes a pattern match only as a whole word.
+_WHOLE_WORD = "(?<![a-z])(?:{})(?![a-z])"
+#: Words for contrast agent, in several languages.
 _AGENT = r"gad[a-z]*|gd|dotarem|[ck]ontrast[a-z]*|km|mdc"
+#: Words for "before" and "without", in several languages.
 _WITHOUT = r"pre|before|without|w/?o|no|non|ohne|o\.|sans|sin|senza|sem|zonder"
-#: These say nothing of contrast agent, though they have such words.
+#: Phrases such as "post-op" and "ses-pre", which say nothing of contrast agent.
 _UNRELATED = (
     r"(?:pre|post)[\W_]*(?:op[a-z]*|surg[a-z]*|rt|radi[a-z]*|treat[a-z]*)"
     r"|(?<![a-z])(?:sub|ses)-[a-z0-9]+"
 )
+#: Phrases that say that no contrast agent was given.
 _PLAIN = "|".join(
     [
-        _ALONE.format(rf"(?:{_WITHOUT})[\W_]*(?:{_AGENT}|ce?)|nativ[a-z]*|plain"),
-        _ALONE.format("ce-(?:none|no|pre)"),
+        _WHOLE_WORD.format(rf"(?:{_WITHOUT})[\W_]*(?:{_AGENT}|ce?)|nativ[a-z]*|plain"),
+        _WHOLE_WORD.format("ce-(?:none|no|pre)"),
         rf"\s-(?:{_AGENT}|c)(?![a-z])",
     ]
 )
 #: In a mask's name, these speak of its space or of the tissue, and not of the image under it.
 _OF_THE_MASK = r"space-[a-z0-9]+|nativ[a-z]*|non[\W_]*ce|(non[\W_]*)?(contrast[\W_]*)?enhanc[a-z]*"
+#: Phrases that say that contrast agent was given.
 _ENHANCED = "|".join(
     [
-        _ALONE.format(rf"(?:post|t1w?)?(?:{_AGENT})|ce|t1w?ce?"),
+        _WHOLE_WORD.format(rf"(?:post|t1w?)?(?:{_AGENT})|ce|t1w?ce?"),
         r"\+ ?c(?![a-z])|(?<![a-z])c ?\+",
     ]
 )
 
 
-def _in_so_many_words(text: str) -> bool | None:
-    """Whether a name says outright that contrast agent was given, or that none was."""
+def _states_contrast(text: str) -> bool | None:
+    """Whether a name states outright that contrast agent was given; ``None`` if it is silent."""
     words = re.sub(_UNRELATED, " ", text.lower())
     is_plain = bool(re.search(_PLAIN, words))
     is_enhanced = bool(re.search(_ENHANCED, re.sub(_PLAIN, " ", words)))
@@ -57,15 +62,17 @@ def says_contrast(text: str) -> bool | None:
     >>> list(map(says_contrast, ["ses-post_T1w", "T1 post RT", "T1 non-FS"]))
     [None, None, None]
     """
-    if (said := _in_so_many_words(text)) is not None:
-        return said
+    stated = _states_contrast(text)
+    if stated is not None:
+        return stated
     words = re.sub(_UNRELATED, " ", text.lower())
-    before, after = (bool(re.search(_ALONE.format(word), words)) for word in ("pre", "post"))
-    return None if before == after else after
+    has_pre = bool(re.search(_WHOLE_WORD.format("pre"), words))
+    has_post = bool(re.search(_WHOLE_WORD.format("post"), words))
+    return None if has_pre == has_post else has_post
 
 
 def _weighting(text: str) -> Role | None:
-    """A T1-weighted FLAIR is a T1w image."""
+    """The weighting that a name gives, if any. A T1-weighted FLAIR counts as a T1w image."""
     words = re.sub(_UNRELATED, " ", text.lower())
     if re.search(r"(?<![a-z])t1|mp.?rage", words):
         return "T1w"
@@ -96,7 +103,7 @@ def roles_for_mask(name: str) -> list[Role]:
     """
     words = re.sub(_OF_THE_MASK, " ", name.lower())
     weighting = _weighting(words)
-    is_enhanced = _in_so_many_words(words)
+    is_enhanced = _states_contrast(words)
     if weighting == "T2w":  # A FLAIR is often called T2.
         return ["T2w"] if "t2w" in words else ["T2w", "FLAIR"]
     if weighting == "FLAIR":

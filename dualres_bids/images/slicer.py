@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,14 @@ from .stored import reading
 
 @dataclass(frozen=True)
 class SlicerSegment:
-    """Its ``mask`` has the file's order of axes."""
+    """A segment's ``name``, and its 3D ``mask`` in the file's axis order."""
 
     name: str
     mask: Array
 
 
 def _fields(path: Path) -> Mapping[str, object]:
-    """The header of a NRRD file, and nothing for any other."""
+    """The header's fields if the file is NRRD, and otherwise none."""
     with suppress(OSError), path.open("rb") as stream:
         if stream.read(7) == b"NRRD000":
             import nrrd
@@ -36,15 +37,30 @@ def _fields(path: Path) -> Mapping[str, object]:
 
 
 def segment_names(path: Path) -> list[str]:
-    """Those of Slicer's file. Any other has none."""
+    """The names of the segments in a file of 3D Slicer. Any other file has none."""
     fields = _fields(path)
     keys = takewhile(fields.__contains__, (f"Segment{number}_Name" for number in count()))
     return [str(fields[key]) for key in keys]
 
 
+def _segment_mask(fields: Mapping[str, Any], layers: Array, number: int, total: int) -> Array:
+    """The mask of one of ``total`` segments, from the file's ``layers`` (l, i, j, k).
+
+    Segments that overlap lie in different layers. Before Slicer 4.11 the header gave no layers or
+    label values: each segment had a layer of its own, or else the label after its number.
+    """
+    value = fields.get(f"Segment{number}_LabelValue")
+    default_layer = number if value is None and len(layers) > 1 else 0
+    layer = layers[int(fields.get(f"Segment{number}_Layer", default_layer))]
+    if value is None and len(layers) < total:
+        value = number + 1
+    return layer > 0 if value is None else layer == int(value)
+
+
 def read_segments(path: Path) -> list[SlicerSegment]:
-    """Segments that overlap lie in layers. Before version 4.11, each had a layer of its own."""
-    if not (names := segment_names(path)):
+    """The segments in a file of 3D Slicer. Any other file has none."""
+    names = segment_names(path)
+    if not names:
         return []
     import nrrd
 
@@ -54,15 +70,8 @@ def read_segments(path: Path) -> list[SlicerSegment]:
     layers = data[None] if data.ndim == 3 else np.moveaxis(data, int(is_spatial.argmin()), 0)
     segments = []
     for number, name in enumerate(names):
-        value = fields.get(f"Segment{number}_LabelValue")
         try:
-            own = number if value is None and len(layers) > 1 else 0
-            layer = layers[int(fields.get(f"Segment{number}_Layer", own))]
-            if value is None and len(layers) < len(names):
-                value = number + 1
-            segments.append(
-                SlicerSegment(name, layer > 0 if value is None else layer == int(value))
-            )
+            segments.append(SlicerSegment(name, _segment_mask(fields, layers, number, len(names))))
         except (ValueError, IndexError):
             raise DataError.at(
                 path, f"its segment {name!r} has no valid layer or label; save it again in Slicer."

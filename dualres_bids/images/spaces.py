@@ -6,19 +6,26 @@ from pathlib import Path
 import numpy as np
 
 from ..files import PathLike
-from ..geometry.grids import apply_affine, voxel_edges
+from ..geometry.grids import Array, apply_affine, voxel_edges
 from .headers import Geometry
 
+#: How the labels of templates start whose midline is x = 0.
 _CENTRED = ("mni", "icbm", "ixi", "nihpd", "talairach")
+#: How the labels of all known templates start.
 _TEMPLATES = (*_CENTRED, "dhcp", "fsaverage", "nki", "oasis", "pnc", "resilient", "unc")
-#: Stand for spaces that a file shows without naming them.
+#: The label of a template's space that a file shows without naming it.
 SOME_TEMPLATE = "a template's"
+#: The label of the patient's space, if a file shows that without naming it.
 PATIENT = "the patient's own"
+#: NIfTI's xform codes of Talairach, MNI and other templates.
 _TEMPLATE_CODES = (3, 4, 5)
+#: What in a file's name speaks for a template's space.
 _TEMPLATE_WORD = r"(?i)(?<![a-z])mni(?![a-z])|\+tlrc"
-#: The least and greatest corners between which the grids of FSL, SPM, AFNI and TemplateFlow end.
-_TEMPLATE_LOW = np.array([[-99, -135, -80], [-75, -109, -48]])
-_TEMPLATE_HIGH = np.array([[75, 73, 83], [99, 99, 117]])
+#: The range in mm of the lowest x, y and z in the template grids of FSL, SPM, AFNI and
+#: TemplateFlow.
+_LOW_CORNER_RANGE = np.array([[-99, -135, -80], [-75, -109, -48]])
+#: The range in mm of the highest x, y and z in those grids.
+_HIGH_CORNER_RANGE = np.array([[75, 73, 83], [99, 99, 117]])
 
 
 def is_template(space: str | None) -> bool:
@@ -90,15 +97,23 @@ def space_asked(text: str) -> tuple[str, str]:
     return str(with_cohort(space, cohort)), ":".join(part for part in parts if part not in cohorts)
 
 
+def _lies_between(point: Array, limits: Array) -> bool:
+    """Whether ``point`` (3,) lies in the box between the two corners ``limits`` (2, 3)."""
+    return bool(((limits[0] <= point) & (point <= limits[1])).all())
+
+
 def has_template_grid(geometry: Geometry) -> bool:
     """Whether the header's code is a template's, or its box is that of a standard grid."""
     if geometry.code in _TEMPLATE_CODES:
         return True
     affine = geometry.affine
-    ends = apply_affine(affine, np.array([[0, 0, 0], geometry.shape]) - [[0], [1]])
-    upright = np.allclose(np.abs(affine[:3, :3]).max(axis=0), voxel_edges(affine), atol=1e-4)
-    corners = (ends.min(axis=0), _TEMPLATE_LOW), (ends.max(axis=0), _TEMPLATE_HIGH)
-    return upright and all(((a <= at) & (at <= b)).all() for at, (a, b) in corners)
+    corners = apply_affine(affine, np.array([[0, 0, 0], np.subtract(geometry.shape, 1)]))
+    is_upright = np.allclose(np.abs(affine[:3, :3]).max(axis=0), voxel_edges(affine), atol=1e-4)
+    return (
+        is_upright
+        and _lies_between(corners.min(axis=0), _LOW_CORNER_RANGE)
+        and _lies_between(corners.max(axis=0), _HIGH_CORNER_RANGE)
+    )
 
 
 def space_of(path: PathLike, geometry: Geometry) -> str | None:
@@ -115,35 +130,39 @@ def same_space(a: str | None, b: str | None) -> bool:
     """Whether two spaces may be one. An unknown space, ``None``, may be any, as may a cohort."""
     if a is None or b is None:
         return True
-    (own, own_cohort), (other, other_cohort) = (template_and_cohort(e.lower()) for e in (a, b))
-    if own == other:
-        return own_cohort == other_cohort or not (own_cohort and other_cohort)
+    template_a, cohort_a = template_and_cohort(a.lower())
+    template_b, cohort_b = template_and_cohort(b.lower())
+    if template_a == template_b:
+        return cohort_a == cohort_b or not (cohort_a and cohort_b)
     if is_template(a) or is_template(b):
         return is_template(a) and is_template(b) and SOME_TEMPLATE in (a, b)
-    of_patient = all(each == PATIENT or is_anatomical(each) for each in (a, b))
+    of_patient = all(space == PATIENT or is_anatomical(space) for space in (a, b))
     return of_patient or (is_native(a) and is_native(b))
 
 
 def in_words(space: str) -> str:
-    """A space, for a message."""
+    """The phrase by which a message names a space."""
     if space in (SOME_TEMPLATE, PATIENT):
         return f"{space} space"
     return f"space-{space}".replace("+", "_cohort-")
 
 
 def space_beside(path: PathLike, geometry: Geometry, fit: str | None) -> str | None:
-    """As `space_of`, for an anatomical image or mask: its own scanner's space is the anatomy's."""
+    """The space of an anatomical image or a mask that goes with maps in the space ``fit``.
+
+    It is `space_of` the file, with two exceptions that both give `PATIENT`. One is a native space
+    that is not the maps'. The other is a subject's image that only looks like a template's, beside
+    maps that are in no template.
+    """
     space = space_of(path, geometry)
     name = Path(path).name
+    only_looks_standard = space == SOME_TEMPLATE and not re.search(_TEMPLATE_WORD, name)
     # An image that was aligned to the commissures has a template's box, and the patient's name.
-    if (
-        space == SOME_TEMPLATE
-        and fit
-        and not is_template(fit)
-        and not re.search(_TEMPLATE_WORD, name)
-    ):
+    if only_looks_standard and fit and not is_template(fit):
         return PATIENT if name.startswith("sub-") else space
-    return PATIENT if space and is_native(space) and not same_space(space, fit) else space
+    if space and is_native(space) and not same_space(space, fit):
+        return PATIENT
+    return space
 
 
 def mask_doubt(
@@ -153,17 +172,17 @@ def mask_doubt(
 
     A user who has ``named`` a template's space is taken to give masks in it.
     """
-    own = space_beside(path, geometry, fit)
-    if own and fit and not same_space(own, fit):
+    space = space_beside(path, geometry, fit)
+    if space and fit and not same_space(space, fit):
         return (
-            f"it is in {in_words(own)} and the maps are in {in_words(fit)}; give it in their "
+            f"it is in {in_words(space)} and the maps are in {in_words(fit)}; give it in their "
             "space, with their space-LABEL in its name, or fit maps of its own space"
         ), True
-    if own is None and fit and is_template(fit):
+    if space is None and fit and is_template(fit):
         return (
             f"the maps are in {in_words(fit)}, and neither its name nor its header says that it is "
             "too; if it is, put that template's space-LABEL in its name"
         ), not named
-    if own and fit is None and is_template(own):
-        return f"it is in {in_words(own)}; if the maps are too, say so with --space", False
+    if space and fit is None and is_template(space):
+        return f"it is in {in_words(space)}; if the maps are too, say so with --space", False
     return "", False

@@ -17,15 +17,22 @@ from .nifti import Image, load_image
 from .statistics import IS_Z, degrees_of_freedom
 from .stored import Stored
 
-_MOST_NOISE_MAPS = 24
+#: No more of a series of noise maps are read.
+_MAX_NOISE_MAPS = 24
+#: A value of a noise map counts as missing unless its size is below this.
+_MAX_NOISE_Z = 1e4
 
 
 def _with_rounded_zeros(volume: Volume) -> Volume:
-    """Count zeros amid data as data: in a map stored as integers they are small values."""
+    """Count zeros amid data as data: in a map stored as integers they are small values.
+
+    A zero is amid data if over half of its face neighbours are not zero.
+    """
     padded = np.pad(volume.mask, 1).astype(np.int8)
     axes = [axis for axis in range(3) if volume.mask.shape[axis] > 1]
-    around = sum(np.roll(padded, step, axis) for axis in axes for step in (-1, 1))
-    return replace(volume, mask=volume.mask | (np.asarray(around)[1:-1, 1:-1, 1:-1] > len(axes)))
+    neighbours = sum(np.roll(padded, step, axis) for axis in axes for step in (-1, 1))
+    amid_data = np.asarray(neighbours)[1:-1, 1:-1, 1:-1] > len(axes)
+    return replace(volume, mask=volume.mask | amid_data)
 
 
 def _one_map(path: PathLike) -> Stored:
@@ -37,7 +44,7 @@ def _one_map(path: PathLike) -> Stored:
         raise ParameterError.at(
             path, f"this AFNI bucket has several contrasts; end its name in one of {listing}."
         )
-    if not contrasts and len(image.blocks) > 1 and any(each.statistic for each in image.bricks):
+    if not contrasts and len(image.blocks) > 1 and any(brick.statistic for brick in image.bricks):
         raise DataError.at(
             path,
             "this AFNI bucket has no sub-brick that is marked as t or z; run 3dDeconvolve or "
@@ -62,20 +69,20 @@ def read_zmap(path: PathLike, xform: str = HeaderOptions.xform, dof: float | Non
 
 
 def read_noise_maps(path: PathLike, owner: Image, mask: Array) -> Array:
-    """A series of z maps on the grid of ``owner``, at the voxels of ``mask`` (maps, voxels)."""
+    """Read a series of z maps on the grid of ``owner``. Returns (maps, voxels of ``mask``)."""
     image = open_image(path, series=True)
     geometry = read_geometry(image)
-    grid = owner.geometry
+    owner_geometry = owner.geometry
     if not any(
-        same_grid(geometry.shape, own, grid.shape, form)
-        for own in (geometry.affine, *geometry.forms.values())
-        for form in (grid.affine, *grid.forms.values())
+        same_grid(geometry.shape, form, owner_geometry.shape, owner_form)
+        for form in (geometry.affine, *geometry.forms.values())
+        for owner_form in (owner_geometry.affine, *owner_geometry.forms.values())
     ):
         raise DataError.at(
             path,
             f"these noise maps lie on another grid than {owner.path}, or have another axis order; "
             "give those of the same run, stored as it is.",
         )
-    volumes = islice(image.volumes(), _MOST_NOISE_MAPS)
+    volumes = islice(image.volumes(), _MAX_NOISE_MAPS)
     maps = np.array([owner.frame.inward(volume)[mask] for volume in volumes])
-    return np.where(np.abs(maps) < 1e4, maps, 0)
+    return np.where(np.abs(maps) < _MAX_NOISE_Z, maps, 0)

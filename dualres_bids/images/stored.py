@@ -21,16 +21,29 @@ from ..errors import DataError, DualresError, raise_if_passing
 from ..files import PathLike
 from ..geometry.grids import Array, voxel_edges
 
-#: Larger claims are refused before anything is allocated: 512 cubed, and 32 GiB as float32.
+# A header that claims more than these is refused before anything is allocated.
+
+#: The most voxels in a volume.
 MAX_VOXELS = 512**3
+#: The most values in a series, which is 32 GiB as float32.
 MAX_SERIES_VALUES = 2**33
+#: The most volumes in a series.
 _MAX_VOLUMES = 100_000
-GZIP = b"\x1f\x8b\x08"
+
+#: The first bytes of a gzip file.
+_GZIP_MAGIC = b"\x1f\x8b\x08"
+
+#: NIfTI's xform code of a grid without a position.
+XFORM_UNKNOWN = 0
+#: NIfTI's xform code of the scanner's coordinates.
+XFORM_SCANNER = 1
+#: NIfTI's xform code of Talairach coordinates.
+XFORM_TALAIRACH = 3
 
 
 @dataclass(frozen=True)
 class StoredVolume:
-    """Where one volume starts in its file, and how its numbers are stored."""
+    """One volume's ``offset`` in its file in bytes, its ``dtype``, and its values' scaling."""
 
     offset: int
     dtype: np.dtype
@@ -40,7 +53,10 @@ class StoredVolume:
 
 @dataclass(frozen=True)
 class Brick:
-    """What AFNI says that a volume holds: "t", "z", "F" or the like, or ``None``."""
+    """AFNI's description of a volume, which it calls a sub-brick.
+
+    ``statistic`` is "t", "z", "F" or the like, and ``dof`` has the degrees of freedom of a t map.
+    """
 
     label: str
     statistic: str | None = None
@@ -49,10 +65,13 @@ class Brick:
 
 @dataclass(frozen=True)
 class Stored:
-    """The image that the user calls ``path``, whose ``blocks`` lie in ``source``.
+    """An opened image, whose data are not yet read.
 
-    ``bricks`` are AFNI's descriptions, if it has any. They are one for each block, unless another
-    tool has added or dropped volumes since. ``analyze_affine`` places an image of that old format.
+    - ``path`` is what the user called it, and ``source`` is the file or the bytes with its data.
+    - ``blocks`` says where each volume lies in the source.
+    - ``bricks`` are AFNI's descriptions, if it has any. There is one for each block, unless another
+      tool has added or dropped volumes since.
+    - ``analyze_affine`` (4, 4) places an image of a .hdr and .img pair, if its header has no form.
     """
 
     path: PathLike
@@ -76,12 +95,15 @@ class Stored:
     @property
     def slice_axis(self) -> int | None:
         """The axis along which the slices were taken, if the header says."""
-        known = isinstance(self.header, nib.Nifti1Header)
-        return cast(nib.Nifti1Header, self.header).get_dim_info()[2] if known else None
+        if not isinstance(self.header, nib.Nifti1Header):
+            return None
+        return self.header.get_dim_info()[2]
 
     def first_volumes(self, count: int) -> list[Array]:
         """Up to ``count`` of the `volumes`, with zero for what is not finite."""
-        return [np.nan_to_num(v, posinf=0, neginf=0) for v in islice(self.volumes(), count)]
+        return [
+            np.nan_to_num(volume, posinf=0, neginf=0) for volume in islice(self.volumes(), count)
+        ]
 
     def volumes(self, keep_integers: bool = False) -> Iterator[Array]:
         """Each volume as float32, or as any unscaled integers, in the stored axis order.
@@ -92,7 +114,8 @@ class Stored:
             for block in self.blocks:
                 stream.seek(block.offset)
                 size = math.prod(self.grid) * block.dtype.itemsize
-                if len(raw := stream.read(size)) < size:
+                raw = stream.read(size)
+                if len(raw) < size:
                     raise EOFError("it holds fewer voxels than its header says")
                 data = np.frombuffer(raw, block.dtype).reshape(self.grid, order="F")
                 if not block.intercept:
@@ -109,15 +132,20 @@ class Stored:
 
 
 def _unwrapped(data: Array) -> Array:
-    """Unsigned 16-bit numbers that were stored as signed ones, as they were meant.
+    """The data as uint16 if they are unsigned numbers that were stored as int16, else unchanged.
 
-    Their brightest values lie far below zero, and unlike a signed image they have none just below.
+    The brightest values of such an image wrap round to far below zero. Unlike a signed image, it
+    has next to none just below zero. The limits were set by judgement.
     """
-    if data.dtype.kind != "i" or data.itemsize != 2 or data.min() > -(2**14) or data.max() < 2**14:
+    is_int16 = data.dtype.kind == "i" and data.itemsize == 2
+    if not is_int16 or data.min() > -(2**14) or data.max() < 2**14:
         return data
-    above, below = (np.count_nonzero((side > 0) & (side < 2**12)) for side in (data, ~data))
-    filler = np.mean(data == data.min()) > 0.01  # Some programs mark missing data so.
-    return data if filler or below >= 0.05 * above else data.astype(np.uint16)
+    just_above_zero = np.count_nonzero((data > 0) & (data < 2**12))
+    just_below_zero = np.count_nonzero((data < -1) & (data >= -(2**12)))
+    minimum_is_filler = np.mean(data == data.min()) > 0.01  # Some programs mark missing data so.
+    if minimum_is_filler or just_below_zero >= 0.05 * just_above_zero:
+        return data
+    return data.astype(np.uint16)
 
 
 def unpacked(source: Path | bytes) -> IO[bytes]:
@@ -126,7 +154,7 @@ def unpacked(source: Path | bytes) -> IO[bytes]:
         return io.BytesIO(source)
     with source.open("rb") as stream:
         start = stream.read(10)
-    if start.startswith(GZIP):
+    if start.startswith(_GZIP_MAGIC):
         return cast(IO[bytes], gzip.open(source))
     if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
         return bz2.open(source)
@@ -141,12 +169,20 @@ def reading(path: PathLike) -> Iterator[None]:
     logger = logging.getLogger("nibabel.global")
     level = logger.level
     logger.setLevel(logging.CRITICAL + 1)
-    nibabel = nib.spatialimages.HeaderDataError, nib.wrapstruct.WrapStructError
+    of_nibabel = nib.spatialimages.HeaderDataError, nib.wrapstruct.WrapStructError
     try:
         yield
     except DualresError:
         raise
-    except (OSError, EOFError, ValueError, LookupError, TypeError, zlib.error, *nibabel) as error:
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        LookupError,
+        TypeError,
+        zlib.error,
+        *of_nibabel,
+    ) as error:
         raise_if_passing(error, path)
         cause = str(error).split("\n")[0].split(" from ")[0]
         raise DataError.at(
@@ -162,8 +198,9 @@ def check_claims(path: PathLike, shape: Sequence[int], dtype: np.dtype) -> None:
     size = " x ".join(map(str, shape))
     if len(shape) < 2 or min(shape) < 1:
         raise DataError.at(path, f"the image is empty (its shape is {size}); give a 3D image.")
-    claims = math.prod(shape[:3]), math.prod(shape[3:]), math.prod(shape)
-    if any(map(int.__gt__, claims, (MAX_VOXELS, _MAX_VOLUMES, MAX_SERIES_VALUES))):
+    voxels = math.prod(shape[:3])
+    volumes = math.prod(shape[3:])
+    if voxels > MAX_VOXELS or volumes > _MAX_VOLUMES or voxels * volumes > MAX_SERIES_VALUES:
         raise DataError.at(
             path,
             f"the header claims {size} values, over the limit of {MAX_VOXELS:,} voxels a volume "
@@ -183,12 +220,12 @@ def blocks_of(path: PathLike, shape: Sequence[int], first: StoredVolume) -> list
 
 
 def header_for(shape: Sequence[int], affine: Array, code: int) -> nib.Nifti1Header:
-    """The NIfTI header of a grid of another format. The ``code`` 0 says that it has no position."""
+    """A NIfTI header for the grid of another format, with NIfTI's xform ``code`` for its space."""
     header = nib.Nifti1Header()
     header.set_data_shape((*shape, 1)[:3])
     header.set_zooms(voxel_edges(affine))
     header.set_xyzt_units("mm")
-    if code:
+    if code != XFORM_UNKNOWN:
         header.set_sform(affine, code)
         header.set_qform(affine, code)
     return header

@@ -14,19 +14,24 @@ from . import itk
 from .headers import Geometry
 from .lta import is_lta, read_lta
 
-#: Registration with nine parameters rescales a little; anything more is another kind of transform.
-MAX_SCALING = 0.1
+#: A transform counts as rigid if it changes no length by more than this share. Registration with
+#: nine parameters rescales a little, and anything more is another kind of transform.
+_MAX_SCALING = 0.1
 
 
 def _is_rigid(matrix: Array) -> bool:
+    """Whether a matrix (4, 4) is affine, does not mirror, and hardly rescales."""
     if not (np.isfinite(matrix).all() and np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-5)):
         return False
     scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    return bool(np.abs(scales - 1).max() <= MAX_SCALING and np.linalg.det(matrix) > 0)
+    return bool(np.abs(scales - 1).max() <= _MAX_SCALING and np.linalg.det(matrix) > 0)
 
 
 def _to_fsl(geometry: Geometry) -> Array:
-    """From millimetres to FSL's scaled voxels, whose first axis flips in right-handed files."""
+    """The matrix (4, 4) from RAS millimetres to FSL's scaled voxel coordinates.
+
+    FSL flips the first axis of a file whose affine has a positive determinant.
+    """
     scaled = np.diag([*geometry.zooms, 1.0])
     if np.linalg.det(geometry.forms.get("sform", geometry.affine)) > 0:
         scaled[0] = -geometry.zooms[0], 0, 0, (geometry.shape[0] - 1) * geometry.zooms[0]
@@ -34,7 +39,7 @@ def _to_fsl(geometry: Geometry) -> Array:
 
 
 def bare_matrix(text: str) -> Array:
-    """The 4 x 4 numbers of a text. A `ValueError` says what else it is."""
+    """The 4 x 4 numbers of a text. A `ValueError` says what else the text is."""
     if re.search(r"^round\s*$", text, re.MULTILINE):
         raise ValueError("it is a register.dat, which FreeSurfer's lta_convert turns into an LTA")
     words = re.sub(r"#.*", "", text).split()
@@ -49,9 +54,28 @@ def bare_matrix(text: str) -> Array:
         raise ValueError("it is of no known kind") from None
 
 
+def _readings_of_matrix(
+    path: PathLike, matrix: Array, moving: Geometry, reference: Geometry | None, form: str
+) -> dict[str, Array]:
+    """The motions (4, 4) that a bare ``matrix`` may stand for, by format, FLIRT's first."""
+    readings = {}
+    if reference:
+        readings["flirt"] = np.linalg.inv(_to_fsl(reference)) @ matrix @ _to_fsl(moving)
+    elif form in ("auto", "flirt"):
+        raise DataError.at(
+            path,
+            "a FLIRT matrix needs its reference image; give --anat, or say with "
+            "--transform-format that it is a world matrix.",
+        )
+    readings["world"] = np.linalg.inv(matrix)
+    readings["world-forward"] = matrix
+    return readings if form == "auto" else {form: readings[form]}
+
+
 def _readings(
     path: PathLike, moving: Geometry, reference: Geometry | None, form: str
 ) -> dict[str, Array]:
+    """The motions (4, 4) that a file may stand for, by format. Its content tells its kind."""
     raw = require_file(path).read_bytes()
     if raw.startswith(b"\x89HDF"):
         return {"ITK": itk.matrix_of(list(itk.parts_of_hdf5(raw)))}
@@ -65,20 +89,7 @@ def _readings(
     if is_lta(text):
         return {"LTA": read_lta(text, moving, reference)}
     matrix = bare_matrix(text)
-    if not _is_rigid(matrix):
-        return {}
-    readings = {"world": np.linalg.inv(matrix), "world-forward": matrix}
-    if reference:
-        readings = {
-            "flirt": np.linalg.inv(_to_fsl(reference)) @ matrix @ _to_fsl(moving)
-        } | readings
-    elif form in ("auto", "flirt"):
-        raise DataError.at(
-            path,
-            "a FLIRT matrix needs its reference image; give --anat, or say with "
-            "--transform-format that it is a world matrix.",
-        )
-    return readings if form == "auto" else {form: readings[form]}
+    return _readings_of_matrix(path, matrix, moving, reference, form) if _is_rigid(matrix) else {}
 
 
 def read_transform(

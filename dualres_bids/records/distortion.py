@@ -9,9 +9,12 @@ from ..preprocess.distortion.trials import Verdict
 
 @dataclass(frozen=True)
 class DistortionEvidence:
-    """The mutual information of a run's detail with the image ``judge``, before and after.
+    """How well a run matches an undistorted image, before and after its correction.
 
-    The ``lead`` is the gain in standard errors. ``direction`` is the phase encoding that was used.
+    - ``fieldmap`` names the field map, and ``judge`` the image that the run was compared with.
+    - ``direction`` is the phase-encoding direction that was used.
+    - ``match_before`` and ``match_after`` are the mutual information of the two images' detail.
+    - ``lead`` is the gain, in standard errors.
     """
 
     fieldmap: str
@@ -24,10 +27,12 @@ class DistortionEvidence:
 
 @dataclass(frozen=True)
 class Unwarping:
-    """What a correction did to a run's brain.
+    """What a correction did to a run's brain, and the ``evidence`` for it.
 
-    ``moved`` has the mm from where the uncorrected run would have put each voxel's tissue, and
-    ``before`` is that run's brain, on ``before_affine``. ``strained`` is on the grid of ``moved``.
+    - ``moved`` has, in each voxel of the brain, the distance in mm from where the uncorrected run
+      would have put its tissue.
+    - ``before`` is the uncorrected run's 3D brain mask, on ``before_affine`` (4, 4).
+    - ``strained`` is a mask on the grid of ``moved``, of what was much squeezed or stretched.
     """
 
     evidence: DistortionEvidence
@@ -37,7 +42,7 @@ class Unwarping:
     strained: Array
 
     def placed(self, motion: Array) -> "Unwarping":
-        """The same, after a transform (4, 4) of millimetres."""
+        """A copy whose grids are moved by ``motion`` (4, 4), a transform of millimetres."""
         return replace(
             self, moved=self.moved.moved(motion), before_affine=motion @ self.before_affine
         )
@@ -45,10 +50,15 @@ class Unwarping:
 
 @dataclass(frozen=True)
 class Distortion:
-    """The ``verdict`` on a field map for the reference image, readout and anatomy of this ``key``.
+    """The ``verdict`` on a field map for one run, with its ``evidence``.
 
-    Without a verdict, the field map could not be placed. Only one that was used has the rest.
-    ``shifts`` are in our axis order, and ``motion`` (4, 4) takes the corrected run to the field.
+    ``key`` is a checksum of the reference image, the readout and the anatomy that it holds for.
+    There is no verdict if the field map could not be placed. Only a field map that was used has the
+    rest:
+
+    - ``shifts`` are the displacements along the phase-encoding axis, in our axis order.
+    - ``motion`` (4, 4) takes the corrected run's millimetres to the field map's.
+    - ``unwarping`` says what the correction did to the brain.
     """
 
     key: int
@@ -61,9 +71,10 @@ class Distortion:
 
 @dataclass(frozen=True, kw_only=True)
 class Movement(DistortionEvidence):
-    """How far the correction of a ``run`` moved its brain, in mm.
+    """How far the correction of the named ``run`` moved its brain, in mm.
 
-    ``near_lesion`` is the 95th percentile within 10 mm of the lesion, if the run has brain there.
+    ``median`` and ``percentile_95`` are over the brain. ``near_lesion`` is the 95th percentile
+    within 10 mm of the lesion, if the run has brain there.
     """
 
     run: str

@@ -1,4 +1,4 @@
-"""What a threshold makes of a fit. docs/reference/outputs.md explains the summary's fields."""
+"""The decision on a fit, its summary, and a subject's failures (docs/reference/outputs.md)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,9 +20,11 @@ from .quality import Registration
 
 @dataclass(frozen=True, kw_only=True)
 class Decision:
-    """The least activation, or support, that ``rule`` marked, and how many voxels are marked.
+    """The marks of a fit.
 
-    That count is after the ``changes`` that a person made.
+    ``rule`` marks the voxels whose activation, or support, reaches ``threshold``, from 0 to 1.
+    ``changes`` are what a person's edits then did, and ``discoveries`` counts the voxels that are
+    marked after them.
     """
 
     threshold: float
@@ -31,13 +33,13 @@ class Decision:
     changes: list[Change] | None = None
 
     def marking_of(self, fit: Fit) -> Marking:
-        """What this marks in a fit."""
+        """Apply this decision's rule and changes to ``fit``."""
         return Marking(fit.under(self.rule.rule), self.rule, self.changes or ())
 
 
 @dataclass(frozen=True)
 class Laterality(LateralityRow):
-    """The laterality index at the chosen threshold."""
+    """The laterality index at the chosen threshold, of a ``region`` split at the ``midline``."""
 
     region: str
     midline: MidlineInfo
@@ -45,7 +47,10 @@ class Laterality(LateralityRow):
 
 @dataclass(frozen=True)
 class PartFindings:
-    """A part of the lesion, and the ``distance`` in mm of the nearest activated voxel."""
+    """A part of the lesion with its ``name`` and ``volume_mm3``.
+
+    ``distance`` is in mm to the nearest activated voxel, and ``None`` if there is none.
+    """
 
     name: str
     volume_mm3: float
@@ -54,10 +59,16 @@ class PartFindings:
 
 @dataclass(frozen=True)
 class LesionFindings:
-    """The ``distance`` in mm of the nearest discovery, and how many lie within the margin.
+    """How near the marks lie to the lesion in ``file``. Distances are in mm.
 
-    Only the areas rule gives a ``range``, and only an atlas the ``gyri`` in and around it.
-    ``rejected`` is the distance of the nearest voxel that a person took out.
+    - ``margin_measured`` is the share of the tissue around the lesion that has fine data.
+    - ``distance`` is that of the nearest mark of either sign, and ``None`` without marks.
+    - ``discoveries_near`` counts the marked voxels within `Summary.lesion_margin`.
+    - ``range`` is what another scan may give. Only the areas rule has one.
+    - ``gyri`` are those in and around the lesion, if there is an atlas.
+    - ``rejected`` is the distance of the nearest voxel that a person took out.
+    - ``parts`` has the distance from each named part.
+    - ``carried_from`` names the other anatomical image that the lesion was drawn on, if any.
     """
 
     file: str
@@ -73,7 +84,7 @@ class LesionFindings:
 
 @dataclass(frozen=True)
 class FirstLevel:
-    """The contrast's weights by condition, and the first-level model's options."""
+    """The ``contrast``'s weights by condition, and the first-level model's ``options`` by name."""
 
     contrast: Mapping[str, float]
     options: Mapping[str, object]
@@ -81,9 +92,13 @@ class FirstLevel:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The files that a fit was made from, as paths or URIs, and its ``title`` in plain words.
+    """What a fit was made from. Files are given as paths or URIs.
 
-    ``language`` is whether it is of a language task, if the user said so.
+    - ``sources`` are the input files, and ``anatomy`` is the anatomical image.
+    - ``spatial_reference`` is the BIDS sidecars' ``SpatialReference``.
+    - ``first_level`` describes the model, if the program fitted it.
+    - ``title`` is the task in plain words.
+    - ``language`` says whether it is a language task, and is ``None`` unless the user said.
     """
 
     sources: list[str]
@@ -96,7 +111,23 @@ class Provenance:
 
 @dataclass(frozen=True, kw_only=True)
 class Summary(Decision, FitSummary):
-    """A fit's summary. It gets its ``provenance`` when it is published."""
+    """The content of a fit's ``summary.json``: the fit, its decision, and what follows from them.
+
+    - ``effect`` is the size on the z scale that the labels and credible sets are judged by.
+    - ``lesion_margin`` is the distance in mm that counts as near the lesion.
+    - ``simultaneous_quantile`` is the half-width of the credible sets, in standard deviations.
+    - ``clusters`` counts the clusters. Under the areas rule, ``areas`` has their table.
+    - ``label_counts`` has the number of voxels with each tissue label, by its name.
+    - ``laterality`` is the index at the threshold. ``sides`` has each region's side, the whole
+      brain first, and ``leading_side`` is the one that the opening table gives.
+    - ``handedness`` is the patient's, if it was given.
+    - ``lesion`` has the distances to the lesion.
+    - ``atlas`` is the atlas that names the areas, and ``atlas_likeness`` says how well the
+      installed one matches the anatomy.
+    - ``comparison`` has each model's error on held-out voxels.
+    - ``quality`` and ``distortion`` describe each BOLD run, and ``registration`` that of raw runs.
+    - ``provenance`` is added when the fit is published.
+    """
 
     effect: float
     lesion_margin: float
@@ -120,7 +151,11 @@ class Summary(Decision, FitSummary):
 
 @dataclass(frozen=True)
 class Findings:
-    """The summary and the tables, for the report. A table that does not apply is empty."""
+    """The ``summary`` and the tables, for the report. A table that does not apply is empty.
+
+    ``clusters`` has a row for each cluster. ``laterality`` and ``lesion_curve`` have one for each
+    threshold.
+    """
 
     summary: Summary
     clusters: list[Cluster]
@@ -130,7 +165,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class Failure:
-    """The ``message`` of an error, and what it concerns."""
+    """An error's ``message``, and the ``task``, ``session``, ``run`` and ``file`` concerned."""
 
     message: str
     task: str | None = None
@@ -140,13 +175,13 @@ class Failure:
 
     @classmethod
     def of(cls, error: DualresError) -> "Failure":
-        """That of an error."""
+        """The record of an error."""
         return cls(str(error), error.task, error.session, error.run, error.file)
 
 
 @dataclass(frozen=True)
 class Failures:
-    """What went wrong in a subject's latest run, and which strays it ``skipped``.
+    """The ``errors`` of the app's latest run on a subject, and the strays that it ``skipped``.
 
     ``outdated`` names the fit files that a run should have replaced, until one does.
     """

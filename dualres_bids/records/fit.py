@@ -26,7 +26,29 @@ def map_title(name: str, grade: Grade) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class FitSummary:
-    """The part of the summary that no threshold changes. docs/reference/outputs.md explains each field."""
+    """The part of the summary that no threshold changes (docs/reference/outputs.md).
+
+    The model:
+
+    - ``method``, ``model``, ``sampler`` and ``seed`` are the options of those names.
+    - ``covariance`` is the prior's kernel, and ``adaptive`` has the adaptive method's estimates.
+    - ``noise_variance`` has one value for each fitted image, the fine one first, on the squared z
+      scale. ``noise_order`` says whether the fine image was held to be the noisiest.
+    - ``neighborhood`` is the radius of the weights in mm, and 0 for the adaptive method.
+
+    The result:
+
+    - ``voxels`` counts the field's voxels, and ``predicted_voxels`` those without fine data.
+    - ``peak_score`` is the largest mean, in posterior standard deviations.
+    - ``clear_signal`` and ``weak_signal`` give the `grade`, which follows from ``signal_strength``.
+    - ``diagnostics`` are the sampler's, and ``notices`` the warnings.
+
+    The inputs:
+
+    - ``images`` describes each image, ``placement`` what moved them, and ``alignment`` how well
+      they lie on each other.
+    - ``function`` names what the task maps, and ``version`` is the program's.
+    """
 
     method: Method = "paper"
     model: Model
@@ -53,7 +75,7 @@ class FitSummary:
 
     @property
     def grade(self) -> Grade:
-        """Whether the task worked."""
+        """How well the task worked: whether its signal is clear, weak or absent."""
         if self.clear_signal:
             return "clear"
         return "weak" if self.weak_signal else "none"
@@ -66,11 +88,16 @@ class FitSummary:
 
 @dataclass(frozen=True)
 class Fit:
-    """Maps (n,) over the field's voxels; ``scores`` and ``trace`` are as in `Posterior`.
+    """The posterior over the n voxels of the field of ``data``, with its ``summary``.
 
-    ``residuals`` has each fitted image's data less the mean, with NaN beyond the field's reach.
-    Only HMC gives ``rhat`` and ``ess``. The ``marks`` of the areas rule are kept if it is the
-    `usual_rule`, so that a later release shows what was decided.
+    - ``mean`` (n,) is on the z scale, and ``variance`` (n,) on its square.
+    - ``activation`` (n,) is the paper's f̄, from 0 to 1, which the relative rule thresholds.
+    - ``scores`` (b, n) are standardised draws. ``trace`` has a row for each draw, with the noise
+      variances and a few voxels.
+    - ``residuals`` has each fitted image's data less the mean, with NaN beyond the field's reach.
+    - ``rhat`` (n,) and ``ess`` (n,) are R-hat and the effective sample size. Only HMC gives them.
+    - ``marks`` are those of the areas rule. They are kept if that is the `usual_rule`, so that a
+      later release shows what was decided.
     """
 
     data: Prepared
@@ -90,7 +117,8 @@ class Fit:
         """The posterior as the clinical measures take it, under the relative rule."""
         codes = {notice.code for notice in self.summary.notices}
         is_efficient = codes.isdisjoint({Code.INEFFICIENT_CONTRAST, Code.DESIGN_FAILED})
-        anywhere = self.data.strength_anywhere
+        strength = self.data.strength_anywhere
+        is_clear_anywhere = strength is None or grade_of(strength) == "clear"
         return Field(
             mask=self.data.field,
             affine=self.data.fine.affine,
@@ -105,7 +133,7 @@ class Fit:
             shape=self.data.shape,
             score=self.data.score,
             z=self.data.fine.data[self.data.field],
-            sensitive=is_efficient and (anywhere is None or grade_of(anywhere) == "clear"),
+            sensitive=is_efficient and is_clear_anywhere,
             weak=self.summary.weak_signal,
             expected=self.data.expected.inside if self.data.expected else None,
         )
@@ -117,30 +145,33 @@ class Fit:
 
     @property
     def fitted_images(self) -> range:
-        """Which of the images the posterior rests on."""
+        """The indices of the images that the posterior rests on."""
         return range(1 if self.summary.model == "high" else len(self.data.images))
 
     @property
     def evidence(self) -> Evidence:
-        """What the areas rule decides by."""
+        """The maps by which the areas rule decides."""
         data = self.data
         images = [(data.volumes[k], len(data.images[k].files)) for k in self.fitted_images]
         return gather_evidence(images, data.field, self.mean, self.field.sd)
 
     @property
     def run_scores(self) -> list[RunScore]:
-        """What each fitted run shows by itself."""
-        runs = (run for k in self.fitted_images for run in self.data.runs_of(k))
-        points = self.field.points
-        return [RunScore(name, *at_points(scored(v, n).score, points)) for name, v, n in runs]
+        """Each fitted run's score at the field's voxels, from that run alone."""
+        scores = []
+        for k in self.fitted_images:
+            for name, volume, run_count in self.data.runs_of(k):
+                score, has_data = at_points(scored(volume, run_count).score, self.field.points)
+                scores.append(RunScore(name, score, has_data))
+        return scores
 
     @cached_property
     def areas(self) -> Marks:
-        """What the areas rule finds."""
+        """The support and the possible voxels of the areas rule: as stored, or else computed."""
         return self.marks or find_areas(self.evidence, region=self.field.expected)
 
     def under(self, rule: Rule | None) -> Field:
-        """The `field` as ``rule`` ranks its voxels."""
+        """The `field` with the activation that ``rule`` thresholds. ``None`` means `usual_rule`."""
         if (rule or self.usual_rule) == "relative":
             return self.field
         return replace(self.field, activation=self.areas.support, possible=self.areas.possible)

@@ -27,9 +27,11 @@ from ..preprocess.shapes import Shape
 
 @dataclass(frozen=True)
 class ImageInfo:
-    """One image of a fit: the average of ``files``, with ``voxels`` that have data.
+    """One image of a fit, which is the average of the runs in ``files``.
 
-    ``measured_noise`` says what shows its noise apart from its signal, if anything does.
+    - ``voxel_size`` (3,) is in mm, and ``voxels`` counts those that have data.
+    - ``coarser`` says that its resolution is lower than the fine image's.
+    - ``measured_noise`` says what shows its noise apart from its signal, if anything does.
     """
 
     files: list[str]
@@ -41,7 +43,7 @@ class ImageInfo:
 
 @dataclass(frozen=True)
 class MovedBy:
-    """Whether given transforms, and our own registration, moved the images."""
+    """Whether given ``transforms`` moved the images, and whether we ``aligned`` them ourselves."""
 
     transforms: bool
     aligned: bool
@@ -49,7 +51,11 @@ class MovedBy:
 
 @dataclass(frozen=True)
 class FineHeader:
-    """The fine image's file: ``xform`` chose one of its header's ``forms`` (4, 4)."""
+    """The header of the fine image's file, on whose grid the maps are written by ``frame``.
+
+    ``forms`` are its affines (4, 4), such as the sform and the qform, and ``xform`` is the option
+    that chose among them.
+    """
 
     frame: Frame
     forms: list[Array]
@@ -58,7 +64,11 @@ class FineHeader:
 
 @dataclass(frozen=True)
 class LeftOut:
-    """The given run of this ``number``, from 0, which failed for the ``cause`` with that code."""
+    """A run that failed, and so is not fitted.
+
+    ``number`` is its index among the given runs, and ``run`` its name. ``cause`` is the code of the
+    reason, and ``placement`` says where it would lie.
+    """
 
     number: int
     run: str
@@ -70,13 +80,29 @@ class LeftOut:
 class Prepared:
     """The images of one fit in a common space, the fine one first.
 
-    ``field`` marks the n voxels of the fine grid to fit. ``placements`` has one for each run that
-    is not ``left_out``, and ``numbers`` says which of the given runs those are. ``nulls`` has each
-    image's maps (b, m) of its noise alone, or ``None``. ``space`` is the common space as far as the
-    files show it. ``repeats`` has the maps (r, m) that an image is the average of, or ``None``.
-    ``late``, ``shape`` and the runs' combined ``score`` are over the field. So is where a task's
-    ``function`` is ``expected``, if an atlas shows that; ``strength_anywhere`` is then the signal's
-    without it. Format 1 had only the fine run's placement, and no field with a default.
+    For each image, which has m voxels with data:
+
+    - ``volumes`` has its z map, and ``images`` its description.
+    - ``nulls`` has b maps (b, m) of its noise alone, or ``None``.
+    - ``repeats`` has the r maps (r, m) that it is the average of, or ``None``.
+
+    Where they lie:
+
+    - ``header`` is the fine image's, and ``space`` the common space as far as the files show it.
+    - ``placements`` has one for each run that is not ``left_out``, and ``numbers`` has those runs'
+      indices among the given ones.
+    - ``moved_by`` says what moved the images, and ``alignment`` how well they lie on each other.
+    - ``check_placement`` is the option of that name.
+
+    Over the n voxels to fit, which the 3D mask ``field`` marks on the fine grid:
+
+    - ``score`` (n,) is the runs' combined score, and ``signal_strength`` grades the signal.
+    - ``late`` and ``shape`` say where the response is delayed, or is not sustained.
+    - ``expected`` is the region of the task's ``function``, if an atlas shows it.
+      ``strength_anywhere`` is then the signal's strength without the help of that region.
+
+    ``notices`` are the warnings about the images. Format 1 had only the fine run's placement, and
+    none of the fields that have a default.
     """
 
     volumes: list[Volume]
@@ -108,12 +134,12 @@ class Prepared:
 
     @property
     def placement(self) -> Placement:
-        """That of the fine run."""
+        """The placement of the fine run."""
         return self.placements[0]
 
     @property
     def standard(self) -> int:
-        """Which image is the standard one: the first that is coarser, else the last."""
+        """The index of the standard image: the first that is coarser, else the last."""
         coarser = [image.coarser for image in self.images]
         return coarser.index(True) if any(coarser) else len(coarser) - 1
 
@@ -124,17 +150,21 @@ class Prepared:
         """
         volume = self.volumes[k]
         names = self.images[k].files
-        if (maps := self.repeats[k] if self.repeats else None) is None:
+        maps = self.repeats[k] if self.repeats else None
+        if maps is None:
             return [(" + ".join(names), volume, len(names))]
-        own = (volume.filled(values.astype(np.float32)) for values in maps)
-        return [(n, run.within(run.data != 0), 1) for n, run in zip(names, own, strict=True)]
+        runs = []
+        for name, values in zip(names, maps, strict=True):
+            run = volume.filled(values.astype(np.float32))
+            runs.append((name, run.within(run.data != 0), 1))
+        return runs
 
     def scans(self, weights: Sequence[scipy.sparse.csr_array]) -> Scans:
         """The images as the adaptive model takes them."""
-        given = self.nulls or [None] * len(self.volumes)
-        nulls = [None if maps is None else maps.astype(np.float32) for maps in given]
-        runs = [len(image.files) for image in self.images]
-        return scans_of(self.volumes, self.field, runs, nulls, weights)
+        stored_nulls = self.nulls or [None] * len(self.volumes)
+        nulls = [None if maps is None else maps.astype(np.float32) for maps in stored_nulls]
+        run_counts = [len(image.files) for image in self.images]
+        return scans_of(self.volumes, self.field, run_counts, nulls, weights)
 
     def write_map(self, path: PathLike, values: Array, description: str) -> Path:
         """Save ``values`` (n,) on the fine input's grid, with its header's forms."""
@@ -142,11 +172,13 @@ class Prepared:
 
     def geometry_checksum(self) -> int:
         """A checksum of where every voxel lies."""
-        parts = [self.field, *(p for v in self.volumes for p in (v.mask, v.affine.round(4) + 0.0))]
+        parts = [self.field]
+        for volume in self.volumes:
+            parts += [volume.mask, volume.affine.round(4) + 0.0]  # Adding 0 turns -0.0 into 0.0.
         return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
     def checksum(self) -> int:
-        """A checksum of the values too."""
+        """A checksum of where every voxel lies, of its value, and of the noise maps."""
         parts = [*(volume.values for volume in self.volumes), *(self.nulls or ())]
         content = b"".join(part.tobytes() for part in parts if part is not None)
         return zlib.crc32(content, self.geometry_checksum())
@@ -154,7 +186,12 @@ class Prepared:
 
 @dataclass(frozen=True)
 class KernelEstimate:
-    """A kernel of the family ``kernel``, and which parameters were ``estimated`` from ``image``."""
+    """The prior's covariance function, of the family ``kernel``.
+
+    ``variance``, ``bandwidth`` and ``exponent`` are the tau2, psi and nu of `Kernel`, for z values
+    and distances in mm. ``fwhm`` is its width in mm. ``estimated`` names the parameters that were
+    not given, but estimated from ``image``.
+    """
 
     kernel: str
     variance: float
@@ -166,7 +203,7 @@ class KernelEstimate:
 
     @property
     def function(self) -> Kernel:
-        """The kernel itself."""
+        """The `Kernel` with these parameters."""
         return Kernel(self.variance, self.bandwidth, self.exponent, self.kernel)
 
 
@@ -180,9 +217,10 @@ class AdaptiveCovariance:
 
 @dataclass(frozen=True)
 class Covariance(KernelEstimate):
-    """The covariance stage's result, with the warnings about its images.
+    """The covariance stage's result, with the ``notices`` about its images.
 
-    The paper's kernel is always there, since a later stage may still select that model.
+    ``adaptive`` has the adaptive method's estimate. The paper's kernel is always there too, since a
+    later stage may still select that model.
     """
 
     notices: list[Notice]
@@ -196,7 +234,11 @@ class Covariance(KernelEstimate):
 
 @dataclass(frozen=True)
 class WeightsKey:
-    """All that the weights depend on, so that those of other inputs are refused."""
+    """All that the weights depend on, so that those of other inputs are refused.
+
+    ``geometry`` is the images' `Prepared.geometry_checksum`. ``kernel`` is the kernel's family,
+    with its ``bandwidth`` and ``exponent``.
+    """
 
     geometry: int
     kernel: str
@@ -211,21 +253,25 @@ class WeightsKey:
 
 @dataclass(frozen=True)
 class SparseRows:
-    """A matrix in SciPy's compressed row format."""
+    """The arrays of a matrix in compressed sparse row format, under SciPy's names."""
 
     data: Array
     indices: Array
     indptr: Array
 
     def matrix(self, columns: int) -> scipy.sparse.csr_array:
-        """The matrix itself."""
+        """The SciPy matrix, which has this many ``columns``."""
         parts = self.data, self.indices, self.indptr
         return scipy.sparse.csr_array(parts, shape=(len(self.indptr) - 1, columns))
 
 
 @dataclass(frozen=True)
 class Weights:
-    """For each image but the first, the matrix (m, n) from the field to its m voxels."""
+    """The weights by which the field's n voxels predict those of the other images.
+
+    ``matrices`` has one (m, n) for each image but the first, whose m voxels have data. ``radius``
+    is the neighbourhood's in mm. ``key`` and ``method`` say what they were built for.
+    """
 
     matrices: list[SparseRows]
     radius: float

@@ -11,14 +11,18 @@ from ..notices import Notice
 
 
 def checksum_of(anatomy: Volume) -> int:
-    """What tells an anatomical image from another, whatever its name."""
+    """A checksum of an anatomical image's affine and of a sample of its voxels."""
     sample = np.ascontiguousarray(anatomy.data[::3, ::3, ::3], np.float32)
-    return zlib.crc32((anatomy.affine.round(2) + 0.0).tobytes() + sample.tobytes())
+    affine = anatomy.affine.round(2) + 0.0  # Adding 0 turns -0.0 into 0.0.
+    return zlib.crc32(affine.tobytes() + sample.tobytes())
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """The ``brain`` in the image whose checksum is ``anatomy``, or else why there is none."""
+    """The ``brain`` in the image whose `checksum_of` is ``anatomy``.
+
+    It is ``None`` if the atlas could not be registered, and ``notices`` then say why.
+    """
 
     anatomy: int
     brain: Brain | None

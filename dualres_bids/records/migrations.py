@@ -22,7 +22,8 @@ from .inputs import Covariance, Prepared, Weights
 
 Arrays = dict[str, Array]
 
-#: The words by which each warning of format 1 is known. These follow no later rewording.
+#: A pattern of each warning's words in format 1, and its code. The first match counts. The patterns
+#: must stay as they are when a warning is reworded.
 _FORMAT_1_WORDS = {
     "^No clear signal: the strongest voxel": Code.NO_CLEAR_SIGNAL,
     " share no clear signal ": Code.RUNS_DISAGREE,
@@ -69,15 +70,18 @@ def notice_from(sentence: str) -> Notice:
     return Notice(next(codes, Code.UNCLASSIFIED), sentence)
 
 
-def _coded(tree: Tree) -> Tree:
-    return tree | {"Notices": [encode(notice_from(each)) for each in tree.get("Warnings", [])]}
+def _with_notices(tree: Tree) -> Tree:
+    """A tree of format 1, with ``Notices`` made from its ``Warnings``."""
+    notices = [encode(notice_from(sentence)) for sentence in tree.get("Warnings", [])]
+    return tree | {"Notices": notices}
 
 
-def _keyed(tree: Tree) -> Tree:
+def _with_stored_keys(tree: Tree) -> Tree:
+    """A tree whose keys are field names, with the keys of `key_of` in their place."""
     return {key_of(name): value for name, value in tree.items()}
 
 
-def _images(meta: Tree, arrays: Arrays) -> Tree:
+def _prepared_from_1(meta: Tree, arrays: Arrays) -> Tree:
     def mask(name: str, k: int) -> Array:
         shape = arrays[f"shape{k}"]
         return np.unpackbits(arrays[name], count=shape.prod()).reshape(shape).view(bool)
@@ -91,46 +95,46 @@ def _images(meta: Tree, arrays: Arrays) -> Tree:
         for k in range(len(meta["Images"]))
     ]
     header = {
-        "Frame": _keyed(meta["Frame"]),
+        "Frame": _with_stored_keys(meta["Frame"]),
         "Forms": [np.array(form) for form in meta["Forms"]],
         "Xform": meta["Xform"],
         "Motion": np.array(meta["Motion"]),
         "Doubt": meta["PlacementDoubt"],
     }
-    return _coded(meta) | {"Volumes": volumes, "Field": mask("field", 0), "Header": header}
+    return _with_notices(meta) | {"Volumes": volumes, "Field": mask("field", 0), "Header": header}
 
 
-def _weights(meta: Tree, arrays: Arrays) -> Tree:
+def _weights_from_1(meta: Tree, arrays: Arrays) -> Tree:
+    parts = "data", "indices", "indptr"
     matrices = [
-        _keyed({part: arrays[f"{part}{k}"] for part in ("data", "indices", "indptr")})
-        for k in range(1, 1 + len(arrays) // 3)
+        _with_stored_keys({part: arrays[f"{part}{k}"] for part in parts})
+        for k in range(1, 1 + len(arrays) // len(parts))
     ]
     key = dict(zip(("Geometry", "Kernel", "Bandwidth", "Exponent"), meta["Key"], strict=True))
     return meta | {"Matrices": matrices, "Key": key}
 
 
-def _fit(meta: Tree, arrays: Arrays) -> Tree:
+def _fit_from_1(meta: Tree, arrays: Arrays) -> Tree:
     residuals = (arrays.get(f"residual{k}") for k in range(len(meta["Images"])))
-    return _keyed(arrays) | {
-        "Data": _images(meta, arrays),
-        "Summary": _coded(meta["Summary"]),
+    return _with_stored_keys(arrays) | {
+        "Data": _prepared_from_1(meta, arrays),
+        "Summary": _with_notices(meta["Summary"]),
         "Residuals": [values for values in residuals if values is not None],
     }
 
 
-def _context(meta: Tree, arrays: Arrays) -> Tree:
-    tree = _coded({"Warnings": list(meta["Notes"].values())})
+def _context_from_1(meta: Tree, arrays: Arrays) -> Tree:
+    tree = _with_notices({"Warnings": list(meta["Notes"].values())})
     tree |= {"Geometry": meta["Geometry"], "Space": meta["Space"]}
-    tree["Hemispheres"] = (
-        {"Withheld": meta["SidesWithheld"]}
-        if meta["SidesWithheld"]
-        else {"Midline": meta["Midline"], "Sides": arrays["sides"]}
-    )
+    if meta["SidesWithheld"]:
+        tree["Hemispheres"] = {"Withheld": meta["SidesWithheld"]}
+    else:
+        tree["Hemispheres"] = {"Midline": meta["Midline"], "Sides": arrays["sides"]}
     if "underlay" in arrays:
         picture = {"Data": arrays["underlay"], "Affine": arrays["underlay_affine"]}
         tree["Underlay"] = picture | {"Description": meta["Underlay"]}
     if anatomy := meta.get("Anatomy"):
-        grid = {"Frame": _keyed(anatomy["Frame"]), "Affine": arrays["anatomy_affine"]}
+        grid = {"Frame": _with_stored_keys(anatomy["Frame"]), "Affine": arrays["anatomy_affine"]}
         tree["Anatomy"] = anatomy | grid
     if "lesion" in arrays:
         mask = {"Mask": arrays["lesion"], "Affine": arrays["lesion_affine"]}
@@ -142,44 +146,46 @@ def _context(meta: Tree, arrays: Arrays) -> Tree:
     return tree
 
 
-def _findings(tree: Tree, _arrays: Arrays) -> Tree:
-    names = ("clusters", "laterality", "lesion_curve")
-    tables = {name: [_keyed(row) for row in tree.get(name, [])] for name in names}
-    return _keyed(tables | {"summary": _coded(tree["summary"])})
+def _findings_from_1(tree: Tree, _arrays: Arrays) -> Tree:
+    table_names = ("clusters", "laterality", "lesion_curve")
+    tables = {name: list(map(_with_stored_keys, tree.get(name, []))) for name in table_names}
+    return _with_stored_keys(tables | {"summary": _with_notices(tree["summary"])})
 
 
 def _from_format_1(kind: type, tree: Tree, arrays: Arrays) -> Tree:
-    reshaped: dict[type, Callable[[Tree, Arrays], Tree]] = {
-        Prepared: _images,
-        Weights: _weights,
-        Fit: _fit,
-        Context: _context,
-        Findings: _findings,
+    """Put the archive's arrays into the tree, and give each warning its code."""
+    converters: dict[type, Callable[[Tree, Arrays], Tree]] = {
+        Prepared: _prepared_from_1,
+        Weights: _weights_from_1,
+        Fit: _fit_from_1,
+        Context: _context_from_1,
+        Findings: _findings_from_1,
     }
     if kind is Covariance:  # Only the kernel's parameters were required.
         kernel = Kernel(tree["Variance"], tree["Bandwidth"], tree["Exponent"], tree["Kernel"])
         tree = {"FWHM": kernel.fwhm, "Estimated": [], "Image": ""} | tree
-    return reshaped[kind](tree, arrays) if kind in reshaped else _coded(tree)
+    return converters[kind](tree, arrays) if kind in converters else _with_notices(tree)
 
 
-def _with_placements(tree: Tree) -> Tree:
+def _prepared_from_2(tree: Tree) -> Tree:
+    """Gather the images' motions and doubts into one placement for each run."""
     header = tree["Header"]
-    unchecked = any(each["Code"] == Code.PLACEMENT_UNCHECKED.label for each in tree["Notices"])
-    trust = {
+    unchecked = any(notice["Code"] == Code.PLACEMENT_UNCHECKED.label for notice in tree["Notices"])
+    doubts = {
         "HeaderDoubt": header["Doubt"],
         "OrientationDoubt": tree["OrientationDoubt"],
         "Fault": tree.get("Misplaced", ""),
         "Checked": tree.get("CheckPlacement", True) and not unchecked,
     }
     placements = [
-        trust | {"Transforms": [{"Matrix": motion, "Source": "an earlier release"}]}
+        doubts | {"Transforms": [{"Matrix": motion, "Source": "an earlier release"}]}
         for motion in tree.get("Motions") or [header["Motion"]]
     ]
     return tree | {"Placements": placements, "MovedBy": tree["Placement"]}
 
 
-def _with_placement(tree: Tree) -> Tree:
-    """A context's part of the placement, and the role of each mask that it warns of."""
+def _context_from_2(tree: Tree) -> Tree:
+    """Gather a context's part of the placement, and tell from each warning which mask it is of."""
     placement = {}
     registration = tree.get("Registration")
     if doubt := tree.get("Misplacement"):
@@ -197,26 +203,31 @@ def _with_placement(tree: Tree) -> Tree:
     return tree | {"Placement": placement, "MidlineGiven": given}
 
 
-def _failure(sentence: str) -> Tree:
-    named = entities_in(sentence)
-    return {"Message": sentence, "Task": named.get("task"), "Session": named.get("ses")}
+def _failure_from_2(sentence: str) -> Tree:
+    """A failure's record, with the task and session of any BIDS name in its message."""
+    entities = entities_in(sentence)
+    return {"Message": sentence, "Task": entities.get("task"), "Session": entities.get("ses")}
 
 
-def _with_rule(tree: Tree) -> Tree:
+def _decision_from_2(tree: Tree) -> Tree:
+    """Name the relative rule, which was the only one."""
     return tree | {"Rule": tree["Rule"] | {"Name": "relative"}}
 
 
 def _from_format_2(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
-    reshaped: dict[type, Callable[[Tree], Tree]] = {
-        Prepared: _with_placements,
-        Fit: lambda fit: fit | {"Data": _with_placements(fit["Data"])},
-        Context: _with_placement,
-        Decision: _with_rule,
-        Summary: _with_rule,
-        Findings: lambda found: found | {"Summary": _with_rule(found["Summary"])},
-        Failures: lambda kept: kept | {"Errors": list(map(_failure, kept["Failures"]))},
+    """Name the rule, gather the placements, and give warnings and failures their fields."""
+    converters: dict[type, Callable[[Tree], Tree]] = {
+        Prepared: _prepared_from_2,
+        Fit: lambda fit: fit | {"Data": _prepared_from_2(fit["Data"])},
+        Context: _context_from_2,
+        Decision: _decision_from_2,
+        Summary: _decision_from_2,
+        Findings: lambda findings: findings | {"Summary": _decision_from_2(findings["Summary"])},
+        Failures: lambda failures: (
+            failures | {"Errors": list(map(_failure_from_2, failures["Failures"]))}
+        ),
     }
-    return reshaped[kind](tree) if kind in reshaped else tree
+    return converters[kind](tree) if kind in converters else tree
 
 
 def _from_format_3(_kind: type, tree: Tree, _arrays: Arrays) -> Tree:
@@ -224,7 +235,8 @@ def _from_format_3(_kind: type, tree: Tree, _arrays: Arrays) -> Tree:
     return tree
 
 
-#: By the version that each reads. It gets the kind of record, its tree, and the archive's members.
+#: The step from each format version to the next. It takes the class of the record, its tree and the
+#: archive's arrays, and returns the new tree.
 MIGRATIONS: dict[int, Callable[[type, Tree, Arrays], Tree]] = {
     1: _from_format_1,
     2: _from_format_2,

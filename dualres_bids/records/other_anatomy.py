@@ -10,10 +10,11 @@ from ..notices import Notice
 
 @dataclass(frozen=True)
 class AnatomicalImage:
-    """A ``file``, with its grid in its own scanner's coordinates.
+    """An anatomical ``file``, with its ``shape`` and its ``affine`` (4, 4) as it was scanned.
 
-    ``motion`` (4, 4) leads from those to the anatomy's, where its ``picture`` lies. An image that
-    does not register has neither, and only the ``likeness`` that was too low.
+    ``motion`` (4, 4) leads from those millimetres to the main anatomy's, where its ``picture``
+    lies. ``likeness`` says how well it matches there. An image that does not register has no motion
+    and no picture, and the likeness that was too low.
     """
 
     file: str
@@ -25,16 +26,17 @@ class AnatomicalImage:
 
     @property
     def title(self) -> str:
-        """How the reports call it."""
+        """The image's name in reports: its role, such as FLAIR, or else its file's name."""
         role = role_in(self.file)
         return ROLE_WORDS[role] if role else self.file
 
 
 @dataclass(frozen=True)
 class OtherAnatomy:
-    """The ``images`` besides the ``anatomy``, whose content has that ``checksum``.
+    """The ``images`` besides the main ``anatomy``, whose content has that ``checksum``.
 
-    The ``spare`` ones were not registered, since no lesion was drawn on them.
+    The ``spare`` ones were not registered, since no lesion was drawn on them. ``notices`` are the
+    warnings about them all.
     """
 
     anatomy: AnatomicalImage

@@ -12,7 +12,7 @@ from .distortion import Unwarping
 
 @dataclass(frozen=True)
 class Event:
-    """When a ``condition`` starts and how long it lasts, in seconds."""
+    """An event of a ``condition``, with its ``onset`` and ``duration`` in seconds."""
 
     condition: str
     onset: float
@@ -21,11 +21,14 @@ class Event:
 
 @dataclass(frozen=True)
 class RunTraces:
-    """A run's checks, and what they were made from. Arrays (t,) are over its steady volumes.
+    """A run's ``quality`` checks, and what the report plots of them over its t steady volumes.
 
-    ``blocks`` is the contrast of its events. ``motion`` (t, 6) has the parameters, if known.
-    ``coverage`` is as `coverage` gives it. The model rests on the ``used`` volumes, or on all.
-    ``events`` has those of all conditions; earlier formats had none.
+    - ``times`` (t,) is in seconds.
+    - ``blocks`` (t,) is the boxcar of the events, weighted by the contrast.
+    - ``motion`` (t, 6) has the motion parameters, if they are known.
+    - ``coverage`` has the brain as its mask, and the value 1 where the run has no signal.
+    - ``used`` (t,) marks the volumes that the model rests on. ``None`` means all.
+    - ``events`` has those of all conditions. Earlier formats have none.
     """
 
     quality: RunQuality
@@ -41,8 +44,12 @@ class RunTraces:
 class RunRecord:
     """What the first-level model knows of a run, in its file's millimetres.
 
-    ``series`` is the cleaned signal of its used volumes around ``points`` (n, 3), and ``task`` its
-    regressors. ``failure`` is the code of any reason to leave the run out.
+    - ``traces`` has its checks.
+    - ``series`` is the cleaned signal of the used volumes in a cube around each of ``points`` (n,
+      3), in half precision.
+    - ``task`` has the task's columns of the design matrix, with a row for each used volume.
+    - ``failure`` is the code of any reason to leave the run out.
+    - ``delays`` and ``shapes`` have the fits of a late and of a transient response.
     """
 
     traces: RunTraces
@@ -56,7 +63,10 @@ class RunRecord:
 
 @dataclass(frozen=True)
 class TimeCourse:
-    """The signal (t,) in per cent around the ``peak`` of a cluster, and the model's."""
+    """The signal ``data`` (t,) and the fitted ``model`` (t,) in per cent, at a cluster's peak.
+
+    ``peak`` (3,) is in mm.
+    """
 
     peak: list[float]
     data: Array
@@ -65,7 +75,10 @@ class TimeCourse:
 
 @dataclass(frozen=True)
 class RunSignal:
-    """The ``points``, the ``series`` and the ``task`` of a `RunRecord`, in the common space."""
+    """What time courses are made from, as in `RunRecord` but in the common space.
+
+    ``series`` is the cleaned signal around ``points`` (n, 3) in mm, and ``task`` its regressors.
+    """
 
     points: Array
     series: Array
@@ -74,9 +87,10 @@ class RunSignal:
 
 @dataclass(frozen=True)
 class RunReport:
-    """A run in the common space. Any area's time course follows from its ``signal``.
+    """A run's ``traces`` and its ``unwarping``, in the common space.
 
-    Earlier formats have only the ``courses`` of the two strongest clusters.
+    Any area's time course follows from its ``signal``. Earlier formats have only the ``courses`` of
+    the two strongest clusters instead.
     """
 
     traces: RunTraces
@@ -87,10 +101,13 @@ class RunReport:
 
 @dataclass(frozen=True)
 class Registration:
-    """Why a registration cannot be trusted, if so, and the runs' ``likeness`` to the anatomy.
+    """The verdict on the registration of raw runs to the anatomy.
 
-    With a fault, ``rejected`` (4, 4) is the motion from the maps to the anatomy that was found.
-    ``unplaced`` names runs if the fault is theirs alone, and so goes if they are left out.
+    - ``fault`` says why it cannot be trusted, and is empty if it can.
+    - ``likeness`` says how well the runs match the anatomy.
+    - ``rejected`` (4, 4) is the motion from the maps to the anatomy that was found, if it has a
+      fault.
+    - ``unplaced`` names the runs at fault, if leaving them out would end the fault.
     """
 
     fault: str

@@ -28,15 +28,18 @@ from .findings import Summary
 from .fit import Fit
 from .store import load, load_context
 
+#: The description of the backdrop of a fit that has no underlay.
 _NO_ANATOMY = "the high-resolution z map, as no anatomical image was available"
 
 
 @dataclass(frozen=True)
 class Result:
-    """One contrast, without its draws. It has this ``place`` among the patient's fits.
+    """One contrast's finished fit, without its draws. This is not stored.
 
-    ``backdrop`` is the image to show it on. ``fit_file`` is what ``dualres threshold`` would take.
-    ``given_colour`` is its place in the palette, if its subject has given it one.
+    - ``place`` is its index among the patient's fits.
+    - ``backdrop`` is the image to show it on, and ``standard`` the z map of standard resolution.
+    - ``fit_file`` is what ``dualres threshold`` would take.
+    - ``given_colour`` is its index into `PALETTE`, if its subject has given it one.
     """
 
     title: str
@@ -47,25 +50,25 @@ class Result:
     place: int = 0
     fit_file: Path | None = None
     given_colour: int | None = None
-    #: The z map of standard resolution.
     standard: Volume | None = None
 
     @classmethod
     def of(cls, title: str, fit: Fit, context: Context, summary: Summary) -> "Result":
-        """The result of records that belong together."""
+        """Join the records of one fit. Without an underlay, the fine z map is the backdrop."""
         fine = fit.data.fine
         backdrop = context.underlay
         if not backdrop:
             grey = np.clip(110 + 30 * fine.data / fine.values.std(), 1, 255) * fine.mask
             backdrop = Underlay(_NO_ANATOMY, grey.astype(np.uint8), fine.affine)
         marking = summary.marking_of(fit)
-        field = replace(marking.unedited, scores=fit.scores[:0].copy())
-        marking = replace(marking, unedited=field)
+        # A view would keep the draws alive, hence the copy.
+        without_draws = replace(marking.unedited, scores=fit.scores[:0].copy())
+        marking = replace(marking, unedited=without_draws)
         standard = fit.data.volumes[fit.data.standard] if fit.data.standard else None
         return cls(title, marking, context, summary, backdrop, standard=standard)
 
     def warned(self, notices: list[Notice]) -> "Result":
-        """The result with more warnings, which come first."""
+        """A copy that has these ``notices`` before its other warnings."""
         return replace(self, summary=replace(self.summary, notices=notices + self.summary.notices))
 
     @property
@@ -87,9 +90,9 @@ class Result:
     @cached_property
     def shown(self) -> Array:
         """Tissue labels (n,) for pictures: unmarked tissue is uncertain, or lacks fine data."""
-        rest = np.where(self.field.measured, UNCERTAIN, NO_DATA)
-        signs = np.where(self.field.mean >= 0, ACTIVATED, DEACTIVATED)
-        return np.where(self.marked, signs, rest).astype(np.uint8)
+        if_unmarked = np.where(self.field.measured, UNCERTAIN, NO_DATA)
+        if_marked = np.where(self.field.mean >= 0, ACTIVATED, DEACTIVATED)
+        return np.where(self.marked, if_marked, if_unmarked).astype(np.uint8)
 
     @cached_property
     def clusters(self) -> list[Array]:
@@ -99,43 +102,45 @@ class Result:
     @property
     def peak(self) -> int:
         """The index of the strongest voxel, activation coming before deactivation."""
-        return int(np.argmax(np.abs(self.field.mean) * (1 + 1e3 * (self.shown == ACTIVATED))))
+        priority = 1 + 1e3 * (self.shown == ACTIVATED)
+        return int(np.argmax(np.abs(self.field.mean) * priority))
 
     @cached_property
     def sides(self) -> list[Side]:
-        """As in the summary, which earlier releases wrote without them."""
-        areas = self.context.areas if self.summary.has_signal else []
-        return [side_of(area, self.field, self.summary.threshold) for area in areas]
+        """Each region's side. It is computed, since the summaries of earlier releases lack it."""
+        regions = self.context.areas if self.summary.has_signal else []
+        return [side_of(region, self.field, self.summary.threshold) for region in regions]
 
     @property
     def of_language(self) -> bool:
-        """What the user said of the task, or else what its title says."""
+        """Whether this is a language task: by its function, the user's word, or else its title."""
         function = self.context.function
-        said = self.summary.provenance.language if self.summary.provenance else None
+        declared = self.summary.provenance.language if self.summary.provenance else None
         if function and function.name.lower() == LANGUAGE.name:  # A site may define its own.
             return True
-        if said is not None:
-            return said
+        if declared is not None:
+            return declared
         return function not in KNOWN.values() and sounds_like_language(self.title)
 
     @property
     def main_sides(self) -> list[Side]:
         """The sides to mention: the whole brain's, and those of the regions that suit the task.
 
-        Without a function, language areas are for a language task, or by the user's atlas.
+        Language areas are mentioned for a language task. They also are for a task without a
+        function, if the user's label image or a template's atlas gives them. A function's region
+        replaces the sensorimotor cortex, and is left out if none of the areas is expected.
         """
         context = self.context
-        others = set[str]()
-        if not self.of_language and (
-            context.function or not (context.parcellation or context.atlas)
-        ):
-            others |= set(LANGUAGE_REGIONS)
+        omitted = set[str]()
+        shows_all_regions = not context.function and (context.parcellation or context.atlas)
+        if not (self.of_language or shows_all_regions):
+            omitted.update(LANGUAGE_REGIONS)
         if context.expected:
-            others.add(SENSORIMOTOR)
-        if context.expected and self.summary.areas is not None:
-            has_area = any(area.expected for area in self.summary.areas)
-            others |= set() if has_area else {context.expected.function.cortex}
-        return [side for side in self.sides if side.region not in others]
+            omitted.add(SENSORIMOTOR)
+            areas = self.summary.areas
+            if areas is not None and not any(area.expected for area in areas):
+                omitted.add(context.expected.function.cortex)
+        return [side for side in self.sides if side.region not in omitted]
 
     @property
     def is_outdated(self) -> bool:
@@ -144,12 +149,12 @@ class Result:
 
     @property
     def grave(self) -> list[Notice]:
-        """The reasons not to use the map."""
+        """The grave warnings, which are reasons not to use the map."""
         return [notice for notice in self.summary.notices if notice.code.severity == "grave"]
 
     @property
     def usable(self) -> bool:
-        """Whether there is no such reason."""
+        """Whether the map has a signal, and no grave warning."""
         return self.summary.has_signal and not self.grave
 
     @property
@@ -161,7 +166,7 @@ class Result:
 def read_result(
     fit_file: PathLike, context_file: PathLike, summary_file: PathLike, title: str
 ) -> Result:
-    """The result of three stored records. A title that was stored with them comes first."""
+    """Load a result from its three records. ``title`` serves unless the summary has one."""
     fit = load(fit_file, Fit)
     summary = load(summary_file, Summary)
     context = load_context(context_file, fit.data)
@@ -171,14 +176,17 @@ def read_result(
     return Result.of(title, fit, context, summary)
 
 
-def stored_result(names: FitPaths, place: int, title: str = "") -> Result:
-    """A published fit, which goes by ``title`` unless it has one of its own."""
-    result = read_result(names.path("fit"), names.path("context"), names.path("summary"), title)
-    return replace(result, place=place, fit_file=names.path("fit"))
+def stored_result(paths: FitPaths, place: int, title: str = "") -> Result:
+    """Load a published fit. ``title`` serves unless its summary has one."""
+    result = read_result(paths.path("fit"), paths.path("context"), paths.path("summary"), title)
+    return replace(result, place=place, fit_file=paths.path("fit"))
 
 
 def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> list[Result]:
-    """The results with titles that differ ``as_shown``."""
+    """The results, with a number added to each title that is not unique.
+
+    Titles are compared after ``as_shown``, which may shorten them.
+    """
     shown = [as_shown(result.title) for result in results]
     return [
         replace(result, title=f"{result.title} ({k + 1})") if shown.count(shown[k]) > 1 else result
@@ -187,10 +195,12 @@ def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> l
 
 
 def in_own_colours(results: list[Result]) -> list[Result]:
-    """Some results: in the colours of their pages, unless two would share one."""
-    given: dict[str, int] = {}
+    """The results in distinct colours. Each keeps its colour, unless an earlier one has that."""
+    kept: dict[str, int] = {}
     for k, result in enumerate(results):
-        if (colour := PALETTE.index(result.colour)) not in given.values():
-            given[str(k)] = colour
-    colours = with_colours_for({str(k): each.title for k, each in enumerate(results)}, given)
-    return [replace(each, given_colour=colours[str(k)]) for k, each in enumerate(results)]
+        colour = PALETTE.index(result.colour)
+        if colour not in kept.values():
+            kept[str(k)] = colour
+    titles = {str(k): result.title for k, result in enumerate(results)}
+    colours = with_colours_for(titles, kept)
+    return [replace(result, given_colour=colours[str(k)]) for k, result in enumerate(results)]

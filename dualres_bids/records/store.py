@@ -32,6 +32,7 @@ from .quality import RunRecord
 
 R = TypeVar("R")
 
+#: The version of the format that is written. Each earlier one has a step in `MIGRATIONS`.
 FORMAT_VERSION = 4
 #: The records that hold arrays, with the ``Kind`` that their files declare.
 _ARCHIVED: dict[type, str] = {
@@ -47,18 +48,28 @@ _ARCHIVED: dict[type, str] = {
 
 
 def _without_arrays(tree: Any, name: str, arrays: dict[str, Array]) -> Any:
-    """``tree`` with its arrays moved to ``arrays``. Masks are packed, a bit a voxel."""
+    """A copy of ``tree`` whose arrays are moved to ``arrays``, named by their dotted paths.
+
+    ``name`` is the path of the tree itself. A mask is packed to bits, and its shape kept.
+    """
+    if isinstance(tree, np.ndarray) and tree.dtype == bool:
+        arrays[name] = np.packbits(tree)
+        return {"Array": name, "Bits": tree.shape}
     if isinstance(tree, np.ndarray):
-        arrays[name] = np.packbits(tree) if tree.dtype == bool else tree
-        return {"Array": name} | ({"Bits": tree.shape} if tree.dtype == bool else {})
+        arrays[name] = tree
+        return {"Array": name}
     if isinstance(tree, dict):
-        return {k: _without_arrays(v, f"{name}.{k}".lstrip("."), arrays) for k, v in tree.items()}
+        return {
+            key: _without_arrays(value, f"{name}.{key}".lstrip("."), arrays)
+            for key, value in tree.items()
+        }
     if isinstance(tree, list):
-        return [_without_arrays(v, f"{name}.{k}", arrays) for k, v in enumerate(tree)]
+        return [_without_arrays(value, f"{name}.{k}", arrays) for k, value in enumerate(tree)]
     return tree
 
 
 def _with_arrays(tree: Any, arrays: dict[str, Array]) -> Any:
+    """A copy of ``tree`` in which each reference to one of ``arrays`` is that array again."""
     if isinstance(tree, list):
         return [_with_arrays(value, arrays) for value in tree]
     if not isinstance(tree, dict):
@@ -66,19 +77,18 @@ def _with_arrays(tree: Any, arrays: dict[str, Array]) -> Any:
     if "Array" not in tree:
         return {key: _with_arrays(value, arrays) for key, value in tree.items()}
     array = arrays[tree["Array"]]
-    shape = tree.get("Bits")
-    return (
-        np.unpackbits(array, count=math.prod(shape)).reshape(shape).view(bool) if shape else array
-    )
+    if shape := tree.get("Bits"):
+        return np.unpackbits(array, count=math.prod(shape)).reshape(shape).view(bool)
+    return array
 
 
 def json_of(record: object) -> bytes:
-    """The file of a record without arrays, or of a sidecar's dictionary."""
+    """The versioned JSON of a record without arrays, or of a sidecar's dictionary."""
     return to_json({**encode(record), "FormatVersion": FORMAT_VERSION})
 
 
 def save(path: PathLike, record: object) -> Path:
-    """Write a record."""
+    """Write a record: as an .npz if its class is in `_ARCHIVED`, and otherwise as JSON."""
     if type(record) not in _ARCHIVED:
         return write_bytes(path, json_of(record))
     arrays: dict[str, Array] = {}
@@ -90,7 +100,8 @@ def save(path: PathLike, record: object) -> Path:
 
 
 @contextmanager
-def _whole(path: PathLike, kind: type) -> Iterator[None]:
+def _blaming_the_file(path: PathLike, kind: type) -> Iterator[None]:
+    """Turn the ways in which a damaged or mistaken file fails to load into one `DataError`."""
     try:
         yield
     except DualresError:
@@ -105,12 +116,14 @@ def _whole(path: PathLike, kind: type) -> Iterator[None]:
 
 
 def _read_archive(path: PathLike) -> tuple[Tree, dict[str, Array]]:
+    """The JSON tree of an .npz, and its other members by name."""
     with np.load(require_file(path), allow_pickle=False) as archive:
         arrays = {name: archive[name] for name in archive.files}
     return dict(json.loads(arrays.pop("meta").tobytes())), arrays
 
 
 def _check_version(tree: Tree, path: PathLike) -> None:
+    """Refuse a file that has no format version, or a newer one than ours."""
     version = tree.get("FormatVersion")
     if not isinstance(version, int) or version < 1:
         raise DataError.at(path, "dualres-bids did not write this file; give one that it did.")
@@ -124,24 +137,35 @@ def _check_version(tree: Tree, path: PathLike) -> None:
 
 def load(path: PathLike, kind: type[R]) -> R:
     """Read a record of this or any earlier format. A `Fit` also serves as its `Prepared` images."""
-    with _whole(path, kind):
-        tree, arrays = _read_archive(path) if kind in _ARCHIVED else (read_json(path), {})
+    is_archive = kind in _ARCHIVED
+    with _blaming_the_file(path, kind):
+        tree, arrays = _read_archive(path) if is_archive else (read_json(path), {})
         _check_version(tree, path)
-        stored = Fit if kind is Prepared and tree["Kind"] == "fit" else kind
-        if kind in _ARCHIVED and tree["Kind"] != _ARCHIVED[stored]:
+        images_of_a_fit = kind is Prepared and tree["Kind"] == _ARCHIVED[Fit]
+        stored_kind = Fit if images_of_a_fit else kind
+        if is_archive and tree["Kind"] != _ARCHIVED[stored_kind]:
             raise DataError.at(path, f"this holds {tree['Kind']}; give a {_ARCHIVED[kind]} file.")
-        tree = _with_arrays(tree, arrays) if arrays else tree
+        if arrays:
+            tree = _with_arrays(tree, arrays)
         for version in range(tree["FormatVersion"], FORMAT_VERSION):
-            tree = MIGRATIONS[version](stored, tree, arrays)
-        return decode(tree if stored is kind else tree["Data"], kind)
+            tree = MIGRATIONS[version](stored_kind, tree, arrays)
+        return decode(tree["Data"] if images_of_a_fit else tree, kind)
 
 
 def load_context(path: PathLike, data: Prepared) -> Context:
-    """The context of these images. What they show of their own placement comes from them."""
+    """Read the context of the images ``data``, and refuse that of others.
+
+    The placement is the fine run's in ``data``, with what the anatomy showed of it from the
+    context. A context of an earlier format has only that second part.
+    """
     context = load(path, Context)
-    own = data.placement
     if context.geometry != data.geometry_checksum():
         raise DataError.at(path, "it belongs to other images; give that of the same fit.")
-    found = {name: getattr(context.placement, name) for name in ("mismatch", "spoils_sides", "tie")}
-    placement = replace(own, fault=own.fault or context.placement.fault, **found)
+    placement = replace(
+        data.placement,
+        fault=data.placement.fault or context.placement.fault,
+        mismatch=context.placement.mismatch,
+        spoils_sides=context.placement.spoils_sides,
+        tie=context.placement.tie,
+    )
     return replace(context, placement=placement)

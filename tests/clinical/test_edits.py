@@ -23,17 +23,19 @@ def marking(blobs, k1=7, edge=2.0):
     return Marking(field, RuleOptions(k1=k1))
 
 
-def near(own, x, mm):
-    return np.linalg.norm(own.unedited.points - (x, 0, 0), axis=1) <= mm
+def near(areas, x, mm):
+    return np.linalg.norm(areas.unedited.points - (x, 0, 0), axis=1) <= mm
 
 
-def chosen(own, x, action):
+def chosen(areas, x, action):
     """The edit of the area around x, as it comes back from a file."""
-    edit = own.edit_of(own.numbers[near(own, x, 2)][0], action)
+    edit = areas.edit_of(areas.numbers[near(areas, x, 2)][0], action)
     return [decode(encode(edit), Edit)]
 
 
-HAND, VEIN, FAINT = (-12, 0.9, 16), (10, 0.6, 10), (30, 0.25, 10)
+HAND = (-12, 0.9, 16)
+VEIN = (10, 0.6, 10)
+FAINT = (30, 0.25, 10)
 
 
 @pytest.mark.parametrize(
@@ -41,10 +43,12 @@ HAND, VEIN, FAINT = (-12, 0.9, 16), (10, 0.6, 10), (30, 0.25, 10)
     [(1.2, "idle"), (4, "applied"), (7, "applied"), (9, "applied"), (200, "grown")],
 )
 def test_a_rejection_never_takes_its_neighbour(k1, outcome):
-    first, later = marking([HAND, VEIN]), marking([HAND, VEIN], k1)
+    first = marking([HAND, VEIN])
+    later = marking([HAND, VEIN], k1)
     edited = later.edited(chosen(first, 10, "rejected"))
     assert edited.changes[0].outcome == outcome
-    hand, vein = near(first, -12, 14), first.by_rule & near(first, 10, 6)
+    hand = near(first, -12, 14)
+    vein = first.by_rule & near(first, 10, 6)
     assert np.array_equal(edited.marked[hand], later.by_rule[hand])
     assert not edited.marked[vein].any()
     if outcome == "applied":
@@ -67,11 +71,14 @@ def test_a_rejection_in_a_new_fit_on_another_grid(vein, outcome):
 def test_an_accepted_area_is_no_firm_evidence():
     first = marking([HAND, FAINT])
     edits = chosen(first, 30, "accepted")
-    edited, distance = first.edited(edits), 45 - first.unedited.points[:, 0]
+    edited = first.edited(edits)
+    distance = 45 - first.unedited.points[:, 0]
     assert np.array_equal(
         edited.marked, first.by_rule | (first.unedited.possible & near(first, 30, 10))
     )
-    before, after = (distance_range(own.field, own.marked, distance) for own in (first, edited))
+    before, after = (
+        distance_range(areas.field, areas.marked, distance) for areas in (first, edited)
+    )
     assert after.nearest < 15 < before.nearest
     assert (after.least, after.most) == (before.least, before.most)
 

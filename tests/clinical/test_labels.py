@@ -59,8 +59,10 @@ def test_intervals_and_sets_against_dense_algebra():
 
 def test_inactive_tissue_needs_evidence():
     """A row of 3 mm voxels, whose posterior is sure that nothing responds."""
-    ones, places = np.ones(41, bool), 3 * np.abs(np.arange(41) - 20)
-    mask, affine = ones.reshape(-1, 1, 1), np.diag([3.0, 3, 3, 1])
+    ones = np.ones(41, bool)
+    places = 3 * np.abs(np.arange(41) - 20)
+    mask = ones.reshape(-1, 1, 1)
+    affine = np.diag([3.0, 3, 3, 1])
     field = Field(mask, affine, 0.0 * ones, 0.1 * ones, 0.0 * ones, ones, ones[None], adaptive=True)
 
     def inactive(grade="clear", **known):

@@ -10,8 +10,11 @@ from dualres_bids.clinical.laterality import find_midline
 from tests import dense
 from tests import synthetic as syn
 
-HEAD, CENTRE = np.array([130.0, 160.0, 100.0]), np.array([14.0, -10.0, 6.0])
-LEFT, RIGHT, LESION = np.array([-35, 20, 0]), np.array([38, -25, 5]), np.array([-35, -18, 0])
+HEAD = np.array([130.0, 160.0, 100.0])
+CENTRE = np.array([14.0, -10.0, 6.0])
+LEFT = np.array([-35, 20, 0])
+RIGHT = np.array([38, -25, 5])
+LESION = np.array([-35, -18, 0])
 STORAGE = {"RAS": (1, (0, 0, 0)), "LAS": (-1, (0, 0, 0)), "oblique": (-1, (20, -15, 100))}
 
 

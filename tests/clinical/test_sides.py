@@ -12,9 +12,9 @@ from dualres_bids.preprocess.shapes import Shape
 
 def side(left, right, edge=3.0, threshold=0.3, room=(400, 400), covered=1.0, lesioned=(), **known):
     """``left`` and ``right`` give how many voxels have each activation; negative is deactivated."""
-    halves = [np.repeat(list(own), list(own.values())) for own in (left, right)]
+    halves = [np.repeat(list(counts), list(counts.values())) for counts in (left, right)]
     signed = np.concatenate(
-        [np.pad(own, (0, n - len(own))) for own, n in zip(halves, room, strict=True)]
+        [np.pad(half, (0, n - len(half))) for half, n in zip(halves, room, strict=True)]
     )
     ones = np.ones(len(signed), bool)
     affine = np.diag([edge, edge, edge, 1])

@@ -23,6 +23,6 @@ def test_the_warning_names_a_k1_that_includes_it(fit, dualres):
     voxel = tuple(np.rint(np.linalg.inv(image.affine) @ [*place, 1])[:3].astype(int))
     decision = f"{summary['prefix']}_decision.nii.gz"
     assert not syn.values(decision)[voxel]
-    result = dualres("threshold", summary["prefix"], "--k1", k1, "--no-report")
+    dualres("threshold", summary["prefix"], "--k1", k1, "--no-report")
     assert syn.values(decision)[voxel]
-    assert "below-threshold" not in result.err
+    assert "below-threshold" not in syn.codes(syn.read(f"{summary['prefix']}_summary.json"))

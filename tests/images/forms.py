@@ -5,7 +5,8 @@ import numpy as np
 from tests import synthetic as syn
 
 CLEAN = syn.zmap(degrees=(10, -5, 20))
-DATA, AFFINE = CLEAN.get_fdata(dtype=np.float32), CLEAN.affine
+DATA = CLEAN.get_fdata(dtype=np.float32)
+AFFINE = CLEAN.affine
 
 
 def with_header(data=DATA, affine=AFFINE, dtype=None, **fields):

@@ -18,7 +18,8 @@ def test_a_field_moves_every_voxel_of_an_oblique_image(tmp_path):
 
     grid = (21, 30, 12), affine_of((-1.5, 1.0, 4.0), (21, 30, 12), (20, -10, 35))
     path = write_displacements(tmp_path / "xfm.nii.gz", move, grid, near)
-    field, points = nib.load(path), grid_points(*grid)
+    field = nib.load(path)
+    points = grid_points(*grid)
     voxels = nib.affines.apply_affine(np.linalg.inv(field.affine), points)
     assert (voxels >= 0).all() and (voxels <= np.array(field.shape[:3]) - 1).all()
     moved = nt.nonlinear.DenseFieldTransform.from_filename(path, fmt="itk").map(points)

@@ -130,7 +130,8 @@ def test_a_volume_cut_from_a_bucket_is_not_taken_for_z(tmp_path):
 def test_a_changed_brik_changes_the_hash(tmp_path):
     from dualres_bids.interfaces import PrepareImages
 
-    node, digests = PrepareImages(highres=f"{tmp_path}/s+orig[2]"), set()
+    node = PrepareImages(highres=f"{tmp_path}/s+orig[2]")
+    digests = set()
     for seed in (0, 1):
         afni.write_pair(tmp_path / "s+orig", syn.zmap(seed=seed))
         digests.add(node.inputs.get_hashval("content")[1])
@@ -147,14 +148,16 @@ def niivue():
 
 def test_the_real_bucket(niivue):
     path = niivue / "stats.nv_demo_mskd.nii.gz"
-    t, image = nib.load(path).get_fdata()[..., 1], read_zmap(read_analysis(path, "vis").statistic)
+    t = nib.load(path).get_fdata()[..., 1]
+    image = read_zmap(read_analysis(path, "vis").statistic)
     z = np.sign(t) * stats.norm.isf(stats.t.sf(np.abs(t), 134))
     assert np.abs(image.frame.outward(image.volume.data) - z).max() < 1e-4
 
 
 @pytest.mark.parametrize("name", ["scaled+tlrc.HEAD", "example4d+orig.HEAD", "fs/wm.mgz"])
 def test_real_files_read_as_in_nibabel(niivue, name):
-    ours, theirs = read_image(niivue / name, average=True), nib.load(niivue / name)
+    ours = read_image(niivue / name, average=True)
+    theirs = nib.load(niivue / name)
     mean = theirs.get_fdata().reshape(*theirs.shape[:3], -1).mean(axis=3)
     assert np.allclose(ours.frame.outward(ours.volume.data), mean)
     assert np.allclose(ours.geometry.affine, theirs.affine, atol=1e-4)

@@ -10,7 +10,8 @@ from tests import synthetic as syn
 
 RADIUS = np.linalg.norm(np.indices((30, 30, 30)) - 14.5, axis=0)
 BALL = (RADIUS < 8).astype(float)
-SPLINE, BLURRED = ndimage.shift(BALL, 0.2), ndimage.gaussian_filter(BALL, 1.0)
+SPLINE = ndimage.shift(BALL, 0.2)
+BLURRED = ndimage.gaussian_filter(BALL, 1.0)
 FORMS = {
     "ringing": SPLINE,
     "ringing of 255": 255 * SPLINE,
@@ -39,7 +40,7 @@ def test_every_form_marks_the_ball(tmp_path, form):
 
 @pytest.mark.parametrize("values", [255 * SPLINE, BALL * (900 - 100 * RADIUS)])
 def test_a_brain_mask_may_be_soft_or_an_image(tmp_path, values):
-    own = read_image(saved(values, tmp_path))
-    mask = read_mask(own.path, own.geometry, own.frame, "z")
+    image = read_image(saved(values, tmp_path))
+    mask = read_mask(image.path, image.geometry, image.frame, "z")
     assert mask[RADIUS < 7.3].all()
     assert not mask[RADIUS > 8.5].any()

@@ -39,10 +39,8 @@ def test_every_form_reads_alike_and_is_written_back_in_place(name, tmp_path):
     assert np.array_equal(image.volume.mask, clean.mask)
     assert np.abs(image.volume.data - clean.data).max() < 1e-3
     assert np.abs(image.volume.affine - clean.affine).max() < 1e-3
-    copy, original = (
-        nib.load(image.frame.write(tmp_path / "o.nii.gz", image.volume.data)),
-        nib.load(path),
-    )
+    copy = nib.load(image.frame.write(tmp_path / "o.nii.gz", image.volume.data))
+    original = nib.load(path)
     assert np.allclose(copy.affine, original.affine, atol=1e-5)
     assert np.allclose(copy.get_fdata(), np.nan_to_num(original.get_fdata()).squeeze(), atol=1e-3)
 

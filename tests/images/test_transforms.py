@@ -12,12 +12,15 @@ from dualres_bids.images.transforms import read_transform
 from tests import synthetic as syn
 
 LPS = np.diag([-1, -1, 1, 1])
-CENTRE, SHIFT = [4.0, -9.0, 2.0], [3.0, 5.0, -7.0]
-RUN, ANAT = syn.zmap((-3, 3, 3.3), degrees=(5, 0, 9)), syn.anatomy()
+CENTRE = [4.0, -9.0, 2.0]
+SHIFT = [3.0, 5.0, -7.0]
+RUN = syn.zmap((-3, 3, 3.3), degrees=(5, 0, 9))
+ANAT = syn.anatomy()
 
 
 def turn(axis, angle):
-    i, j = (axis + 1) % 3, (axis + 2) % 3
+    i = (axis + 1) % 3
+    j = (axis + 2) % 3
     matrix = np.eye(3)
     matrix[[i, i, j, j], [i, j, i, j]] = np.cos(angle), -np.sin(angle), np.sin(angle), np.cos(angle)
     return matrix
@@ -30,8 +33,11 @@ def motion_of(rotation, shift=SHIFT):
     return LPS @ np.linalg.inv(matrix) @ LPS
 
 
-X, Y, Z = turn(0, 0.1), turn(1, -0.2), turn(2, 0.3)
-ANGLES, VERSOR = [0.1, -0.2, 0.3], [0, np.sin(-0.1), 0]
+X = turn(0, 0.1)
+Y = turn(1, -0.2)
+Z = turn(2, 0.3)
+ANGLES = [0.1, -0.2, 0.3]
+VERSOR = [0, np.sin(-0.1), 0]
 TYPES = [
     ("Euler3D", [*ANGLES, *SHIFT], CENTRE, motion_of(Z @ X @ Y)),
     ("Euler3D", [*ANGLES, *SHIFT], [*CENTRE, 1], motion_of(Z @ Y @ X)),
@@ -41,6 +47,14 @@ TYPES = [
     ("QuaternionRigid", [*VERSOR, np.cos(0.1), *SHIFT], CENTRE, motion_of(Y)),
     ("Similarity3D", [*VERSOR, *SHIFT, 1.02], CENTRE, motion_of(1.02 * Y)),
     ("ScaleSkewVersor3D", [*VERSOR, *SHIFT, 1, 1, 1, *[0] * 6], CENTRE, motion_of(Y)),
+    ("ScaleVersor3D", [*VERSOR, *SHIFT, 1.02, 1, 1], CENTRE, motion_of(Y + np.diag([0.02, 0, 0]))),
+    (
+        "ComposeScaleSkewVersor3D",
+        [*VERSOR, *SHIFT, 1.02, 1, 1, 0, 0, 0],
+        CENTRE,
+        motion_of(Y @ np.diag([1.02, 1, 1])),
+    ),
+    ("Affine", [*X.ravel(), *SHIFT], CENTRE, motion_of(X)),
     ("Rigid3D", [*X.ravel(), *SHIFT], CENTRE, motion_of(X)),
     ("CenteredAffine", [*X.ravel(), *CENTRE, *SHIFT], [], motion_of(X)),
     ("Translation", SHIFT, [], motion_of(np.eye(3))),
@@ -88,7 +102,8 @@ def test_every_rigid_itk_type(read, tmp_path, write):
 
 @pytest.mark.parametrize("write", [write_text, write_hdf5])
 def test_composites_apply_their_last_part_first(read, tmp_path, write):
-    (*first, a), (*second, b) = TYPES[0], TYPES[4]
+    (*first, a) = TYPES[0]
+    (*second, b) = TYPES[4]
     write(tmp_path / "x", [("Composite", [], []), first, second])
     assert np.allclose(read()["ITK"], b @ a)
     write(tmp_path / "x", [("Composite", [], []), first, ("DisplacementField", [0] * 24, [2] * 18)])

@@ -25,7 +25,8 @@ from tests import synthetic as syn
 STORED = Path(__file__).parent / "stored"
 APP = STORED / "format-1-app"
 STEM = "sub-01/func/sub-01_task-t_space-MNI152NLin6Asym_contrast-c_desc-dual"
-APP_2, STEM_2 = STORED / "format-2-app", "sub-01/func/sub-01_task-t_contrast-words_desc-dual"
+APP_2 = STORED / "format-2-app"
+STEM_2 = "sub-01/func/sub-01_task-t_contrast-words_desc-dual"
 #: Whole files of the released formats, and the record that each holds.
 FILES = {
     STORED / "format-1/x_fit.npz": Fit,

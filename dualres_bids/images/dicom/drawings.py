@@ -11,16 +11,22 @@ from ...geometry.grids import LPS, Array
 from ..lesion_names import is_lesion_segment
 from .segmentation import require_highdicom
 
+#: The SOP class of a label map Segmentation.
 _LABEL_MAP = uid.UID("1.2.840.10008.5.1.4.1.1.66.7")
+#: The SOP classes that hold outlines.
 DRAWINGS = uid.SegmentationStorage, _LABEL_MAP, uid.RTStructureSetStorage
-_CLOSED = "CLOSED_PLANAR", "CLOSEDPLANAR_XOR"
-#: A stated distance of over so many thicknesses was measured between foci.
-_MOST_THICKNESSES = 2.0
+#: The geometric type of a closed contour that is combined with the others by exclusive or.
+_CLOSED_XOR = "CLOSEDPLANAR_XOR"
+#: The geometric types of the contours that enclose an area.
+_CLOSED = "CLOSED_PLANAR", _CLOSED_XOR
+#: A stated slice spacing of over this many slice thicknesses is not believed. It was measured
+#: across the empty slices between two foci.
+_MAX_SPACING_IN_THICKNESSES = 2.0
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """A file of one of those kinds, by its ``header``."""
+    """A Segmentation or an RT Structure Set, by its ``header``."""
 
     header: Dataset
 
@@ -31,74 +37,81 @@ class Drawing:
 
     @property
     def kind(self) -> str:
-        """What messages call it."""
+        """The name of its kind of object, for messages."""
         return "Structure Set" if self.has_contours else "Segmentation"
 
     @property
     def names(self) -> dict[int, str]:
-        """Those of its segments, by their numbers. A label map's background is none."""
+        """The names of its segments, by their numbers. A label map's background is no segment."""
         if self.has_contours:
             regions = self.header.get("StructureSetROISequence") or ()
-            return {int(each.ROINumber): str(each.get("ROIName")) for each in regions}
+            return {int(region.ROINumber): str(region.get("ROIName")) for region in regions}
         background = self.header.get("PixelPaddingValue", 0)
         segments = self.header.get("SegmentSequence") or ()
-        names = {each.SegmentNumber: str(each.get("SegmentLabel")) for each in segments}
+        names = {segment.SegmentNumber: str(segment.get("SegmentLabel")) for segment in segments}
         return {number: name for number, name in names.items() if number != background}
 
     @property
     def coded_as_lesion(self) -> list[int]:
-        """The segments whose coded type is a lesion's."""
+        """The numbers of the segments whose coded type is a lesion's."""
         if self.has_contours:
-            observations = self.header.get("RTROIObservationsSequence") or ()
-            tumours = (e for e in observations if e.get("RTROIInterpretedType") == "GTV")
-            return [int(each.ReferencedROINumber) for each in tumours]
+            return [
+                int(observation.ReferencedROINumber)
+                for observation in self.header.get("RTROIObservationsSequence") or ()
+                if observation.get("RTROIInterpretedType") == "GTV"
+            ]
         return [
-            each.SegmentNumber
-            for each in self.header.get("SegmentSequence") or ()
-            for code in each.get("SegmentedPropertyTypeCodeSequence") or ()
+            segment.SegmentNumber
+            for segment in self.header.get("SegmentSequence") or ()
+            for code in segment.get("SegmentedPropertyTypeCodeSequence") or ()
             if is_lesion_segment(str(code.get("CodeMeaning")))
         ]
 
     def frames(self, numbers: Sequence[int]) -> set[str]:
-        """The UIDs of these segments' frames of reference."""
-        regions = self.header.get("StructureSetROISequence") or ()
-        own = (e.get("ReferencedFrameOfReferenceUID") for e in regions if e.ROINumber in numbers)
-        return set(
-            map(
-                str,
-                list(filter(None, own)) or filter(None, [self.header.get("FrameOfReferenceUID")]),
-            )
-        )
+        """The UIDs of these segments' frames of reference, or else the UID of the file's."""
+        frames = [
+            region.get("ReferencedFrameOfReferenceUID")
+            for region in self.header.get("StructureSetROISequence") or ()
+            if region.ROINumber in numbers
+        ]
+        if not any(frames):
+            frames = [self.header.get("FrameOfReferenceUID")]
+        return {str(frame) for frame in frames if frame}
 
     @property
     def series(self) -> list[str]:
-        """The UIDs of those that it was drawn on, if it says."""
-        listed = [
-            each
+        """The UIDs of the series that it was drawn on, if it says."""
+        references = [
+            reference
             for frame in self.header.get("ReferencedFrameOfReferenceSequence") or ()
             for study in frame.get("RTReferencedStudySequence") or ()
-            for each in study.get("RTReferencedSeriesSequence") or ()
+            for reference in study.get("RTReferencedSeriesSequence") or ()
         ]
-        listed = listed or list(self.header.get("ReferencedSeriesSequence") or ())
-        return [str(each.SeriesInstanceUID) for each in listed if each.get("SeriesInstanceUID")]
+        references = references or list(self.header.get("ReferencedSeriesSequence") or ())
+        uids = [reference.get("SeriesInstanceUID") for reference in references]
+        return [str(series_uid) for series_uid in uids if series_uid]
 
     def contours(self, numbers: Sequence[int]) -> dict[int, list[Contour]]:
-        """The closed ones of some segments, in RAS millimetres."""
-        found: dict[int, list[Contour]] = {number: [] for number in numbers}
+        """The closed contours of the segments with these ``numbers``, in RAS millimetres."""
+        contours: dict[int, list[Contour]] = {number: [] for number in numbers}
         for region in self.header.get("ROIContourSequence") or ():
-            own = found.get(int(region.ReferencedROINumber))
-            for each in (region.get("ContourSequence") or ()) if own is not None else ():
-                points = np.array(each.ContourData, float).reshape(-1, 3) @ LPS[:3, :3]
-                if own is not None and each.ContourGeometricType in _CLOSED and len(points) > 2:
-                    own.append(Contour(points, exclusive=each.ContourGeometricType == _CLOSED[1]))
-        return found
+            number = int(region.ReferencedROINumber)
+            if number not in contours:
+                continue
+            for contour in region.get("ContourSequence") or ():
+                points = np.array(contour.ContourData, float).reshape(-1, 3) @ LPS[:3, :3]
+                kind = contour.ContourGeometricType
+                if kind in _CLOSED and len(points) > 2:
+                    contours[number].append(Contour(points, exclusive=kind == _CLOSED_XOR))
+        return contours
 
     def masks(
         self, numbers: Sequence[int], grid: Array | None
     ) -> tuple[Mapping[int, Array], Array]:
-        """Those of some segments, and their affine. ``grid`` is that of the image under them.
+        """The 3D masks of the segments with these ``numbers``, and their affine (4, 4) to RAS.
 
-        A ValueError says that the slices cannot be placed.
+        ``grid`` is the affine of the image under them, if known. A `ValueError` says that the
+        slices cannot be placed.
         """
         if self.has_contours:
             return fill_contours(self.contours(numbers), grid)
@@ -111,9 +124,10 @@ class Drawing:
 
 
 def _settle_slice_distance(segmentation: Dataset, grid: Array | None) -> None:
-    """Empty frames may be left out, so the least step between the others may be many slices.
+    """Write the true SpacingBetweenSlices into a Segmentation that states none, or a wrong one.
 
-    highdicom would take that for the slices' distance, if the file does not state one.
+    Empty frames may be left out, so the least step between the others may be many slices. highdicom
+    would take that step for the spacing.
     """
     shared = segmentation.SharedFunctionalGroupsSequence[0]
     frames = segmentation.PerFrameFunctionalGroupsSequence
@@ -124,16 +138,16 @@ def _settle_slice_distance(segmentation: Dataset, grid: Array | None) -> None:
     measures = first("PixelMeasuresSequence")
     thickness = float(measures.get("SliceThickness") or 0)
     stated = abs(float(measures.get("SpacingBetweenSlices") or 0))
-    if stated and (not thickness or stated <= _MOST_THICKNESSES * thickness):
+    if stated and (not thickness or stated <= _MAX_SPACING_IN_THICKNESSES * thickness):
         return
     axes = np.array(first("PlaneOrientationSequence").ImageOrientationPatient, float).reshape(2, 3)
     normal = np.cross(*axes)
-    places = (
+    positions = (
         frame.get("PlanePositionSequence") or shared.PlanePositionSequence for frame in frames
     )
-    offsets = np.array([place[0].ImagePositionPatient for place in places], float) @ normal
+    offsets = np.array([position[0].ImagePositionPatient for position in positions], float) @ normal
     plane = plane_of(grid, LPS[:3, :3] @ normal) if grid is not None else None
     distance = slice_distance(offsets, plane.distance if plane else thickness or 1.0)
     for groups in (shared, *frames):
-        for each in groups.get("PixelMeasuresSequence") or ():
-            each.SpacingBetweenSlices = f"{distance:.6f}"
+        for pixel_measures in groups.get("PixelMeasuresSequence") or ():
+            pixel_measures.SpacingBetweenSlices = f"{distance:.6f}"

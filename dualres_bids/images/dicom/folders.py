@@ -16,6 +16,7 @@ from .privacy import Identifiers
 MAKER = "dualres-bids"
 #: The first two bytes of a file without the usual preamble: the number of its first group.
 _BARE_STARTS = (b"\x08\x00", b"\x02\x00")
+#: The attributes in which all files of a series must agree.
 _ALIKE = ("PatientName", "PatientID", "StudyInstanceUID", "FrameOfReferenceUID")
 
 
@@ -25,7 +26,7 @@ def files_in(folder: Path) -> Iterator[Path]:
     for parent, folders, names in os.walk(folder, followlinks=True):
         seen.add(Path(parent).resolve())
         folders[:] = sorted(
-            n for n in folders if n[0] != "." and Path(parent, n).resolve() not in seen
+            name for name in folders if name[0] != "." and Path(parent, name).resolve() not in seen
         )
         yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
 
@@ -37,12 +38,12 @@ def looks_like_dicom(start: bytes) -> bool:
 
 def rarest(headers: Sequence[Dataset], key: str) -> Dataset:
     """A file with the least usual value of an attribute."""
-    counts = Counter(str(each.get(key)) for each in headers)
-    return min(headers, key=lambda each: counts[str(each.get(key))])
+    counts = Counter(str(header.get(key)) for header in headers)
+    return min(headers, key=lambda header: counts[str(header.get(key))])
 
 
 def named(header: Dataset, known: Identifiers) -> str:
-    """A file's name for a message."""
+    """A file's name for a message, with the patient's identifiers hidden."""
     return known.hidden(Path(header.filename).name)
 
 
@@ -70,7 +71,10 @@ def read_header(path: Path) -> Dataset | None:
 
 
 def _images(folder: Path, known: Identifiers) -> list[Dataset]:
-    """A fault waits until all are read, since the others tell what to hide in its message."""
+    """The headers of the images below ``folder``, whose identifiers ``known`` learns.
+
+    An error is raised only after all files are read, since they tell what to hide in its message.
+    """
     images = []
     faults = []
     for path in files_in(folder):
@@ -87,23 +91,10 @@ def _images(folder: Path, known: Identifiers) -> list[Dataset]:
     return [header for header in images if "Rows" in header]
 
 
-def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
-    """The images of the folder's only series, each once."""
-    if not folder.exists():
-        raise MissingInputError.at(folder, "no such folder; check the path.")
-    if folder.is_dir():
-        images = _images(folder, known)
-    else:  # An enhanced series is one file.
-        images = [header] if (header := read_header(folder)) and "Rows" in header else []
-        known.learn(header or Dataset())
-    if not images:
-        raise DataError.at(
-            folder,
-            "it holds no DICOM image; give the folder with the T1w series as the scanner wrote "
-            "it, unpacked.",
-        )
+def _require_one_series(folder: Path, images: Sequence[Dataset], known: Identifiers) -> None:
+    """Refuse images of several series, patients, studies or frames of reference."""
     series = Counter(
-        (each.get("SeriesInstanceUID"), str(each.get("SeriesNumber"))) for each in images
+        (image.get("SeriesInstanceUID"), str(image.get("SeriesNumber"))) for image in images
     )
     if len(series) > 1:
         listing = [f"number {n} with {count} files" for (_, n), count in series.most_common(6)]
@@ -114,13 +105,17 @@ def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
             "a folder with only the T1w series.",
         )
     for key in _ALIKE:
-        if len({str(each.get(key)) for each in images}) > 1:
+        if len({str(image.get(key)) for image in images}) > 1:
             raise DataError.at(
                 folder,
                 f"it mixes series, since its files differ in their {key}, as "
                 f"{named(rarest(images, key), known)} does; give a folder with only the T1w "
                 "series.",
             )
+
+
+def _require_usable_source(folder: Path, images: Sequence[Dataset]) -> None:
+    """Refuse a series that is not MR, is one of our exports, or lacks the UIDs to refer to."""
     if (images[0].get("Modality") or "MR") != "MR":
         raise DataError.at(folder, "this series is not of an MR scanner; give the T1w series.")
     if images[0].get("ManufacturerModelName") == MAKER:
@@ -128,11 +123,33 @@ def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
             folder, "this series is an earlier export; give the scanner's own T1w series."
         )
     for key in ("StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID"):
-        if not all(each.get(key) for each in images):
+        if not all(image.get(key) for image in images):
             raise DataError.at(
                 folder,
                 f"its files lack their {key}, so nothing can be added to their study; give the "
                 "series as the scanner wrote it, or anonymise it without removing UIDs.",
             )
-    places = ((each.SOPInstanceUID, str(each.get("ImagePositionPatient"))) for each in images)
-    return list(dict(zip(places, images, strict=True)).values())
+
+
+def one_series(folder: Path, known: Identifiers) -> list[Dataset]:
+    """The headers of the images of the folder's only series, without duplicates."""
+    if not folder.exists():
+        raise MissingInputError.at(folder, "no such folder; check the path.")
+    if folder.is_dir():
+        images = _images(folder, known)
+    else:  # An enhanced series is one file.
+        header = read_header(folder) or Dataset()
+        images = [header] if "Rows" in header else []
+        known.learn(header)
+    if not images:
+        raise DataError.at(
+            folder,
+            "it holds no DICOM image; give the folder with the T1w series as the scanner wrote "
+            "it, unpacked.",
+        )
+    _require_one_series(folder, images, known)
+    _require_usable_source(folder, images)
+    distinct = {
+        (image.SOPInstanceUID, str(image.get("ImagePositionPatient"))): image for image in images
+    }
+    return list(distinct.values())

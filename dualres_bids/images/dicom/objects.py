@@ -11,23 +11,29 @@ from .series import LPS, Slice
 from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to, valid_value
 from .template import Template
 
-#: The value of activated voxels, and the highest one of the anatomy.
+#: The pixel value of activated voxels, which is the highest of 12 bits.
 MARK = 4095
+#: The highest pixel value of the anatomy.
 BRIGHTEST = 3000
+#: The ImageType of all our images.
 _DERIVED = ["DERIVED", "SECONDARY", "OTHER"]
-#: The letters of the directions in which DICOM's axes fall and rise.
+#: For each of DICOM's axes, the letters of the directions in which it falls and rises.
 _LETTERS = ("RL", "AP", "FH")
 
 
 def grey_levels(pixels: Array) -> Array:
-    """A volume from 0 to `BRIGHTEST`. All slices share the scale, so none flickers."""
+    """Scale ``pixels`` (slices, rows, columns) to uint16 from 0 to `BRIGHTEST`.
+
+    The 99.5th percentile of the foreground becomes the brightest. All slices share the scale, so
+    that none flickers.
+    """
     low = max(float(pixels.min()), 0)
     sparse = pixels.ravel()[::7]
     sample = sparse[sparse > low] if (sparse > low).any() else pixels[pixels > low]
     high = float(np.percentile(sample, 99.5))
     grey = np.empty(pixels.shape, "<u2")
-    for own, plane in zip(grey, pixels, strict=True):
-        own[:] = np.clip((plane.astype(np.float32) - low) / (high - low), 0, 1) * BRIGHTEST
+    for grey_plane, plane in zip(grey, pixels, strict=True):
+        grey_plane[:] = np.clip((plane.astype(np.float32) - low) / (high - low), 0, 1) * BRIGHTEST
     return grey
 
 
@@ -37,24 +43,25 @@ def edge_letters(orientation: Array) -> tuple[str, str]:
     >>> edge_letters(np.array([1, 0, 0, 0, 1, 0]))
     ('RL', 'AP')
     """
-    across, down = (
-        _LETTERS[axis][:: 1 if vector[axis] > 0 else -1]
-        for vector in orientation.reshape(2, 3)
-        for axis in [np.abs(vector).argmax()]
-    )
-    return across, down
+
+    def letters(direction: Array) -> str:
+        axis = np.abs(direction).argmax()
+        return _LETTERS[axis] if direction[axis] > 0 else _LETTERS[axis][::-1]
+
+    across, down = orientation.reshape(2, 3)
+    return letters(across), letters(down)
 
 
 def orientation_of(affine: Array) -> Array:
-    """DICOM's six numbers for a grid of slices, rows and columns in RAS."""
+    """The ImageOrientationPatient (6,) of an ``affine`` from (slice, row, column) to RAS."""
     return ((LPS @ affine)[:3, :3] / voxel_edges(affine))[:, [2, 1]].T.ravel()
 
 
-def _like_source(study: Study, kind: uid.UID, label: Label, **attributes: object) -> Dataset:
-    """What the images of a series in the source's planes share."""
+def _like_source(study: Study, sop_class: uid.UID, label: Label, **attributes: object) -> Dataset:
+    """The attributes that all images of a series in the source's frame of reference share."""
     first = study.source.slices[0]
-    made = study.instance(
-        kind,
+    shared = study.instance(
+        sop_class,
         label,
         1,
         Modality="MR",
@@ -65,13 +72,13 @@ def _like_source(study: Study, kind: uid.UID, label: Label, **attributes: object
         PatientPosition=valid_value(first.header, "PatientPosition"),
         **attributes,
     )
-    made.update(study.frame_of_reference())
-    made.update(study.losses)
-    return made
+    shared.update(study.frame_of_reference())
+    shared.update(study.losses)
+    return shared
 
 
 def _in_plane_of(source: Slice, number: int, position: Array) -> Dataset:
-    """What an image has of its own, but for its pixels."""
+    """The attributes of one image in the plane of a source slice, at ``position`` (3,) in LPS."""
     return item(
         SOPInstanceUID=new_uid(),
         InstanceNumber=number,
@@ -110,17 +117,17 @@ def mr_series(study: Study, label: Label, grey: Array, activated: Array) -> Iter
 def _capture_files(
     study: Study, shared: Dataset, images: Iterable[tuple[Dataset, Array]]
 ) -> Iterator[bytes]:
-    """The file of each of the ``images``, which has its own attributes and its picture."""
+    """The file of each of the ``images``, given as its attributes and its RGB picture."""
     template = None
-    for own, picture in images:
+    for attributes, picture in images:
         if not template:
             shared.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
             template = Template(shared, study.character_set)
-        yield template.filled(own, picture)
+        yield template.filled(attributes, picture)
 
 
 def _of_captures(study: Study, label: Label, orientation: Array, spacing: float) -> Dataset:
-    """What captures with square pixels of ``spacing`` share."""
+    """The attributes that a series of captures with square pixels of ``spacing`` mm shares."""
     return _like_source(
         study,
         uid.SecondaryCaptureImageStorage,
@@ -134,22 +141,31 @@ def _of_captures(study: Study, label: Label, orientation: Array, spacing: float)
 def captures(
     study: Study, label: Label, pictures: Iterable[Array], spacing: float
 ) -> Iterator[bytes]:
-    """The file of each slice's picture, which has the slice's corner and pixels of ``spacing``."""
+    """The file of a secondary capture for each slice of the source.
 
-    def own(k: int, source: Slice) -> Dataset:
+    Each of the ``pictures`` (rows, columns, 3) starts at its slice's corner, and has square pixels
+    of ``spacing`` mm. DICOM locates the first pixel's centre, which therefore shifts.
+    """
+
+    def attributes_of(k: int, source: Slice) -> Dataset:
         shift = (spacing - source.spacing[::-1]) / 2 @ source.orientation.reshape(2, 3)
         return _in_plane_of(source, k + 1, source.position + shift)
 
     slices = study.source.slices
     shared = _of_captures(study, label, slices[0].orientation, spacing)
-    images = zip(starmap(own, enumerate(slices)), pictures, strict=True)
+    images = zip(starmap(attributes_of, enumerate(slices)), pictures, strict=True)
     return _capture_files(study, shared, images)
 
 
 def reformatted_captures(
     study: Study, label: Label, pictures: Iterable[Array], affine: Array, spacing: float
 ) -> Iterator[bytes]:
-    """The same for slices on another grid, whose ``affine`` leads to RAS. Its pixels are square."""
+    """The file of a secondary capture for each slice of another grid than the source's.
+
+    ``affine`` leads from that grid's (slice, row, column) to RAS, and its pixels must be square.
+    Each of the ``pictures`` (rows, columns, 3) starts at its slice's corner, with pixels of
+    ``spacing`` mm.
+    """
     edges = voxel_edges(affine)
     orientation = orientation_of(affine)
     shared = _of_captures(study, label, orientation, spacing)
@@ -157,17 +173,18 @@ def reformatted_captures(
     shared.SliceThickness = shared.SpacingBetweenSlices = decimals([round(edges[0], 4)])
     corner = (spacing / edges[1] - 1) / 2
 
-    def own(k: int) -> Dataset:
+    def attributes_of(k: int) -> Dataset:
         position = decimals(apply_affine(LPS @ affine, np.array([k, corner, corner])))
         return item(SOPInstanceUID=new_uid(), InstanceNumber=k + 1, ImagePositionPatient=position)
 
-    return _capture_files(study, shared, ((own(k), each) for k, each in enumerate(pictures)))
+    images = ((attributes_of(k), picture) for k, picture in enumerate(pictures))
+    return _capture_files(study, shared, images)
 
 
 def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[bytes]:
     """The file of a capture of each picture, which lies in no plane and has no scale."""
     for number, picture in enumerate(pictures, start=1):
-        made = study.instance(
+        capture = study.instance(
             uid.SecondaryCaptureImageStorage,
             label,
             number,
@@ -177,9 +194,9 @@ def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterato
             BurnedInAnnotation="NO",
             PatientOrientation=None,
         )
-        made.update(study.losses)
-        made.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
-        yield encoded(made, study.character_set)
+        capture.update(study.losses)
+        capture.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
+        yield encoded(capture, study.character_set)
 
 
 def document(study: Study, label: Label, pdf: bytes) -> Dataset:

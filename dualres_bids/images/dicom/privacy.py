@@ -11,19 +11,23 @@ from pydicom import Dataset
 
 from ...errors import DualresError
 
+#: The attributes that identify a patient, besides the name.
 _NUMBERS = ("PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
+#: The libraries whose logs may quote an identifier.
 _LIBRARIES = ("pydicom", "highdicom", "pynetdicom")
+#: What a message says in place of a path, as long as no header has been read.
 _SOURCE = "The T1w series (--dicom)"
 
 
 def _spellings(letter: str) -> str:
+    """A pattern for what a file's name may have in place of one character."""
     if letter.isascii() and letter.isalnum():
         return letter
     return "[^/]{0,2}?" if letter.isalpha() else r"[\W_]?"
 
 
 def _pattern(word: str) -> str:
-    """A word as a file's name may spell it: Müller as Muller, Mueller or M_ller too."""
+    """A pattern for a word as a file's name may spell it: Müller as Muller, Mueller or M_ller."""
     spelled = "".join(map(_spellings, word))
     if 2 * sum(letter.isascii() for letter in word) < len(word):  # Another script.
         return re.escape(word)
@@ -40,7 +44,7 @@ class Identifiers:
         self._learned = False
 
     def learn(self, header: Dataset) -> None:
-        """Note those of one file."""
+        """Add the name, the numbers and the birth date in one file's header to what is hidden."""
         name = unicodedata.normalize("NFC", str(header.get("PatientName") or ""))
         parts = [*re.split(r"[\^=,\s]+", name), *re.findall(r"[^\W_]{4,}", name)]
         numbers = [str(header.get(key) or "").strip() for key in _NUMBERS]
@@ -48,10 +52,11 @@ class Identifiers:
         self._learned |= bool(header)
         if born := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", str(header.get("PatientBirthDate"))):
             self._words |= {born.expand(order) for order in (r"\1-\2-\3", r"\3-\2-\1", r"\2-\3-\1")}
-        self._words |= {w for w in parts if len(w) > 1} | {w for w in numbers if len(w) > 2}
+        self._words |= {part for part in parts if len(part) > 1}
+        self._words |= {number for number in numbers if len(number) > 2}
 
     def hidden(self, text: str) -> str:
-        """``text`` with stars in their place."""
+        """A copy of ``text`` with stars in place of every identifier that was learned."""
         patterns = map(_pattern, sorted(self._words, key=len, reverse=True))
         text = unicodedata.normalize("NFC", text)
         return re.sub("|".join(patterns), "***", text, flags=re.I) if self._words else text

@@ -15,14 +15,16 @@ from ...errors import MissingInputError
 from ...geometry.grids import Array
 from ...version import full_version
 from .folders import MAKER
+from .series import Slice
 from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to
 
 
 @dataclass(frozen=True)
 class Segment:
-    """Some of the source's ``voxels``, by their flat indices in rising order.
+    """One segment of a Segmentation, with its RGB ``colour``.
 
-    A ``lesion`` was drawn by someone. An ``edited`` one was computed, and then changed by hand.
+    ``voxels`` has flat indices into the source's (slices, rows, columns), in rising order. A
+    ``lesion`` was drawn by someone. An ``edited`` segment was computed, and then changed by hand.
     """
 
     name: str
@@ -34,17 +36,21 @@ class Segment:
 
 
 def require_highdicom() -> ModuleType:
-    """One of highdicom's requirements has no wheel for Python 3.14, and we do not need that one."""
+    """Import highdicom, or raise an error that says how to install it.
+
+    It is installed without its requirements, since one that we do not need has no wheel for Python
+    3.14.
+    """
     try:
         import highdicom
     except ImportError:
-        line = shlex.join([sys.executable, "-m", "pip", "install", "--no-deps", "highdicom"])
-        raise MissingInputError(f"The export needs highdicom; run `{line}`.") from None
+        command = shlex.join([sys.executable, "-m", "pip", "install", "--no-deps", "highdicom"])
+        raise MissingInputError(f"The export needs highdicom; run `{command}`.") from None
     return highdicom
 
 
 def check_highdicom() -> None:
-    """Refuse now what `require_highdicom` would, without the time of its import."""
+    """Raise the error of `require_highdicom` if it is missing, without the time of its import."""
     if not find_spec("highdicom"):
         require_highdicom()
 
@@ -67,54 +73,78 @@ def _stand_ins(study: Study) -> Iterator[Dataset]:
     shared.update(study.belonging())
     shared.update(study.frame_of_reference())
     for source in study.source.slices:
-        made = item(SOPInstanceUID=new_uid(), ImagePositionPatient=decimals(source.position))
-        made.update(shared)
-        made.file_meta = FileMetaDataset()
-        made.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-        yield made
+        stand_in = item(SOPInstanceUID=new_uid(), ImagePositionPatient=decimals(source.position))
+        stand_in.update(shared)
+        stand_in.file_meta = FileMetaDataset()
+        stand_in.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        yield stand_in
 
 
 def _described(number: int, segment: Segment) -> Dataset:
+    """A segment's item of the SegmentSequence, with its codes and its colour."""
     from pydicom.sr.codedict import codes  # Slow to import.
 
     highdicom = require_highdicom()
-    terms = codes.SCT
-    method = highdicom.AlgorithmIdentificationSequence(
-        MAKER, codes.DCM.NeighborhoodAnalysis, full_version()
+    algorithm = None
+    if segment.lesion:
+        category = codes.SCT.MorphologicallyAbnormalStructure
+        property_type = codes.SCT.Lesion
+        algorithm_type = "MANUAL"
+    else:
+        category = codes.SCT.AnatomicalStructure
+        property_type = codes.SCT.Brain
+        algorithm_type = "SEMIAUTOMATIC" if segment.edited else "AUTOMATIC"
+        algorithm = highdicom.AlgorithmIdentificationSequence(
+            MAKER, codes.DCM.NeighborhoodAnalysis, full_version()
+        )
+    description = highdicom.seg.SegmentDescription(
+        number,
+        fitted(segment.name, 64),
+        category,
+        property_type,
+        algorithm_type,
+        algorithm,
+        display_color=highdicom.color.CIELabColor.from_rgb(*segment.colour),
     )
-    computed = "SEMIAUTOMATIC" if segment.edited else "AUTOMATIC"
-    kind = (
-        (terms.MorphologicallyAbnormalStructure, terms.Lesion, "MANUAL")
-        if segment.lesion
-        else (terms.AnatomicalStructure, terms.Brain, computed, method)
-    )
-    colour = highdicom.color.CIELabColor.from_rgb(*segment.colour)
-    made = highdicom.seg.SegmentDescription(
-        number, fitted(segment.name, 64), *kind, display_color=colour
-    )
-    made.SegmentDescription = fitted(segment.description, 1024)
-    return made
+    description.SegmentDescription = fitted(segment.description, 1024)
+    return description
 
 
 def load_highdicom() -> None:
-    """That takes over a second, with its tables of the standard."""
+    """Load highdicom and its tables of the standard ahead of need. That takes over a second."""
     require_highdicom().spatial.is_multiframe_image(item(SOPClassUID=uid.MRImageStorage))
+
+
+def _refer_to_source(
+    dataset: Dataset, study: Study, stand_ins: Sequence[Dataset], slices: Sequence[Slice]
+) -> None:
+    """Make a Segmentation refer to the source's ``slices``, in place of their ``stand_ins``."""
+    slice_of = {
+        stand_in.SOPInstanceUID: source for stand_in, source in zip(stand_ins, slices, strict=True)
+    }
+    for groups in dataset.PerFrameFunctionalGroupsSequence:
+        reference = groups.DerivationImageSequence[0].SourceImageSequence[0]
+        if source := slice_of.get(reference.ReferencedSOPInstanceUID):  # Frames may share the item.
+            reference.update(reference_to(source.header, source.frame))
+    dataset.SourceImageSequence = study.sources()
+    dataset.ReferencedSeriesSequence[0].ReferencedInstanceSequence = study.sources()
 
 
 def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> bytes:
     """The file of a binary Segmentation, in which segments may overlap."""
     header = study.source.header
-    area = header.Rows * header.Columns
-    # highdicom would add up the empty slices too.
-    first = min(each.voxels[0] for each in segments) // area
-    span = slice(first, max(each.voxels[-1] for each in segments) // area + 1)
-    slices = study.source.slices[span]
-    stand_ins = list(_stand_ins(study))[span]
+    pixels_per_slice = header.Rows * header.Columns
+    # highdicom gets only the slices from the first to the last that has a segment, since it would
+    # add up the empty ones too.
+    first = min(segment.voxels[0] for segment in segments) // pixels_per_slice
+    last = max(segment.voxels[-1] for segment in segments) // pixels_per_slice
+    slices = study.source.slices[first : last + 1]
+    stand_ins = list(_stand_ins(study))[first : last + 1]
     # Each mask stays whole in memory, where highdicom reads and sums them several times faster.
     masks = np.zeros((len(segments), len(slices), header.Rows, header.Columns), bool)
     for mask, segment in zip(masks, segments, strict=True):
-        mask.flat[segment.voxels - first * area] = True
-    made = require_highdicom().seg.Segmentation(
+        mask.flat[segment.voxels - first * pixels_per_slice] = True
+    dataset = require_highdicom().seg.Segmentation(
         stand_ins,
         np.moveaxis(masks, 0, -1),
         "BINARY",
@@ -130,14 +160,8 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> byt
         content_label="FMRI_RESEARCH",
         content_description=fitted(label.name, 64),
     )
-    made.update(study.belonging())
-    made.update(study.marks(label))
-    made.update(study.losses)
-    real = {s.SOPInstanceUID: each for s, each in zip(stand_ins, slices, strict=True)}
-    for groups in made.PerFrameFunctionalGroupsSequence:
-        reference = groups.DerivationImageSequence[0].SourceImageSequence[0]
-        if source := real.get(reference.ReferencedSOPInstanceUID):  # Frames may share the item.
-            reference.update(reference_to(source.header, source.frame))
-    made.SourceImageSequence = study.sources()
-    made.ReferencedSeriesSequence[0].ReferencedInstanceSequence = study.sources()
-    return encoded(made, study.character_set)
+    dataset.update(study.belonging())
+    dataset.update(study.marks(label))
+    dataset.update(study.losses)
+    _refer_to_source(dataset, study, stand_ins, slices)
+    return encoded(dataset, study.character_set)

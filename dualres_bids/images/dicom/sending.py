@@ -16,10 +16,12 @@ from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
 
 from ...errors import ParameterError, TransferError
 
+#: An application entity title: 1 to 16 printable ASCII characters, without the backslash.
 _TITLE = r"[ -\[\]-~]{1,16}"
 #: The status "duplicate SOP instance", by which some archives answer a second send.
-_DUPLICATE = 0x0111
-_MOST_MESSAGES = 2**16 - 1
+_DUPLICATE_STATUS = 0x0111
+#: The highest DIMSE message ID, after which we start again at 1.
+_MAX_MESSAGE_ID = 2**16 - 1
 
 
 class Fate(Enum):
@@ -31,12 +33,12 @@ class Fate(Enum):
     UNSENT = "not sent"
 
 
-#: Is told of each file, its fate, and the reason for that if there is one.
+#: A function that is called with each file, its fate, and the reason for that if there is one.
 Report = Callable[[Path, Fate, str], None]
 
 
 def checked_title(title: str, option: str) -> str:
-    """An application entity's title, if DICOM allows it."""
+    """Return an application entity title, or refuse one that DICOM does not allow."""
     if not (re.fullmatch(_TITLE, title) and title.strip()):
         raise ParameterError(f"{option} has the title {title!r}; give 1 to 16 ASCII characters.")
     return title
@@ -44,7 +46,7 @@ def checked_title(title: str, option: str) -> str:
 
 @dataclass(frozen=True)
 class Archive:
-    """Where objects are sent."""
+    """The storage service that objects are sent to, with its application entity ``title``."""
 
     title: str
     host: str
@@ -66,7 +68,7 @@ class Archive:
         return f"{self.title}@{self.host}:{self.port}"
 
 
-class _Line:
+class _Connection:
     """The connection to an archive, which is cut if one exchange takes over ``timeout`` seconds.
 
     pynetdicom's own time-outs do not cover an archive that stops reading, or stops within a
@@ -78,96 +80,113 @@ class _Line:
         self.socket: socket.socket | None = None
 
     def on_open(self, event: evt.Event) -> None:
+        """Keep the socket that pynetdicom has opened."""
         self.socket = event.assoc.dul.socket.socket  # type: ignore[union-attr]
         # Each object waits for its answer, so holding back small packets would slow it tenfold.
         with suppress(OSError, AttributeError):
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
 
     def cut(self) -> None:
+        """Shut the socket down, which ends any wait on it."""
         if self.socket:
             with suppress(OSError):
                 self.socket.shutdown(socket.SHUT_RDWR)
 
     @contextmanager
     def exchange(self) -> Iterator[None]:
-        alarm = threading.Timer(self.timeout, self.cut)
-        alarm.start()
+        """Cut the connection if the body takes longer than the timeout."""
+        timer = threading.Timer(self.timeout, self.cut)
+        timer.start()
         try:
             yield
         finally:
-            alarm.cancel()
+            timer.cancel()
 
 
-def _keep_answers_for_the_sender(link: Association) -> None:
-    """Stop pynetdicom's reactor thread from taking an answer that a C-STORE waits for.
+def _keep_answers_for_the_sender(association: Association) -> None:
+    """Stop pynetdicom's reactor thread from taking a response that a C-STORE waits for.
 
     It pauses that thread for each C-STORE, but may see the last pause before the thread has woken
     from it. Only the reactor asks without blocking, and no archive sends us a request.
 
-    An answer to an earlier request, which an archive may repeat, is passed over.
+    A response to an earlier request, which an archive may repeat, is passed over.
     """
-    get_message = link.dimse.get_msg
-    send_message = link.dimse.send_msg
-    asked = [0]
+    get_message = association.dimse.get_msg
+    send_message = association.dimse.send_msg
+    message_id = 0
 
-    def numbered(request: C_STORE, context: int) -> None:
-        request.MessageID = asked[0] = asked[0] % _MOST_MESSAGES + 1
+    def send_numbered(request: C_STORE, context: int) -> None:
+        nonlocal message_id
+        message_id = message_id % _MAX_MESSAGE_ID + 1
+        request.MessageID = message_id
         send_message(request, context)
 
-    def own_answer(block: bool = False) -> tuple:
-        while block and (message := get_message(block))[1] is not None:
-            if not 0 < (getattr(message[1], "MessageIDBeingRespondedTo", None) or 0) < asked[0]:
-                return message
-        return None, None
+    def get_current_response(block: bool = False) -> tuple:
+        if not block:
+            return None, None
+        while True:
+            context, response = get_message(block)
+            if response is None:
+                return None, None
+            answered_id = getattr(response, "MessageIDBeingRespondedTo", None) or 0
+            is_stale = 0 < answered_id < message_id
+            if not is_stale:
+                return context, response
 
-    link.dimse.send_msg = numbered  # type: ignore[method-assign, assignment]
-    link.dimse.get_msg = own_answer  # type: ignore[method-assign]
+    association.dimse.send_msg = send_numbered  # type: ignore[method-assign, assignment]
+    association.dimse.get_msg = get_current_response  # type: ignore[method-assign]
 
 
-def _associate(archive: Archive, caller: str, kinds: set[uid.UID], line: _Line) -> Association:
+def _associate(
+    archive: Archive, caller: str, sop_classes: set[uid.UID], connection: _Connection
+) -> Association:
+    """Open an association for these SOP classes, or raise an error that says why that failed."""
     entity = AE(caller)
-    entity.connection_timeout = entity.acse_timeout = entity.dimse_timeout = line.timeout
+    entity.connection_timeout = entity.acse_timeout = entity.dimse_timeout = connection.timeout
     entity.network_timeout = None  # A slow terminal between two objects is no fault of the archive.
-    for kind in sorted(kinds):
-        entity.add_requested_context(kind, [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian])
-    with line.exchange(), suppress(OSError, ValueError):  # The host has no address.
-        link = entity.associate(
+    for sop_class in sorted(sop_classes):
+        entity.add_requested_context(
+            sop_class, [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian]
+        )
+    with connection.exchange(), suppress(OSError, ValueError):  # The host has no address.
+        association = entity.associate(
             archive.host,
             archive.port,
             ae_title=archive.title,
-            evt_handlers=[(evt.EVT_CONN_OPEN, line.on_open)],
+            evt_handlers=[(evt.EVT_CONN_OPEN, connection.on_open)],
         )
-        if link.is_established:
-            _keep_answers_for_the_sender(link)
-            return link
+        if association.is_established:
+            _keep_answers_for_the_sender(association)
+            return association
     cause = "it cannot be reached; check the host and the port, and that the archive is running"
-    if line.socket and link.is_rejected:
-        reason = getattr(link.acceptor.primitive, "reason_str", "no reason given").lower()
+    if connection.socket and association.is_rejected:
+        reason = getattr(association.acceptor.primitive, "reason_str", "no reason given").lower()
         cause = (
             f"it refused the association ({reason}); check its title, and have it admit ours, "
             f"{caller} (--from)"
         )
-    elif line.socket and link.rejected_contexts:
+    elif connection.socket and association.rejected_contexts:
         cause = "it takes none of these kinds of object; have it accept storage from us"
-    elif line.socket:
+    elif connection.socket:
         cause = "it did not answer as a DICOM archive does; check the port, and that it admits us"
     raise TransferError.at(archive, f"nothing was sent, since {cause}.")
 
 
-def _store(link: Association, path: Path) -> tuple[Fate, str]:
+def _store(association: Association, path: Path) -> tuple[Fate, str]:
+    """Send one file by C-STORE. Returns its fate, and the reason for that if there is one."""
     try:
-        answer = link.send_c_store(path)
+        response = association.send_c_store(path)
     except RuntimeError:  # The association ended before this one.
         return Fate.UNSENT, ""
-    if "Status" not in answer:
-        link.abort()
+    if "Status" not in response:
+        association.abort()
         return Fate.UNKNOWN, "the connection was lost, or --timeout passed, before the answer"
-    if answer.Status == _DUPLICATE:
-        return Fate.STORED, f"the archive has it already, status {_DUPLICATE:04X}"
-    kind = code_to_category(answer.Status)
-    _, meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, (kind, ""))
-    words = f"{meaning or kind}, status {answer.Status:04X}" if answer.Status else ""
-    return Fate.STORED if kind in ("Success", "Warning") else Fate.REFUSED, words
+    if response.Status == _DUPLICATE_STATUS:
+        return Fate.STORED, f"the archive has it already, status {_DUPLICATE_STATUS:04X}"
+    category = code_to_category(response.Status)
+    _, meaning = STORAGE_SERVICE_CLASS_STATUS.get(response.Status, (category, ""))
+    words = f"{meaning or category}, status {response.Status:04X}" if response.Status else ""
+    return Fate.STORED if category in ("Success", "Warning") else Fate.REFUSED, words
 
 
 def send(
@@ -177,26 +196,30 @@ def send(
     timeout: float,
     report: Report,
 ) -> None:
-    """Send files, each with its SOP class, in one association. Each is reported, always."""
-    line = _Line(timeout)
-    left = list(files)
-    link = _associate(archive, caller, {kind for _, kind in files}, line)
-    taken = {context.abstract_syntax for context in link.accepted_contexts}
+    """Send files, each with its SOP class, in one association. ``timeout`` is in seconds.
+
+    Once the association is open, ``report`` is called for every file, even after an interruption.
+    """
+    connection = _Connection(timeout)
+    pending = list(files)
+    association = _associate(archive, caller, {sop_class for _, sop_class in files}, connection)
+    accepted = {context.abstract_syntax for context in association.accepted_contexts}
     under_way = False
     try:
-        while left and link.is_established:
-            (path, kind) = left[0]
+        while pending and association.is_established:
+            path, sop_class = pending[0]
             under_way = True
-            refusal = Fate.REFUSED, f"the archive does not take {kind.name}"
-            with line.exchange():
-                outcome = _store(link, path) if kind in taken else refusal
-            left = left[1:]
+            refusal = Fate.REFUSED, f"the archive does not take {sop_class.name}"
+            with connection.exchange():
+                outcome = _store(association, path) if sop_class in accepted else refusal
+            pending = pending[1:]
             under_way = False
             report(path, *outcome)
-        with line.exchange():
-            link.release()
+        with connection.exchange():
+            association.release()
     finally:
-        line.cut()
-        link.abort()
-        for k, (path, _) in enumerate(left):
-            report(path, Fate.UNKNOWN if under_way and not k else Fate.UNSENT, "")
+        connection.cut()
+        association.abort()
+        for k, (path, _) in enumerate(pending):
+            was_interrupted = under_way and k == 0
+            report(path, Fate.UNKNOWN if was_interrupted else Fate.UNSENT, "")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +15,24 @@ from ...geometry.grids import LPS, Array
 from .folders import named, one_series
 from .privacy import Identifiers
 
-#: Slices may lie off an even stack by this share of their distance.
-_EVEN = 0.1
+# These limits were set by judgement.
+
+#: Slices may lie off an even stack by this share of their spacing.
+_MAX_UNEVENNESS = 0.1
 #: Up to this share of a series' images may be set aside.
-_MOST_STRAYS = 0.1
+_MAX_STRAY_SHARE = 0.1
+#: Two slices that are nearer than this are of the same place.
+_SAME_PLACE_MM = 0.01
 
 
 @dataclass(frozen=True)
 class Slice:
-    """A file, or its ``frame`` counted from 1. Its vectors are as in DICOM, in LPS millimetres.
+    """One slice: a classic file, or the ``frame`` of an enhanced one, counted from 1.
 
-    ``spacing`` is that between rows and then between columns. ``rescale`` is a slope and an
-    intercept.
+    - ``position`` (3,) is the centre of its first pixel in LPS millimetres.
+    - ``orientation`` (6,) has the unit vectors along a row and along a column.
+    - ``spacing`` (2,) is in mm, between rows and then between columns.
+    - ``rescale`` (2,) is the slope and the intercept of its values.
     """
 
     header: Dataset
@@ -55,7 +62,7 @@ class Series:
 
     @property
     def affine(self) -> Array:
-        """From the indices of ``pixels`` to RAS millimetres."""
+        """The matrix (4, 4) from the indices of ``pixels`` to RAS millimetres."""
         first = self.slices[0]
         last = self.slices[-1]
         matrix = np.eye(4)
@@ -67,14 +74,18 @@ class Series:
 
     @property
     def distance(self) -> float:
-        """That between slices."""
+        """The spacing between slices in mm."""
         return float(np.linalg.norm(self.affine[:3, 0]))
 
 
 def _attribute(header: Dataset, frame: int | None, group: str, key: str) -> object:
-    """An enhanced file keeps it for each frame, or for all; a classic one has it at the top."""
-    own = header.PerFrameFunctionalGroupsSequence[frame - 1 : frame] if frame else []
-    for groups in (*own, *(header.get("SharedFunctionalGroupsSequence") or ())):
+    """The value of the attribute ``key`` for a frame, or ``None``.
+
+    An enhanced file keeps it in the functional ``group`` of that frame or of all frames. A classic
+    file has it at the top level.
+    """
+    per_frame = header.PerFrameFunctionalGroupsSequence[frame - 1 : frame] if frame else []
+    for groups in (*per_frame, *(header.get("SharedFunctionalGroupsSequence") or ())):
         if groups.get(group) and groups[group][0].get(key) is not None:
             return groups[group][0].get(key)
     return header.get(key)
@@ -83,6 +94,7 @@ def _attribute(header: Dataset, frame: int | None, group: str, key: str) -> obje
 def _numbers(
     header: Dataset, frame: int | None, group: str, key: str, count: int, default: float = np.nan
 ) -> Array:
+    """An attribute of a frame as ``count`` finite numbers. A file without them is refused."""
     try:
         value = _attribute(header, frame, group, key)
         numbers = np.array(default if value in (None, "") else value, float).reshape(count)
@@ -98,6 +110,7 @@ def _numbers(
 
 
 def _slices(header: Dataset) -> Iterator[Slice]:
+    """The slice of a classic file, or each frame of an enhanced one."""
     count = len(header.get("PerFrameFunctionalGroupsSequence") or ())
     if max(count, 1) != int(header.get("NumberOfFrames") or 1):
         raise DataError.at(
@@ -106,25 +119,21 @@ def _slices(header: Dataset) -> Iterator[Slice]:
             "wrote it.",
         )
     for frame in range(1, count + 1) if count else [None]:
-        scale = (
-            _numbers(header, frame, "PixelValueTransformationSequence", key, 1, default)[0]
-            for key, default in (("RescaleSlope", 1), ("RescaleIntercept", 0))
-        )
-        yield Slice(
-            header,
-            frame,
-            _numbers(header, frame, "PlanePositionSequence", "ImagePositionPatient", 3),
-            _numbers(header, frame, "PlaneOrientationSequence", "ImageOrientationPatient", 6),
-            _numbers(header, frame, "PixelMeasuresSequence", "PixelSpacing", 2),
-            np.fromiter(scale, np.float32),
-        )
+        numbers = partial(_numbers, header, frame)
+        position = numbers("PlanePositionSequence", "ImagePositionPatient", 3)
+        orientation = numbers("PlaneOrientationSequence", "ImageOrientationPatient", 6)
+        spacing = numbers("PixelMeasuresSequence", "PixelSpacing", 2)
+        (slope,) = numbers("PixelValueTransformationSequence", "RescaleSlope", 1, default=1)
+        (intercept,) = numbers("PixelValueTransformationSequence", "RescaleIntercept", 1, default=0)
+        rescale = np.array([slope, intercept], np.float32)
+        yield Slice(header, frame, position, orientation, spacing, rescale)
 
 
-def _number(each: Slice) -> tuple[int, int]:
-    """Where the scanner counted a slice, as far as its header tells."""
+def _scanner_number(image: Slice) -> tuple[int, int]:
+    """A slice's InstanceNumber and frame, with 0 for what its header does not tell."""
     with suppress(ValueError, TypeError):
-        return int(each.header.get("InstanceNumber")), each.frame or 0
-    return 0, each.frame or 0
+        return int(image.header.get("InstanceNumber")), image.frame or 0
+    return 0, image.frame or 0
 
 
 def _is_a_picture(header: Dataset) -> bool:
@@ -134,8 +143,9 @@ def _is_a_picture(header: Dataset) -> bool:
 
 
 def _are_alike(a: Slice, b: Slice) -> bool:
-    sizes = all(a.header.get(key) == b.header.get(key) for key in ("Rows", "Columns"))
-    return sizes and np.allclose(
+    """Whether two slices have the same size, orientation and pixel spacing."""
+    same_size = all(a.header.get(key) == b.header.get(key) for key in ("Rows", "Columns"))
+    return same_size and np.allclose(
         np.r_[a.orientation, a.spacing], np.r_[b.orientation, b.spacing], atol=1e-3
     )
 
@@ -143,12 +153,15 @@ def _are_alike(a: Slice, b: Slice) -> bool:
 def _of_the_volume(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slice]:
     """The slices less a few of another size or plane, such as a localizer."""
     groups: list[list[Slice]] = []
-    for each in slices:
-        if (group := next((own for own in groups if _are_alike(own[0], each)), None)) is None:
-            groups.append(group := [])
-        group.append(each)
+    for image in slices:
+        for group in groups:
+            if _are_alike(group[0], image):
+                group.append(image)
+                break
+        else:
+            groups.append([image])
     kept = max(groups, key=len)
-    if len(kept) < (1 - _MOST_STRAYS) * len(slices):
+    if len(kept) < (1 - _MAX_STRAY_SHARE) * len(slices):
         odd = named(min(groups[::-1], key=len)[0].header, known)
         raise DataError.at(
             folder,
@@ -159,7 +172,10 @@ def _of_the_volume(folder: Path, slices: list[Slice], known: Identifiers) -> lis
 
 
 def _stacked(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slice]:
-    """The slices by their places, in the direction of the scanner's own numbers."""
+    """The slices sorted along their normal, in the direction of the scanner's own numbers.
+
+    They are refused unless they form one whole and even stack.
+    """
     first = slices[0]
     axes = slices[0].orientation.reshape(2, 3)
     if not np.allclose(axes @ axes.T, np.eye(2), atol=0.01) or first.spacing.min() <= 0:
@@ -169,13 +185,13 @@ def _stacked(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slic
             "it.",
         )
     normal = np.cross(*axes)
-    ordered = sorted(slices, key=lambda each: each.position @ normal)
-    positions = np.array([each.position for each in ordered])
+    ordered = sorted(slices, key=lambda image: image.position @ normal)
+    positions = np.array([image.position for image in ordered])
     gaps = np.diff(positions @ normal)
     if not len(gaps):
         raise DataError.at(folder, "it lacks slices, and holds only one; give the whole series.")
-    if gaps.min() < 0.01:
-        twins = " and ".join(named(each.header, known) for each in ordered[gaps.argmin() :][:2])
+    if gaps.min() < _SAME_PLACE_MM:
+        twins = " and ".join(named(image.header, known) for image in ordered[gaps.argmin() :][:2])
         raise DataError.at(
             folder,
             f"it mixes several images of each place, such as echoes or phase ({twins}); give a "
@@ -188,9 +204,9 @@ def _stacked(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slic
             "the whole series again.",
         )
     even = np.linspace(positions[0], positions[-1], len(positions))
-    if np.linalg.norm(positions - even, axis=1).max() > _EVEN * gaps.min():
+    if np.linalg.norm(positions - even, axis=1).max() > _MAX_UNEVENNESS * gaps.min():
         raise DataError.at(folder, "its slices are not evenly spaced; give a 3D T1w series.")
-    return ordered[::-1] if _number(ordered[0]) > _number(ordered[-1]) else ordered
+    return ordered[::-1] if _scanner_number(ordered[0]) > _scanner_number(ordered[-1]) else ordered
 
 
 def _frames(header: Dataset) -> Array:
@@ -208,34 +224,42 @@ def _frames(header: Dataset) -> Array:
         ) from None
 
 
+def _read_pixels(slices: list[Slice]) -> Array:
+    """The pixels (slices, rows, columns): as stored if all are alike and unscaled, else float32.
+
+    Each file's PixelData is dropped from its header once it is decoded, to save memory.
+    """
+    pixel_types = {
+        (image.header.get("BitsAllocated"), image.header.get("PixelRepresentation"))
+        for image in slices
+    }
+    as_stored = len(pixel_types) == 1 and all((image.rescale == (1, 0)).all() for image in slices)
+    pixels = np.empty(0)
+    decoded = dict[int, Array]()
+    for k, image in enumerate(slices):
+        if id(image.header) not in decoded:  # An enhanced file has many slices.
+            decoded[id(image.header)] = _frames(image.header)
+            del image.header.PixelData
+        stored = decoded[id(image.header)][(image.frame or 1) - 1]
+        if not image.frame:
+            decoded.clear()
+        if k == 0:
+            pixels = np.empty((len(slices), *stored.shape), stored.dtype if as_stored else "f4")
+        pixels[k] = stored if as_stored else stored * image.rescale[0] + image.rescale[1]
+    return pixels
+
+
 def read_series(folder: Path, known: Identifiers) -> Series:
-    """The one volume in ``folder``. ``known`` learns whose it is."""
+    """Read the one volume in ``folder``. ``known`` learns the patient's identifiers."""
     headers = one_series(folder, known)
     placed = [header for header in headers if not _is_a_picture(header)] or headers
-    every = [each for header in placed for each in _slices(header)]
-    slices = _of_the_volume(folder, every, known)
-    used = {id(each.header): each.header for each in slices}
+    all_slices = [image for header in placed for image in _slices(header)]
+    slices = _of_the_volume(folder, all_slices, known)
+    used = {id(image.header) for image in slices}
     strays = [named(header, known) for header in headers if id(header) not in used]
     try:
         slices = _stacked(folder, slices, known)
     except DataError as error:
         aside = f" Set aside, for different sizes or orientations: {', '.join(strays)}."
         raise DataError.at(error.file, error.cause + (aside if strays else "")) from None
-    forms = {
-        (each.header.get("BitsAllocated"), each.header.get("PixelRepresentation"))
-        for each in slices
-    }
-    as_stored = len(forms) == 1 and all((each.rescale == (1, 0)).all() for each in slices)
-    pixels = np.empty(0)
-    decoded = dict[int, Array]()
-    for k, each in enumerate(slices):
-        if id(each.header) not in decoded:  # An enhanced file has many slices.
-            decoded[id(each.header)] = _frames(each.header)
-            del each.header.PixelData
-        stored = decoded[id(each.header)][(each.frame or 1) - 1]
-        if not each.frame:
-            decoded.clear()
-        if not k:
-            pixels = np.empty((len(slices), *stored.shape), stored.dtype if as_stored else "f4")
-        pixels[k] = stored if as_stored else stored * each.rescale[0] + each.rescale[1]
-    return Series(folder, slices, pixels, strays)
+    return Series(folder, slices, _read_pixels(slices), strays)

@@ -20,15 +20,20 @@ from ...version import full_version
 from .folders import MAKER
 from .series import Series
 
-#: These must be present, if only empty. Anonymisers remove them, or put words in their place.
+#: The attributes of the patient and the study that must be present, if only empty. Anonymisers
+#: remove them, or put words in their place.
 _REQUIRED = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"),
     *("ReferringPhysicianName", "StudyID", "AccessionNumber"),
 )
+#: The attributes that are copied from the source only if they have a valid value.
 _OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "PatientAge")
+#: The value representations that SpecificCharacterSet applies to.
 _TEXT = ("LO", "LT", "PN", "SH", "ST", "UT")
+#: The character sets that have one byte for each character.
 _SINGLE_BYTES = [f"ISO_IR {n}" for n in (100, 101, 109, 110, 126, 127, 138, 144, 148, 166)]
-_TYPEWRITER = str.maketrans("−’‘“”", "-''\"\"")
+#: Turns typographic minus signs and quotes into ASCII, so that Latin-1 can hold our text.
+_TO_ASCII = str.maketrans("−’‘“”", "-''\"\"")
 
 
 def new_uid() -> UID:
@@ -42,7 +47,7 @@ def fitted(text: str, size: int) -> str:
     >>> fitted("Sprache über alles", 12)
     'Sprache ...'
     """
-    raw = text.translate(_TYPEWRITER).replace("\\", "/").encode("utf-8", "replace")
+    raw = text.translate(_TO_ASCII).replace("\\", "/").encode("utf-8", "replace")
     return (raw if len(raw) <= size else raw[: size - 3] + b"...").decode("utf-8", "ignore")
 
 
@@ -65,35 +70,39 @@ def decimals(values: Iterable[float]) -> list[DSfloat]:
 
 
 def valid_value(header: Dataset, key: str) -> str:
-    """An attribute of the source as text, or nothing if it is absent or not of its kind."""
-    kind = dictionary_VR(key)
+    """An attribute of the source as text, or "" if it is absent or not valid for its VR."""
+    vr = dictionary_VR(key)
     with contextlib.suppress(ValueError, TypeError):
         stored = header.get(key) or ""
         value = "\\".join(map(str, stored)) if isinstance(stored, MultiValue) else str(stored)
-        if kind not in _TEXT:
-            validate_value(kind, value, config.RAISE)
-            {"DA": DA, "TM": TM}.get(kind, str)(value)
-        return value if key != "PatientSex" or value in ("M", "F", "O") else ""
+        if vr not in _TEXT:
+            validate_value(vr, value, config.RAISE)
+        # Parsing raises for a date or a time that has the right form, but cannot be.
+        if vr == "DA":
+            DA(value)
+        if vr == "TM":
+            TM(value)
+        if key != "PatientSex" or value in ("M", "F", "O"):
+            return value
     return ""
 
 
 def _method_of_removal(header: Dataset) -> list[str]:
-    """How a source was anonymised, which DICOM wants to know of every such object."""
-    codes = (
-        str(c.get("CodeMeaning", ""))
-        for c in header.get("DeidentificationMethodCodeSequence") or ()
-    )
-    words = valid_value(header, "DeidentificationMethod").split("\\")
-    methods = list(filter(None, words)) or list(filter(None, codes)) or ["as in the source series"]
-    return [fitted(each, 64) for each in methods]
+    """The DeidentificationMethod of an anonymised source, which DICOM requires of each object."""
+    methods = [text for text in valid_value(header, "DeidentificationMethod").split("\\") if text]
+    if not methods:
+        codes = header.get("DeidentificationMethodCodeSequence") or ()
+        meanings = [str(code.get("CodeMeaning", "")) for code in codes]
+        methods = [meaning for meaning in meanings if meaning] or ["as in the source series"]
+    return [fitted(method, 64) for method in methods]
 
 
 def item(**attributes: object) -> Dataset:
-    """A data set of these attributes."""
-    made = Dataset()
+    """A data set of these attributes, by their DICOM keywords."""
+    dataset = Dataset()
     for key, value in attributes.items():
-        setattr(made, key, value)
-    return made
+        setattr(dataset, key, value)
+    return dataset
 
 
 def reference_to(header: Dataset, frame: int | None = None) -> Dataset:
@@ -107,7 +116,10 @@ def reference_to(header: Dataset, frame: int | None = None) -> Dataset:
 
 @dataclass(frozen=True)
 class Label:
-    """A new series: its ``number``, the ``name`` in a PACS's list, and the whole ``account``."""
+    """A new series: its ``number``, its ``name`` in a PACS's list, and its ``uid``.
+
+    ``account`` is the full description, with the thresholds and the caveats.
+    """
 
     number: int
     name: str
@@ -125,35 +137,36 @@ class Study:
 
     @property
     def character_set(self) -> object:
-        """The source's, in which its values fit."""
+        """The source's SpecificCharacterSet, in which its values fit."""
         return self.source.header.get("SpecificCharacterSet")
 
     def belonging(self) -> Dataset:
-        """The patient and the study."""
+        """The attributes of the patient and of the study, copied from the source."""
         header = self.source.header
-        made = item(**{key: valid_value(header, key) for key in _REQUIRED})
-        made.update(
-            item(**{key: value for key in _OPTIONAL if (value := valid_value(header, key))})
-        )
-        made.StudyInstanceUID = header.StudyInstanceUID
+        dataset = item(**{key: valid_value(header, key) for key in _REQUIRED})
+        for key in _OPTIONAL:
+            if value := valid_value(header, key):
+                setattr(dataset, key, value)
+        dataset.StudyInstanceUID = header.StudyInstanceUID
         if valid_value(header, "PatientIdentityRemoved") == "YES":
-            made.PatientIdentityRemoved = "YES"
-            made.DeidentificationMethod = _method_of_removal(header)
-        return made
+            dataset.PatientIdentityRemoved = "YES"
+            dataset.DeidentificationMethod = _method_of_removal(header)
+        return dataset
 
     @cached_property
     def losses(self) -> Dataset:
-        """What says that the source's pixels were once compressed with loss, if they were."""
-        lossy = (
-            s.header for s in self.source.slices if s.header.get("LossyImageCompression") == "01"
-        )
-        if not (header := next(lossy, None)):
+        """The attributes that say that the source was once compressed with loss, if it was."""
+        headers = (image.header for image in self.source.slices)
+        lossy = (header for header in headers if header.get("LossyImageCompression") == "01")
+        header = next(lossy, None)
+        if not header:
             return Dataset()
         keys = "LossyImageCompressionRatio", "LossyImageCompressionMethod"
-        return item(LossyImageCompression="01", **{k: header.get(k) for k in keys if header.get(k)})
+        details = {key: header.get(key) for key in keys if header.get(key)}
+        return item(LossyImageCompression="01", **details)
 
     def frame_of_reference(self) -> Dataset:
-        """The source's. If it has none, the new objects at least share one."""
+        """The source's frame of reference. If it has none, the new objects at least share one."""
         header = self.source.header
         return item(
             FrameOfReferenceUID=header.get("FrameOfReferenceUID") or self._spare_frame,
@@ -161,12 +174,12 @@ class Study:
         )
 
     def sources(self) -> list[Dataset]:
-        """An item for each of the source's files."""
-        headers = {id(each.header): each.header for each in self.source.slices}
+        """An item that refers to each of the source's files."""
+        headers = {id(image.header): image.header for image in self.source.slices}
         return list(map(reference_to, headers.values()))
 
     def marks(self, label: Label) -> Dataset:
-        """What says that an object is derived and for research, with its thresholds and caveats."""
+        """The attributes of the series ``label``, which say that it is derived and for research."""
         date = f"{self.now:%Y%m%d}"
         time = f"{self.now:%H%M%S}"
         return item(
@@ -186,18 +199,24 @@ class Study:
             SoftwareVersions=full_version(),
         )
 
-    def instance(self, kind: UID, label: Label, number: int, **attributes: object) -> Dataset:
+    def instance(self, sop_class: UID, label: Label, number: int, **attributes: object) -> Dataset:
         """A new object of the series ``label``."""
-        made = item(SOPClassUID=kind, SOPInstanceUID=new_uid(), InstanceNumber=number, **attributes)
-        made.update(self.belonging())
-        made.update(self.marks(label))
-        made.file_meta = FileMetaDataset()
-        made.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        return made
+        dataset = item(
+            SOPClassUID=sop_class, SOPInstanceUID=new_uid(), InstanceNumber=number, **attributes
+        )
+        dataset.update(self.belonging())
+        dataset.update(self.marks(label))
+        dataset.file_meta = FileMetaDataset()
+        dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        return dataset
 
 
 def _character_set(text: str, preferred: object) -> str:
-    """Latin-1, which old systems also read; else a source's own set of single bytes; else UTF-8."""
+    """The SpecificCharacterSet in which to encode ``text``.
+
+    That is Latin-1 if it fits, since old systems read it too. Next comes the ``preferred`` set if
+    that has single bytes, and last UTF-8.
+    """
     for name in ("ISO_IR 100", preferred):
         if name in _SINGLE_BYTES:
             with contextlib.suppress(UnicodeError):
@@ -208,7 +227,7 @@ def _character_set(text: str, preferred: object) -> str:
 
 def encoded(dataset: Dataset, preferred: object = None) -> bytes:
     """A file's content. ``preferred`` is the source's character set, in which its values fit."""
-    text = "".join(str(each.value or "") for each in dataset.iterall() if each.VR in _TEXT)
+    text = "".join(str(element.value or "") for element in dataset.iterall() if element.VR in _TEXT)
     dataset.SpecificCharacterSet = _character_set(text, preferred)
     if dataset.SpecificCharacterSet == "ISO_IR 192" and "StudyDescription" in dataset:
         dataset.StudyDescription = fitted(dataset.StudyDescription, 64)  # Some count its bytes.

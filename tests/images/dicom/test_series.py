@@ -43,10 +43,8 @@ def test_a_scale_for_each_slice_gives_one_volume(tmp_path, enhanced):
                 item(RescaleSlope=1 / slopes[k], RescaleIntercept=5)
             ]
         if not enhanced:
-            dataset.RescaleSlope, dataset.RescaleIntercept = (
-                1 / slopes[dataset.InstanceNumber - 1],
-                5,
-            )
+            dataset.RescaleSlope = 1 / slopes[dataset.InstanceNumber - 1]
+            dataset.RescaleIntercept = 5
 
     series = read(dicom.write_source(tmp_path, data * slopes, affine, enhanced, scaled))
     assert np.allclose(series.pixels, data.T + 5)
@@ -54,7 +52,8 @@ def test_a_scale_for_each_slice_gives_one_volume(tmp_path, enhanced):
 
 
 def test_what_a_disc_or_a_copy_adds_is_passed_over(folder):
-    whole, (first, second, *_) = read(folder), in_order(folder)
+    whole = read(folder)
+    (first, second, *_) = in_order(folder)
     edit(first, Modality="", InstanceNumber=None)
     (folder / "more").mkdir()
     (folder / "more/loop").symlink_to(folder)
@@ -64,7 +63,8 @@ def test_what_a_disc_or_a_copy_adds_is_passed_over(folder):
     state.SeriesInstanceUID = "1.2.3"
     state.save_as(folder / "PS_0001")
     bare = pydicom.dcmread(second)
-    bare.preamble, bare.file_meta = None, pydicom.dataset.FileMetaDataset()
+    bare.preamble = None
+    bare.file_meta = pydicom.dataset.FileMetaDataset()
     pydicom.dcmwrite(second, bare, implicit_vr=True, little_endian=True, force_encoding=True)
     for name, content in {"README.txt": b"Viewer", "._001": bytes(300), "empty": b""}.items():
         (folder / name).write_bytes(content)
@@ -85,7 +85,8 @@ def move(path, to, share=(1, 1, 1)):
     edit(path, ImagePositionPatient=position.tolist())
 
 
-SKEWED, TURNED = [1, 0, 0, 1, 0, 0], [0, 1, 0, 0, 0, -1]
+SKEWED = [1, 0, 0, 1, 0, 0]
+TURNED = [0, 1, 0, 0, 0, -1]
 FAULTS = {
     "mixes 2 series .*number 3 with 23 files": lambda p: edit(p[4], SeriesInstanceUID="1.2.3"),
     "differ in their FrameOfReferenceUID": lambda p: edit(p[4], FrameOfReferenceUID="1.2.3"),
