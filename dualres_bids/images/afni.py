@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nibabel import Nifti1Header
@@ -23,7 +22,7 @@ from .stored import (
     header_for,
 )
 
-Attributes = Mapping[str, Any]
+Attributes = Mapping[str, object]
 
 #: The code of AFNI's extension of a NIfTI header.
 _EXTENSION_CODE = 4
@@ -119,8 +118,8 @@ def _affine(attributes: Attributes) -> Array:
     else:
         world_axes = np.array(attributes["ORIENT_SPECIFIC"]) // 2
         to_lps[:3, :3] = 0
-        to_lps[world_axes, range(3)] = attributes["DELTA"]
-        to_lps[world_axes, 3] = attributes["ORIGIN"]
+        to_lps[world_axes, range(3)] = np.asarray(attributes["DELTA"])
+        to_lps[world_axes, 3] = np.asarray(attributes["ORIGIN"])
     return LPS @ to_lps
 
 

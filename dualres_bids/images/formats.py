@@ -5,7 +5,6 @@ import io
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -105,7 +104,7 @@ def _open_mgh(path: PathLike, file: Path, start: bytes) -> Stored:
     return Stored(path, header, file, blocks)
 
 
-def _read_nrrd(path: PathLike, file: Path) -> tuple[dict[str, Any], Array]:
+def _read_nrrd(path: PathLike, file: Path) -> tuple[dict, Array]:
     """The header's fields and the data of a NRRD file."""
     import nrrd
 

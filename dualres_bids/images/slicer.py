@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ def segment_names(path: Path) -> list[str]:
     return [str(fields[key]) for key in keys]
 
 
-def _segment_mask(fields: Mapping[str, Any], layers: Array, number: int, total: int) -> Array:
+def _segment_mask(fields: dict, layers: Array, number: int, total: int) -> Array:
     """The mask of one of ``total`` segments, from the file's ``layers`` (l, i, j, k).
 
     Segments that overlap lie in different layers. Before Slicer 4.11 the header gave no layers or
