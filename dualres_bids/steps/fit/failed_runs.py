@@ -8,7 +8,7 @@ import numpy as np
 from ...datasets.layout.paths import run_stem
 from ...geometry.grids import Volume, voxel_volume
 from ...images.apply_transforms import ReadRun, RunMap
-from ...model.checks.signal import ALONE, silent_runs
+from ...model.checks.signal import silent_runs
 from ...notices import Code, Notice
 from ...preprocess.timing import Timing
 from ...records.inputs import LeftOut
@@ -19,6 +19,9 @@ from .stacks import Stacks, runs_in
 #: A run whose offset is this close to that of a run with confirmed timing is on time too. Like the
 #: other limits for timing, it was set by eye on the runs of docs/evidence/exams.md.
 _SAME_TIMING_SECONDS = 1.5
+#: From this `Timing.strength` on, a run responds clearly to the task as a whole. The value was
+#: taken over from the score that a clear signal needs in a lone run.
+_CLEAR_TASK_Z = 7.0
 #: Why a run was left out, for clinicians.
 _REASONS = {
     Code.RESTLESS: "the head kept moving",
@@ -113,7 +116,8 @@ class RunChoice:
         def must_stay(run: ReadRun) -> bool:
             """A run that clearly did some task speaks against a doubtful response that it lacks."""
             timing = self._timing(run)
-            return is_doubtful and timing.verdict == "confirmed" and timing.strength >= ALONE
+            did_task = timing.verdict == "confirmed" and timing.strength >= _CLEAR_TASK_Z
+            return is_doubtful and did_task
 
         failed = [(runs[k], Code.NO_CLEAR_SIGNAL) for k in silent if not must_stay(runs[k])]
         return self._without(stacks, failed)
