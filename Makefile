@@ -58,7 +58,7 @@ dist: setup
 	$(BIN)/python -m build
 
 docs: setup
-	$(BIN)/python -m dualres_bids.cli.manual docs/reference/options.md docs/reference/warnings.md
+	$(BIN)/python -m dualres_bids.cli.manual docs/reference/*.md
 	$(BIN)/python -m dualres_bids.cli.descriptor > docs/boutiques.json
 
 # Fails on a broken link. The manual is then in build/site.

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+from collections import Counter
 from pathlib import Path
 
 import dualres_bids
@@ -40,9 +41,9 @@ def imports(path):
 
 def test_a_folder_imports_only_from_those_above_it():
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
-        own = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+        layer = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
         used = {name.split(".")[1] for name in imports(path) if name.startswith("dualres_bids.")}
-        assert used <= {"__version__", *LAYERS[: own + 1]}, path
+        assert used <= {"__version__", *LAYERS[: layer + 1]}, path
 
 
 def test_geometry_and_the_model_touch_no_files():
@@ -86,3 +87,9 @@ def test_no_product_hides_a_branch():
                     path,
                     node.lineno,
                 )
+
+
+def test_no_two_public_classes_have_one_name():
+    statements = [node for path in ROOT.rglob("*.py") for node in ast.parse(path.read_text()).body]
+    counts = Counter(node.name for node in statements if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1 and name[0] != "_"] == []

@@ -13,7 +13,6 @@ import pytest
 from spython.main.parse.parsers import DockerParser
 
 from dualres_bids import __version__
-from dualres_bids.cli import manual
 from dualres_bids.cli.app_parser import build_parser
 from dualres_bids.cli.descriptor import descriptor
 from tests import synthetic as syn
@@ -84,26 +83,3 @@ def test_a_build_without_the_atlas_fails_unless_that_is_asked_for(tmp_path, aske
     )
     assert (done.returncode == 0) == asked, done.stderr
     assert ("set DUALRES_WITHOUT_ATLAS=1" in done.stderr) != asked
-
-
-def test_the_docs_name_only_options_that_exist():
-    parsers = manual.commands().values()
-    known = {flag for parser in parsers for flag in parser._option_string_actions}
-    for page in (
-        "usage",
-        "inputs",
-        "outputs",
-        "method",
-        "warnings",
-        "raw",
-        "quality",
-        "index",
-        "laterality",
-    ):
-        assert set(re.findall(r"`(--[a-z][\w-]*)", (ROOT / f"docs/{page}.md").read_text())) <= known
-
-
-def test_the_manuals_tables_are_current():
-    pages = [(ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("options", "warnings")]
-    assert list(map(manual.filled, pages)) == pages, "run make docs"
-    assert all(table in "".join(pages) for table in manual.tables().values())

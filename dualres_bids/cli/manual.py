@@ -1,27 +1,42 @@
-"""The manual's tables of options and warnings, generated from the parsers and the codes."""
+"""The generated parts of the manual's reference. ``make docs`` writes them into its pages."""
 
 import argparse
 import re
 import sys
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 from ..notices import Code
 from ..options.commands import FitOptions, FusionOptions
 from ..options.spec import Options
 from ..reports.fit.studies import markdown
-from . import app_parser, subcommands
+from . import api_reference, app_parser, subcommands
 
 #: The options that these commands share are listed once, apart from their own.
 _FITTING = ("dualres-bids", "dualres exam", "dualres fit", "dualres threshold")
 
 
+def _placeholder(action: argparse.Action) -> str:
+    """What stands for an argument's value in its usage, such as ``DIR`` or ``{a,b}``."""
+    if action.nargs == 0:
+        return ""
+    if isinstance(action.metavar, tuple):
+        name = " ".join(action.metavar)
+    elif action.metavar:
+        name = action.metavar
+    elif action.choices:
+        name = "{" + ",".join(action.choices) + "}"
+    else:
+        name = action.dest.upper()
+    return f"{name} ..." if action.nargs in ("+", "*") else name
+
+
 def _usage(action: argparse.Action) -> str:
-    value = action.metavar or ("{" + ",".join(action.choices) + "}" if action.choices else None)
-    value = " ".join(value) if isinstance(value, tuple) else value or action.dest.upper()
-    value = {0: "", "+": f"{value} ...", "*": f"{value} ..."}.get(action.nargs, value)
+    """An argument's first flag with its value, and then its other flags."""
     first, *others = action.option_strings or [""]
-    return ", ".join(f"`{name}`" for name in (f"{first} {value}".strip(), *others))
+    with_value = f"{first} {_placeholder(action)}".strip()
+    return ", ".join(f"`{name}`" for name in (with_value, *others))
 
 
 def _table_of(actions: Iterable[argparse.Action]) -> str:
@@ -29,8 +44,10 @@ def _table_of(actions: Iterable[argparse.Action]) -> str:
     return markdown([{"argument": _usage(each), "meaning": each.help or ""} for each in shown])
 
 
-def _share(parser: argparse.ArgumentParser, options: type[Options]) -> list[argparse.Action]:
-    """A parser's arguments that are among ``options``."""
+def _arguments_among(
+    parser: argparse.ArgumentParser, options: type[Options]
+) -> list[argparse.Action]:
+    """The arguments of a parser that come from a class of ``options``."""
     flags = {option.flag for option in options.declared().values()}
     return [action for action in parser._actions if flags & set(action.option_strings)]
 
@@ -42,24 +59,49 @@ def commands() -> dict[str, argparse.ArgumentParser]:
     return {parser.prog: parser for parser in (app_parser.build_parser(), *choice.choices.values())}
 
 
-def tables() -> dict[str, str]:
-    """Each table, by the name in the comment that marks its place."""
+def _command_tables() -> dict[str, str]:
+    """The list of the commands, the options that several share, and each command's others."""
     parsers = commands()
-    fusion = _share(parsers["dualres fit"], FusionOptions)
-    others = [each for each in _share(parsers["dualres fit"], FitOptions) if each not in fusion]
-    made = {"fusion": _table_of(fusion), "conclusion": _table_of(others)}
+    overview = [
+        {"command": f"[`{name}`](#{name.replace(' ', '-')})", "what it does": parser.description}
+        for name, parser in parsers.items()
+    ]
+    fusion = _arguments_among(parsers["dualres fit"], FusionOptions)
+    fitting = _arguments_among(parsers["dualres fit"], FitOptions)
+    by_name = {
+        "commands": markdown(overview),
+        "fusion": _table_of(fusion),
+        "conclusion": _table_of(action for action in fitting if action not in fusion),
+    }
     for name, parser in parsers.items():
-        shared = _share(parser, FitOptions) if name in _FITTING else []
-        made[name] = _table_of(action for action in parser._actions if action not in shared)
-    codes = [{"code": f"`{c.label}`", "severity": c.severity, "when": c.meaning} for c in Code]
-    return made | {"warnings": markdown(codes)}
+        shared = _arguments_among(parser, FitOptions) if name in _FITTING else []
+        by_name[name] = _table_of(action for action in parser._actions if action not in shared)
+    return by_name
+
+
+@cache
+def tables() -> dict[str, str]:
+    """Each generated part, by the name in the comment that marks its place."""
+    codes = [
+        {"code": f"`{code.label}`", "severity": code.severity, "when": code.meaning}
+        for code in Code
+    ]
+    return _command_tables() | {
+        "warnings": markdown(codes),
+        "nodes": api_reference.nodes(),
+        "python": api_reference.python_call(),
+        "exceptions": api_reference.exceptions(),
+    }
 
 
 def filled(page: str) -> str:
-    """A page with current tables between each ``<!-- table: NAME -->`` and ``<!-- end -->``."""
-    made = tables()
-    pattern = r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)"
-    return re.sub(pattern, lambda m: m[1] + made[m[2]] + m[3], page, flags=re.DOTALL)
+    """A page with the current text between each ``<!-- table: NAME -->`` and ``<!-- end -->``."""
+
+    def fill(place: re.Match[str]) -> str:
+        return place["start"] + tables()[place["name"]] + place["end"]
+
+    pattern = r"(?P<start><!-- table: (?P<name>.+?) -->\n).*?(?P<end><!-- end -->)"
+    return re.sub(pattern, fill, page, flags=re.DOTALL)
 
 
 if __name__ == "__main__":

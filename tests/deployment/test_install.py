@@ -16,9 +16,9 @@ def test_a_new_environment_runs_the_demo(source, tmp_path, monkeypatch):
         run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)  # Built from the sdist.
         (package,), (sdist,) = tmp_path.glob("*.whl"), tmp_path.glob("*.tar.gz")
         with tarfile.open(sdist) as archive:
-            assert any(name.endswith("templates/viewer.js") for name in archive.getnames())
+            assert any(name.endswith("templates/viewer/viewer.js") for name in archive.getnames())
     run(sys.executable, "-m", "venv", tmp_path / "env")
     run(tmp_path / "env/bin/pip", "install", package, cwd=tmp_path)
     assert "sub-02.html" in run(tmp_path / "env/bin/dualres", "demo", "demo", cwd=tmp_path)
     assert list((tmp_path / "env").glob("lib/*/site-packages/dualres_bids/*/cerebra/COPYING"))
-    assert "startScene" in (tmp_path / "demo/out/sub-01.html").read_text()
+    assert "startViewers" in (tmp_path / "demo/out/sub-01.html").read_text()
