@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 __version__ = "0.4.0"
 __all__ = ["PYBIDS_CONFIG", "FusionResult", "fuse"]
 
-#: The path of a configuration with which pybids selects our derivatives (docs/reference/outputs.md).
+#: The configuration with which pybids selects our derivatives (docs/reference/outputs.md).
 PYBIDS_CONFIG = os.path.join(os.path.dirname(__file__), "pybids.json")
 #: These need NumPy and SciPy, and so are imported when they are first used.
 _MODULES = {"fuse": ".api.fusing", "FusionResult": ".api.result"}

@@ -119,12 +119,12 @@ def _needs_labels(given: Surroundings, context: Context) -> bool:
 class Conclusion:
     """How a stored fit is to be decided again: by which ``options``, and with which ``edits``.
 
-    ``place`` has any new anatomy or masks. Whatever it does not name stays as it was. The
+    ``surroundings`` has any new anatomy or masks. Whatever it does not name stays as it was. The
     ``notices`` join the fit's warnings for good.
     """
 
     options: ConclusionOptions
-    place: Surroundings
+    surroundings: Surroundings
     title: str | None
     edits: Sequence[Edit] = ()
     notices: Sequence[Notice] = ()
@@ -161,7 +161,7 @@ class Concluder:
         has new surroundings, the fit is first located among them.
         """
         summary = load(stored.path("summary"), Summary)
-        given = conclusion.place
+        given = conclusion.surroundings
         earlier: Results = {key: stored.path(key) for key in ("fit", "context")}
         context = load(earlier["context"], Context)
         if conclusion.notices:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from dualres_bids.geometry.grids import Volume
 from dualres_bids.simulation.fields import centred_grid, radius
-from dualres_bids.simulation.scanner import EXTENT, SimulatedHead, draw_activity
+from dualres_bids.simulation.scanner import EXTENT_MM, SimulatedHead, draw_activity
 
 BRAIN = (66.0, 84.0, 58.0)
 #: Those to reading, for a patient whose left side dominates.
@@ -48,7 +48,7 @@ def _tissues(rng, points, lesion, edge):
 def draw_head(rng, left=True, edge=1.5):
     """A head with folds of its own, whose lesion and language are on the ``left`` or right."""
     side = np.array([1 if left else -1, 1, 1])
-    affine, points = centred_grid(EXTENT, (edge,) * 3)
+    affine, points = centred_grid(EXTENT_MM, (edge,) * 3)
     lesion = radius(points * side, *LESION)
     tissues = _tissues(rng, points, lesion, edge)
     t1w, bold = np.array(list(_TISSUES.values()), np.float32).T[:, tissues]

@@ -8,7 +8,7 @@ import numpy as np
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.resampling import coarsened
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.simulation.scanner import RunProtocol, save_image, wandering
+from dualres_bids.simulation.scanner import RunProtocol, draw_head_motion, save_image
 from tests import synthetic as syn
 from tests.fields import Encoding, sinus_and_ears, write_field_map
 from tests.phantom import draw_head
@@ -35,7 +35,7 @@ def write_raw(root, runs="ab", t1w=0, responds=True, nod=0.0):
         save_image(anat / "sub-01_label-lesion_roi.nii.gz", own.lesion.astype("u1"), anatomy.affine)
     for acq in runs:
         protocol = PROTOCOLS[acq]
-        positions = POSITIONS[acq] + wandering(rng, protocol.volumes)
+        positions = POSITIONS[acq] + draw_head_motion(rng, protocol.volumes)
         positions += nod * np.outer(protocol.blocks, (0, 0.3, 0.6, 0.8, 0, 0))
         protocol.write(root / f"sub-01/func/sub-01_task-t_acq-{acq}", own, positions, rng, "words")
     return root

@@ -10,7 +10,7 @@ import dualres_bids
 ROOT = Path(dualres_bids.__file__).parent
 LAYERS = [
     *("version", "errors", "notices", "options", "signals", "files", "text"),
-    *("workers", "resources", "processes", "geometry", "model"),
+    *("workers", "resources", "processes", "robust", "geometry", "model"),
     *(
         "preprocess",
         "images",

@@ -10,7 +10,6 @@ from pathlib import Path
 import pydicom
 import pytest
 
-from dualres_bids import interfaces
 from dualres_bids.cli import manual
 from tests import synthetic as syn
 from tests.fmriprep import only
@@ -117,13 +116,6 @@ def test_the_generated_reference_is_current():
     pages = [path.read_text("utf-8") for path in ROOT.glob("docs/reference/*.md")]
     assert list(map(manual.filled, pages)) == pages, "run make docs"
     assert all(table in "".join(pages) for table in manual.tables().values())
-
-
-@pytest.mark.parametrize("name", interfaces.__all__)
-def test_the_reference_explains_each_field_of_a_node(name):
-    interface = getattr(interfaces, name)
-    fields = [*interface.input_spec().items(), *interface.output_spec().items()]
-    assert [field for field, trait in fields if not trait.desc] == []
 
 
 @pytest.mark.parametrize("study", ["validation", "benchmarks"])

@@ -9,11 +9,11 @@ import pydicom
 from dualres_bids.images.dicom.study import item
 from dualres_bids.simulation.dicom import visit, write_series
 from dualres_bids.simulation.scanner import (
-    REPETITION,
+    REPETITION_SECONDS,
     RunProtocol,
     draw_activity,
+    draw_head_motion,
     save_image,
-    wandering,
 )
 from tests import synthetic as syn
 from tests.phantom import draw_head
@@ -48,7 +48,7 @@ def head(person=0):
 def _recorded(person, task, number):
     rng = np.random.default_rng([person, number])
     doing = replace(head(person), activity=draw_activity(rng, np.asarray, RESPONSES[task]))
-    return SCAN.record(doing, wandering(rng, SCAN.volumes, 0.2), rng)
+    return SCAN.record(doing, draw_head_motion(rng, SCAN.volumes, 0.2), rng)
 
 
 class Scanner:
@@ -75,7 +75,7 @@ class Scanner:
 
     def add(self, task, number):
         series, affine = _recorded(self.person, task, number)
-        self.write(task, number, series, affine, RepetitionTime=1000 * REPETITION)
+        self.write(task, number, series, affine, RepetitionTime=1000 * REPETITION_SECONDS)
 
 
 def write_lesion(path, voxels_back=0):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..datasets.layout.derivatives import is_own
+from ..datasets.layout.derivatives import is_our_dataset
 from ..errors import DualresError, StorageError
 from ..files import write_text
 from ..records.findings import Summary
@@ -40,7 +40,7 @@ class LoggedTerminal(Terminal):
 
     def start_writing(self) -> None:
         """Write the log from now on, if the output is a dataset of ours."""
-        if self._is_writing or self.config is None or not is_own(self._output):
+        if self._is_writing or self.config is None or not is_our_dataset(self._output):
             return
         self._is_writing = True
         with self._tolerating_write_errors():

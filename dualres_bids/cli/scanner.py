@@ -64,10 +64,10 @@ def _source(args: argparse.Namespace, terminal: Terminal) -> "ScannerSource | No
     """Return what is to be imported. Without a protocol, print a draft of one and return none."""
     from ..commands.importing import ScannerSource  # Slow to import.
     from ..scanner.protocol import read_protocol
-    from ..steps.dicom.importing import Reading, draft_protocol, require_apart
+    from ..steps.dicom.importing import ImportSettings, draft_protocol, require_apart
 
     if not args.protocol:
-        reading = Reading(one_patient=args.one_patient, threads=args.nprocs)
+        reading = ImportSettings(one_patient=args.one_patient, threads=args.nprocs)
         print(draft_protocol(args.scanner, reading, terminal.warn))
         text = "Nothing was written. Save this draft, add each task's timing, and give --protocol."
         terminal.warn([text])

@@ -14,7 +14,7 @@ from ..geometry.resampling import interpolate, linear_on
 from ..geometry.surface import View, views_of
 from ..geometry.warps import Warp
 from .freesurfer import LEFT_CORTEX, RIGHT_CORTEX, WHITE_MATTER, is_cortex
-from .gyri import NAME, NEAR_MM, SIDE, UNMATCHED
+from .gyri import NEAR_MM, UNCERTAIN_NAME, UNCERTAIN_SIDE, UNMATCHED
 from .laterality import MIDLINE_STRIP_MM, Midline
 
 # The brain mask's constants and the limits of the checks were set by eye, on the heads of
@@ -47,7 +47,8 @@ class Brain:
 
     - ``likeness`` is the correlation of the image's folds with the template's, after the ``warp``.
     - ``labels`` has FreeSurfer's numbers on the image's grid, and its mask is the brain mask.
-    - ``doubts`` has the bit flags `NAME`, `SIDE` and `UNMATCHED`, on the warp's grid.
+    - ``doubts`` has the bit flags `UNCERTAIN_NAME`, `UNCERTAIN_SIDE` and `UNMATCHED`, on the warp's
+      grid.
     - ``hull`` (k, 4) has the outward unit normal and the offset in mm of each plane of the brain's
       convex hull.
     - ``views`` are the renderings of the cortical surface.
@@ -61,7 +62,7 @@ class Brain:
     views: list[View]
 
     def doubts_at(self, points: Array) -> Array:
-        """The bit flags (n,) `NAME`, `SIDE` and `UNMATCHED` at ``points`` (n, 3) in mm."""
+        """The bit flags (n,) of ``doubts``, at ``points`` (n, 3) in mm."""
         return lookup(self.doubts, self.warp.patient, points)
 
     def depth_at(self, points: Array) -> Array:
@@ -98,7 +99,9 @@ def _soft_brain_mask(registration: Normalisation, template: Volume, lesion: Volu
     """The brain's mask from 0 to 1 on the warp's grid: the template's, with adjoining cortex."""
     warp = registration.warp
     intensity = registration.flat
-    template_brain = warp.pulled(ndimage.gaussian_filter(template.mask.astype(np.float32), 0.7))
+    template_brain = warp.onto_patient(
+        ndimage.gaussian_filter(template.mask.astype(np.float32), 0.7)
+    )
     in_lesion = linear_on(lesion, template_brain.shape, warp.patient) > 0.5
     like_cortex = (intensity > _MIN_CORTEX_INTENSITY) & (intensity < _MAX_CORTEX_INTENSITY)
     tissue = ndimage.binary_opening(like_cortex | in_lesion)
@@ -163,7 +166,11 @@ def _doubts(registration: Normalisation, brain: Volume, lesion: Volume) -> tuple
     strip_mm = np.where(near_shift, 2 * MIDLINE_STRIP_MM, MIDLINE_STRIP_MM)
     between_midline_and_plane = template_x * from_plane < 0
     side_in_doubt = (np.abs(template_x) <= strip_mm) | between_midline_and_plane
-    flags = NAME * name_in_doubt + SIDE * side_in_doubt + UNMATCHED * registration.unmatched
+    flags = (
+        UNCERTAIN_NAME * name_in_doubt
+        + UNCERTAIN_SIDE * side_in_doubt
+        + UNMATCHED * registration.unmatched
+    )
     return flags.astype(np.uint8), template_x
 
 

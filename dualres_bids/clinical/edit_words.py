@@ -58,9 +58,9 @@ def edit_notices(changes: Sequence[Change]) -> list[Notice]:
     notices = []
     for change in changes:
         words = change_words(change)
-        if change.is_meaningless or change.outcome == "grown":
+        if change.is_obsolete or change.outcome == "grown":
             remedy = "Look at it, and reject or accept it again"
-            if change.is_meaningless:
+            if change.is_obsolete:
                 remedy += "; `dualres forget --only unused` drops this"
             notices.append(Notice(Code.DECISION_IN_DOUBT, f"{words} {remedy}.", headline=words))
         else:

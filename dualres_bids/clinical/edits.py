@@ -121,7 +121,7 @@ class Change:
     of_earlier_fit: bool
 
     @property
-    def is_meaningless(self) -> bool:
+    def is_obsolete(self) -> bool:
         """Whether the edit has lost its area, because a new fit no longer has that area."""
         vanished = self.outcome == "idle" and self.of_earlier_fit and not self.area
         return vanished or self.outcome == "lapsed"

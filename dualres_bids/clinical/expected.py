@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grids import Array, Volume, lookup, voxel_volume
-from ..model.areas import USUAL
+from ..model.areas import DEFAULT_THRESHOLD
 from ..notices import Code, Notice
 from .clusters import cluster_members
 from .field import Field
@@ -37,7 +37,7 @@ _MIN_MENTIONED_ML = 1.0
 #: A side lacks data if under this share of its gyri has any.
 _MIN_COVERAGE = 0.75
 #: A lesion this near to a side of the region may have silenced it.
-BESIDE_MM = 10.0
+NEAR_LESION_MM = 10.0
 
 #: What it may mean if only the other side responds, by `Function.responds`.
 _OTHER_SIDE = {
@@ -101,7 +101,7 @@ class Expected:
         return self.sides != 0
 
     @property
-    def wanted(self) -> list[int]:
+    def wanted_sides(self) -> list[int]:
         """The sides (-1 for left, 1 for right) on which a response suits the function."""
         responds = self.function.responds
         return [side for side, word in SIDES.items() if responds in (word, "both", "either")]
@@ -134,13 +134,13 @@ class Expected:
         min_count = _MIN_SHARE_ON_SIDE * self.inside[area].sum()
         lateral_sides = self.sides[area][self.lateral[area]]
         counts = {side: (lateral_sides == side).sum() for side in SIDES}
-        if len(self.wanted) == 1:
+        if len(self.wanted_sides) == 1:
             min_count = max(min_count, *counts.values())
         return {side for side in SIDES if counts[side] >= min_count}
 
     def suits(self, field: Field, area: Array) -> bool:
         """Whether the area with these voxel indices lies in a half that should respond."""
-        return not self.sides_of(field, area).isdisjoint(self.wanted)
+        return not self.sides_of(field, area).isdisjoint(self.wanted_sides)
 
     def is_near_lesion(self, sides: Sequence[int], distance: Array | None) -> bool:
         """Whether the lesion is near enough to have silenced the region on one of ``sides``.
@@ -149,7 +149,7 @@ class Expected:
         """
         if distance is None:
             return False
-        return bool((distance[np.isin(self.sides, sides)] <= BESIDE_MM).any())
+        return bool((distance[np.isin(self.sides, sides)] <= NEAR_LESION_MM).any())
 
     def is_covered(self, side: int) -> bool:
         """Whether enough of a side's gyri has data for a response there to have been seen."""
@@ -162,7 +162,7 @@ def _silent_sides(expected: Expected, responding: set[int], distance: Array | No
     If either side may respond and one does, the other counts as silent only if it is the
     function's usual side and the lesion may have silenced it.
     """
-    silent = [side for side in expected.wanted if side not in responding]
+    silent = [side for side in expected.wanted_sides if side not in responding]
     if expected.function.responds != "either" or not responding:
         return silent
     usual = [side for side in silent if SIDES[side] == expected.function.usual]
@@ -204,7 +204,7 @@ def absent_notices(field: Field, expected: Expected, distance: Array | None = No
     threshold decides, so that no choice of another hides the warning.
     """
     function = expected.function
-    activated = (field.activation >= USUAL) & (field.mean > 0)
+    activated = (field.activation >= DEFAULT_THRESHOLD) & (field.mean > 0)
     areas = cluster_members(field, activated)
     responding = {side for area in areas for side in expected.sides_of(field, area)}
     silent = _silent_sides(expected, responding, distance)

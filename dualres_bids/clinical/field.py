@@ -67,7 +67,7 @@ class Field:
     sensitive: bool = True
     expected: Array | None = None
 
-    def earned(self, marked: Array) -> Array:
+    def without_accepted(self, marked: Array) -> Array:
         """The ``marked`` voxels (n,), without those that a person accepted by hand."""
         return marked if self.accepted is None else marked & ~self.accepted
 

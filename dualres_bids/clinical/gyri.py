@@ -13,9 +13,9 @@ from .lesion import margin_points
 # The bit flags that say what is uncertain of a voxel's label.
 
 #: The name is uncertain.
-NAME = 1
+UNCERTAIN_NAME = 1
 #: The side is uncertain.
-SIDE = 2
+UNCERTAIN_SIDE = 2
 #: The folds do not match the template's, so the name is withheld.
 UNMATCHED = 4
 
@@ -29,7 +29,7 @@ _MIN_SHARE = 0.1
 #: A gyrus is also listed if it holds this volume, whatever its share.
 _MIN_VOLUME_MM3 = 1000.0
 #: A gyrus is called uncertain if this share of the area's voxels in it has the flag.
-_UNCERTAIN_SHARES = {NAME: 1 / 3, SIDE: 0.9}
+_UNCERTAIN_SHARES = {UNCERTAIN_NAME: 1 / 3, UNCERTAIN_SIDE: 0.9}
 #: A lesion lies against the tissue within this distance.
 _BORDER_MM = 3.0
 

@@ -38,7 +38,7 @@ CREDIBLE_SETS = ("outside the outer set", "outer set only", "inner set")
 #: Inactive tissue lies further than this from any that is marked, possible or expected.
 APART_MM = 10.0
 #: The local root mean square of z is at most this in inactive tissue.
-MOST_Z = 1.2
+MAX_RMS_Z = 1.2
 #: The width of the Gaussian that makes that mean square local. It is fixed in that search.
 _LOCAL_FWHM_MM = 4.0
 
@@ -88,7 +88,7 @@ def _near(field: Field, voxels: Array, mm: float) -> Array:
     return distance[mask] <= mm
 
 
-def may_respond(field: Field, apart_mm: float = APART_MM, most_z: float = MOST_Z) -> Array:
+def may_respond(field: Field, apart_mm: float = APART_MM, most_z: float = MAX_RMS_Z) -> Array:
     """The voxels (n,) in which a response cannot be ruled out, whatever the posterior says."""
     reasons = [~field.measured]
     if field.possible is not None:

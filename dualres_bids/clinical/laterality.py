@@ -19,7 +19,7 @@ import nlopt
 import numpy as np
 
 from ..geometry.grids import Array, apply_affine, lookup
-from ..model.areas import rescaled
+from ..model.areas import rescaled_support
 from ..workers import SERIAL, Workers
 from .field import CREDIBILITY, Field
 
@@ -150,7 +150,7 @@ def _counts_in_draws(field: Field, sides: Array, thresholds: Array, workers: Wor
         if field.possible is not None:
             relative_change = deviation / np.maximum(mean_over_sd, 1e-3)
             support = field.activation * (field.mean > 0)
-            return rescaled(support, (1 + relative_change).clip(0))
+            return rescaled_support(support, (1 + relative_change).clip(0))
         draw_over_sd = mean_over_sd + deviation
         if field.adaptive:
             return draw_over_sd * sd_over_peak

@@ -71,7 +71,7 @@ def range_tissue(field: Field, marked: Array) -> tuple[Array, Array]:
     """Two masks (n,): the activated voxels that another scan may mark, and the core among them."""
     activated = field.mean >= 0
     core_threshold = support_of(np.array(CORE_MARGIN))
-    core = field.earned(marked) & (field.activation >= core_threshold)
+    core = field.without_accepted(marked) & (field.activation >= core_threshold)
     return (marked | field.second_tier(marked)) & activated, core & activated
 
 

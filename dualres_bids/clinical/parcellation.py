@@ -42,7 +42,7 @@ _REGION_OF = {letters_of(part): region for region, parts in _REGIONS.items() for
 #: The words by which a label's name gives its side.
 _SIDES = {"left": -1, "l": -1, "lh": -1, "right": 1, "r": 1, "rh": 1}
 #: An image with more regions is an atlas, from which only the known ones are taken.
-MOST_REGIONS = 8
+MAX_REGIONS = 8
 #: FreeSurfer's cortex is thinner than a functional voxel, so it claims those this near.
 _RIBBON_REACH_MM = 3.0
 
@@ -86,7 +86,7 @@ class Legend:
     @classmethod
     def of(cls, table: Mapping[int, str]) -> "Legend":
         """The legend of a table of names, which is an atlas's if it has many regions."""
-        atlas = len({split_side(name)[0].lower() for name in table.values()}) > MOST_REGIONS
+        atlas = len({split_side(name)[0].lower() for name in table.values()}) > MAX_REGIONS
         return cls(table, in_words(table) if atlas else {}, atlas)
 
 

@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 
 from ..geometry.grids import Array, bounding_box, voxel_edges, voxel_volume
-from ..model.areas import USUAL
+from ..model.areas import DEFAULT_THRESHOLD
 from .field import Field
 
 Word = Literal["left", "right", "both"]
@@ -32,8 +32,8 @@ _ONE_SIDED_INDEX = 0.2
 # Whether a region gets a side.
 
 #: An index from fewer voxels is not used.
-FEWEST_VOXELS = 10
-#: Under the relative rule, a region must have `FEWEST_VOXELS` at this threshold, since noise alone
+MIN_VOXELS = 10
+#: Under the relative rule, a region must have `MIN_VOXELS` at this threshold, since noise alone
 #: fills the lower ones. Under the areas rule the default threshold serves.
 _RELATIVE_RESPONSE_THRESHOLD = 0.45
 #: This share of the region must have data.
@@ -60,7 +60,7 @@ _MIN_EXCESS_INDEX = 0.1
 
 
 @dataclass(frozen=True)
-class Area:
+class LateralityRegion:
     """A region whose laterality is wanted.
 
     - ``sides`` (n,) is -1 in its left half, 1 in its right half, and 0 outside it.
@@ -132,7 +132,7 @@ def is_slab(field: Field) -> bool:
     return bool((voxel_edges(field.affine) * counts).min() < _SLAB_MM)
 
 
-def region_rows(region: Area, field: Field, threshold: float) -> list[RegionRow]:
+def region_rows(region: LateralityRegion, field: Field, threshold: float) -> list[RegionRow]:
     """A region's counts and index at each of `THRESHOLDS` and at ``threshold``, in rising order."""
     positive = field.mean > 0
     on_left = field.activation[(region.sides == -1) & positive].astype(float)
@@ -146,7 +146,7 @@ def region_rows(region: Area, field: Field, threshold: float) -> list[RegionRow]
     return rows
 
 
-def _reason_to_withhold(region: Area) -> str:
+def _reason_to_withhold(region: LateralityRegion) -> str:
     """Why a region's index would be misleading whatever the response, or "" if it would not."""
     poorly_covered = region.covered is not None and region.covered < _MIN_COVERAGE
     if not region.sides.any() or poorly_covered:
@@ -196,14 +196,16 @@ def _is_steady(side: Word, saved: RegionRow, rows: list[RegionRow]) -> bool:
     return not ("left" in words and "right" in words)
 
 
-def _is_partly_scanned(region: Area, field: Field) -> bool:
+def _is_partly_scanned(region: LateralityRegion, field: Field) -> bool:
     """Whether too much of the region, or of a region within it, lacks data for a firm side."""
     if min(region.parts_covered, default=1) < _MIN_COVERAGE:
         return True
     return is_slab(field) if region.covered is None else region.covered < _MIN_FIRM_COVERAGE
 
 
-def _doubt(region: Area, field: Field, side: Word, saved: RegionRow, rows: list[RegionRow]) -> str:
+def _doubt(
+    region: LateralityRegion, field: Field, side: Word, saved: RegionRow, rows: list[RegionRow]
+) -> str:
     """The first reason not to be firm about ``side``, or "" if there is none.
 
     ``saved`` is the row of the saved threshold, and ``rows`` are those that gave the mean.
@@ -234,16 +236,18 @@ def _doubt(region: Area, field: Field, side: Word, saved: RegionRow, rows: list[
     return next((reason for reason, applies in reasons.items() if applies), "")
 
 
-def side_of(region: Area, field: Field, threshold: float) -> Side:
+def side_of(region: LateralityRegion, field: Field, threshold: float) -> Side:
     """Name the side of the response in a region, or say why not. ``threshold`` is the saved one."""
     if reason := _reason_to_withhold(region):
         return Side(region.name, withheld=reason)
     usable = {
         row.threshold: row
         for row in region_rows(region, field, threshold)
-        if row.left_voxels + row.right_voxels >= FEWEST_VOXELS
+        if row.left_voxels + row.right_voxels >= MIN_VOXELS
     }
-    response_threshold = _RELATIVE_RESPONSE_THRESHOLD if field.possible is None else USUAL
+    response_threshold = (
+        _RELATIVE_RESPONSE_THRESHOLD if field.possible is None else DEFAULT_THRESHOLD
+    )
     if threshold not in usable or response_threshold not in usable:
         return Side(region.name, withheld="too little activation")
     rows = [usable[level] for level in THRESHOLDS if level in usable]

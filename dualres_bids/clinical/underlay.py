@@ -23,12 +23,16 @@ _WHITE_HEADROOM = 1.3
 class Underlay:
     """A 3D image ``data`` of uint8, with its ``affine`` (4, 4). The fields are stored by name.
 
-    ``description`` tells a reader which image it is.
+    ``description`` is its caption, for a reader. Code goes by ``anatomy_file``, which is the name
+    of the patient's anatomical image that it shows, if it shows one; and by ``is_reference``, which
+    says that it shows the fine run's BOLD reference image.
     """
 
     description: str
     data: Array
     affine: Array
+    anatomy_file: str | None = None
+    is_reference: bool = False
 
 
 def underlay_of(description: str, volume: Volume, points: Array) -> Underlay:

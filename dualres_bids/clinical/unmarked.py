@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..geometry.grids import Array, voxel_volume
-from ..model.areas import USUAL
+from ..model.areas import DEFAULT_THRESHOLD
 from ..notices import Code, Notice
 from ..options.stages import RuleOptions
 from .clusters import cluster_members
@@ -36,7 +36,9 @@ def unmarked_notices(field: Field, marked: Array, effect: float, rule: RuleOptio
 
 def no_firm_area(field: Field, marked: Array) -> list[Notice]:
     """A warning unless some of the activated marks would also stand at the usual threshold."""
-    firm = field.earned(marked) & (field.mean >= 0) & (field.activation >= USUAL)
+    firm = (
+        field.without_accepted(marked) & (field.mean >= 0) & (field.activation >= DEFAULT_THRESHOLD)
+    )
     if firm.any():
         return []
     message = (

@@ -5,11 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..datasets.layout.derivatives import check_output, is_own
+from ..datasets.layout.derivatives import check_output, is_our_dataset
 from ..datasets.layout.index import Index
 from ..datasets.layout.paths import for_subject
 from ..datasets.pairing import Plan
-from ..datasets.sources.raw import own_fmriprep
+from ..datasets.sources.raw import find_fmriprep
 from ..errors import DualresError, OutputError
 from ..exam import identity
 from ..exam.console import Console
@@ -112,7 +112,7 @@ def _fit_subjects(
     """Fit the subjects that have jobs, and record the failures of the others."""
     has_jobs = any(plan.jobs for plan in plans.values())
     execution = checked_execution([*plans.values()], index, analysis, request) if has_jobs else None
-    if not (has_jobs or is_own(request.output)):
+    if not (has_jobs or is_our_dataset(request.output)):
         return {}
     allow_many_locks()
     outcome: ErrorsBySubject = {}
@@ -138,7 +138,7 @@ def run_participants(
     request: Request, analysis: AnalysisOptions, console: Console, dry_run: bool = False
 ) -> ErrorsBySubject:
     """Fit the subjects; or in a ``dry_run``, only say how."""
-    fmriprep_folders = [] if request.derivatives else own_fmriprep(request.bids_dir)
+    fmriprep_folders = [] if request.derivatives else find_fmriprep(request.bids_dir)
     for folder in fmriprep_folders:
         console.inform(f"Using fMRIPrep's output in {folder}.")
     index = Index([request.bids_dir, *request.derivatives, *fmriprep_folders], request.subjects)

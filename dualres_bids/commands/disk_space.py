@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..datasets.pairing import Job, Sized
+from ..datasets.pairing import Job, SizedRun
 from ..errors import DualresError, StorageError
 from ..geometry.grids import voxel_volume
 from ..images.formats import open_image
@@ -38,7 +38,7 @@ def _shape(image: Path) -> tuple[int, ...]:
     return (0,)
 
 
-def _brain_voxels(run: Sized) -> float:
+def _brain_voxels(run: SizedRun) -> float:
     return min(math.prod(run.geometry.shape), _BRAIN_MM3 / voxel_volume(run.geometry.affine))
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ..datasets.layout.derivatives import check_output, describe_dataset, is_own
+from ..datasets.layout.derivatives import check_output, describe_dataset, is_our_dataset
 from ..datasets.layout.index import Index, entities_in
 from ..datasets.layout.paths import run_stem
 from ..datasets.pairing import Job, Plan
@@ -29,7 +29,7 @@ def _require_own_output(output: Path) -> None:
     check_output(output, [])
     require_writable(output)
     others = set(output.glob("[!.]*")) - {output / "sourcedata"}
-    if others and not is_own(output):
+    if others and not is_our_dataset(output):
         raise OutputError.at(output, "it holds other files; choose an empty or new folder.")
 
 
@@ -107,7 +107,7 @@ def run_exam(
             index = Index([folder.raw], [label])
             plan = plan_subjects(request, analysis, index)[label]
             plan.jobs = [_with_import_details(job, exam, label) for job in plan.jobs]
-            plan.strays += exam.skipped
+            plan.skipped += exam.skipped
             plan.errors += exam.failed
             plan.unassigned += exam.unassigned
             console.warn(exam.unassigned, folder.name)

@@ -12,7 +12,7 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from ..datasets.layout.derivatives import describe_dataset
-from ..datasets.layout.index import Index, attributed
+from ..datasets.layout.index import Index, with_task_and_session
 from ..datasets.pairing import Job
 from ..errors import DualresError, ResourceError, StoppedError
 from ..exam.console import Console
@@ -75,7 +75,7 @@ def _jobs_within_memory(update: SubjectUpdate, allowance: Allowance) -> list[Job
             require_room(job, allowance)
             jobs.append(job)
         except ResourceError as error:
-            update.plan.errors.append(attributed(error, job.name))
+            update.plan.errors.append(with_task_and_session(error, job.name))
         except DualresError:  # The graph names what is wrong with the file.
             jobs.append(job)
     return jobs
@@ -91,7 +91,7 @@ def _stopped_errors(
     failed = {error.task for error in errors}
     cause = "was not fitted, since another step failed under --stop-on-first-crash; run again."
     return [
-        attributed(StoppedError(f"{job.title} {cause}"), job.name)
+        with_task_and_session(StoppedError(f"{job.title} {cause}"), job.name)
         for job in unfinished
         if job.entities.get("task") not in failed
     ]
@@ -110,7 +110,9 @@ def _add_failures(
             continue
         prefix = f"{_WORKFLOW_NAME}.{part}."
         failures = [
-            attributed(error, node) for node, error in errors.items() if node.startswith(prefix)
+            with_task_and_session(error, node)
+            for node, error in errors.items()
+            if node.startswith(prefix)
         ]
         if stopped_on_crash and errors:
             failures += _stopped_errors(jobs, failures)
@@ -159,7 +161,7 @@ def _run_graph(
                 try:
                     update.publish(job, node.result.outputs.results, provenance_of(job, recipe))
                 except DualresError as error:
-                    update.plan.errors.append(attributed(error, job.name))
+                    update.plan.errors.append(with_task_and_session(error, job.name))
             show_progress("Fitting", len(finished_nodes), node_count)
 
         watch = Watch(

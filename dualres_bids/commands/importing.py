@@ -25,15 +25,15 @@ from ..geometry.grids import lookup
 from ..notices import Code, Notice
 from ..scanner import listing
 from ..scanner.assignment import assign
-from ..scanner.canvas import Canvas, placed_among
-from ..scanner.convert import as_one_series, files_behind, kept_at
+from ..scanner.convert import as_one_series, cache_folder_of, files_of_image
 from ..scanner.dataset import contents_of, describe_raw_dataset
 from ..scanner.exam import Exam
 from ..scanner.inventory import SeriesFiles
-from ..scanner.lesion import Drawn, found_lesion, given_lesion, grids_of, unused_drawings
+from ..scanner.lesion import DrawnLesion, found_lesion, given_lesion, grids_of, unused_drawings
+from ..scanner.lesion_series import AnatomicalSeries, placed_among
 from ..scanner.patient import studies_of
 from ..scanner.protocol import Protocol
-from ..steps.dicom.importing import Opened, Reading, opened
+from ..steps.dicom.importing import ConvertedFiles, ImportSettings, converted_files
 from ..text import to_tsv
 
 #: The `lesion_scope` of an exam, which has no session and lies in the patient's own space.
@@ -54,26 +54,26 @@ class ScannerSource:
     one_patient: bool = False
 
     @property
-    def reading(self) -> Reading:
+    def reading(self) -> ImportSettings:
         """The options for reading the scanner's files."""
-        return Reading(self.protocol, self.one_patient, self.threads, self.mem_gb)
+        return ImportSettings(self.protocol, self.one_patient, self.threads, self.mem_gb)
 
 
-def _is_same_mask(a: Drawn, b: Drawn) -> bool:
+def _is_same_mask(a: DrawnLesion, b: DrawnLesion) -> bool:
     inside = lookup(b.mask.mask, b.mask.affine, a.mask.points)
     return bool(np.all(inside)) and len(inside) == b.mask.mask.sum()
 
 
 def _choose_lesion(
-    source: ScannerSource, files: Opened, owner: Owner
-) -> tuple[Drawn | None, list[Notice]]:
+    source: ScannerSource, files: ConvertedFiles, owner: Owner
+) -> tuple[DrawnLesion | None, list[Notice]]:
     """Return the lesion to use, and notes on any that is passed over.
 
     It is the one that is given now; else the one that was saved; else any among the files.
     """
     scans = [scan for scan in files.scans if not scan.is_among(source.protocol.ignore)]
     others = files.inventory.others
-    known = files.known
+    known = files.identifiers
     if isinstance(source.lesion_mask, Path):
         header = files.scans[0].series.header
         return given_lesion(source.lesion_mask, header, known, grids_of(files.scans)), []
@@ -96,7 +96,7 @@ def _choose_lesion(
 
 
 def _assign_series(
-    source: ScannerSource, files: Opened, owner: Owner
+    source: ScannerSource, files: ConvertedFiles, owner: Owner
 ) -> tuple[ScannerSource, Exam]:
     """Assign the series to the protocol's tasks, and return the source and the exam.
 
@@ -119,16 +119,16 @@ def _assign_series(
 
 
 def _assign_and_list(
-    source: ScannerSource, files: Opened, owner: Owner, console: Console
+    source: ScannerSource, files: ConvertedFiles, owner: Owner, console: Console
 ) -> tuple[ScannerSource, Exam]:
     """Do `_assign_series`, and tell the user what becomes of every series.
 
     An exam without a usable run is refused.
     """
-    if files.known.hidden(source.label) != source.label:
+    if files.identifiers.hidden(source.label) != source.label:
         raise ParameterError.at("--participant-label", "it identifies the patient; use a code.")
     source, exam = _assign_series(source, files, owner)
-    lines = listing.aligned(listing.rows_of(files.scans, exam.fates))
+    lines = listing.aligned(listing.rows_of(files.scans, exam.outcomes))
     if exam.lesion:
         is_saved = not source.lesion_mask and _EXAM_SCOPE in owner.decisions.lesions
         which = "The lesion that was saved earlier" if is_saved else "The lesion"
@@ -157,7 +157,7 @@ def _lies_on_anatomy(exam: Exam) -> bool:
     )
 
 
-def _decide_lesion(source: ScannerSource, files: Opened, exam: Exam, owner: Owner) -> None:
+def _decide_lesion(source: ScannerSource, files: ConvertedFiles, exam: Exam, owner: Owner) -> None:
     """Keep a lesion that is given now, unless it cannot be used."""
     given = source.lesion_mask
     decisions = owner.decisions
@@ -165,10 +165,10 @@ def _decide_lesion(source: ScannerSource, files: Opened, exam: Exam, owner: Owne
         if given:  # It is the word none.
             decisions.give_lesion("", GivenLesion(None), None)
     elif exam.lesion and exam.anatomy and _lies_on_anatomy(exam):
-        kept = kept_drawing(owner, exam.lesion, given, files.known.hidden)
+        kept = kept_drawing(owner, exam.lesion, given, files.identifiers.hidden)
         # The copy is read back, so that this import uses just what a later one will.
         reread = drawing_of(owner, kept) or exam.lesion
-        exam.lesion, notices = placed_among(reread, exam.canvases(source.label))
+        exam.lesion, notices = placed_among(reread, exam.anatomical_series(source.label))
         decisions.give_lesion("", replace(kept, notices=notices), None)
 
 
@@ -197,26 +197,28 @@ def _claim(exam: Exam, raw: RawSubject, folder: SubjectFolder | None) -> None:
         identity.claim_for_exam(folder, studies, identity.SubjectImages(runs, anatomies, []))
 
 
-def _as_imported_image(canvas: Canvas) -> ImportedImage:
+def _as_imported_image(canvas: AnatomicalSeries) -> ImportedImage:
     uids = canvas.series, canvas.frame
     return ImportedImage(canvas.file, canvas.affine.tolist(), canvas.role, canvas.number, *uids)
 
 
-def _import_record(source: ScannerSource, files: Opened, exam: Exam) -> Imported:
+def _import_record(source: ScannerSource, files: ConvertedFiles, exam: Exam) -> Imported:
     """Return the record of an import, without the digests of its files."""
     digests = source.protocol.digests
     path = str(source.protocol.path)
-    names_patient = files.known.hidden(path) != path
+    names_patient = files.identifiers.hidden(path) != path
     return Imported(
         studies=studies_of(run.scan.series.header for run in exam.runs),
         protocol={run.task.label: digests[run.task.label] for run in exam.runs},
         protocol_file=None if names_patient else path,
         condition_column=source.condition_column,
         requires_approval=source.protocol.requires_approval,
-        anatomical=list(map(_as_imported_image, exam.canvases(source.label))),
+        anatomical=list(map(_as_imported_image, exam.anatomical_series(source.label))),
         passed_over=[
             _as_imported_image(
-                Canvas.of(other.scan.series.header, other.scan.image.affine, "", other.role)
+                AnatomicalSeries.of(
+                    other.scan.series.header, other.scan.image.affine, "", other.role
+                )
             )
             for other in exam.passed_over
         ],
@@ -238,7 +240,9 @@ def _copy_anatomical_series(exam: Exam, raw: RawSubject, folder: SubjectFolder, 
         with scratch(work) as corrected:
             files: dict[str, Path] = {}
             for prefix, scan in scans.items():
-                paths = as_one_series(scan.series, files_behind(scan.image, scan.series), corrected)
+                paths = as_one_series(
+                    scan.series, files_of_image(scan.image, scan.series), corrected
+                )
                 files |= {f"{prefix}{k:05d}.dcm": path for k, path in enumerate(paths, start=1)}
             raw.replace_series(copy, files)
 
@@ -255,9 +259,9 @@ def _preload_libraries() -> None:
         import_module(name)
 
 
-def _remove_unused_conversions(files: Opened, work: Path) -> None:
+def _remove_unused_conversions(files: ConvertedFiles, work: Path) -> None:
     """Remove the converted series in ``work`` that the scanner's files no longer give."""
-    in_use = {kept_at(scan.series, scan.overrule, work / "series") for scan in files.scans}
+    in_use = {cache_folder_of(scan.series, scan.override, work / "series") for scan in files.scans}
     for unused in set(work.glob("series/*")) - in_use:
         with writing(unused):
             shutil.rmtree(unused)
@@ -280,7 +284,7 @@ def import_exam(
     owner = folder or raw
     check = partial(_require_same_visit, raw)
     reading = replace(source.reading, meanwhile=_preload_libraries) if will_fit else source.reading
-    with opened(source.scanner, work, reading, console.warn, check) as files:
+    with converted_files(source.scanner, work, reading, console.warn, check) as files:
         try:
             source, exam = _assign_and_list(source, files, owner, console)
             _claim(exam, raw, folder)
@@ -289,7 +293,7 @@ def import_exam(
                 console.warn([NOT_SAVED])
             raise
         _decide_lesion(source, files, exam, owner)
-        table = to_tsv(listing.COLUMNS, listing.rows_of(files.scans, exam.fates))
+        table = to_tsv(listing.COLUMNS, listing.rows_of(files.scans, exam.outcomes))
         describe_raw_dataset(raw.root)
         raw.write(
             contents_of(exam, source.label), table, _import_record(source, files, exam), owner
@@ -319,7 +323,7 @@ def preview(source: ScannerSource, root: Path, console: Console) -> None:
     check = partial(_require_same_visit, raw)
     with (
         scratch() as work,
-        opened(source.scanner, work, source.reading, console.warn, check) as files,
+        converted_files(source.scanner, work, source.reading, console.warn, check) as files,
     ):
         _, exam = _assign_and_list(source, files, owner, console)
     _warn_of_exam(exam, console)

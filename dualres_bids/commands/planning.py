@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..datasets.design.contrasts import Contrast
-from ..datasets.design.shifts import check_shifts
-from ..datasets.layout.belonging import as_strays
+from ..datasets.design.event_shifts import check_shifts
+from ..datasets.layout.exclusions import set_aside_messages
 from ..datasets.layout.index import Index
 from ..datasets.layout.selection import Selection, read_filters
 from ..datasets.pairing import Job, Plan, plan_subject
@@ -59,7 +59,9 @@ def _selection(request: Request, analysis: AnalysisOptions) -> Selection:
 
 def _passed_over(index: Index, subjects: Sequence[str]) -> list[str]:
     """Return a sentence on each file of these subjects that is no part of its dataset."""
-    strays = (stray for subject in subjects for stray in as_strays(index.set_aside(subject)))
+    strays = (
+        stray for subject in subjects for stray in set_aside_messages(index.set_aside(subject))
+    )
     return [f"Passed over {stray}" for stray in dict.fromkeys(map(str, strays))]
 
 
@@ -96,7 +98,7 @@ def _plan(
         error for error in plan.errors if isinstance(error, NothingMatchedError | MissingInputError)
     ]
     if missing and not plan.jobs:  # What is missing may be among the files that were passed over.
-        for stray in as_strays(index.set_aside(subject)):
+        for stray in set_aside_messages(index.set_aside(subject)):
             reason = NothingMatchedError(f"Passed over {stray}")
             reason.task = missing[0].task
             reason.session = missing[0].session
@@ -124,7 +126,7 @@ def mention_unused(
     request: Request, index: Index, subject: str, plan: Plan, console: Console
 ) -> None:
     """Warn of skipped files, and of tasks, sessions and functions that get no fit."""
-    lines = [f"skipped {stray}" for stray in dict.fromkeys(map(str, plan.strays))]
+    lines = [f"skipped {stray}" for stray in dict.fromkeys(map(str, plan.skipped))]
     if not plan.errors:
         used = [sized.run.entry for job in plan.jobs for sized in job.runs]
         recorded = [entry.get("task") for entry in index.files(subject, "bold")]

@@ -277,7 +277,7 @@ class SubjectUpdate:
         manifest.failures = list(dict.fromkeys(failures))
         manifest.refusals = self._carried_over(manifest.refusals)
         if self.plan.selection:
-            manifest.skipped = list(dict.fromkeys(map(str, self.plan.strays)))
+            manifest.skipped = list(dict.fromkeys(map(str, self.plan.skipped)))
             manifest.unassigned = self.plan.unassigned
 
     def _export(self, source: Path) -> None:

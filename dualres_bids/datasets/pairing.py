@@ -13,8 +13,8 @@ from ..images.spaces import is_native, is_template
 from ..notices import Code, Notice
 from ..options.commands import FitOptions
 from ..options.stages import Handedness, HeaderOptions
-from .layout.belonging import as_strays
-from .layout.index import ENTITIES, IDENTITY, Entry, Index, attributed
+from .layout.exclusions import set_aside_messages
+from .layout.index import ENTITIES, IDENTITY, Entry, Index, with_task_and_session
 from .layout.paths import OF_SPACE
 from .layout.selection import Selection
 from .layout.titles import task_name, title_of
@@ -22,7 +22,7 @@ from .sources.gathering import gather_runs, nothing_found
 from .sources.runs import Run
 from .sources.spaces import has_other_grids
 from .surroundings.anatomy import Anatomy, find_anatomy, other_session
-from .surroundings.choice import brain_share
+from .surroundings.anatomy_choice import brain_share
 from .surroundings.lesions import FoundLesion, find_lesion
 from .surroundings.parcellations import find_parcellation
 
@@ -35,7 +35,7 @@ TRANSFORMS_UNUSED = Notice(
 
 
 @dataclass(frozen=True)
-class Sized:
+class SizedRun:
     """A run with its geometry and the rank of its resolution, 0 being the finest."""
 
     run: Run
@@ -58,7 +58,7 @@ class Job:
     """
 
     entities: dict[str, str]
-    runs: Sequence[Sized]
+    runs: Sequence[SizedRun]
     anatomy: Anatomy
     lesion: FoundLesion
     align: bool
@@ -134,19 +134,19 @@ class Job:
 class Plan:
     """A subject's fits, and what has none.
 
-    ``strays`` say why some inputs were skipped, and ``errors`` why some tasks failed. ``selection``
-    is what the run sets out to fit, if anything.
+    ``skipped`` say why some inputs were skipped, and ``errors`` why some tasks failed.
+    ``selection`` is what the run sets out to fit, if anything.
     """
 
     jobs: list[Job] = field(default_factory=list)
-    strays: list[DualresError] = field(default_factory=list)
+    skipped: list[DualresError] = field(default_factory=list)
     errors: list[DualresError] = field(default_factory=list)
     selection: Selection | None = None
     #: A sentence on each whole run of an exam that no task takes.
     unassigned: list[str] = field(default_factory=list)
 
 
-def _by_resolution(runs: Sequence[Run], xform: str) -> list[Sized]:
+def _by_resolution(runs: Sequence[Run], xform: str) -> list[SizedRun]:
     """The runs from fine to coarse."""
     geometries = [peek(run.path, xform) for run in runs]
     volumes = [voxel_volume(geometry.affine) for geometry in geometries]
@@ -159,7 +159,7 @@ def _by_resolution(runs: Sequence[Run], xform: str) -> list[Sized]:
             smallest_of_level = volume
         levels[volume] = level
     sized_runs = [
-        Sized(run, geometry, levels[volume])
+        SizedRun(run, geometry, levels[volume])
         for run, geometry, volume in zip(runs, geometries, volumes, strict=True)
     ]
     return sorted(sized_runs, key=lambda sized: sized.level)
@@ -180,13 +180,13 @@ def _filter_for(versions: list[Entry], others: list[Entry]) -> str | None:
     return None
 
 
-def _refuse_versions(runs: Sequence[Sized]) -> None:
+def _refuse_versions(runs: Sequence[SizedRun]) -> None:
     """Refuse two versions of one recording, which would count its data twice.
 
     Files of different voxel sizes pass if only a free label tells them apart. Those get a warning
     from `_resolution_notices`.
     """
-    by_recording: dict[tuple[str, ...], list[Sized]] = {}
+    by_recording: dict[tuple[str, ...], list[SizedRun]] = {}
     for sized in runs:
         by_recording.setdefault(sized.run.entry.values(IDENTITY), []).append(sized)
     for alike in by_recording.values():
@@ -205,15 +205,15 @@ def _refuse_versions(runs: Sequence[Sized]) -> None:
             remedy += "move one away"
         listing = ", ".join(str(run.entry.path) for run in versions)
         error = ParameterError(f"These are versions of one run: {listing}; {remedy}.")
-        raise attributed(error, entries[0].path.name)
+        raise with_task_and_session(error, entries[0].path.name)
 
 
-def _by_session(runs: list[Sized]) -> list[list[Sized]]:
+def _by_session(runs: list[SizedRun]) -> list[list[SizedRun]]:
     """The runs of each fit.
 
     Sessions stay apart, since surgery may lie between them, unless each holds one resolution.
     """
-    sessions: dict[str | None, list[Sized]] = {}
+    sessions: dict[str | None, list[SizedRun]] = {}
     for sized in runs:
         sessions.setdefault(sized.run.entry.get("ses"), []).append(sized)
     levels = {name: {sized.level for sized in of_session} for name, of_session in sessions.items()}
@@ -232,7 +232,9 @@ def _by_session(runs: list[Sized]) -> list[list[Sized]]:
     return [runs]
 
 
-def _with_targets(runs: list[Sized], anatomies: list[Anatomy]) -> tuple[list[Sized], list[Notice]]:
+def _with_targets(
+    runs: list[SizedRun], anatomies: list[Anatomy]
+) -> tuple[list[SizedRun], list[Notice]]:
     """The runs, each with the image that it is registered to; a warning if they share no space."""
     if runs[0].run.raw:  # The app registers these itself.
         return runs, []
@@ -255,7 +257,7 @@ def _with_targets(runs: list[Sized], anatomies: list[Anatomy]) -> tuple[list[Siz
     return runs, [Notice(Code.SPACES_DIFFER, message)]
 
 
-def _resolution_notices(runs: list[Sized]) -> list[Notice]:
+def _resolution_notices(runs: list[SizedRun]) -> list[Notice]:
     """The warnings that a fit's runs may be copies of each other, or have only one resolution."""
     notices = []
     if len({sized.run.entry.values(IDENTITY) for sized in runs}) < len(runs):
@@ -277,7 +279,7 @@ def _resolution_notices(runs: list[Sized]) -> list[Notice]:
     return notices
 
 
-def _output_entities(index: Index, runs: list[Sized], contrast: str) -> dict[str, str]:
+def _output_entities(index: Index, runs: list[SizedRun], contrast: str) -> dict[str, str]:
     """The entities that name a fit's outputs, in their order."""
     entry = runs[0].run.entry
     is_one_session = len({sized.run.entry.get("ses") for sized in runs}) == 1
@@ -290,7 +292,7 @@ def _output_entities(index: Index, runs: list[Sized], contrast: str) -> dict[str
 def _job(
     index: Index,
     contrast: str,
-    runs: list[Sized],
+    runs: list[SizedRun],
     selection: Selection,
     with_lesion: bool,
     xform: str,
@@ -349,9 +351,9 @@ def plan_subject(
                 _job(index, contrast, of_fit, selection, with_lesion, xform) for of_fit in sessions
             ]
         except DualresError as error:
-            plan.errors.append(attributed(error, f"task-{task}"))
+            plan.errors.append(with_task_and_session(error, f"task-{task}"))
     if not plan.jobs and not plan.errors:
-        plan = Plan(errors=plan.strays or [nothing_found(index, subject)])
+        plan = Plan(errors=plan.skipped or [nothing_found(index, subject)])
     aside = [file for file in index.set_aside(subject) if selection.takes_in(file.entry.entities)]
-    plan.strays += as_strays(aside)
+    plan.skipped += set_aside_messages(aside)
     return plan

@@ -165,7 +165,7 @@ def apply_decisions(
             paths = folder.paths(key)
             conclusion = _conclusion(folder, key, request, is_named=key in named)
             results, provenance = concluder.conclude(paths, conclusion, paths, whole_page=False)
-            concluded[key] = conclusion.place, results, provenance
+            concluded[key] = conclusion.surroundings, results, provenance
 
         # A fit with other decisions is now out of date until it is replaced, and the page says so.
         with uninterrupted():

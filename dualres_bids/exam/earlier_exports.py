@@ -12,7 +12,7 @@ from ..errors import DataError, MissingInputError
 from ..geometry.grids import LPS, Array, apply_affine, unmask
 from ..geometry.resampling import nearest_on
 from ..images.dicom.destination import file_of
-from ..images.dicom.study import fitted
+from ..images.dicom.study import truncated
 from ..records.results import Result
 from ..reports.findings.briefing import account
 from .folder import SubjectFolder
@@ -101,7 +101,7 @@ def why_unlike(export: Path, folder: SubjectFolder) -> str | None:
             result = current_result(folder, paths)
             marks = _marks_on_anatomy(result)
             _, threshold, *_ = account([result]).splitlines()
-            caption = f" {fitted(threshold, _DESCRIPTION_BYTES)}"
+            caption = f" {truncated(threshold, _DESCRIPTION_BYTES)}"
             of_fit = [segment for segment in unmatched if caption in segment.description]
             if of_fit and _all_match(of_fit, marks):
                 unmatched = [segment for segment in unmatched if segment not in of_fit]

@@ -29,7 +29,7 @@ def _differs(path: Path, frame: Frame, expected: Array, is_label_map: bool) -> b
     Of a label map, only activation and deactivation count.
     """
     try:
-        stored = frame.inward(next(open_image(path).volumes()))
+        stored = frame.from_file_order(next(open_image(path).volumes()))
     except DataError:
         return True
     if is_label_map:

@@ -12,7 +12,7 @@ from ..errors import DataError
 from ..files import digest_of
 from ..images.dicom.destination import digest_of_objects, exported_files
 from ..images.dicom.folders import read_header
-from ..images.dicom.privacy import Identifiers, discreetly
+from ..images.dicom.privacy import Identifiers, hiding_identifiers
 from .console import Console
 from .earlier_exports import why_unlike
 from .edited_masks import edited_masks, edited_words
@@ -218,7 +218,7 @@ def _check(export: Path, known: Identifiers) -> CheckedExport:
 @contextmanager
 def _discreet_about(export: Path) -> Iterator[Identifiers]:
     """Keep the identifiers of the export's patient out of the errors of the block."""
-    with discreetly("The export") as known:
+    with hiding_identifiers("The export") as known:
         for path in sorted(export.glob("*/0001.dcm"))[:1]:
             known.learn(read_header(path) or Dataset())
         yield known

@@ -10,7 +10,7 @@ from ..datasets.layout.paths import BidsPaths, FitPaths
 from ..errors import DataError, ParameterError
 from ..files import digest_of_values
 from ..images.dicom.destination import earlier_export
-from ..images.dicom.privacy import Identifiers, discreetly
+from ..images.dicom.privacy import Identifiers, hiding_identifiers
 from ..images.dicom.segmentation import check_highdicom, load_highdicom
 from ..images.dicom.series import Series, read_series
 from ..images.dicom.study import Study
@@ -18,7 +18,7 @@ from ..notices import Code
 from ..processes import Helpers, helpers
 from ..records.codec import encode
 from ..records.findings import Failure
-from ..records.results import Result, read_result, told_apart
+from ..records.results import Result, read_result, with_distinct_titles
 from ..reports.findings.briefing import Remarks, brief
 from ..reports.findings.paragraph import findings_paragraph
 from ..resources import usable_cpus, workers_for
@@ -124,7 +124,7 @@ class _Exporter:
             [encode(subject.selected) for subject in subjects],
             [fit.state for fit in self.loose],
             [placed.result.title for placed in main.placed],
-            [str(Study(main.series).belonging()), slice_uids],
+            [str(Study(main.series).patient_and_study()), slice_uids],
             full_version(),
         )
 
@@ -191,7 +191,7 @@ class _Exporter:
         if not export.left_out:
             return remarks
         # The findings must not pass over a task because its map is not exported.
-        results = told_apart(self.results)
+        results = with_distinct_titles(self.results)
         draft = findings_paragraph(results, brief(results), remarks)
         return replace(remarks, missing=missing + export.left_out, draft=draft)
 
@@ -294,7 +294,11 @@ def _exporter(sources: Sources, out_dir: Path, cores: int | None = 1) -> Iterato
     They are read first, so that no later message has the patient's name or numbers.
     """
     count = min(usable_cpus(cores), 2) - 1  # One helper process, if there is a second core.
-    with discreetly() as known, workers_for(1), helpers(count, "wrote the export") as helper:
+    with (
+        hiding_identifiers() as known,
+        workers_for(1),
+        helpers(count, "wrote the export") as helper,
+    ):
         check_highdicom()
         helper.later(load_highdicom)
         series = [read_series(folder, known) for folder in sources.folders]

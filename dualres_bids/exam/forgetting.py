@@ -29,7 +29,7 @@ def _in_use(folder: SubjectFolder, name: str) -> FitDecisions:
     unused = []
     with suppress(DataError, MissingInputError):
         changes = load(folder.paths(key).path("summary"), Summary).changes or []
-        unused = [change.edit for change in changes if change.is_meaningless]
+        unused = [change.edit for change in changes if change.is_obsolete]
     return replace(
         decided,
         edits=[edit for edit in decided.edits if edit not in unused],

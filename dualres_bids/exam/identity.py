@@ -14,7 +14,7 @@ from ..files import digest_of_values
 from ..geometry.grids import Volume, lookup
 from ..geometry.sameness import SAME_DETAIL
 from ..images.formats import files_of
-from ..images.nifti import read_beside, read_image
+from ..images.nifti import read_companion, read_image
 from ..records.inputs import Prepared
 from ..records.results import stored_result
 from ..records.store import load
@@ -69,7 +69,7 @@ def _shows_a_stored_anatomy(folder: SubjectFolder, anatomies: Iterable[Path]) ->
         for key in key_by_anatomy.values():
             with suppress(DataError, MissingInputError):
                 result = stored_result(folder.paths(key), 0)
-                image = read_beside(path, "auto").volume
+                image = read_companion(path, "auto").volume
                 field = result.field
                 likeness = likeness_in(
                     result.backdrop, field.mask, field.affine, image.data, image.affine

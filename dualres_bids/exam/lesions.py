@@ -22,8 +22,8 @@ from .raw_subject import read_import
 if TYPE_CHECKING:
     from pydicom import Dataset
 
-    from ..scanner.canvas import Canvas
-    from ..scanner.lesion import Drawn
+    from ..scanner.lesion import DrawnLesion
+    from ..scanner.lesion_series import AnatomicalSeries
 
 #: Takes the patient's name and numbers out of a text.
 Hider = Callable[[str], str]
@@ -50,22 +50,22 @@ def _original_digests(owner: Owner, path: Path, hidden: Hider) -> dict[str, str]
     return digests
 
 
-def kept_drawing(owner: Owner, drawn: "Drawn", path: Path, hidden: Hider) -> GivenLesion:
+def kept_drawing(owner: Owner, drawn: "DrawnLesion", path: Path, hidden: Hider) -> GivenLesion:
     """Keep a drawing from ``path`` as a plain mask, whose name tells nothing of the patient."""
     file = owner.add_lesion({f"{owner.name}_lesion.nii.gz": drawn.outline.to_nifti()})
     original = _original_digests(owner, path, hidden)
     return GivenLesion(file, drawn.source, original, frame=drawn.frame, series=list(drawn.series))
 
 
-def drawing_of(owner: Owner, lesion: GivenLesion) -> "Drawn | None":
+def drawing_of(owner: Owner, lesion: GivenLesion) -> "DrawnLesion | None":
     """Read back the drawing that `kept_drawing` kept; ``None`` if there is to be no lesion."""
-    from ..scanner.lesion import Drawn  # pydicom is slow to import.
+    from ..scanner.lesion import DrawnLesion  # pydicom is slow to import.
 
     if not lesion.file:
         return None
     _, outline = read_lesion(owner.root / lesion.file, "auto")
     outline = replace(outline, drawn_on=())
-    return Drawn(outline, lesion.source, lesion.frame, tuple(lesion.series))
+    return DrawnLesion(outline, lesion.source, lesion.frame, tuple(lesion.series))
 
 
 def is_dicom(path: Path) -> bool:
@@ -78,22 +78,24 @@ def is_dicom(path: Path) -> bool:
         return looks_like_dicom(stream.read(_DICOM_START_BYTES))
 
 
-def _canvases(folder: SubjectFolder, header: "Dataset") -> "tuple[list[Canvas], list[Canvas]]":
+def _anatomical_series(
+    folder: SubjectFolder, header: "Dataset"
+) -> "tuple[list[AnatomicalSeries], list[AnatomicalSeries]]":
     """Return the anatomical series that an exam used, and those that it passed over.
 
     An earlier release recorded none, and knew only the series of ``header``.
     """
-    from ..scanner.canvas import Canvas
+    from ..scanner.lesion_series import AnatomicalSeries
 
     record = read_import(folder.raw, folder.label)
     if not (record and record.anatomical):
         image = min(folder.raw.glob(f"{folder.name}/anat/*.nii"))
-        return [Canvas.of(header, peek(image).affine, image.name, None)], []
+        return [AnatomicalSeries.of(header, peek(image).affine, image.name, None)], []
 
-    def canvas(image: ImportedImage) -> Canvas:
+    def canvas(image: ImportedImage) -> AnatomicalSeries:
         file = image.file or f"series {image.number}"
         affine = np.array(image.affine)
-        return Canvas(file, affine, image.role, image.number, image.series, image.frame)
+        return AnatomicalSeries(file, affine, image.role, image.number, image.series, image.frame)
 
     return list(map(canvas, record.anatomical)), list(map(canvas, record.passed_over))
 
@@ -106,14 +108,14 @@ def _keep_for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list
     from pydicom import Dataset
 
     from ..images.dicom.folders import read_header
-    from ..images.dicom.privacy import discreetly
-    from ..scanner.canvas import drawn_on, placed_among
+    from ..images.dicom.privacy import hiding_identifiers
     from ..scanner.lesion import SeriesGrid, given_lesion
+    from ..scanner.lesion_series import drawn_on, placed_among
 
-    with discreetly("The lesion (--lesion-mask)") as known:
+    with hiding_identifiers("The lesion (--lesion-mask)") as known:
         header = read_header(min(folder.t1w.glob("*.dcm"))) or Dataset()
         known.learn(header)
-        used, passed_over = _canvases(folder, header)
+        used, passed_over = _anatomical_series(folder, header)
         canvases = [*used, *passed_over]
         grids = [SeriesGrid(canvas.affine, canvas.series, canvas.frame) for canvas in canvases]
         given = given_lesion(path, header, known, grids)
@@ -136,17 +138,17 @@ def _keep_for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list
         return kept_drawing(folder, drawn, path, known.hidden), notices
 
 
-def read_segmentation(path: Path) -> "tuple[Drawn, Hider, list[Notice]]":
+def read_segmentation(path: Path) -> "tuple[DrawnLesion, Hider, list[Notice]]":
     """Read a DICOM drawing for fits that have no DICOM headers to check its patient against.
 
     Return it with the function that hides its patient's identifiers, and a warning.
     """
     from pydicom import Dataset
 
-    from ..images.dicom.privacy import discreetly
+    from ..images.dicom.privacy import hiding_identifiers
     from ..scanner.lesion import given_lesion
 
-    with discreetly("The lesion (--lesion-mask)") as known:
+    with hiding_identifiers("The lesion (--lesion-mask)") as known:
         drawn = given_lesion(path, Dataset(), known)
     text = (
         "The lesion is from a DICOM file, and is placed by the scanner's coordinates. Nothing "

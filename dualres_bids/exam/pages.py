@@ -10,11 +10,11 @@ from ..files import publish
 from ..notices import Code, Notice
 from ..processes import helpers
 from ..records.findings import Failure, Summary
-from ..records.results import Result, told_apart
+from ..records.results import Result, with_distinct_titles
 from ..records.store import load
 from ..reports.findings.briefing import NOT_APPROVED, Remarks
 from ..reports.pages import group
-from ..reports.pages.templating import render, render_standing
+from ..reports.pages.templating import render, render_status
 from ..resources import usable_cpus, workers_for
 from ..text import read_text, to_tsv
 from .conjunctions import drop_stale_conjunctions, write_conjunctions
@@ -108,7 +108,7 @@ def with_status(page: str, folder: SubjectFolder, is_new: bool = False) -> bytes
         lines.insert(0, (PAGE_BEHIND, True))
     lines.append((approval_status(folder), False))
     lines += export_statuses(folder)
-    block = f"<main><!--standing-->{render_standing(lines)}<!--/standing-->"
+    block = f"<main><!--standing-->{render_status(lines)}<!--/standing-->"
     return _STATUS_BLOCK.sub(lambda _: block, page, count=1).encode("utf-8", "replace")
 
 
@@ -173,7 +173,9 @@ class ReportContents:
             unexported=list(map(_plain_message, folder.manifest.refusals)),
         )
         shown = shown_code(folder)
-        return cls(folder.name, folder.root, told_apart(results), sections, remarks, shown)
+        return cls(
+            folder.name, folder.root, with_distinct_titles(results), sections, remarks, shown
+        )
 
     def pdf(self) -> bytes:
         """Render the PDF."""

@@ -66,9 +66,9 @@ def _publish(stored: FitPaths, conclusion: Conclusion, target: FitPaths, console
     require_writable(target.prefix.parent)
     is_copy = target != stored
     with scratch() as work:
-        surroundings = _with_plain_lesion(conclusion.place, work)
+        surroundings = _with_plain_lesion(conclusion.surroundings, work)
         results, provenance = Concluder(work).conclude(
-            stored, replace(conclusion, place=surroundings), target, whole_page=True
+            stored, replace(conclusion, surroundings=surroundings), target, whole_page=True
         )
         if is_copy:
             posterior = [output for output in OF_POSTERIOR if stored.path(output).exists()]

@@ -167,7 +167,7 @@ def current_result(folder: SubjectFolder, paths: BidsPaths) -> Result:
     position = keys.index(paths.key) if paths.key in keys else 0
     colour = folder.colours().get(without_space(paths.key))
     result = replace(stored_result(paths, position, title), title=title, given_colour=colour)
-    return result.warned(outdated_notices(folder, paths.key))
+    return result.with_notices(outdated_notices(folder, paths.key))
 
 
 def outdated_notices(folder: SubjectFolder, key: str, read_inputs: bool = True) -> list[Notice]:

@@ -37,7 +37,7 @@ from .rigid import displacement, rigid_matrix
 
 #: A run's registration is trusted from this likeness on. It was chosen on the images of the tables
 #: "registration" and "strangers" in docs/evidence/maps.md.
-TRUSTED = 0.09
+TRUSTED_LIKENESS = 0.09
 #: That of another anatomical image is trusted from this likeness on. It was set by judgement, and
 #: the table "other_images" of docs/evidence/names.md tests it.
 _TRUSTED_IMAGE = 0.06
@@ -100,7 +100,7 @@ class Coregistration:
 
     motion: Array
     likeness: float
-    needed: float = TRUSTED
+    needed: float = TRUSTED_LIKENESS
 
     @property
     def trusted(self) -> bool:

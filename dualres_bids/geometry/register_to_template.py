@@ -218,8 +218,8 @@ def _warped(aligned: _Aligned, template: Volume) -> tuple[Warp, Comparison]:
     ignored = aligned.hidden | ~aligned.seen
     moving = template.data / np.median(template.values)
     warp = Warp(aligned.grid, template.affine, deformation(aligned.fixed, moving, ignored | beyond))
-    usable = (warp.pulled(_inner(template).astype(np.float32)) > 0.5) & ~ignored
-    expected = warp.pulled(_brain_only(template))
+    usable = (warp.onto_patient(_inner(template).astype(np.float32)) > 0.5) & ~ignored
+    expected = warp.onto_patient(_brain_only(template))
     return warp, Comparison(aligned.fixed, expected, usable, template.affine)
 
 

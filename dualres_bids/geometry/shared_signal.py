@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
+from ..robust import MAD_TO_SD
 from .grids import Array, Volume, apply_affine, grid_points, lookup, unmask, voxel_edges
 from .register_alike import refine_motion
 from .resampling import interpolate, smooth, spread_voxels
@@ -30,15 +31,13 @@ _IN_PLACE_DEVIATIONS = 3.5
 #: The best of all shifts needs so many.
 _ANY_SHIFT_DEVIATIONS = 6.0
 #: A correlation above this is signal, which widens the chance level of a small image.
-STRONG = 0.3
+STRONG_CORRELATION = 0.3
 #: So an agreement above that needs only this share of those standard deviations.
 _STRONG_DISCOUNT = 0.6
 #: A map is mirrored if a flip gives over this many times the best agreement without one.
 _MIRRORED_FACTOR = 1.15
 #: A motion is confirmed if it improves the match of the unused voxels by so many standard errors.
 _CONFIRMING_ERRORS = 3
-#: The standard deviation of a normal distribution, in median absolute deviations.
-_MAD_TO_SD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ def _agreement_by_shift(fixed: Volume, moving: Volume) -> tuple[list[Array], flo
         # Chance is measured where the overlap is fair, and rescaled to the largest overlap.
         is_fair = overlap_share > 0.25
         by_chance = products[is_fair] / np.sqrt(pairs[is_fair] * pairs.max())
-        chance_levels.append(_MAD_TO_SD * np.median(np.abs(by_chance)))
+        chance_levels.append(MAD_TO_SD * np.median(np.abs(by_chance)))
         if not flip:
             correlation = float(np.clip(products.flat[0] / max(pairs.flat[0], 1), -1, 1))
     return agreements, float(np.mean(chance_levels)), correlation
@@ -131,7 +130,7 @@ def compare(fixed: Volume, moving: Volume) -> Alignment:
     (unflipped, *flipped), chance, correlation = _agreement_by_shift(fixed, moving)
 
     def beyond_chance(agreement: float, deviations: float) -> bool:
-        discount = _STRONG_DISCOUNT if agreement > STRONG else 1
+        discount = _STRONG_DISCOUNT if agreement > STRONG_CORRELATION else 1
         return bool(agreement > deviations * chance * discount)
 
     best = unflipped.max()
@@ -162,7 +161,7 @@ def _improves_match(fixed: Volume, moving: Volume, motion: Array) -> bool:
         return False
     # Values within the background's spread are shrunk, or their noise would drown a focal gain.
     centred = fixed.values - np.median(fixed.values)
-    background = (3 * _MAD_TO_SD * np.median(np.abs(centred))) ** 2 + 1e-30
+    background = (3 * MAD_TO_SD * np.median(np.abs(centred))) ** 2 + 1e-30
     fixed = fixed.filled(centred**3 / (centred**2 + background))
 
     def standardised_at(points: Array) -> Array:

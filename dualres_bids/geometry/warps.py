@@ -81,7 +81,7 @@ class Warp:
             pending = pending[unconverged]
         return apply_affine(self.patient, voxels.T)
 
-    def pulled(self, data: Array) -> Array:
+    def onto_patient(self, data: Array) -> Array:
         """Resample an image (x, y, z) from the template's grid onto the patient's."""
         return _resampled(data, self.shifts)
 

@@ -16,9 +16,9 @@ from .stored import (
     XFORM_SCANNER,
     XFORM_TALAIRACH,
     Brick,
-    Stored,
+    OpenedImage,
     StoredVolume,
-    check_claims,
+    check_size_and_type,
     header_for,
 )
 
@@ -123,7 +123,7 @@ def _affine(attributes: Attributes) -> Array:
     return LPS @ to_lps
 
 
-def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
+def open_pair(path: PathLike, head: Path, brik: Path) -> OpenedImage:
     """Open a HEAD and BRIK pair. Each sub-brick may have a type and a scale of its own."""
     with require_file(head).open(encoding="utf-8", errors="replace") as stream:
         attributes = parse_AFNI_header(stream)
@@ -132,7 +132,7 @@ def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
     order = {"LSB_FIRST": "<", "MSB_FIRST": ">"}.get(attributes.get("BYTEORDER_STRING"), "=")
     dtypes = [np.dtype(order + _DTYPES[int(code)]) for code in _numbers(attributes, "BRICK_TYPES")]
     for dtype in set(dtypes):
-        check_claims(path, [*grid, count], dtype)
+        check_size_and_type(path, [*grid, count], dtype)
     scales = _numbers(attributes, "BRICK_FLOAT_FACS") or [0.0] * count
     blocks = []
     offset = 0
@@ -142,7 +142,7 @@ def open_pair(path: PathLike, head: Path, brik: Path) -> Stored:
     affine = _affine(attributes)
     in_template = attributes["SCENE_DATA"][0] == _TLRC_VIEW
     header = header_for(grid, affine, XFORM_TALAIRACH if in_template else XFORM_SCANNER)
-    return Stored(path, header, require_file(brik), blocks, _bricks(attributes))
+    return OpenedImage(path, header, require_file(brik), blocks, _bricks(attributes))
 
 
 def contrast_name(label: str) -> str:
@@ -154,7 +154,7 @@ def contrast_name(label: str) -> str:
     return re.sub(r"(_GLT)?(#0)?(_Tstat|_Zscr)?$", "", label)
 
 
-def contrasts_in(image: Stored) -> dict[int, str]:
+def contrasts_in(image: OpenedImage) -> dict[int, str]:
     """The name of the contrast in each t or z sub-brick of a bucket, by the sub-brick's index.
 
     One that no model labelled is named by its index.

@@ -18,7 +18,7 @@ from ..model.checks.inputs import lacks_brain_mask
 from ..notices import Code, Notice
 from ..options.stages import PrepareOptions
 from .headers import peek
-from .nifti import Image, read_beside
+from .nifti import Image, read_companion
 from .spaces import in_words, is_template, same_space, space_of
 from .transforms import read_transform
 
@@ -142,7 +142,7 @@ class _Placer:
 
     def _image(self, path: Path) -> Image:
         if path not in self._images:
-            self._images[path] = read_beside(path, self._options.xform)
+            self._images[path] = read_companion(path, self._options.xform)
         return self._images[path]
 
     def _head(self, target: Path | None) -> Head:
@@ -161,7 +161,7 @@ class _Placer:
         """The reading (4, 4) of a run's transform that suits the image ``onto``, and any fault."""
         reference = None
         if run.source.reference:
-            reference = read_beside(run.source.reference, self._options.xform).volume
+            reference = read_companion(run.source.reference, self._options.xform).volume
         brain = run.volume
         name = Path(str(run.source.transform)).name
         verdict = head.judge(brain, reference, list(readings.values()), not lacks_brain_mask(brain))

@@ -18,13 +18,13 @@ from . import afni
 from .stored import (
     XFORM_SCANNER,
     XFORM_UNKNOWN,
-    Stored,
+    OpenedImage,
     StoredVolume,
     blocks_of,
-    check_claims,
+    check_size_and_type,
     header_for,
+    open_decompressed,
     reading,
-    unpacked,
 )
 
 #: The NIfTI intent codes that CIFTI reserves.
@@ -70,23 +70,23 @@ def _first_block(proxy: ArrayProxy) -> StoredVolume:
     return StoredVolume(proxy.offset, proxy.dtype, float(proxy.slope), float(proxy.inter))
 
 
-def _open_nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> Stored:
-    with unpacked(file) as stream:
+def _open_nifti(path: PathLike, file: Path, kind: type[nib.Nifti1Header]) -> OpenedImage:
+    with open_decompressed(file) as stream:
         header = kind.from_fileobj(stream)
     if int(header["intent_code"]) in _CIFTI_INTENTS:
         raise DataError.at(path, "this is CIFTI, not a NIfTI volume; give a volume.")
     blocks = blocks_of(path, header.get_data_shape(), _first_block(ArrayProxy(file, header)))
-    return Stored(path, header, file, blocks, afni.bricks_in(header))
+    return OpenedImage(path, header, file, blocks, afni.bricks_in(header))
 
 
-def _open_analyze(path: PathLike, file: Path) -> Stored:
+def _open_analyze(path: PathLike, file: Path) -> OpenedImage:
     """Open the .hdr and .img pair of Analyze or NIfTI, whose halves only their names can join."""
     image = nib.load(file, mmap=False)
     assert isinstance(image, nib.AnalyzeImage)
     source = require_file(str(image.file_map["image"].filename))
     assert isinstance(image.dataobj, ArrayProxy)
     blocks = blocks_of(path, image.shape, _first_block(image.dataobj))
-    return Stored(path, image.header, source, blocks, analyze_affine=image.affine)
+    return OpenedImage(path, image.header, source, blocks, analyze_affine=image.affine)
 
 
 def _is_mgh(start: bytes) -> bool:
@@ -94,14 +94,14 @@ def _is_mgh(start: bytes) -> bool:
     return start[:1] == b"\0" and start[3:5] == b"\1\0" and len(start) > 284
 
 
-def _open_mgh(path: PathLike, file: Path, start: bytes) -> Stored:
+def _open_mgh(path: PathLike, file: Path, start: bytes) -> OpenedImage:
     """Open FreeSurfer's .mgh or .mgz, whose header is in its first bytes ``start``."""
     mgh = MGHHeader.from_fileobj(io.BytesIO(start))
     shape = mgh.get_data_shape()
     has_position = start[28:30] != b"\0\0"  # The field goodRASFlag.
     blocks = blocks_of(path, shape, StoredVolume(mgh.get_data_offset(), mgh.get_data_dtype()))
     header = header_for(shape, mgh.get_affine(), XFORM_SCANNER if has_position else XFORM_UNKNOWN)
-    return Stored(path, header, file, blocks)
+    return OpenedImage(path, header, file, blocks)
 
 
 def _read_nrrd(path: PathLike, file: Path) -> tuple[dict, Array]:
@@ -109,10 +109,10 @@ def _read_nrrd(path: PathLike, file: Path) -> tuple[dict, Array]:
     import nrrd
 
     try:
-        with unpacked(file) as stream:
+        with open_decompressed(file) as stream:
             content = io.BytesIO(stream.read())
         fields = nrrd.read_header(content)
-        check_claims(path, sorted(fields["sizes"], reverse=True), np.dtype(float))
+        check_size_and_type(path, sorted(fields["sizes"], reverse=True), np.dtype(float))
         is_detached = "data file" in fields or "datafile" in fields
         if fields["encoding"] == "raw" and not is_detached:
             # The library reads raw data from a file on disk only.
@@ -129,7 +129,7 @@ def _nrrd_to_ras(space: str) -> Array | None:
     return _NRRD_SPACES.get(letters)
 
 
-def _open_nrrd(path: PathLike, file: Path) -> Stored:
+def _open_nrrd(path: PathLike, file: Path) -> OpenedImage:
     """Open a NRRD file, whose data are then held in memory."""
     fields, data = _read_nrrd(path, file)
     from_spacings = np.diag(np.nan_to_num(fields.get("spacings", np.ones(data.ndim)), nan=1))
@@ -149,14 +149,14 @@ def _open_nrrd(path: PathLike, file: Path) -> Stored:
         data = data.max(axis=3)  # 3D Slicer keeps overlapping segments in layers.
     header = header_for(data.shape, affine, XFORM_SCANNER if has_position else XFORM_UNKNOWN)
     blocks = blocks_of(path, data.shape, StoredVolume(0, data.dtype))
-    return Stored(path, header, data.tobytes("F"), blocks)
+    return OpenedImage(path, header, data.tobytes("F"), blocks)
 
 
-def _open(path: PathLike, file: Path) -> Stored:
+def _open(path: PathLike, file: Path) -> OpenedImage:
     """Open ``file`` by the reader of its format. ``path`` is what messages call it."""
     if pair := afni.pair_of(file):
         return afni.open_pair(path, *pair)
-    with unpacked(require_file(file)) as stream:
+    with open_decompressed(require_file(file)) as stream:
         start = stream.read(1024)
     if start[344:348] == b"n+1\0":
         return _open_nifti(path, file, nib.Nifti1Header)
@@ -181,14 +181,14 @@ def _open(path: PathLike, file: Path) -> Stored:
     )
 
 
-def only_volume(image: Stored, index: int) -> Stored:
+def only_volume(image: OpenedImage, index: int) -> OpenedImage:
     """The image reduced to the volume with this ``index``."""
     described = len(image.bricks) == len(image.blocks)
     bricks = image.bricks[index : index + 1] if described else image.bricks
     return replace(image, blocks=image.blocks[index : index + 1], bricks=bricks)
 
 
-def _selected(image: Stored, selector: str) -> Stored:
+def _selected(image: OpenedImage, selector: str) -> OpenedImage:
     """The volume that AFNI's brackets pick, by its index or by its label."""
     count = len(image.blocks)
     labels = [brick.label for brick in image.bricks] if len(image.bricks) == count else []
@@ -203,7 +203,7 @@ def _selected(image: Stored, selector: str) -> Stored:
     )
 
 
-def require_single(image: Stored) -> Stored:
+def require_single(image: OpenedImage) -> OpenedImage:
     """Refuse a series where one volume is needed."""
     if len(image.blocks) > 1:
         raise DataError.at(
@@ -215,7 +215,7 @@ def require_single(image: Stored) -> Stored:
     return image
 
 
-def open_image(path: PathLike, series: bool = False) -> Stored:
+def open_image(path: PathLike, series: bool = False) -> OpenedImage:
     """Read a header and check its claims. Except for NRRD's, the data stay on disk."""
     file, selector = split_selector(path)
     with reading(path):

@@ -14,7 +14,7 @@ from ..geometry.grids import Array, voxel_edges
 from ..notices import Code, Notice
 from ..options.stages import HeaderOptions
 from .formats import open_image
-from .stored import XFORM_UNKNOWN, Stored
+from .stored import XFORM_UNKNOWN, OpenedImage
 
 # An sform beyond the next two limits contradicts the voxel sizes. They were set by judgement, so
 # that a registration to a template stays within them.
@@ -142,7 +142,7 @@ def _choose_form(
     return preferred, "", []
 
 
-def read_geometry(image: Stored, xform: str = HeaderOptions.xform) -> Geometry:
+def read_geometry(image: OpenedImage, xform: str = HeaderOptions.xform) -> Geometry:
     """Choose between the sform and the qform, and convert to millimetres.
 
     ``xform`` names the form to use. With "auto", that is the sform unless it is missing or bad.

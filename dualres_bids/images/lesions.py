@@ -17,8 +17,8 @@ from ..text import read_table
 from . import slicer
 from .formats import files_of, open_image
 from .lesion_names import may_be_lesion_segments
-from .masks import is_label_image, marked
-from .nifti import Image, read_beside
+from .masks import drawn_mask, is_label_image
+from .nifti import Image, read_companion
 from .roles import Role, roles_for_mask
 
 #: The key of the header extension in which our own copy of a mask keeps the parts' names.
@@ -132,7 +132,7 @@ def _of_segments(image: Image, segments: Sequence[slicer.SlicerSegment]) -> Outl
     masks: dict[str, Array] = {}
     for number in chosen:
         name = names[number]
-        masks[name] = image.frame.inward(segments[number].mask) | masks.get(name, False)
+        masks[name] = image.frame.from_file_order(segments[number].mask) | masks.get(name, False)
     outline = Outline.of_parts(masks, image.volume.affine)
     return replace(outline, segments=list(masks), left_out=left_out)
 
@@ -175,7 +175,7 @@ def _outline_in(image: Image) -> Outline:
     """The outline in another program's file: its segments, its labels, or its plain mask."""
     if segments := slicer.read_segments(image.path):
         return _of_segments(image, segments)
-    mask = image.volume.mask & marked(image.volume)
+    mask = image.volume.mask & drawn_mask(image.volume)
     drawn = image.volume.within(mask)
     if mask.any() and is_label_image(drawn) and len(np.unique(np.rint(drawn.values))) > 1:
         return _of_labels(image, mask)
@@ -184,7 +184,7 @@ def _outline_in(image: Image) -> Outline:
 
 def read_lesion(path: PathLike, xform: str) -> tuple[Image, Outline]:
     """Read a lesion on any grid. Returns its image, with the outline's volume, and the outline."""
-    image = read_beside(path, xform)
+    image = read_companion(path, xform)
     outline = _our_outline(image)
     if not outline:
         outline = replace(_outline_in(image), roles=roles_for_mask(image.path.name))

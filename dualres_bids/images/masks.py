@@ -11,7 +11,7 @@ from ..files import PathLike
 from ..geometry.grids import Array, Volume, same_grid
 from .formats import open_image
 from .headers import Geometry
-from .nifti import Frame, Image, axis_order, read_beside, read_image
+from .nifti import Frame, Image, axis_order, read_companion, read_image
 
 # The limits that tell labels, soft masks and intensities apart were set by judgement.
 
@@ -65,7 +65,7 @@ def _lowest_label(volume: Volume) -> float:
     return maximum
 
 
-def marked(volume: Volume) -> Array:
+def drawn_mask(volume: Volume) -> Array:
     """The 3D mask that was drawn: a soft mask from half its maximum up, or else all labels."""
     data = volume.data
     corners = data[np.ix_(*[[0, -1]] * 3)]
@@ -87,13 +87,14 @@ def _has_plateau(values: Array) -> bool:
 def _brain_voxels(volume: Volume) -> Array:
     """The 3D brain mask in an image.
 
-    A mask is thresholded by `marked`. An image of intensities also serves, by its non-zero voxels.
+    A mask is thresholded by `drawn_mask`. An image of intensities also serves, by its non-zero
+    voxels.
     """
     if not (volume.data > 0).any():
         return volume.mask
     values = volume.values
     are_fractions = values.min() > 0 and values.max() <= 1.001
-    return marked(volume) if are_fractions or _has_plateau(values) else volume.mask
+    return drawn_mask(volume) if are_fractions or _has_plateau(values) else volume.mask
 
 
 def on_grid(
@@ -104,7 +105,7 @@ def on_grid(
     The mask may be stored in any axis order. It fits if any of its forms matches any of the
     grid's, since tools copy one or the other.
     """
-    stored = mask.frame.outward(mask.volume.data if data else mask.volume.mask)
+    stored = mask.frame.to_file_order(mask.volume.data if data else mask.volume.mask)
     for target in forms:
         for form in mask.geometry.forms.values():
             reorientation = axis_order(np.linalg.inv(target) @ form)
@@ -117,14 +118,14 @@ def on_grid(
 
 def read_region(path: PathLike, xform: str) -> Image:
     """Read a drawn region, on any grid."""
-    image = read_beside(path, xform)
-    region = image.volume.mask & marked(image.volume)
+    image = read_companion(path, xform)
+    region = image.volume.mask & drawn_mask(image.volume)
     return replace(image, volume=Volume(region, region, image.volume.affine))
 
 
 def read_labels(path: PathLike, xform: str) -> Image:
     """Read an image of whole-numbered labels, on any grid."""
-    image = read_beside(path, xform)
+    image = read_companion(path, xform)
     labels = np.rint(image.volume.data)
     has_fractions = np.abs(labels - image.volume.data).max() > _TOLERANCE
     if has_fractions or not 0 <= labels.min() <= labels.max() < 2**31:
@@ -149,13 +150,13 @@ def read_mask(path: PathLike, geometry: Geometry, frame: Frame, owner: PathLike)
         )
     if not stored.any():
         raise DataError.at(path, "the mask is empty; give one that marks the brain.")
-    return frame.inward(stored)
+    return frame.from_file_order(stored)
 
 
 def read_mask_on(path: PathLike, frame: Frame, shape: tuple[int, ...]) -> Array:
     """Read back a mask that was written with ``frame``, as an array of ``shape``."""
     (stored,) = open_image(path).volumes()
-    mask = frame.inward(stored) > 0
+    mask = frame.from_file_order(stored) > 0
     if mask.shape != shape:
         raise DataError.at(path, "this mask belongs to another fit; threshold this one again.")
     return mask

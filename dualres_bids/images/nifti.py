@@ -16,7 +16,7 @@ from ..notices import Notice
 from ..options.stages import HeaderOptions
 from .formats import open_image
 from .headers import Geometry, read_geometry
-from .stored import Stored
+from .stored import OpenedImage
 
 #: The header's fields that hold the qform and the sform.
 _SPATIAL_FIELDS = (
@@ -42,11 +42,11 @@ class Frame:
     fields: dict[str, object]
     orientation: list[list[int]]
 
-    def inward(self, stored: Array, dtype: type | None = None) -> Array:
+    def from_file_order(self, stored: Array, dtype: type | None = None) -> Array:
         """Reorder an array from the file's axes to ours."""
         return in_c_order(orientations.apply_orientation(stored, self.orientation), dtype)
 
-    def outward(self, ours: Array) -> Array:
+    def to_file_order(self, ours: Array) -> Array:
         """Reorder an array from our axes to the file's."""
         back = orientations.ornt_transform(_RAS, np.array(self.orientation))
         return orientations.apply_orientation(ours, back)
@@ -78,7 +78,7 @@ class Frame:
         To save memory, labels are reoriented in their own type, and are converted to any wider
         ``dtype`` only a few slices at a time.
         """
-        stored = self.outward(data.astype(np.uint8) if data.dtype == bool else data)
+        stored = self.to_file_order(data.astype(np.uint8) if data.dtype == bool else data)
         if stored.dtype.kind == "f":
             stored = stored.astype(np.float32, copy=False)
         header = nib.Nifti1Image(stored, None).header
@@ -111,7 +111,7 @@ class Image:
     notices: list[Notice]
 
 
-def frame_of(image: Stored, geometry: Geometry) -> tuple[Frame, Array]:
+def frame_of(image: OpenedImage, geometry: Geometry) -> tuple[Frame, Array]:
     """A file's frame, and its affine in our axis order.
 
     Since files that differ only in axis order become the same array, they give the same maps.
@@ -150,7 +150,7 @@ def axis_order(affine: Array) -> Array:
     return orientation
 
 
-def load_image(image: Stored, xform: str = HeaderOptions.xform) -> Image:
+def load_image(image: OpenedImage, xform: str = HeaderOptions.xform) -> Image:
     """Read the data of an opened image: its one volume, or the mean of its series."""
     geometry = read_geometry(image, xform)
     frame, affine = frame_of(image, geometry)
@@ -158,7 +158,7 @@ def load_image(image: Stored, xform: str = HeaderOptions.xform) -> Image:
     for stored in image.volumes(keep_integers=len(image.blocks) == 1):
         total = stored if total is None else np.add(total, stored, out=total)
     assert total is not None
-    data = frame.inward(total, np.float32)
+    data = frame.from_file_order(total, np.float32)
     count = len(image.blocks)
     data = data / count if count > 1 else np.require(data, requirements="W")
     mask = data != 0
@@ -174,7 +174,7 @@ def read_image(path: PathLike, xform: str = HeaderOptions.xform, average: bool =
     return load_image(open_image(path, series=average), xform)
 
 
-def read_beside(path: PathLike, xform: str) -> Image:
+def read_companion(path: PathLike, xform: str) -> Image:
     """Read an image that goes with the maps, such as an anatomy or a mask. A series is averaged.
 
     The form ``xform`` is used if the image has it. Otherwise the form is chosen as usual.

@@ -147,7 +147,7 @@ def in_words(space: str) -> str:
     return f"space-{space}".replace("+", "_cohort-")
 
 
-def space_beside(path: PathLike, geometry: Geometry, fit: str | None) -> str | None:
+def companion_space(path: PathLike, geometry: Geometry, fit: str | None) -> str | None:
     """The space of an anatomical image or a mask that goes with maps in the space ``fit``.
 
     It is `space_of` the file, with two exceptions that both give `PATIENT`. One is a native space
@@ -172,7 +172,7 @@ def mask_doubt(
 
     A user who has ``named`` a template's space is taken to give masks in it.
     """
-    space = space_beside(path, geometry, fit)
+    space = companion_space(path, geometry, fit)
     if space and fit and not same_space(space, fit):
         return (
             f"it is in {in_words(space)} and the maps are in {in_words(fit)}; give it in their "

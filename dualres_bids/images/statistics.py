@@ -10,7 +10,7 @@ from ..errors import DataError, ParameterError
 from ..notices import Code, Notice
 from .afni import STATISTICS
 from .formats import split_selector
-from .stored import Stored
+from .stored import OpenedImage
 
 #: As degrees of freedom, this says that a map is z already: t tends to z.
 IS_Z = math.inf
@@ -64,7 +64,7 @@ class Claim:
     contrast: str = ""
 
 
-def _claim_in_description(image: Stored) -> Claim | None:
+def _claim_in_description(image: OpenedImage) -> Claim | None:
     """What SPM or nilearn wrote in the header's description, if either did."""
     description = image.header["descrip"].tobytes().split(b"\0")[0].decode("latin-1")
     if match := re.search(r"SPM\{([TF])_\[([0-9.]+)(?:.*? contrast \d+: (.*))?", description):
@@ -83,7 +83,7 @@ def _claim_in_description(image: Stored) -> Claim | None:
     return Claim(_NILEARN_OUTPUTS[output])
 
 
-def declared(image: Stored) -> Claim:
+def declared(image: OpenedImage) -> Claim:
     """The statistic that a map's header declares: by AFNI's attributes, description or intent."""
     header = image.header
     bricks = image.bricks
@@ -145,7 +145,7 @@ def _statistic_by_name(path: Path) -> str | None:
     return _statistic_in(re.sub(entities, r"\1-", stem))
 
 
-def degrees_of_freedom(image: Stored, given: float | None) -> tuple[float, list[Notice]]:
+def degrees_of_freedom(image: OpenedImage, given: float | None) -> tuple[float, list[Notice]]:
     """The degrees of freedom of a t map, or `IS_Z` for a z map, with a notice of any conflict.
 
     ``given`` is the value of ``--dof``. A map of any other statistic is refused.

@@ -15,7 +15,7 @@ from .formats import only_volume, open_image, require_single
 from .headers import read_geometry
 from .nifti import Image, load_image
 from .statistics import IS_Z, degrees_of_freedom
-from .stored import Stored
+from .stored import OpenedImage
 
 #: No more of a series of noise maps are read.
 _MAX_NOISE_MAPS = 24
@@ -35,7 +35,7 @@ def _with_rounded_zeros(volume: Volume) -> Volume:
     return replace(volume, mask=volume.mask | amid_data)
 
 
-def _one_map(path: PathLike) -> Stored:
+def _one_map(path: PathLike) -> OpenedImage:
     """The map in a file, which may be a bucket with one contrast."""
     image = open_image(path, series=True)
     contrasts = contrasts_in(image)
@@ -84,5 +84,5 @@ def read_noise_maps(path: PathLike, owner: Image, mask: Array) -> Array:
             "give those of the same run, stored as it is.",
         )
     volumes = islice(image.volumes(), _MAX_NOISE_MAPS)
-    maps = np.array([owner.frame.inward(volume)[mask] for volume in volumes])
+    maps = np.array([owner.frame.from_file_order(volume)[mask] for volume in volumes])
     return np.where(np.abs(maps) < _MAX_NOISE_Z, maps, 0)

@@ -64,7 +64,7 @@ class Brick:
 
 
 @dataclass(frozen=True)
-class Stored:
+class OpenedImage:
     """An opened image, whose data are not yet read.
 
     - ``path`` is what the user called it, and ``source`` is the file or the bytes with its data.
@@ -110,7 +110,7 @@ class Stored:
 
         The file is read once and to its end, so that gzip's checksum is verified.
         """
-        with reading(self.path), unpacked(self.source) as stream:
+        with reading(self.path), open_decompressed(self.source) as stream:
             for block in self.blocks:
                 stream.seek(block.offset)
                 size = math.prod(self.grid) * block.dtype.itemsize
@@ -148,7 +148,7 @@ def _unwrapped(data: Array) -> Array:
     return data.astype(np.uint16)
 
 
-def unpacked(source: Path | bytes) -> IO[bytes]:
+def open_decompressed(source: Path | bytes) -> IO[bytes]:
     """A file's content, decompressed if its first bytes say so, whatever its name."""
     if isinstance(source, bytes):
         return io.BytesIO(source)
@@ -192,7 +192,7 @@ def reading(path: PathLike) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def check_claims(path: PathLike, shape: Sequence[int], dtype: np.dtype) -> None:
+def check_size_and_type(path: PathLike, shape: Sequence[int], dtype: np.dtype) -> None:
     """Refuse an image that is empty, impossibly large, or not of real numbers."""
     shape = [int(n) for n in shape]
     size = " x ".join(map(str, shape))
@@ -213,7 +213,7 @@ def check_claims(path: PathLike, shape: Sequence[int], dtype: np.dtype) -> None:
 
 def blocks_of(path: PathLike, shape: Sequence[int], first: StoredVolume) -> list[StoredVolume]:
     """The volumes of an image that stores them alike, one after the other."""
-    check_claims(path, shape, first.dtype)
+    check_size_and_type(path, shape, first.dtype)
     size = math.prod(map(int, shape[:3])) * first.dtype.itemsize
     starts = (first.offset + k * size for k in range(math.prod(map(int, shape[3:]))))
     return [StoredVolume(start, first.dtype, first.slope, first.intercept) for start in starts]

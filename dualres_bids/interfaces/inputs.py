@@ -266,7 +266,7 @@ class FitFirstLevel(StepInterface):
         return {
             "zmaps": [result.zmap for result in results],
             "noise_maps": [result.noise_map for result in results],
-            "run_files": [result.quality for result in results],
+            "run_files": [result.run_file for result in results],
             "contrast_notices": [list(map(encode, result.notices)) for result in results],
             "notices": list(dict.fromkeys(notices)),
         }

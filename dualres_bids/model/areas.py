@@ -94,12 +94,12 @@ from ..geometry.flooding import flood, touching
 from ..geometry.grids import Array, Volume, lookup, unmask, voxel_volume
 from ..geometry.resampling import smooth_values
 from ..options.stages import RuleOptions
-from .checks.signal import WEAK, clear_score_in, combined_score, scored, standing_of
+from ..robust import robust_spread
+from .checks.signal import WEAK_STRENGTH, clear_score_in, combined_score, scored, standardise_score
 from .decision import loss_threshold
-from .robust import robust_spread
 
 #: The threshold of the support at the default penalties. A margin of 1 has this support.
-USUAL = loss_threshold(RuleOptions.k1, RuleOptions.k2, RuleOptions.t)
+DEFAULT_THRESHOLD = loss_threshold(RuleOptions.k1, RuleOptions.k2, RuleOptions.t)
 #: The 95% quantile of the standard normal distribution.
 _NORMAL_QUANTILE_95 = 1.645
 
@@ -117,8 +117,8 @@ _MAX_BACKGROUND_SD = 1.0
 #: The least margin that is followed, over the floor and over the w of step 6. So no penalty takes
 #: an area below this share of the floor.
 _MIN_MARGIN = 0.5
-#: A standardised score that is clear by itself (step 1). It was taken over from `ALONE`, which is
-#: the threshold of one run's own score.
+#: A standardised score that is clear by itself (step 1). It was taken over from
+#: `CLEAR_SCORE_ONE_RUN`, which is the threshold of one run's own score.
 _CLEAR_STANDARDISED_SCORE = 7.0
 #: The standardised score that a peak needs (step 3).
 _PEAK_SCORE = 3.5
@@ -142,7 +142,7 @@ _POSSIBLE_MARGIN = 0.65
 class AreaThresholds:
     """The thresholds that were tuned on data.
 
-    tests/validation/tuning.py chooses them from a grid. The table `bars_chosen` of
+    tests/validation/tuning.py chooses them from a grid. The table `thresholds_chosen` of
     docs/evidence/marks.md has its choice with each person left out, and these, chosen on everyone.
     """
 
@@ -182,14 +182,14 @@ class Evidence:
         return smooth_values(self.mean, self.mask, self.affine, _SMOOTH_FWHM_MM)
 
     @cached_property
-    def body(self) -> Array:
+    def broad_mean(self) -> Array:
         """The map mu8: the mean, smoothed so much that specks vanish."""
         return smooth_values(self.mean, self.mask, self.affine, _BROAD_FWHM_MM)
 
     @cached_property
     def standardised_score(self) -> Array:
         """The map Z: the score less its median, over its robust SD."""
-        return standing_of(self.score)
+        return standardise_score(self.score)
 
     @cached_property
     def credible(self) -> Array:
@@ -264,7 +264,7 @@ def _grow_areas(
     is_candidate &= sign * evidence.mean > 0
     mean = sign * evidence.mean[is_candidate]
     smooth_mean = sign * evidence.smooth_mean[is_candidate]
-    broad_mean = sign * evidence.body[is_candidate]
+    broad_mean = sign * evidence.broad_mean[is_candidate]
     score = sign * evidence.standardised_score[is_candidate]
     neighbours = touching(unmask(is_candidate, evidence.mask))
 
@@ -297,7 +297,7 @@ def region_margins(evidence: Evidence, region: Array, thresholds: AreaThresholds
     score = np.where(region & (evidence.mean > 0), evidence.standardised_score, 0)
     best = int(score.argmax())
     region_ml = region.sum() * voxel_volume(evidence.affine) / 1000
-    weak_score = WEAK * clear_score_in(region_ml)
+    weak_score = WEAK_STRENGTH * clear_score_in(region_ml)
     height = float(evidence.smooth_mean[best])
     if score[best] < _MIN_MARGIN * weak_score or height <= 0:
         return np.zeros(len(region))
@@ -314,11 +314,11 @@ def support_of(margin: Array) -> Array:
     >>> support_of(np.array([0.0, 1, 2])).round(2)
     array([0.  , 0.3 , 0.77])
     """
-    odds = USUAL / (1 - USUAL) * margin**_ODDS_EXPONENT
+    odds = DEFAULT_THRESHOLD / (1 - DEFAULT_THRESHOLD) * margin**_ODDS_EXPONENT
     return odds / (1 + odds)
 
 
-def rescaled(support: Array, factor: Array) -> Array:
+def rescaled_support(support: Array, factor: Array) -> Array:
     """The support that voxels would have, if their margins were ``factor`` times as large."""
     raised = support * factor**_ODDS_EXPONENT
     return raised / (raised + 1 - support)
@@ -350,7 +350,7 @@ def find_areas(
         )
 
     # Step 6. A map with a weak signal is shown to the user, so it should not be without marks.
-    has_weak_signal = evidence.standardised_score.max() >= WEAK * _CLEAR_STANDARDISED_SCORE
+    has_weak_signal = evidence.standardised_score.max() >= WEAK_STRENGTH * _CLEAR_STANDARDISED_SCORE
     has_activated_area = (margin[evidence.mean > 0] >= 1).any()
     if has_weak_signal and not has_activated_area:
         everywhere = np.ones(len(margin), bool)

@@ -17,7 +17,7 @@ from .sketch import SITE_MM, as_z, at_sites, best_delays
 #: The delays that are searched, in seconds after the run's usual response.
 DELAYS = np.arange(-4.0, 12)
 #: The delays in seconds for which each run has a z map.
-FITTED = np.array([4.0, 6.0, 8.0])
+FITTED_DELAYS = np.array([4.0, 6.0, 8.0])
 
 # The thresholds below were set by eye on the real runs of docs/evidence/exams.md, whose tables
 # "late" and "searches" test them. A gain is a difference of fits.
@@ -49,7 +49,7 @@ class Delays:
     """What one run shows of the delay of its response.
 
     ``fits`` (`DELAYS`, sites) are those of its design at its ``sites``, and the design has so many
-    ``conditions``. For each of the delays `FITTED`, ``scores`` has a contrast's z map, and
+    ``conditions``. For each of the delays `FITTED_DELAYS`, ``scores`` has a contrast's z map, and
     ``gains`` a map of how much better the whole design fits with that delay than on time.
     """
 
@@ -83,9 +83,9 @@ class Late:
 
 
 def _at_delay(maps: Sequence[Volume], points: Array, delay: Array) -> Array:
-    """Each point's value (n,) in that of the ``maps`` of `FITTED` nearest its ``delay``."""
+    """Each point's value (n,) in that of the ``maps`` of `FITTED_DELAYS` nearest its ``delay``."""
     values = [lookup(volume.data, volume.affine, points) for volume in maps]
-    return np.choose(np.abs(delay[:, None] - FITTED).argmin(axis=1), values)
+    return np.choose(np.abs(delay[:, None] - FITTED_DELAYS).argmin(axis=1), values)
 
 
 def _sure_and_suspect(fits: Array, conditions: int) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 
 from ..geometry.grids import Array, bounding_box
-from .distortion.shifts import Shifts
+from .distortion.shifts import VoxelShiftMap
 from .niimath import Niimath, centred_affine
 
 #: The reference image is the median of so many volumes.
@@ -86,7 +86,7 @@ def reference_of(job: Niimath, volumes: Sequence[Array]) -> Array:
     return image
 
 
-def _unwarped(job: Niimath, timing: SliceTiming, shifts: Shifts) -> Array:
+def _unwarped(job: Niimath, timing: SliceTiming, shifts: VoxelShiftMap) -> Array:
     """The job's series, with its motions and the ``shifts`` undone in one interpolation."""
     # niimath gives zero just beyond the outermost voxels' centres, so those are repeated.
     volumes = (np.pad(volume, 1, "edge") for volume in np.moveaxis(job.read("in.nii"), 3, 0))
@@ -104,7 +104,7 @@ def realign(
     volumes: Iterable[Array],
     reference: Array,
     timing: SliceTiming | None = None,
-    shifts: Shifts | None = None,
+    shifts: VoxelShiftMap | None = None,
 ) -> tuple[Array, tuple[slice, ...], Array]:
     """Shift the slices in time, then move each volume onto ``reference`` by one interpolation.
 
@@ -112,7 +112,7 @@ def realign(
     (x, y, z, volumes) within a box, that box, and the motions (volumes, 4, 4). The series lasts as
     long as the job's folder.
     """
-    extent = np.maximum(reference, shifts.restored(reference, 1)) if shifts else reference
+    extent = np.maximum(reference, shifts.unwarped(reference, 1)) if shifts else reference
     box = _head_box(extent, job.edges)
     timing = timing or SliceTiming([0.0], 1.0)
     job.write("in.nii", (volume[box] for volume in volumes), timing.repetition)
@@ -121,7 +121,7 @@ def realign(
     outputs = ("-estimate", "motion.1D") if shifts else ("-1Dfile", "motion.1D", "out.nii")
     job.run("in.nii", *timing.operations(), "-moco", "-ref", "ref.nii", *outputs, failure=_FAILURE)
     if shifts:
-        series = _unwarped(job, timing, Shifts(shifts.voxels[box], shifts.axis))
+        series = _unwarped(job, timing, VoxelShiftMap(shifts.voxels[box], shifts.axis))
     else:
         series = job.read("out.nii")
     (job.folder / "in.nii").unlink()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.grids import Array, apply_affine
-from ..model.robust import MAD_TO_SD
+from ..robust import MAD_TO_SD
 
 #: A rotation counts as the arc that it makes at this radius (Power et al. 2012).
 HEAD_RADIUS_MM = 50.0

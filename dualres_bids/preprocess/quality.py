@@ -244,7 +244,7 @@ def snr_check(series: Array, model: Model) -> Check:
     return Check()
 
 
-def in_blocks(series: Array, points: Array) -> tuple[Array, Array]:
+def in_cubes(series: Array, points: Array) -> tuple[Array, Array]:
     """Average a ``series`` (volumes, voxels) at ``points`` (voxels, 3) in small cubes.
 
     Returns the cubes' series (volumes, cubes) in per cent of their means, and their centres in mm.

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..clinical.clusters import Cluster
-from ..clinical.expected import BESIDE_MM, Expected
+from ..clinical.expected import NEAR_LESION_MM, Expected
 from ..clinical.functions import Function
-from ..clinical.gyri import NAME, NEAR_MM, Atlas
+from ..clinical.gyri import NEAR_MM, UNCERTAIN_NAME, Atlas
 from ..clinical.parcellation import Parcellation, parcellation_of
-from ..clinical.sides import Area, Side
+from ..clinical.sides import LateralityRegion, Side
 from ..clinical.underlay import Underlay
 from ..geometry.grids import Array, lookup
 from ..geometry.placement import Placement
@@ -260,7 +260,7 @@ class Context:
         if self.cortex and self.gyri is self.cortex.parcellation.gyri:
             flags.append(self.cortex.doubts)
         if self.lesion:  # A lesion can mislead any atlas.
-            flags.append(NAME * (self.lesion.distance <= NEAR_MM))
+            flags.append(UNCERTAIN_NAME * (self.lesion.distance <= NEAR_MM))
         return np.bitwise_or.reduce(flags) if flags else None
 
     @property
@@ -281,15 +281,17 @@ class Context:
 
     def _region_of(
         self, name: str, sides: Array, covered: float | None = None, touch_mm: float = _TOUCH_MM
-    ) -> Area:
+    ) -> LateralityRegion:
         """A region of laterality, with those of its sides that lie near the lesion."""
         if not self.lesion:
-            return Area(name, sides, covered)
+            return LateralityRegion(name, sides, covered)
         touched = sides[self.lesion.distance <= touch_mm]
-        return Area(name, sides, covered, tuple(side for side in (-1, 1) if side in touched))
+        return LateralityRegion(
+            name, sides, covered, tuple(side for side in (-1, 1) if side in touched)
+        )
 
     @property
-    def areas(self) -> list[Area]:
+    def laterality_regions(self) -> list[LateralityRegion]:
         """The regions that get a laterality: the whole brain, the function's, then the others."""
         by_midline = self.sides.sides if isinstance(self.sides, Hemispheres) else None
         parcellation = self.regions
@@ -298,12 +300,14 @@ class Context:
         if by_midline is not None and self.region:
             regions.append(self._region_of(self.region.file, by_midline * self.region.inside))
         elif by_midline is not None:
-            regions.append(Area(WHOLE_BRAIN, by_midline, parts_covered=tuple(coverages or ())))
+            regions.append(
+                LateralityRegion(WHOLE_BRAIN, by_midline, parts_covered=tuple(coverages or ()))
+            )
 
         if expected := self.expected:
             sides = expected.sides if by_midline is None else expected.sides * (by_midline != 0)
             name = expected.function.cortex
-            regions.append(self._region_of(name, sides, min(expected.covered), BESIDE_MM))
+            regions.append(self._region_of(name, sides, min(expected.covered), NEAR_LESION_MM))
 
         if parcellation and (by_midline is not None or parcellation.sides.any()):
             by_label = parcellation.sides

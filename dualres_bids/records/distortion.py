@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..geometry.grids import Array, Volume
-from ..preprocess.distortion.shifts import Shifts
+from ..preprocess.distortion.shifts import VoxelShiftMap
 from ..preprocess.distortion.trials import Verdict
 
 
@@ -64,13 +64,13 @@ class Distortion:
     key: int
     verdict: Verdict | None = None
     evidence: DistortionEvidence | None = None
-    shifts: Shifts | None = None
+    shifts: VoxelShiftMap | None = None
     motion: Array | None = None
     unwarping: Unwarping | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Movement(DistortionEvidence):
+class ShiftSummary(DistortionEvidence):
     """How far the correction of the named ``run`` moved its brain, in mm.
 
     ``median`` and ``percentile_95`` are over the brain. ``near_lesion`` is the 95th percentile

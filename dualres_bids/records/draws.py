@@ -31,7 +31,7 @@ def draw_writer(
         yield None
         return
     numbers = unmask(np.arange(1, np.count_nonzero(data.field) + 1), data.field)
-    numbers = data.header.frame.outward(numbers).ravel(order="F")
+    numbers = data.header.frame.to_file_order(numbers).ravel(order="F")
     file_order = numbers[numbers > 0] - 1
 
     def write(draw: Array, noise: Array) -> None:

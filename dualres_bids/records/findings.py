@@ -13,7 +13,7 @@ from ..model.checks.holdout import HeldOutError
 from ..options.stages import Handedness, RuleOptions
 from ..preprocess.quality import RunQuality
 from .context import MidlineInfo, Withheld
-from .distortion import Movement
+from .distortion import ShiftSummary
 from .fit import Fit, FitSummary
 from .quality import Registration
 
@@ -143,7 +143,7 @@ class Summary(Decision, FitSummary):
     registration: Registration | None = None
     sides: list[Side] | None = None
     areas: list[Cluster] | None = None
-    distortion: list[Movement] | None = None
+    distortion: list[ShiftSummary] | None = None
     atlas_likeness: float | None = None
     handedness: Handedness | None = None
     leading_side: Side | None = None

@@ -2,7 +2,7 @@
 
 Format 1 kept an archive's arrays beside its JSON under fixed names, and warnings as bare sentences.
 Format 2 did not name its one decision rule, spread a placement over several records, and said only
-in words what a warning or a failure concerns.
+in words what a warning or a failure concerns. Format 3 told an underlay's image by its caption.
 """
 
 import re
@@ -230,8 +230,20 @@ def _from_format_2(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
     return converters[kind](tree) if kind in converters else tree
 
 
-def _from_format_3(_kind: type, tree: Tree, _arrays: Arrays) -> Tree:
+def _underlay_from_3(underlay: Tree) -> Tree:
+    """Say in fields which image an underlay shows. Only its caption told that."""
+    caption = underlay["Description"]
+    anatomy = re.fullmatch("the anatomical image (.+)", caption, re.DOTALL)
+    return underlay | {
+        "AnatomyFile": anatomy[1] if anatomy else None,
+        "IsReference": caption == "the BOLD reference image",
+    }
+
+
+def _from_format_3(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
     """Format 4 only adds fields. An earlier release must refuse it, or would undo a rejection."""
+    if kind is Context and tree.get("Underlay"):
+        return tree | {"Underlay": _underlay_from_3(tree["Underlay"])}
     return tree
 
 

@@ -67,7 +67,7 @@ class Result:
         standard = fit.data.volumes[fit.data.standard] if fit.data.standard else None
         return cls(title, marking, context, summary, backdrop, standard=standard)
 
-    def warned(self, notices: list[Notice]) -> "Result":
+    def with_notices(self, notices: list[Notice]) -> "Result":
         """A copy that has these ``notices`` before its other warnings."""
         return replace(self, summary=replace(self.summary, notices=notices + self.summary.notices))
 
@@ -108,11 +108,11 @@ class Result:
     @cached_property
     def sides(self) -> list[Side]:
         """Each region's side. It is computed, since the summaries of earlier releases lack it."""
-        regions = self.context.areas if self.summary.has_signal else []
+        regions = self.context.laterality_regions if self.summary.has_signal else []
         return [side_of(region, self.field, self.summary.threshold) for region in regions]
 
     @property
-    def of_language(self) -> bool:
+    def is_language_task(self) -> bool:
         """Whether this is a language task: by its function, the user's word, or else its title."""
         function = self.context.function
         declared = self.summary.provenance.language if self.summary.provenance else None
@@ -133,7 +133,7 @@ class Result:
         context = self.context
         omitted = set[str]()
         shows_all_regions = not context.function and (context.parcellation or context.atlas)
-        if not (self.of_language or shows_all_regions):
+        if not (self.is_language_task or shows_all_regions):
             omitted.update(LANGUAGE_REGIONS)
         if context.expected:
             omitted.add(SENSORIMOTOR)
@@ -182,7 +182,9 @@ def stored_result(paths: FitPaths, place: int, title: str = "") -> Result:
     return replace(result, place=place, fit_file=paths.path("fit"))
 
 
-def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> list[Result]:
+def with_distinct_titles(
+    results: list[Result], as_shown: Callable[[str], str] = str
+) -> list[Result]:
     """The results, with a number added to each title that is not unique.
 
     Titles are compared after ``as_shown``, which may shorten them.
@@ -194,7 +196,7 @@ def told_apart(results: list[Result], as_shown: Callable[[str], str] = str) -> l
     ]
 
 
-def in_own_colours(results: list[Result]) -> list[Result]:
+def with_distinct_colours(results: list[Result]) -> list[Result]:
     """The results in distinct colours. Each keeps its colour, unless an earlier one has that."""
     kept: dict[str, int] = {}
     for k, result in enumerate(results):

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .attributes import DicomFile
 from .clocks import CLOCKS, COUNTERS, SECONDS_PER_DAY, over_midnight, time_of_day
-from .glance import DicomFile
 
 #: These tell one image of a volume from the others. The position comes first.
 _IMAGE_KEYS = "ImagePositionPatient", "ImageType", "EchoNumbers", "EchoTime"

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..datasets.surroundings.choice import ENOUGH_COVERAGE, brain_share, is_thick
+from ..datasets.surroundings.anatomy_choice import ENOUGH_COVERAGE, brain_share, is_thick
 from ..errors import NothingMatchedError
 from ..geometry.brain import enhancement
 from ..images.nifti import read_image
 from ..images.roles import ROLE_WORDS, Role, says_contrast
 from ..notices import Code, Notice
-from .canvas import Canvas, drawn_on
 from .exam import Exam, OtherScan
 from .kinds import ConvertedSeries, Kind
-from .lesion import Drawn
+from .lesion import DrawnLesion
+from .lesion_series import AnatomicalSeries, drawn_on
 from .protocol import Protocol
 from .sections import SeriesSelector
 
@@ -60,7 +60,7 @@ class _Candidates:
 
     scans: list[ConvertedSeries]
     protocol: Protocol
-    lesion: Drawn | None
+    lesion: DrawnLesion | None
     day: bytes
 
     def _with_contrast(self) -> list[int]:
@@ -119,7 +119,7 @@ class _Candidates:
 
     def may_have_lesion(self, scan: ConvertedSeries) -> bool:
         """Whether the lesion may be drawn on a series."""
-        canvas = Canvas.of(
+        canvas = AnatomicalSeries.of(
             scan.series.header, scan.image.affine, "", self.roles.get(scan.series.label)
         )
         return bool(self.lesion and drawn_on(self.lesion, [canvas]))
@@ -229,7 +229,7 @@ def _note_outcomes(exam: Exam, anatomy: ConvertedSeries) -> None:
     if exam.others:
         for scan in exam.navigation:
             outcomes[scan.series.label] += ", for navigation"
-    exam.fates |= outcomes
+    exam.outcomes |= outcomes
 
 
 def assign_anatomy(

@@ -7,12 +7,12 @@ from ..datasets.design.designs import LEAST_VOLUMES
 from ..errors import DataError, ParameterError
 from ..notices import Code, Notice
 from .anatomy import assign_anatomy
-from .canvas import placed_among
 from .copies import with_copies_passed_over
 from .exam import Exam
 from .field_maps import assign_measured, assign_opposed, opposed_among, warn_of_unused_opposed
 from .kinds import MEASURED_SUFFIXES, ConvertedSeries, Kind
-from .lesion import Drawn
+from .lesion import DrawnLesion
+from .lesion_series import placed_among
 from .protocol import Protocol
 from .runs import assign_runs
 from .series_overrides import FIELD_MAP, RUN
@@ -32,11 +32,11 @@ def _with_protocols_kind(scan: ConvertedSeries, protocol: Protocol) -> Converted
     """A series of the kind that the protocol gives it, whatever it seemed."""
     if not scan.images:
         return scan
-    if scan.overrule.use_as == FIELD_MAP:
+    if scan.override.use_as == FIELD_MAP:
         kind = Kind.FIELD_MAP if scan.image.guess[1] in MEASURED_SUFFIXES else Kind.SHORT
         return replace(scan, kind=kind, fault=scan.gaps)
     is_numbered = any(task.series.numbers and scan.is_among(task.series) for task in protocol.tasks)
-    if (is_numbered or scan.overrule.use_as == RUN) and scan.image.volumes >= LEAST_VOLUMES:
+    if (is_numbered or scan.override.use_as == RUN) and scan.image.volumes >= LEAST_VOLUMES:
         return replace(scan, kind=Kind.RUN, fault=scan.gaps)
     return scan
 
@@ -55,7 +55,7 @@ def _require_numbered_series(scans: Sequence[ConvertedSeries], protocol: Protoco
                     f"[tasks.{task.label}] names series {number}, which {fault}; list the series "
                     "without --protocol, and give another number or a pattern.",
                 )
-    for number in protocol.overrules:
+    for number in protocol.overrides:
         if not any(number in scan.series.numbers for scan in scans):
             raise ParameterError.at(
                 protocol.path,
@@ -69,10 +69,10 @@ def _assign_single_bands(exam: Exam, scans: Sequence[ConvertedSeries]) -> None:
     for k, run in enumerate(exam.runs):
         for scan in scans:
             is_just_before = 0 < run.scan.series.label - scan.series.label <= 2
-            is_unused = scan.series.label not in exam.fates
+            is_unused = scan.series.label not in exam.outcomes
             if is_just_before and is_unused and scan.image.shares_grid_with(run.scan.image):
                 exam.runs[k] = replace(run, single_band=scan)
-                exam.fates[scan.series.label] = (
+                exam.outcomes[scan.series.label] = (
                     f"single-band reference of series {run.scan.series.number}"
                 )
                 break
@@ -87,7 +87,7 @@ def _place_lesion(exam: Exam, subject: str) -> None:
     outcome = "lesion"
     exam.lesion = None
     if anatomy:
-        exam.lesion, notices = placed_among(lesion, exam.canvases(subject))
+        exam.lesion, notices = placed_among(lesion, exam.anatomical_series(subject))
         exam.lesion_notices += notices
     if not exam.lesion:
         redraw = f"draw it on {anatomy.name if anatomy else 'a T1w series of this exam'}"
@@ -97,7 +97,7 @@ def _place_lesion(exam: Exam, subject: str) -> None:
         text = f"The lesion from {lesion.source} is {outcome}."
         exam.lesion_notices.append(Notice(Code.MASK_UNUSED, text))
     if lesion.scan:
-        exam.fates[lesion.scan.series.label] = outcome
+        exam.outcomes[lesion.scan.series.label] = outcome
 
 
 def _day_of(exam: Exam) -> bytes:
@@ -112,7 +112,7 @@ def _day_of(exam: Exam) -> bytes:
 
 
 def assign(
-    scans: Sequence[ConvertedSeries], protocol: Protocol, lesion: Drawn | None, subject: str
+    scans: Sequence[ConvertedSeries], protocol: Protocol, lesion: DrawnLesion | None, subject: str
 ) -> Exam:
     """The exam among the ``scans``. Only anatomical ones may be of another day than the runs."""
     exam = Exam(lesion=lesion)
@@ -124,7 +124,7 @@ def assign(
     considered = [
         _with_protocols_kind(scan, protocol)
         for scan in scans
-        if scan.series.label not in exam.fates
+        if scan.series.label not in exam.outcomes
     ]
     considered = with_copies_passed_over(considered, protocol)
     _require_numbered_series([*considered, *ignored], protocol)
@@ -139,7 +139,7 @@ def assign(
     )
     day = _day_of(exam)
     of_the_day = (
-        scan for scan in considered if scan.series.day == day or scan.overrule.use_as == FIELD_MAP
+        scan for scan in considered if scan.series.day == day or scan.override.use_as == FIELD_MAP
     )
     faultless = [scan for scan in of_the_day if not scan.fault]
     assign_opposed(exam, opposed_among(faultless))
@@ -150,7 +150,7 @@ def assign(
     _place_lesion(exam, subject)
 
     for scan in considered:
-        if scan.series.label in exam.fates:
+        if scan.series.label in exam.outcomes:
             continue
         cause = _WHY_UNUSED.get(scan.kind, "of another day")
         if scan.kind in (Kind.FLAIR, Kind.T2W) and not exam.anatomy:

@@ -24,8 +24,8 @@ from ..images.dicom.privacy import Identifiers
 from ..images.dicom.study import item
 from ..resources import require_memory
 from ..text import read_json, to_json
+from .attributes import VISIT_KEYS, DicomFile
 from .converted import ConvertedImage, images_in, join_pieces, set_repetition
-from .glance import VISIT_KEYS, DicomFile
 from .inventory import SERIES_KEYS, SeriesFiles
 from .series_overrides import SeriesOverride
 from .timeline import TagCorrections, Timeline
@@ -74,7 +74,7 @@ def _impersonal(keys: Mapping[str, object], identifiers: Identifiers) -> dict[st
     return kept | {key: identifiers.hidden(str(keys[key])) for key in _TYPED_KEYS if key in keys}
 
 
-def files_behind(image: ConvertedImage, series: SeriesFiles) -> list[DicomFile]:
+def files_of_image(image: ConvertedImage, series: SeriesFiles) -> list[DicomFile]:
     """The files of a magnitude image, without the series' other echoes and phases."""
     echo = str(image.keys.get("EchoNumber", "")).encode()
     magnitudes = [file for file in series.files if {b"P", b"PHASE"}.isdisjoint(file.types)]
@@ -201,7 +201,7 @@ def _correct_repetition(
         set_repetition(image, seconds)
 
 
-def kept_at(series: SeriesFiles, override: SeriesOverride, store: Path) -> Path:
+def cache_folder_of(series: SeriesFiles, override: SeriesOverride, store: Path) -> Path:
     """The folder in ``store`` that has a series' images, once it is converted."""
     settings = digest_of_values(dcm2niix.__version__, __version__, astuple(override))[:12]
     return store / f"{series.digest}-{settings}"
@@ -219,7 +219,7 @@ def convert(
 
     Only whole images are kept in ``store``, so a series that failed is tried again the next time.
     """
-    folder = kept_at(series, override, store)
+    folder = cache_folder_of(series, override, store)
     if not folder.exists():
         require_memory(series.size, mem_gb, f"Converting series {series.number}")
         with writing(store), scratch(store) as work:

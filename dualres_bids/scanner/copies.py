@@ -88,7 +88,7 @@ def with_copies_passed_over(
 
     def is_numbered(scan: ConvertedSeries) -> bool:
         is_given = any(selector.numbers and scan.is_among(selector) for selector in selectors)
-        return is_given or bool(scan.overrule.use_as)
+        return is_given or bool(scan.override.use_as)
 
     def rank(scan: ConvertedSeries) -> tuple[object, ...]:
         is_taken = any(map(scan.is_among, selectors))

@@ -7,10 +7,10 @@ from ..datasets.design.designs import LEAST_VOLUMES
 from ..errors import DualresError
 from ..images.roles import Role
 from ..notices import Code, Notice
-from .canvas import Canvas
 from .converted import ConvertedImage
 from .kinds import ConvertedSeries, Kind
-from .lesion import Drawn
+from .lesion import DrawnLesion
+from .lesion_series import AnatomicalSeries
 from .protocol import Task
 
 
@@ -99,11 +99,11 @@ def _how_to_use(scan: ConvertedSeries) -> str:
 class Exam:
     """What is imported. ``fields`` has each field map's images by their suffixes, under its label.
 
-    ``fates`` says what became of each series, by its label. ``skipped`` are the runs that are left
-    out, and ``failed`` the tasks that thereby have none. ``unassigned`` has a sentence on each
-    whole run that no task takes. ``notices`` concern all tasks.
-    The ``lesion_notices`` do so until another lesion is given. The export goes on the
-    ``navigation`` series, each of which is the ``anatomy`` or one of the ``others``.
+    ``outcomes`` says what became of each series, by its label. ``skipped`` are the runs that are
+    left out, and ``failed`` the tasks that thereby have none. ``unassigned`` has a sentence on each
+    whole run that no task takes. ``notices`` concern all tasks. The ``lesion_notices`` do so until
+    another lesion is given. The export goes on the ``navigation`` series, each of which is the
+    ``anatomy`` or one of the ``others``.
     """
 
     runs: list[TaskRun] = field(default_factory=list)
@@ -114,8 +114,8 @@ class Exam:
     navigation: list[ConvertedSeries] = field(default_factory=list)
     fields: dict[int, dict[str, ConvertedImage]] = field(default_factory=dict)
     opposed: list[Opposed] = field(default_factory=list)
-    lesion: Drawn | None = None
-    fates: dict[int, str] = field(default_factory=dict)
+    lesion: DrawnLesion | None = None
+    outcomes: dict[int, str] = field(default_factory=dict)
     skipped: list[DualresError] = field(default_factory=list)
     failed: list[DualresError] = field(default_factory=list)
     unassigned: list[str] = field(default_factory=list)
@@ -128,7 +128,7 @@ class Exam:
         The remedy follows a semicolon in ``cause``. One is added if it has none.
         """
         outcome = f"passed over: {cause}" + ("" if "; " in cause else f"; {_how_to_use(scan)}")
-        self.fates[scan.series.label] = outcome
+        self.outcomes[scan.series.label] = outcome
         return f"S{scan.name[1:]} is {outcome}."
 
     def anatomical_files(self, subject: str) -> dict[str, ConvertedSeries]:
@@ -143,11 +143,11 @@ class Exam:
             files[f"sub-{subject}{agent}_run-{other.scan.series.label}_{suffix}.nii"] = other.scan
         return files
 
-    def canvases(self, subject: str) -> list[Canvas]:
+    def anatomical_series(self, subject: str) -> list[AnatomicalSeries]:
         """The anatomy and then the other anatomical series, as those that a lesion may be on."""
         roles = self.anatomy_role, *(other.role for other in self.others)
         files = self.anatomical_files(subject)
         return [
-            Canvas.of(scan.series.header, scan.image.affine, file, role)
+            AnatomicalSeries.of(scan.series.header, scan.image.affine, file, role)
             for (file, scan), role in zip(files.items(), roles, strict=False)
         ]

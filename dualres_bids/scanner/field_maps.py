@@ -54,7 +54,7 @@ def _named_direction(scan: ConvertedSeries) -> str | None:
 
 def _is_meant_for_the_field(scan: ConvertedSeries) -> bool:
     is_named = re.search(_FIELD_MAP_WORDS, scan.title) or _named_direction(scan) == "reverse"
-    return bool(is_named) or guess_for(scan.image)[1] == "epi" or scan.overrule.use_as == FIELD_MAP
+    return bool(is_named) or guess_for(scan.image)[1] == "epi" or scan.override.use_as == FIELD_MAP
 
 
 def _are_opposed(short: ConvertedSeries, other: ConvertedSeries) -> bool:
@@ -74,7 +74,7 @@ def _are_opposed(short: ConvertedSeries, other: ConvertedSeries) -> bool:
         return _OPPOSITES[of_short] == of_other
     if of_short and of_short == of_other:
         return False
-    are_told_apart = short.title != other.title or short.overrule.use_as == FIELD_MAP
+    are_told_apart = short.title != other.title or short.override.use_as == FIELD_MAP
     names = {
         re.sub(rf"{_DIRECTIONS['PA']}|[\W_]", "", scan.title.lower()) for scan in (short, other)
     }
@@ -156,7 +156,7 @@ def _for_run(run: ConvertedSeries, opposed: Sequence[Opposed]) -> list[Opposed]:
 def assign_opposed(exam: Exam, opposed: Sequence[Opposed]) -> None:
     """Give each run its opposed images."""
     exam.opposed = list(opposed)
-    exam.fates |= {
+    exam.outcomes |= {
         image.scan.series.label: "field map" for estimate in opposed for image in estimate.images
     }
     for k, run in enumerate(exam.runs):
@@ -171,7 +171,7 @@ def assign_opposed(exam: Exam, opposed: Sequence[Opposed]) -> None:
 def warn_of_unused_opposed(exam: Exam, scans: Sequence[ConvertedSeries]) -> None:
     """Warn of echo-planar images that seem meant for the field, and cannot be used for that."""
     for scan in scans:
-        is_left = scan.kind is Kind.SHORT and scan.series.label not in exam.fates
+        is_left = scan.kind is Kind.SHORT and scan.series.label not in exam.outcomes
         if not is_left or not _is_meant_for_the_field(scan):
             continue
         if _encoding_axis(scan.image):
@@ -217,9 +217,9 @@ def assign_measured(exam: Exam, scans: Sequence[ConvertedSeries]) -> None:
         lacks_a_phase = ("phase1" in images) != ("phase2" in images)
         if has_magnitude and not lacks_a_phase:
             exam.fields[label] = images
-            exam.fates |= dict.fromkeys(used, "field map")
+            exam.outcomes |= dict.fromkeys(used, "field map")
     for scan in scans:
-        if scan.series.label in exam.fates:
+        if scan.series.label in exam.outcomes:
             continue
         remedy = f"add that, or give it in [anatomy] as series = [{scan.series.number}]"
         exam.pass_over(scan, f"part of a field map whose other part is missing; {remedy}")

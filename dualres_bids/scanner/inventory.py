@@ -14,9 +14,9 @@ from ..images.dicom.folders import read_header
 from ..images.dicom.privacy import Identifiers
 from ..notices import Notice
 from .acquisitions import Acquisition, acquisitions_in
-from .glance import VISIT_KEYS, DicomFile
-from .heap import InputFile
+from .attributes import VISIT_KEYS, DicomFile
 from .patient import PATIENT_KEYS, check_patient
+from .unpacking import InputFile
 
 #: What tells a series from any other.
 SERIES_KEYS = "SeriesInstanceUID", "SeriesNumber"
@@ -166,7 +166,7 @@ def take_inventory(
     one_patient: bool,
     apart: Collection[int],
 ) -> Inventory:
-    """Sort the ``items`` into series, by the ``attributes`` that `glance_at` read of each.
+    """Sort the ``items`` into series, by the ``attributes`` that `read_attributes` read of each.
 
     ``identifiers`` learns whose they are. With ``one_patient``, a person has confirmed that all
     studies are of one. The series with the numbers ``apart`` are joined to no earlier ones.

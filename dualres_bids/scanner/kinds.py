@@ -13,9 +13,9 @@ from ..images.dicom.privacy import Identifiers
 from ..images.roles import role_in
 from ..text import as_word
 from ..workers import Workers
+from .attributes import MR_CLASSES
 from .convert import SAME_REPETITION_SECONDS, convert, header_repetition
 from .converted import ConvertedImage
-from .glance import MR_CLASSES
 from .inventory import SeriesFiles
 from .protocol import Protocol
 from .sections import SeriesSelector
@@ -89,7 +89,7 @@ class ConvertedSeries:
     fault: str = ""
     gaps: str = ""
     timeline: Timeline = field(default_factory=Timeline)
-    overrule: SeriesOverride = field(default_factory=SeriesOverride)
+    override: SeriesOverride = field(default_factory=SeriesOverride)
 
     @property
     def image(self) -> ConvertedImage:
@@ -123,7 +123,7 @@ class ConvertedSeries:
             corrections.append("its last volume is not whole, and is left out")
         stated = header_repetition(self.series)
         period = self.timeline.period
-        given = self.overrule.repetition_time
+        given = self.override.repetition_time
         may_be_retimed = self.images and (given or period)
         if may_be_retimed and abs(self.image.repetition - stated) > SAME_REPETITION_SECONDS:
             source = period.clock if period and not given else "protocol"
@@ -268,7 +268,7 @@ def _converted(
     images = convert(series, timeline, override, store, identifiers, mem_gb)
     if isinstance(images, str):
         fault = timeline.fault or images
-        return ConvertedSeries(series, title, Kind.RUN, fault=fault, gaps=fault, overrule=override)
+        return ConvertedSeries(series, title, Kind.RUN, fault=fault, gaps=fault, override=override)
     title = title or str(images[0].keys.get("ProtocolName", ""))
     kind, fault = _by_images(series, images, series.description or title)
     gaps = timeline.fault if images[0].volumes > 1 else ""
@@ -314,7 +314,7 @@ def scans_of(
     mem_gb: float | None,
 ) -> list[ConvertedSeries]:
     """Each series, converted into ``store`` unless it is there already."""
-    overrides = protocol.overrules if protocol else {}
+    overrides = protocol.overrides if protocol else {}
     wanted = protocol.numbers if protocol else set()
 
     def scan_of(files: SeriesFiles) -> ConvertedSeries:

@@ -25,9 +25,9 @@ from ..images.lesion_names import (
 from ..images.lesions import Outline, read_lesion
 from ..images.slicer import segment_names
 from ..notices import Code, Notice
-from .heap import InputFile
 from .kinds import ConvertedSeries, Kind
 from .patient import difference
+from .unpacking import InputFile
 
 #: An image with one of these in its name may be a drawn mask.
 _MASK_WORDS = r"(?i)(?<![a-z])(mask|roi|seg|voi)"
@@ -37,7 +37,7 @@ _EMPTY = "the lesion is empty; draw it, or give --lesion-mask none."
 
 
 @dataclass(frozen=True)
-class Drawn:
+class DrawnLesion:
     """A lesion's ``outline``, and its ``source`` in words.
 
     A DICOM drawing tells the ``frame`` of reference and the ``series`` that it was drawn on, by
@@ -111,7 +111,7 @@ def _from_drawing(
     source: str,
     identifiers: Identifiers,
     grids: Sequence[SeriesGrid],
-) -> Drawn:
+) -> DrawnLesion:
     """The lesion that some segments of a drawing make up."""
     names = {number: identifiers.hidden(name) for number, name in drawing.names.items()}
     frames = list(map(_digest, drawing.frames(numbers)))
@@ -141,7 +141,7 @@ def _from_drawing(
     outline = replace(Outline.of_parts(masks, affine), segments=list(masks), left_out=others)
     _require_a_lesions_size(item, outline)
     series = list(map(_digest, drawing.series)) or [grid.series for grid in under if grid.series]
-    return Drawn(outline, f"{source}, {outline.segments_in_words}", frame, tuple(series))
+    return DrawnLesion(outline, f"{source}, {outline.segments_in_words}", frame, tuple(series))
 
 
 def _require_a_lesions_size(item: InputFile, outline: Outline) -> None:
@@ -154,7 +154,7 @@ def _require_a_lesions_size(item: InputFile, outline: Outline) -> None:
         )
 
 
-def _from_mask(item: InputFile, source: str, identifiers: Identifiers) -> Drawn:
+def _from_mask(item: InputFile, source: str, identifiers: Identifiers) -> DrawnLesion:
     """The lesion in an image file, with nothing personal in the names of its parts."""
     image, outline = read_lesion(item.path, "auto")
     if doubt := image.geometry.doubt:
@@ -170,12 +170,12 @@ def _from_mask(item: InputFile, source: str, identifiers: Identifiers) -> Drawn:
     segments = list(map(identifiers.hidden, outline.segments))
     left_out = list(map(identifiers.hidden, outline.left_out))
     outline = replace(outline, parts=parts, drawn_on=(), segments=segments, left_out=left_out)
-    return Drawn(outline, f"{source}, {outline.segments_in_words}" if segments else source)
+    return DrawnLesion(outline, f"{source}, {outline.segments_in_words}" if segments else source)
 
 
 def given_lesion(
     path: Path, patient: Dataset, identifiers: Identifiers, grids: Sequence[SeriesGrid] = ()
-) -> Drawn:
+) -> DrawnLesion:
     """The lesion in a file that the user named. ``patient`` is a header of the exam."""
     item = InputFile(path, str(path))
     header = read_header(path)
@@ -227,7 +227,7 @@ def found_lesion(
     scans: Sequence[ConvertedSeries],
     others: Sequence[InputFile],
     identifiers: Identifiers,
-) -> Drawn | None:
+) -> DrawnLesion | None:
     """The one drawing or mask among the scanner's files that is named as a lesion."""
     images = _image_names(others)
     masks = {item: name for item, name in images.items() if _holds_a_lesion(item, name)}

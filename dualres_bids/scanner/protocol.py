@@ -70,7 +70,7 @@ class Protocol:
     """The file at ``path``. It may choose the ``anatomy``.
 
     It may also say which series have the other ``roles``, which are for ``navigation``, and which
-    to ``ignore``. It ``overrules`` the headers of single series, by their numbers. If it
+    to ``ignore``. It ``overrides`` the headers of single series, by their numbers. If it
     ``requires_approval``, no other export is sent.
     """
 
@@ -80,7 +80,7 @@ class Protocol:
     roles: Mapping[Role, SeriesSelector] = field(default_factory=dict)
     navigation: SeriesSelector | None = None
     ignore: SeriesSelector | None = None
-    overrules: Mapping[int, SeriesOverride] = field(default_factory=dict)
+    overrides: Mapping[int, SeriesOverride] = field(default_factory=dict)
     requires_approval: bool = False
 
     @property
@@ -88,7 +88,7 @@ class Protocol:
         """The numbers by which the protocol names any series that it wants."""
         selectors = *(task.series for task in self.tasks), self.anatomy, *self.roles.values()
         return {number for selector in selectors if selector for number in selector.numbers} | {
-            *self.overrules
+            *self.overrides
         }
 
     @property
@@ -284,6 +284,6 @@ def read_protocol(path: Path, condition_column: str | None = None) -> Protocol:
         roles=roles,
         navigation=selectors.get("navigation"),
         ignore=selector_in(series, "ignore") if "ignore" in series.values else None,
-        overrules=read_overrides(series),
+        overrides=read_overrides(series),
         requires_approval=bool(sending.flag("require_approval")),
     )

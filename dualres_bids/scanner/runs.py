@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..datasets.design.designs import LEAST_VOLUMES
-from ..datasets.layout.index import attributed
+from ..datasets.layout.index import with_task_and_session
 from ..errors import DataError, DualresError, ParameterError
 from .copies import may_overlap
 from .exam import Exam, TaskRun
@@ -77,7 +77,7 @@ def _why_unusable(scan: ConvertedSeries, task: Task, repeats: Sequence[Converted
     if scan.kind is Kind.SHORT:
         return f"{aborted}; no protocol can use a run of under {LEAST_VOLUMES} volumes"
     least_share = _WHOLE_SHARE if is_repeated else _LEAST_SHARE
-    if _paradigm_share(scan, task) < least_share and scan.overrule.use_as != RUN:
+    if _paradigm_share(scan, task) < least_share and scan.override.use_as != RUN:
         return f'{aborted}; to use it, set use_as = "run" {where}'
     return ""
 
@@ -110,7 +110,7 @@ def assign_runs(exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol
     lost: dict[str, list[DualresError]] = {}
 
     def lose(task: Task, scan: ConvertedSeries, cause: str) -> None:
-        error = attributed(DataError(exam.pass_over(scan, cause)), f"task-{task.label}")
+        error = with_task_and_session(DataError(exam.pass_over(scan, cause)), f"task-{task.label}")
         lost.setdefault(task.label, []).append(error)
 
     for scan in candidates:
@@ -124,7 +124,7 @@ def assign_runs(exam: Exam, scans: Sequence[ConvertedSeries], protocol: Protocol
             lose(task, scan, fault)
         else:
             exam.runs.append(TaskRun(scan, task, _length_doubt(scan, task)))
-            exam.fates[scan.series.label] = f"task {task.label}"
+            exam.outcomes[scan.series.label] = f"task {task.label}"
     for scan in scans:
         if scan.kind not in (Kind.OTHER, Kind.COPY, Kind.COMPUTED):
             continue

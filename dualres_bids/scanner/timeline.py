@@ -12,12 +12,12 @@ from ..datasets.design.designs import LEAST_VOLUMES
 from ..geometry.grids import Array
 from ..images.dicom.folders import read_header
 from .acquisitions import SIEMENS_PARTS
+from .attributes import DicomFile
 from .clocks import COUNTERS, Stamp, TimingAttribute, clocks_in, counters_in, file_numbers
 from .gaps import Period, gaps_in
-from .glance import DicomFile
-from .heap import InputFile
 from .inventory import SeriesFiles
 from .series_overrides import SeriesOverride
+from .unpacking import InputFile
 
 #: The files of one slice of one echo, which are one for each volume.
 _Stack = list[DicomFile]

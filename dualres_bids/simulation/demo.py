@@ -11,7 +11,7 @@ from ..geometry.grids import Array
 from ..text import read_json, to_json, to_tsv
 from ..version import full_version
 from .patient import PARTS, Patient
-from .scanner import REPETITION, RunProtocol, save_image, wandering
+from .scanner import REPETITION_SECONDS, RunProtocol, draw_head_motion, save_image
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ _OUTDATED = (
 
 
 def _head_positions(rng: np.random.Generator, volumes: int) -> Array:
-    return rng.uniform(-_MOST_OFFSET, _MOST_OFFSET, 6) + wandering(rng, volumes)
+    return rng.uniform(-_MOST_OFFSET, _MOST_OFFSET, 6) + draw_head_motion(rng, volumes)
 
 
 def _write_subject(folder: Path, left: bool, rng: np.random.Generator) -> None:
@@ -125,7 +125,7 @@ def write_scanner_files(folder: Path, seed: int = 0) -> Path:
         # Scanners store axial slices with the nose at the top, and the patient's left on the right.
         flip = np.diag([-1.0, -1, 1, 1])
         flip[:2, 3] = np.array(data.shape[:2]) - 1
-        timing = {"RepetitionTime": 1000 * REPETITION} if data.ndim > 3 else {}
+        timing = {"RepetitionTime": 1000 * REPETITION_SECONDS} if data.ndim > 3 else {}
         attributes = {"SeriesNumber": number, "ProtocolName": name, **timing}
         write_series(folder / name, shared, data[::-1, ::-1], affine @ flip, **attributes)
     flair, lesion = scans["FLAIR"]

@@ -9,7 +9,7 @@ from ..model.covariance.kernels import Kernel
 
 def draw_field(rng: np.random.Generator, torus: Torus) -> Array:
     """One draw (n,) from the prior that ``torus`` embeds."""
-    return torus.gather(torus.white_spectrum(rng), torus.amplitudes)
+    return torus.inverse_transform(torus.white_spectrum(rng), torus.amplitudes)
 
 
 def random_volume(rng: np.random.Generator, mask: Array, affine: Array, kernel: Kernel) -> Array:

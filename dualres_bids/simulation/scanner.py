@@ -21,7 +21,7 @@ from ..text import to_json, to_tsv
 from .fields import centred_grid, radius, random_volume
 
 #: The repetition time in seconds.
-REPETITION = 2.0
+REPETITION_SECONDS = 2.0
 #: The length of a block of the task, and of the rest between two.
 _BLOCK_SECONDS = 16.0
 #: The share by which the signal rises for each unit of the head's activity.
@@ -29,7 +29,7 @@ _RISE = 0.007
 #: The brain's typical brightness, to which a run's SNR refers.
 _BRAIN_BRIGHTNESS = 750
 #: The millimetres that a run covers.
-EXTENT = (156.0, 190.0, 140.0)
+EXTENT_MM = (156.0, 190.0, 140.0)
 #: The centre, width and height of each response.
 Responses = list[tuple[tuple[float, float, float], tuple[float, float, float], float]]
 
@@ -51,7 +51,7 @@ def draw_activity(
 
     ``to_space`` maps the head's points (..., 3) to the space in which the responses are given.
     """
-    affine, points = centred_grid(EXTENT, (3.0, 3.0, 3.0))
+    affine, points = centred_grid(EXTENT_MM, (3.0, 3.0, 3.0))
     everywhere = np.ones(points.shape[:3], bool)
     places = to_space(points)
     field = random_volume(rng, everywhere, affine, Kernel.from_fwhm(0.1, 9.0, 1.0))
@@ -64,12 +64,12 @@ def save_image(path: Path, data: Array, affine: Array) -> None:
     """Write an image or a series in the scanner's space."""
     image = nib.Nifti1Image(data, affine)
     image.set_qform(affine, "scanner")
-    image.header.set_zooms((*voxel_edges(affine), REPETITION)[: data.ndim])
+    image.header.set_zooms((*voxel_edges(affine), REPETITION_SECONDS)[: data.ndim])
     image.header.set_xyzt_units("mm", "sec")
     write_bytes(path, gzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
 
 
-def wandering(rng: np.random.Generator, volumes: int, size: float = 0.5) -> Array:
+def draw_head_motion(rng: np.random.Generator, volumes: int, size: float = 0.5) -> Array:
     """Head positions (volumes, 6) in mm and degrees, which drift about ``size`` and jerk once."""
     drift = np.linspace(0, size, volumes)[:, None] * rng.uniform(-1, 1, 6)
     jerk = (np.arange(volumes) > 0.6 * volumes)[:, None] * rng.uniform(-0.4, 0.4, 6) * size
@@ -87,18 +87,20 @@ class RunProtocol:
     edges: tuple[float, float, float]
     snr: float
     volumes: int
-    extent: tuple[float, float, float] = EXTENT
+    extent: tuple[float, float, float] = EXTENT_MM
     unsteady: int = 2
 
     @property
     def onsets(self) -> Array:
         """When the blocks start."""
-        return np.arange(_BLOCK_SECONDS, (self.volumes - 4) * REPETITION, 2 * _BLOCK_SECONDS)
+        return np.arange(
+            _BLOCK_SECONDS, (self.volumes - 4) * REPETITION_SECONDS, 2 * _BLOCK_SECONDS
+        )
 
     @property
     def blocks(self) -> Array:
         """Whether the task is on in each volume."""
-        since = REPETITION * np.arange(self.volumes)[:, None] - self.onsets
+        since = REPETITION_SECONDS * np.arange(self.volumes)[:, None] - self.onsets
         return ((since >= 0) & (since < _BLOCK_SECONDS)).any(axis=1)
 
     def _response(self, times: Array) -> Array:
@@ -117,7 +119,7 @@ class RunProtocol:
         """When each slice is taken within its volume."""
         count = centred_grid(self.extent, self.edges)[1].shape[2]
         interleaved_order = np.r_[0:count:2, 1:count:2]
-        return (REPETITION * np.argsort(interleaved_order) / count).round(4)
+        return (REPETITION_SECONDS * np.argsort(interleaved_order) / count).round(4)
 
     def record(
         self, head: SimulatedHead, positions: Array, rng: np.random.Generator
@@ -142,7 +144,7 @@ class RunProtocol:
         for k, position in enumerate(positions):
             excess = 0.25 ** (k + 1) * 1.6 if k < self.unsteady else 0.0
             level = (1 + excess) * shading
-            signal = level * (1 + rise * self._response(k * REPETITION + slice_times))
+            signal = level * (1 + rise * self._response(k * REPETITION_SECONDS + slice_times))
             noise = rng.standard_normal(shape, np.float32) * (_BRAIN_BRIGHTNESS / self.snr)
             series[..., k] = np.abs(signal * resampled(tissue, position) + noise)
         return series, affine
@@ -158,7 +160,7 @@ class RunProtocol:
         """Record a run, and write its image, sidecar and events as ``stem`` with endings."""
         save_image(Path(f"{stem}_bold.nii.gz"), *self.record(head, positions, rng))
         task = stem.name.partition("task-")[2].partition("_")[0]
-        sidecar = {"RepetitionTime": REPETITION, "SliceTiming": self.slice_times.tolist()}
+        sidecar = {"RepetitionTime": REPETITION_SECONDS, "SliceTiming": self.slice_times.tolist()}
         write_bytes(Path(f"{stem}_bold.json"), to_json({"TaskName": task, **sidecar}))
         columns = ["onset", "duration", "trial_type"]
         events = [

@@ -9,8 +9,8 @@ from nipype import Node, Workflow
 from ..datasets.design.readouts import ENCODING
 from ..datasets.design.timing import read_keys
 from ..datasets.layout.paths import run_stem
-from ..datasets.pairing import Job, Sized
-from ..datasets.surroundings.choice import brain_share
+from ..datasets.pairing import Job, SizedRun
+from ..datasets.surroundings.anatomy_choice import brain_share
 from ..datasets.surroundings.fieldmaps import FieldMap
 from ..geometry.grids import same_grid
 from ..interfaces import (
@@ -30,21 +30,21 @@ from .sizing import Allowance, size_field, size_preprocessing, size_registration
 _SLAB_SHARE = 0.75
 
 
-def _protocol_of(sized: Sized) -> list[object]:
+def _protocol_of(sized: SizedRun) -> list[object]:
     """What the repeats of a protocol have in common, besides their grid."""
     keys = read_keys(sized.run.sidecars)
     encoding = [keys[key][1] for key in ENCODING if key in keys]
     return [*sized.run.entry.values(("ses", "task", "acq", "ce", "dir")), *encoding]
 
 
-def _are_repeats(first: Sized, second: Sized) -> bool:
+def _are_repeats(first: SizedRun, second: SizedRun) -> bool:
     if _protocol_of(first) != _protocol_of(second):
         return False
     grid = first.geometry.shape, first.geometry.affine
     return same_grid(*grid, second.geometry.shape, second.geometry.affine)
 
 
-def _node_name(stage: str, sized: Sized) -> str:
+def _node_name(stage: str, sized: SizedRun) -> str:
     return node_name(f"{stage}_{run_stem(sized.run.path)}")
 
 
@@ -74,7 +74,7 @@ class Preprocessing:
         ]
         size_preprocessing(nodes, [sized.run for sized in self._runs], allowance)
 
-    def node(self, stage: str, sized: Sized) -> Node:
+    def node(self, stage: str, sized: SizedRun) -> Node:
         """A run's node of the stage ``reference``, ``distortion``, ``mask`` or ``motion``."""
         return self._workflow.get_node(_node_name(stage, sized))
 
@@ -98,7 +98,7 @@ class Preprocessing:
             self._fields[fieldmap] = node
         return self._fields[fieldmap]
 
-    def _add_run(self, sized: Sized, anat: Path | None) -> None:
+    def _add_run(self, sized: SizedRun, anat: Path | None) -> None:
         """Add a run's four nodes. Without a field map, ``distortion`` changes nothing."""
         xform = self._options.xform
         bold = str(sized.run.path)
@@ -135,7 +135,7 @@ class Preprocessing:
                 links.append((earlier, distortion, [("distortion_file", "repeat_of")]))
         self._workflow.connect(links)
 
-    def _guide(self, job: Job) -> Sized | None:
+    def _guide(self, job: Job) -> SizedRun | None:
         """The session's run that holds most brain, if all of the job's runs are slabs beside it."""
         session = job.runs[0].run.entry.get("ses")
         in_session = [sized for sized in self._runs if sized.run.entry.get("ses") == session]

@@ -20,7 +20,7 @@ from ..datasets.sources.runs import Run
 from ..errors import DualresError, ResourceError
 from ..geometry.grids import Array, voxel_edges, voxel_volume
 from ..images.formats import open_image
-from ..model.adaptive.prior import REACH
+from ..model.adaptive.prior import MAX_RANGE_MM
 from ..model.algebra.torus import padded_shape
 from ..model.covariance.kernels import Kernel
 from ..model.samplers.memory import fit_bytes, kept_neighbours
@@ -160,7 +160,7 @@ def _fit_bytes(
         methods.add("paper")
     total = 0.0
     for method in methods:
-        reach = REACH if method == "adaptive" else _PAPER_REACH_MM
+        reach = MAX_RANGE_MM if method == "adaptive" else _PAPER_REACH_MM
         torus = padded_shape(fine.shape, fine.affine, reach)
         total += fit_bytes(method, options, threads, (image_voxels[0], fine.shape, torus), weights)
     return total

@@ -9,7 +9,7 @@ from nipype import Node, Workflow
 
 from ..datasets.layout.derivatives import bids_uri
 from ..datasets.layout.paths import OUTPUTS, for_subject, stem_of
-from ..datasets.pairing import Job, Sized
+from ..datasets.pairing import Job, SizedRun
 from ..datasets.sources.runs import Run
 from ..exam.decisions import FitDecisions
 from ..images.spaces import is_native, is_template
@@ -246,7 +246,7 @@ class _FirstLevels:
                 of_run = self._contrasts.setdefault(sized.run.path, {})
                 of_run[job.entities["contrast"]] = sized.run.weights
 
-    def _node(self, sized: Sized) -> Node:
+    def _node(self, sized: SizedRun) -> Node:
         run = sized.run
         if run.path not in self._nodes:
             node = _first_level_node(run, self._contrasts[run.path], self._recipe)

@@ -11,7 +11,7 @@ from dualres_bids.images.statmaps import read_zmap
 from dualres_bids.model.adaptive.parameters import estimate_parameters
 from dualres_bids.model.adaptive.posterior import adapted_system
 from dualres_bids.model.adaptive.prior import shared_parts
-from dualres_bids.model.robust import robust_spread
+from dualres_bids.robust import robust_spread
 from dualres_bids.steps.fit.weights import averaging_matrices
 
 from .accuracy import check_voxels

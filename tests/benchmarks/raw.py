@@ -15,7 +15,7 @@ from scipy import ndimage
 from dualres_bids.datasets.design.confounds import read_motion
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.geometry.rigid import rigid_matrix
-from dualres_bids.simulation.scanner import RunProtocol, save_image, wandering
+from dualres_bids.simulation.scanner import RunProtocol, draw_head_motion, save_image
 from dualres_bids.steps.run.motion import correct_motion
 from tests import synthetic as syn
 from tests.phantom import draw_head
@@ -86,7 +86,7 @@ class Raw(Benchmark):
         head = draw_head(rng, edge=1.0)
         save_image(subject / "anat/sub-01_T1w.nii.gz", head.t1w.data, head.t1w.affine)
         for acq, protocol in PAPERS.items():
-            positions = rng.uniform(-2.5, 2.5, 6) + wandering(rng, VOLUMES)
+            positions = rng.uniform(-2.5, 2.5, 6) + draw_head_motion(rng, VOLUMES)
             protocol.write(subject / f"func/sub-01_task-t_acq-{acq}", head, positions, rng, "words")
         return subject.parent
 

@@ -148,7 +148,9 @@ def test_a_clear_signal_without_an_area_is_no_plain_yes(fit, options, tmp_path, 
 
 
 def test_an_unusable_map_still_names_what_lies_beside_the_lesion(three_areas):
-    result = stored_result(find_fit(three_areas), 0).warned([Notice(Code.TASK_MOTION, "Moved.")])
+    result = stored_result(find_fit(three_areas), 0).with_notices(
+        [Notice(Code.TASK_MOTION, "Moved.")]
+    )
     cell = brief([result]).rows[0].lesion
     assert (cell.text, cell.alerts) == ("Not given", ["possible activation within 10 mm"])
     assert "cannot rule out" in cell.details[0]

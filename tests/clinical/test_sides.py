@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dualres_bids.clinical.field import Field
-from dualres_bids.clinical.sides import Area, side_of
+from dualres_bids.clinical.sides import LateralityRegion, side_of
 from dualres_bids.preprocess.shapes import Shape
 
 
@@ -20,7 +20,9 @@ def side(left, right, edge=3.0, threshold=0.3, room=(400, 400), covered=1.0, les
     affine = np.diag([edge, edge, edge, 1])
     field = Field(ones.reshape(-1, 1, 1), affine, signed, ones, np.abs(signed), ones, ones[None])
     field = replace(field, **known)
-    return side_of(Area("r", np.repeat([-1, 1], room), covered, lesioned), field, threshold)
+    return side_of(
+        LateralityRegion("r", np.repeat([-1, 1], room), covered, lesioned), field, threshold
+    )
 
 
 def test_the_mean_over_thresholds():

@@ -30,7 +30,7 @@ def planned(*roots, subjects=(), **selection):
     plan = plan_subject(Index(roots, subjects), "01", Selection(**selection))
     assert plan.errors == []
     (job,) = plan.jobs
-    return job, " ".join(map(str, plan.strays))
+    return job, " ".join(map(str, plan.skipped))
 
 
 def runs_of(job):

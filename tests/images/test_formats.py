@@ -72,7 +72,7 @@ def test_layers_of_a_slicer_segmentation_are_joined(tmp_path):
     layers = np.stack([DATA > 1, DATA < -1]).astype(np.uint8)
     path = write_nrrd(tmp_path / "x.seg.nrrd", layers, "RAS", (1, 1, 1), Segment0_Layer="0")
     image = read_image(path)
-    assert np.array_equal(image.frame.outward(image.volume.mask), np.abs(DATA) > 1)
+    assert np.array_equal(image.frame.to_file_order(image.volume.mask), np.abs(DATA) > 1)
 
 
 def test_a_nrrd_without_a_space_has_no_sides(tmp_path):
@@ -151,7 +151,7 @@ def test_the_real_bucket(niivue):
     t = nib.load(path).get_fdata()[..., 1]
     image = read_zmap(read_analysis(path, "vis").statistic)
     z = np.sign(t) * stats.norm.isf(stats.t.sf(np.abs(t), 134))
-    assert np.abs(image.frame.outward(image.volume.data) - z).max() < 1e-4
+    assert np.abs(image.frame.to_file_order(image.volume.data) - z).max() < 1e-4
 
 
 @pytest.mark.parametrize("name", ["scaled+tlrc.HEAD", "example4d+orig.HEAD", "fs/wm.mgz"])
@@ -159,5 +159,5 @@ def test_real_files_read_as_in_nibabel(niivue, name):
     ours = read_image(niivue / name, average=True)
     theirs = nib.load(niivue / name)
     mean = theirs.get_fdata().reshape(*theirs.shape[:3], -1).mean(axis=3)
-    assert np.allclose(ours.frame.outward(ours.volume.data), mean)
+    assert np.allclose(ours.frame.to_file_order(ours.volume.data), mean)
     assert np.allclose(ours.geometry.affine, theirs.affine, atol=1e-4)

@@ -67,7 +67,7 @@ def test_masks_of_any_type(make, tmp_path):
     wanted = DATA > 0.5
     image = read_zmap(syn.save(CLEAN, tmp_path / "z.nii"))
     mask = read_mask(syn.save(make(wanted), tmp_path / "m.nii"), image.geometry, image.frame, "z")
-    assert np.array_equal(image.frame.outward(mask), wanted)
+    assert np.array_equal(image.frame.to_file_order(mask), wanted)
 
 
 def test_a_mask_in_another_space(dualres, pair, tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dualres_bids.model.areas import USUAL, AreaThresholds, Evidence, find_areas
+from dualres_bids.model.areas import DEFAULT_THRESHOLD, AreaThresholds, Evidence, find_areas
 from dualres_bids.model.decision import loss_threshold
 from tests.dense import affine_of, points_of
 
@@ -51,8 +51,8 @@ def test_an_area_reaches_the_floor_or_a_share_of_its_peak(peak, k1):
 
 @pytest.mark.parametrize("strong", [30, -30])
 def test_a_strong_area_leaves_a_weak_one_as_it_is(strong):
-    alone = marks(blob(25, 4)).support >= USUAL
-    beside = marks(blob(25, 4) + blob(-15, strong)).support >= USUAL
+    alone = marks(blob(25, 4)).support >= DEFAULT_THRESHOLD
+    beside = marks(blob(25, 4) + blob(-15, strong)).support >= DEFAULT_THRESHOLD
     assert alone.any()
     assert (alone == beside)[POINTS[:, 0] > 10].all()
 
@@ -60,8 +60,8 @@ def test_a_strong_area_leaves_a_weak_one_as_it_is(strong):
 def test_what_the_data_barely_show_is_only_possible():
     mean = blob(-25, 6) + blob(25, 3)
     found = marks(mean, blob(-25, 12) + blob(25, THRESHOLDS.possible_score + 0.1))
-    assert (found.support >= USUAL)[away(-25) < 5].all()
-    assert not (found.support >= USUAL)[POINTS[:, 0] > 0].any()
+    assert (found.support >= DEFAULT_THRESHOLD)[away(-25) < 5].all()
+    assert not (found.support >= DEFAULT_THRESHOLD)[POINTS[:, 0] > 0].any()
     assert found.possible[away(25) < 5].all()
     assert not found.possible[np.abs(POINTS[:, 0]) < 5].any()
 
@@ -69,24 +69,24 @@ def test_what_the_data_barely_show_is_only_possible():
 def test_each_sign_needs_its_own_first_area():
     lesser = blob(25, (THRESHOLDS.sign_score + THRESHOLDS.seed_score) / 4)
     for sign, expected in {1: 2, -1: 1}.items():
-        assert count(marks(blob(-25, 6) + sign * lesser).support >= USUAL) == expected
+        assert count(marks(blob(-25, 6) + sign * lesser).support >= DEFAULT_THRESHOLD) == expected
 
 
 def test_a_valley_parts_two_peaks_unless_it_responds_credibly():
     twins = blob(-5, 9, 7) + blob(7, 9, 7)
     assert 1.5 < twins[away(1).argmin()] < 3
     found = marks(twins)
-    assert count(found.support >= USUAL) == 2
+    assert count(found.support >= DEFAULT_THRESHOLD) == 2
     assert found.possible[away(1).argmin()]
-    assert count(marks(twins, sd=0.1).support >= USUAL) == 1
+    assert count(marks(twins, sd=0.1).support >= DEFAULT_THRESHOLD) == 1
 
 
 def test_an_expected_region_adds_a_faint_area_that_starts_in_it():
     mean = blob(-25, 1.5) + blob(25, 1.5)
     score = np.where(mean > 0.1, 3.3 * mean, BACKGROUND)
     evidence = Evidence(MASK, AFFINE, mean, np.ones(len(mean)), score, BACKGROUND_SD)
-    assert not (find_areas(evidence).support >= USUAL).any()
-    marked = find_areas(evidence, region=away(25) < 3).support >= USUAL
+    assert not (find_areas(evidence).support >= DEFAULT_THRESHOLD).any()
+    marked = find_areas(evidence, region=away(25) < 3).support >= DEFAULT_THRESHOLD
     assert marked[away(25) < 5].all()
     assert not marked[POINTS[:, 0] < 0].any()
 

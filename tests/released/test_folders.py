@@ -9,6 +9,8 @@ import pytest
 
 from dualres_bids.clinical.labels import INACTIVE, UNCERTAIN
 from dualres_bids.files import digest_of
+from dualres_bids.records.context import Context
+from dualres_bids.records.store import load
 from tests import synthetic as syn
 from tests import tiny
 from tests.exam.conftest import Visit, contents, pacs  # noqa: F401
@@ -68,6 +70,14 @@ def test_the_apps_folder(dualres, bids_app, tmp_path, release):
     new = syn.read(summary)
     assert (new["Rule"]["k1"], new["Lesion"]["File"]) == (5, "drawn.nii.gz")
     assert new["Lesion"]["Distance"] == pytest.approx(old["Lesion"]["Distance"], abs=0.01)
+
+
+@pytest.mark.parametrize("release", ["4166613", "e771317", "71a3beb"])
+def test_a_stored_fit_still_knows_its_anatomy(tmp_path, release):
+    """These releases named it only in the underlay's caption."""
+    context = load(only(unpacked(f"{release}-app", tmp_path), "*_context.npz"), Context)
+    assert context.underlay.anatomy_file == "sub-01_desc-preproc_T1w.nii.gz"
+    assert not context.underlay.is_reference
 
 
 @pytest.fixture

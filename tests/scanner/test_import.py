@@ -14,7 +14,7 @@ from pydicom.sr.codedict import codes
 
 from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.images.dicom.study import new_uid
-from dualres_bids.scanner import heap as unpacking
+from dualres_bids.scanner import unpacking
 from tests import heap
 from tests import synthetic as syn
 from tests.fmriprep import only

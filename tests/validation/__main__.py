@@ -61,7 +61,7 @@ def real_runs(library, manual):
 def the_marks(library, manual):
     marks = Marks(library)
     manual.tables("marks", marks.marks, marks.deactivation, marks.distance, marks.sharpness)
-    manual.tables("marks", marks.controls, marks.bars_chosen, marks.centres, marks.peers)
+    manual.tables("marks", marks.controls, marks.thresholds_chosen, marks.centres, marks.peers)
     manual.table("marks", "rules", partial(both_rules, library.data, library.cache))
     return marks.missed
 

@@ -1,4 +1,4 @@
-"""How well two visits' marks agree. docs/evidence/maps.md defines the measures."""
+"""How well two visits' marks agree. docs/evidence/marks.md defines the measures."""
 
 import warnings
 from dataclasses import dataclass

@@ -100,7 +100,7 @@ def _three_models(run, folder):
     """Each contrast's z maps: plain, with free transients, and with them where they are sure."""
     maps = {}
     for name, result in run.modelled(run.contrasts, folder).items():
-        plain, shapes = read_zmap(result.zmap).volume, load(result.quality, RunRecord).shapes
+        plain, shapes = read_zmap(result.zmap).volume, load(result.run_file, RunRecord).shapes
         free, ours = plain, plain
         if shapes:
             free, ours = shapes.maps[0], ShapeOfRuns([shapes]).refitted(plain, shapes)
@@ -179,7 +179,7 @@ class Claims:
             ]
             return int(np.argmax(np.mean(others, axis=0) <= 0.75))
 
-        rows, shipped = [], LIMITS.index((labels.APART_MM, labels.MOST_Z))
+        rows, shipped = [], LIMITS.index((labels.APART_MM, labels.MAX_RMS_Z))
         for (person, maps), own in shares.items():
             chosen = best_without(person)
             if person == "repeats":

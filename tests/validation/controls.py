@@ -7,7 +7,7 @@ that person. ``marker(case, evidence, sign=1)`` gives a rule's marks (n,) of tha
 import numpy as np
 
 from dualres_bids.clinical.field import Field
-from dualres_bids.model.areas import USUAL, find_areas
+from dualres_bids.model.areas import DEFAULT_THRESHOLD, find_areas
 from dualres_bids.reports.fit.studies import markdown
 
 from . import fits, planted, scoring, visits
@@ -40,7 +40,7 @@ def field_of(evidence, thresholds):
 
 def marks_of(field, sign=1):
     """The marks (n,) of this sign at the default penalties."""
-    return (field.activation >= USUAL) & (sign * field.mean > 0)
+    return (field.activation >= DEFAULT_THRESHOLD) & (sign * field.mean > 0)
 
 
 def _areas_marker(thresholds_of):

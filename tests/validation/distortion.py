@@ -11,7 +11,7 @@ from scipy import ndimage
 from dualres_bids.geometry.grids import Volume, apply_affine, unmask, voxel_volume
 from dualres_bids.geometry.register_alike import register
 from dualres_bids.images.nifti import read_image
-from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, Encoded, opposed_field
+from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, PhaseEncodedImage, opposed_field
 from dualres_bids.records.fit import Fit
 from dualres_bids.records.store import load
 from dualres_bids.reports.fit.studies import markdown
@@ -186,10 +186,11 @@ class Known:
         field, pair = self.field_on(head), []
         for volume, own in ((20, encoding), (40, encoding.opposed())):
             data = own.scanned(series[..., [volume]], affine, field)[..., 0]
-            pair.append(Encoded(_volume(data, affine), own.seconds * affine[:3, 1]))
+            pair.append(PhaseEncodedImage(_volume(data, affine), own.seconds * affine[:3, 1]))
         found = (opposed_field(*pair, each)[0].data[head.mask] for each in SMOOTHNESSES)
         return [
-            np.abs(each - field(head.points)).mean() * np.linalg.norm(pair[0].way) for each in found
+            np.abs(each - field(head.points)).mean() * np.linalg.norm(pair[0].mm_per_hz)
+            for each in found
         ]
 
     def smoothness(self):

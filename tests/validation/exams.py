@@ -13,7 +13,7 @@ from dualres_bids.geometry.grids import apply_affine
 from dualres_bids.model.checks.signal import silent_runs
 from dualres_bids.notices import Code
 from dualres_bids.reports.fit.studies import markdown
-from dualres_bids.steps.run.task_checks import examine
+from dualres_bids.steps.run.task_checks import check_task
 
 from .cases import OTHER_PAIRS, PAIRS, made_up
 from .fits import in_folders
@@ -38,9 +38,9 @@ SEEDS = 8
 def _timings(run, folder):
     """Whether right timing is faulted, whole and in halves; and what each offset is taken for."""
     parts = run, run.half(0, folder), run.half(1, folder)
-    right = [examine(*part.read(folder)).timing.verdict == "off" for part in parts]
+    right = [check_task(*part.read(folder)).timing.verdict == "off" for part in parts]
     shifted = (run.read(folder, shift_events=[str(-offset)]) for offset in OFFSETS)
-    return right, [examine(*each).timing for each in shifted if run.name in TASK_RUNS]
+    return right, [check_task(*each).timing for each in shifted if run.name in TASK_RUNS]
 
 
 def _null_fits(runs, folder):
@@ -73,7 +73,7 @@ def _delayed(job, folder):
 
     fit, labels = fit_of(runs)
     points = fit.field.points
-    peak = points[np.argmax(fit.evidence.body * (labels == ACTIVATED))]
+    peak = points[np.argmax(fit.evidence.broad_mean * (labels == ACTIVATED))]
     area = (np.linalg.norm(points - peak, axis=1) <= AREA_MM) & (labels == ACTIVATED)
     image, rows = nib.load(runs[0].mask), []
     voxels = apply_affine(image.affine, np.moveaxis(np.indices(image.shape), 0, -1))

@@ -53,7 +53,7 @@ def _stored_fit(case, cache, method, measured):
 def _as_in_case(record, names, fit, case):
     """The product turns the axes towards RAS; the truth is in the case's own order."""
     fine = case.maps[0].volume
-    order = fit.data.header.frame.outward(unmask(np.arange(len(fit.mean)), fit.data.field))
+    order = fit.data.header.frame.to_file_order(unmask(np.arange(len(fit.mean)), fit.data.field))
     maps = {name: getattr(record, name) for name in names}
     maps = {name: each[..., order[fine.mask]] for name, each in maps.items() if each is not None}
     return replace(record, mask=fine.mask, affine=fine.affine, **maps)

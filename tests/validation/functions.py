@@ -13,9 +13,9 @@ import numpy as np
 from dualres_bids.clinical.functions import LANGUAGE
 from dualres_bids.clinical.labels import ACTIVATED
 from dualres_bids.clinical.parcellation import LANGUAGE_REGIONS
-from dualres_bids.clinical.sides import FEWEST_VOXELS, word_for
+from dualres_bids.clinical.sides import MIN_VOXELS, word_for
 from dualres_bids.geometry.grids import lookup, unmask, voxel_volume
-from dualres_bids.model.areas import USUAL, find_areas
+from dualres_bids.model.areas import DEFAULT_THRESHOLD, find_areas
 from dualres_bids.model.checks import signal
 from dualres_bids.notices import Code
 from dualres_bids.records.context import WHOLE_BRAIN
@@ -57,7 +57,7 @@ def _null_fit(places, null):
         region = places.region(function, person, volumes[0])
         runs = _kept(volumes, region)
         grid = runs[0].score
-        score = signal.standing_of(signal.combined_score(runs, grid.points)[0])
+        score = signal.standardise_score(signal.combined_score(runs, grid.points)[0])
         inside = lookup(region.mask, region.affine, grid.points)
         ml = inside.sum() * voxel_volume(grid.affine) / 1000
         if ml >= 15:
@@ -128,14 +128,12 @@ def _language(places, more, k, folder):
         unmask(scoring.practice([Map(volume, None)]), volume.mask), volume.affine, field.points
     )
     rows, sides = {}, {side.region: side for side in fitted.summary.sides}
-    for area in fitted.context.areas:
+    for area in fitted.context.laterality_regions:
         ours = ((fitted.labels == ACTIVATED) & (area.sides != 0)).sum()
         left, right = ((practice & (area.sides == side)).sum() for side in (-1, 1))
-        theirs = (
-            word_for((left - right) / (left + right)) if left + right >= FEWEST_VOXELS else None
-        )
+        theirs = word_for((left - right) / (left + right)) if left + right >= MIN_VOXELS else None
         side = sides.get(area.name)
-        rows[area.name] = ours >= FEWEST_VOXELS, side and side.side, side and side.firm, theirs
+        rows[area.name] = ours >= MIN_VOXELS, side and side.side, side and side.firm, theirs
     return fitted.summary.grade, rows
 
 
@@ -181,7 +179,7 @@ class Functions:
         for person in dict.fromkeys(people):
             left_out.append([each[people == person] for each in grades(*best_without(person))])
             rows.append(row(f"{person}, left out", best_without(person), *left_out[-1]))
-        usual = signal.IN_REGION, signal.WEAK
+        usual = signal.CLEAR_SCORE_IN_40_ML, signal.WEAK_STRENGTH
         strengths = np.array([each for each, _ in found])
         pooled = {
             "all, each left out": np.concatenate(left_out, axis=1),
@@ -350,7 +348,7 @@ class Functions:
             inside = lookup(region.mask, region.affine, grid.points)
             for name, given in (("none", None), (function, inside)):
                 marks = [
-                    (find_areas(own, region=given).support >= USUAL) & (own.mean > 0)
+                    (find_areas(own, region=given).support >= DEFAULT_THRESHOLD) & (own.mean > 0)
                     for own in fitted[2 * k : 2 * k + 2]
                 ]
                 measures[pair.person, name].append(Judge(pair).measures(marks))

@@ -20,8 +20,8 @@ from dualres_bids.geometry.brain import brain_mask
 from dualres_bids.geometry.grids import Volume, apply_affine
 from dualres_bids.geometry.register_to_anatomy import RegistrationTarget
 from dualres_bids.images.nifti import read_image
-from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, Encoded, opposed_field
-from dualres_bids.preprocess.distortion.shifts import Readout, Shifts
+from dualres_bids.preprocess.distortion.opposed import SMOOTHNESS, PhaseEncodedImage, opposed_field
+from dualres_bids.preprocess.distortion.shifts import Readout, VoxelShiftMap
 from dualres_bids.records.distortion import Distortion
 from dualres_bids.records.store import load
 from dualres_bids.reports.fit.studies import markdown
@@ -134,9 +134,11 @@ class Heads:
             Volume(i.get_fdata(dtype="f4"), np.ones(i.shape, bool), i.affine) for i in images
         )
         pair = [(a, Readout(1, 1.0)), (b, Readout(1, -1.0))]
-        field, motion = opposed_field(*(Encoded(v, r.way(v.affine)) for v, r in pair), smoothness)
-        own = Shifts.of(field, a, pair[0][1], np.eye(4)).restored(a.data)
-        other = Shifts.of(field, b, pair[1][1], np.linalg.inv(motion)).restored(b.data)
+        field, motion = opposed_field(
+            *(PhaseEncodedImage(v, r.mm_per_hz(v.affine)) for v, r in pair), smoothness
+        )
+        own = VoxelShiftMap.of(field, a, pair[0][1], np.eye(4)).unwarped(a.data)
+        other = VoxelShiftMap.of(field, b, pair[1][1], np.linalg.inv(motion)).unwarped(b.data)
         other = fields.at(
             Volume(other, None, b.affine), fields.points_of(own.shape, motion @ a.affine), 3
         )

@@ -38,16 +38,6 @@ UNTARGETED = {
     (OTHERS, LEFT_OUT, "Dice"),
     (OTHERS, SHIPPED, "Dice"),
 }
-#: The manual's heading for each field of `AreaThresholds`.
-THRESHOLD_COLUMNS = {
-    "sign_score": "first",
-    "sign_height": "height",
-    "seed_score": "later",
-    "floor_intercept": "floor",
-    "floor_slope": "spreads",
-    "peak_share": "share",
-    "possible_score": "possible",
-}
 #: The widths of the smoothing that the marks' sharpness is compared with.
 SMOOTHING_FWHMS_MM = (3, 4, 6, 8)
 #: A lesion's place counts if either visit's activation is nearer than this.
@@ -166,14 +156,15 @@ class Marks:
 
         return average([self.trials[k].judge.measures(marks(k), sign) for k in members])
 
-    def bars_chosen(self):
+    def thresholds_chosen(self):
         """The thresholds that the tuning chooses with each person left out."""
         self._require(
-            self.chosen["nobody"] == AreaThresholds(), "the shipped bars are the best on everyone"
+            self.chosen["nobody"] == AreaThresholds(),
+            "the shipped thresholds are the best on everyone",
         )
         rows = []
         for person, thresholds in self.chosen.items():
-            cells = {column: getattr(thresholds, key) for key, column in THRESHOLD_COLUMNS.items()}
+            cells = {name.replace("_", " "): value for name, value in vars(thresholds).items()}
             rows.append({"left out": person, **cells})
         return markdown(rows)
 

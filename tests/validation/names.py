@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import ndimage
 
-from dualres_bids.clinical.gyri import NAME, SIDE
+from dualres_bids.clinical.gyri import UNCERTAIN_NAME, UNCERTAIN_SIDE
 from dualres_bids.geometry.grids import Volume, apply_affine, lookup, voxel_volume
 from dualres_bids.geometry.resampling import coarsened
 from dualres_bids.geometry.rigid import rigid_matrix
@@ -128,8 +128,8 @@ class Names:
                     "image": name,
                     "likeness": f"{brain.likeness:.2f}",
                     "brain mask, ml": f"{mask.mask.sum() * voxel_volume(mask.affine) / 1000:.0f}",
-                    "name uncertain": f"{np.mean(doubts & NAME > 0):.1%}",
-                    "side uncertain": f"{np.mean(doubts & SIDE > 0):.1%}",
+                    "name uncertain": f"{np.mean(doubts & UNCERTAIN_NAME > 0):.1%}",
+                    "side uncertain": f"{np.mean(doubts & UNCERTAIN_SIDE > 0):.1%}",
                 }
             )
         return markdown(rows)
@@ -151,7 +151,7 @@ class Names:
         side = lesions.side_of(truth)
         crossed = (lesions.side_of(after) * side < 0) & (lesions.side_of(before) * side >= 0)
         doubts = brain.doubts_at(points)
-        unflagged = int((crossed & (doubts & SIDE == 0)).sum())
+        unflagged = int((crossed & (doubts & UNCERTAIN_SIDE == 0)).sum())
         if masked and ((known and lost > 5) or unflagged):
             self.missed.append(f"Not met: labels and sides with a {kind} in {name}")
         ml = voxel_volume(case.image.affine) / 1000
@@ -159,7 +159,7 @@ class Names:
             "lost": f"{lost:.1f}",
             "changed side": f"{crossed.sum() * ml:.1f} ml",
             "unflagged": f"{unflagged} voxels",
-            "flagged": f"{np.mean(doubts[case.gap[tissue] < 10] & NAME > 0):.0%}",
+            "flagged": f"{np.mean(doubts[case.gap[tissue] < 10] & UNCERTAIN_NAME > 0):.0%}",
         }
 
     def with_lesions(self):

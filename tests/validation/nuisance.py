@@ -12,7 +12,7 @@ from dualres_bids.options.stages import FirstLevelOptions
 from dualres_bids.preprocess.glm import fit_tasks
 from dualres_bids.preprocess.nuisance import LEAST_MOTION_MM, real_motion
 from dualres_bids.reports.fit.studies import markdown
-from dualres_bids.steps.run.task_checks import examine
+from dualres_bids.steps.run.task_checks import check_task
 
 from .fits import in_folders
 from .preprocessed import TASK_RUNS, WEIGHTS, fitted
@@ -33,7 +33,7 @@ def _visits(runs, folder):
 def _maps(run, folder):
     """A run's z maps (models, contrasts, voxels), and its brain."""
     design, recording = run.read(folder)
-    design, rows = design.design.delayed(examine(design, recording).delay), recording.rows
+    design, rows = design.design.delayed(check_task(design, recording).delay), recording.rows
     task, maps = design.task[rows], []
     vectors = [design.vector(each, task.shape[1]) for each in WEIGHTS[run.person].values()]
     for hertz, least in MODELS:

@@ -136,7 +136,7 @@ class Patient:
         whole = dual.data.write_map(
             self.folder / "whole.nii.gz", np.ones(len(dual.field.mean), bool), ""
         )
-        number = dual.data.header.frame.inward(holes)[dual.field.mask]
+        number = dual.data.header.frame.from_file_order(holes)[dual.field.mask]
         figure, axes = panels(2, 7.5, 3.4)
         rows, spreads = [], {}
         for ax, model, colour in zip(axes, ("dual", "high"), (BLUE, ORANGE), strict=True):

@@ -136,7 +136,7 @@ class Places:
     def fit_runs(self, person, function, folder, results):
         """That of first-level results."""
         sources = [
-            RunMap(each.zmap, noise_map=each.noise_map, run_file=each.quality, group="a")
+            RunMap(each.zmap, noise_map=each.noise_map, run_file=each.run_file, group="a")
             for each in results
         ]
         notices = [notice for each in results for notice in each.notices]

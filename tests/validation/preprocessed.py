@@ -23,9 +23,9 @@ from dualres_bids.records.fit import Fit
 from dualres_bids.records.inputs import Prepared
 from dualres_bids.records.store import load
 from dualres_bids.steps.fit.prepare import prepare_images
+from dualres_bids.steps.run.bold_series import read_bold_series
 from dualres_bids.steps.run.firstlevel import fit_first_level
 from dualres_bids.steps.run.motion import correct_motion
-from dualres_bids.steps.run.recording import read_recording
 from dualres_bids.steps.run.reference import estimate_reference, mask_brain
 from tests import synthetic as syn
 
@@ -103,7 +103,7 @@ class Run:
         """Its design and its recording, as the first-level model has them."""
         image, chosen = open_image(self.bold, series=True), FirstLevelOptions(**options)
         files = self.events_file(folder), [self.sidecar]
-        recording = read_recording(image, self.mask, self.confounds, chosen.confounds, "auto")[0]
+        recording = read_bold_series(image, self.mask, self.confounds, chosen.confounds, "auto")[0]
         return read_design(self.bold, len(image.blocks), *files, chosen), recording
 
     def modelled(self, contrasts, folder, **options):
@@ -131,7 +131,7 @@ def asleep(series, events, tr, start=0.0):
 
 def _inputs(results):
     sources = [
-        RunMap(r.zmap, noise_map=r.noise_map, run_file=r.quality, group="a") for r in results
+        RunMap(r.zmap, noise_map=r.noise_map, run_file=r.run_file, group="a") for r in results
     ]
     return sources, {"notices": [n for r in results for n in r.notices], "leave_out": True}
 

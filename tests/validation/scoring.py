@@ -9,7 +9,7 @@ from scipy import ndimage
 from dualres_bids.clinical.clusters import VoxelPlaces, cluster_members, cluster_table
 from dualres_bids.geometry.grids import lookup, unmask
 from dualres_bids.geometry.resampling import smooth
-from dualres_bids.model.robust import robust_spread
+from dualres_bids.robust import robust_spread
 
 TOP_VOXELS = 500
 WIDTHS = (0, 2, 3, 4, 5, 6, 8, 10, 12)

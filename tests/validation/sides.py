@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from dualres_bids.clinical.laterality import Midline
-from dualres_bids.clinical.sides import Area, side_of
+from dualres_bids.clinical.sides import LateralityRegion, side_of
 from dualres_bids.reports.fit.studies import markdown
 
 from .cases import CONTRASTS, Case
@@ -31,7 +31,10 @@ def sides(library):
     pairs = []
     for both, axis in itertools.product(zip(fits[::2], fits[1::2], strict=True), range(3)):
         for region in _regions(both[0].points, axis):
-            a, b = (side_of(Area("", region, covered=1.0), field, THRESHOLD) for field in both)
+            a, b = (
+                side_of(LateralityRegion("", region, covered=1.0), field, THRESHOLD)
+                for field in both
+            )
             pairs += [(axis, a, b), (axis, b, a)] * bool(a.side and b.side)
     rows = []
     for planes, axes in {"left and right": {0}, "the two other planes": {1, 2}}.items():

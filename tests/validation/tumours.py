@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dualres_bids.clinical.gyri import NAME, UNMATCHED
+from dualres_bids.clinical.gyri import UNCERTAIN_NAME, UNMATCHED
 from dualres_bids.geometry.brain import enhancement
 from dualres_bids.geometry.register_to_anatomy import RegistrationTarget
 from dualres_bids.geometry.rigid import displacement, rigid_matrix
@@ -72,7 +72,9 @@ class Tumours:
             plain, *enhanced = three = found[3 * k : 3 * k + 3]
             dice = [plain and each and precentral_dice(plain[0], each[0]) for each in enhanced]
             both_named += bool(dice[0] and dice[0] >= 0.8)
-            doubts = enhanced[0][1][enhanced[0][0] > 1000] if enhanced[0] else np.array([NAME])
+            doubts = (
+                enhanced[0][1][enhanced[0][0] > 1000] if enhanced[0] else np.array([UNCERTAIN_NAME])
+            )
             rows.append(
                 {
                     "patient": glioma.name,
@@ -80,7 +82,7 @@ class Tumours:
                     "likeness": ", ".join(f"{e[2]:.2f}" if e else "refused" for e in three),
                     "Dice": f"{dice[0] or 0:.2f}",
                     "without the mask": f"{dice[1] or 0:.2f}",
-                    "uncertain": f"{np.mean(doubts & NAME > 0):.0%}",
+                    "uncertain": f"{np.mean(doubts & UNCERTAIN_NAME > 0):.0%}",
                     "unnamed": f"{np.mean(doubts & UNMATCHED > 0):.0%}",
                 }
             )

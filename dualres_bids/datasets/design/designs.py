@@ -19,8 +19,8 @@ from ...notices import Code, Notice, about
 from ...options.stages import NODE_HIGH_PASS, FirstLevelOptions
 from ...preprocess.design import Design, EventTimes, Weights
 from .contrasts import expression_of, label
+from .event_shifts import shift_of
 from .events import Events, is_baseline, read_events
-from .shifts import shift_of
 from .timing import read_times
 
 #: nilearn ignores events that start more seconds than this before the run.

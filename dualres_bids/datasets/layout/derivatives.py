@@ -31,7 +31,7 @@ This is research software, not a medical device.
 """
 
 
-def is_own(root: Path) -> bool:
+def is_our_dataset(root: Path) -> bool:
     """Whether this program wrote the dataset in ``root``."""
     programs = description(root).get("GeneratedBy")
     return isinstance(programs, list) and any(
@@ -54,7 +54,7 @@ def check_output(output: Path, inputs: Sequence[Path]) -> None:
                 f"this is, or lies in, the input {root}; choose another folder, such as "
                 f"{suggested}.",
             )
-    if (output / "dataset_description.json").exists() and not is_own(output):
+    if (output / "dataset_description.json").exists() and not is_our_dataset(output):
         raise OutputError.at(output, "it holds another dataset; choose an empty or new folder.")
 
 

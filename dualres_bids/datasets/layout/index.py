@@ -13,7 +13,7 @@ from typing import Any
 from ...errors import DataError, DatasetError, DualresError, MissingInputError
 from ...images.spaces import template_and_cohort, with_cohort
 from ...text import read_json
-from .belonging import SetAside, is_recording, sort_out, with_shared_labels
+from .exclusions import SetAside, is_recording, sort_out, with_shared_labels
 from .name_hints import is_backup, labels_of_folders
 from .paths import run_stem, stem_of
 from .roots import above_derivatives, has_subjects, nested_in
@@ -143,7 +143,7 @@ def entities_in(name: str) -> dict[str, str]:
     return _without_leading_zeros({key: value for key, value in pairs if key in ENTITIES.values()})
 
 
-def attributed(error: DualresError, name: str = "") -> DualresError:
+def with_task_and_session(error: DualresError, name: str = "") -> DualresError:
     """The error with the task and session of the BIDS ``name``, or else with those of its file."""
     # The folders above a subject's say nothing of it.
     of_file = entities_in("".join((error.file or "").partition("sub-")[1:]))

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...errors import DualresError, NothingMatchedError
 from ...notices import Code, Notice
 from ..design.contrasts import Contrast, same_name
-from ..layout.index import IDENTITY, Entry, Index, attributed
+from ..layout.index import IDENTITY, Entry, Index, with_task_and_session
 from ..layout.paths import run_stem
 from ..layout.selection import Selection
 from .finished_analyses import find_analyses, from_analyses
@@ -127,10 +127,12 @@ def _gather(index: Index, subject: str, selection: Selection) -> Gathered:
             # Where other tasks have derivatives, one that has only raw runs may not be wanted.
             is_incidental = derived_tasks and task not in derived_tasks and not is_asked_for
             problems = gathered.skipped if is_incidental else gathered.errors
-            problems.append(attributed(error, f"task-{task}"))
+            problems.append(with_task_and_session(error, f"task-{task}"))
             continue
         problems = gathered.errors if is_asked_for and not task_runs.runs else gathered.skipped
-        problems.extend(attributed(cause, f"task-{task}") for cause in task_runs.skipped.values())
+        problems.extend(
+            with_task_and_session(cause, f"task-{task}") for cause in task_runs.skipped.values()
+        )
         recorded = [
             identified(index, entry) if entry.suffix == "statmap" else entry
             for entry in inputs

@@ -25,7 +25,7 @@ def find_raw(index: Index, subject: str, selection: Selection) -> list[Entry]:
     ]
 
 
-def own_fmriprep(root: Path) -> list[Path]:
+def find_fmriprep(root: Path) -> list[Path]:
     """The one output of fMRIPrep in a raw dataset's derivatives folder, if there is just one.
 
     That may be the folder itself, or lie one level further down, as in the legacy layout.

@@ -11,7 +11,7 @@ from ..layout.index import ANY_IMAGES, Entry, Index
 from ..layout.selection import Selection
 from ..sources.runs import Run
 from ..sources.spaces import grid_of
-from .choice import Probe, choose_image, is_thick, missing_anatomy
+from .anatomy_choice import Probe, choose_image, is_thick, missing_anatomy
 from .other_anatomy import find_other_anatomy, lies_on
 
 

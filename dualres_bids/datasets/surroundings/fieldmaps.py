@@ -36,7 +36,7 @@ UNCORRECTED = Notice(
 )
 
 
-def unused(run: Path, cause: str, code: Code = Code.FIELD_MAPS_UNUSED) -> Notice:
+def uncorrected_notice(run: Path, cause: str, code: Code = Code.FIELD_MAPS_UNUSED) -> Notice:
     """The warning that a run stays distorted. ``cause`` ends with the remedy."""
     message = f"{run_stem(run)} was not corrected for distortion, {_CONSEQUENCE}. {cause}"
     return Notice(code, message, run.name, run=run_stem(run))
@@ -293,11 +293,11 @@ class FieldMaps:
     def _why_none(self, run: SidecarImage, faults: Sequence[DualresError]) -> Notice:
         """The warning for a run that gets no field map, with the likeliest cause."""
         if faults:
-            return unused(run.entry.path, in_brief(faults[0]))
+            return uncorrected_notice(run.entry.path, in_brief(faults[0]))
         if labels := run.listed("B0FieldSource"):
-            return unused(run.entry.path, self._why_unknown(run, labels))
+            return uncorrected_notice(run.entry.path, self._why_unknown(run, labels))
         cause = f"The field maps are of other sessions or images; give it one {_BY_SIDECAR}."
-        return unused(run.entry.path, cause) if self._maps_for_any_run else UNCORRECTED
+        return uncorrected_notice(run.entry.path, cause) if self._maps_for_any_run else UNCORRECTED
 
     def _unassigned_candidates(self, run: SidecarImage, faults: list[DualresError]) -> _Candidates:
         """The unassigned field maps that suit a run's shim and acq- best; else opposed runs."""
@@ -319,7 +319,7 @@ class FieldMaps:
         if len(candidates) > 1:
             listing = " or ".join(fieldmap.name for _, fieldmap in candidates)
             cause = f"Its field map may be {listing}; say which, {_BY_SIDECAR}."
-            return None, [unused(run.entry.path, cause)]
+            return None, [uncorrected_notice(run.entry.path, cause)]
         if not candidates:
             return None, [self._why_none(run, faults)]
         return candidates[0][1], _doubts(run, candidates, is_assigned=False)
@@ -335,4 +335,4 @@ class FieldMaps:
             # Reading the run's readout raises if its sidecars lack that.
             return (chosen if chosen and run.readout else None), notices
         except DualresError as error:
-            return None, [unused(entry.path, in_brief(error))]
+            return None, [uncorrected_notice(entry.path, in_brief(error))]

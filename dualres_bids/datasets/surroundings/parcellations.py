@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...clinical import freesurfer
-from ...clinical.parcellation import MOST_REGIONS, Legend, in_words, split_side
+from ...clinical.parcellation import MAX_REGIONS, Legend, in_words, split_side
 from ...errors import DataError
 from ...geometry.grids import Array
 from ...text import read_table
@@ -75,7 +75,7 @@ def read_legend(image: Path, values: Array) -> Legend:
     if standard and table_agrees:
         shown = freesurfer.PLAIN if standard is freesurfer.NAMES else in_words(named)
         # With only a few of its parts, every area would get the name of one of those.
-        has_whole_cortex = freesurfer.is_cortex(values).sum() > 2 * MOST_REGIONS
+        has_whole_cortex = freesurfer.is_cortex(values).sum() > 2 * MAX_REGIONS
         return Legend(standard, shown if has_whole_cortex else {}, atlas=True)
     if path.exists():
         # Of an image that FreeSurfer made, a table may pick out some parts.
@@ -83,7 +83,7 @@ def read_legend(image: Path, values: Array) -> Legend:
         if missing and not standard:
             raise DataError.at(path, f"the image's label {missing[0]} has no row; add one.")
         return Legend.of(named)
-    if len(values) > MOST_REGIONS:
+    if len(values) > MAX_REGIONS:
         raise DataError.at(
             image,
             f"it has {len(values)} labels, which are not those of FreeSurfer's aparc+aseg or "

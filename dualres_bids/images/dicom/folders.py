@@ -42,7 +42,7 @@ def rarest(headers: Sequence[Dataset], key: str) -> Dataset:
     return min(headers, key=lambda header: counts[str(header.get(key))])
 
 
-def named(header: Dataset, known: Identifiers) -> str:
+def safe_file_name(header: Dataset, known: Identifiers) -> str:
     """A file's name for a message, with the patient's identifiers hidden."""
     return known.hidden(Path(header.filename).name)
 
@@ -98,7 +98,7 @@ def _require_one_series(folder: Path, images: Sequence[Dataset], known: Identifi
     )
     if len(series) > 1:
         listing = [f"number {n} with {count} files" for (_, n), count in series.most_common(6)]
-        stray = named(rarest(images, "SeriesInstanceUID"), known)
+        stray = safe_file_name(rarest(images, "SeriesInstanceUID"), known)
         raise DataError.at(
             folder,
             f"it mixes {len(series)} series ({', '.join(listing)}; the smallest has {stray}); give "
@@ -109,8 +109,8 @@ def _require_one_series(folder: Path, images: Sequence[Dataset], known: Identifi
             raise DataError.at(
                 folder,
                 f"it mixes series, since its files differ in their {key}, as "
-                f"{named(rarest(images, key), known)} does; give a folder with only the T1w "
-                "series.",
+                f"{safe_file_name(rarest(images, key), known)} does; give a folder with only the "
+                "T1w series.",
             )
 
 

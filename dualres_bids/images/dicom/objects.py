@@ -8,7 +8,17 @@ from pydicom import Dataset, uid
 
 from ...geometry.grids import Array, apply_affine, voxel_edges
 from .series import LPS, Slice
-from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to, valid_value
+from .study import (
+    SeriesLabel,
+    Study,
+    decimals,
+    encoded,
+    item,
+    new_uid,
+    reference_to,
+    truncated,
+    valid_value,
+)
 from .template import Template
 
 #: The pixel value of activated voxels, which is the highest of 12 bits.
@@ -57,7 +67,9 @@ def orientation_of(affine: Array) -> Array:
     return ((LPS @ affine)[:3, :3] / voxel_edges(affine))[:, [2, 1]].T.ravel()
 
 
-def _like_source(study: Study, sop_class: uid.UID, label: Label, **attributes: object) -> Dataset:
+def _like_source(
+    study: Study, sop_class: uid.UID, label: SeriesLabel, **attributes: object
+) -> Dataset:
     """The attributes that all images of a series in the source's frame of reference share."""
     first = study.source.slices[0]
     shared = study.instance(
@@ -67,13 +79,13 @@ def _like_source(study: Study, sop_class: uid.UID, label: Label, **attributes: o
         Modality="MR",
         ImageType=_DERIVED,
         BurnedInAnnotation="NO",
-        SliceThickness=decimals([round(study.source.distance, 4)]),
-        SpacingBetweenSlices=decimals([round(study.source.distance, 4)]),
+        SliceThickness=decimals([round(study.source.slice_spacing, 4)]),
+        SpacingBetweenSlices=decimals([round(study.source.slice_spacing, 4)]),
         PatientPosition=valid_value(first.header, "PatientPosition"),
         **attributes,
     )
     shared.update(study.frame_of_reference())
-    shared.update(study.losses)
+    shared.update(study.lossy_attributes)
     return shared
 
 
@@ -88,7 +100,7 @@ def _in_plane_of(source: Slice, number: int, position: Array) -> Dataset:
     )
 
 
-def mr_series(study: Study, label: Label, grey: Array, activated: Array) -> Iterator[bytes]:
+def mr_series(study: Study, label: SeriesLabel, grey: Array, activated: Array) -> Iterator[bytes]:
     """The files of MR images of ``grey``, in which the ``activated`` voxels alone have `MARK`."""
     first = study.source.slices[0]
     shared = _like_source(
@@ -126,7 +138,7 @@ def _capture_files(
         yield template.filled(attributes, picture)
 
 
-def _of_captures(study: Study, label: Label, orientation: Array, spacing: float) -> Dataset:
+def _of_captures(study: Study, label: SeriesLabel, orientation: Array, spacing: float) -> Dataset:
     """The attributes that a series of captures with square pixels of ``spacing`` mm shares."""
     return _like_source(
         study,
@@ -139,7 +151,7 @@ def _of_captures(study: Study, label: Label, orientation: Array, spacing: float)
 
 
 def captures(
-    study: Study, label: Label, pictures: Iterable[Array], spacing: float
+    study: Study, label: SeriesLabel, pictures: Iterable[Array], spacing: float
 ) -> Iterator[bytes]:
     """The file of a secondary capture for each slice of the source.
 
@@ -158,7 +170,7 @@ def captures(
 
 
 def reformatted_captures(
-    study: Study, label: Label, pictures: Iterable[Array], affine: Array, spacing: float
+    study: Study, label: SeriesLabel, pictures: Iterable[Array], affine: Array, spacing: float
 ) -> Iterator[bytes]:
     """The file of a secondary capture for each slice of another grid than the source's.
 
@@ -181,7 +193,7 @@ def reformatted_captures(
     return _capture_files(study, shared, images)
 
 
-def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterator[bytes]:
+def renderings(study: Study, label: SeriesLabel, pictures: Iterable[Array]) -> Iterator[bytes]:
     """The file of a capture of each picture, which lies in no plane and has no scale."""
     for number, picture in enumerate(pictures, start=1):
         capture = study.instance(
@@ -194,12 +206,12 @@ def renderings(study: Study, label: Label, pictures: Iterable[Array]) -> Iterato
             BurnedInAnnotation="NO",
             PatientOrientation=None,
         )
-        capture.update(study.losses)
+        capture.update(study.lossy_attributes)
         capture.set_pixel_data(picture, "RGB", 8, generate_instance_uid=False)
         yield encoded(capture, study.character_set)
 
 
-def document(study: Study, label: Label, pdf: bytes) -> Dataset:
+def document(study: Study, label: SeriesLabel, pdf: bytes) -> Dataset:
     """An encapsulated PDF, which names the patient."""
     return study.instance(
         uid.EncapsulatedPDFStorage,
@@ -209,7 +221,7 @@ def document(study: Study, label: Label, pdf: bytes) -> Dataset:
         ConversionType="WSD",
         AcquisitionDateTime=None,
         BurnedInAnnotation="YES",
-        DocumentTitle=fitted(label.name, 1024),
+        DocumentTitle=truncated(label.name, 1024),
         ConceptNameCodeSequence=[],
         VerificationFlag="UNVERIFIED",
         SourceInstanceSequence=study.sources(),

@@ -88,7 +88,7 @@ def silenced() -> Iterator[None]:
 
 
 @contextmanager
-def discreetly(source: str = _SOURCE) -> Iterator[Identifiers]:
+def hiding_identifiers(source: str = _SOURCE) -> Iterator[Identifiers]:
     """Hide the identifiers in any error, whose path is called ``source`` until a header is read."""
     known = Identifiers(source)
     try:

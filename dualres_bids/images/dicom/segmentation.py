@@ -16,7 +16,7 @@ from ...geometry.grids import Array
 from ...version import full_version
 from .folders import MAKER
 from .series import Slice
-from .study import Label, Study, decimals, encoded, fitted, item, new_uid, reference_to
+from .study import SeriesLabel, Study, decimals, encoded, item, new_uid, reference_to, truncated
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,11 @@ def _stand_ins(study: Study) -> Iterator[Dataset]:
         Columns=first.header.Columns,
         ImageOrientationPatient=decimals(first.orientation),
         PixelSpacing=decimals(first.spacing),
-        SliceThickness=decimals([study.source.distance]),
-        SpacingBetweenSlices=decimals([study.source.distance]),
+        SliceThickness=decimals([study.source.slice_spacing]),
+        SpacingBetweenSlices=decimals([study.source.slice_spacing]),
         LossyImageCompression="00",
     )
-    shared.update(study.belonging())
+    shared.update(study.patient_and_study())
     shared.update(study.frame_of_reference())
     for source in study.source.slices:
         stand_in = item(SOPInstanceUID=new_uid(), ImagePositionPatient=decimals(source.position))
@@ -99,14 +99,14 @@ def _described(number: int, segment: Segment) -> Dataset:
         )
     description = highdicom.seg.SegmentDescription(
         number,
-        fitted(segment.name, 64),
+        truncated(segment.name, 64),
         category,
         property_type,
         algorithm_type,
         algorithm,
         display_color=highdicom.color.CIELabColor.from_rgb(*segment.colour),
     )
-    description.SegmentDescription = fitted(segment.description, 1024)
+    description.SegmentDescription = truncated(segment.description, 1024)
     return description
 
 
@@ -130,7 +130,7 @@ def _refer_to_source(
     dataset.ReferencedSeriesSequence[0].ReferencedInstanceSequence = study.sources()
 
 
-def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> bytes:
+def segmentation(study: Study, label: SeriesLabel, segments: Sequence[Segment]) -> bytes:
     """The file of a binary Segmentation, in which segments may overlap."""
     header = study.source.header
     pixels_per_slice = header.Rows * header.Columns
@@ -158,10 +158,10 @@ def segmentation(study: Study, label: Label, segments: Sequence[Segment]) -> byt
         software_versions=full_version(),
         device_serial_number="none",
         content_label="FMRI_RESEARCH",
-        content_description=fitted(label.name, 64),
+        content_description=truncated(label.name, 64),
     )
-    dataset.update(study.belonging())
-    dataset.update(study.marks(label))
-    dataset.update(study.losses)
+    dataset.update(study.patient_and_study())
+    dataset.update(study.series_attributes(label))
+    dataset.update(study.lossy_attributes)
     _refer_to_source(dataset, study, stand_ins, slices)
     return encoded(dataset, study.character_set)

@@ -12,7 +12,7 @@ from pydicom.pixels import pixel_array
 
 from ...errors import DataError, raise_if_passing
 from ...geometry.grids import LPS, Array
-from .folders import named, one_series
+from .folders import one_series, safe_file_name
 from .privacy import Identifiers
 
 # These limits were set by judgement.
@@ -73,7 +73,7 @@ class Series:
         return LPS @ matrix
 
     @property
-    def distance(self) -> float:
+    def slice_spacing(self) -> float:
         """The spacing between slices in mm."""
         return float(np.linalg.norm(self.affine[:3, 0]))
 
@@ -162,7 +162,7 @@ def _of_the_volume(folder: Path, slices: list[Slice], known: Identifiers) -> lis
             groups.append([image])
     kept = max(groups, key=len)
     if len(kept) < (1 - _MAX_STRAY_SHARE) * len(slices):
-        odd = named(min(groups[::-1], key=len)[0].header, known)
+        odd = safe_file_name(min(groups[::-1], key=len)[0].header, known)
         raise DataError.at(
             folder,
             f"it mixes images of different sizes or orientations, such as {odd}; give a folder "
@@ -191,7 +191,9 @@ def _stacked(folder: Path, slices: list[Slice], known: Identifiers) -> list[Slic
     if not len(gaps):
         raise DataError.at(folder, "it lacks slices, and holds only one; give the whole series.")
     if gaps.min() < _SAME_PLACE_MM:
-        twins = " and ".join(named(image.header, known) for image in ordered[gaps.argmin() :][:2])
+        twins = " and ".join(
+            safe_file_name(image.header, known) for image in ordered[gaps.argmin() :][:2]
+        )
         raise DataError.at(
             folder,
             f"it mixes several images of each place, such as echoes or phase ({twins}); give a "
@@ -256,7 +258,7 @@ def read_series(folder: Path, known: Identifiers) -> Series:
     all_slices = [image for header in placed for image in _slices(header)]
     slices = _of_the_volume(folder, all_slices, known)
     used = {id(image.header) for image in slices}
-    strays = [named(header, known) for header in headers if id(header) not in used]
+    strays = [safe_file_name(header, known) for header in headers if id(header) not in used]
     try:
         slices = _stacked(folder, slices, known)
     except DataError as error:

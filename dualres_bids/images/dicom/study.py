@@ -41,10 +41,10 @@ def new_uid() -> UID:
     return generate_uid(None)
 
 
-def fitted(text: str, size: int) -> str:
+def truncated(text: str, size: int) -> str:
     """``text`` in at most ``size`` bytes, without the backslash that separates values.
 
-    >>> fitted("Sprache über alles", 12)
+    >>> truncated("Sprache über alles", 12)
     'Sprache ...'
     """
     raw = text.translate(_TO_ASCII).replace("\\", "/").encode("utf-8", "replace")
@@ -57,7 +57,7 @@ def shortened(name: str, size: int) -> str:
     >>> shortened("Sequential finger opposition: left hand", 27)
     'Sequentia...tion: left hand'
     """
-    raw = fitted(" ".join(name.split()), 10_000).encode()
+    raw = truncated(" ".join(name.split()), 10_000).encode()
     if len(raw) > size:
         start = (size - 3) * 2 // 5
         raw = raw[:start] + b"..." + raw[start + 3 - size :]
@@ -94,7 +94,7 @@ def _method_of_removal(header: Dataset) -> list[str]:
         codes = header.get("DeidentificationMethodCodeSequence") or ()
         meanings = [str(code.get("CodeMeaning", "")) for code in codes]
         methods = [meaning for meaning in meanings if meaning] or ["as in the source series"]
-    return [fitted(method, 64) for method in methods]
+    return [truncated(method, 64) for method in methods]
 
 
 def item(**attributes: object) -> Dataset:
@@ -115,7 +115,7 @@ def reference_to(header: Dataset, frame: int | None = None) -> Dataset:
 
 
 @dataclass(frozen=True)
-class Label:
+class SeriesLabel:
     """A new series: its ``number``, its ``name`` in a PACS's list, and its ``uid``.
 
     ``account`` is the full description, with the thresholds and the caveats.
@@ -140,7 +140,7 @@ class Study:
         """The source's SpecificCharacterSet, in which its values fit."""
         return self.source.header.get("SpecificCharacterSet")
 
-    def belonging(self) -> Dataset:
+    def patient_and_study(self) -> Dataset:
         """The attributes of the patient and of the study, copied from the source."""
         header = self.source.header
         dataset = item(**{key: valid_value(header, key) for key in _REQUIRED})
@@ -154,7 +154,7 @@ class Study:
         return dataset
 
     @cached_property
-    def losses(self) -> Dataset:
+    def lossy_attributes(self) -> Dataset:
         """The attributes that say that the source was once compressed with loss, if it was."""
         headers = (image.header for image in self.source.slices)
         lossy = (header for header in headers if header.get("LossyImageCompression") == "01")
@@ -178,34 +178,36 @@ class Study:
         headers = {id(image.header): image.header for image in self.source.slices}
         return list(map(reference_to, headers.values()))
 
-    def marks(self, label: Label) -> Dataset:
+    def series_attributes(self, label: SeriesLabel) -> Dataset:
         """The attributes of the series ``label``, which say that it is derived and for research."""
         date = f"{self.now:%Y%m%d}"
         time = f"{self.now:%H%M%S}"
         return item(
             SeriesInstanceUID=label.uid,
             SeriesNumber=label.number,
-            SeriesDescription=fitted(label.name, 64),
+            SeriesDescription=truncated(label.name, 64),
             SeriesDate=date,
             SeriesTime=time,
             ContentDate=date,
             ContentTime=time,
             ContentQualification="RESEARCH",
-            DerivationDescription=fitted(" ".join(label.account.split()), 1024),
-            ImageComments=fitted(label.account.replace("\n", "\r\n"), 10240),
+            DerivationDescription=truncated(" ".join(label.account.split()), 1024),
+            ImageComments=truncated(label.account.replace("\n", "\r\n"), 10240),
             BodyPartExamined="BRAIN",
             Manufacturer=MAKER,
             ManufacturerModelName=MAKER,
             SoftwareVersions=full_version(),
         )
 
-    def instance(self, sop_class: UID, label: Label, number: int, **attributes: object) -> Dataset:
+    def instance(
+        self, sop_class: UID, label: SeriesLabel, number: int, **attributes: object
+    ) -> Dataset:
         """A new object of the series ``label``."""
         dataset = item(
             SOPClassUID=sop_class, SOPInstanceUID=new_uid(), InstanceNumber=number, **attributes
         )
-        dataset.update(self.belonging())
-        dataset.update(self.marks(label))
+        dataset.update(self.patient_and_study())
+        dataset.update(self.series_attributes(label))
         dataset.file_meta = FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         return dataset
@@ -230,7 +232,7 @@ def encoded(dataset: Dataset, preferred: object = None) -> bytes:
     text = "".join(str(element.value or "") for element in dataset.iterall() if element.VR in _TEXT)
     dataset.SpecificCharacterSet = _character_set(text, preferred)
     if dataset.SpecificCharacterSet == "ISO_IR 192" and "StudyDescription" in dataset:
-        dataset.StudyDescription = fitted(dataset.StudyDescription, 64)  # Some count its bytes.
+        dataset.StudyDescription = truncated(dataset.StudyDescription, 64)  # Some count its bytes.
     buffer = io.BytesIO()
     dataset.save_as(buffer, enforce_file_format=True)
     return buffer.getvalue()

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.fft
 
 from ...geometry.grids import Array, unmask
-from .prior import REACH
+from .prior import MAX_RANGE_MM
 from .scans import Scan
 
 #: N(h) counts as at least this share of its largest value, so lags with few pairs shrink to zero.
@@ -36,9 +36,9 @@ class Moments:
     def fit(self, parts: Array, min_distance: float = 0.0) -> Array:
         """The non-negative weights (k,) with which the tables ``parts`` (..., k) fit this one.
 
-        Only the lags from ``min_distance`` mm up to `REACH` count.
+        Only the lags from ``min_distance`` mm up to `MAX_RANGE_MM` count.
         """
-        used = (self.distances >= min_distance) & (self.distances < REACH)
+        used = (self.distances >= min_distance) & (self.distances < MAX_RANGE_MM)
         # There are more lags at greater distances; this gives each distance the same weight.
         lag_weight = np.sqrt(self.pairs[used]) / np.maximum(self.distances[used], 1)
         design = parts[used] * lag_weight[:, None]

@@ -24,7 +24,7 @@ import numpy as np
 from ...geometry.grids import Array, bounding_box
 from ..algebra.torus import Fourier
 from .moments import Moments, moments
-from .prior import REACH, spherical
+from .prior import MAX_RANGE_MM, spherical
 from .scans import Scan
 
 # The package's docstring says how these were chosen.
@@ -34,7 +34,7 @@ _TAPER_START_MM = 3.6
 #: From this distance on, the covariance is the tail alone.
 _TAPER_END_MM = 8.4
 #: The ranges of the tail's spherical functions.
-_TAIL_RANGES_MM = (0.4 * REACH, 0.65 * REACH, REACH)
+_TAIL_RANGES_MM = (0.4 * MAX_RANGE_MM, 0.65 * MAX_RANGE_MM, MAX_RANGE_MM)
 #: No frequency is taken to have less than this share of the noise's variance. Smoothing empties the
 #: high ones, which would otherwise pass for exact data and stall the solver.
 _MIN_POWER_SHARE = 0.15

@@ -29,7 +29,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.grids import Array, voxel_volume
-from ..robust import robust_spread
+from ...robust import robust_spread
 from .moments import moments
 from .noise import Noise, estimate_noise
 from .prior import TYPICAL_SHARES

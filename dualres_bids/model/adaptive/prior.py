@@ -19,9 +19,9 @@ from ...geometry.grids import Array, bounding_box, offset_lengths, voxels_to_spa
 # The package's docstring says how these were chosen.
 
 #: No covariance of the model reaches further, in mm.
-REACH = 32.0
+MAX_RANGE_MM = 32.0
 #: The ranges of the spherical parts of f.
-RANGES_MM = (8.0, 16.0, REACH)
+RANGES_MM = (8.0, 16.0, MAX_RANGE_MM)
 #: The shares of the nugget and of each range in the variance of f, where the data cannot tell.
 TYPICAL_SHARES = (0.07, 0.5, 0.25, 0.18)
 #: The variance of a run's own change f_k, as a share of that of f.
@@ -45,7 +45,7 @@ def spherical(distance: Array, reach: float) -> Array:
     return 1 - x * (1.5 - 0.5 * x * x)
 
 
-def lag_counts(mask: Array, affine: Array, reach: float = REACH) -> Array:
+def lag_counts(mask: Array, affine: Array, reach: float = MAX_RANGE_MM) -> Array:
     """The largest lag (3,) that a table must hold along each axis, in voxels.
 
     A table that is cut at the mask's box is not quite a covariance, so it goes on to ``reach`` mm
@@ -79,6 +79,6 @@ def run_covariance(distance: Array) -> Array:
 
 def shared_fwhm(shares: Sequence[float]) -> float:
     """Twice the distance in mm at which the correlation of f is one half; at least 0.1."""
-    distance = np.linspace(REACH, 0, 1000)  # Falling, so that the correlation rises.
+    distance = np.linspace(MAX_RANGE_MM, 0, 1000)  # Falling, so that the correlation rises.
     half_width = float(np.interp(0.5, shared_parts(distance) @ shares, distance))
     return round(2 * max(half_width, 0.05), 2)

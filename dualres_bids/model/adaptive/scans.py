@@ -17,7 +17,7 @@ import scipy.sparse
 from ...geometry.grids import Array, Volume, bounding_box, unmask, voxel_edges, voxel_volume
 from ...geometry.resampling import smooth_values
 from ..algebra.torus import Fourier, fast_length
-from .prior import REACH, lag_counts, lag_distances, shared_parts
+from .prior import MAX_RANGE_MM, lag_counts, lag_distances, shared_parts
 
 # The package's docstring says how these were chosen.
 
@@ -68,7 +68,7 @@ class Scan:
         """
         return float(np.square(self.weights.data).sum() / self.weights.shape[0])
 
-    def fourier(self, margin: float = REACH) -> Fourier:
+    def fourier(self, margin: float = MAX_RANGE_MM) -> Fourier:
         """A torus around the image, which holds covariances up to ``margin`` mm exactly."""
         return fourier_around(self.volume.mask, self.volume.affine, margin)
 

@@ -24,7 +24,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...geometry.grids import Array
-from ..robust import robust_spread
+from ...robust import robust_spread
 from .scans import Scans
 
 # The package's docstring says how these were chosen.

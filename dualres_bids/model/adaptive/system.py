@@ -30,7 +30,7 @@ from ...geometry.grids import Array
 from ..algebra.torus import Fourier
 from .noise import Noise
 from .parameters import Parameters
-from .prior import REACH, lag_distances, run_covariance, shared_parts
+from .prior import MAX_RANGE_MM, lag_distances, run_covariance, shared_parts
 from .scans import Scan, Scans, fourier_around
 
 # These decide how fast a solve converges, and were set by judgement. docs/evidence/performance.md
@@ -101,7 +101,7 @@ class System:
             )
         ]
         self._image_starts = np.cumsum([len(scan.values) for scan in scans.images])[:-1]
-        self._fourier = fourier_around(scans.field, scans.affine, REACH)
+        self._fourier = fourier_around(scans.field, scans.affine, MAX_RANGE_MM)
         distances = lag_distances(scans.field, scans.affine)
         shared_table = shared_parts(distances) @ parameters.shares
         self._shared_power = self._fourier.eigenvalues_of_table(shared_table).clip(0)
@@ -139,7 +139,9 @@ class System:
 
         products = []
         for image, part, change in zip(self._images, parts, changes, strict=True):
-            field = self._prior_sd / fourier.size * fourier.gather(change, shared, np.add)
+            field = (
+                self._prior_sd / fourier.size * fourier.inverse_transform(change, shared, np.add)
+            )
             products.append(image.weights @ field + image.fourier.filter(part, image.noise_power))
         return np.concatenate(products), reduce(np.add, coefficients)
 
@@ -190,7 +192,7 @@ class System:
         """A field (n,) from the prior, and the data (m,) that it would give in each image."""
 
         def draw(fourier: Fourier, power: Array) -> Array:
-            return fourier.gather(fourier.white_spectrum(rng), np.sqrt(power))
+            return fourier.inverse_transform(fourier.white_spectrum(rng), np.sqrt(power))
 
         field = self._prior_sd * draw(self._fourier, self._shared_power)
         data = []

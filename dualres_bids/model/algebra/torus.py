@@ -198,7 +198,7 @@ class Fourier:
         return self.total(eigenvalues) / (2 * self.size)
 
     def white_spectrum(self, rng: np.random.Generator) -> Array:
-        """A spectrum that `gather` turns into independent standard normal values."""
+        """A spectrum that `inverse_transform` turns into independent standard normal values."""
         shape = (*self.shape[:2], 2 * self._stored)
         spectrum = standard_normal(rng, math.prod(shape), (2 * self.size) ** -0.5)
         values = spectrum.reshape(shape).view(np.complex64)
@@ -222,7 +222,7 @@ class Fourier:
         space.forward_across.execute()
         return space.spectrum.view(np.float32)
 
-    def gather(
+    def inverse_transform(
         self, spectrum: Array, other: Array | np.float32, join: np.ufunc = np.multiply
     ) -> Array:
         """The inverse transform (n,) of ``join(spectrum, other)``, at the mask's voxels.
@@ -238,7 +238,7 @@ class Fourier:
 
     def filter(self, values: Array, eigenvalues: Array) -> Array:
         """Multiply ``values`` (n,) by the mask's block of the matrix with these ``eigenvalues``."""
-        result = self.gather(self.transform(values), eigenvalues)
+        result = self.inverse_transform(self.transform(values), eigenvalues)
         result *= np.float32(1 / self.size)
         return result
 

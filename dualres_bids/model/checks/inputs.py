@@ -15,7 +15,7 @@ import numpy as np
 
 from ...geometry.grids import Array, Volume, voxel_edges, voxel_volume
 from ...notices import Code, Notice
-from ..robust import MAD_TO_SD, robust_spread
+from ...robust import MAD_TO_SD, robust_spread
 
 #: With fewer pairs of voxels than this, the semivariance is unknown.
 _MIN_PAIRS = 200

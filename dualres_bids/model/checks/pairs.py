@@ -25,12 +25,12 @@ import numpy as np
 from ...errors import DataError
 from ...geometry.grids import COARSER, Array, Volume, lookup, voxel_edges, voxel_volume
 from ...geometry.rigid import rigid_matrix
-from ...geometry.shared_signal import STRONG, Alignment, compare, overlap, resemblance
+from ...geometry.shared_signal import STRONG_CORRELATION, Alignment, compare, overlap, resemblance
 from ...notices import Code, Notice
 from .focal import focal_shift
 from .signal import (
     CLEAR_SCORE_TWO_RUNS,
-    WEAK,
+    WEAK_STRENGTH,
     ScoredRun,
     agreement,
     joint_strength,
@@ -163,7 +163,7 @@ def _estimate_alignment(
         whole = replace(reverse, motion=np.linalg.inv(reverse.motion))
     else:
         whole = compare(fine, other)
-    agree_strongly = whole.agree and whole.correlation > STRONG
+    agree_strongly = whole.agree and whole.correlation > STRONG_CORRELATION
     if whole.mirrored or whole.displaced or agree_strongly:
         return whole
 
@@ -222,14 +222,14 @@ def _disagreement(
     if alignment.mirrored or alignment.displaced or joint_strength(fine, other) >= 1:
         return []
     clear = [name for name, run in zip(names, runs, strict=True) if signal_strength([run]) >= 1]
-    if not clear and signal_strength(runs, region) >= WEAK:  # It takes both to show it.
+    if not clear and signal_strength(runs, region) >= WEAK_STRENGTH:  # It takes both to show it.
         return []
 
     only_one_responds = len(clear) == 1
     # A fine slab that does not cover the other run's response has not failed.
     slab_misses_response = clear == [other_name] and (
         _peak_within(fine.score, other.score) < CLEAR_SCORE_TWO_RUNS
-        or alignment.correlation > STRONG
+        or alignment.correlation > STRONG_CORRELATION
     )
     if alignment.agree and (slab_misses_response or not only_one_responds):
         return []
@@ -308,7 +308,7 @@ def _check_repeat(
     both_respond = signal_strength([first_run]) >= 1 and signal_strength([repeat_run]) >= 1
     is_opposite = alignment.correlation < _OPPOSITE_CORRELATION
     is_explained = alignment.mirrored or alignment.displaced or is_opposite
-    if both_respond and not is_explained and joint_strength(first_run, repeat_run) < WEAK:
+    if both_respond and not is_explained and joint_strength(first_run, repeat_run) < WEAK_STRENGTH:
         findings.notices.append(_different_responses(name, first_name, "in different places"))
     if is_opposite:
         message = (

@@ -19,8 +19,8 @@ the highest that any of these gives:
    If the two maps share their noise they count as one, and the 4.6 and the 2.5 rise to 7.
 
 3. In the region where the task's response is expected, less noise is searched, so less is needed.
-   The runs' scores are combined (`combined_score`) and standardised (`standing_of`). The strength
-   is the highest positive value in the region, over the t of `clear_score_in`.
+   The runs' scores are combined (`combined_score`) and standardised (`standardise_score`). The
+   strength is the highest positive value in the region, over the t of `clear_score_in`.
 
 One of two runs has *failed* if its confirmation c of the other is under 1.5, and the other confirms
 no clear response of its own. A peak that they share is then its noise. So that pair's strength,
@@ -41,7 +41,7 @@ from scipy import ndimage
 from ...geometry.grids import Array, Volume, lookup, voxel_edges, voxel_volume
 from ...geometry.resampling import FWHM_PER_SIGMA, interpolate
 from ...notices import Code, Notice
-from ..robust import robust_spread
+from ...robust import robust_spread
 
 Grade = Literal["clear", "weak", "none"]
 
@@ -52,9 +52,9 @@ GRADE_WORDS: dict[Grade, str] = {"weak": "Weak signal", "none": "No clear signal
 # table `noise` of docs/evidence/functions.md has its choice with each person left out.
 
 #: The strength from which a signal is weak.
-WEAK = 0.88
+WEAK_STRENGTH = 0.88
 #: The standardised score that a clear signal needs in a region of 40 ml.
-IN_REGION = 5.1
+CLEAR_SCORE_IN_40_ML = 5.1
 
 # The rest of the test was set by judgement, on real noise. The table `signal` of
 # docs/evidence/maps.md tests it, and so does that table `noise`.
@@ -62,7 +62,7 @@ IN_REGION = 5.1
 #: The FWHM of the smoothing that gives a score.
 _SCORE_FWHM_MM = 6.0
 #: The score that a clear signal needs in one run by itself.
-ALONE = 7.0
+CLEAR_SCORE_ONE_RUN = 7.0
 #: The score that a clear signal needs in each of two runs.
 CLEAR_SCORE_TWO_RUNS = 4.6
 #: The confirmation that makes one run's clear response the pair's.
@@ -95,8 +95,8 @@ _MIN_RESPONDING_ML = 0.2
 
 #: A map with no |z| this high has no strength, though it may stand out from a flat background.
 _MIN_PEAK_Z = 3.5
-#: The strength that the strongest run needs for silent runs to be left out. It is above `WEAK`,
-#: since the better of two runs of noise is higher than one.
+#: The strength that the strongest run needs for silent runs to be left out. It is above
+#: `WEAK_STRENGTH`, since the better of two runs of noise is higher than one.
 _STRENGTH_AGAINST_FEW = 0.95
 #: The strength that it needs if most runs are silent, since it may then be chance.
 _STRENGTH_AGAINST_MOST = 1.3
@@ -164,7 +164,7 @@ def combined_score(runs: Sequence[ScoredRun], points: Array) -> tuple[Array, Arr
     return np.sum(scores, axis=0) / np.sqrt(count), count
 
 
-def standing_of(score: Array) -> Array:
+def standardise_score(score: Array) -> Array:
     """Standardise a combined ``score`` (n,): subtract its median, and divide by its robust SD.
 
     That SD would be 1 for independent runs, but whatever the runs share widens it.
@@ -172,7 +172,7 @@ def standing_of(score: Array) -> Array:
     return (score - np.median(score)) / min(robust_spread(score), _MAX_SCORE_SD)
 
 
-def clear_score_in(ml: float, at_40_ml: float = IN_REGION) -> float:
+def clear_score_in(ml: float, at_40_ml: float = CLEAR_SCORE_IN_40_ML) -> float:
     """The standardised score t that a clear signal needs in a region of ``ml`` millilitres.
 
     t² = t(40 ml)² + 4.1 ln(max(ml, 20) / 40).
@@ -190,7 +190,7 @@ def _strength_in_region(runs: Sequence[ScoredRun], region: Volume) -> Array:
     inside = lookup(region.mask, region.affine, grid.points)
     clear_score = clear_score_in(inside.sum() * voxel_volume(grid.affine) / 1000)
     score, _ = combined_score(runs, grid.points)
-    return standing_of(score).clip(0) * inside / clear_score
+    return standardise_score(score).clip(0) * inside / clear_score
 
 
 def _paired_values(moving: Volume, fixed: Volume) -> tuple[Array, Array]:
@@ -211,7 +211,7 @@ def _confirmation(other_score: Array, height: Array) -> float | None:
 
     ``height`` is the size of the one run's score. ``other_score`` is positive where signs agree.
     """
-    is_clear = height >= ALONE
+    is_clear = height >= CLEAR_SCORE_ONE_RUN
     if not is_clear.any():
         return None
     weights = height[is_clear] - _RESPONDING_SCORE
@@ -225,8 +225,12 @@ def _pair_strength(fine: ScoredRun, other: ScoredRun) -> tuple[float, float]:
     """
     correlation = _noise_correlation(fine, other)
     independent_to_shared = (_INDEPENDENT_NOISE_CORRELATION, _SHARED_NOISE_CORRELATION)
-    needed_in_both = np.interp(correlation, independent_to_shared, (CLEAR_SCORE_TWO_RUNS, ALONE))
-    needed_to_confirm = np.interp(correlation, independent_to_shared, (_CLEAR_CONFIRMATION, ALONE))
+    needed_in_both = np.interp(
+        correlation, independent_to_shared, (CLEAR_SCORE_TWO_RUNS, CLEAR_SCORE_ONE_RUN)
+    )
+    needed_to_confirm = np.interp(
+        correlation, independent_to_shared, (_CLEAR_CONFIRMATION, CLEAR_SCORE_ONE_RUN)
+    )
 
     strength = 0.0
     confirmations = []
@@ -238,7 +242,7 @@ def _pair_strength(fine: ScoredRun, other: ScoredRun) -> tuple[float, float]:
         strength = max(strength, in_both / needed_in_both)
         confirmation = _confirmation(other_score, height)
         if confirmation is not None:
-            confirmed = min(height.max() / ALONE, confirmation / needed_to_confirm)
+            confirmed = min(height.max() / CLEAR_SCORE_ONE_RUN, confirmation / needed_to_confirm)
             strength = max(strength, confirmed)
             confirmations.append(confirmation)
 
@@ -248,7 +252,7 @@ def _pair_strength(fine: ScoredRun, other: ScoredRun) -> tuple[float, float]:
         and min(confirmations) < _FAILED_CONFIRMATION
         and max(confirmations) < needed_to_confirm
     )
-    cap = WEAK * min(confirmations) / _FAILED_CONFIRMATION if one_failed else math.inf
+    cap = WEAK_STRENGTH * min(confirmations) / _FAILED_CONFIRMATION if one_failed else math.inf
     return float(strength), cap
 
 
@@ -266,7 +270,7 @@ def signal_strength(runs: Sequence[ScoredRun], region: Volume | None = None) -> 
     fine, *others = runs
     in_region = float(_strength_in_region(runs, region).max()) if region else 0.0
     if not others:
-        anywhere = float(np.abs(fine.score.values).max()) / ALONE
+        anywhere = float(np.abs(fine.score.values).max()) / CLEAR_SCORE_ONE_RUN
         return max(anywhere, in_region)
     pairs = (_pair_strength(fine, other) for other in others)
     return max(min(max(anywhere, in_region), cap) for anywhere, cap in pairs)
@@ -280,7 +284,7 @@ def grade_of(strength: float) -> Grade:
     """
     if strength >= 1:
         return "clear"
-    return "weak" if strength >= WEAK else "none"
+    return "weak" if strength >= WEAK_STRENGTH else "none"
 
 
 def _adds_only_noise(run: ScoredRun, strongest: ScoredRun, region: Volume | None) -> bool:
@@ -289,14 +293,14 @@ def _adds_only_noise(run: ScoredRun, strongest: ScoredRun, region: Volume | None
     It is false if the run has no data wherever the strongest has at least a weak signal.
     """
     strongest_score = strongest.score.values
-    strength = np.abs(strongest_score) / ALONE
+    strength = np.abs(strongest_score) / CLEAR_SCORE_ONE_RUN
     if region:
         strength = np.maximum(strength, _strength_in_region([strongest], region))
     score, has_data = at_points(run.score, strongest.score.points)
-    responds = has_data & (strength >= WEAK)
+    responds = has_data & (strength >= WEAK_STRENGTH)
     if not responds.any():
         return False
-    weights = strength[responds] - _RESPONDING_SCORE / ALONE
+    weights = strength[responds] - _RESPONDING_SCORE / CLEAR_SCORE_ONE_RUN
     confirmation = np.average((score * np.sign(strongest_score))[responds], weights=weights)
     height = np.average(np.abs(strongest_score[responds]), weights=weights)
     return bool(confirmation < min(_CLEAR_CONFIRMATION, _BREAK_EVEN_SHARE * height))

@@ -71,12 +71,12 @@ class ControlVariate:
         spectrum = torus.transform(prior.fine_noise * np.float32(-1 / noise[0]))
         spectrum *= self._filter
         spectrum += prior.white * self._white_filter
-        control = torus.gather(spectrum, np.float32(1))
+        control = torus.inverse_transform(spectrum, np.float32(1))
         fine_precision = np.float32(1 / noise[0])
         known = self._known_without_noise - self._known_per_fine_precision * fine_precision
         if len(problem.coarse):
             coarse_noise = problem.transposed @ (prior.coarse_noise / problem.per_row(noise))
-            from_coarse = torus.gather(torus.transform(coarse_noise), self._filter)
+            from_coarse = torus.inverse_transform(torus.transform(coarse_noise), self._filter)
             control -= from_coarse
             known -= np.square(self._coefficient * from_coarse)
         return deviation - self._coefficient * control, known

@@ -96,7 +96,7 @@ class Hamiltonian:
         self._inverse_root_mass = torus.amplitudes * self._omega
 
     def _point(self, position: Array) -> Point:
-        return Point(position, self._torus.gather(position, self._inverse_root_mass))
+        return Point(position, self._torus.inverse_transform(position, self._inverse_root_mass))
 
     def start(self, rng: np.random.Generator, step_size: StepSize) -> State:
         """A state drawn from the stationary approximation of the posterior."""

@@ -34,4 +34,4 @@ def draw_prior(rng: np.random.Generator, solver: Solver, noise: Array) -> PriorD
     fine = standard_normal(rng, len(problem.fine), float(noise[0]) ** 0.5)
     fine[problem.holes] = 0
     coarse = standard_normal(rng, len(problem.coarse)) * np.sqrt(problem.per_row(noise))
-    return PriorDraw(white, torus.gather(white, torus.amplitudes), fine, coarse)
+    return PriorDraw(white, torus.inverse_transform(white, torus.amplitudes), fine, coarse)

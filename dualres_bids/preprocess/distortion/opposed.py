@@ -98,28 +98,28 @@ _SCHEDULE = (
 
 
 @dataclass(frozen=True)
-class Encoded:
+class PhaseEncodedImage:
     """An echo-planar ``image``, and the vector (3,) in mm by which 1 Hz displaces its tissue.
 
     That vector is a voxel's step along the PE axis, times the readout time and the polarity.
     """
 
     image: Volume
-    way: Array
+    mm_per_hz: Array
 
 
 def opposed_field(
-    first: Encoded, second: Encoded, smoothness: float = SMOOTHNESS
+    first: PhaseEncodedImage, second: PhaseEncodedImage, smoothness: float = SMOOTHNESS
 ) -> tuple[Volume, Array]:
     """The field in Hz on the grid of the ``first`` image, and the head's motion M (4, 4).
 
     M takes a point of the head in the first image to where it lay in the ``second``, in mm.
     """
-    mm_per_hz = (np.linalg.norm(first.way) + np.linalg.norm(second.way)) / 2
-    directions = [first.way / mm_per_hz, second.way / mm_per_hz]
+    mm_per_hz = (np.linalg.norm(first.mm_per_hz) + np.linalg.norm(second.mm_per_hz)) / 2
+    directions = [first.mm_per_hz / mm_per_hz, second.mm_per_hz / mm_per_hz]
     images = [_normalised(first.image), _normalised(second.image)]
     grid = images[0]
-    pe_axis = int(np.abs(np.linalg.solve(grid.affine[:3, :3], first.way)).argmax())
+    pe_axis = int(np.abs(np.linalg.solve(grid.affine[:3, :3], first.mm_per_hz)).argmax())
     box = _head_box(grid, pe_axis)
 
     estimate = Volume(0 * grid.data, grid.mask, grid.affine)

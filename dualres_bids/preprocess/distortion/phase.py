@@ -32,7 +32,7 @@ _OUTER_SIGMA_MM = 6.0
 _BLEND_MM = 12
 
 
-def jumps(values: Array, mask: Array) -> bool:
+def has_wraps(values: Array, mask: Array) -> bool:
     """Whether an image has phase wraps: neighbours in the ``mask`` at both ends of its range."""
     steps = []
     for axis in range(3):
@@ -54,7 +54,7 @@ def in_radians(values: Array) -> Array:
     span = high if low >= 0 else 2 * max(high, -low)
     turn = next((turn for turn in _TURNS if span <= 1.01 * turn), span)
     # An image that wraps spans a whole turn, even if that is in none of the known units.
-    if high - low < 0.97 * turn and jumps(values, values != 0):
+    if high - low < 0.97 * turn and has_wraps(values, values != 0):
         turn = high - low
     return values * (2 * math.pi / turn)
 

@@ -18,37 +18,37 @@ from ...geometry.resampling import interpolate
 # These were set by judgement.
 
 #: Tissue that was compressed or stretched by over this factor is never labelled inactive.
-STRAINED = 1.3
+DOUBTFUL_JACOBIAN = 1.3
 #: Tissue that was compressed or stretched by over this factor has no data.
-LOST = 2.0
+LOST_JACOBIAN = 2.0
 #: Two PE directions count as parallel if the cosine of their angle is over this.
 _PARALLEL_COSINE = 0.85
 
 
 @dataclass(frozen=True)
 class Readout:
-    """An image's phase encoding: its PE ``axis``, and its total readout time in ``seconds``.
+    """An image's phase encoding: its ``pe_axis``, and its total ``readout_time`` in seconds.
 
     A field of 1 Hz moves tissue by that many voxels along the axis. The time's sign is the
     polarity, which is a guess unless it is ``recorded``.
     """
 
-    axis: int
-    seconds: float
+    pe_axis: int
+    readout_time: float
     recorded: bool = True
 
-    def way(self, affine: Array) -> Array:
+    def mm_per_hz(self, affine: Array) -> Array:
         """The vector (3,) in mm by which 1 Hz displaces tissue, on a grid with this ``affine``."""
-        return self.seconds * affine[:3, self.axis]
+        return self.readout_time * affine[:3, self.pe_axis]
 
     def scaled(self, factor: float) -> "Readout":
         """This readout with its time multiplied by ``factor``. At -1, the polarity is reversed."""
-        return replace(self, seconds=factor * self.seconds)
+        return replace(self, readout_time=factor * self.readout_time)
 
-    def inward(self, orientation: list[list[int]]) -> "Readout":
+    def from_file_order(self, orientation: list[list[int]]) -> "Readout":
         """Convert from the axes of a file with this ``orientation`` to our RAS voxel axes."""
-        axis, sign = orientation[self.axis]
-        return replace(self, axis=axis, seconds=sign * self.seconds)
+        axis, sign = orientation[self.pe_axis]
+        return replace(self, pe_axis=axis, readout_time=sign * self.readout_time)
 
     def direction(self, orientation: list[list[int]]) -> str:
         """The BIDS PhaseEncodingDirection, for a file whose axes have this ``orientation``.
@@ -56,15 +56,15 @@ class Readout:
         >>> Readout(1, 0.03).direction([[0, 1], [2, 1], [1, -1]])
         'k-'
         """
-        file_axis = [axis for axis, _ in orientation].index(self.axis)
-        is_negative = orientation[file_axis][1] * self.seconds < 0
+        file_axis = [axis for axis, _ in orientation].index(self.pe_axis)
+        is_negative = orientation[file_axis][1] * self.readout_time < 0
         return "ijk"[file_axis] + ("-" if is_negative else "")
 
 
 def are_opposed(first: Readout, first_affine: Array, second: Readout, second_affine: Array) -> bool:
     """Whether two readouts are opposed. If a polarity is not recorded, one PE axis is enough."""
-    a = first.way(first_affine)
-    b = second.way(second_affine)
+    a = first.mm_per_hz(first_affine)
+    b = second.mm_per_hz(second_affine)
     cosine = a @ b / (np.linalg.norm(a) * np.linalg.norm(b))
     if first.recorded and second.recorded:
         return bool(-cosine > _PARALLEL_COSINE)
@@ -72,7 +72,7 @@ def are_opposed(first: Readout, first_affine: Array, second: Readout, second_aff
 
 
 @dataclass(frozen=True)
-class Shifts:
+class VoxelShiftMap:
     """A voxel shift map.
 
     The distorted image shows the tissue of each voxel so many ``voxels`` (x, y, z) further along
@@ -83,11 +83,11 @@ class Shifts:
     axis: int
 
     @classmethod
-    def of(cls, field: Volume, run: Volume, readout: Readout, motion: Array) -> "Shifts":
+    def of(cls, field: Volume, run: Volume, readout: Readout, motion: Array) -> "VoxelShiftMap":
         """The shifts on a run's grid, from a ``field`` in Hz onto which ``motion`` takes it."""
         hertz = interpolate(field, grid_points(run.data.shape, motion @ run.affine))
-        voxels = (readout.seconds * hertz).astype(np.float32)
-        return cls(voxels.reshape(run.data.shape), readout.axis)
+        voxels = (readout.readout_time * hertz).astype(np.float32)
+        return cls(voxels.reshape(run.data.shape), readout.pe_axis)
 
     @property
     def jacobian(self) -> Array:
@@ -112,7 +112,7 @@ class Shifts:
         centre = (self.voxels.shape[self.axis] - 1) / 2
         return np.abs(self.sources[self.axis] - centre) <= centre + 0.5
 
-    def restored(self, image: Array, order: int = 3) -> Array:
+    def unwarped(self, image: Array, order: int = 3) -> Array:
         """Unwarp an ``image`` by splines of this ``order``, and modulate it by the Jacobian."""
         moved = ndimage.map_coordinates(image, self.sources, order=order, mode="nearest")
         return np.maximum(moved * self.jacobian * self.in_view, 0).astype(np.float32)

@@ -14,7 +14,7 @@ from ...geometry.information import Match
 from ...geometry.register_to_anatomy import RegistrationTarget
 from ...geometry.resampling import interpolate
 from ...geometry.rigid import translation
-from .shifts import Readout, Shifts
+from .shifts import Readout, VoxelShiftMap
 
 #: What became of a correction. The first three are applied.
 #:
@@ -40,7 +40,7 @@ class Trial:
     """A run's ``match`` to the judge, once the ``shifts`` of this ``readout`` are undone."""
 
     readout: Readout
-    shifts: Shifts
+    shifts: VoxelShiftMap
     match: Match
 
 
@@ -53,7 +53,7 @@ class Outcome:
     verdict: Verdict
 
     @property
-    def made(self) -> bool:
+    def is_applied(self) -> bool:
         """Whether the run is to be corrected."""
         return self.verdict in ("taken", "rough", "unconfirmed")
 
@@ -86,20 +86,20 @@ def try_field(
     """
     match = judge.matcher(run)
     before = match(lambda points: points, start)
-    pe_vector = run.affine[:3, readout.axis] / voxel_edges(run.affine)[readout.axis]
+    pe_vector = run.affine[:3, readout.pe_axis] / voxel_edges(run.affine)[readout.pe_axis]
 
     def trial_of(readout: Readout) -> Trial:
         # Registering the distorted run has already taken up its mean displacement.
-        inverse = Shifts.of(field, run, readout, before.motion).inverse_mm(run.affine)
+        inverse = VoxelShiftMap.of(field, run, readout, before.motion).inverse_mm(run.affine)
         mean_mm = inverse.data[run.mask].mean()
         motion = before.motion @ translation(-mean_mm * pe_vector)
-        inverse = Shifts.of(field, run, readout, motion).inverse_mm(run.affine)
+        inverse = VoxelShiftMap.of(field, run, readout, motion).inverse_mm(run.affine)
 
         def unwarp(points: Array) -> Array:
             return points + interpolate(inverse, points)[:, None] * pe_vector
 
         after = match(unwarp, motion)
-        return Trial(readout, Shifts.of(field, run, readout, after.motion), after)
+        return Trial(readout, VoxelShiftMap.of(field, run, readout, after.motion), after)
 
     given = trial_of(readout)
     flipped = trial_of(readout.scaled(-1))

@@ -4,6 +4,7 @@ Each fit stores only the part of its anatomy around its own voxels, in 8 bits an
 subsampled. So two fits on one image have underlays that are alike, but not equal.
 """
 
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -112,4 +113,4 @@ def widened(base: Underlay, other: Underlay) -> Underlay:
     base_greys, other_greys = _paired_greys(base, other)
     gain = np.float32(base_greys.sum() / other_greys.sum() if len(base_greys) else 1)
     filling = np.minimum(gain * nearest_on(other.data, other.affine, data.shape, affine), 255)
-    return Underlay(base.description, np.where(data, data, filling).astype(np.uint8), affine)
+    return replace(base, data=np.where(data, data, filling).astype(np.uint8), affine=affine)

@@ -14,7 +14,7 @@ from ...geometry.sameness import moved_along
 from ...images.dicom import objects
 from ...images.dicom.segmentation import Segment, segmentation
 from ...images.dicom.series import Series
-from ...images.dicom.study import Label, Study, shortened, valid_value
+from ...images.dicom.study import SeriesLabel, Study, shortened, valid_value
 from ...processes import Helpers
 from ...records.results import Result
 from ..anatomy.scene import Scene
@@ -37,11 +37,11 @@ _SEGMENT_TITLE_BYTES = 42
 
 
 @dataclass(frozen=True)
-class Derived:
+class DerivedSeries:
     """A new series and its ``folder``. The content of its files is made when `files` is called."""
 
     folder: str
-    label: Label
+    label: SeriesLabel
     files: Callable[[], Iterable[bytes]]
 
 
@@ -49,7 +49,7 @@ class Derived:
 class Report:
     """The series that holds the PDF. It is written last, and made when ``document`` is called."""
 
-    label: Label
+    label: SeriesLabel
     document: Callable[[], Dataset]
 
 
@@ -146,7 +146,7 @@ def patient_words(header: Dataset) -> str:
 
 
 def _reformatted(
-    study: Study, label: Label, reslicer: Reslicer, plane: str, incomplete: bool
+    study: Study, label: SeriesLabel, reslicer: Reslicer, plane: str, incomplete: bool
 ) -> Iterator[bytes]:
     stack = reslicer.whole(plane)
     letters = objects.edge_letters(objects.orientation_of(stack.affine))
@@ -157,25 +157,25 @@ def _reformatted(
 
 
 def _further_captures(
-    study: Study, reslicer: Reslicer, first: Label, incomplete: bool
-) -> Iterator[Derived]:
+    study: Study, reslicer: Reslicer, first: SeriesLabel, incomplete: bool
+) -> Iterator[DerivedSeries]:
     """The captures in each required plane that the series is not in, and the close views.
 
     Their labels have the account of ``first``, and go on from its number and its name.
     """
 
-    def labelled(offset: int, words: str) -> Label:
-        return Label(first.number + offset, f"{first.name} {words}", first.account)
+    def labelled(offset: int, words: str) -> SeriesLabel:
+        return SeriesLabel(first.number + offset, f"{first.name} {words}", first.account)
 
     for offset, plane in enumerate(REQUIRED_PLANES):
         if not is_in_plane(reslicer.affine, plane):
             label = labelled(offset, f"in colour, {plane}")
             files = partial(_reformatted, study, label, reslicer, plane, incomplete)
-            yield Derived(f"captures-{plane}", label, files)
+            yield DerivedSeries(f"captures-{plane}", label, files)
     if areas := near_areas(reslicer.scene):
         label = labelled(len(REQUIRED_PLANES), "near the lesion")
         views = close_views(reslicer, areas, incomplete)
-        yield Derived("close-views", label, partial(objects.renderings, study, label, views))
+        yield DerivedSeries("close-views", label, partial(objects.renderings, study, label, views))
 
 
 def _derived_from(
@@ -186,7 +186,7 @@ def _derived_from(
     remarks: Sequence[str],
     incomplete: bool,
     helpers: Helpers,
-) -> Iterator[Derived]:
+) -> Iterator[DerivedSeries]:
     """The new series of one target, whose names start with ``prefix``.
 
     With n tasks, their numbers are ``first`` plus: 1 for the captures, 2 for the segmentation, 3
@@ -203,40 +203,40 @@ def _derived_from(
     ]
     key = f"Activated tissue has the value {objects.MARK}."
 
-    def burned_in(label: Label, task_labels: Array) -> Iterator[bytes]:
+    def burned_in(label: SeriesLabel, task_labels: Array) -> Iterator[bytes]:
         return objects.mr_series(study, label, grey, task_labels == ACTIVATED)
 
     for number, (result, task_labels) in enumerate(zip(scene.results, labels, strict=True), 1):
         name = _series_name(prefix, result)
-        label = Label(first + 2 + number, name, briefing.account([result], key, *remarks))
+        label = SeriesLabel(first + 2 + number, name, briefing.account([result], key, *remarks))
         if any((plane == ACTIVATED).any() for plane in task_labels):
-            yield Derived(f"mr-{number}", label, partial(burned_in, label, task_labels))
+            yield DerivedSeries(f"mr-{number}", label, partial(burned_in, label, task_labels))
 
     account = briefing.account(scene.results, *remarks)
     # A helper process encodes the segmentation while the captures are drawn here.
-    segmentation_label = Label(first + 2, f"{prefix} segmentation", account)
+    segmentation_label = SeriesLabel(first + 2, f"{prefix} segmentation", account)
     segments = [segment for segment in _segments(scene, labels, lesions) if len(segment.voxels)]
     encoded = None
     if segments:
         headers_only = replace(study, source=replace(series, pixels=np.empty(0)))
         encoded = helpers.later(segmentation, headers_only, segmentation_label, segments)
 
-    captures_label = Label(first + 1, f"{prefix} in colour", account)
+    captures_label = SeriesLabel(first + 1, f"{prefix} in colour", account)
     letters = objects.edge_letters(series.slices[0].orientation)
     pictures = Captures(scene, placed[0].affine, grey, labels, lesions, letters, incomplete)
     captures = partial(objects.captures, study, captures_label, pictures, pictures.spacing)
-    yield Derived("captures", captures_label, captures)
+    yield DerivedSeries("captures", captures_label, captures)
 
     reslicer = Reslicer(scene, grey, series.affine, placed[0].affine)
-    after_surface = Label(first + 4 + len(placed), prefix, account)
+    after_surface = SeriesLabel(first + 4 + len(placed), prefix, account)
     yield from _further_captures(study, reslicer, after_surface, incomplete)
     if encoded:
-        yield Derived("segmentation", segmentation_label, lambda: [encoded()])
+        yield DerivedSeries("segmentation", segmentation_label, lambda: [encoded()])
 
 
 def derived_series(
     targets: Sequence[Target], remarks: briefing.Remarks, revision: str, helpers: Helpers
-) -> tuple[Iterator[Iterable[Derived]], Report]:
+) -> tuple[Iterator[Iterable[DerivedSeries]], Report]:
     """The new series of each target in turn, and the report. All names have the ``revision``."""
     prefix = f"RESEARCH fMRI {revision}"
     incomplete = bool(remarks.missing or remarks.decisions)
@@ -250,13 +250,13 @@ def derived_series(
     study = Study(main.series)
     scene = Scene([each.result for each in main.placed])
     account = briefing.account(scene.results, *lines)
-    surface = Label(_FIRST_SERIES + 3 + len(main.placed), f"{prefix} surface", account)
+    surface = SeriesLabel(_FIRST_SERIES + 3 + len(main.placed), f"{prefix} surface", account)
     report_name = f"{prefix} report, approved" if remarks.approval else f"{prefix} report"
-    report = Label(_FIRST_SERIES, report_name, account)
+    report = SeriesLabel(_FIRST_SERIES, report_name, account)
     pdf = helpers.later(render_pdf, patient_words(main.series.header), scene.results, remarks)
     views = helpers.later(surface_captures, scene, incomplete)
 
-    def groups() -> Iterator[Iterable[Derived]]:
+    def groups() -> Iterator[Iterable[DerivedSeries]]:
         """A series' volumes are large, so only one's are held at a time."""
         yield _derived_from(main, study, _FIRST_SERIES, prefix, lines, incomplete, helpers)
         for k, target in enumerate(others, start=1):
@@ -266,6 +266,8 @@ def derived_series(
                 target, Study(target.series, study.now), first, name, lines, incomplete, helpers
             )
             yield [replace(each, folder=f"{each.folder}-on-{k + 1}") for each in derived]
-        yield [Derived("surface", surface, lambda: objects.renderings(study, surface, views()))]
+        yield [
+            DerivedSeries("surface", surface, lambda: objects.renderings(study, surface, views()))
+        ]
 
     return groups(), Report(report, lambda: objects.document(study, report, pdf()))

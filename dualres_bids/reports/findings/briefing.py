@@ -230,7 +230,7 @@ def region_name(side: Side, result: Result) -> str:
 def handedness_words(result: Result) -> list[str]:
     """A line on the patient's handedness, which only a current language task gets."""
     hand = result.summary.handedness
-    if not (hand and result.of_language) or result.is_outdated:
+    if not (hand and result.is_language_task) or result.is_outdated:
         return []
     suffix = "" if hand == "ambidextrous" else "-handed"
     return [f"the patient is {hand}{suffix}"]

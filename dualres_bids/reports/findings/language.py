@@ -134,7 +134,7 @@ def agreements(results: Sequence[Result]) -> list[Agreement]:
     """
     sessions: dict[str | None, list[Result]] = {}
     for result in results:
-        if result.usable and result.of_language:
+        if result.usable and result.is_language_task:
             sessions.setdefault(_entities_of(result).get("ses"), []).append(result)
     tables = (_agreement(tasks) for tasks in sessions.values() if len(tasks) > 1)
     return [table for table in tables if table.rows or table.shared]

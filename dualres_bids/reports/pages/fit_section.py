@@ -5,7 +5,7 @@ import re
 
 from ...clinical.clusters import Cluster
 from ...clinical.edit_words import place_words
-from ...geometry.register_to_anatomy import TRUSTED
+from ...geometry.register_to_anatomy import TRUSTED_LIKENESS
 from ...records.context import Context
 from ...records.distortion import DistortionEvidence, Unwarping
 from ...records.findings import Findings
@@ -84,7 +84,7 @@ def render_section(
         figures=of_fit | _figures_of_threshold(findings),
         basis=basis,
         run_name=run_name,
-        trusted=TRUSTED,
+        trusted=TRUSTED_LIKENESS,
         corrected=list(corrections),
         widening=fit.field.widening,
         orientation_doubt=fit.data.placement.orientation_doubt,

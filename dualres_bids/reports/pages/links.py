@@ -47,7 +47,7 @@ def _tissue_of(code: Code, result: Result) -> Array | None:
     if code in _ABOUT_THE_LESION:
         return np.ones_like(result.marked)
     if code is Code.EXPECTED_ABSENT and expected:
-        return np.isin(expected.sides, expected.wanted)
+        return np.isin(expected.sides, expected.wanted_sides)
     if code in (Code.BELOW_THRESHOLD, Code.NO_FIRM_AREA):
         return ~result.marked
     return None

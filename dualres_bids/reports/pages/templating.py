@@ -33,6 +33,6 @@ def render(template: str, **values: object) -> str:
     return _environment().get_template(template).render(version=full_version(), **values)
 
 
-def render_standing(lines: Sequence[tuple[str, bool]]) -> str:
+def render_status(lines: Sequence[tuple[str, bool]]) -> str:
     """What is current, for the top of a page. Each line comes with whether it tells of a fault."""
     return render("standing.html", lines=lines)

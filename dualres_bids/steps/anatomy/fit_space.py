@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ...clinical.underlay import Underlay, underlay_of
 from ...files import PathLike
 from ...geometry.grids import Array, Volume
 from ...images.nifti import Image
@@ -93,14 +94,12 @@ def with_notices(
     return replace(context, notices=[*kept, *added])
 
 
-def caption_of(anatomy: Image) -> str:
-    """How the report names an anatomical image.
-
-    A stored context has no other record of which image it shows, so these words must not change.
-    """
-    return f"the anatomical image {anatomy.path.name}"
+def underlay_of_anatomy(anatomy: Image, volume: Volume, points: Array) -> Underlay:
+    """The underlay of an anatomical image around ``points`` (n, 3), where ``volume`` puts it."""
+    name = anatomy.path.name
+    return replace(underlay_of(f"the anatomical image {name}", volume, points), anatomy_file=name)
 
 
 def is_shown(context: Context, anatomy: Image) -> bool:
     """Whether the maps are shown on this image."""
-    return bool(context.underlay and context.underlay.description == caption_of(anatomy))
+    return bool(context.underlay and context.underlay.anatomy_file == anatomy.path.name)

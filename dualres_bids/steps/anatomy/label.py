@@ -9,7 +9,7 @@ from nibabel.affines import from_matvec
 
 from ...clinical import freesurfer
 from ...clinical.cortex import Brain, brain_of
-from ...clinical.gyri import NAME, SIDE, UNMATCHED
+from ...clinical.gyri import UNCERTAIN_NAME, UNCERTAIN_SIDE, UNMATCHED
 from ...datasets.layout.paths import ANATOMY_OUTPUTS, table_beside
 from ...datasets.surroundings.cerebra import read_atlas, read_template
 from ...errors import DualresError, MissingInputError
@@ -20,7 +20,7 @@ from ...geometry.register_to_template import MismatchError, register_to_template
 from ...geometry.resampling import coarsened, linear_on, nearest_on, refined
 from ...images.displacements import write_displacements
 from ...images.lesions import read_lesion
-from ...images.nifti import Image, read_beside
+from ...images.nifti import Image, read_companion
 from ...images.roles import role_in
 from ...images.spaces import is_template, space_in
 from ...notices import Code, Notice
@@ -99,7 +99,7 @@ def _write_outputs(brain: Brain, anatomy: Image, out_dir: Path) -> dict[str, Pat
     parcellation = freesurfer.without_names(labels.data, doubts & UNMATCHED > 0)
     images = {
         "parcellation": (parcellation, freesurfer.OUR_NAMES),
-        "uncertain": (doubts & (NAME | SIDE), _UNCERTAINTIES),
+        "uncertain": (doubts & (UNCERTAIN_NAME | UNCERTAIN_SIDE), _UNCERTAINTIES),
         "brain_mask": (labels.mask, {}),
     }
     for output, (data, legend) in images.items():
@@ -134,7 +134,7 @@ def label_anatomy(
     If the app found the lesion (``lesion_found``) and it cannot be read, it is passed over here,
     and `locate` warns of it. Without a ``lesion_mask``, that of a stored fit's context serves.
     """
-    anatomy = read_beside(anat, options.xform)
+    anatomy = read_companion(anat, options.xform)
     lesion = None
     context = load(context_file, Context) if context_file else None
     others = context.other_anatomy if context else None

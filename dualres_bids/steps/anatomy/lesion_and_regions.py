@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...clinical.lesion import lesion_distance, margin_points
-from ...clinical.parcellation import MOST_REGIONS, Parcellation, parcellation_at
+from ...clinical.parcellation import MAX_REGIONS, Parcellation, parcellation_at
 from ...datasets.surroundings.parcellations import read_legend
 from ...errors import DataError, DualresError
 from ...files import PathLike
@@ -50,7 +50,9 @@ def _in_common_space(
     mask = image.volume
     if not mask.mask.any():
         raise DataError.at(path, "the mask is empty; give one that marks the region, or none.")
-    on_fine_grid = on_grid(image, frame.outward(data.field).shape, data.header.forms, data=True)
+    on_fine_grid = on_grid(
+        image, frame.to_file_order(data.field).shape, data.header.forms, data=True
+    )
     on_anatomy = _is_on_shown_anatomy(mask, context, fit_space.anatomy)
     has_known_grid = on_fine_grid is not None or on_anatomy
     doubt = ""
@@ -63,7 +65,7 @@ def _in_common_space(
         ruled_out = False
         mask = mask.moved(matrix)
     elif on_fine_grid is not None:
-        values = frame.inward(on_fine_grid)
+        values = frame.from_file_order(on_fine_grid)
         mask = Volume(values, values > 0, data.fine.affine)
     elif fault := image.geometry.doubt or context.placement.header_doubt:
         raise DataError.at(
@@ -217,7 +219,7 @@ def _parcellation(
     if not parcellation.names:
         text = (
             f"The parcellation {path.name} names the areas, but has none of the known regions of "
-            f"laterality; for sides by its own, give an image of up to {MOST_REGIONS} regions."
+            f"laterality; for sides by its own, give an image of up to {MAX_REGIONS} regions."
         )
         notices.append(Notice(Code.NO_KNOWN_REGIONS, text))
     labels = parcellation.gyri.labels if parcellation.gyri else parcellation.regions

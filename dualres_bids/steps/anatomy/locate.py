@@ -10,7 +10,7 @@ from ...clinical.sides import is_lopsided
 from ...clinical.underlay import covers, underlay_of
 from ...files import PathLike
 from ...geometry.grids import Array, Volume, apply_affine
-from ...images.nifti import Image, read_beside
+from ...images.nifti import Image, read_companion
 from ...images.spaces import (
     is_centred,
 )
@@ -22,15 +22,12 @@ from ...records.store import load, load_context, save
 from ...resources import workers_for
 from .. import Results
 from ..fit.expected_region import with_expected
-from .fit_space import FitSpace, Surroundings, caption_of, is_shown, with_notices
+from .fit_space import FitSpace, Surroundings, is_shown, underlay_of_anatomy, with_notices
 from .gyri_at_voxels import with_cortex
 from .lesion_and_regions import with_lesion, with_parcellation, with_region
 from .other_anatomy import read_other_anatomy
 from .shown_anatomy import with_anatomy
 from .template_space import with_template
-
-#: A stored context has no other record that it shows the reference, so these words must not change.
-_REFERENCE_CAPTION = "the BOLD reference image"
 
 
 def _read_reference(data: Prepared, given: Surroundings) -> Volume | None:
@@ -41,12 +38,12 @@ def _read_reference(data: Prepared, given: Surroundings) -> Volume | None:
         path = given.references[fine_number]
     if not path:
         return None
-    return read_beside(path, data.header.xform).volume.moved(data.placement.matrix)
+    return read_companion(path, data.header.xform).volume.moved(data.placement.matrix)
 
 
 def _stored_reference(context: Context) -> Volume | None:
     """The reference image that a stored context holds, under the maps or beside the anatomy."""
-    is_underlay = context.underlay and context.underlay.description == _REFERENCE_CAPTION
+    is_underlay = context.underlay and context.underlay.is_reference
     image = context.underlay if is_underlay else context.reference
     return Volume(image.data.astype(np.float32), image.data > 0, image.affine) if image else None
 
@@ -114,8 +111,8 @@ def _with_images(context: Context, fit_space: FitSpace, given: Surroundings) -> 
         context = replace(context, other_anatomy=others)
         context = with_notices(context, [Code.OTHER_ANATOMY_UNUSED], *others.notices)
     if reference and not context.underlay and covers(reference, fit_space.points):
-        underlay = underlay_of(_REFERENCE_CAPTION, reference, fit_space.points)
-        context = replace(context, underlay=underlay)
+        underlay = underlay_of("the BOLD reference image", reference, fit_space.points)
+        context = replace(context, underlay=replace(underlay, is_reference=True))
     if not context.placement.anatomy_doubt:
         context = with_template(context, fit_space, given.space)
     return context
@@ -128,7 +125,7 @@ def _widened_to_lesion(context: Context, lesion: Lesion, points: Array, anatomy:
     if within_bounds.all():
         return context
     all_points = np.concatenate([points, lesion_points])
-    return replace(context, underlay=underlay_of(caption_of(anatomy), anatomy.volume, all_points))
+    return replace(context, underlay=underlay_of_anatomy(anatomy, anatomy.volume, all_points))
 
 
 def _with_masks(context: Context, fit_space: FitSpace, given: Surroundings) -> Context:
@@ -163,7 +160,7 @@ def locate_anatomy(
     data = load(data_file, Prepared)
     points = apply_affine(data.fine.affine, np.argwhere(data.field))
     with workers_for(1):
-        anatomy = read_beside(given.anat, data.header.xform) if given.anat else None
+        anatomy = read_companion(given.anat, data.header.xform) if given.anat else None
         reference = _read_reference(data, given)
         fit_space = FitSpace(
             data=data,

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ...clinical.underlay import underlay_of
 from ...errors import DataError, DualresError, ParameterError
 from ...files import PathLike
 from ...geometry.grids import voxel_edges
 from ...geometry.register_to_anatomy import RegistrationTarget
 from ...images.headers import peek
-from ...images.nifti import Image, read_beside
+from ...images.nifti import Image, read_companion
 from ...notices import Code, Notice
 from ...options.stages import HeaderOptions
 from ...records.labelled import checksum_of
@@ -21,7 +20,7 @@ from ...records.other_anatomy import AnatomicalImage, OtherAnatomy
 from ...records.store import load, save
 from ...resources import workers_for
 from .. import Results
-from .fit_space import caption_of
+from .fit_space import underlay_of_anatomy
 
 #: A thinner image shows too little of the brain to be registered. It was set by judgement.
 _THINNEST_MM = 20.0
@@ -48,7 +47,7 @@ def _registered(image: Image, target: RegistrationTarget) -> AnatomicalImage:
     if not registration.trusted:
         return record
     on_anatomy = image.volume.moved(registration.motion)
-    picture = underlay_of(caption_of(image), on_anatomy, target.brain_points)
+    picture = underlay_of_anatomy(image, on_anatomy, target.brain_points)
     return replace(record, motion=registration.motion, picture=picture)
 
 
@@ -97,12 +96,12 @@ def register_other_anatomy(
     images = []
     notices = []
     with workers_for(1):
-        anatomy = read_beside(anat, options.xform)
+        anatomy = read_companion(anat, options.xform)
         anatomy_fault = _why_unfit(anatomy)
         target = RegistrationTarget(anatomy.volume) if other_anat and not anatomy_fault else None
         for path in other_anat:
             try:
-                image = read_beside(path, options.xform)
+                image = read_companion(path, options.xform)
             except DualresError as error:
                 if error.may_pass or not other_anat_found:
                     raise

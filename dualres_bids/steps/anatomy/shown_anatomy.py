@@ -14,17 +14,17 @@ from ...images.apply_transforms import withholding
 from ...images.nifti import Image
 from ...images.spaces import (
     PATIENT,
+    companion_space,
     in_words,
     is_anatomical,
     is_native,
     is_template,
     same_space,
-    space_beside,
 )
 from ...model.checks.inputs import lacks_brain_mask
 from ...notices import Code, Notice, about
 from ...records.context import AnatomyGrid, Context
-from .fit_space import FitSpace, caption_of, with_notices
+from .fit_space import FitSpace, underlay_of_anatomy, with_notices
 from .gyri_at_voxels import with_cortex
 
 #: Another anatomical image may replace the one that raw runs were registered to, if they lie within
@@ -105,7 +105,7 @@ def _shown_on(
     """
     check_placement = fit_space.data.check_placement
     name = image.path.name
-    underlay = underlay_of(caption_of(image), image.volume, fit_space.points)
+    underlay = underlay_of_anatomy(image, image.volume, fit_space.points)
     reference = context.reference
     if fit_space.reference and not reference:
         reference = underlay_of("", fit_space.reference, fit_space.points)
@@ -154,7 +154,7 @@ def _after_fault(context: Context, fit_space: FitSpace, image: Image) -> Context
         return with_notices(context, [Code.ANATOMY_UNUSED], Notice(Code.ANATOMY_UNUSED, text, name))
     if context.registration and context.registration.rejected:
         on_maps = image.volume.moved(np.linalg.inv(context.registration.rejected))
-        return replace(context, doubted=underlay_of(caption_of(image), on_maps, fit_space.points))
+        return replace(context, doubted=underlay_of_anatomy(image, on_maps, fit_space.points))
     return context
 
 
@@ -170,7 +170,7 @@ def with_anatomy(context: Context, fit_space: FitSpace, image: Image, registered
     data = fit_space.data
     name = image.path.name
     maps_space = fit_space.label(context)
-    image_space = space_beside(image.path, image.geometry, maps_space)
+    image_space = companion_space(image.path, image.geometry, maps_space)
     if objection := _header_objection(context, fit_space, image, image_space):
         return _unused(context, image, objection)
     native_space = maps_space if is_native(maps_space) else None

@@ -183,5 +183,5 @@ def place_on(series: Series, result: Result, check_placement: bool) -> PlacedRes
         placed = PlacedResult(
             result, image.shape, image.motion @ image.affine, lattice, series.pixels.shape
         )
-        return replace(placed, result=result.warned(_export_notices(series, placed)))
+        return replace(placed, result=result.with_notices(_export_notices(series, placed)))
     raise refusals[-1]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydicom.uid import UID
 
-from ...datasets.layout.index import attributed
+from ...datasets.layout.index import with_task_and_session
 from ...errors import DataError, DualresError
 from ...files import digest_of, scratch, write_bytes, writing
 from ...images.dicom import destination
@@ -14,8 +14,8 @@ from ...images.dicom.privacy import Identifiers
 from ...images.dicom.series import Series
 from ...images.dicom.study import encoded
 from ...processes import Helpers
-from ...records.results import Result, in_own_colours, told_apart
-from ...reports.dicom.series import Derived, Target, derived_series, short_title
+from ...records.results import Result, with_distinct_colours, with_distinct_titles
+from ...reports.dicom.series import DerivedSeries, Target, derived_series, short_title
 from ...reports.findings.briefing import Remarks
 from ...workers import Workers
 from .eligibility import EXPORT_CODES, place_on
@@ -64,7 +64,7 @@ def _plan_on(
             )
             refusal.file = identifiers.hidden_in(error).file
             name = result.fit_file.name if result.fit_file else ""
-            export.refused.append(attributed(refusal, name))
+            export.refused.append(with_task_and_session(refusal, name))
             export.left_out.append(f"{result.title} is left out: {error.cause}")
     export.targets = [Target(series, placed)] if placed else []
     export.warnings = [
@@ -103,7 +103,7 @@ def plan_export(
     Whatever cannot be exported is an error. With ``partly``, it is left out instead, unless nothing
     would remain. The patient's ``identifiers`` are hidden in the titles that messages quote.
     """
-    results = told_apart(in_own_colours(results), short_title)
+    results = with_distinct_titles(with_distinct_colours(results), short_title)
 
     def planned(series: Series) -> tuple[Series, Export]:
         return series, _plan_on(series, results, identifiers, check_placement, partly)
@@ -132,7 +132,7 @@ def plan_export(
     return main
 
 
-def _write_series(derived: Derived, work: Path, workers: Workers) -> list[tuple[Path, str]]:
+def _write_series(derived: DerivedSeries, work: Path, workers: Workers) -> list[tuple[Path, str]]:
     """Write a series' files in the scratch folder ``work``, and return each with its digest."""
 
     def write(file: tuple[int, bytes]) -> tuple[Path, str]:

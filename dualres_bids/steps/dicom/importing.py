@@ -8,32 +8,32 @@ from pathlib import Path
 
 from ...errors import OutputError
 from ...files import scratch, writing
-from ...images.dicom.privacy import Identifiers, discreetly
+from ...images.dicom.privacy import Identifiers, hiding_identifiers
 from ...resources import usable_cpus, workers_for
 from ...scanner import listing
-from ...scanner.glance import glance_at
-from ...scanner.heap import folder_of, read_heap
+from ...scanner.attributes import read_attributes
 from ...scanner.inventory import Inventory, SeriesFiles, take_inventory
 from ...scanner.kinds import ConvertedSeries, scans_of
 from ...scanner.protocol import Protocol
+from ...scanner.unpacking import folder_of, list_files
 
 Warn = Callable[[Iterable[str]], None]
 
 
 @dataclass(frozen=True)
-class Opened:
+class ConvertedFiles:
     """The ``inventory`` of the scanner's files, and its series converted as ``scans``.
 
-    ``known`` has the patient's identifiers, which no message may show.
+    ``identifiers`` has the patient's identifiers, which no message may show.
     """
 
     inventory: Inventory
     scans: list[ConvertedSeries]
-    known: Identifiers
+    identifiers: Identifiers
 
 
 @dataclass(frozen=True)
-class Reading:
+class ImportSettings:
     """How the files are read. A person may have confirmed that they are of ``one_patient``.
 
     If other processes read the headers, this one calls ``meanwhile`` while it waits.
@@ -47,28 +47,28 @@ class Reading:
 
 
 @contextmanager
-def opened(
+def converted_files(
     scanner: Path,
     work: Path,
-    reading: Reading,
+    reading: ImportSettings,
     warn: Warn,
     check: Callable[[list[SeriesFiles]], None],
-) -> Iterator[Opened]:
+) -> Iterator[ConvertedFiles]:
     """Sort the files in ``scanner`` into series, and convert those into the folder ``work``.
 
     The series must first pass the ``check``. No error that leaves here identifies the patient.
     """
     store = work / "series"
     unpacked = work / "unpacked"
-    with discreetly("The scanner's folder") as identifiers, writing(work):
+    with hiding_identifiers("The scanner's folder") as identifiers, writing(work):
         shutil.rmtree(unpacked, ignore_errors=True)  # A killed run may have left it.
         for folder in (store, unpacked):
             folder.mkdir(parents=True, exist_ok=True)
         try:
-            items = read_heap(scanner, unpacked)
-            glances = glance_at(items, usable_cpus(reading.threads), reading.meanwhile)
-            overrules = reading.protocol.overrules if reading.protocol else {}
-            apart = [number for number, overrule in overrules.items() if overrule.apart]
+            items = list_files(scanner, unpacked)
+            glances = read_attributes(items, usable_cpus(reading.threads), reading.meanwhile)
+            overrides = reading.protocol.overrides if reading.protocol else {}
+            apart = [number for number, override in overrides.items() if override.apart]
             inventory = take_inventory(
                 scanner, items, glances, identifiers, reading.one_patient, apart
             )
@@ -79,14 +79,14 @@ def opened(
                 scans = scans_of(
                     inventory.series, reading.protocol, store, identifiers, workers, reading.mem_gb
                 )
-            yield Opened(inventory, scans, identifiers)
+            yield ConvertedFiles(inventory, scans, identifiers)
         finally:
             shutil.rmtree(unpacked, ignore_errors=True)
 
 
-def draft_protocol(scanner: Path, reading: Reading, warn: Warn) -> str:
+def draft_protocol(scanner: Path, reading: ImportSettings, warn: Warn) -> str:
     """The list of the series, with a draft of their protocol."""
-    with scratch() as work, opened(scanner, work, reading, warn, lambda _: None) as files:
+    with scratch() as work, converted_files(scanner, work, reading, warn, lambda _: None) as files:
         return listing.draft(files.scans)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...clinical.lesion import margin_points
 from ...geometry.grids import Array, lookup
 from ...records.context import Lesion
-from ...records.distortion import Movement, Unwarping
+from ...records.distortion import ShiftSummary, Unwarping
 from ...records.quality import RunReport
 
 
@@ -30,7 +30,7 @@ def mean_shift_at(runs: Sequence[RunReport], points: Array) -> Array | None:
     return total / np.where(counts, counts, np.nan)
 
 
-def shift_summaries(runs: Sequence[RunReport], lesion: Lesion | None) -> list[Movement]:
+def shift_summaries(runs: Sequence[RunReport], lesion: Lesion | None) -> list[ShiftSummary]:
     """For each corrected run, the shifts in mm of its whole brain and of the lesion's margin."""
     summaries = []
     margin = margin_points(lesion.mask, lesion.affine) if lesion else np.zeros((0, 3))
@@ -41,7 +41,7 @@ def shift_summaries(runs: Sequence[RunReport], lesion: Lesion | None) -> list[Mo
         percentiles = np.percentile(shifts.values, [50, 95])
         median, percentile_95 = percentiles.astype(float).round(2).tolist()
         near_lesion = round(float(np.percentile(in_margin, 95)), 2) if len(in_margin) else None
-        summary = Movement(
+        summary = ShiftSummary(
             **vars(correction.evidence),
             run=name,
             median=median,

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from ...clinical import labels
 from ...clinical.clusters import Cluster, VoxelPlaces, cluster_table
-from ...clinical.covered import covered_notices
 from ...clinical.edit_words import edit_notices
 from ...clinical.edits import Marking
 from ...clinical.expected import absent_notices
@@ -17,8 +16,9 @@ from ...clinical.field import Field
 from ...clinical.gyri import gyri_around
 from ...clinical.laterality import LateralityRow, laterality_table
 from ...clinical.lesion import CurvePoint, discovery_curve, distance_range, margin_points
+from ...clinical.lesion_overlap import covered_notices
 from ...clinical.responses import cue_notices, late_notices, sign_notices
-from ...clinical.sides import FEWEST_VOXELS, THRESHOLDS, RegionRow, region_rows, side_of
+from ...clinical.sides import MIN_VOXELS, THRESHOLDS, RegionRow, region_rows, side_of
 from ...clinical.unmarked import unmarked_notices
 from ...errors import DataError
 from ...files import PathLike, write_bytes
@@ -66,7 +66,7 @@ def _laterality(
     thresholds = sorted({*THRESHOLDS, threshold})
     rows = laterality_table(field, sides, thresholds, workers)
     row = rows[thresholds.index(threshold)]
-    if row.left_voxels + row.right_voxels < FEWEST_VOXELS or row.median is None:
+    if row.left_voxels + row.right_voxels < MIN_VOXELS or row.median is None:
         return rows, Withheld("too few activated voxels lie in the region at this threshold")
     return rows, Laterality(
         row.threshold,
@@ -254,7 +254,7 @@ def derive_findings(
     tables = {"clusters": records_to_tsv(Cluster, clusters)}
     if laterality_rows:
         tables["laterality"] = records_to_tsv(LateralityRow, laterality_rows)
-    regions = context.areas if has_signal else []
+    regions = context.laterality_regions if has_signal else []
     if regions:
         rows = (row for region in regions for row in region_rows(region, field, decision.threshold))
         tables["regions"] = records_to_tsv(RegionRow, rows)

@@ -27,7 +27,12 @@ from ...images.masks import read_mask
 from ...images.statmaps import read_noise_maps, read_zmap
 from ...model.checks.inputs import input_faults, noise_faults
 from ...model.checks.pairs import check_pairs, check_repeats
-from ...model.checks.signal import combined_score, signal_notices, signal_strength, standing_of
+from ...model.checks.signal import (
+    combined_score,
+    signal_notices,
+    signal_strength,
+    standardise_score,
+)
 from ...model.repeats import Average, average
 from ...notices import Code, Notice, about
 from ...options.stages import PrepareOptions
@@ -241,7 +246,7 @@ def prepare_images(
         left_out=choice.left_out,
         late=late,
         shape=shape,
-        score=standing_of(combined_score(pairs.runs, points)[0]).astype(np.float16),
+        score=standardise_score(combined_score(pairs.runs, points)[0]).astype(np.float16),
         function=task_function,
         expected=expected,
     )

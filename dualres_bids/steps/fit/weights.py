@@ -15,7 +15,7 @@ import scipy.sparse
 from ...errors import DataError, ParameterError
 from ...files import PathLike
 from ...geometry.grids import bounding_box, voxel_edges
-from ...model.adaptive.prior import REACH
+from ...model.adaptive.prior import MAX_RANGE_MM
 from ...model.algebra.averaging import averaging_weights
 from ...model.algebra.kriging import kriging_weights
 from ...model.algebra.problem import Coarse
@@ -67,7 +67,7 @@ def require_room(
     fine = data.fine
     voxels = int(np.count_nonzero(data.field))
     if method == "adaptive":
-        torus = padded_shape(data.field[bounding_box(data.field)].shape, fine.affine, REACH)
+        torus = padded_shape(data.field[bounding_box(data.field)].shape, fine.affine, MAX_RANGE_MM)
     else:
         torus = embedding_shape(data.field, fine.affine, kernel)
     neighbours = memory.kept_neighbours(fine.affine, fine.mask.shape, radius, kernel)

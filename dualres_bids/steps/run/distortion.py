@@ -12,16 +12,16 @@ from scipy import ndimage
 from ...datasets.design.readouts import hertz_per_unit, read_readout
 from ...datasets.design.timing import Keys, read_keys
 from ...datasets.layout.paths import run_stem
-from ...datasets.surroundings.fieldmaps import UNCORRECTED, in_brief, unused
+from ...datasets.surroundings.fieldmaps import UNCORRECTED, in_brief, uncorrected_notice
 from ...errors import DataError, ParameterError
 from ...files import PathLike, write_text
 from ...geometry.brain import brain_mask
 from ...geometry.grids import Array, Volume, apply_affine
 from ...geometry.register_to_anatomy import RegistrationTarget
 from ...images.itk import text_of
-from ...images.nifti import Image, read_beside, read_image
+from ...images.nifti import Image, read_companion, read_image
 from ...notices import Code, Notice
-from ...preprocess.distortion.shifts import STRAINED, Readout
+from ...preprocess.distortion.shifts import DOUBTFUL_JACOBIAN, Readout
 from ...preprocess.distortion.trials import Outcome, try_field
 from ...records.distortion import Distortion, DistortionEvidence, Unwarping
 from ...records.store import load, save
@@ -60,8 +60,8 @@ class _Undistorted:
 
 def _read_field_map(path: PathLike, magnitude: PathLike, keys: Keys, xform: str) -> _FieldMap:
     """Read a field and its head. Unless the ``keys`` of its sidecar give units, it is in Hz."""
-    field = read_beside(path, xform).volume
-    head = read_beside(magnitude, xform).volume
+    field = read_companion(path, xform).volume
+    head = read_companion(magnitude, xform).volume
     sources = keys["Sources"][1] if "Sources" in keys else None
     sign_known = keys["SignKnown"][1] if "SignKnown" in keys else None
     first_source = sources[0] if isinstance(sources, list) and sources else path
@@ -111,7 +111,7 @@ def _unwarping(run: Volume, outcome: Outcome, evidence: DistortionEvidence) -> U
     A shift is measured in mm from where the uncorrected run would have been registered.
     """
     shifts = outcome.chosen.shifts
-    corrected = shifts.restored(run.data)
+    corrected = shifts.unwarped(run.data)
     brain = brain_mask(Volume(corrected, corrected != 0, run.affine))
     before_affine = np.linalg.inv(outcome.chosen.match.motion) @ outcome.before.motion @ run.affine
     voxels = np.argwhere(brain)
@@ -120,7 +120,7 @@ def _unwarping(run: Volume, outcome: Outcome, evidence: DistortionEvidence) -> U
         apply_affine(before_affine, distorted_voxels) - apply_affine(run.affine, voxels), axis=1
     )
     shift_map = Volume(corrected, brain, run.affine).filled(shift_mm)
-    strained = ndimage.binary_dilation(shifts.beyond(STRAINED))
+    strained = ndimage.binary_dilation(shifts.beyond(DOUBTFUL_JACOBIAN))
     return Unwarping(evidence, shift_map, run.mask, before_affine, strained)
 
 
@@ -148,7 +148,7 @@ def _try_correction(
         match_after=round(float(chosen.match.information.sum()), 4),
         lead=round(outcome.lead, 1),
     )
-    if not outcome.made:
+    if not outcome.is_applied:
         return Distortion(key, outcome.verdict, evidence)
     corrected_to_field = to_field @ chosen.match.motion
     unwarping = _unwarping(run, outcome, evidence)
@@ -169,7 +169,7 @@ def _notices(distortion: Distortion, run: Path, field: _FieldMap, readout: Reado
             f"The field map {field.name} does not match this head, and may be of another person; "
             "give this session's, with its magnitude image and the T1w image."
         )
-        return [unused(run, cause)]
+        return [uncorrected_notice(run, cause)]
     match = f"its match to {evidence.judge}"
     stem = run_stem(run)
     if distortion.shifts:
@@ -199,7 +199,7 @@ def _notices(distortion: Distortion, run: Path, field: _FieldMap, readout: Reado
         "unsettled": f"Its polarity is not recorded, and {match} does not settle it; give its "
         "PhaseEncodingDirection.",
     }
-    return [unused(run, causes[str(distortion.verdict)], Code.DISTORTION_REJECTED)]
+    return [uncorrected_notice(run, causes[str(distortion.verdict)], Code.DISTORTION_REJECTED)]
 
 
 def correct_distortion(
@@ -226,15 +226,15 @@ def correct_distortion(
     run = Path(f"{stem}_bold")
     keys = read_keys([sidecar_file] if sidecar_file else [])
     distortion = Distortion(0)
-    notices = [unused(run, str(keys["Fault"][1])) if "Fault" in keys else UNCORRECTED]
+    notices = [uncorrected_notice(run, str(keys["Fault"][1])) if "Fault" in keys else UNCORRECTED]
     if fieldmap_file and magnitude_file:
         try:
             field = _read_field_map(fieldmap_file, magnitude_file, keys, xform)
             readout = read_readout(read_keys(sidecars), reference_file, image.geometry.shape)
         except DataError as error:
-            notices = [unused(run, in_brief(error))]
+            notices = [uncorrected_notice(run, in_brief(error))]
         else:
-            readout = readout.inward(image.frame.orientation)
+            readout = readout.from_file_order(image.frame.orientation)
             readout = replace(readout, recorded=readout.recorded and field.sign_known)
             key = _key_of(image.volume, field, readout, anat)
             if repeat_of:
@@ -247,7 +247,7 @@ def correct_distortion(
     results = {"distortion": save(Path(f"{prefix}_distortion.npz"), distortion), "notices": notices}
     if not distortion.shifts or distortion.motion is None:
         return results | {"reference": Path(reference_file), "derivatives": []}
-    corrected = distortion.shifts.restored(image.volume.data)
+    corrected = distortion.shifts.unwarped(image.volume.data)
     reference = image.frame.write(
         f"{prefix}_desc-coreg_boldref.nii.gz", corrected, "dualres corrected BOLD reference"
     )

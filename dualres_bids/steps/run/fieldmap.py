@@ -25,10 +25,10 @@ from ...geometry.grids import Array, Volume, grid_points, same_grid, voxel_edges
 from ...geometry.resampling import interpolate
 from ...images.formats import open_image
 from ...images.headers import read_geometry
-from ...images.nifti import Frame, Image, frame_of, read_beside, read_image
-from ...preprocess.distortion.opposed import Encoded, opposed_field
-from ...preprocess.distortion.phase import in_radians, jumps, tidied, unwrapped
-from ...preprocess.distortion.shifts import Readout, Shifts, are_opposed
+from ...images.nifti import Frame, Image, frame_of, read_companion, read_image
+from ...preprocess.distortion.opposed import PhaseEncodedImage, opposed_field
+from ...preprocess.distortion.phase import has_wraps, in_radians, tidied, unwrapped
+from ...preprocess.distortion.shifts import Readout, VoxelShiftMap, are_opposed
 from ...preprocess.niimath import Niimath
 from ...preprocess.nuisance import EARLY_VOLUMES, count_unsteady
 from ...resources import workers_for
@@ -71,7 +71,7 @@ def _read_echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, R
     image = open_image(path, series=True)
     geometry = read_geometry(image, xform)
     frame, affine = frame_of(image, geometry)
-    readout = read_readout(keys, path, geometry.shape).inward(frame.orientation)
+    readout = read_readout(keys, path, geometry.shape).from_file_order(frame.orientation)
     volumes = image.first_volumes(EARLY_VOLUMES)
     table = b_values_file(path)
     if table.exists():
@@ -86,7 +86,7 @@ def _read_echo_planar(path: PathLike, keys: Keys, xform: str) -> tuple[Volume, R
         volumes = volumes[unsteady:]
     if not volumes:
         raise DataError.at(path, "its first volumes are all diffusion-weighted; give b0 volumes.")
-    data = frame.inward(np.median(volumes[:_MEDIAN_VOLUMES], axis=0))
+    data = frame.from_file_order(np.median(volumes[:_MEDIAN_VOLUMES], axis=0))
     return _with_brain_mask(Volume(data, data != 0, affine), path), readout, frame
 
 
@@ -109,17 +109,17 @@ def _from_opposed_images(files: Sequence[PathLike], keys: Sequence[Keys], xform:
             f"its PhaseEncodingDirection is not opposite to that of {Path(files[1]).name}; correct "
             "their sidecars.",
         )
-    if first_readout.way(first.affine) @ second_readout.way(second.affine) > 0:
+    if first_readout.mm_per_hz(first.affine) @ second_readout.mm_per_hz(second.affine) > 0:
         # They seem to point the same way, so reverse one whose polarity was not recorded.
         if first_readout.recorded:
             second_readout = second_readout.scaled(-1)
         else:
             first_readout = first_readout.scaled(-1)
     field = opposed_field(
-        Encoded(first, first_readout.way(first.affine)),
-        Encoded(second, second_readout.way(second.affine)),
+        PhaseEncodedImage(first, first_readout.mm_per_hz(first.affine)),
+        PhaseEncodedImage(second, second_readout.mm_per_hz(second.affine)),
     )[0]
-    corrected = Shifts.of(field, first, first_readout, np.eye(4)).restored(first.data)
+    corrected = VoxelShiftMap.of(field, first, first_readout, np.eye(4)).unwarped(first.data)
     sign_known = first_readout.recorded or second_readout.recorded
     return _Estimate(field, Volume(corrected, first.mask, first.affine), frame, sign_known)
 
@@ -134,7 +134,7 @@ def _unwrapped_hertz(
         raise DataError.at(files[0], "the image is blank; convert it again.")
     if kind == "fieldmap":
         hertz = values[0] * hertz_per_unit(keys[0], files[0])
-        if not jumps(hertz, head.mask):
+        if not has_wraps(hertz, head.mask):
             return hertz
         seconds = 1 / np.ptp(hertz)  # The scanner left it wrapped, so its range is one turn.
         phase = 2 * math.pi * seconds * hertz
@@ -161,7 +161,7 @@ def _from_measured_map(
     affine = first.affine
     if not same_grid(shape, affine, last.data.shape, last.affine):
         raise DataError.at(files[-1], f"it is not on the grid of {files[0]}; give both echoes.")
-    values = interpolate(read_beside(magnitude, xform).volume, grid_points(shape, affine))
+    values = interpolate(read_companion(magnitude, xform).volume, grid_points(shape, affine))
     data = values.reshape(shape)
     head = _with_brain_mask(Volume(data, data != 0, affine), magnitude)
     with scratch(out_dir) as folder:

@@ -21,14 +21,14 @@ from ...options.stages import FirstLevelOptions, HeaderOptions, Xform
 from ...preprocess import quality
 from ...preprocess.design import Weights
 from ...preprocess.glm import fit_series, fit_tasks, series_bytes
-from ...preprocess.lateness import FITTED, Delays
+from ...preprocess.lateness import FITTED_DELAYS, Delays
 from ...preprocess.quality import Model
 from ...preprocess.shapes import Shapes, shapes_of, tasks_of
 from ...records.quality import Event, RunRecord, RunTraces
 from ...records.store import save
 from ...resources import require_memory, usable_cpus
-from .recording import BoldSeries, read_recording
-from .task_checks import examine
+from .bold_series import BoldSeries, read_bold_series
+from .task_checks import check_task
 
 #: The reasons to leave a run out. Of several, the first is likeliest to cause the others.
 _FAILURES = Code.RESTLESS, Code.TASK_MOTION, Code.TIMING_OFF, Code.TASK_STOPPED, Code.DESIGN_FAILED
@@ -40,11 +40,11 @@ _LEAST_DOF_WITH_TRANSIENTS = 10
 
 @dataclass(frozen=True)
 class ContrastFiles:
-    """One contrast's z map, its noise maps, its `RunRecord` as ``quality``, and its warnings."""
+    """One contrast's z map, its noise maps, its `RunRecord` as ``run_file``, and its warnings."""
 
     zmap: Path
     noise_map: Path
-    quality: Path
+    run_file: Path
     notices: list[Notice]
 
 
@@ -91,9 +91,9 @@ class _Fitter:
     def __init__(self, run: RunDesign, bold: BoldSeries) -> None:
         self._run = run
         self._whole = bold
-        self.checks = examine(run, bold)
+        self.checks = check_task(run, bold)
         self._used = bold.only(self.checks.used)
-        self._cubes, self._points = quality.in_blocks(self._used.series, self._used.mean.points)
+        self._cubes, self._points = quality.in_cubes(self._used.series, self._used.mean.points)
         self._coverage = quality.coverage(self._used.mean)
 
     def _record(self, model: Model, weights: Weights) -> RunRecord:
@@ -131,7 +131,7 @@ class _Fitter:
         conditions = len(run.active.columns)
         if checks.delay_fits is None:
             return [None] * len(models)
-        tasks = [run.design.delayed(seconds).task[used.rows] for seconds in (0, *FITTED)]
+        tasks = [run.design.delayed(seconds).task[used.rows] for seconds in (0, *FITTED_DELAYS)]
         nuisance = models[0].matrix[:, models[0].task :]
         contrasts = np.array([model.contrast[: model.task] for model in models])
         scores, fits = fit_tasks(used.series, tasks, nuisance, contrasts, run.options.noise_model)
@@ -236,15 +236,15 @@ def fit_first_level(
     with warnings.catch_warnings(), threadpool_limits(usable_cpus(threads)):
         warnings.simplefilter("ignore")  # nilearn's concern the design's rank, which is checked.
         run = read_design(bold_file, len(image.blocks), events_file, sidecars, options)
-        bold, notices = read_recording(image, mask_file, confounds_file, options.confounds, xform)
+        bold, notices = read_bold_series(image, mask_file, confounds_file, options.confounds, xform)
         fits = _fit_contrasts(run, bold, contrasts)
         mask = bold.mean.mask
 
     def write(label: str) -> ContrastFiles:
         fit = fits[label]
         prefix = f"{out_dir}/{stem}_contrast-{label}"
-        z = frame.inward(unmask(fit.z, mask))
-        noise = frame.inward(np.stack([unmask(null, mask) for null in fit.nulls], axis=3))
+        z = frame.from_file_order(unmask(fit.z, mask))
+        noise = frame.from_file_order(np.stack([unmask(null, mask) for null in fit.nulls], axis=3))
         all_notices = about(notices + fit.notices, bold.path.name)
         return ContrastFiles(
             frame.write(Path(f"{prefix}_stat-z_statmap.nii.gz"), z, "dualres first-level z"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...datasets.design.confounds import confounds_table
 from ...datasets.design.designs import LEAST_VOLUMES, require_volumes
-from ...datasets.design.dropped import broken_notices
+from ...datasets.design.dropped_volumes import broken_notices
 from ...datasets.design.timing import middle_of_volume, raw_starts, read_keys, slices_of
 from ...datasets.layout.paths import run_stem
 from ...errors import DataError, ParameterError
@@ -17,9 +17,9 @@ from ...geometry.grids import Array, Volume, same_grid, voxel_edges
 from ...images.formats import open_image
 from ...images.headers import read_geometry
 from ...images.nifti import Frame, frame_of, read_image
-from ...images.stored import Stored
+from ...images.stored import OpenedImage
 from ...notices import Code, Notice, about
-from ...preprocess.distortion.shifts import LOST, Shifts
+from ...preprocess.distortion.shifts import LOST_JACOBIAN, VoxelShiftMap
 from ...preprocess.motion import SliceTiming, realign, realign_bytes
 from ...preprocess.niimath import Niimath
 from ...preprocess.nuisance import motion_parameters, stayed_inside
@@ -35,7 +35,7 @@ _EVEN_SPACING_SHARE = 0.01
 
 
 def _slice_timing(
-    image: Stored, sidecars: Sequence[PathLike]
+    image: OpenedImage, sidecars: Sequence[PathLike]
 ) -> tuple[int, SliceTiming | None, dict[str, object], list[Notice]]:
     """Plan the slice-timing correction.
 
@@ -66,7 +66,7 @@ def _slice_timing(
 
 def _read_shifts(
     path: PathLike, frame: Frame, reference: Volume, axis_order: list[int]
-) -> Shifts | None:
+) -> VoxelShiftMap | None:
     """The shifts of a stored `Distortion`, if it has any, on the file's axes in ``axis_order``."""
     distortion = load(path, Distortion)
     if not distortion.shifts or not distortion.unwarping:
@@ -77,8 +77,8 @@ def _read_shifts(
         raise DataError.at(path, "it is of another run; give the one that goes with the reference.")
     file_axis = [axis for axis, _ in frame.orientation].index(shifts.axis)
     sign = frame.orientation[file_axis][1]
-    voxels = sign * frame.outward(shifts.voxels)
-    return Shifts(voxels.transpose(axis_order), axis_order.index(file_axis))
+    voxels = sign * frame.to_file_order(shifts.voxels)
+    return VoxelShiftMap(voxels.transpose(axis_order), axis_order.index(file_axis))
 
 
 def _require_usable(
@@ -122,7 +122,7 @@ def correct_motion(
     _require_usable(bold_file, len(image.blocks), unsteady, reference_file, target.volume)
     require_memory(realign_bytes(image.shape), mem_gb, f"Realigning {Path(bold_file).name}")
     frame, affine = frame_of(image, geometry)
-    reference = frame.outward(target.volume.data)
+    reference = frame.to_file_order(target.volume.data)
     if not same_grid(reference.shape, target.volume.affine, image.grid, affine):
         raise DataError.at(
             reference_file, f"it is not on the grid of {bold_file}; give one that is."
@@ -144,7 +144,7 @@ def correct_motion(
         notices += broken_notices(bold_file, broken, len(image.blocks))
         has_data = stayed_inside(motions, reference.shape, shifts.sources if shifts else None)
         if shifts:
-            has_data = has_data & ~shifts.beyond(LOST)
+            has_data = has_data & ~shifts.beyond(LOST_JACOBIAN)
         has_data = has_data[box]
         head = has_data & (reference[box] > reference[box].mean())
         dvars = np.zeros(len(motions))

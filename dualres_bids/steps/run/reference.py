@@ -44,7 +44,7 @@ _DETAIL_SIGMA_MM = 3
 
 def _can_share(reference: Array, earlier: Image, affine: Array, niimath: Niimath) -> bool:
     """Whether a run with this ``reference`` can be realigned to an ``earlier`` run's instead."""
-    target = earlier.frame.outward(earlier.volume.data)
+    target = earlier.frame.to_file_order(earlier.volume.data)
     if not same_grid(reference.shape, affine, target.shape, earlier.geometry.affine):
         return False
     series, box, motions = realign(niimath, [reference, reference], target)
@@ -106,7 +106,7 @@ def estimate_reference(
         niimath = Niimath(str(bold_file), edges, folder)
         reference = reference_of(niimath, steady)
         is_shared = earlier and _can_share(reference, earlier, geometry.affine, niimath)
-    data = earlier.volume.data if earlier and is_shared else frame.inward(reference)
+    data = earlier.volume.data if earlier and is_shared else frame.from_file_order(reference)
     path = Path(out_dir, f"{run_stem(bold_file)}_desc-hmc_boldref.nii.gz")
     return {"reference": frame.write(path, data, "dualres BOLD reference"), "unsteady": unsteady}
 

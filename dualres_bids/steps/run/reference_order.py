@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...datasets.layout.paths import FitPaths, run_stem
-from ...datasets.pairing import Job, Sized
+from ...datasets.pairing import Job, SizedRun
 from ...records.findings import Summary
 from ...records.store import load
 
@@ -25,7 +25,7 @@ def with_sound_runs_first(jobs: Sequence[Job], output: Path, model: str) -> list
         summary = load(FitPaths.in_bids(output, job.name, model).path("summary"), Summary)
         sound |= {run.file for run in summary.quality or () if not run.left_out}
 
-    def rank(sized: Sized) -> tuple[int, bool]:
+    def rank(sized: SizedRun) -> tuple[int, bool]:
         has_failed = sized.run.raw and run_stem(sized.run.path) not in sound
         return sized.level, has_failed
 

@@ -20,7 +20,7 @@ from ...geometry.rigid import displacement
 from ...images.apply_transforms import withholding
 from ...images.itk import text_of
 from ...images.masks import read_mask
-from ...images.nifti import read_beside
+from ...images.nifti import read_companion
 from ...notices import Code, Notice
 from ...options.stages import PrepareOptions
 from ...records.quality import Registration
@@ -36,14 +36,14 @@ _HUB_SHARE = 0.9
 
 
 def _read_run(reference: PathLike, mask: PathLike, xform: str) -> Volume:
-    image = read_beside(reference, xform)
+    image = read_companion(reference, xform)
     brain = read_mask(mask, image.geometry, image.frame, reference)
     return Volume(image.volume.data, brain, image.volume.affine)
 
 
 def read_anatomy(path: PathLike, xform: str) -> RegistrationTarget:
     """An anatomical image, ready for runs to be registered to it."""
-    volume = read_beside(path, xform).volume
+    volume = read_companion(path, xform).volume
     if volume.data.max() <= max(volume.data.min(), 0):
         raise DataError.at(path, "the image is blank; give the T1w image, or remove this one.")
     return RegistrationTarget(volume)
@@ -85,7 +85,7 @@ def _register_through_guide(
     guide_file: PathLike, anatomy: RegistrationTarget, slab: Volume, xform: str
 ) -> Coregistration:
     """A slab's registration by way of a larger image, which is as sure as its weaker link."""
-    guide = read_beside(guide_file, xform).volume
+    guide = read_companion(guide_file, xform).volume
     guide = replace(guide, mask=brain_mask(guide))
     to_guide = _register_to_hub([slab], guide)[0]
     to_anatomy = anatomy.register(guide, [np.eye(4)])

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...datasets.design.designs import RunDesign
-from ...datasets.design.dropped import spans_of
-from ...datasets.design.faults import part_notice, sign_notices, timing_notice
-from ...datasets.design.shifts import shift_of
+from ...datasets.design.dropped_volumes import spans_of
+from ...datasets.design.event_shifts import shift_of
+from ...datasets.design.run_notices import part_notice, sign_notices, timing_notice
 from ...geometry.grids import Array
 from ...notices import Code, Notice
 from ...preprocess.blocks import Block, block_of, judge_blocks
@@ -19,7 +19,7 @@ from ...preprocess.nuisance import restless
 from ...preprocess.shapes import shaped
 from ...preprocess.sketch import SITE_ML, Sketch
 from ...preprocess.timing import OFFSETS, Timing, in_peaked_shape, judge_timing
-from .recording import BoldSeries
+from .bold_series import BoldSeries
 
 # When part of a run is left out. These were set by judgement; the table `sessions` of
 # docs/evidence/exams.md tests leaving parts out.
@@ -145,7 +145,7 @@ def _reported_blocks(
     return reported
 
 
-def examine(run: RunDesign, bold: BoldSeries) -> TaskChecks:
+def check_task(run: RunDesign, bold: BoldSeries) -> TaskChecks:
     """Check a run as a whole, so that the result does not depend on the contrasts asked for."""
     options = run.options
     repetition = run.design.repetition

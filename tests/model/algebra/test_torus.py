@@ -25,6 +25,6 @@ def test_torus_holds_the_covariance_on_a_sheared_grid(shape, kernel):
 def test_white_spectra_give_white_fields():
     torus = embed(np.ones((3, 2, 2), bool), np.eye(4), Kernel(1, 9, 1))
     rng = np.random.default_rng(0)
-    draws = [torus.gather(torus.white_spectrum(rng), np.float32(1)) for _ in range(8000)]
+    draws = [torus.inverse_transform(torus.white_spectrum(rng), np.float32(1)) for _ in range(8000)]
     assert np.abs(np.cov(np.transpose(draws)) - np.eye(12)).max() < 0.05
     assert stats.kstest(standard_normal(rng, 100_001), "norm").pvalue > 0.01

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from dualres_bids.clinical.covered import covered_notices
 from dualres_bids.clinical.expected import Expected
 from dualres_bids.clinical.functions import KNOWN, region_in
+from dualres_bids.clinical.lesion_overlap import covered_notices
 from dualres_bids.datasets.layout.index import Index
 from dualres_bids.datasets.layout.selection import Selection
 from dualres_bids.datasets.surroundings.anatomy import Anatomy

@@ -9,11 +9,11 @@ from ..geometry.grids import Array
 from ..images.drawn_on import Candidate, possible_images
 from ..images.roles import Role
 from ..notices import Code, Notice
-from .lesion import Drawn, digest_of_uid
+from .lesion import DrawnLesion, digest_of_uid
 
 
 @dataclass(frozen=True)
-class Canvas:
+class AnatomicalSeries:
     """An anatomical series that a lesion may be drawn on, with its image's ``file`` and grid.
 
     ``series`` and ``frame`` are the digests of its SeriesInstanceUID and FrameOfReferenceUID.
@@ -27,7 +27,7 @@ class Canvas:
     frame: str | None
 
     @classmethod
-    def of(cls, header: Dataset, affine: Array, file: str, role: Role | None) -> "Canvas":
+    def of(cls, header: Dataset, affine: Array, file: str, role: Role | None) -> "AnatomicalSeries":
         """The anatomical series with this ``header``."""
         number = int(header.get("SeriesNumber") or 0)
         series = digest_of_uid(header, "SeriesInstanceUID")
@@ -35,12 +35,12 @@ class Canvas:
         return cls(file, affine, role, number, series, frame)
 
 
-def _shares_frame(lesion: Drawn, scan: Canvas) -> bool:
+def _shares_frame(lesion: DrawnLesion, scan: AnatomicalSeries) -> bool:
     """Whether nothing says that the two have different coordinates."""
     return not (lesion.frame and scan.frame) or lesion.frame == scan.frame
 
 
-def drawn_on(lesion: Drawn, scans: Sequence[Canvas]) -> list[Canvas]:
+def drawn_on(lesion: DrawnLesion, scans: Sequence[AnatomicalSeries]) -> list[AnatomicalSeries]:
     """The ``scans`` that the lesion names as its series, or else that its grid allows."""
     scans = [scan for scan in scans if _shares_frame(lesion, scan)]
     if lesion.series:
@@ -51,7 +51,9 @@ def drawn_on(lesion: Drawn, scans: Sequence[Canvas]) -> list[Canvas]:
     return [scan for scan in scans if scan.file in names]
 
 
-def placed_among(lesion: Drawn, scans: Sequence[Canvas]) -> tuple[Drawn | None, list[Notice]]:
+def placed_among(
+    lesion: DrawnLesion, scans: Sequence[AnatomicalSeries]
+) -> tuple[DrawnLesion | None, list[Notice]]:
     """The lesion with its series recorded, so that a later one cannot claim it; and any warning.
 
     The first of the ``scans`` is the anatomy. There is no lesion if nothing leads there from it.

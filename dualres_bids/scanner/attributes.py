@@ -14,8 +14,8 @@ from ..images.dicom.folders import looks_like_dicom
 from ..images.dicom.privacy import silenced
 from ..processes import helpers
 from .clocks import CLOCKS, COUNTERS, RTIA_TIMER
-from .heap import InputFile
 from .patient import PATIENT_KEYS
+from .unpacking import InputFile
 
 #: The SOP classes of MR images.
 MR_CLASSES = (
@@ -119,7 +119,7 @@ def _read_files(items: Sequence[InputFile]) -> list[DicomFile | bool]:
     return results
 
 
-def glance_at(
+def read_attributes(
     items: Sequence[InputFile], cores: int, meanwhile: Callable[[], None]
 ) -> list[DicomFile | bool]:
     """For each file, its attributes; else ``True`` if it is damaged, ``False`` if not DICOM.

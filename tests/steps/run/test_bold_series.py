@@ -6,7 +6,7 @@ import pytest
 
 from dualres_bids.images.formats import open_image
 from dualres_bids.preprocess.nuisance import count_unflagged
-from dualres_bids.steps.run.recording import read_recording
+from dualres_bids.steps.run.bold_series import read_bold_series
 from tests import synthetic as syn
 from tests.fmriprep import MOTION_COLUMNS, table
 
@@ -32,7 +32,7 @@ def test_bright_first_volumes_are_dropped_and_named(tmp_path, gains, flagged, dr
         names = MOTION_COLUMNS + [f"non_steady_state_outlier{k}" for k in range(flagged)]
         rows = np.c_[np.zeros((40, 6)), np.eye(40, flagged)]
         confounds = syn.write(tmp_path / "c.tsv", table(names, rows))
-    run, notices = read_recording(open_image(bold, series=True), None, confounds, None, "auto")
+    run, notices = read_bold_series(open_image(bold, series=True), None, confounds, None, "auto")
     assert (run.rows.tolist(), run.unsteady) == (list(range(dropped, 40)), dropped)
     said = [notice.message for notice in notices if notice.code.label != "confounds-missing"]
     assert [f"first {dropped} volumes" in text for text in said] == ([True] if dropped else [])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry.grids import Array
+from .geometry.grids import Array
 
 #: A normal distribution's standard deviation over its median absolute deviation.
 MAD_TO_SD = 1.4826

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..geometry.grids import Array, voxel_volume
 from ..notices import Code, Notice
-from .expected import BESIDE_MM, SIDES, Expected
+from .expected import NEAR_LESION_MM, SIDES, Expected
 from .lesion import lesion_distance
 
 #: A smaller volume gets no warning, since it is within the error of the atlas and of the
@@ -26,13 +26,13 @@ def covered_notices(
         return []
     notices = []
     voxel_ml = voxel_volume(gyri.affine) / 1000
-    for side in expected.wanted:
+    for side in expected.wanted_sides:
         points = gyri.points[gyri.values == side]
         if not len(points):
             continue
         distance = lesion_distance(points, mask, affine)
         in_lesion = distance == 0
-        in_dropout = ~in_lesion & (distance <= BESIDE_MM) & lacks_signal(points)
+        in_dropout = ~in_lesion & (distance <= NEAR_LESION_MM) & lacks_signal(points)
         affected = in_lesion | in_dropout
         if affected.sum() * voxel_ml < _MIN_AFFECTED_ML:
             continue

@@ -106,7 +106,7 @@ def folder_of(scanner: Path) -> Path:
     return scanner.parent if scanner.is_file() and scanner.name.upper() == "DICOMDIR" else scanner
 
 
-def read_heap(scanner: Path, scratch: Path) -> list[InputFile]:
+def list_files(scanner: Path, scratch: Path) -> list[InputFile]:
     """Every file in or below ``scanner``. What has to be unpacked lasts as long as ``scratch``."""
     if not scanner.exists():
         raise MissingInputError.at(scanner, "no such folder or zip; check the path.")

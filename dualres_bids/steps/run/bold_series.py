@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ...datasets.design.confounds import MOTION, read_broken, read_confounds, read_motion
-from ...datasets.design.dropped import broken_notices, unsteady_notices
+from ...datasets.design.dropped_volumes import broken_notices, unsteady_notices
 from ...errors import DataError
 from ...files import PathLike
 from ...geometry.grids import Array, Volume, unmask
 from ...images.headers import read_geometry
 from ...images.masks import read_mask
 from ...images.nifti import frame_of, load_image
-from ...images.stored import Stored
+from ...images.stored import OpenedImage
 from ...notices import Code, Notice
 from ...preprocess.nuisance import count_unflagged, framewise_displacement, outliers, real_motion
 from ...preprocess.volumes import whole_rows
@@ -77,17 +77,17 @@ class BoldSeries:
         return np.c_[spikes, real_motion(self.motion, np.c_[drifts, spikes])]
 
 
-def _brain_mask(image: Stored, mask_file: PathLike | None, xform: str) -> Array:
+def _brain_mask(image: OpenedImage, mask_file: PathLike | None, xform: str) -> Array:
     """The given mask, or else the bright voxels of the mean image, in the file's axis order."""
     geometry = read_geometry(image, xform)
     frame = frame_of(image, geometry)[0]
     if mask_file:
-        return frame.outward(read_mask(mask_file, geometry, frame, image.path))
+        return frame.to_file_order(read_mask(mask_file, geometry, frame, image.path))
     mean = load_image(image, xform).volume.data
-    return frame.outward(mean > 0.1 * np.percentile(mean, 98))  # FEAT's rule.
+    return frame.to_file_order(mean > 0.1 * np.percentile(mean, 98))  # FEAT's rule.
 
 
-def _read_masked(image: Stored, mask: Array, kept: Array) -> Array:
+def _read_masked(image: OpenedImage, mask: Array, kept: Array) -> Array:
     """The series (t, voxels) of the ``kept`` volumes in the ``mask``, read a volume at a time."""
     series = np.empty((np.count_nonzero(kept), mask.sum()), np.float32)
     for row, is_kept, volume in zip(kept.cumsum() - 1, kept, image.volumes(), strict=True):
@@ -96,8 +96,8 @@ def _read_masked(image: Stored, mask: Array, kept: Array) -> Array:
     return series
 
 
-def read_recording(
-    image: Stored,
+def read_bold_series(
+    image: OpenedImage,
     mask_file: PathLike | None,
     confounds_file: PathLike | None,
     confound_names: Sequence[str] | None,

@@ -12,7 +12,7 @@ from ...geometry.grids import Volume, apply_affine, lookup, voxel_edges
 from ...geometry.register_to_anatomy import RegistrationTarget
 from ...images.formats import open_image
 from ...images.headers import peek, read_geometry
-from ...images.nifti import axis_order, read_beside
+from ...images.nifti import axis_order, read_companion
 from ...images.roles import THIN_MM, role_in
 from ...notices import Code, Notice
 from ..layout.index import Entry, Index
@@ -56,7 +56,7 @@ def _coverage(_: Index, image: Path, bold: Path, xform: str) -> float:
     """
     try:
         series = open_image(bold, series=True)
-        anatomy = read_beside(image, xform).volume
+        anatomy = read_companion(image, xform).volume
         data = np.median(series.first_volumes(15), axis=0)
         run = Volume(data, data != 0, read_geometry(series, xform).affine)
         run = Volume(data, brain_mask(run), run.affine)

@@ -323,7 +323,7 @@ def sort_out(
     return kept, [SetAside(entry, causes[entry.path]) for entry in entries if causes[entry.path]]
 
 
-def as_strays(files: Sequence[SetAside]) -> Iterator[DataError]:
+def set_aside_messages(files: Sequence[SetAside]) -> Iterator[DataError]:
     """The messages about ``files``: one for all those of a dataset that have the same cause."""
 
     def group(file: SetAside) -> tuple[Path, str]:
