@@ -12,44 +12,65 @@ validation:
   anchors: warn
 nav:
   - Start here: index.md
-  - For clinicians:
-      - clinic/scanner.md
-      - clinic/functions.md
+  - Clinic:
+      - clinic/index.md
+      - clinic/setup.md
+      - clinic/running.md
       - clinic/reading.md
-      - clinic/review.md
-      - clinic/decisions.md
-      - evidence/marks.md
-      - clinic/laterality.md
-      - clinic/anatomy.md
-      - clinic/names.md
+      - clinic/maps.md
+      - clinic/sides.md
       - clinic/quality.md
-      - clinic/exams.md
-      - clinic/dicom.md
-      - clinic/folder.md
-  - For analysts:
-      - Running it:
-          - research/usage.md
-          - reference/options.md
-          - reference/warnings.md
-          - research/containers.md
-          - research/python.md
-          - nipype.md
-      - What goes in and out:
-          - research/inputs.md
-          - research/raw.md
-          - research/distortion.md
-          - research/first-level.md
-          - research/spaces.md
-          - reference/outputs.md
-      - Method and evidence:
-          - method/adaptive.md
-          - evidence/maps.md
-          - evidence/exams.md
-          - evidence/functions.md
-          - evidence/distortion.md
-          - evidence/names.md
-          - method/paper.md
-          - evidence/reproduction.md
-  - For contributors:
-      - architecture.md
+      - clinic/review.md
+      - clinic/sending.md
+      - clinic/problems.md
+  - Research:
+      - research/install.md
+      - research/bids.md
+      - research/two-maps.md
+      - research/python.md
+      - nipype.md
+      - research/containers.md
+      - research/cluster.md
+  - Reference:
+      - reference/options.md
+      - reference/nodes.md
+      - reference/python.md
+      - reference/warnings.md
+      - reference/inputs.md
+      - reference/spaces.md
+      - reference/outputs.md
+      - reference/runs.md
+      - reference/containers.md
+      - reference/protocol.md
+      - reference/import.md
+      - reference/lesion.md
+      - reference/report.md
+      - reference/decisions.md
+      - reference/dicom.md
+      - reference/folder.md
+  - Method:
+      - method/adaptive.md
+      - method/paper.md
+      - method/raw.md
+      - method/distortion.md
+      - method/first-level.md
+      - method/exam-checks.md
+      - method/quality.md
+      - method/functions.md
+      - method/laterality.md
+      - method/anatomy.md
+      - method/names.md
+  - Evidence:
+      - evidence/index.md
+      - evidence/data.md
+      - evidence/maps.md
+      - evidence/marks.md
+      - evidence/exams.md
+      - evidence/functions.md
+      - evidence/distortion.md
+      - evidence/names.md
+      - evidence/reproduction.md
+      - evidence/dicom.md
+      - evidence/deployment.md
       - evidence/performance.md
+  - Architecture: architecture.md

@@ -1,4 +1,4 @@
-"""Renew the pictures of docs/clinic/ from the simulated patient of docs/index.md.
+"""Renew the pictures of the guides from the simulated patient of docs/index.md.
 
 Follow the worked example up to `dualres exam`, and give its output folder:
 
@@ -13,15 +13,23 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pydicom
+from matplotlib.figure import Figure
 from PIL import Image
 from playwright.sync_api import Browser, Page, sync_playwright
 
+from dualres_bids.geometry.grids import Volume, lookup, unmask
+from dualres_bids.model.areas import DEFAULT_THRESHOLD
+from dualres_bids.records.fit import Fit
+from dualres_bids.records.store import load
 from tests import synthetic as syn
 from tests.browser import launch, wait_until_drawn
+from tests.fmriprep import only
 from tests.reviewing import served
 
-IMAGES = Path(__file__).parents[1] / "docs/clinic/images"
+DOCS = Path(__file__).parents[1] / "docs"
+IMAGES = DOCS / "clinic/images"
 WIDTH = 1100
 
 
@@ -73,6 +81,36 @@ def save_close_view(out: Path) -> None:
     save("export", Image.fromarray(first.pixel_array))
 
 
+def save_fusion(out: Path) -> None:
+    """The reading task's two z maps, their posterior mean and its marks, through its peak."""
+    fit = load(only(out, "*task-reading*_fit.npz"), Fit)
+    fine, coarse = fit.data.volumes
+    mean = Volume(unmask(fit.mean, fit.data.field), fit.data.field, fine.affine)
+    marks = Volume(
+        unmask(fit.marks.support >= DEFAULT_THRESHOLD, mean.mask), mean.mask, mean.affine
+    )
+    low = mean.points.min(axis=0)
+    high = mean.points.max(axis=0)
+    x, y = np.meshgrid(np.arange(low[0], high[0], 0.5), np.arange(low[1], high[1], 0.5))
+    height = np.full_like(x, mean.points[fit.mean.argmax(), 2])
+    plane = np.stack([x, y, height], axis=-1).reshape(-1, 3)
+
+    def cut(volume: Volume) -> np.ndarray:
+        values = lookup(volume.data, volume.affine, plane).astype(float)
+        return np.where(lookup(volume.mask, volume.affine, plane), values, np.nan).reshape(x.shape)
+
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    panels = figure.subplots(1, 3)
+    shown = {"high resolution": fine, "standard resolution": coarse, "fused, with the marks": mean}
+    for panel, (title, volume) in zip(panels, shown.items(), strict=True):
+        picture = panel.imshow(cut(volume), "RdBu_r", vmin=-6, vmax=6, origin="lower")
+        panel.set_title(title)
+        panel.set_axis_off()
+    panels[-1].contour(np.nan_to_num(cut(marks)), [0.5], colors="black", linewidths=1)
+    figure.colorbar(picture, ax=panels, label="z", shrink=0.8)
+    figure.savefig(DOCS / "images/fusion.png", dpi=100)
+
+
 def run_with_wrong_timing(example: Path, folder: Path) -> Path:
     """The report of an exam whose last task, the hand's, is said to start 8 s late."""
     protocol = folder / "site.toml"
@@ -88,6 +126,7 @@ def main() -> None:
     out = parser.parse_args().out.resolve()
     IMAGES.mkdir(exist_ok=True)
     save_close_view(out)
+    save_fusion(out)
     with sync_playwright() as driver, tempfile.TemporaryDirectory() as folder:
         browser = launch(driver)
         save_report(open_page(browser, (out / "sub-01.html").as_uri()))

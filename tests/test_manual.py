@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 #: The flags that the manual names, and that are not ours.
 FOREIGN_FLAGS = {
     *("--cleanenv", "--containall", "--env", "--ignore-fakeroot-command", "--workdir"),  # Apptainer
+    "--network",  # Docker
     *("--array", "--cpus-per-task", "--mem"),  # SLURM
     "--min-voxels",  # The option that CONTRIBUTING.md adds as its example.
 }
@@ -82,6 +83,16 @@ def test_the_code_cites_only_pages_and_headings_that_exist():
             assert (ROOT / file).exists(), (path, file)
             assert not heading or heading in headings_of(ROOT / file), (path, file, heading)
     assert cited
+
+
+def test_the_contributors_pages_name_only_modules_that_exist():
+    modules = [path.as_posix() for path in ROOT.glob("dualres_bids/**/*.py")]
+    modules += [path.as_posix() for path in ROOT.glob("tests/**/*.py")]
+    for page in ("CONTRIBUTING.md", "docs/architecture.md"):
+        names = re.findall(r"`([\w/]+\.py)`", (ROOT / page).read_text())
+        assert names
+        for name in names:
+            assert any(module.endswith(f"/{name}") for module in modules), (page, name)
 
 
 def test_the_docs_name_only_options_that_exist():

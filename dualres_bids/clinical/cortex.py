@@ -1,6 +1,6 @@
 """A patient's brain mask, labels, midline and surface, from the registration to the template.
 
-The method is ours. docs/clinic/names.md describes it, and lists where a name is uncertain.
+The method is ours. docs/method/names.md describes it, and lists where a name is uncertain.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Areas that a person rejected or accepted, and the marks that follow (docs/clinic/decisions.md).
+"""Rejected and accepted areas, and the marks that follow (docs/reference/decisions.md).
 
 An edit stores voxels and not an area's number, so that it can be applied at another threshold or to
 another fit. The result is

@@ -1,4 +1,4 @@
-"""Whether a task's response lies where its function is expected (docs/clinic/functions.md)."""
+"""Whether a task's response lies where its function is expected (docs/method/functions.md)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -109,7 +109,7 @@ class Expected:
     def _holds(self, field: Field, area: Array) -> bool:
         """Whether the area with these voxel indices is activated in the region, not merely near it.
 
-        docs/clinic/functions.md has the three conditions as a table.
+        docs/method/functions.md has the three conditions as a table.
         """
         in_region = area[self.inside[area]]
         share = len(in_region) / len(area)

@@ -1,4 +1,4 @@
-"""What a task maps, and where in the template that is expected (docs/clinic/functions.md)."""
+"""What a task maps, and where in the template that is expected (docs/method/functions.md)."""
 
 import difflib
 from collections.abc import Sequence

@@ -9,7 +9,7 @@ and 97.5% quantiles of LI over the posterior draws, moved away from their median
 `Field.widening`.
 
 Without a template, the midline is the plane that maximises the share of the brain mask whose mirror
-image lies in the mask too. The interval and this search are ours (docs/clinic/laterality.md).
+image lies in the mask too. The interval and this search are ours (docs/method/laterality.md).
 """
 
 import math

@@ -6,7 +6,7 @@ side. The side follows from the mean of LI over the `THRESHOLDS` that leave enou
     left if mean >= 0.2,    right if mean <= -0.2,    both otherwise.
 
 The mean was chosen among several summaries, on the runs of the table `sides` in
-docs/evidence/maps.md. The checks that make a side firm are ours (docs/clinic/laterality.md).
+docs/evidence/maps.md. The checks that make a side firm are ours (docs/method/laterality.md).
 """
 
 import math

@@ -1,6 +1,6 @@
 """The owner of a subject's output: whose it is, what a person decided, and what is current.
 
-These terms recur (docs/clinic/folder.md has the user's view):
+These terms recur (docs/reference/folder.md has the user's view):
 
 - A fit's *key* is the start of its files' names, which tells it from the subject's other fits.
 - Its *state* is the digest of its _fit.npz, context and summary, from which all else follows.

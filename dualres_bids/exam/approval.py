@@ -1,4 +1,4 @@
-"""Approve a subject's maps, which makes the PDF and the export (docs/clinic/review.md)."""
+"""Approve a subject's maps, which makes the PDF and the export (docs/reference/decisions.md)."""
 
 import unicodedata
 from contextlib import suppress

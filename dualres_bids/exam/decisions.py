@@ -1,4 +1,4 @@
-"""What a person chose for a subject. It outlasts every run (docs/clinic/decisions.md)."""
+"""What a person chose for a subject. It outlasts every run (docs/reference/decisions.md)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

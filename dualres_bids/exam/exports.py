@@ -1,4 +1,4 @@
-"""Export stored fits, with a record of what they were (docs/clinic/dicom.md)."""
+"""Export stored fits, with a record of what they were (docs/reference/dicom.md)."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress

@@ -1,4 +1,4 @@
-"""Check that new data are of the person whose results a folder holds (docs/clinic/folder.md)."""
+"""Check that new data are of the person whose results a folder holds (docs/reference/folder.md)."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress

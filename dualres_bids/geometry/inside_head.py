@@ -1,4 +1,4 @@
-"""Whether a run lies where the anatomy has the brain (docs/research/spaces.md, "Placement").
+"""Whether a run lies where the anatomy has the brain (docs/reference/spaces.md, "Placement").
 
 A wrong transform gives a map that looks right, in the wrong place. A BOLD reference image is
 registered afresh, and if that can be trusted, the placement must agree with it. Otherwise there is

@@ -11,7 +11,7 @@ correlation of the two images' fine detail in the cortex,
     likeness = match - max(the match of the mirror image, registered likewise, 0)
 
 The registration is trusted if the likeness reaches a threshold. The method is ours, and
-docs/research/raw.md describes it.
+docs/method/raw.md describes it.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Registration of a patient's T1w image to the template, and its checks (docs/clinic/names.md).
+"""Registration of a patient's T1w image to the template, and its checks (docs/method/names.md).
 
 An affine transform finds the head, by mutual information (`information.py`). A deformation then
 matches the folds, by local correlation (`warps.py`). Nothing rests on what the image shows within

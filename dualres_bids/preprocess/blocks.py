@@ -1,4 +1,4 @@
-"""Whether the task was done, block by block (docs/clinic/exams.md, "Part of a run").
+"""Whether the task was done, block by block (docs/method/exam-checks.md, "Part of a run").
 
 The method is ours. The whole design X is fitted to the sites that respond, which gives their
 pattern B of coefficients. X is the sum of one part X_b for each block, and the series are fitted

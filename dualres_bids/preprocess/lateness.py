@@ -1,4 +1,4 @@
-"""Tissue that responds late, found in all runs together (docs/clinic/exams.md, "Late tissue").
+"""Tissue that responds late, found in all runs (docs/method/exam-checks.md, "Late tissue").
 
 The method is ours. Each run has a fit at each of its sites and each of `DELAYS`: twice the log of a
 likelihood ratio, as `sketch.py` defines it. The runs are independent, so their fits are summed. A

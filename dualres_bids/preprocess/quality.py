@@ -1,4 +1,4 @@
-"""How good one run is: measures, a plain verdict on each, and warnings (docs/clinic/quality.md)."""
+"""How good one run is: measures, a plain verdict on each, and warnings (docs/method/quality.md)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -26,7 +26,7 @@ class Limits(NamedTuple):
     fair: float
 
 
-# The thresholds below were set by judgement. docs/clinic/quality.md lists them for the user.
+# The thresholds below were set by judgement. docs/method/quality.md lists them for the user.
 
 #: The mean framewise displacement.
 _DISPLACEMENT_MM = Limits(good=0.25, fair=0.5)

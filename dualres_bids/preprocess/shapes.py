@@ -1,4 +1,4 @@
-"""The shape of the response to a block, in all runs (docs/clinic/exams.md, "The response's shape").
+"""The shape of the response to a block (docs/method/exam-checks.md, "The response's shape").
 
 The first-level model takes the response to be sustained. But tissue may also fire as a block
 starts and as it ends, or only then, as to its cue. So each run is fitted again as

@@ -1,4 +1,4 @@
-"""Whether a run's response follows its events in time (docs/clinic/exams.md, "Timing").
+"""Whether a run's response follows its events in time (docs/method/exam-checks.md, "Timing").
 
 The method is ours. `Sketch.fits` fits the run's design with its events moved by each of `OFFSETS`.
 That gives ``fits`` (offsets, sites): a likelihood ratio at each site of a coarse grid, which is

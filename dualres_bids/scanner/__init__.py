@@ -1,1 +1,1 @@
-"""From whatever the scanner wrote to a BIDS dataset (docs/clinic/scanner.md)."""
+"""From whatever the scanner wrote to a BIDS dataset (docs/reference/import.md)."""

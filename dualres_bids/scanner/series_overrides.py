@@ -15,7 +15,7 @@ _ORDER_ATTRIBUTES = (*COUNTERS, "AcquisitionTime", "TriggerTime", RTIA_TIMER, "I
 
 @dataclass(frozen=True)
 class SeriesOverride:
-    """One [series.N] table, whose keys are these fields (docs/clinic/scanner.md)."""
+    """One [series.N] table, whose keys are these fields (docs/reference/protocol.md)."""
 
     use_as: str | None = None
     order_by: str | None = None

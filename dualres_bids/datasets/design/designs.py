@@ -1,7 +1,7 @@
 """A run's design from its files, and the checks that a contrast can be estimated in it.
 
 The checks rest on a contrast's efficiency (`Design.efficiency`): its z as a share of what it would
-be if no other regressor resembled its own. See docs/research/first-level.md.
+be if no other regressor resembled its own. See docs/method/first-level.md.
 """
 
 import math

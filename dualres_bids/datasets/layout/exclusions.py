@@ -2,7 +2,7 @@
 
 A file is set aside if it lies in another dataset or another subject's folder, is named as a copy or
 as a bad run, is listed in .bidsignore, or lies where BIDS does not keep it. The rules are in
-docs/research/inputs.md.
+docs/reference/inputs.md.
 """
 
 import re

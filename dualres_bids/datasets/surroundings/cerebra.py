@@ -1,4 +1,4 @@
-"""The CerebrA atlas and its template, from the package or TemplateFlow (docs/clinic/names.md)."""
+"""The CerebrA atlas and its template, from the package or TemplateFlow (docs/method/names.md)."""
 
 import csv
 from collections.abc import Iterable

@@ -1,1 +1,1 @@
-"""The field that distorts a run, and its correction (docs/research/distortion.md)."""
+"""The field that distorts a run, and its correction (docs/method/distortion.md)."""

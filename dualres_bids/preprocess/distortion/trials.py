@@ -2,7 +2,7 @@
 
 That image is the *judge*: the anatomy, or else the field map's own image. The run is registered to
 it as scanned, corrected in both polarities, and corrected by half and by twice as much. The matches
-are compared by their mutual information (docs/research/distortion.md). The method is ours.
+are compared by their mutual information (docs/method/distortion.md). The method is ours.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Name the parts of an anatomical image, by registering an atlas to it (docs/clinic/names.md)."""
+"""Name the parts of an anatomical image, by registering an atlas to it (docs/method/names.md)."""
 
 from contextlib import suppress
 from functools import partial

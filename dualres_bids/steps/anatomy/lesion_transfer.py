@@ -1,4 +1,4 @@
-"""Transfer a lesion from the image that it was drawn on to the anatomy (docs/clinic/anatomy.md)."""
+"""Transfer a lesion from the image it was drawn on to the anatomy (docs/reference/lesion.md)."""
 
 from dataclasses import dataclass, field
 

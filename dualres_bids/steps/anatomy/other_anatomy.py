@@ -1,4 +1,4 @@
-"""Register a patient's other anatomical images to the anatomy (docs/clinic/anatomy.md)."""
+"""Register a patient's other anatomical images to the anatomy (docs/method/anatomy.md)."""
 
 from collections.abc import Sequence
 from contextlib import suppress

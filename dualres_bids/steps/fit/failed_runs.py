@@ -1,4 +1,4 @@
-"""Leave out the runs of a fit that failed (docs/clinic/exams.md, "A failed run")."""
+"""Leave out the runs of a fit that failed (docs/method/exam-checks.md, "A failed run")."""
 
 from collections.abc import Sequence
 from pathlib import Path

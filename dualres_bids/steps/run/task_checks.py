@@ -1,6 +1,7 @@
 """Check a run against its own data: the task's timing, and where the patient moved or stopped.
 
-The checks are ours. docs/clinic/exams.md describes them, and docs/evidence/exams.md tests them.
+The checks are ours. docs/method/exam-checks.md describes them, and docs/evidence/exams.md tests
+them.
 """
 
 from dataclasses import dataclass, replace
