@@ -34,17 +34,18 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# These two need the real data of docs/architecture.md. PEER is the path of the authors' dualgpmf,
+# These two need the real data of docs/evidence/data.md. PEER is the path of the authors' dualgpmf,
 # and METHOD is adaptive, paper, raw, distortion, names, exam, review or nodes.
 bench: setup
 	$(BIN)/python -m tests.benchmarks $(METHOD) $(if $(PEER),--peer $(PEER))
 
 # Fails if a table of the manual is not what the code gives, or misses a target. RENEW=1 writes the
-# tables. PART is real, marks, raw, exams, functions, distortion, names or paper; TABLE is one table.
+# tables. PART is real, marks, raw, exams, functions, distortion, names, tumours or paper.
+# TABLE is one table.
 validate: setup
 	$(BIN)/python -m tests.validation $(PART) $(if $(TABLE),--table $(TABLE)) $(if $(filter 1,$(RENEW)),--renew)
 
-# The first three need root, and the programs named in docs/research/containers.md.
+# The first three need root, and the programs named in docs/evidence/deployment.md.
 test-container: setup
 	$(BIN)/python -m pytest -s tests/deployment/test_container.py
 

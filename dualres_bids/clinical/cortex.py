@@ -17,7 +17,7 @@ from .freesurfer import LEFT_CORTEX, RIGHT_CORTEX, WHITE_MATTER, is_cortex
 from .gyri import NEAR_MM, UNCERTAIN_NAME, UNCERTAIN_SIDE, UNMATCHED
 from .laterality import MIDLINE_STRIP_MM, Midline
 
-# The brain mask's constants and the limits of the checks were set by eye, on the heads of
+# The brain mask's constants and the limits of the checks were set by judgement, on the heads of
 # docs/evidence/names.md. Its tables `freesurfer` and `with_lesions` test them.
 
 #: The midline counts as shifted where it lies further than this from its plane.

@@ -15,7 +15,7 @@ from .functions import CENTRAL, GYRUS, LATERAL, Function
 #: The word for each hemisphere's sign.
 SIDES = {-1: "left", 1: "right"}
 
-# The limits that make an area expected were set by eye, on the two people with a T1w image in
+# The limits that make an area expected were set by judgement, on the two people with a T1w image in
 # docs/evidence/functions.md. Its tables `absent` and `weakened` test them. An area that peaks
 # outside the region's centre must be strong, since any task activates premotor cortex.
 

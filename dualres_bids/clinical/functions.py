@@ -30,7 +30,7 @@ LATERAL = 8
 #: The voxel size of a region's image.
 _GRID_MM = 2.0
 
-# These limits were set by eye, with those of `expected.py` (docs/evidence/functions.md).
+# These limits were set by judgement, with those of `expected.py` (docs/evidence/functions.md).
 
 #: A region reaches this far beyond its gyri, since a brain differs from the atlas.
 _MARGIN_MM = 4.0

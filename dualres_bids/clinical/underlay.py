@@ -23,16 +23,22 @@ _WHITE_HEADROOM = 1.3
 class Underlay:
     """A 3D image ``data`` of uint8, with its ``affine`` (4, 4). The fields are stored by name.
 
-    ``description`` is its caption, for a reader. Code goes by ``anatomy_file``, which is the name
-    of the patient's anatomical image that it shows, if it shows one; and by ``is_reference``, which
-    says that it shows the fine run's BOLD reference image.
+    ``description`` is its caption, for a reader. Code goes by the other fields, of which at most
+    one is set. ``anatomy_file`` is the name of the patient's anatomical image that it shows, and
+    ``template`` that of a template. ``is_reference`` says that it shows the BOLD reference image.
     """
 
     description: str
     data: Array
     affine: Array
     anatomy_file: str | None = None
+    template: str | None = None
     is_reference: bool = False
+
+    @property
+    def source(self) -> tuple[str | None, str | None, bool]:
+        """What it was made from. Underlays whose sources differ are of different images."""
+        return self.anatomy_file, self.template, self.is_reference
 
 
 def underlay_of(description: str, volume: Volume, points: Array) -> Underlay:

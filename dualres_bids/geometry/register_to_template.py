@@ -41,7 +41,8 @@ _AFFINE_STARTS = 3
 #: which keeps the brain's edge from the scalp.
 _SURROUND_MM = 14.0
 
-# The checks' thresholds were set by eye on the heads and the gliomas of docs/evidence/names.md.
+# The checks' thresholds were set by judgement on the heads and the gliomas of
+# docs/evidence/names.md.
 
 #: The image must be this long along each axis.
 _SHORTEST_MM = 90.0

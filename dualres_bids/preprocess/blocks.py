@@ -19,8 +19,8 @@ from ..geometry.grids import Array
 from .design import BLOCK_GAP_SECONDS, Design, EventTimes
 from .nuisance import orthonormal_basis, without
 
-# The thresholds below were set by eye on the real runs of docs/evidence/exams.md, whose tables
-# "cuts" and "sessions" test them.
+# The thresholds below were set by judgement on the real runs of docs/evidence/exams.md, whose
+# tables "cuts" and "sessions" test them.
 
 #: Blocks that start within this time of each other are judged as one.
 _LEAST_SPACING_SECONDS = 15.0

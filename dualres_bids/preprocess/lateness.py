@@ -19,8 +19,8 @@ DELAYS = np.arange(-4.0, 12)
 #: The delays in seconds for which each run has a z map.
 FITTED_DELAYS = np.array([4.0, 6.0, 8.0])
 
-# The thresholds below were set by eye on the real runs of docs/evidence/exams.md, whose tables
-# "late" and "searches" test them. A gain is a difference of fits.
+# The thresholds below were set by judgement on the real runs of docs/evidence/exams.md, whose
+# tables "late" and "searches" test them. A gain is a difference of fits.
 
 #: A response is on time within this delay, either way.
 _ON_TIME_SECONDS = 1

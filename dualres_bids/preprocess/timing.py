@@ -26,7 +26,7 @@ from .sketch import SITE_ML, as_z, best_delays
 #: haemodynamic model expects it.
 OFFSETS = np.arange(-24.0, 25)
 
-# The thresholds below were set by eye on the real runs of docs/evidence/exams.md, whose table
+# The thresholds below were set by judgement on the real runs of docs/evidence/exams.md, whose table
 # "timing" tests them.
 
 #: The strength of an offset is the mean z of this much tissue.

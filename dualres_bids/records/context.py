@@ -148,8 +148,9 @@ class Context:
       may not know it.
     - ``placement`` is the fine run's, with what the anatomy showed of it.
     - ``registration`` is the verdict on the registration of raw runs.
-    - ``hemispheres`` are those of the maps' own mask, unless ``midline_given`` says that the user
-      gave the midline. Read them through `sides`.
+    - ``hemispheres`` are split at the plane x = 0 of a centred template, or else at the mask's
+      plane of symmetry, unless ``midline_given`` says that the user gave the midline. Read them
+      through `sides`.
 
     The pictures:
 

@@ -52,7 +52,8 @@ class Unwarping:
 class Distortion:
     """The ``verdict`` on a field map for one run, with its ``evidence``.
 
-    ``key`` is a checksum of the reference image, the readout and the anatomy that it holds for.
+    ``key`` is a checksum of what it holds for: the reference image, the readout, the field with its
+    magnitude image, and the anatomy.
     There is no verdict if the field map could not be placed. Only a field map that was used has the
     rest:
 

@@ -2,7 +2,8 @@
 
 Format 1 kept an archive's arrays beside its JSON under fixed names, and warnings as bare sentences.
 Format 2 did not name its one decision rule, spread a placement over several records, and said only
-in words what a warning or a failure concerns. Format 3 told an underlay's image by its caption.
+in words what a warning or a failure concerns.
+Up to format 4, only a caption told which image an underlay shows.
 """
 
 import re
@@ -230,20 +231,27 @@ def _from_format_2(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
     return converters[kind](tree) if kind in converters else tree
 
 
-def _underlay_from_3(underlay: Tree) -> Tree:
+def _from_format_3(_kind: type, tree: Tree, _arrays: Arrays) -> Tree:
+    """Format 4 only adds fields. An earlier release must refuse it, or would undo a rejection."""
+    return tree
+
+
+def _underlay_from_4(underlay: Tree) -> Tree:
     """Say in fields which image an underlay shows. Only its caption told that."""
     caption = underlay["Description"]
     anatomy = re.fullmatch("the anatomical image (.+)", caption, re.DOTALL)
+    template = re.fullmatch(r"the (.+) template \(not this patient's anatomy\)", caption)
     return underlay | {
         "AnatomyFile": anatomy[1] if anatomy else None,
+        "Template": template[1] if template else None,
         "IsReference": caption == "the BOLD reference image",
     }
 
 
-def _from_format_3(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
-    """Format 4 only adds fields. An earlier release must refuse it, or would undo a rejection."""
+def _from_format_4(kind: type, tree: Tree, _arrays: Arrays) -> Tree:
+    """Give the source of the image that a context shows the maps on."""
     if kind is Context and tree.get("Underlay"):
-        return tree | {"Underlay": _underlay_from_3(tree["Underlay"])}
+        return tree | {"Underlay": _underlay_from_4(tree["Underlay"])}
     return tree
 
 
@@ -253,4 +261,5 @@ MIGRATIONS: dict[int, Callable[[type, Tree, Arrays], Tree]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
+    4: _from_format_4,
 }

@@ -33,7 +33,7 @@ from .quality import RunRecord
 R = TypeVar("R")
 
 #: The version of the format that is written. Each earlier one has a step in `MIGRATIONS`.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: The records that hold arrays, with the ``Kind`` that their files declare.
 _ARCHIVED: dict[type, str] = {
     Prepared: "images",

@@ -64,7 +64,7 @@ def _grids(extent: tuple[float, ...]) -> tuple[Volume, Volume, scipy.sparse.csr_
 
 @cache
 def _prior(extent: tuple[float, ...]) -> Array | Torus:
-    """The prior's torus; or for the small image a Cholesky factor, which is independent of ours."""
+    """The prior's torus; or for the small image a Cholesky factor, and not by the torus."""
     fine = _grids(extent)[0]
     if extent != _SMALL_MM:
         return embed(fine.mask, fine.affine, KERNEL)

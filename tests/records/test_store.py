@@ -251,7 +251,7 @@ def test_each_released_warning_gets_its_code():
 
 def test_a_newer_format_asks_for_an_upgrade(dualres, fit, pair, monkeypatch):
     summary = fit(pair[1])
-    assert summary["FormatVersion"] == store.FORMAT_VERSION == 4
+    assert summary["FormatVersion"] == store.FORMAT_VERSION == 5
     monkeypatch.setattr(store, "FORMAT_VERSION", 1)
     assert "upgrade" in dualres("threshold", summary["prefix"], code=65).err
 
@@ -269,3 +269,16 @@ def test_damaged_and_mistaken_files(tmp_path, source, size, kind, words):
     (tmp_path / source).write_bytes((APP / "stages" / source).read_bytes()[:size])
     with pytest.raises(DataError, match=f"{source}: {words}"):
         store.load(tmp_path / source, kind)
+
+
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("anatomy", ("T1w.nii", None, False)),
+        ("template", (None, "MNI152NLin2009cSym", False)),
+        ("reference", (None, None, True)),
+    ],
+)
+def test_an_underlay_of_format_4_gets_its_source_from_its_caption(name, source):
+    context = store.load(STORED / f"format-4/{name}_context.npz", Context)
+    assert context.underlay.source == source

@@ -201,7 +201,7 @@ def main():
 
     def folder_of(variable):
         if not os.environ.get(variable):
-            parser.error(f"set {variable}, as docs/architecture.md describes")
+            parser.error(f"set {variable}, as docs/evidence/data.md describes")
         return Path(os.environ[variable]).resolve()
 
     data = folder_of("DUALRES_TEST_DATA")

@@ -30,7 +30,7 @@ _BY_SIDECAR = "with B0FieldSource or IntendedFor"
 _CONSEQUENCE = (
     "so near the sinuses, the ears and any implant the map may lie several millimetres off"
 )
-#: The warning for a run of a subject without any field map.
+#: The note for a run for which no field map is available or wanted.
 UNCORRECTED = Notice(
     Code.DISTORTION_UNCORRECTED, f"Distortion was not corrected, {_CONSEQUENCE} the anatomy."
 )

@@ -5,15 +5,14 @@ subsampled. So two fits on one image have underlays that are alike, but not equa
 """
 
 from dataclasses import replace
-from urllib.parse import unquote
 
 import numpy as np
 
-from ...clinical.underlay import Underlay, likeness_in
+from ...clinical.underlay import Underlay
 from ...geometry.grids import Array, apply_affine, lookup, same_grid, voxel_edges
 from ...geometry.resampling import nearest_on
-from ...geometry.sameness import SAME_DETAIL, corners
-from ...images.spaces import is_native, is_template
+from ...geometry.sameness import corners
+from ...images.spaces import is_native
 from ...records.results import Result
 
 #: Two underlays are compared at every third voxel along each axis.
@@ -38,21 +37,6 @@ def _paired_greys(a: Underlay, b: Underlay) -> tuple[Array, Array]:
     return greys_a, greys_b
 
 
-def _anatomy_file(result: Result) -> str | None:
-    """The name of the anatomical image that a fit was made with, if that is on record."""
-    provenance = result.summary.provenance
-    if not (provenance and provenance.anatomy):
-        return None
-    return unquote(provenance.anatomy).rpartition("/")[2]  # It is a file's or a BIDS URI.
-
-
-def _have_different_anatomy_files(a: Result, b: Result) -> bool:
-    """Whether each has its own anatomical image. Those of two sessions can correlate closely."""
-    file_a = _anatomy_file(a)
-    file_b = _anatomy_file(b)
-    return file_a is not None and file_b is not None and file_a != file_b
-
-
 def _have_one_grid(a: Result, b: Result) -> bool:
     """Whether the maps were fitted to the same grids, or lie on one grid of a named space."""
     if a.context.geometry == b.context.geometry:
@@ -73,27 +57,17 @@ def _show_one_image(a: Result, b: Result) -> bool:
         if not (grid_a and grid_b):
             return False
         return same_grid(grid_a.shape, grid_a.affine, grid_b.shape, grid_b.affine)
-    if np.corrcoef(greys_a, greys_b)[0, 1] <= _SAME_IMAGE_CORRELATION:
-        return False
-    spaces = a.context.space, b.context.space
-    if spaces[0] != spaces[1] and all(map(is_template, spaces)):
-        # Two templates can correlate closely too, and differ only in their detail.
-        likeness = likeness_in(
-            a.backdrop, a.field.mask, a.field.affine, b.backdrop.data, b.backdrop.affine
-        )
-        return likeness >= SAME_DETAIL
-    return True
+    return bool(np.corrcoef(greys_a, greys_b)[0, 1] > _SAME_IMAGE_CORRELATION)
 
 
 def share_a_space(a: Result, b: Result) -> bool:
-    """Whether two results are known to lie in one space, and so may be laid over one image."""
-    if a.context.oriented != b.context.oriented:
+    """Whether two results are known to lie in one space, and so may be laid over one image.
+
+    Likeness alone does not do, since the images of two sessions or templates can correlate closely.
+    """
+    if a.backdrop.source != b.backdrop.source or a.context.oriented != b.context.oriented:
         return False
-    if not (a.context.underlay or b.context.underlay):
-        return _have_one_grid(a, b)
-    if not (a.context.underlay and b.context.underlay) or _have_different_anatomy_files(a, b):
-        return False
-    if a.placement.orientation_doubt or b.placement.orientation_doubt:
+    if not a.context.underlay or a.placement.orientation_doubt or b.placement.orientation_doubt:
         return _have_one_grid(a, b)
     return _show_one_image(a, b)
 

@@ -23,7 +23,8 @@ def _shown_on(context: Context, fit_space: FitSpace, name: str, anatomy: Volume 
     if not (anatomy and covers(anatomy, fit_space.points)):
         return context
     description = f"the {name} template (not this patient's anatomy)"
-    return replace(context, underlay=underlay_of(description, anatomy, fit_space.points))
+    underlay = underlay_of(description, anatomy, fit_space.points)
+    return replace(context, underlay=replace(underlay, template=name))
 
 
 def _named_by(

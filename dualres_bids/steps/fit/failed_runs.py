@@ -17,7 +17,7 @@ from ...records.store import load
 from .stacks import Stacks, runs_in
 
 #: A run whose offset is this close to that of a run with confirmed timing is on time too. Like the
-#: other limits for timing, it was set by eye on the runs of docs/evidence/exams.md.
+#: other limits for timing, it was set by judgement on the runs of docs/evidence/exams.md.
 _SAME_TIMING_SECONDS = 1.5
 #: From this `Timing.strength` on, a run responds clearly to the task as a whole. The value was
 #: taken over from the score that a clear signal needs in a lone run.

@@ -32,7 +32,7 @@ _LEAST_REMAINING_SECONDS = 60.0
 _LEAST_RESPONSE_SHARE = 0.15
 
 #: Each block's response is measured in this much of the tissue that responds best. Like the other
-#: limits for blocks, it was set by eye on the runs of docs/evidence/exams.md.
+#: limits for blocks, it was set by judgement on the runs of docs/evidence/exams.md.
 _BLOCK_TISSUE_ML = 6.0
 #: The timing is fitted only if the design leaves this many degrees of freedom.
 _LEAST_DOF = 10
