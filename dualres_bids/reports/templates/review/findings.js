@@ -5,7 +5,10 @@ const TYPING_PAUSE_MS = 1000;
 class Findings {
   // `review` saves a decision.
   constructor(box, review) {
-    Object.assign(this, { box, review, saved: box.value, isInConflict: false });
+    this.box = box;
+    this.review = review;
+    this.saved = box.value;
+    this.isInConflict = false;
     this.conflict = document.getElementById("conflict");
     box.addEventListener("input", () => {
       clearTimeout(this.timer);
@@ -23,8 +26,10 @@ class Findings {
   save(confirmedMaps) {
     clearTimeout(this.timer);
     this.review.enqueue(() => {
-      if (this.isInConflict || !(this.isUnsaved || confirmedMaps)) return;
-      const text = this.box.value, continues = this.review.lastAction === "findings" && !confirmedMaps;
+      const needsSaving = this.isUnsaved || confirmedMaps;
+      if (this.isInConflict || !needsSaving) return;
+      const text = this.box.value;
+      const continues = this.review.lastAction === "findings" && !confirmedMaps;
       const wish = { action: "findings", text, maps: confirmedMaps ?? this.box.dataset.maps, continues };
       return { wish, onSaved: () => (this.saved = text) };
     });
@@ -42,7 +47,8 @@ class Findings {
     const theirs = page.getElementById("findings");
     if (!theirs) return;
     if (this.isUnsaved && (wasEditedElsewhere || this.isInConflict)) {
-      Object.assign(this, { isInConflict: true, theirs });
+      this.isInConflict = true;
+      this.theirs = theirs;
       this.conflict.querySelector(".other-text").textContent = theirs.value;
       this.conflict.hidden = false;
     } else if (!this.isUnsaved) {
@@ -50,6 +56,7 @@ class Findings {
     }
   }
 
+  // Show the text of another page's box, as the one that is saved.
   take({ value, dataset }) {
     if (this.box.value !== value) this.box.value = value;
     this.saved = value;
@@ -58,6 +65,7 @@ class Findings {
     this.conflict.hidden = true;
   }
 
+  // Take the other text as the saved one. If the reader keeps their own, it is then saved over that.
   settleConflict(keepsMine) {
     const mine = { value: this.box.value, maps: this.box.dataset.maps };
     this.review.alarm("");

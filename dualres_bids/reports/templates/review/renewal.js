@@ -1,17 +1,20 @@
 // Asking the server, and putting its current page in the place of what this page has.
 
+// The key in this page's address, which every request must carry.
 const KEY = new URLSearchParams(location.search).get("key");
 const RETRY_MS = 700;
 // The server's HTTP status while another command has the exam.
 const BUSY = 423;
 // Its status for a decision on results that have changed since this page showed them.
 const UNSEEN = 409;
+
 const addressOf = (path, query = {}) => `${path}?${new URLSearchParams({ key: KEY, ...query })}`;
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
 // The digests of what this page shows. The server refuses a decision on anything else.
 const seen = () => JSON.parse(document.querySelector("[data-seen]").dataset.seen);
 
+// A request that failed. It has an HTTP `status` only if the server answered.
 class Refusal extends Error {
   constructor(message, status) {
     super(message);
@@ -35,39 +38,53 @@ async function ask(address, options, onWait) {
   }
 }
 
+// The parts of a page that can be replaced, by name.
+function partsOf(page) {
+  const parts = [...page.querySelectorAll("[data-part]")];
+  return new Map(parts.map((part) => [part.dataset.part, part]));
+}
+
 // The HTML of each part as the server last sent it. One that has not changed is left alone.
-const partsOf = (page) => new Map([...page.querySelectorAll("[data-part]")].map((part) => [part.dataset.part, part]));
 const served = new Map([...partsOf(document)].map(([name, part]) => [name, part.outerHTML]));
 
 // A slider must not be replaced under the hand that drags it.
 let isPointerDown = false;
-addEventListener("pointerdown", (event) => (isPointerDown = Boolean(event.target.closest?.("canvas, [type=range]"))), true);
-for (const name of ["pointerup", "pointercancel", "blur"]) addEventListener(name, (event) => {
-  if (name !== "blur" || event.target === window) isPointerDown = false;
-}, true);
+addEventListener("pointerdown", (event) => {
+  isPointerDown = Boolean(event.target.closest?.("canvas, [type=range]"));
+}, { capture: true });
+for (const name of ["pointerup", "pointercancel", "blur"]) {
+  addEventListener(name, (event) => {
+    const isBlurOfControl = name === "blur" && event.target !== window;
+    if (!isBlurOfControl) isPointerDown = false;
+  }, { capture: true });
+}
 
 // Replace the parts that have changed, and keep the reader's place. Return the names of those.
 function replaceParts(page) {
-  const current = partsOf(document), replaced = [];
-  const open = new Map([...document.querySelectorAll("details[id]")].map((each) => [each.id, each.open]));
+  const current = partsOf(document);
+  const replaced = [];
+  const foldables = () => [...document.querySelectorAll("details[id]")];
+  const wasOpen = new Map(foldables().map((details) => [details.id, details.open]));
   for (const [name, part] of partsOf(page)) {
     if (served.get(name) === part.outerHTML || !current.has(name)) continue;
     served.set(name, part.outerHTML);
     current.get(name).replaceWith(part);
     replaced.push(name);
   }
-  for (const each of document.querySelectorAll("details[id]")) each.open = open.get(each.id) ?? each.open;
+  for (const details of foldables()) details.open = wasOpen.get(details.id) ?? details.open;
   return replaced;
 }
 
 // Run `change`, after which the focus, the scrolling and the topmost block in view are as before.
 function keepingPlace(change) {
-  const focused = document.activeElement, panels = [...document.querySelectorAll(".panel")].map((each) => each.scrollTop);
+  const focused = document.activeElement;
+  const panels = () => [...document.querySelectorAll(".panel")];
+  const scrollTops = panels().map((panel) => panel.scrollTop);
   const landmarks = [...document.querySelectorAll("section.scene, #findings")];
-  const landmark = landmarks.find((each) => each.getBoundingClientRect().bottom > innerHeight / 3);
+  const landmark = landmarks.find((block) => block.getBoundingClientRect().bottom > innerHeight / 3);
   const top = landmark?.getBoundingClientRect().top;
   change();
-  document.querySelectorAll(".panel").forEach((each, n) => (each.scrollTop = panels[n] ?? 0));
+  panels().forEach((panel, n) => (panel.scrollTop = scrollTops[n] ?? 0));
   const renewed = landmark && document.getElementById(landmark.id);
   if (renewed && top < innerHeight / 2) scrollBy(0, renewed.getBoundingClientRect().top - top);
   if (!focused.isConnected && focused.id) document.getElementById(focused.id)?.focus({ preventScroll: true });

@@ -1,7 +1,11 @@
 // A review: each choice goes to the server, one at a time, and the page is then renewed.
 
-const POLL_MS = 2000, SLIDER_PAUSE_MS = 300;
+// How often the server is asked whether the exam has changed elsewhere.
+const POLL_MS = 2000;
+// How long a slider that is moved by keys must rest before it is saved.
+const SLIDER_PAUSE_MS = 300;
 const BEHIND = "The exam has changed elsewhere, and this page is behind.";
+// What the bar says during the actions that take long.
 const WHILE_SAVING = {
   lesion: "Saving the lesion, and naming the anatomy again…",
   approve: "Making the PDF and the export…",
@@ -11,7 +15,9 @@ class BrowserReview {
   savesAtOnce = true;
   // By its task's key, each k1 that a slider shows and the server does not have yet.
   unsaved = new Map();
+  // By its task's key, the timer that will save a slider.
   timers = {};
+  // The end of all work so far, and how many pieces of it have not finished.
   queue = Promise.resolve();
   waiting = 0;
 
@@ -25,7 +31,9 @@ class BrowserReview {
 
   listen() {
     const actions = {
-      undo: (button) => button.ariaDisabled || this.enqueue(() => ({ wish: { action: "undo" } })),
+      undo: (button) => {
+        if (!button.ariaDisabled) this.enqueue(() => ({ wish: { action: "undo" } }));
+      },
       approve: () => this.askForName(),
       pdf: (link) => (link.href = addressOf("/pdf")),
       acknowledge: () => this.acknowledge(),
@@ -34,12 +42,21 @@ class BrowserReview {
       "keep-mine": () => this.findings.settleConflict(true),
       "take-theirs": () => this.findings.settleConflict(false),
     };
-    document.addEventListener("click", ({ target }) => Object.hasOwn(actions, target.id) && actions[target.id](target));
-    document.addEventListener("change", ({ target }) => target.type === "file" && this.giveLesion(target));
-    this.dialog.addEventListener("close", () => this.dialog.returnValue && this.approve());
-    addEventListener("beforeunload", (event) => this.hasUnsaved() && event.preventDefault());
+    document.addEventListener("click", ({ target }) => {
+      if (Object.hasOwn(actions, target.id)) actions[target.id](target);
+    });
+    document.addEventListener("change", ({ target }) => {
+      if (target.type === "file") this.giveLesion(target);
+    });
+    this.dialog.addEventListener("close", () => {
+      if (this.dialog.returnValue) this.approve();
+    });
+    addEventListener("beforeunload", (event) => {
+      if (this.hasUnsaved()) event.preventDefault();
+    });
     const bar = document.querySelector(".bar");
-    new ResizeObserver(() => document.documentElement.style.setProperty("--top-bar", `${bar.offsetHeight}px`)).observe(bar);
+    const leaveRoomForBar = () => document.documentElement.style.setProperty("--top-bar", `${bar.offsetHeight}px`);
+    new ResizeObserver(leaveRoomForBar).observe(bar);
   }
 
   hasUnsaved() {
@@ -47,7 +64,9 @@ class BrowserReview {
   }
 
   say(text) {
-    Object.assign(document.querySelector(".bar .message"), { textContent: text, title: text });
+    const message = document.querySelector(".bar .message");
+    message.textContent = text;
+    message.title = text;
   }
 
   // What the reader must not miss stays until it is acknowledged.
@@ -68,7 +87,8 @@ class BrowserReview {
     if (this.waiting || document.hidden) return;
     const before = seen().standing;
     try {
-      const { standing, holder } = await (await ask(addressOf("/standing"))).json();
+      const response = await ask(addressOf("/standing"));
+      const { standing, holder } = await response.json();
       if (this.waiting || seen().standing !== before) return;
       if (holder || this.holder) this.say(holder && `In use by ${holder}. Your decisions will wait for it.`);
       this.holder = holder;
@@ -83,7 +103,8 @@ class BrowserReview {
 
   // Run `work` after all earlier work, and show any error of it as an alarm.
   inTurn(work) {
-    document.body.dataset.busy = ++this.waiting;
+    this.waiting++;
+    document.body.dataset.busy = this.waiting;
     this.queue = this.queue.then(work).catch((error) => {
       this.say("");
       this.alarm(error.message);
@@ -103,7 +124,8 @@ class BrowserReview {
 
   // An area's number holds only for the fit that is on the screen at this moment.
   decideOnArea(action, key, number) {
-    const clicked = seen().fits[key], click = JSON.stringify([action, key, number, clicked]);
+    const clicked = seen().fits[key];
+    const click = JSON.stringify([action, key, number, clicked]);
     if (this.waiting && click === this.lastClick) return; // A double click.
     this.lastClick = click;
     this.enqueue(() => {
@@ -112,21 +134,25 @@ class BrowserReview {
     });
   }
 
+  // Post a decision, and renew the page. `onSaved` runs if the server took it, and `onEnd` in any case.
   async send({ wish, files = [], onSaved, onEnd }) {
-    const body = new FormData(), onWait = (text) => this.say(`Not saved yet: ${text}`);
+    const body = new FormData();
+    const onWait = (text) => this.say(`Not saved yet: ${text}`);
     body.append("wish", JSON.stringify({ seen: seen(), ...wish }));
     for (const file of files) body.append("lesion", file);
     this.say(WHILE_SAVING[wish.action] ?? "Saving…");
     this.lastAction = undefined;
     let answer;
     try {
-      answer = await (await ask(addressOf("/decide"), { method: "POST", body }, onWait)).json();
+      const response = await ask(addressOf("/decide"), { method: "POST", body }, onWait);
+      answer = await response.json();
     } catch (error) {
       onEnd?.();
       if (error.status === UNSEEN) this.unsaved.clear();
       if (error.status) await this.renew();
       else this.showThresholds();
-      throw new Refusal(error.status === UNSEEN || wish.action === "approve" ? error.message : `Not saved. ${error.message}`);
+      const isSelfExplanatory = error.status === UNSEEN || wish.action === "approve";
+      throw new Refusal(isSelfExplanatory ? error.message : `Not saved. ${error.message}`);
     }
     onSaved?.();
     onEnd?.();
@@ -136,7 +162,8 @@ class BrowserReview {
     this.lastAction = wish.action;
     this.say(answer.message);
     if (answer.warning) this.alarm(answer.warning);
-    if (!answer.hadSeenAll || answer.shown !== seen().shown) {
+    const wasChangedElsewhere = !answer.hadSeenAll || answer.shown !== seen().shown;
+    if (wasChangedElsewhere) {
       this.alarm("The exam was also changed elsewhere. This page now shows all that is saved; look it over.");
     }
   }
@@ -153,10 +180,12 @@ class BrowserReview {
     this.isBehind = false;
   }
 
+  // Put each slider at its unsaved k1, or back at the saved rule if it has none.
   showThresholds() {
     for (const viewer of viewers) {
       for (const task of viewer.scene.tasks) {
-        if (task.k1 !== undefined || this.unsaved.has(task.key)) viewer.setThreshold(task, this.unsaved.get(task.key));
+        const isOffSavedRule = task.k1 !== undefined || this.unsaved.has(task.key);
+        if (isOffSavedRule) viewer.setThreshold(task, this.unsaved.get(task.key));
       }
     }
   }
@@ -173,10 +202,12 @@ class BrowserReview {
     this.timers[key] = setTimeout(() => this.saveThreshold(key), isByKeys ? SLIDER_PAUSE_MS : 0);
   }
 
+  // Save the k1 that a task's slider shows when its turn comes.
   saveThreshold(key) {
     if (!this.unsaved.has(key)) return;
     this.enqueue(() => {
-      const { k1 } = viewers.flatMap(({ scene }) => scene.tasks).find((task) => task.key === key) ?? {};
+      const tasks = viewers.flatMap(({ scene }) => scene.tasks);
+      const k1 = tasks.find((task) => task.key === key)?.k1;
       if (k1 === undefined) { // The slider is where it is saved.
         this.unsaved.delete(key);
         return;
@@ -188,8 +219,10 @@ class BrowserReview {
     });
   }
 
+  // A review saves each threshold at once, so it has no commands to show.
   showUnsaved() {}
 
+  // The button that accepts or rejects an area.
   areaControl(task, number, action) {
     const label = `${action === "reject" ? "Reject" : "Accept"} area ${number}`;
     const button = element("button", { type: "button", className: "decide", id: `decide-${task.place}` }, label);
@@ -197,8 +230,10 @@ class BrowserReview {
     return button;
   }
 
+  // Send the chosen files as the lesion of every task in that input's viewer.
   giveLesion(input) {
-    const viewer = viewers.find(({ section }) => section.contains(input)), files = [...input.files];
+    const viewer = viewers.find(({ section }) => section.contains(input));
+    const files = [...input.files];
     input.value = "";
     const wish = { action: "lesion", keys: viewer.scene.tasks.map(({ key }) => key) };
     if (files.length) this.enqueue(() => ({ wish, files }));
@@ -213,12 +248,14 @@ class BrowserReview {
       return "The maps have changed since the findings were edited. Check those first.";
     }
     for (const viewer of viewers) {
-      const { tasks, negative } = viewer.look(), usable = viewer.scene.tasks.filter((task) => task.usable);
+      const { tasks, negative } = viewer.look();
+      const usable = viewer.scene.tasks.filter((task) => task.usable);
       const hidden = usable.filter((task) => !tasks.includes(task)).map((task) => task.title);
       const unusable = tasks.filter((task) => !task.usable).map((task) => task.title);
       if (hidden.length) return `The export has every usable task. Switch on, and look at: ${hidden.join("; ")}.`;
       if (unusable.length) return `The export leaves out what is not usable. Switch off: ${unusable.join("; ")}.`;
-      if (!negative && usable.some((task) => task.deactivated.count)) return "The export has deactivated tissue too. Switch it on, and look at it.";
+      const hidesDeactivation = !negative && usable.some((task) => task.deactivated.count);
+      if (hidesDeactivation) return "The export has deactivated tissue too. Switch it on, and look at it.";
     }
   }
 
@@ -230,20 +267,24 @@ class BrowserReview {
     this.inTurn(() => {
       if (!document.querySelector(".bar .alarm").hidden) return;
       const reason = this.whyNotAsExported();
-      if (reason) return this.alarm(reason, this.isBehind ? "Show it as it is" : "OK");
+      if (reason) {
+        this.alarm(reason, this.isBehind ? "Show it as it is" : "OK");
+        return;
+      }
       this.listed = seen();
       this.dialog.returnValue = "";
       this.dialog.showModal();
     });
   }
 
-  // Just what the dialog has listed.
+  // Approve just what the dialog has listed, whatever the page has shown since.
   approve() {
     const wish = { action: "approve", name: this.dialog.querySelector("input").value, seen: this.listed };
     this.enqueue(() => ({ wish }));
   }
 }
 
+// The entry point of a page that `dualres review` serves.
 function startReview() {
   startPage(new BrowserReview());
 }

@@ -2,12 +2,18 @@
 
 let viewers = [];
 
-const shellWord = (text) => (/^[\w./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+// The text as one word of a shell command, in quotes if it needs them.
+function shellWord(text) {
+  const isPlain = /^[\w./-]+$/.test(text);
+  return isPlain ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
 
+// The command that applies these options to a task. A task without a stored fit gets just the options.
 function thresholdCommand(task, options) {
   if (!task.file) return `${task.title}: ${options}`;
   const relative = task.file.split("/").map(encodeURIComponent).join("/");
-  const path = location.protocol === "file:" ? decodeURIComponent(new URL(relative, location).pathname) : `./${task.file}`;
+  const isLocalFile = location.protocol === "file:";
+  const path = isLocalFile ? decodeURIComponent(new URL(relative, location).pathname) : `./${task.file}`;
   return `dualres threshold ${shellWord(path)} ${options}`;
 }
 
@@ -19,26 +25,36 @@ const commands = {
   areaControl(task, number, action) {
     if (!task.file) return "";
     const command = element("pre", {}, thresholdCommand(task, `--${action} ${number}`));
-    return element("details", {}, element("summary", {}, `To ${action} it`), "Use dualres review, or run:", command);
+    const summary = element("summary", {}, `To ${action} it`);
+    return element("details", {}, summary, "Use dualres review, or run:", command);
   },
   showUnsaved(box, tasks) {
     const where = location.protocol === "file:" ? "" : " in the folder of this page";
-    const how = tasks.every((task) => task.file) ? `Use dualres review; or run this${where}, and reload.` : "Give them to the threshold node.";
+    const how = tasks.every((task) => task.file)
+      ? `Use dualres review; or run this${where}, and reload.`
+      : "Give them to the threshold node.";
     const lines = tasks.map((task) => thresholdCommand(task, `--k1 ${task.k1}`));
     box.hidden = !tasks.length;
-    box.replaceChildren(`Not saved: the tables, the PDF and any export have the earlier thresholds. ${how}`, element("pre", {}, lines.join("\n")));
+    box.replaceChildren(
+      `Not saved: the tables, the PDF and any export have the earlier thresholds. ${how}`,
+      element("pre", {}, lines.join("\n")),
+    );
   },
 };
 
 // A viewer takes over the view of an earlier one that had one of its tasks.
 function startViewers(saver) {
-  const used = new Set(), earlier = viewers;
+  const used = new Set();
+  const earlier = viewers;
   viewers = [...document.querySelectorAll("section.scene")].map((section) => {
     const scene = readScene(section.querySelector("script").textContent, used);
-    const sharesTask = (viewer) => viewer.scene.tasks.some(({ key }) => scene.tasks.some((task) => task.key === key));
+    const isInScene = ({ key }) => scene.tasks.some((task) => task.key === key);
+    const sharesTask = (viewer) => viewer.scene.tasks.some(isInScene);
     return new Viewer(section, scene, saver, earlier.find(sharesTask));
   });
-  for (const digest of buffers.keys()) if (!used.has(digest)) buffers.delete(digest);
+  for (const digest of buffers.keys()) {
+    if (!used.has(digest)) buffers.delete(digest);
+  }
   setConvention(document.body.dataset.convention);
 }
 
@@ -51,7 +67,8 @@ function setConvention(name) {
 
 // A link names a point. It, or an element around it, has the place of its task.
 function followLink(link) {
-  const { point, map } = link.dataset, place = Number(link.closest("[data-place]").dataset.place);
+  const { point, map } = link.dataset;
+  const place = Number(link.closest("[data-place]").dataset.place);
   for (const viewer of viewers) {
     const task = viewer.scene.tasks.find((each) => each.place === place);
     if (!task) continue;
@@ -63,6 +80,7 @@ function followLink(link) {
   }
 }
 
+// Where the browser denies the clipboard, the findings are selected instead.
 async function copyFindings(button) {
   const findings = document.querySelector(".findings");
   const text = findings.value ?? [...findings.children].map((line) => line.textContent).join("\n");
@@ -77,9 +95,12 @@ async function copyFindings(button) {
   }
 }
 
+// The page's entry point. The `saver` gets the reader's choices: `commands`, or a `BrowserReview`.
 async function startPage(saver) {
   document.body.dataset.convention = "radiological";
-  document.addEventListener("change", ({ target }) => target.matches(".convention") && setConvention(target.value));
+  document.addEventListener("change", ({ target }) => {
+    if (target.matches(".convention")) setConvention(target.value);
+  });
   document.addEventListener("click", (event) => {
     const link = event.target.closest("a.place");
     if (event.target.matches(".copy")) copyFindings(event.target);

@@ -12,7 +12,7 @@ const REJECTED = 64;
 // The place of the slider that stands for the saved rule. A fixed count has no k1 of its own.
 function savedK1({ rule, threshold, range: [least, most] }) {
   const k1 = rule.FixedDiscoveries ? (1 + rule.k2 + rule.t) / threshold - 2 - rule.k2 : rule.k1;
-  return Math.min(Math.max(Math.round(2 * k1) / 2, least), most);
+  return clamp(Math.round(2 * k1) / 2, least, most);
 }
 
 // Make a task's masks for this k1; or with none, for its saved rule.
@@ -31,6 +31,7 @@ function markTask(task, k1) {
   task.rejected ??= maskOf(status, (bits) => bits & REJECTED);
 }
 
+// The rule that a task is shown with, as its row and the legend name it.
 function ruleWords(task) {
   const isFixed = task.k1 === undefined && task.rule.FixedDiscoveries;
   return isFixed ? "fixed count" : `k1 = ${task.k1 ?? task.rule.k1}`;

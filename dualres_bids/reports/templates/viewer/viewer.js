@@ -1,11 +1,14 @@
 // A scene's viewer: where it looks, what it shows, and its controls.
 
-const MOST_ZOOM = 16, MONTAGE_PIXELS = 260;
-const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
+const MOST_ZOOM = 16;
+// The width of each axial slice of the montage.
+const MONTAGE_PIXELS = 260;
 
 // A finger moves a slider as soon as it lands. If it then scrolls the page, that move is taken back.
 function undoScrollsOnSliders(form) {
-  let slider, before, isScroll = false;
+  let slider;
+  let before;
+  let isScroll = false;
   const early = { capture: true };
   form.addEventListener("pointerdown", ({ target }) => {
     slider = target.type === "range" ? target : undefined;
@@ -32,7 +35,10 @@ class Viewer {
   // The `saver` gets a reader's choices: `commands` on a saved page, or a `BrowserReview`.
   // `earlier` is the viewer that this one replaces, if any.
   constructor(section, scene, saver, earlier) {
-    Object.assign(this, { section, scene, saver, form: section.querySelector("form") });
+    this.section = section;
+    this.scene = scene;
+    this.saver = saver;
+    this.form = section.querySelector("form");
     this.lesions = scene.lesions.map((volume) => maskOf(volume, Boolean));
     this.loss = scene.loss && maskOf(scene.loss, Boolean);
     this.view = earlier?.view ?? { cursor: [...scene.start], centre: this.middle(), zoom: 1, large: 2 };
@@ -57,6 +63,7 @@ class Viewer {
     return this.scene.low.map((low, a) => (low + this.scene.high[a]) / 2);
   }
 
+  // The nearest point that lies within the scene.
   within(point) {
     return point.map((value, a) => clamp(value, this.scene.low[a], this.scene.high[a]));
   }
@@ -69,13 +76,18 @@ class Viewer {
     return this.scene.tasks.filter((task) => task.row.querySelector(".shown").checked);
   }
 
+  // Set the controls as an earlier viewer had them.
   // A task that has become usable, or is no longer so, keeps its default switch.
   takeControlsOf(earlier) {
     for (const old of earlier.form.querySelectorAll("[name]")) {
       const control = this.form.querySelector(`#${old.id}`);
       if (!control) continue;
-      if (["checkbox", "radio"].includes(control.type)) control.checked = old.checked;
-      else if (!control.options || [...control.options].some((option) => option.value === old.value)) control.value = old.value;
+      if (["checkbox", "radio"].includes(control.type)) {
+        control.checked = old.checked;
+        continue;
+      }
+      const offersValue = !control.options || [...control.options].some((option) => option.value === old.value);
+      if (offersValue) control.value = old.value;
     }
     for (const task of this.scene.tasks) {
       const old = earlier.scene.tasks.find(({ key, usable }) => key === task.key && usable === task.usable);
@@ -100,6 +112,7 @@ class Viewer {
     for (const pane of this.panes) this.resizing.observe(pane.canvas.parentElement);
   }
 
+  // Connect a task to its row in the list of layers, and mark it by its saved rule.
   startTask(task, row) {
     const slider = row.querySelector(".penalty");
     task.row = row;
@@ -150,18 +163,22 @@ class Viewer {
 
   // Go to a point in the tables' coordinates, and show what a task has there.
   visit(point, task, map) {
-    const { elements } = this.form, inView = transformed(this.scene.toView, point);
+    const { elements } = this.form;
+    const inView = transformed(this.scene.toView, point);
     if (task) {
       const { bits, isMarked } = probeTask(task, inView);
       task.row.querySelector(".shown").checked = true;
-      if (!isMarked && bits & POSSIBLE) elements.possible.checked = true;
-      if (bits & NEGATIVE && bits & (MARKED | POSSIBLE)) elements.negative.checked = true;
+      const isOnlyPossible = !isMarked && bits & POSSIBLE;
+      const isDeactivation = bits & NEGATIVE && bits & (MARKED | POSSIBLE);
+      if (isOnlyPossible) elements.possible.checked = true;
+      if (isDeactivation) elements.negative.checked = true;
       if (map !== undefined) elements.map.value = map && `${map} ${task.key}`;
     }
     if (this.view.zoom > 1) this.view.centre = this.within(inView);
     this.moveCursor(inView);
   }
 
+  // Go to the coordinates that the reader has typed, or say why they will not do.
   goToTyped() {
     const input = this.one(".point");
     const point = input.value.replaceAll("−", "-").split(/[\s,;]+/).filter(Boolean).map(Number);
@@ -178,12 +195,16 @@ class Viewer {
 
   // The `anchor` stays where it is on the screen.
   zoomBy(factor, anchor = this.view.cursor) {
-    const view = this.view, zoom = clamp(view.zoom * factor, 1, MOST_ZOOM);
+    const view = this.view;
+    const zoom = clamp(view.zoom * factor, 1, MOST_ZOOM);
     const centre = view.centre.map((value, a) => anchor[a] + ((value - anchor[a]) * view.zoom) / zoom);
-    Object.assign(view, { zoom, centre: zoom === 1 && factor < 1 ? this.middle() : this.within(centre) });
+    const isZoomedOutFully = zoom === 1 && factor < 1;
+    view.zoom = zoom;
+    view.centre = isZoomedOutFully ? this.middle() : this.within(centre);
     this.redraw();
   }
 
+  // A drag across changes the width of the grey window, and one downwards its level.
   windowBy(across, down) {
     const { level, width } = this.form.elements;
     width.value = Number(width.value) + across;
@@ -194,7 +215,8 @@ class Viewer {
   resetView() {
     const { level, width } = this.form.elements;
     for (const slider of [level, width]) slider.value = slider.defaultValue;
-    Object.assign(this.view, { zoom: 1, centre: this.middle() });
+    this.view.zoom = 1;
+    this.view.centre = this.middle();
     this.redraw();
   }
 
@@ -203,6 +225,7 @@ class Viewer {
     this.redraw();
   }
 
+  // The name and the task of the further map. The menu's value is "NAME KEY", or empty for none.
   chosenMap() {
     const [, name, key] = this.form.elements.map.value.match(/(\w+) (.*)/s) ?? [];
     return { name, task: this.scene.tasks.find((task) => task.key === key) };
@@ -210,8 +233,11 @@ class Viewer {
 
   // All that decides a picture, but for its plane. Over a map, the marks are only outlined.
   look() {
-    const { elements } = this.form, tasks = this.shownTasks(), { name, task } = this.chosenMap();
-    const mapped = tasks.includes(task) ? task : undefined, map = mapped?.maps[name];
+    const { elements } = this.form;
+    const tasks = this.shownTasks();
+    const { name, task } = this.chosenMap();
+    const mapped = tasks.includes(task) ? task : undefined;
+    const map = mapped?.maps[name];
     return {
       tasks,
       map,
@@ -236,37 +262,55 @@ class Viewer {
   draw() {
     cancelAnimationFrame(this.frame);
     this.frame = undefined;
-    if (!this.section.isConnected) return this.resizing.disconnect();
+    if (!this.section.isConnected) {
+      this.resizing.disconnect();
+      return;
+    }
     const look = this.look();
     this.form.dataset.large = this.view.large;
     this.form.dataset.tool = this.form.elements.tool.value;
     this.showLegend(look);
     this.showReadout(look);
-    this.saver.showUnsaved(this.one(".unsaved"), this.scene.tasks.filter((task) => task.k1 !== undefined));
+    const unsavedTasks = this.scene.tasks.filter((task) => task.k1 !== undefined);
+    this.saver.showUnsaved(this.one(".unsaved"), unsavedTasks);
     for (const pane of this.panes) pane.draw(look);
     if (this.one(".axial").open) this.drawMontage(look);
   }
 
   drawMontage(look) {
-    const { low, high, heights } = this.scene, step = (high[0] - low[0]) / MONTAGE_PIXELS;
+    const { low, high, heights } = this.scene;
+    const step = (high[0] - low[0]) / MONTAGE_PIXELS;
     const sizes = [MONTAGE_PIXELS, Math.round((high[1] - low[1]) / step)];
     this.montage.forEach((painter, n) => {
       painter.paint(makePlane(2, heights[n], this.middle(), step, ...sizes, this.isMirrored()), look);
     });
   }
 
-  showLegend({ tasks, map, labelled, image }) {
+  // The red stamp names the shown tasks that are not usable, or says that no task is.
+  showStamp(tasks) {
+    const stamp = this.one(".stamp");
     const unusable = tasks.filter((task) => !task.usable).map((task) => task.title);
-    this.one(".stamp").hidden = !unusable.length && this.scene.tasks.some((task) => task.usable);
-    this.one(".stamp").textContent = unusable.length ? `Do not plan with: ${unusable.join("; ")}` : "No usable map";
+    stamp.hidden = !unusable.length && this.scene.tasks.some((task) => task.usable);
+    stamp.textContent = unusable.length ? `Do not plan with: ${unusable.join("; ")}` : "No usable map";
+  }
+
+  showLegend({ tasks, map, labelled, image }) {
+    this.showStamp(tasks);
     this.one(".shown-on").textContent = image.description;
     this.all(".legend .printed").forEach((key, n) => {
       const task = this.scene.tasks[n];
       key.hidden = !tasks.includes(task);
       key.querySelector("output").value = ruleWords(task) + (task.k1 === undefined ? "" : ", not saved");
     });
-    const scale = this.one(".scale"), key = (name) => element("i", { className: name });
-    const name = `${this.form.elements.map.selectedOptions[0]?.text}: `, limit = map?.limit.toFixed(1);
+    this.showScale(map, labelled);
+  }
+
+  // The colour scale of the further map, or the key to the labels.
+  showScale(map, labelled) {
+    const scale = this.one(".scale");
+    const key = (name) => element("i", { className: name });
+    const name = `${this.form.elements.map.selectedOptions[0]?.text}: `;
+    const limit = map?.limit.toFixed(1);
     scale.hidden = !map && !labelled;
     if (map) scale.replaceChildren(name, `−${limit} `, key("diverging"), `${limit} ${map.unit}`);
     if (labelled) scale.replaceChildren(name, key("inactive"), "inactive ", key("uncertain"), "uncertain");
@@ -274,7 +318,8 @@ class Viewer {
 
   // Tasks with an area at the cursor come first. Nothing is rebuilt unless it would change.
   showReadout({ tasks, map }) {
-    const { scene, view: { cursor } } = this, input = this.one(".point");
+    const { scene, view: { cursor } } = this;
+    const input = this.one(".point");
     const state = JSON.stringify([cursor, tasks.map((task) => [task.key, task.k1]), map?.digest]);
     if (state === this.readoutState) return;
     this.readoutState = state;
@@ -283,7 +328,8 @@ class Viewer {
     this.one(".gyrus").textContent = placeWords(scene, scene.tasks, cursor);
     const rank = (task) => {
       const { isMarked, part } = probeTask(task, cursor);
-      return isMarked ? 0 : part ? 1 : 2;
+      if (isMarked) return 0;
+      return part ? 1 : 2;
     };
     const control = (...area) => this.saver.areaControl(...area);
     const ranked = tasks.toSorted((a, b) => rank(a) - rank(b));
