@@ -73,10 +73,11 @@ def test_a_loaded_image_keeps_what_its_name_says(tmp_path):
 
 def test_a_new_threshold_is_that_of_a_new_fit_and_leaves_the_old(result, pair, fit):
     before = result.decision.get_fdata()
-    generous = pickle.loads(pickle.dumps(result)).threshold(k1=14)
+    unpickled = pickle.loads(pickle.dumps(result))
+    generous = unpickled.threshold(k1=14)
     assert_same_maps(generous, fit(*pair, options=["--seed", 3, "--k1", 14])["prefix"])
     assert generous.decision.get_fdata().sum() > before.sum()
-    assert np.array_equal(result.decision.get_fdata(), before)
+    assert np.array_equal(unpickled.decision.get_fdata(), before)
 
     peak = tuple(generous.areas.loc[0, ["peak_x", "peak_y", "peak_z"]])
     for area in (1, peak, generous.areas.cluster[:1]):

@@ -88,7 +88,7 @@ def test_the_demo_replaces_the_maps_of_an_earlier_one(tmp_path, monkeypatch):
 
 def test_the_demo_spares_other_files(dualres, tmp_path):
     mine = syn.write(tmp_path / "bids/mine.txt", "mine")
-    dualres("demo", tmp_path, code=73)
+    assert str(mine.parent) in dualres("demo", tmp_path, code=73).err
     assert ([*mine.parent.iterdir()], mine.read_text()) == ([mine], "mine")
 
 

@@ -128,6 +128,7 @@ def test_a_run_leaves_its_log_and_methods_and_its_configuration_repeats_it(bids_
 
     log = only(out, "run.log").read_text()
     assert re.search(r"finished sub-01\..*\.sample\n", log)
+    assert "1 of 1 subjects finished" in quiet.out
     assert all(line in log for line in quiet.out.splitlines())
     assert ".sample" not in quiet.err
     assert shlex.split(only(out, "command.txt").read_text())[4:6] == ["-d", f"mine={prep}"]
@@ -136,6 +137,7 @@ def test_a_run_leaves_its_log_and_methods_and_its_configuration_repeats_it(bids_
     assert all(words in methods for words in ("adaptive method", "k1 = 9", "AR(1)", __version__))
     assert "niimath" not in methods
     keys = re.findall(r"@article{(\w+),", (out / "logs/CITATION.bib").read_text())
+    assert "whiteman2022" in keys
     assert sorted(keys) == sorted(set(re.findall(r"@(\w+)", methods)))
 
     config = only(out, "config.toml")

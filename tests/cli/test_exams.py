@@ -23,7 +23,9 @@ class Outcome:
     def around(self, centre, ending="labels_dseg"):
         image = nib.load(only(self.out, f"*contrast*{ending}.nii.gz"))
         points = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape), 0, -1))
-        return image.get_fdata()[near(points, centre)]
+        values = image.get_fdata()[near(points, centre)]
+        assert values.size
+        return values
 
 
 @pytest.fixture

@@ -67,7 +67,8 @@ def test_orientation_in_doubt(refusal, fit, on_source, source, tmp_path):
 def test_registration_in_doubt(dualres, refusal, fit, marker_fit, on_source, source, tmp_path):
     assert "no registration to the patient's own T1w image" in refusal(marker_fit)
     prefix, anat = on_source(source), ["--anat", tmp_path / "anat/used.nii"]
-    assert "registration" in refusal(fit(dicom.marker_map((25, 0, 0)), options=anat)["prefix"])
+    displaced = fit(dicom.marker_map((25, 0, 0)), options=anat)["prefix"]
+    assert "registration to the" in refusal(displaced)
     unchecked = fit(dicom.marker_map(), options=[*anat, "--no-check-placement"])["prefix"]
     assert "was not checked" in refusal(unchecked)
     dualres("export", unchecked, "--dicom", source, "-o", tmp_path / "x", "--no-check-placement")

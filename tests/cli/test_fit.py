@@ -86,6 +86,7 @@ def test_holes_are_predicted_flagged_and_never_inactive(fit, pair, tmp_path):
     hole, bite = np.zeros((2, *image.shape), bool)
     hole[8:12, 15:19, 10:13], bite[:5] = True, True
     bite &= image.get_fdata() != 0
+    assert bite.any()
     cut = syn.image_of(image.get_fdata() * ~(hole | bite), image.affine)
     omask = syn.save(syn.image_of(bite.astype(np.uint8), image.affine), tmp_path / "o.nii")
     whole, filled = (
@@ -194,7 +195,8 @@ def test_too_little_memory_is_refused_before_any_work(dualres, pair, tmp_path):
 
 def test_outputs_never_replace_inputs_or_land_nowhere(dualres, pair, tmp_path):
     source = shutil.copy(pair[1], tmp_path / "x_residual.nii.gz")
-    assert "replace" in dualres("fit", "--highres", source, "-o", tmp_path / "x", code=73).err
+    error = dualres("fit", "--highres", source, "-o", tmp_path / "x", code=73).err
+    assert "an output would replace this input" in error
     assert "folder" in dualres("fit", "--highres", source, "-o", source / "x", code=73).err
     assert ([*tmp_path.iterdir()], source.read_bytes()) == ([source], pair[1].read_bytes())
 

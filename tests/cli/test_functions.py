@@ -150,7 +150,7 @@ def test_a_weak_map_is_shown_with_a_caution_and_calls_nothing_inactive(mapped, d
     assert {n["Code"] for n in summary["Notices"] if n["Severity"] != "note"} == {"weak-signal"}
     assert (summary["labels"][mni.near(LEFT_KNOB, 4)] == ACTIVATED).mean() > 0.5
     assert not (summary["labels"] == INACTIVE).any()
-    assert not any(side["Firm"] for side in summary["Sides"])
+    assert {side["Firm"] for side in summary["Sides"]} == {False}
     header = nib.load(f"{summary['prefix']}_decision.nii.gz").header
     assert b"Weak signal" in header["descrip"].item()
     page = page_of(dualres, summary)

@@ -97,7 +97,7 @@ def test_what_is_refused_changes_nothing(exam, dualres):
     for files, words in (({"x.nii": b"no image"}, "^x.nii: "), ({"x.nhdr": outside}, "elsewhere")):
         with pytest.raises(DataError, match=words):
             review.give_lesion(first, [hand], files)
-    with pytest.raises(ParameterError):
+    with pytest.raises(ParameterError, match="k1"):
         review.set_threshold(first, hand, -3)
     with pytest.raises(UnseenError):
         review.set_threshold(first, "../other", 5)

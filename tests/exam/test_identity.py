@@ -149,7 +149,8 @@ def test_maps_that_were_all_computed_again_replace_all_but_a_decision(bids_app, 
     assert [fit.name.split("_")[1] for fit in out.rglob("*_fit.npz")] == ["task-hand"]
     broken.unlink()
     dualres("threshold", out, "--k1", 5, "--no-report")
-    bids_app(person(tmp_path / "in", 2, "hand", anatomy=False), out, *QUICK, code=73)
+    other = person(tmp_path / "in", 2, "hand", anatomy=False)
+    assert "may be another person" in bids_app(other, out, *QUICK, code=73).err
 
 
 def test_no_route_leads_another_person_into_an_exam(exam, bids_app, dualres, tmp_path):

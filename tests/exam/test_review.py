@@ -116,7 +116,7 @@ def test_what_arrives_is_what_was_on_the_screen(visit, exam, pacs):
         assert arrived.sum() > 100 and (around[:, 0] == arrived).mean() > 0.995
         assert (around == arrived[:, None]).any(axis=1).all()
         near_vein = np.linalg.norm(points - tiny.VEIN, axis=1) < 8
-        assert not arrived[near_vein].any()
+        assert near_vein.any() and not arrived[near_vein].any()
 
     for text in (exam.pdf(), exam.exported_pdf(), exam.page()):
         assert "Approved by Reader One" in text and "twice" in text
