@@ -17,9 +17,9 @@ nav:
       - clinic/setup.md
       - clinic/running.md
       - clinic/reading.md
+      - clinic/quality.md
       - clinic/maps.md
       - clinic/sides.md
-      - clinic/quality.md
       - clinic/review.md
       - clinic/sending.md
       - clinic/problems.md

@@ -71,13 +71,33 @@ def _default(trait: traits.CTrait) -> str:
     return f"`{trait.default!r}`" if trait.usedefault else ""
 
 
+def _meaning(trait: traits.CTrait) -> str:
+    """An input's description. A node's own default replaces the one that an option's help names."""
+    text = trait.desc or ""
+    if trait.usedefault:
+        text = re.sub(r" \(default: [^()]*\)$|; default: [^()]*(?=\)$)", "", text)
+    return _cell(text)
+
+
+def _shared_with_prepare(interface: type[BaseInterface]) -> list[str]:
+    """The inputs of `PrepareImages`, if this is another interface that takes all of them."""
+    of_prepare = [name for name, _ in interfaces.PrepareImages.input_spec().items()]
+    takes_all = set(of_prepare) <= set(dict(interface.input_spec().items()))
+    return of_prepare if takes_all and interface is not interfaces.PrepareImages else []
+
+
 def _interface(interface: type[BaseInterface]) -> str:
     """The section of the reference on one interface. Its required inputs come first."""
+    shared = _shared_with_prepare(interface)
     fields = sorted(interface.input_spec().items(), key=lambda field: not field[1].mandatory)
     inputs = [
-        {"input": f"`{name}`", "default": _default(trait), "meaning": _cell(trait.desc or "")}
+        {"input": f"`{name}`", "default": _default(trait), "meaning": _meaning(trait)}
         for name, trait in fields
+        if name not in shared
     ]
+    if shared:
+        others = "all inputs of [PrepareImages](#prepareimages)"
+        inputs.append({"input": "…", "default": "", "meaning": others})
     outputs = [
         {"output": f"`{name}`", "meaning": _cell(trait.desc or "")}
         for name, trait in interface.output_spec().items()

@@ -71,7 +71,7 @@ def init_dualres_wf(
         Each run's voxel size in mm. The nodes declare the memory that whole brains need at these
         sizes. No result depends on them.
     **options
-        The command line's options from the images to the decision, such as ``k1`` and ``seed``.
+        The options of the first table in docs/reference/options.md, such as ``k1`` and ``seed``.
 
     Inputs
     ------
