@@ -48,8 +48,8 @@ class Workers:
     def map(self, task: Callable[[T], R], items: Iterable[T], window: int = 16) -> Iterator[R]:
         """Yield ``task(item)`` in order.
 
-        Item ``i + window`` is requested only after result ``i`` was consumed, so it may depend
-        on that result.
+        Item ``i + window`` is requested only after result ``i`` was consumed, so the iterator
+        may compute that item from that result.
         """
         if self._pool is None:
             yield from map(task, items)

@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 FOREIGN_FLAGS = {
     *("--cleanenv", "--containall", "--env", "--ignore-fakeroot-command", "--workdir"),  # Apptainer
     "--network",  # Docker
+    "--required",  # DCMTK
     *("--array", "--cpus-per-task", "--mem"),  # SLURM
     "--min-voxels",  # The option that CONTRIBUTING.md adds as its example.
 }

@@ -48,7 +48,10 @@ def soft_clipped(values: Array, sample: Array) -> Array:
 
 
 def binned_brightness(image: Volume, sigma: float) -> Volume:
-    """Blur an evenly lit ``image`` by ``sigma`` mm, and put it on the histogram's scale."""
+    """Blur an ``image`` by ``sigma`` mm, and put it on the histogram's scale.
+
+    The coil's shading must have been divided out, so that the head is where it exceeds 0.5.
+    """
     data = blurred(image, sigma)
     return replace(image, data=_brightness_in_bins(data, data[data > 0.5]).astype(np.float32))
 
@@ -67,7 +70,7 @@ def random_positions(mask: Array, count: int) -> Array:
 class Match:
     """A ``motion`` (4, 4) onto the fixed image, and the mutual information that it gives.
 
-    ``information`` (cubes,) has the part of that which each of some cubes of the brain adds.
+    ``information`` (cubes,) splits that mutual information among cubes of the brain.
     """
 
     motion: Array
@@ -80,7 +83,7 @@ class Match:
 
 
 class Sampling(NamedTuple):
-    """A level of brightness: the images' blur, and how many ``points`` are sampled."""
+    """One level of the search by brightness: the images' blur, and the number of ``points``."""
 
     sigma_mm: float
     points: int

@@ -24,7 +24,7 @@ class LocateSpec(InputSpec):
     )
     anat = InFile(desc="an anatomical image in the common space")
     registered = traits.Bool(
-        desc="set it to false if only the scanner's coordinates tie the runs to anat"
+        desc="false if the runs were not registered to anat, and merely share its coordinates"
     )
     reference = InFile(
         desc="the high-resolution run's BOLD reference image, which is compared with anat, or "
@@ -42,7 +42,7 @@ class LocateSpec(InputSpec):
     )
     registration_file = InFile(
         desc="the registration_file of RegisterRuns, if that node registered the runs; with it, "
-        "nothing rests on a registration that failed"
+        "sides and distances are withheld if that registration failed"
     )
 
     def files_read(self) -> list[Path]:
@@ -127,7 +127,7 @@ class _ClinicalIn(ResourceSpec):
 class _ClinicalOut(TraitedSpec):
     clusters = File(exists=True, desc="the table of the clusters of marked voxels")
     laterality = File(
-        desc="the table of the laterality index over thresholds, unless sides are withheld"
+        desc="the table of the laterality index over thresholds, if a side can be given"
     )
     regions = File(
         desc="the table of each region's laterality over thresholds, unless sides are withheld"

@@ -8,18 +8,21 @@ It reads these maps, which `Evidence` holds:
     mu, sd   the posterior mean and standard deviation, on the z scale
     mu4      the mean, smoothed to a FWHM of 4 mm. Its contours bound the areas
     mu8      the mean, smoothed to 8 mm, in which specks of a few voxels vanish
-    S        the *score*, from the data alone: each run's z map, smoothed to 6 mm and divided by
-             its robust SD; then summed over the runs, and divided by the root of their number
+    S        the *score*, from the data alone. Each image, which is a run's z map or the average of
+             repeats, is centred, smoothed to 6 mm and divided by its robust SD, capped at what
+             noise can give (`scored`). These are summed over the images with data at the voxel,
+             and divided by the root of their number
     Z        the *standardised score*, (S - median S) / min(robust SD of S, 1.6)
 
 The *floor* is the height of the mean above which a response stands out from the background:
 
-    F = 0.35 + 1.8 min(b, 1),    for the robust SD b of the runs' average z, smoothed to 6 mm.
+    F = 0.35 + 1.8 min(b, 1),    for the robust SD b of the images' mean z, smoothed to 6 mm.
 
 No test is answered by yes or no. Each gives a *margin*, which is the value over its threshold, and
 so passes from 1 on. Then "and" is a minimum of margins, and "or" a maximum. A voxel's final margin
-M is the largest factor by which all those thresholds could be multiplied with the voxel still
-marked. So one map holds the marks at every strictness.
+M is the largest factor by which the thresholds in G, E and R below could be multiplied with the
+voxel still marked. So one map holds the marks for every penalty k1. Which voxels are candidates,
+peaks, valleys or credible is settled once, and does not change with that factor.
 
 Steps 1 to 5 are written for activation. They are repeated for deactivation, with mu, mu4, mu8 and Z
 negated. Steps 2 to 5 see only the *candidates*: the voxels with mu > 0 and mu4 >= F / 2. Any other
@@ -37,8 +40,9 @@ has a margin of 0. Voxels are neighbours if they touch, even at a corner.
 
 3. **How far can an area reach?** (`_peak_of_each`, `_extent_margins`) A *peak* is a voxel with
    Z >= 3.5 from which every path to a higher such voxel falls below half of its own mu. Each
-   candidate belongs to the peak that it reaches by the highest path, as in a watershed. With H the
-   highest mu4 among the voxels of its peak, a voxel's margin for the extent is
+   candidate belongs to the peak that it reaches by the highest path, as in a watershed, or to
+   itself if it reaches none. With H the highest mu4 among the voxels of its peak, a voxel's margin
+   for the extent is
 
        R = mu4 / max(F,  0.15 H).
 
@@ -48,7 +52,7 @@ has a margin of 0. Voxels are neighbours if they touch, even at a corner.
 4. **Are two peaks apart?** (`_valleys`) Of two neighbours that belong to different peaks, the one
    with the lower mu is a *valley*. Its R is capped at 0.8, which leaves it unmarked by default. A
    *credible* voxel is exempt: one with |mu| - 1.645 sd > 1.5, whose response exceeds a z of 1.5
-   with 95% probability.
+   with 95% probability. From a k1 of about 14 on, a margin of 0.8 is marked, and such areas merge.
 
 5. **Grow the areas from the seeds.** (`_grow_areas`) Over all voxels j, and all paths of neighbours
    from j to voxel i, both included,
@@ -59,7 +63,7 @@ has a margin of 0. Voxels are neighbours if they touch, even at a corner.
 
 6. **Add a weak response where one is expected.** (`region_margins`) This concerns activation only,
    and can only raise M. Let p be the voxel with the highest Z among those with mu > 0 in a region
-   of V ml. A weak signal there needs a Z of
+   of V ml. A weak signal there (`checks.signal` defines weak and clear) needs a Z of
 
        w = 0.88 t,    where t^2 = 5.1^2 + 4.1 ln(max(V, 20) / 40)    (`clear_score_in`).
 
@@ -75,7 +79,7 @@ has a margin of 0. Voxels are neighbours if they touch, even at a corner.
 
        s / (1 - s) = 0.3 / 0.7 x M^3.
 
-   The caller marks the voxels whose support reaches the threshold of the paper's loss (see
+   The caller marks the voxels whose support reaches the threshold of Whiteman et al.'s loss (see
    `decision`). At the default threshold of 0.3, those are the voxels with M >= 1. With another
    penalty k1 for a missed voxel, and the other penalties as they are, they have
    M >= (7 / k1)^(1/3).
@@ -114,8 +118,8 @@ _BROAD_FWHM_MM = 8.0
 _BACKGROUND_FWHM_MM = 6.0
 #: The cap on b. A response that fills the image widens the background, and would hide itself.
 _MAX_BACKGROUND_SD = 1.0
-#: The least margin that is followed, over the floor and over the w of step 6. So no penalty takes
-#: an area below this share of the floor.
+#: Voxels under this share of the floor, and regions under this share of the w of step 6, are not
+#: considered. So no penalty takes an area below this share of the floor.
 _MIN_MARGIN = 0.5
 #: A standardised score that is clear by itself (step 1). It was taken over from
 #: `CLEAR_SCORE_ONE_RUN`, which is the threshold of one run's own score.
@@ -220,21 +224,21 @@ def _floor(evidence: Evidence, thresholds: AreaThresholds) -> float:
 
 def sign_margin(evidence: Evidence, sign: int, thresholds: AreaThresholds) -> float:
     """Step 1: the margin G by which the fit has any area of this ``sign``, which is 1 or -1."""
-    score = float((sign * evidence.standardised_score).max())
+    standardised = float((sign * evidence.standardised_score).max())
     height = float((sign * evidence.smooth_mean).max())
-    stands_out = score / thresholds.sign_score
-    clear_or_high = max(score / _CLEAR_STANDARDISED_SCORE, height / thresholds.sign_height)
+    stands_out = standardised / thresholds.sign_score
+    clear_or_high = max(standardised / _CLEAR_STANDARDISED_SCORE, height / thresholds.sign_height)
     return max(min(stands_out, clear_or_high), 0)
 
 
-def _peak_of_each(neighbours: Array, mean: Array, score: Array) -> Array:
+def _peak_of_each(neighbours: Array, mean: Array, standardised: Array) -> Array:
     """For each of c candidates, the index (c,) of the peak that it belongs to.
 
     ``neighbours`` (2, p) are the pairs that touch. Each voxel that could be a peak floods its
     surroundings to half of its ``mean``, and is a peak unless a higher flood reaches it. A
     candidate that is joined to no such voxel gets its own index.
     """
-    level = _VALLEY_SHARE * mean * (score >= _PEAK_SCORE)
+    level = _VALLEY_SHARE * mean * (standardised >= _PEAK_SCORE)
     return flood(neighbours, mean, level).source
 
 
@@ -265,15 +269,15 @@ def _grow_areas(
     mean = sign * evidence.mean[is_candidate]
     smooth_mean = sign * evidence.smooth_mean[is_candidate]
     broad_mean = sign * evidence.broad_mean[is_candidate]
-    score = sign * evidence.standardised_score[is_candidate]
+    standardised = sign * evidence.standardised_score[is_candidate]
     neighbours = touching(unmask(is_candidate, evidence.mask))
 
     # Step 2.
-    seed_margin = np.minimum(score / thresholds.seed_score, broad_mean / floor)
+    seed_margin = np.minimum(standardised / thresholds.seed_score, broad_mean / floor)
     seed_margin = seed_margin * may_seed[is_candidate]
 
     # Step 3.
-    peak = _peak_of_each(neighbours, mean, score)
+    peak = _peak_of_each(neighbours, mean, standardised)
     extent_margin = _extent_margins(smooth_mean, peak, floor, thresholds.peak_share)
 
     # Step 4.
@@ -294,18 +298,18 @@ def area_margins(evidence: Evidence, sign: int, thresholds: AreaThresholds) -> A
 
 def region_margins(evidence: Evidence, region: Array, thresholds: AreaThresholds) -> Array:
     """Step 6: each voxel's margin (n,) in an activated area with a seed in the ``region`` (n,)."""
-    score = np.where(region & (evidence.mean > 0), evidence.standardised_score, 0)
-    best = int(score.argmax())
+    standardised = np.where(region & (evidence.mean > 0), evidence.standardised_score, 0)
+    best = int(standardised.argmax())
     region_ml = region.sum() * voxel_volume(evidence.affine) / 1000
     weak_score = WEAK_STRENGTH * clear_score_in(region_ml)
     height = float(evidence.smooth_mean[best])
-    if score[best] < _MIN_MARGIN * weak_score or height <= 0:
+    if standardised[best] < _MIN_MARGIN * weak_score or height <= 0:
         return np.zeros(len(region))
     floor = _floor(evidence, thresholds)
-    if score[best] >= weak_score:
+    if standardised[best] >= weak_score:
         floor = min(floor, _REGION_FLOOR_SHARE * height)
     margin = _grow_areas(evidence, 1, thresholds, floor, region)
-    return np.minimum(margin, score[best] / weak_score)
+    return np.minimum(margin, standardised[best] / weak_score)
 
 
 def support_of(margin: Array) -> Array:
@@ -358,7 +362,8 @@ def find_areas(
     if region is not None:
         margin = np.maximum(margin, region_margins(evidence, region, thresholds))
 
-    # Step 7. Whole parts of an area share one margin, but a fixed count of marks must rank them.
+    # Step 7. Many voxels of an area have the same margin, which is that of their weakest link.
+    # --discoveries must rank them, so the height breaks the tie.
     height = np.abs(evidence.mean)
     support = support_of(margin + _TIE_BREAK * height / max(float(height.max()), 1e-30))
     shows_in_data = np.sign(evidence.mean) * evidence.score >= thresholds.possible_score

@@ -1,8 +1,9 @@
 """Whether a run's response follows its events in time (docs/method/exam-checks.md, "Timing").
 
 The method is ours. `Sketch.fits` fits the run's design with its events moved by each of `OFFSETS`.
-That gives ``fits`` (offsets, sites): a likelihood ratio at each site of a coarse grid, which is
-negative where the signal falls with the task. `judge_timing` reads them in three steps.
+That gives ``fits`` (offsets, sites): at each site of a coarse grid, a likelihood-ratio statistic of
+about z squared, made negative where the signal falls with the task. `judge_timing` reads them in
+three steps.
 
 1. The *strength* of an offset is the mean z of the 6 ml of tissue that respond most positively at
    that offset. The strengths of all offsets are the run's *profile*.
@@ -10,8 +11,19 @@ negative where the signal falls with the task. `judge_timing` reads them in thre
    that what follows deals only with a positive one.
 3. `_judge_positive_response` finds the profile's peak, and gives the verdict.
 
-The verdict is "unknown" if the run responds too weakly to tell, "confirmed" if the events suit the
-response, and "off" if the response lies further from them than physiology explains.
+Of the peaks within 10% of the highest, the one nearest to offset 0 counts. It is *physiological* if
+it lies from -4 to 3.5 s. The first of these rows that holds gives the verdict:
+
+    the highest strength is under 5                       unknown
+    offset 0 is within 2% of the highest strength, or     confirmed, with no delay
+      within 10% if the peak is not physiological
+    the peak is physiological                             confirmed, with the median offset of the
+                                                            tissue that is on time as its delay
+    the peak is up to 10 s late, and other tissue         the same
+      responds strongly, at least 4 s before it
+    otherwise                                             off, by the peak's offset
+
+The caller may still confirm a run that is off, by `confirmed_by_transients`.
 """
 
 from dataclasses import dataclass, replace
@@ -36,6 +48,7 @@ _RESPONDS_Z = 5.0
 #: The earliest offset that physiology explains.
 _EARLIEST_SECONDS = -4.0
 #: The latest offset that physiology explains. An offset between the two is *physiological*.
+#: Among the whole seconds of `OFFSETS`, the last such is 3; a peak is refined to 0.1 s.
 _LATEST_SECONDS = 3.5
 #: Two strengths are tied if the lower falls short of the higher by less than this share.
 _TIE_SHARE = 0.1
@@ -47,7 +60,7 @@ _SUBSTANTIAL_SHARE = 0.75
 _LATEST_AREA_SECONDS = 10.0
 #: To show that they are right, other tissue must respond at least this long before that area,
 _LEAD_OVER_LATE_AREA_SECONDS = 4.0
-#: and with at least this share of its strength.
+#: and the mean z of its best 3 ml must reach this share of the profile's highest strength.
 _SHARE_OF_LATE_AREA = 0.5
 #: The offset of a single site is sought from here to `_LATEST_AREA_SECONDS`. That range is wider
 #: than the physiological one, so that an early or a late site is seen to peak outside the latter.
@@ -86,8 +99,8 @@ class Timing:
 def judge_timing(fits: Array, conditions: int, signed: bool) -> Timing:
     """Judge a run's timing from the ``fits`` (`OFFSETS`, sites) of its design.
 
-    The design has so many ``conditions``. The fits are ``signed`` if it has rest. Otherwise none of
-    them is negative, and the sign of the response is not reported.
+    ``conditions`` is the design's number of conditions. The fits are ``signed`` if it has rest.
+    Otherwise none of them is negative, and the sign of the response is not reported.
     """
     is_negative = _is_negative(fits, conditions)
     timing = _judge_positive_response(-fits if is_negative else fits, conditions)
@@ -96,7 +109,7 @@ def judge_timing(fits: Array, conditions: int, signed: bool) -> Timing:
     return timing
 
 
-def in_peaked_shape(timing: Timing, fits: Array, conditions: int, signed: bool) -> Timing:
+def confirmed_by_transients(timing: Timing, fits: Array, conditions: int, signed: bool) -> Timing:
     """Confirm a ``timing`` after all, if a response with transients fits as well with no offset.
 
     A peak at the start of each block can pass for a sustained response that is early, and one at
@@ -115,24 +128,27 @@ def _is_negative(fits: Array, conditions: int) -> bool:
     In a block design, such a fall looks like a rise that is half a period off. So the fall must
     clearly beat the best rise at any offset, or the run is taken to have a positive response.
 
-    There is one exception. If the fall is tied with the best rise or better, that rise may be only
-    its alias: the same fall, seen half a period off. It is taken for one in two cases: if other
-    tissue rises substantially on time, which shows that the events are right; or if it lies at an
-    end of `OFFSETS`, where it is no true peak. Then the fall need only clearly beat the best rise
-    that is on time.
+    But the best rise may be a mere *alias*: the fall itself, seen half a period off. The fall then
+    need only clearly beat the best rise at a physiological offset. The best rise counts as an alias
+    if the fall is about as strong or stronger, and one of these holds too:
+
+    - There is also a substantial rise at a physiological offset. That shows the events to be right.
+    - The best rise lies at an end of `OFFSETS`, and so is no true peak.
     """
     rise_profile = _strength(fits, conditions)
     best_rise = rise_profile.max()
-    rise_on_time = rise_profile[_IS_PHYSIOLOGICAL].max()
-    fall_on_time = _strength(-fits[_IS_PHYSIOLOGICAL], conditions).max()
+    physiological_rise = rise_profile[_IS_PHYSIOLOGICAL].max()
+    physiological_fall = _strength(-fits[_IS_PHYSIOLOGICAL], conditions).max()
 
-    fall_explains_best_rise = fall_on_time >= (1 - _TIE_SHARE) * best_rise
-    also_rises_on_time = rise_on_time >= _SUBSTANTIAL_SHARE * best_rise
+    fall_explains_best_rise = physiological_fall >= (1 - _TIE_SHARE) * best_rise
+    also_rises_physiologically = physiological_rise >= _SUBSTANTIAL_SHARE * best_rise
     best_rise_is_at_an_end = best_rise in (rise_profile[0], rise_profile[-1])
-    best_rise_is_alias = fall_explains_best_rise and (also_rises_on_time or best_rise_is_at_an_end)
+    best_rise_is_alias = fall_explains_best_rise and (
+        also_rises_physiologically or best_rise_is_at_an_end
+    )
 
-    rise_to_beat = rise_on_time if best_rise_is_alias else best_rise
-    return bool((1 - _TIE_SHARE) * fall_on_time > rise_to_beat)
+    rise_to_beat = physiological_rise if best_rise_is_alias else best_rise
+    return bool((1 - _TIE_SHARE) * physiological_fall > rise_to_beat)
 
 
 def _judge_positive_response(fits: Array, conditions: int) -> Timing:
@@ -142,7 +158,7 @@ def _judge_positive_response(fits: Array, conditions: int) -> Timing:
     if strength < _RESPONDS_Z:
         return Timing("unknown", strength)
 
-    # Of the peaks that are tied for the best, the one nearest to the events is the run's offset.
+    # Of the peaks that are tied for the best, the one nearest to the events counts.
     offset, *further_offsets = sorted(_best_offsets(profile), key=abs)
     is_physiological = _EARLIEST_SECONDS <= offset <= _LATEST_SECONDS
 

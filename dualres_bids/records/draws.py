@@ -20,12 +20,12 @@ def draw_writer(
     """Yield a function that writes a draw to ``path``, or ``None`` if there is no path.
 
     As in the program of the paper's authors, each draw is a row of tab-separated text. It has the
-    field in the file's voxel order, each noise standard deviation, the prior's, and the log
+    response in the file's voxel order, each noise standard deviation, the prior's, and the log
     likelihood. For images k with n_k voxels, noise variances v_k and sums of squared residuals S_k,
 
         log likelihood = -Σ_k (S_k / v_k + n_k log(2π v_k)) / 2.
 
-    Without a ``problem`` that is NaN.
+    Only the paper's model has a ``problem``. Without one, the log likelihood is NaN.
     """
     if path is None:
         yield None

@@ -11,11 +11,17 @@ from dualres_bids import interfaces
 from dualres_bids.cli import manual
 from dualres_bids.cli.arguments import add_options
 from dualres_bids.errors import ParameterError
+from dualres_bids.exam.decisions import DECIDABLE
 from dualres_bids.interfaces.base import InputSpec
 from dualres_bids.interfaces.options import takes
 from dualres_bids.options.commands import FitOptions
 from dualres_bids.options.spec import Options, option
-from dualres_bids.options.stages import FirstLevelOptions, ResourceOptions
+from dualres_bids.options.stages import (
+    FindingsOptions,
+    FirstLevelOptions,
+    ResourceOptions,
+    RuleOptions,
+)
 
 
 @dataclass(frozen=True)
@@ -77,3 +83,8 @@ def test_no_parser_or_interface_restates_an_option():
                 assert trait.desc == declared[field].help
                 seen.add(field)
     assert declared.keys() - seen == {"covariance", "compare", "names", "report", "threads"}
+
+
+def test_dualres_threshold_applies_each_option_of_the_rule_and_the_findings():
+    """It takes them all as flags, and would ignore one that is no decision."""
+    assert {*RuleOptions.declared(), *FindingsOptions.declared()} <= set(DECIDABLE)

@@ -5,7 +5,8 @@ displacement that makes them agree once each is unwarped (Chang and Fitzpatrick 
 
 **The model.** Let u(x) be the displacement in mm along the phase-encoding (PE) axis e, and u' its
 derivative along that axis. Image k is displaced by u d_k, where d_1 and d_2 are opposed vectors of
-about unit length. The unwarped images are
+about unit length. Each image I_k is scaled to a brightness of about 1, and blurred for the level of
+the search. The unwarped images are
 
     C_1(x) = I_1(  x + u(x) d_1) J_1(x)
     C_2(x) = I_2(M x + u(x) d_2) J_2(x)        J_k = 1 + (d_k . e) u'
@@ -18,15 +19,22 @@ from a constant u.
 
     (w (C_1 - g C_2))^2                                       the images' mismatch
     + smoothness (|grad u|^2 + bending^2 (Laplacian u)^2)     the field's roughness
-    + fold_weight max(|u'| - fold_slope, 0)^2                 a penalty before a Jacobian reaches 0
+    + fold_weight max(|u'| - fold_slope / p, 0)^2             a penalty before a Jacobian reaches 0
 
-The Laplacian is taken across the PE axis only. The smooth gain g allows for the coil's shading. The
-robust weight w discounts dropout, and points outside either image. Both are computed from the
-present u and M before each step, and are held fixed within it.
+Here p is the larger |d_k . e|, which is 1 for equal readout times. The Laplacian is taken across
+the PE axis only. The coarse levels use a higher smoothness than is asked for. The smooth gain g
+allows for the coil's shading. For the mismatch r = C_1 - g C_2 and the local brightness B,
+
+    w = 1 / sqrt(((1 + B) / 2)^2 + (r / 0.3)^2),
+
+which discounts dropout. It is 0 at points outside either image. Both g and w are computed from the
+present u and M before each step, and are held fixed within it. The sum runs over a box around the
+head. Beyond that, the field repeats its values at the box's edge.
 
 **The solver** is Gauss-Newton from coarse to fine, with a fixed number of steps at each of
-`_SCHEDULE`'s levels. There is no line search; each step is clipped to one voxel. Its normal
-equations are solved roughly, by preconditioned conjugate gradients.
+`_SCHEDULE`'s levels. There is no line search; each component of a step, also of the motion, is
+clipped to one voxel. A step's normal equations are solved roughly, by preconditioned conjugate
+gradients. Their derivatives by the rotations are taken at x and not at M x, since M is small.
 
 u is stored on a staggered grid: on the faces between the voxels of each PE line (Ruthotto et al.
 2012). A voxel's displacement is the mean of its two faces, and u' is their difference over its
@@ -50,25 +58,29 @@ from ...geometry.rigid import ROTATION_RADIUS_MM, rigid_matrix
 # These three were tuned on data, as docs/evidence/distortion.md says under "The smoothness".
 
 #: The weight of the field's roughness. With one of five people left out, the others choose 0.001.
-#: This is as good on them, and better on two runs between which the head moved.
+#: This 0.003 is as good on them, and better on two runs between which the head moved.
 SMOOTHNESS = 0.003
 #: Below this scale, bending across the PE lines costs more than the gradient does, which keeps
-#: streaks out of the field. It was chosen on the runs of one person, `repeats`.
+#: streaks out of the field. It was chosen on the person whom that page calls "repeats".
 _BENDING_MM = 12.0
 #: The scale (sigma) of the gain. The coil's shading stays where it is when the head moves, so the
-#: images' brightness may differ this smoothly. It was chosen on `repeats` too.
+#: images' brightness may differ this smoothly. It was chosen on the same person.
 _GAIN_SIGMA_MM = 12.0
 
 # The others were set by judgement. That page's tables "real" and "known" test them.
 
-#: The slope |u'| from which the penalty on folding acts. At a slope of 1, one Jacobian is zero.
+#: The slope p |u'| from which the penalty on folding acts. At 1, one Jacobian is zero.
 _FOLD_SLOPE = 0.85
 #: The weight of that penalty.
 _FOLD_WEIGHT = 10.0
-#: A mismatch well over this share of the local brightness is taken for dropout, and loses weight.
+#: A mismatch well over this share of (1 + B) / 2 is taken for dropout, and loses weight.
 _OUTLIER_SHARE = 0.3
-#: The scale (sigma) of that local brightness.
+#: The scale (sigma) of the local brightness B.
 _BRIGHTNESS_SIGMA_MM = 5
+#: The head is where a normalised image is brighter than this, after a blur of 4 mm.
+_HEAD_BRIGHTNESS = 0.25
+#: This is added to both local means of the gain, so that their ratio is 1 in the air.
+_GAIN_OFFSET = 0.02
 #: Conjugate gradients stop at this relative residual,
 _CG_TOLERANCE = 0.02
 #: or after so many iterations.
@@ -115,8 +127,8 @@ def opposed_field(
 
     M takes a point of the head in the first image to where it lay in the ``second``, in mm.
     """
-    mm_per_hz = (np.linalg.norm(first.mm_per_hz) + np.linalg.norm(second.mm_per_hz)) / 2
-    directions = [first.mm_per_hz / mm_per_hz, second.mm_per_hz / mm_per_hz]
+    mean_mm_per_hz = (np.linalg.norm(first.mm_per_hz) + np.linalg.norm(second.mm_per_hz)) / 2
+    directions = [first.mm_per_hz / mean_mm_per_hz, second.mm_per_hz / mean_mm_per_hz]
     images = [_normalised(first.image), _normalised(second.image)]
     grid = images[0]
     pe_axis = int(np.abs(np.linalg.solve(grid.affine[:3, :3], first.mm_per_hz)).argmax())
@@ -134,7 +146,7 @@ def opposed_field(
         estimate = Volume(u, np.ones(u.shape, bool), level.face_affine)
 
     displacement_mm = interpolate(estimate, grid_points(grid.data.shape, grid.affine))
-    field_hz = (displacement_mm / mm_per_hz).astype(np.float32).reshape(grid.data.shape)
+    field_hz = (displacement_mm / mean_mm_per_hz).astype(np.float32).reshape(grid.data.shape)
     return Volume(field_hz, np.ones(field_hz.shape, bool), grid.affine), motion
 
 
@@ -147,7 +159,7 @@ def _normalised(image: Volume) -> Volume:
 def _head_box(image: Volume, pe_axis: int) -> Volume:
     """A normalised image cropped to the head and about 10 mm around, with the PE axis last."""
     order = [*(axis for axis in range(3) if axis != pe_axis), pe_axis]
-    head = ndimage.gaussian_filter(image.data, 4 / voxel_edges(image.affine)) > 0.25
+    head = ndimage.gaussian_filter(image.data, 4 / voxel_edges(image.affine)) > _HEAD_BRIGHTNESS
     turned = Volume(
         image.data.transpose(order), head.transpose(order), image.affine[:, [*order, 3]]
     )
@@ -160,6 +172,7 @@ def _blurred_alike(images: list[Volume], sigma_mm: float) -> list[Volume]:
     blurred = []
     for image in images:
         edges = voxel_edges(image.affine)
+        # A voxel of edge h is taken to blur its image by a variance of h^2 / 8.
         extra_variance = max(coarsest_mm**2 - edges.prod() ** (2 / 3), 0) / 8
         data = ndimage.gaussian_filter(image.data, np.sqrt(sigma_mm**2 + extra_variance) / edges)
         blurred.append(Volume(data, image.mask, image.affine))
@@ -249,7 +262,7 @@ class _Level:
 
         def local_mean(image: Array) -> Array:
             sigma = _GAIN_SIGMA_MM / self.edges
-            return ndimage.gaussian_filter(inside * image, sigma, truncate=2.5) + 0.02
+            return ndimage.gaussian_filter(inside * image, sigma, truncate=2.5) + _GAIN_OFFSET
 
         return local_mean(first) / local_mean(second)
 
@@ -378,8 +391,8 @@ class _NormalEquations:
         """smoothness (L u + bending^2 L L u), where L is minus the Laplacian across the PE axis."""
         edges = self._level.edges
         curvature = _minus_laplacian_across_pe(u, edges)
-        bending = _minus_laplacian_across_pe(curvature, edges)
-        return self._smoothness * (curvature + _BENDING_MM**2 * bending)
+        biharmonic = _minus_laplacian_across_pe(curvature, edges)
+        return self._smoothness * (curvature + _BENDING_MM**2 * biharmonic)
 
     def _preconditioner(self) -> Callable[[Array], Array]:
         """A function that applies the inverse of a block-diagonal approximation of H.

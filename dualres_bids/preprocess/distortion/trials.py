@@ -20,7 +20,7 @@ from .shifts import Readout, VoxelShiftMap
 #:
 #: - "taken": it improves the match.
 #: - "rough": it does, but half or twice of it would be clearly better.
-#: - "unconfirmed": only the field map's own image bears it out.
+#: - "unconfirmed": it improves the match to the field map's magnitude, but not to the anatomy.
 #: - "reversed": the opposite of the recorded polarity is clearly better.
 #: - "useless": it does not improve the match.
 #: - "unsettled": no polarity is recorded, and neither is clearly the better.
@@ -30,7 +30,7 @@ Verdict = Literal["taken", "rough", "unconfirmed", "reversed", "useless", "unset
 # "real" and "faults" test them.
 
 #: A match is better than another if it leads by so many standard errors.
-_BETTER_ERRORS = 1.0
+_BETTER_STANDARD_ERRORS = 1.0
 #: It is clearly better if it leads by so many.
 _CLEAR_ERRORS = 3.0
 
@@ -62,7 +62,7 @@ class Outcome:
         """By how many standard errors the correction improves the match."""
         return self.chosen.match.lead_over(self.before)
 
-    def seconded(self, other: Callable[[], "Outcome"]) -> "Outcome":
+    def with_second_opinion(self, other: Callable[[], "Outcome"]) -> "Outcome":
         """This outcome, after a second opinion on a correction that seems useless but not harmful.
 
         ``other`` runs the trial with another judge. If that clearly takes the same correction, the
@@ -82,7 +82,8 @@ def try_field(
 ) -> Outcome:
     """Try the corrections of a run's reference image for a ``field`` in Hz, and give the verdict.
 
-    The field lies on the ``judge``. The motion ``start`` (4, 4) puts the ``run`` nearly there.
+    The ``judge`` is the undistorted image that the ``run`` is matched to, and the field is in its
+    space. ``start`` (4, 4) is the rigid motion from which that match is sought.
     """
     match = judge.matcher(run)
     before = match(lambda points: points, start)
@@ -109,7 +110,7 @@ def try_field(
     lead_of_flipped = min(-lead_of_given, flipped.match.lead_over(before))
     if readout.recorded and lead_of_flipped > _CLEAR_ERRORS:
         return Outcome(before, chosen, "reversed")
-    if chosen.match.lead_over(before) < _BETTER_ERRORS:
+    if chosen.match.lead_over(before) < _BETTER_STANDARD_ERRORS:
         return Outcome(before, chosen, "useless")
     if not readout.recorded and abs(lead_of_given) < _CLEAR_ERRORS:
         return Outcome(before, chosen, "unsettled")

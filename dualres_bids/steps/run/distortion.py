@@ -136,7 +136,7 @@ def _try_correction(
     outcome = try_field(run, readout, placed_field, undistorted.target, undistorted.from_run)
     to_field = np.linalg.inv(undistorted.from_field)
     uncorrected_to_field = to_field @ outcome.before.motion
-    outcome = outcome.seconded(
+    outcome = outcome.with_second_opinion(
         lambda: try_field(run, readout, field.hertz, field.target, uncorrected_to_field)
     )
     chosen = outcome.chosen

@@ -19,7 +19,7 @@ from ...preprocess.lateness import DELAYS
 from ...preprocess.nuisance import restless
 from ...preprocess.shapes import shaped
 from ...preprocess.sketch import SITE_ML, Sketch
-from ...preprocess.timing import OFFSETS, Timing, in_peaked_shape, judge_timing
+from ...preprocess.timing import OFFSETS, Timing, confirmed_by_transients, judge_timing
 from .bold_series import BoldSeries
 
 # When part of a run is left out. These were set by judgement; the table `sessions` of
@@ -91,7 +91,7 @@ def _fit_timing(run: RunDesign, bold: BoldSeries, sketch: Sketch, used: Array) -
     if timing.verdict == "off":  # A response with strong transients can pass for a mistimed one.
         peaked_responses = shaped(design, _PEAKED_SHAPES)[:, part.rows]
         peaked_fits = sketch.fits(peaked_responses, nuisance, run.has_rest)
-        timing = in_peaked_shape(timing, peaked_fits, conditions, run.has_rest)
+        timing = confirmed_by_transients(timing, peaked_fits, conditions, run.has_rest)
     return _TimingFit(part.rows, series, nuisance, fits, timing)
 
 
