@@ -28,7 +28,8 @@ def run_app(argv: Sequence[str]) -> int:
         terminal.config = config_of(parser, args, command)
     with terminal.recording():
         code = _run_level(args, terminal)
-    if code != OutputError.exit_code:  # The folder may be another person's.
+    # Write no log into a refused output, which may be another person's.
+    if code != OutputError.exit_code:
         terminal.start_writing()
     return code
 
@@ -63,7 +64,7 @@ def _run_level(args: argparse.Namespace, console: Console) -> int:
 def summarise(outcome: ErrorsBySubject, console: Console, success_words: str = "finished") -> int:
     """Print each failure once, and return the exit code.
 
-    That is the code of the first error that is not just a `StoppedError`, if there is such a one.
+    The code is that of the first error. A `StoppedError` counts only if there is no other kind.
     """
     failures = {subject: errors for subject, errors in outcome.items() if errors}
     for subject, errors in failures.items():

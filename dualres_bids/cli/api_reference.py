@@ -26,7 +26,7 @@ def _prose(text: str) -> str:
 
 
 def _cell(text: str) -> str:
-    """That text on one line, for a table."""
+    """A docstring's text as Markdown on one line, for a table's cell."""
     return " ".join(_prose(text).split()).replace("|", "\\|")
 
 

@@ -46,7 +46,7 @@ def or_word(kind: Callable[[str], T], word: str) -> Callable[[str], T | str]:
     def convert(text: str) -> T | str:
         return word if text == word else kind(text)
 
-    # The word none only undoes a value, so such an option counts as of its kind.
+    # The word none only removes a value, so such a converter keeps the type name of ``kind``.
     convert.__name__ = kind.__name__ if word == "none" else f"{kind.__name__} or {word!r}"
     return convert
 
@@ -60,7 +60,7 @@ degrees_of_freedom.__name__ = "number"
 
 
 def path(text: str) -> Path:
-    """Return an absolute path. Links are left as they are, since DataLad's lead to other names."""
+    """Return an absolute path. Links are not resolved, since DataLad's lead to hashed names."""
     return Path(text).expanduser().absolute()
 
 

@@ -1,7 +1,8 @@
-"""The app's options as a TOML file, which each run writes and ``--config-file`` reads.
+"""The app's options as a TOML file, which each command writes and ``--config-file`` reads.
 
-Its keys are the flags without their leading dashes. It has only the options that were given: those
-overrule a saved decision, which a default does not. Its table ``run`` says which run wrote it.
+Its keys are the flags without their leading dashes. It holds only the options that were given,
+since a given option overrules a saved decision and a default does not. Its table ``run`` describes
+the command that wrote it.
 """
 
 import argparse
@@ -21,16 +22,18 @@ from ..images.statistics import IS_Z
 from ..text import read_text
 from ..version import full_version
 
-#: These options hold for one command. Nobody can vouch for a person's identity in advance.
+#: These options apply to one command, and are never stored. That includes --same-person, since
+#: nobody can vouch for the identity of later data.
 _NEVER_STORED = ("help", "version", "config_file", "dry_run", "same_person")
 #: The keys of the table ``run``.
 _RUN_KEYS = {"version", "command", "bids-dir", "output-dir", "analysis-level", "participants"}
-#: These options are true of one person, unless their path has {subject}.
+#: These options describe one person, unless their path has {subject}.
 _OF_A_PERSON = (
     *("lesion_mask", "laterality_mask", "parcellation", "dicom"),
     *("midline", "handedness", "shift_events"),
 )
-#: These options are true of one dataset, in which a label means one person.
+#: These options apply to one dataset only, since the same label in another dataset may be another
+#: person.
 _OF_A_DATASET = ("derivatives", *_OF_A_PERSON)
 
 
@@ -68,7 +71,7 @@ def _participants(labels: Sequence[str], bids_dir: Path) -> list[str]:
 
 
 def config_of(parser: argparse.ArgumentParser, args: argparse.Namespace, command: str) -> str:
-    """Return the text of the TOML file that repeats a run."""
+    """Return the text of the TOML file that repeats a command."""
     options = {}
     for name, action in _actions(parser).items():
         if _is_given(args, action):

@@ -1,4 +1,4 @@
-"""What a run of the app leaves in the output's ``logs``: its log, its options and its methods."""
+"""What a command of the app leaves in the output's ``logs``: its log, options and methods."""
 
 import time
 import traceback
@@ -18,16 +18,16 @@ from .terminal import Terminal
 
 
 class LoggedTerminal(Terminal):
-    """A terminal that also logs each line, in a folder of this run alone.
+    """A terminal that also logs each line, in a folder of this command's own.
 
-    So cluster jobs may share an output. Lines wait in memory until a step starts, or until
-    `start_writing`, so that a refused output stays untouched. A log that cannot be written costs no
-    result, and gets one warning.
+    Separate folders let cluster jobs share an output. Lines wait in memory until a step starts, or
+    until `start_writing`, so that a refused output stays untouched. A log that cannot be written
+    stops no work, and causes one warning.
     """
 
     def __init__(self, output: Path, command: str) -> None:
         super().__init__()
-        #: The text of ``config.toml``. A dry run has none, and so no log.
+        #: The text of ``config.toml``. With --dry-run it is ``None``, and no log is written.
         self.config: str | None = None
         self._output = output
         self._command = command
@@ -79,13 +79,13 @@ class LoggedTerminal(Terminal):
         super().inform(text)
 
     def detail(self, text: str) -> None:
-        """Log a step's progress, and print it if verbose. The first starts the log on disk."""
+        """Log a step's progress, and print it if verbose. The first call opens the log."""
         self.start_writing()
         self._log(text)
         super().detail(text)
 
     def conclude(self, summary_file: Path, fit: str = "") -> None:
-        """Report a finished fit, and keep its methods for the run's CITATION.md."""
+        """Report a finished fit, and keep its methods for this command's CITATION.md."""
         self._methods[fit] = methods_of_fit(load(summary_file, Summary))
         super().conclude(summary_file, fit)
 
@@ -97,7 +97,7 @@ class LoggedTerminal(Terminal):
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Log what ends the run early, and write the methods of the fits that it made."""
+        """Log what ends the command early, and write the methods of the fits that it made."""
         try:
             yield
         except DualresError as error:

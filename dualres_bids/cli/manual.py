@@ -13,7 +13,8 @@ from ..options.spec import Options
 from ..reports.fit.studies import markdown
 from . import api_reference, app_parser, subcommands
 
-#: The options that these commands share are listed once, apart from their own.
+#: The options that these commands share are listed once, in tables apart from each command's own
+#: options.
 _FITTING = ("dualres-bids", "dualres exam", "dualres fit", "dualres threshold")
 
 

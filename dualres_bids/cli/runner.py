@@ -1,4 +1,4 @@
-"""What both commands do around their work: the environment, errors and exit codes."""
+"""What ``dualres`` and ``dualres-bids`` share: the environment, errors and exit codes."""
 
 import argparse
 import atexit
@@ -83,8 +83,8 @@ def _prepare_environment() -> None:
 def importing() -> Iterator[None]:
     """Keep the garbage collector off the libraries' objects, now and at exit: it saves 0.2 s.
 
-    nibabel would also load pydicom and its decoders, which only the export needs. Until the
-    imports are done, it is told that there is none.
+    nibabel would also load pydicom and its decoders, which only the export needs. So pydicom is
+    hidden from nibabel until the imports are done.
     """
     gc.disable()
     hides_pydicom = sys.modules.setdefault("pydicom", None) is None  # type: ignore[arg-type]
@@ -106,7 +106,7 @@ def _terminate(number: int, _frame: object) -> NoReturn:
 def run(name: str, work: Callable[[], int]) -> int:
     """Do the ``work`` of the command ``name``, and return its exit code.
 
-    What a user can put right ends in one line, and not in a traceback.
+    An error that a user can put right is printed as one line, without a traceback.
     """
     _prepare_environment()
     atexit.register(gc.freeze)  # The last collection would take 0.3 s, and free nothing of use.

@@ -23,7 +23,8 @@ from ..workers import Progress, no_progress
 _REPLICATES = 100
 #: The same number for the calibration study.
 _CALIBRATION_REPLICATES = 200
-#: The calibration also runs one replicate with an estimated kernel for so many with the true one.
+#: The calibration also runs replicates with an estimated kernel: one for every so many with the
+#: true kernel.
 _ESTIMATED_ONE_IN = 5
 #: The resolution of a study's figure.
 _FIGURE_DPI = 100

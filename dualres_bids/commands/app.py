@@ -25,7 +25,7 @@ from .subject_update import SubjectUpdate
 if TYPE_CHECKING:
     from .execution import Execution
 
-#: By each subject's label, what went wrong; nothing, if all went well.
+#: The errors of each subject, by its label. The list is empty if all went well.
 ErrorsBySubject = dict[str, list[DualresError]]
 
 
@@ -33,11 +33,11 @@ def checked_execution(
     plans: Sequence[Plan], index: Index, analysis: AnalysisOptions, request: Request
 ) -> "Execution":
     """Return how the graph will run. Folders and plugins that would not serve are refused."""
-    import nipype  # It is slow to import, and a dry run does without.
+    import nipype  # It is slow to import, and --dry-run does not need it.
 
     from .execution import execution_from
 
-    nipype.config.set_default_config()  # It has read any nipype.cfg in the current folder.
+    nipype.config.set_default_config()  # Discard any nipype.cfg that Nipype read on import.
     output = request.output
     jobs = [job for plan in plans for job in plan.jobs]
     runs = [sized.run for job in jobs for sized in job.runs]
@@ -95,7 +95,8 @@ def _claim(update: SubjectUpdate, images: identity.SubjectImages) -> None:
     if keys and identity.may_replace_all(folder, images, keys):
         update.replacing_images = images
         return
-    # Without jobs, the run only records a failure of the same dataset, which mixes nothing.
+    # Without jobs, this command only records a failure. If the dataset has the same path as before,
+    # that is allowed, since no two people's results can be mixed.
     only_records_failure = not keys and identity.is_in_same_place(folder, images)
     if not only_records_failure:
         raise identity.another_person(folder, "or if it is the same person, give --same-person")
@@ -118,7 +119,7 @@ def _fit_subjects(
     outcome: ErrorsBySubject = {}
     updates: list[SubjectUpdate] = []
     with ExitStack() as locks:
-        # The locks are taken in one order, so that two runs never wait for each other.
+        # The locks are taken in one order, so that two commands never wait for each other.
         for subject in sorted(plans.keys() & index.subjects):
             plan = plans[subject]
             refusals = refused.get(subject, [])
@@ -137,7 +138,7 @@ def _fit_subjects(
 def run_participants(
     request: Request, analysis: AnalysisOptions, console: Console, dry_run: bool = False
 ) -> ErrorsBySubject:
-    """Fit the subjects; or in a ``dry_run``, only say how."""
+    """Fit the subjects, and return their errors. With ``dry_run``, only print the planned jobs."""
     fmriprep_folders = [] if request.derivatives else find_fmriprep(request.bids_dir)
     for folder in fmriprep_folders:
         console.inform(f"Using fMRIPrep's output in {folder}.")

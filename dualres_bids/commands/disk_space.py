@@ -1,4 +1,4 @@
-"""Estimate the disk space that a run needs from the images' headers, and check it beforehand."""
+"""Estimate the disk space that a command needs from the images' headers, and check it first."""
 
 import math
 import shutil
@@ -33,7 +33,7 @@ _REPORT_BYTES = 2e6
 
 
 def _shape(image: Path) -> tuple[int, ...]:
-    with suppress(DualresError):  # The graph names what is wrong with the file.
+    with suppress(DualresError):  # The node that reads the file reports the error.
         return open_image(image, series=True).shape
     return (0,)
 
@@ -53,9 +53,8 @@ def _work_bytes(jobs: Sequence[Job]) -> float:
     modelled = {sized.run.path: _brain_voxels(sized) for sized in runs if sized.run.events}
     raw_paths = {sized.run.path for sized in runs if sized.run.raw}
     raw_sizes = [math.prod(_shape(path)) for path in raw_paths]
-    raw_values = sum(raw_sizes) + max(
-        raw_sizes, default=0
-    )  # A run is there twice as it is written.
+    # The largest run counts twice, since a run is on disk twice while it is written.
+    raw_values = sum(raw_sizes) + max(raw_sizes, default=0)
     return (
         _RAW_BYTES_PER_VALUE * raw_values
         + _FIRST_LEVEL_BYTES_PER_VOXEL * sum(modelled.values())
@@ -66,7 +65,10 @@ def _work_bytes(jobs: Sequence[Job]) -> float:
 
 
 def _reusable_bytes(jobs: Sequence[Job], work: Path) -> int:
-    """Return the size of what earlier runs of these subjects left, which this uses or replaces."""
+    """Return the bytes that earlier commands left in ``work`` for these subjects.
+
+    This command reuses or replaces those files, so they count against what it needs.
+    """
     total = 0
     for subject in {job.entities["sub"] for job in jobs}:
         for path in (work / "dualres_bids" / f"sub-{subject}").rglob("*"):
@@ -76,7 +78,7 @@ def _reusable_bytes(jobs: Sequence[Job], work: Path) -> int:
 
 
 def _require_free(folder: Path, needed: float, purpose: str, remedy: str) -> None:
-    existing = next(place for place in (folder, *folder.parents) if place.exists())
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
     space = shutil.disk_usage(existing)
     if space.total and needed > space.free:  # Some network file systems tell no size.
         raise StorageError.at(

@@ -53,11 +53,12 @@ def _with_import_details(job: Job, exam: Exam, label: str) -> Job:
 def _remove_other_fits(folder: SubjectFolder, plan: Plan, console: Console) -> None:
     """Remove the fits that the protocol no longer gives, which may be of another task's series.
 
-    Those of a task that failed stay, since they may only be missing from the plan for that.
+    The fits of a task that failed are kept, since the failure may be the only reason why the plan
+    lacks them.
     """
     planned = {job.name for job in plan.jobs}
     failed_tasks = {error.task for error in plan.errors}
-    if None in failed_tasks:  # An error without a task may concern any.
+    if None in failed_tasks:  # An error without a task may concern any task.
         return
     for key in folder.keys:
         paths = folder.paths(key)

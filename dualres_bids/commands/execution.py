@@ -15,7 +15,7 @@ from ..workflows.plugins import QUEUES
 from ..workflows.sizing import Allowance
 from .settings import PLUGINS, Resources
 
-#: A chain takes one thread, so more would idle.
+#: Each of the sampler's chains takes one thread, so any more threads would idle.
 _MAX_THREADS = PATHWISE_CHAINS
 #: The threads of a queued job, unless --nprocs or --omp-nthreads says otherwise.
 _QUEUE_THREADS = 2

@@ -25,7 +25,8 @@ from ..pipeline import run_fit
 class FitRequest:
     """The inputs of ``dualres fit``, by the names of its flags.
 
-    Those that start with h go with ``highres``. Those with s have a value for each of ``stdres``.
+    The fields ``hmask``, ``htransform``, ``href`` and ``hnoise`` go with ``highres``. Their
+    counterparts that start with s have one value for each map in ``stdres``.
     """
 
     highres: Path
@@ -100,7 +101,7 @@ def _sources_of(request: FitRequest) -> tuple[list[RunMap], list[Notice]]:
     }
     if request.contrast and not analyses:
         for path in paths:
-            open_image(path, series=True)  # A missing or damaged file is the greater fault.
+            open_image(path, series=True)  # Report a missing or damaged file first.
         raise ParameterError(
             "--contrast chooses among the maps of FEAT, SPM or an AFNI bucket; omit it for images."
         )

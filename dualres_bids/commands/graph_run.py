@@ -54,7 +54,8 @@ def _clear_if_moved(part: Path) -> None:
 def _claim_part(work: Path, subject: str) -> Iterator[str]:
     """Lock a part of the work folder that no other command is using, and yield its name.
 
-    That is the subject's, unless another output's subject of that label is there at this moment.
+    The part is named after the subject. The name gets a number if another command, for another
+    output, is using the same label in this work folder.
     """
     for number in count(1):
         name = node_name(subject if number == 1 else f"{subject}_{number}")
@@ -68,7 +69,7 @@ def _claim_part(work: Path, subject: str) -> Iterator[str]:
 
 
 def _jobs_within_memory(update: SubjectUpdate, allowance: Allowance) -> list[Job]:
-    """Return the jobs that may fit in memory, by their headers. The others fail now."""
+    """Return the jobs that may fit in memory, by their headers. The others get an error."""
     jobs = []
     for job in update.plan.jobs:
         try:
@@ -76,7 +77,7 @@ def _jobs_within_memory(update: SubjectUpdate, allowance: Allowance) -> list[Job
             jobs.append(job)
         except ResourceError as error:
             update.plan.errors.append(with_task_and_session(error, job.name))
-        except DualresError:  # The graph names what is wrong with the file.
+        except DualresError:  # The node that reads the file reports the error.
             jobs.append(job)
     return jobs
 
@@ -130,9 +131,8 @@ def _run_graph(
 ) -> None:
     """Run each subject's jobs in its part of the work folder, and add what fails to its plan."""
     workflow = Workflow(_WORKFLOW_NAME, base_dir=str(work))
-    unfinished: dict[
-        str, tuple[SubjectUpdate, Job]
-    ] = {}  # By the full name of each job's workflow.
+    # The jobs that have not been published yet, by the full name of each job's workflow.
+    unfinished: dict[str, tuple[SubjectUpdate, Job]] = {}
     for part, (update, jobs) in parts.items():
         try:
             workflow.add_nodes([init_subject_wf(part, jobs, recipe)])
@@ -152,7 +152,9 @@ def _run_graph(
             finished_nodes.add(node.fullname)
             job_workflow = node.fullname.rpartition(".")[0]
             if node.name == "prepare":
-                with suppress(DualresError):  # The result repeats any that cannot be read yet.
+                # This shows the warnings early. If they cannot be read yet, the finished fit shows
+                # them.
+                with suppress(DualresError):
                     data = load(Path(node.output_dir(), "data.npz"), Prepared)
                     _, job = unfinished[job_workflow]
                     console.notify(data.notices, job.name)
@@ -172,9 +174,9 @@ def _run_graph(
 
 
 def _second_pass(parts: _Parts, output: Path, model: str) -> _Parts:
-    """Return the jobs to run again, since a run that failed had placed their other runs.
+    """Return the jobs to fit again, since their runs were aligned to a run that was left out.
 
-    Such a run must leave no trace in the results.
+    A run that failed its checks must not affect the results, so these jobs have it last.
     """
     second_pass = {}
     for part, (update, jobs) in parts.items():
@@ -193,7 +195,7 @@ def run_jobs(updates: Sequence[SubjectUpdate], index: Index, execution: Executio
     output = first.folder.root
     recipe = Recipe(
         links=describe_dataset(output, index.roots, request.dataset_names),
-        options=replace(analysis.options, lesion_mask=None),  # Each job has its own.
+        options=replace(analysis.options, lesion_mask=None),  # Each job has its lesion.
         allowance=execution.allowance,
         first_level=analysis.first_level,
         decided={job.name: update.decided(job) for update in updates for job in update.plan.jobs},

@@ -69,7 +69,8 @@ def _choose_lesion(
 ) -> tuple[DrawnLesion | None, list[Notice]]:
     """Return the lesion to use, and notes on any that is passed over.
 
-    It is the one that is given now; else the one that was saved; else any among the files.
+    The lesion of ``--lesion-mask`` comes first, then the saved one, and then any among the
+    scanner's files.
     """
     scans = [scan for scan in files.scans if not scan.is_among(source.protocol.ignore)]
     others = files.inventory.others
@@ -86,7 +87,8 @@ def _choose_lesion(
         return among_files, notices
     saved = drawing_of(owner, decided)
     among_files = None
-    with suppress(DataError) if saved else nullcontext():  # With a lesion, no other is needed.
+    # If a lesion is saved, a faulty drawing among the files is no error.
+    with suppress(DataError) if saved else nullcontext():
         among_files = found_lesion(source.scanner, scans, others, known)
     if not among_files:
         return saved, []
@@ -166,14 +168,17 @@ def _decide_lesion(source: ScannerSource, files: ConvertedFiles, exam: Exam, own
             decisions.give_lesion("", GivenLesion(None), None)
     elif exam.lesion and exam.anatomy and _lies_on_anatomy(exam):
         kept = kept_drawing(owner, exam.lesion, given, files.identifiers.hidden)
-        # The copy is read back, so that this import uses just what a later one will.
+        # The copy is read back, so that this import uses exactly the mask that a later import will.
         reread = drawing_of(owner, kept) or exam.lesion
         exam.lesion, notices = placed_among(reread, exam.anatomical_series(source.label))
         decisions.give_lesion("", replace(kept, notices=notices), None)
 
 
 def _adopt_lesion(raw: RawSubject, folder: SubjectFolder) -> None:
-    """Move a lesion that `dualres import` was given before its dataset lay in an exam."""
+    """Move a saved lesion from the raw dataset's decisions to those of the exam's ``folder``.
+
+    The dataset has one if `dualres import` was given it before the dataset became part of an exam.
+    """
     if not (lesion := raw.decisions.lesions.get(_EXAM_SCOPE)):
         return
     if file := raw.decisions.lesion_file(_EXAM_SCOPE, raw.root):
@@ -231,7 +236,7 @@ def _copy_anatomical_series(exam: Exam, raw: RawSubject, folder: SubjectFolder, 
     The files are numbered, since their names may tell who the patient is.
     """
     on_anatomy_alone = all(scan is exam.anatomy for scan in exam.navigation)
-    # Each series is by the start of its files' paths in the copy.
+    # Each series is indexed by the prefix that its files' paths get in the copy.
     navigation = {}
     if not on_anatomy_alone:
         navigation = {f"{scan.series.label}/": scan for scan in exam.navigation}
@@ -288,7 +293,7 @@ def import_exam(
         try:
             source, exam = _assign_and_list(source, files, owner, console)
             _claim(exam, raw, folder)
-        except DualresError:  # The listing may have named the lesion.
+        except DualresError:  # The listing may have named the lesion, so say that it is not saved.
             if source.lesion_mask:
                 console.warn([NOT_SAVED])
             raise

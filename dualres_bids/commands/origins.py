@@ -31,7 +31,8 @@ def images_of(subject: str, plan: Plan, index: Index) -> SubjectImages:
     """Return the runs and the anatomical images by which a subject is told from anyone else."""
     runs = [sized.run.path for job in plan.jobs for sized in job.runs]
     anatomies = [job.anatomy.image for job in plan.jobs if job.anatomy.image]
-    # A raw image outlasts all that other tools make of it.
+    # T1w images without a space entity count too, since a raw image stays the same when other
+    # tools' derivatives are computed again.
     t1w_entries = index.files(subject, "T1w", ANY_IMAGES)
     anatomies += [entry.path for entry in t1w_entries if not entry.get("space")]
     roots = index.roots

@@ -21,7 +21,7 @@ from .task_functions import unused_functions, with_function_and_handedness
 def _require_one_subject_each(
     request: Request, analysis: AnalysisOptions, subject_count: int
 ) -> None:
-    """Refuse an option that is true of one person, if it would serve several subjects."""
+    """Refuse an option that describes one person, if several subjects are selected."""
     if subject_count <= 1:
         return
     if analysis.options.handedness:

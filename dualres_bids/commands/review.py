@@ -104,7 +104,8 @@ def _listen(port: int) -> list[socket.socket]:
 def _open_browser(url: str, private: Path) -> None:
     """Open ``url`` in a browser, by way of a file in the ``private`` folder.
 
-    The address has the key, and anyone on this machine can read a command line.
+    The address holds the secret key, so it must not be on the browser's command line, which any
+    user of this machine can read.
     """
     refresh = f'<meta http-equiv="refresh" content="0; url={html.escape(url)}">'
     file = write_text(private / "review.html", refresh)
@@ -147,7 +148,8 @@ def run_review(
         patient_header(review.folder(), export_settings)  # Refuses another patient's series.
     is_behind = is_page_behind(review.folder())
     with helpers(1, "renewed the saved page") as helper, scratch() as private:
-        helper.later(int)  # It starts now, and so inherits no socket.
+        # A dummy task starts the helper process now, so that it inherits no socket.
+        helper.later(int)
         reports = _ReportRenewer(address, helper, console)
         reports.note_change(are_renewed=not is_behind)
         try:
@@ -160,7 +162,10 @@ def run_review(
 def run_approve(
     path: Path, name: str, shown: str | None, export_settings: ExportSettings, console: Console
 ) -> None:
-    """Approve what the saved page shows. It waits for no other command, which would change that."""
+    """Approve what the saved page shows.
+
+    It refuses instead of waiting for another command, since that command may change the results.
+    """
     with SubjectFolder.held(*_one_subject(path), "dualres approve", console, wait=False) as folder:
         if is_page_behind(folder):
             write_subject_report(folder)

@@ -1,4 +1,4 @@
-"""The server of a review: on loopback, behind a secret key, and without any file to give.
+"""The server of a review: it listens on loopback, needs a secret key, and serves no files.
 
 It has one thread, so decisions are made one after another, and Ctrl-C lets the last one end.
 """
@@ -88,7 +88,7 @@ class _Pdf(_Guarded):
 
 
 class _Standing(_Guarded):
-    """Tells an open page whether the results have changed, and which other command has them."""
+    """Tells an open page whether the results have changed, and which command has the lock."""
 
     def get(self) -> None:
         folder = self.review.folder()
@@ -104,7 +104,7 @@ class _Decision(_Guarded):
     def _decision(self, fields: dict[str, Any], seen: Seen) -> Callable[[], str]:
         """Parse a request, and return the call that carries it out.
 
-        The two are apart so that only a malformed request is answered with 400.
+        Parsing is separate from the call so that only a malformed request is answered with 400.
         """
         review = self.review
 
@@ -156,7 +156,8 @@ def application(
 ) -> web.Application:
     """Return the Tornado application of a review, which answers only requests with the ``key``.
 
-    ``on_decision`` gets each decision's sentence, and whether that has renewed the reports itself.
+    ``on_decision`` gets each decision's sentence, and whether the decision has already renewed the
+    page and the PDF.
     """
     routes = {"/": _Page, "/pdf": _Pdf, "/standing": _Standing, "/decide": _Decision}
     return web.Application(

@@ -59,7 +59,8 @@ class Request:
     """Which data are fitted, and where the results go. An empty list admits everything.
 
     - ``by_task`` has the contrasts of all tasks of a protocol.
-    - ``functions`` has what some contrasts or tasks map, by their names.
+    - ``functions`` has the brain function that a contrast or task maps, such as right-hand, by the
+      name of that contrast or task.
     - With ``same_person``, the user vouches that the data are of the person whom the output has
       under that label.
     - ``dataset_names`` has the names that the user gave to derivatives, by their folders.

@@ -1,4 +1,4 @@
-"""One run's update of one subject's folder: before the graph, as each fit is made, and after."""
+"""One command's changes to a subject's folder: before the graph, after each fit, and at the end."""
 
 import re
 from collections.abc import Iterable
@@ -37,8 +37,9 @@ def _scopes(keys: Iterable[str]) -> set[str]:
 
 
 def _was_asked_for(paths: BidsPaths, selection: Selection) -> bool:
-    """Whether a run with this selection should renew a stored fit."""
-    if selection.by_task:  # A protocol says all that there is to fit.
+    """Whether a command with this selection should renew a stored fit."""
+    # A protocol lists every task and contrast, so it selects all stored fits.
+    if selection.by_task:
         return True
     entities = entities_in(paths.prefix.name)
     space, _ = space_asked(selection.space or "")
@@ -50,7 +51,9 @@ def _was_asked_for(paths: BidsPaths, selection: Selection) -> bool:
     with suppress(DualresError):
         provenance = load(paths.path("summary"), Summary).provenance
         first_level = provenance.first_level if provenance else None
-        if first_level and not selection.contrasts:  # Only single conditions are fitted then.
+        # Without --contrast, each condition is fitted against baseline. So only a fit whose
+        # contrast is named after one of its conditions is selected.
+        if first_level and not selection.contrasts:
             return any(same_name(name, contrast) for name in first_level.contrast)
     return True
 
@@ -60,7 +63,8 @@ class SubjectUpdate:
     """Carries out the ``plan`` for the subject of a ``folder`` whose lock is held.
 
     Call `begin`, then `publish` for each fit that the graph makes, then `end`. An exam sets
-    ``lesion_in_dataset``, since its import has put the lesion that holds into the dataset.
+    ``lesion_in_dataset``, since its import has already written the lesion to use, be it given,
+    saved or found, into the raw dataset.
     """
 
     folder: SubjectFolder
@@ -71,13 +75,15 @@ class SubjectUpdate:
     lesion_in_dataset: bool = False
     #: The entry that each planned fit will have in the manifest, by its key.
     planned: dict[str, FitEntry] = field(default_factory=dict)
-    #: The keys of the fits that this run has published.
+    #: The keys of the fits that this command has published.
     published: set[str] = field(default_factory=set)
     #: What went wrong with the export. The plan's errors are those of the fits.
     refusals: list[DualresError] = field(default_factory=list)
-    #: Images that may be another person's, and take the whole folder over with their first fit.
+    #: Set if the input images cannot be shown to be of the folder's person, but may replace all of
+    #: the subject's results (see `identity.may_replace_all`). When the first new fit is published,
+    #: every stored fit is removed, and these images are recorded as the subject's.
     replacing_images: SubjectImages | None = None
-    #: The saved lesions from before this run, to put back if the given one is refused.
+    #: The saved lesions from before this command, to put back if the given one is refused.
     _lesions_before: dict[str, GivenLesion] = field(default_factory=dict)
     #: Each `lesion_scope` whose lesion was copied to a name with the template's cohort.
     _renamed_scopes: set[str] = field(default_factory=set)
@@ -116,9 +122,10 @@ class SubjectUpdate:
             folder.decisions.give_lesion(self.key(job), lesion, digest)
 
     def _restore_refused_lesions(self, given: Path) -> list[str]:
-        """Put the saved lesion back where the ``given`` one was itself refused, and served no fit.
+        """Put the earlier lesion back if the ``given`` mask was refused, and return where.
 
-        Return each `lesion_scope` in which that is so.
+        This applies to each `lesion_scope` in which no fit was published, if an error that is not
+        transient names the mask or our copy of it. The list has those scopes.
         """
         folder = self.folder
         lesions = folder.decisions.lesions
@@ -139,7 +146,10 @@ class SubjectUpdate:
         return restored
 
     def _settle_lesion(self) -> None:
-        """Say so if a given lesion is not saved: it was refused, or no fit was planned for it."""
+        """Undo a ``--lesion-mask`` that was refused, and warn if it is not saved for some fits.
+
+        It is also not saved for a session or space in which no fit was planned.
+        """
         given = self.analysis.options.lesion_mask
         if self.lesion_in_dataset or not given:
             return
@@ -169,7 +179,7 @@ class SubjectUpdate:
         return job.with_lesion(FoundLesion(mask, None, notices, required=bool(given)))
 
     def _overrule_decisions(self) -> None:
-        """Let this run's options replace the saved decisions that they contradict, and warn."""
+        """Let the given options replace the saved decisions that they contradict, and warn."""
         for job in self.plan.jobs:
             if lost := self.folder.decisions.overrule(self.key(job), self.analysis.given):
                 text = f"This run's options replace the saved {' and '.join(lost)}."
@@ -187,7 +197,7 @@ class SubjectUpdate:
         return self.folder.as_decided(self.key(job), FitEntry(origin, given_files=given))
 
     def _keys_asked_for(self) -> list[str]:
-        """Return the keys of the stored fits that this run should renew, with a job or without."""
+        """Return the keys of the stored fits that this command selects, even if they got no job."""
         selection = self.plan.selection
         if not selection:
             return []
@@ -196,7 +206,11 @@ class SubjectUpdate:
         return [paths.key for paths in of_model if _was_asked_for(paths, selection)]
 
     def begin(self) -> None:
-        """Settle the decisions, and withdraw each fit that this run would not make alike."""
+        """Save the decisions, and withdraw the stored fits that this command makes out of date.
+
+        A selected fit is withdrawn if no job is planned for it, or if its job has another `Origin`:
+        other inputs or other options. A fit with the same origin stays usable meanwhile.
+        """
         self._name_cohorts()
         self._lesions_before = dict(self.folder.decisions.lesions)
         if not self.lesion_in_dataset:
@@ -220,7 +234,7 @@ class SubjectUpdate:
         update_page_status(self.folder)
 
     def publish(self, job: Job, results: Results, provenance: Provenance) -> None:
-        """Put a fit in place. It is not current until `end`, since a second pass may replace it."""
+        """Write a fit's files. It stays withdrawn until `end`, as a second pass may replace it."""
         if self.replacing_images:
             hand_over(self.folder, self.replacing_images)
             self.replacing_images = None
@@ -240,7 +254,7 @@ class SubjectUpdate:
         self.console.say(f"{job.name}: Did it work? {verdict}.")
 
     def _carried_over(self, failures: list[Failure]) -> list[Failure]:
-        """Return the earlier failures of the tasks and sessions that this run did not select."""
+        """Return the earlier failures of the tasks and sessions that this command leaves out."""
         selection = self.plan.selection
         if not selection:
             return list(failures)
@@ -251,9 +265,10 @@ class SubjectUpdate:
         ]
 
     def _settle_fits(self) -> None:
-        """Make the published fits current, and withdraw those that this run failed to renew.
+        """Make the published fits current, and withdraw those that this command failed to renew.
 
-        A fit outlasts a failure only if that may pass, and nothing has changed since the fit.
+        A stored fit stays usable after a failure only if the failure is transient, such as a full
+        disk, and the fit's inputs and options have not changed.
         """
         manifest = self.folder.manifest
         failed_tasks = {error.task for error in self.plan.errors if not error.may_pass}
@@ -263,7 +278,8 @@ class SubjectUpdate:
             failed_for_good = None in failed_tasks or entities_in(key).get("task") in failed_tasks
             if key in self.published:
                 entry.withdrawn = None
-            elif not entry.files:  # It was never made, and its failure stands for it.
+            # The fit was never written. Drop its entry, since the recorded failure reports it.
+            elif not entry.files:
                 del manifest.fits[key]
             elif entry.withdrawn or failed_for_good:
                 entry.withdrawn = "not-renewed"
@@ -271,7 +287,7 @@ class SubjectUpdate:
             self.folder.decisions.lesions.pop(scope, None)
 
     def _record_failures(self) -> None:
-        """Replace the manifest's failures of what this run selected by those of this run."""
+        """Record this command's failures, and drop earlier ones of the selected tasks."""
         manifest = self.folder.manifest
         failures = [*self._carried_over(manifest.failures), *map(Failure.of, self.plan.errors)]
         manifest.failures = list(dict.fromkeys(failures))
@@ -281,7 +297,7 @@ class SubjectUpdate:
             manifest.unassigned = self.plan.unassigned
 
     def _export(self, source: Path) -> None:
-        """Export this run's fits on the series in ``source``, and none that it did not plan."""
+        """Export, on the series in ``source``, the planned fits that are new or still current."""
         from ..exam.exports import export_subject  # pydicom is slow to import.
 
         folder = self.folder
@@ -300,7 +316,7 @@ class SubjectUpdate:
         self.console.say(f"{folder.name}: {len(export.files)} DICOM files in {where}")
 
     def end(self) -> None:
-        """Record how the run went, export its fits, and renew the page."""
+        """Record how the command went, export its fits, and renew the page."""
         folder = self.folder
         manifest = self.folder.manifest
         self._settle_lesion()

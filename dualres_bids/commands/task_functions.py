@@ -1,4 +1,4 @@
-"""Give each job what the user says that it maps, and its patient's handedness."""
+"""Give each job the brain function that ``--function`` names for it, and the handedness."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -54,7 +54,8 @@ def with_function_and_handedness(
 ) -> Job:
     """Return the job with its function, and with the patient's handedness.
 
-    That is from the first of ``roots`` whose participants.tsv gives a handedness or a warning.
+    The handedness is from the first of ``roots`` whose participants.tsv gives a handedness or a
+    warning.
     """
     readings = (handedness_in(root, job.entities["sub"]) for root in roots)
     handedness, table_notices = next((reading for reading in readings if any(reading)), (None, []))

@@ -17,7 +17,7 @@ from ..exam.staleness import outdated_notices
 def _require_suitable(
     fits: Sequence[FitPaths], request: DecisionRequest, output: Path | None
 ) -> None:
-    """Refuse what holds for one fit or one person, if several are named."""
+    """Refuse an option that applies to one fit or one person, if several are named."""
     for_one_fit = {
         "--title": request.title,
         "--reject": request.reject,
@@ -41,7 +41,8 @@ def _require_suitable(
 def _copy(stored: FitPaths, request: DecisionRequest, output: Path, console: Console) -> Path:
     """Write a copy of a fit with new decisions under ``output``, and return its summary's path.
 
-    A copy is no longer its subject's. If the fit was out of date, the copy says so for good.
+    The copy is not part of the subject's output. If the fit was out of date, the copy keeps a
+    permanent warning of that.
     """
     if not isinstance(stored, BidsPaths):
         return decide_under_prefix(stored, request, FitPaths(output), console)

@@ -45,7 +45,7 @@ def _first_header(series: Path) -> Dataset | None:
 
 
 def patient_header(folder: SubjectFolder, export_settings: ExportSettings) -> Dataset | None:
-    """Return a header of the patient under whom an export would be filed, or was.
+    """Return a DICOM header that names the patient under whom the export is, or would be, filed.
 
     A series of ``--dicom`` with another name or ID than the output's is refused.
     """
@@ -133,7 +133,7 @@ def approve(
     _require_approvable(folder, shown)
     patient_header(folder, export_settings)  # Refuses another patient's series.
     shown = shown_code(folder)
-    # These three stand if there is no export.
+    # These three values are kept if there is no export.
     revision = f"r0-{digest_of_values(shown, signature.time)[:4]}"
     content = ""
     outcome = ["There is no export, since there is no T1w series or no usable map."]

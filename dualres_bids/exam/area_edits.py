@@ -61,8 +61,8 @@ def _area_number(marking: Marking, text: str, action: Action) -> int:
 def _with_edit(marking: Marking, number: int, action: Action) -> list[Edit]:
     """Return all the edits after the ``action`` on one area.
 
-    Earlier edits there go if they contradict it or no longer cover the area. A new edit is added
-    only if the area is then still not as it was asked to be.
+    Earlier edits of that area are dropped if they contradict the action or no longer cover the
+    area. A new edit is added only if dropping them does not already have the requested effect.
     """
     area = marking.numbers == number
     to_mark = action == "accepted"
@@ -89,7 +89,8 @@ def _with_edit(marking: Marking, number: int, action: Action) -> list[Edit]:
 def edits_after(marking: Marking, reject: Sequence[str], accept: Sequence[str]) -> list[Edit]:
     """Return the edits of a ``marking`` once these areas are rejected and accepted.
 
-    All areas are looked up first, so each means what it does in the report that the user read.
+    All areas are looked up before any is edited, so each number means the same area as in the
+    report that the user read.
     """
     action_by_area: dict[int, Action] = {}
     arguments: dict[Action, Sequence[str]] = {"rejected": reject, "accepted": accept}

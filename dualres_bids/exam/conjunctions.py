@@ -28,7 +28,7 @@ def _on_disk(folder: SubjectFolder) -> list[Path]:
 def _is_current(folder: SubjectFolder, path: Path) -> bool:
     """Whether each fit that a mask's sidecar names is unchanged and current."""
     try:
-        # A sidecar that names no fit stands for one that does not exist.
+        # If the sidecar names no fit, the empty key matches none, and the mask counts as stale.
         made_from = dict(read_json(sidecar(path)).get("FitStates") or {"": ""})
     except DualresError:
         return False

@@ -1,4 +1,4 @@
-"""How a command tells its user what happens. The command line has one that prints."""
+"""How a command tells its user what happens. `cli.terminal` has the console that prints."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext

@@ -56,7 +56,7 @@ class DecisionRequest:
     def options(self, decided: Mapping[str, object]) -> ConclusionOptions:
         """Return the ``decided`` options, with the switches ``names`` and ``report`` as given.
 
-        Those two hold for one command, and are no decisions.
+        Those two switches apply to this command only, and are not saved as decisions.
         """
         switches = ConclusionOptions.of(
             {name: self.given.get(name) for name in ("names", "report")}
@@ -67,7 +67,7 @@ class DecisionRequest:
 def _manifest_entry(folder: SubjectFolder, key: str) -> FitEntry:
     """Return a fit's entry in the manifest. A fit without one is refused."""
     if not (entry := folder.manifest.fits.get(key)):
-        load(folder.paths(key).path("summary"), Summary)  # That may tell what is wrong.
+        load(folder.paths(key).path("summary"), Summary)  # Loading may raise a more precise error.
         raise DataError.at(folder.paths(key).path("fit"), f"{why_outdated(folder, key)}.")
     return entry
 
@@ -75,7 +75,7 @@ def _manifest_entry(folder: SubjectFolder, key: str) -> FitEntry:
 def _with_lesion(
     folder: SubjectFolder, key: str, surroundings: Surroundings, is_named: bool
 ) -> Surroundings:
-    """Add the lesion as it is decided, and the fit's anatomy if that is still at hand.
+    """Add the decided lesion to ``surroundings``, and the fit's anatomy if it is unchanged.
 
     The names of gyri depend on the lesion, and can be renewed only with the anatomy. A lesion that
     does not suit the fit is an error if the user named that fit, and else only a warning.
@@ -113,7 +113,10 @@ def _needs_lesion(
 def _conclusion(
     folder: SubjectFolder, key: str, request: DecisionRequest, is_named: bool
 ) -> Conclusion:
-    """Return what a fit is to be given. Only a fit that the user named gets the given files."""
+    """Return the options, files, title and edits with which a fit is to be decided again.
+
+    The files in the ``request`` go only to a fit that the user named.
+    """
     origin = _manifest_entry(folder, key).origin
     decided = folder.decisions.of(key)
     options = request.options(origin.options | decided.options)
@@ -134,14 +137,16 @@ def _entry_after(folder: SubjectFolder, key: str, surroundings: Surroundings) ->
     before = _manifest_entry(folder, key)
     entry = folder.as_decided(key, before)
     origin = before.origin
-    if not entry.lesion:  # Only a run can tell if the data have a lesion of their own.
+    # No lesion is decided. Only fitting again can tell whether the dataset has one, so a fit whose
+    # lesion was dropped keeps the old digest and stays out of date.
+    if not entry.lesion:
         entry.lesion = before.lesion
     if surroundings.lesion_mask:
         origin = replace(origin, found_lesion={})
     if surroundings.anat and not surroundings.same_anat:
         origin = replace(origin, anatomy=None)
     given = {name for name in FILE_OPTIONS if getattr(surroundings, name)}
-    if surroundings.same_anat:  # `_with_lesion` added that, and no person.
+    if surroundings.same_anat:  # `_with_lesion` added the anatomy; the user did not give it.
         given.discard("anat")
     return replace(entry, origin=origin, given_files=sorted({*before.given_files, *given}))
 
@@ -156,7 +161,8 @@ def apply_decisions(
     """Save the folder's decisions, and apply them to the fits with these ``keys``.
 
     The user ``named`` some of those fits, and the others only share a lesion or a handedness with
-    them. Nothing is saved until every fit has taken the decisions, so a wrong one loses nothing.
+    them. Nothing is saved until the decisions have been applied to every fit in a scratch folder,
+    so a decision that is refused changes nothing.
     """
     with scratch() as work:
         concluder = Concluder(work)
@@ -175,7 +181,8 @@ def apply_decisions(
         for key, (surroundings, results, provenance) in concluded.items():
             paths = folder.paths(key)
             entry = _entry_after(folder, key, surroundings)
-            # The labels on disk are of the image that other fits share.
+            # Other fits share the atlas labels on disk, so only labels of the same anatomical image
+            # may replace them.
             if not surroundings.same_anat:
                 results.pop("anatomy_files", None)
             relabelled = provenance.anatomy if "anatomy_files" in results else None
@@ -186,7 +193,7 @@ def apply_decisions(
 
 
 def apply_to_all(folder: SubjectFolder, console: Console) -> None:
-    """Save the decisions as they now are, and apply them to each fit that was made with others."""
+    """Save the decisions as they now are, and apply them to each fit made with other decisions."""
     behind = []
     for paths in folder.fits:
         entry = folder.manifest.fits.get(paths.key)
@@ -262,16 +269,18 @@ def save_decisions(
     except DataError as error:
         our_copy = folder.decisions.lesion_file(lesion_scope(keys[0]), folder.root)
         if error.file == str(our_copy):
-            raise DataError.at(lesion, error.cause) from error  # The user knows of no copy.
+            # Name the user's file, not our copy.
+            raise DataError.at(lesion, error.cause) from error
         raise
 
 
 def decide(
     folder: SubjectFolder, keys: Sequence[str], request: DecisionRequest, console: Console
 ) -> None:
-    """Save and apply the decisions of a person who has read the saved page, and renew that.
+    """Save and apply the decisions of a person who has read the saved page, and renew the page.
 
-    Areas are refused while the page is behind, since their numbers there may mean other tissue.
+    ``--reject`` and ``--accept`` are refused while the page is older than the results, since an
+    area's number on that page may mean other tissue.
     """
     if (request.reject or request.accept) and is_page_behind(folder):
         write_subject_report(folder)

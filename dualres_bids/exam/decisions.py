@@ -1,4 +1,4 @@
-"""What a person chose for a subject. It outlasts every run (docs/reference/decisions.md)."""
+"""What a person chose for a subject, saved for all later commands (docs/reference/decisions.md)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,8 @@ AnyOptions = TypeVar("AnyOptions", bound=ConclusionOptions)
 _PENALTIES = "k1", "k2", "t"
 #: The options whose values are kept as a fit's decisions.
 DECIDABLE = ("rule", *_PENALTIES, "discoveries", "effect", "lesion_margin", "midline", "handedness")
-#: The options that give one fit a file. The file is not kept, so a run that lacks it says so.
+#: The options that give one fit a file. No copy of the file is kept, so a later command that fits
+#: again without the file warns of that.
 FILE_OPTIONS = "anat", "laterality_mask", "parcellation"
 
 
@@ -31,7 +32,11 @@ def decidable(options: ConclusionOptions) -> dict[str, object]:
 
 
 def decidable_among(given: Mapping[str, object]) -> dict[str, object]:
-    """Return the decidable options among those ``given``. New penalties end a fixed count."""
+    """Return the decidable options among those ``given``.
+
+    If a penalty (k1, k2 or t) is given without ``discoveries``, that is set to ``None``. This
+    cancels any fixed count of discoveries, which would take precedence over the penalties.
+    """
     options = {name: given[name] for name in DECIDABLE if given.get(name) is not None}
     has_penalties = any(name in options for name in _PENALTIES)
     if has_penalties and "discoveries" not in options:
@@ -62,7 +67,7 @@ class FitDecisions:
     """What a person chose for one fit: its ``options``, its ``title`` and the ``edits`` of areas.
 
     The edits and any midline are in the space of ``template``, which is empty for the patient's
-    own. ``files`` has the names of those `FILE_OPTIONS` that `dualres threshold` got.
+    own. ``files`` has the names of those `FILE_OPTIONS` that were given to `dualres threshold`.
     """
 
     options: dict[str, object] = field(default_factory=dict)
@@ -93,7 +98,7 @@ class FitDecisions:
         return replace(self, options=options, edits=[], template=template)
 
     def applied_to(self, options: AnyOptions) -> AnyOptions:
-        """Return a run's ``options``, overruled by these decisions."""
+        """Return a command's ``options``, overruled by these decisions."""
         return replace(options, **self.options)  # type: ignore[arg-type]
 
 
@@ -101,14 +106,15 @@ class FitDecisions:
 class GivenLesion:
     """The lesion that a person gave.
 
-    - ``file`` is the place of our copy of the mask, or ``None`` if the person said there is none.
+    - ``file`` is the path of our copy of the mask as `Owner.place` gives it, or is ``None`` if the
+      person said there is none.
     - ``source`` says in words where it came from.
-    - ``original`` has the digests of the files that were given, by their places unless those tell
-      who the patient is.
+    - ``original`` maps the path of each file that was given to its digest. If a path would identify
+      the patient, the digest is the key too.
     - ``anatomy`` is the digest of the anatomical image that it was given for.
     - ``frame`` and ``series`` are the digests of the UIDs of the frame of reference and of the
       series that a DICOM drawing was made on.
-    - ``notices`` are the doubts about its position.
+    - ``notices`` are the warnings about the lesion's position.
     - ``differing`` has the keys of the fits to which an earlier release gave another lesion.
     """
 
@@ -124,7 +130,11 @@ class GivenLesion:
 
 @dataclass(frozen=True)
 class EditedFindings:
-    """The ``text`` of the findings that a person wrote, and the `maps_code` then, as ``maps``."""
+    """The findings as a person wrote them.
+
+    ``text`` has their words. ``maps`` is the `maps_code` of the results that they were written for,
+    which shows whether the maps have changed since.
+    """
 
     text: str
     maps: str
@@ -134,8 +144,9 @@ class EditedFindings:
 class Decisions:
     """All that a person chose for a subject.
 
-    ``fits`` is by each fit's key without its space, so that decisions outlast a change of space.
-    ``lesions`` is by `lesion_scope`. The ``handedness`` and the ``findings`` hold for all fits.
+    ``fits`` is indexed by each fit's key without its space entity, so that decisions outlast a
+    change of space. ``lesions`` is indexed by `lesion_scope`. The ``handedness`` and the
+    ``findings`` hold for all fits.
     """
 
     fits: dict[str, FitDecisions] = field(default_factory=dict)
@@ -171,16 +182,18 @@ class Decisions:
             self.fits[without_space(key)] = decided
 
     def overrule(self, key: str, given: Mapping[str, object]) -> list[str]:
-        """Let the options ``given`` to a run replace the decisions that they contradict.
+        """Let the options ``given`` to a command replace the decisions that they contradict.
 
-        Return the decisions that were replaced, as they would be typed. A handedness is the
-        patient's and not the run's, so it becomes a decision in any case.
+        Return the decisions that were replaced, as they would be typed. A given handedness
+        describes the patient, so it is saved even if none was decided before.
         """
         decided = self._with_handedness(self.stored_for(key))
         of_run = decidable_among(given)
         changed = {name: of_run[name] for name in {*decided.options, "handedness"} & of_run.keys()}
         if "discoveries" in changed and decided.options["discoveries"]:
-            changed |= of_run  # A count that ends leaves the penalties to decide.
+            # A saved count of discoveries is replaced or cancelled. All the given options are then
+            # saved, since without a count the penalties set the threshold.
+            changed |= of_run
         self.set(key, replace(decided, options=decided.options | changed))
         replaced = {
             name: old
@@ -192,8 +205,9 @@ class Decisions:
     def give_lesion(self, key: str, lesion: GivenLesion, anatomy: str | None) -> None:
         """Decide the lesion of a fit, and of all that share it.
 
-        ``anatomy`` is the digest of the fit's anatomical image, which is kept to warn if that
-        changes. A lesion that knows its DICOM series is checked against that instead.
+        ``anatomy`` is the digest of the fit's anatomical image, which is kept to warn if the image
+        changes. A lesion that records the DICOM series it was drawn on is checked against that
+        series instead.
         """
         watch_anatomy = lesion.file and not lesion.series
         self.lesions[lesion_scope(key)] = replace(
@@ -201,7 +215,10 @@ class Decisions:
         )
 
     def name_cohort(self, earlier: str, key: str) -> None:
-        """Keep the decisions of a fit whose ``earlier`` key lacked the cohort of its ``key``."""
+        """Carry a fit's decisions and lesion over from its ``earlier`` key to its ``key``.
+
+        An earlier release left the template's cohort out of the key.
+        """
         decided = self.stored_for(earlier)
         if decided.template == template_of(earlier):
             self.set(key, replace(decided, template=template_of(key)))

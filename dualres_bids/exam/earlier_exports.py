@@ -89,15 +89,15 @@ def _marks_on_anatomy(result: Result) -> list[Array]:
 
 
 def why_unlike(export: Path, folder: SubjectFolder) -> str | None:
-    """Return why the export is not of the fits as they are; or ``None`` if it is.
+    """Return why the export differs from the present fits, or ``None`` if it matches them.
 
-    Segments are matched to fits by their titles, thresholds, sizes and centres. Those that remain
-    must be just the lesions of the fits that matched.
+    Segments are matched to fits by their titles, thresholds, sizes and centres. The segments that
+    remain must be exactly the lesions of the fits that matched.
     """
     unmatched = _segments(export)
     lesions = []
     for paths in folder.fits:
-        with suppress(DataError, MissingInputError):  # Its segments then have no fit.
+        with suppress(DataError, MissingInputError):  # An unreadable fit matches no segment.
             result = current_result(folder, paths)
             marks = _marks_on_anatomy(result)
             _, threshold, *_ = account([result]).splitlines()

@@ -1,4 +1,4 @@
-"""Rebuild the manifest and the decisions of a folder that a release without them wrote.
+"""Rebuild the manifest and the decisions of a folder from a release that stored neither.
 
 Those releases kept a person's choices only in each fit's own files, so they are read from there. No
 file of a fit is changed.
@@ -57,7 +57,8 @@ class _ProvenanceFiles:
                 linked = Path(unquote(urlparse(links.get(dataset, "")).path))
                 root = folder.raw if has_import else linked
                 self.in_datasets[uri] = root, path
-        #: Whether `dualres exam` made the fit. Its runs' names tell, even without its sourcedata.
+        #: Whether `dualres exam` made the fit. The names of its runs show that, even if the exam's
+        #: sourcedata folder is gone.
         self.of_an_exam = has_import or any(
             root.match("sourcedata/raw") and re.search(r"_acq-\d+p\dmm_run-\d+_bold\.nii$", path)
             for root, path in self.in_datasets.values()
@@ -80,7 +81,7 @@ class _ProvenanceFiles:
 
 
 def _files_of_fit(folder: "SubjectFolder", paths: BidsPaths, provenance: Provenance) -> list[str]:
-    """Return the places of a fit's files, with the derivatives of its runs and its anatomy."""
+    """Return the paths of a fit's files, with the derivatives of its runs and its anatomy."""
     subject = paths.subject_folder
     contrast = entities_in(paths.key).get("contrast", "")
     files = possible_derivatives(paths, OUTPUTS)
@@ -117,7 +118,8 @@ def _take_lesions(folder: "SubjectFolder", has_import: bool) -> None:
         mask_by_key[key] = Outline(Volume(lesion.mask, lesion.mask, lesion.affine)).to_nifti()
         provenance = load(paths.path("summary"), Summary).provenance or Provenance([])
         sources = _ProvenanceFiles(folder, provenance, has_import)
-        # The app finds a dataset's own lesion again. An exam's may have been given or found.
+        # The app will find a dataset's own lesion again, so that needs no copy. The lesion in an
+        # exam's dataset may have come from --lesion-mask, so it is kept.
         is_from_dataset = sources.has(lesion.file) and lesion.file not in sources.given
         will_be_found_again = is_from_dataset and not sources.of_an_exam
         if scope in lesions or will_be_found_again:
@@ -139,9 +141,10 @@ def _inferred_decisions(
     sources: _ProvenanceFiles,
     origin: Origin,
 ) -> FitDecisions:
-    """Take for a decision whatever departs from the defaults.
+    """Infer a stored fit's decisions: every setting that departs from the defaults.
 
-    Nothing tells whether it was given to a run or to `dualres threshold`.
+    The files do not record whether a setting was given to the command that fitted, or to `dualres
+    threshold`.
     """
     context = load(paths.path("context"), Context)
     provenance = summary.provenance
@@ -163,9 +166,9 @@ def _inferred_decisions(
 def _inferred_origin(
     folder: "SubjectFolder", paths: BidsPaths, sources: _ProvenanceFiles, imported: Imported | None
 ) -> Origin:
-    """Return what a fit was made from, and add its images to those of the folder's person.
+    """Return what a fit was made from, and record its images in the folder's `Fingerprints`.
 
-    Only an import recorded the content of its files, and only that of the latest import.
+    Digests are known only for files that an import wrote, and only as of the latest import.
     """
     task = entities_in(paths.key).get("task")
     origin = Origin(title_of(paths.prefix.name, sources.task_name(task)))
@@ -188,7 +191,7 @@ def _inferred_origin(
 def _suits_dataset(folder: "SubjectFolder", summary: Summary, origin: Origin) -> bool:
     """Whether an exam's fit has its task's runs and onsets, as far as its summary tells.
 
-    A rerun that was interrupted may have changed the dataset, and left the fit.
+    A later command that was interrupted may have changed the dataset, and left the old fit.
     """
     task = origin.imported.task if origin.imported else ""
     func = folder.raw / folder.name / "func"

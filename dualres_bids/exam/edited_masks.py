@@ -62,7 +62,7 @@ def edited_masks(paths: FitPaths, entry: FitEntry | None = None) -> list[Path]:
         fit = load(paths.path("fit"), Fit)
         summary = load(paths.path("summary"), Summary)
         anatomy = load_context(paths.path("context"), fit.data).anatomy
-    except (DataError, MissingInputError):  # Whoever needs the fit says what is wrong with it.
+    except (DataError, MissingInputError):  # The code that uses the fit reports this error.
         return []
     marking = summary.marking_of(fit)
     frame = fit.data.header.frame

@@ -27,7 +27,7 @@ LACKS_APPROVAL = (
     "the protocol requires approval, and this export has none; approve it with `dualres review` or "
     "`dualres approve`"
 )
-#: The warning for an export whose fits cannot be found, with room for the cause.
+#: The warning for an export whose fits cannot be found, with a placeholder for the cause.
 _UNCHECKED = (
     "Could not check whether this export is current, since {}. Make sure that it is the latest."
 )
@@ -106,7 +106,10 @@ def _enclosing_subject(export: Path) -> Address | None:
 
 
 def _candidate_subjects(part: FromSubject, export: Path) -> list[Address]:
-    """Return the outputs that still have the label: a copy that came along, and the original."""
+    """Return the addresses of the subject that an export was made from.
+
+    Two outputs may have its label: one that was copied along with the export, and the original.
+    """
     roots = dict.fromkeys(root.resolve() for root in part.output.candidates(export))
     return [(root, part.label) for root in roots if part.label in subjects_in(root)]
 
@@ -127,7 +130,10 @@ def _check_folder(verdict: CheckedExport, folder: SubjectFolder, keys: list[str]
 
 
 def _is_another_person(folder: SubjectFolder, part: FromSubject) -> bool:
-    """Whether the folder has another label, or both have digests of their data and share none."""
+    """Whether the folder is of another person than the one that the export was made from.
+
+    It is if the labels differ, or if both record digests of their data and share none.
+    """
     if folder.label != part.label:
         return True
     tokens = folder.manifest.whose.tokens
@@ -138,7 +144,7 @@ def _is_another_person(folder: SubjectFolder, part: FromSubject) -> bool:
 def _check_subject(
     verdict: CheckedExport, part: FromSubject, export: Path, record: ExportRecord
 ) -> None:
-    """Compare the export with each output that it may be of.
+    """Compare the export with each output that it may have been made from.
 
     So an export in a copy of an output is stale as soon as the original has changed, too.
     """
@@ -232,7 +238,7 @@ def check_export(export: Path) -> CheckedExport:
 
 @contextmanager
 def current_export(export: Path, console: Console) -> Iterator[CheckedExport]:
-    """Refuse an export that is not current. While this lasts, its subjects' fits cannot change."""
+    """Refuse an export that is not current. Its subjects stay locked during the block."""
     held: set[Address] = set()
     with ExitStack() as locks:
 
@@ -242,7 +248,7 @@ def current_export(export: Path, console: Console) -> Iterator[CheckedExport]:
                 locks.enter_context(lock)
                 held.add(address)
 
-        # This lock comes before any reading, since the subject's export may be under way.
+        # This lock comes before any reading, since another command may be writing the export.
         if enclosing := _enclosing_subject(export):
             hold([enclosing])
         with _discreet_about(export) as known:

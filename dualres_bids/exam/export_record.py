@@ -69,7 +69,8 @@ class ExportRecord:
     - ``version`` is that of dualres-bids.
     - ``objects`` is the digest of the files as they were written.
     - ``signature`` is set if a person approved the export.
-    - ``requires_approval`` says whether the protocol then let only an approved export be sent.
+    - ``requires_approval`` says whether the protocol, at the time of the export, allowed only an
+      approved export to be sent.
     """
 
     number: int
@@ -85,7 +86,8 @@ class ExportRecord:
     def revision(self) -> str:
         """The revision in the series' names.
 
-        Its letters tell apart two exports of one number that knew nothing of each other.
+        Its suffix is from the content's digest. That tells apart two exports that got the same
+        number independently, as in two copies of an output.
 
         >>> ExportRecord(2, "7f3a90c1", [], [], "").revision
         'r2-7f3a'

@@ -65,7 +65,8 @@ class _Exporter:
     """Gathers fits, and writes them to ``out_dir`` as an export on the ``series``.
 
     ``known`` has the patient's identifiers, which no message may show. ``results`` has all the
-    fits. ``keys`` has those of each subject's output, and ``loose`` the others.
+    fits. ``keys`` has the keys of the fits that lie in a subject's output, by the subject, and
+    ``loose`` has the other fits.
     """
 
     series: list[Series]
@@ -142,7 +143,8 @@ class _Exporter:
     def _export_record(self, export: Export) -> ExportRecord:
         """Return the export's record, and set ``export.content``.
 
-        It keeps the latest revision if it has that one's content, and else gets the next number.
+        The export keeps the latest revision's number if their content is the same, and otherwise
+        gets the next number.
         """
         subjects = [
             FromSubject(
@@ -196,7 +198,7 @@ class _Exporter:
         return replace(remarks, missing=missing + export.left_out, draft=draft)
 
     def _unchanged_files(self, record: ExportRecord) -> list[Path]:
-        """Return the files in ``out_dir`` if they are just this export already; else none."""
+        """Return the files in ``out_dir`` if they are exactly this export; else an empty list."""
         earlier = self._earlier_record()
         with suppress(DataError):
             if earlier and replace(earlier, objects="") == record:
@@ -207,7 +209,8 @@ class _Exporter:
     def _recorded(self, export: Export, record: ExportRecord) -> Iterator[None]:
         """Enter the export in its subjects' manifests, around the block that writes it.
 
-        They get the revision before it is written, so that no number is ever used twice.
+        The manifests get the revision before the export is written, so that no number is ever used
+        twice.
         """
         entries: dict[SubjectFolder, ExportEntry] = {}
         for folder, part in zip(self.keys, record.subjects, strict=True):
@@ -243,9 +246,10 @@ class _Exporter:
             write_subject_report(folder)  # The PDF must not go on saying "approved".
 
     def write(self, check_placement: bool, partly: bool) -> Export:
-        """Write all objects, unless the folder has just this export already.
+        """Write all objects, unless the folder already has exactly this export.
 
-        A fit that cannot be exported is an error; or with ``partly``, only if no fit can be.
+        A fit that cannot be exported is an error. With ``partly`` it is only left out, unless no
+        fit can be exported.
         """
         fallback = partial(read_series, self.fallback, self.known) if self.fallback else None
         export = plan_export(
@@ -291,7 +295,7 @@ class _Exporter:
 def _exporter(sources: Sources, out_dir: Path, cores: int | None = 1) -> Iterator[_Exporter]:
     """Read the series, and yield an exporter on them.
 
-    They are read first, so that no later message has the patient's name or numbers.
+    The series are read first, so that no later message has the patient's name or numbers.
     """
     count = min(usable_cpus(cores), 2) - 1  # One helper process, if there is a second core.
     with (
@@ -367,7 +371,7 @@ def _add_all(
         lock = SubjectFolder.held(*address, "dualres export", console, if_writable=True)
         folder = locks.enter_context(lock)
         held[address] = folder
-        if folder.is_held and is_page_behind(folder):  # What is exported must be there to see.
+        if folder.is_held and is_page_behind(folder):  # The page must show what is exported.
             write_subject_report(folder)
     for number, fit in enumerate(find_fits(), start=1):  # They may have changed while we waited.
         if not isinstance(fit, FitPaths):

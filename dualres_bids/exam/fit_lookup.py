@@ -19,7 +19,7 @@ def subjects_at(path: Path) -> list[Address]:
     The list is empty if ``path`` names a fit, or is no folder. Any other folder is refused.
     """
     with suppress(MissingInputError):
-        find_fit(path)  # A folder may have the name of a prefix.
+        find_fit(path)  # A fit's prefix wins over a folder of the same name.
         return []
     if not path.is_dir():
         return []
@@ -66,7 +66,10 @@ def by_subject(fits: Sequence[FitPaths]) -> dict[Address, list[str]]:
 
 
 def published_as(files: Sequence[Path]) -> FitPaths | None:
-    """Return the paths of the fit whose stored files these are; ``None`` for the files of nodes."""
+    """Return the paths of the published fit whose stored files these are.
+
+    It returns ``None`` for any other files, such as those in the work folders of Nipype nodes.
+    """
     try:
         paths = find_fit(files[0])
     except MissingInputError:

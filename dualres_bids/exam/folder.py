@@ -1,4 +1,4 @@
-"""A subject's output. Nothing else writes or removes a fit there, and this only under the lock."""
+"""A subject's output. Only this module writes or removes a fit there, and only under the lock."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -48,7 +48,8 @@ def subjects_in(root: Path) -> list[str]:
 class SubjectFolder(Owner):
     """The ``manifest`` and the decisions of one subject, and the paths of its files.
 
-    The folder of an earlier release gets a manifest in memory; and on disk too, if it is held.
+    If an earlier release wrote the folder without a manifest, one is rebuilt in memory. It is also
+    saved if the subject is held.
     """
 
     def __init__(self, root: Path, label: str, is_held: bool = False) -> None:
@@ -119,14 +120,15 @@ class SubjectFolder(Owner):
         return any(self.t1w.glob("*.dcm"))
 
     def digests_of(self, paths: Iterable[Path]) -> dict[str, str]:
-        """Return the digest of each file that reading these inputs may open, by its place."""
+        """Return the digest of each file that reading these inputs may open, by its `place`."""
         files = (file for path in paths for file in files_of(path))
         return {self.place(file): self.digest_of_input(file) for file in files}
 
     def save(self) -> None:
-        """Write the decisions and then the manifest. Between the two, a fit is only out of date.
+        """Write the decisions and then the manifest.
 
-        An approval of other decisions or other fits is withdrawn.
+        If the command is killed between the two, the fits merely count as out of date. An approval
+        is withdrawn if the decisions or the fits have changed since it was given.
         """
         super().save()
         manifest = self.manifest
@@ -164,7 +166,10 @@ class SubjectFolder(Owner):
         return replace(entry, decisions=self.decisions.of(key).digest, lesion=lesion)
 
     def _unshared(self, places: Iterable[str], leaving: Collection[str]) -> list[Path]:
-        """Return the files at ``places`` that no fit needs, but for the fits ``leaving`` them."""
+        """Return the given files that no fit needs, apart from the fits with keys in ``leaving``.
+
+        ``places`` has the files' paths as `Owner.place` gives them.
+        """
         staying = [entry for key, entry in self.manifest.fits.items() if key not in leaving]
         needed = {place for entry in staying for place in entry.files}
         # Whatever a damaged manifest says, nothing outside the subject's folder is removed.
@@ -177,7 +182,7 @@ class SubjectFolder(Owner):
     def _publish(
         self, paths: BidsPaths, contents: Contents, entry: FitEntry, kept: set[str]
     ) -> None:
-        """Replace a fit's files, but for those ``kept``, and the same fit's in any other space."""
+        """Replace a fit's files except those ``kept``, and remove the same fit in other spaces."""
         fits = self.manifest.fits
         key = paths.key
         leaving = [other for other in fits if without_space(other) == without_space(key)]
@@ -199,7 +204,7 @@ class SubjectFolder(Owner):
         self.save()
 
     def publish_fit(self, paths: BidsPaths, contents: Contents, entry: FitEntry) -> None:
-        """Put a new fit in place, all or none. What only the earlier one had is removed."""
+        """Publish all of a new fit's files or none, and remove those that only the old fit had."""
         self._publish(paths, contents, entry, kept=set())
 
     def publish_conclusion(
@@ -234,7 +239,7 @@ class SubjectFolder(Owner):
         self.save()
 
     def replace_shared(self, contents: Contents, earlier: Iterable[Path]) -> None:
-        """Put maps that come from several fits in the place of the ``earlier`` ones."""
+        """Replace the ``earlier`` maps that combine several fits, such as conjunction masks."""
         self._require_held()
         for image in earlier:
             for path in (image, sidecar(image)):
@@ -244,7 +249,10 @@ class SubjectFolder(Owner):
             publish(contents, seal=next(iter(contents)))
 
     def write_page(self, page: bytes, pdf: bytes | None = None) -> None:
-        """Replace the page. If there is a new ``pdf`` too, the old page goes before that comes."""
+        """Replace the page, and the PDF if there is a new ``pdf``.
+
+        The old page is removed first, so that it never stands beside a newer PDF.
+        """
         self._require_held()
         if pdf:
             publish({self.pdf: pdf, self.page: page}, seal=self.page)

@@ -59,7 +59,7 @@ def _forget_for_fit(folder: SubjectFolder, name: str, kinds: Collection[Decision
     dropped_files = set(before.files) - set(after.files)
     for key, entry in folder.manifest.fits.items():
         if without_space(key) == name and dropped_files & set(entry.given_files):
-            # Only a run can tell what the fit has without that file.
+            # Only fitting again can give the result without that file.
             entry.withdrawn = entry.withdrawn or "file-dropped"
     return [f"{words} of {name}" for words in in_words(before) if words not in in_words(after)]
 

@@ -45,7 +45,7 @@ class History:
 
 
 def _digest(folder: SubjectFolder) -> str:
-    """Digest the decisions and the posteriors. A step can be undone only while this holds."""
+    """Digest the decisions and the posteriors. An undo needs this digest to be unchanged."""
     posteriors = {key: entry.posterior for key, entry in folder.manifest.fits.items()}
     return digest_of_values(encode(folder.decisions), posteriors)
 
@@ -60,9 +60,10 @@ def undoable_steps(folder: SubjectFolder) -> list[Step]:
 
 
 def _found_lesions(folder: SubjectFolder) -> Iterator[tuple[str, dict[str, str]]]:
-    """Yield the key and the `Origin.found_lesion` of each fit for which an undo can restore that.
+    """Yield the key and the `Origin.found_lesion` of each fit whose lesion an undo can restore.
 
-    Such a fit has no decided lesion. It has its dataset's lesion in one file, or no lesion at all.
+    Such a fit has no decided lesion. It has either its dataset's lesion in one file, or no lesion
+    at all.
     """
     for key, entry in folder.manifest.fits.items():
         lesion_files = entry.origin.found_lesion
@@ -94,7 +95,8 @@ def step(folder: SubjectFolder, words: str, continues: bool = False) -> Iterator
 def _lesions_to_restore(folder: SubjectFolder, last: Step) -> dict[str, GivenLesion]:
     """Return the dataset's lesion for each `lesion_scope` that had none decided before the step.
 
-    That needs all its fits to have had the same lesion, in a file that has not changed since.
+    A scope is included only if all its fits had the same lesion, in a file that has not changed
+    since.
     """
     lesions = {}
     for scope in folder.decisions.lesions.keys() - last.before.lesions.keys():
@@ -119,7 +121,9 @@ def undo(folder: SubjectFolder, console: Console) -> str:
     restored = _lesions_to_restore(folder, last)
     folder.decisions = replace(last.before, lesions=last.before.lesions | restored)
     apply_to_all(folder, console)
-    if restored:  # These lesions were decisions only to be applied. They are the dataset's.
+    # The dataset's lesions were entered as decisions only so that `apply_to_all` would apply them.
+    # Record them as the dataset's again.
+    if restored:
         folder.decisions = last.before
         for key, entry in folder.manifest.fits.items():
             if lesion_scope(key) in restored:

@@ -62,7 +62,7 @@ def _voxel_digest(folder: SubjectFolder, image: Path) -> str:
 
 
 def _shows_a_stored_anatomy(folder: SubjectFolder, anatomies: Iterable[Path]) -> bool:
-    """Whether one of these is a copy of the image that a fit lies on, perhaps defaced."""
+    """Whether one of the ``anatomies`` is a copy, perhaps defaced, of a stored fit's anatomy."""
     fits = folder.manifest.fits
     key_by_anatomy = {entry.origin.anatomy: key for key, entry in fits.items() if entry.state}
     for path in anatomies:
@@ -80,13 +80,17 @@ def _shows_a_stored_anatomy(folder: SubjectFolder, anatomies: Iterable[Path]) ->
 
 
 def _has_a_stored_map(folder: SubjectFolder, candidates: Iterable[Path]) -> bool:
-    """Whether one of these is a map that a fit holds. An earlier release left no digest of it."""
+    """Whether one of the ``candidates`` is the high-resolution z map of a stored fit.
+
+    The values are compared, since an earlier release recorded no digest of the map.
+    """
     stored: list[Volume] = []
     for paths in folder.fits:
         with suppress(DataError, MissingInputError):
             data = load(paths.path("fit"), Prepared)
             fine = data.runs_of(0)[0][1]
-            stored.append(fine.moved(np.linalg.inv(data.placement.matrix)))  # As its file has it.
+            # Back in the coordinates of its file.
+            stored.append(fine.moved(np.linalg.inv(data.placement.matrix)))
     for path in dict.fromkeys(candidates):
         with suppress(DataError, MissingInputError):  # A BOLD series is no map.
             image = read_image(path).volume
@@ -98,9 +102,9 @@ def _has_a_stored_map(folder: SubjectFolder, candidates: Iterable[Path]) -> bool
 
 
 def _forget_if_empty(folder: SubjectFolder) -> bool:
-    """Forget whose the folder is if it has nothing under this label, and return whether so.
+    """Clear the subject's `Fingerprints` if it has no data, and return whether it has none.
 
-    It is then anyone's to claim.
+    Any person's data may then be written under this label.
     """
     has_import = (folder.raw / folder.name).exists()
     has_decisions = folder.decisions != Decisions()
@@ -114,7 +118,8 @@ def _images_match(folder: SubjectFolder, images: SubjectImages) -> bool | None:
     """Whether the images are of the folder's person; ``None`` if no image can tell."""
     whose = folder.manifest.whose
     recorded = set(filter(None, whose.images.values()))
-    # A dataset that still has an earlier run vouches for its subject's new tasks and sessions.
+    # If a dataset still has an image that was recorded before, the new tasks and sessions of its
+    # subject are taken to be of the same person.
     earlier = (root / name for root in images.roots for name in whose.images)
     candidates = [*images.anatomies.values(), *images.runs.values(), *earlier]
     if recorded and any(_voxel_digest(folder, path) in recorded for path in candidates):
@@ -127,7 +132,7 @@ def _images_match(folder: SubjectFolder, images: SubjectImages) -> bool | None:
 
 
 def is_in_same_place(folder: SubjectFolder, images: SubjectImages) -> bool:
-    """Whether one of the datasets lies where an earlier one did."""
+    """Whether one of the datasets has the same path as a dataset that was fitted before."""
     datasets = folder.manifest.whose.datasets
     return any(digest_of_values(str(root)) in datasets for root in images.roots)
 
@@ -138,9 +143,11 @@ def is_same_person(folder: SubjectFolder, images: SubjectImages) -> bool:
 
 
 def may_replace_all(folder: SubjectFolder, images: SubjectImages, planned: Iterable[str]) -> bool:
-    """Whether the fits with the ``planned`` keys may take the folder over, whoever they are of.
+    """Whether the fits with the ``planned`` keys may replace all stored fits, whoever they are of.
 
-    That is for maps without an anatomy that were all computed again.
+    This serves z maps that have no anatomy and were all computed again, so that no image can
+    identify the person. The dataset must have the same path as before, and no stored fit or
+    decision may remain to be mixed with the new fits.
     """
     replaced = set(map(without_space, planned))
     all_replaced = all(without_space(paths.key) in replaced for paths in folder.fits)
@@ -151,7 +158,7 @@ def may_replace_all(folder: SubjectFolder, images: SubjectImages, planned: Itera
 
 
 def hand_over(folder: SubjectFolder, images: SubjectImages) -> None:
-    """Remove every fit, and make the folder that of these images. See `may_replace_all`."""
+    """Remove every fit, and record these images as the subject's. See `may_replace_all`."""
     for paths in folder.fits:
         folder.remove_fit(paths.key)
     folder.manifest.whose = Fingerprints()
@@ -168,7 +175,7 @@ def another_person(folder: SubjectFolder, remedy: str) -> OutputError:
 
 
 def claim_for_exam(folder: SubjectFolder, studies: Studies, images: SubjectImages) -> None:
-    """Record that the folder is that of these DICOM ``studies``, or refuse them."""
+    """Record these DICOM ``studies`` as the subject's, or refuse them as another person's."""
     if not _forget_if_empty(folder):
         recorded = folder.manifest.whose.studies
         require_same_visit(recorded, studies, folder.root, folder.name)

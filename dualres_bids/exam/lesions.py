@@ -37,9 +37,9 @@ _DICOM_START_BYTES = 132
 
 
 def _original_digests(owner: Owner, path: Path, hidden: Hider) -> dict[str, str]:
-    """Return the digest of each file that was given, by its place.
+    """Return the digest of each file that was given, by its path as `Owner.place` gives it.
 
-    A place that tells who the patient is must not be stored, so the digest stands for it.
+    A path that identifies the patient must not be stored, so such a file has its digest as its key.
     """
     digests = {}
     for file in files_of(path):
@@ -69,7 +69,7 @@ def drawing_of(owner: Owner, lesion: GivenLesion) -> "DrawnLesion | None":
 
 
 def is_dicom(path: Path) -> bool:
-    """Whether a file may be DICOM. Planning systems write Structure Sets without its mark."""
+    """Whether a file may be DICOM. Planning systems write Structure Sets without "DICM"."""
     from ..images.dicom.folders import looks_like_dicom  # pydicom is slow to import.
 
     if not path.is_file() or path.suffix.lower() in (".img", ".brik"):  # Voxels without a header.
@@ -101,9 +101,9 @@ def _anatomical_series(
 
 
 def _keep_for_exam(folder: SubjectFolder, path: Path) -> tuple[GivenLesion, list[Notice]]:
-    """Keep a lesion for an exam, and return it with the doubts about its position.
+    """Keep a lesion for an exam, and return it with the warnings about its position.
 
-    It gets the checks of `dualres exam`, against the exam's copy of the T1w series.
+    The lesion gets the checks of `dualres exam`, against the exam's copy of the T1w series.
     """
     from pydicom import Dataset
 
@@ -160,7 +160,7 @@ def read_segmentation(path: Path) -> "tuple[DrawnLesion, Hider, list[Notice]]":
 def keep_lesion(folder: SubjectFolder, given: Path | str, xform: str) -> GivenLesion:
     """Copy a mask or a Segmentation to the subject's records. The word none stands for no lesion.
 
-    It is not decided until the caller says so.
+    The lesion becomes a decision only when the caller passes it to `Decisions.give_lesion`.
     """
     if given == "none":
         return GivenLesion(None)
@@ -183,7 +183,7 @@ def keep_lesion(folder: SubjectFolder, given: Path | str, xform: str) -> GivenLe
 
 
 def lesion_kept(lesion: GivenLesion, found_source: str) -> Notice:
-    """Return the note that a person's decision holds, and not the lesion in the data."""
+    """Return the notice that the saved decision is used instead of the lesion in the data."""
     decided = f"The saved lesion (from {lesion.source}) is used" if lesion.file else "None is used"
     text = (
         f"The data have a lesion in {found_source}. {decided}, as a person decided; to use the "

@@ -27,7 +27,7 @@ def _note_path(path: Path) -> Path:
 
 
 def _holder_note(command: str) -> str:
-    """Return the words by which other commands are told of this one."""
+    """Return the note that tells waiting commands which command has the lock."""
     user = f"user {os.getuid()}"
     with suppress(KeyError, OSError):  # A container's user may have no name.
         user = getpass.getuser()

@@ -1,8 +1,8 @@
 """The stored records of whose results these are, and of what each was made from.
 
 The fields' names become keys of JSON, so they must stay. Files are known by the digests of their
-content, and by their *place*: a path from the output's top folder if they lie in it, so that a copy
-of the folder means its own files, and else an absolute path.
+content, and by their *place*: the path from the output's top folder for a file inside it, and the
+absolute path for any other. So the records in a copy of the folder refer to the copy's own files.
 """
 
 from collections.abc import Sequence
@@ -16,15 +16,18 @@ from ..files import digest_of, digest_of_values
 from ..images.roles import Role
 from ..records.findings import Failure
 
-#: Why a fit is withdrawn: a run has not finished renewing it; or ended without doing so; or a
-#: person has dropped a file that it was given.
+#: Why a fit is withdrawn: a command has not finished renewing it, a command ended without renewing
+#: it, or a person has dropped a file that the fit was given.
 Withdrawal = Literal["unfinished", "not-renewed", "file-dropped"]
 #: The digests of the patient's attributes in each DICOM study, by the digest of the study's UID.
 Studies = dict[str, dict[str, str]]
 
 
 def place_of(path: Path, root: Path) -> str:
-    """Return a file's place, from which ``root / place`` gives its path again."""
+    """Return a file's *place*: its path from ``root``, or its absolute path if it lies elsewhere.
+
+    Either way, ``root / place`` leads to the file.
+    """
     return (path.relative_to(root) if path.is_relative_to(root) else path.absolute()).as_posix()
 
 
@@ -106,9 +109,10 @@ class Imported:
 
 @dataclass(frozen=True)
 class FromImport:
-    """The import that a fit was made from: the dataset's ``place``, and the fit's ``task``.
+    """The import that a fit was made from: the dataset's path ``place``, and the fit's ``task``.
 
-    ``digest`` and ``lesion`` are what `Imported` then had for that task and for the lesion.
+    ``digest`` and ``lesion`` are the digests that `Imported` had for that task and for the lesion
+    when the fit was made.
     """
 
     place: str
@@ -119,14 +123,14 @@ class FromImport:
 
 @dataclass
 class Origin:
-    """What a run made a fit from, before any decision.
+    """What a command made a fit from, before any decision.
 
-    - ``title`` and ``options`` hold where a person has not decided otherwise.
+    - ``title`` and ``options`` apply where a person has not decided otherwise.
     - ``settings`` is the digest of all other options. A fit that was taken over from an earlier
-      release has none, and its inputs are only as they were when it was taken over.
-    - ``inputs`` has the digest of each input file, by its place.
+      release has none, and the digests of its inputs date from that takeover and not from the fit.
+    - ``inputs`` has the digest of each input file, by its path as `place_of` gives it.
     - ``found_lesion`` has the same for the dataset's own lesion, if the fit uses that.
-    - ``anatomy`` is the place of the anatomical image.
+    - ``anatomy`` is the path of the anatomical image, in the same form.
     - ``imported`` is set if an import wrote the dataset.
     """
 
@@ -156,8 +160,8 @@ class FitEntry:
     - ``decisions`` and ``lesion`` are the digests of what a person had chosen when it was made.
     - ``given_files`` has the names of the options that gave it a file.
     - ``posterior`` is the digest of its _fit.npz.
-    - ``state`` is the digest of that with its context and summary; empty until it is published.
-    - ``files`` has the places of all its files.
+    - ``state`` is the digest of its _fit.npz, context and summary; empty until it is published.
+    - ``files`` has the paths of all its files, as `place_of` gives them.
     - ``withdrawn`` says why it must not be used, if so.
     """
 
@@ -207,8 +211,8 @@ class Approval:
     """A person's approval of a subject's results.
 
     - ``shown`` is the `shown_code` of what the person saw.
-    - ``chosen`` is the `SubjectFolder.decisions_digest` of that time. Once that has changed, the
-      approval stays ``withdrawn``, even if the change is taken back.
+    - ``chosen`` is the `SubjectFolder.decisions_digest` at the approval. Once that digest has
+      changed, the approval stays ``withdrawn``, even if the change is taken back.
     - ``content`` is the digest of the export without the signature; empty if there was no export.
     """
 
@@ -242,11 +246,14 @@ class ExportEntry:
 class Manifest:
     """The record of a subject's output.
 
-    - ``fits`` is by the fits' keys, and ``exports`` goes from the oldest on.
-    - ``failures`` and ``refusals`` are what went wrong in the latest runs and in their exports.
+    - ``whose`` identifies the person. ``fits`` is indexed by the fits' keys, and ``exports`` lists
+      the oldest first.
+    - ``failures`` and ``refusals`` are what went wrong in the latest commands: the first in
+      fitting, and the second in exporting.
     - ``skipped`` has a sentence on each input that could not be used.
     - ``shown`` has the digests of what the saved page and the PDF show.
-    - ``unassigned`` has a sentence on each whole run of an exam that no task takes.
+    - ``unassigned`` has a sentence on each complete run of an exam that belongs to no task of the
+      protocol.
     - ``colours`` has each task's index in the palette, by its key without the space.
     """
 

@@ -86,7 +86,7 @@ class Owner:
             raise RuntimeError(f"{self.name} may be changed only while its lock is held.")
 
     def add_lesion(self, files: Mapping[str, bytes]) -> str:
-        """Keep the ``files`` of a mask, which are by their names, and return the first one's place.
+        """Keep the ``files`` of a mask, given by name, and return the first one's `place`.
 
         Their folder is named by their content, so no earlier lesion is overwritten. Unless the
         subject is held, they stay in memory.

@@ -93,7 +93,8 @@ def approval_status(folder: SubjectFolder) -> str:
 def with_status(page: str, folder: SubjectFolder, is_new: bool = False) -> bytes:
     """Return the page with a block at its top that says what is current.
 
-    A page that ``is_new`` has just been made from the results, and so is not behind them.
+    A page that ``is_new`` has just been made from the results, and so gets no warning that it is
+    older than they are.
     """
     titles_by_reason: dict[str, list[str]] = {}
     for paths in folder.fits:
@@ -115,7 +116,7 @@ def with_status(page: str, folder: SubjectFolder, is_new: bool = False) -> bytes
 def update_page_status(folder: SubjectFolder) -> None:
     """Renew only the page's block of what is current, and remove stale conjunction masks.
 
-    That is quick, and so comes before any work that a kill could cut short.
+    This is quick, so commands do it before any work that a kill could cut short.
     """
     drop_stale_conjunctions(folder)
     if folder.page.exists():
@@ -184,7 +185,7 @@ class ReportContents:
         return render_pdf(self.title, self.results, self.remarks)
 
     def page(self, live: "Live | None" = None) -> str:
-        """Render the page, without its block of what is current. ``live`` makes it a review's."""
+        """Render the page, without its block of what is current. ``live`` is for a review."""
         from ..reports.pages.patient import render_patient  # Slow to import.
 
         parts = self.title, self.results, self.sections, self.root, self.remarks
@@ -195,7 +196,7 @@ def publish_report(folder: SubjectFolder, page: str, pdf: bytes) -> None:
     """Put in place a ``page`` and a ``pdf`` that show the folder as it is, and record that."""
     approval = folder.manifest.approval
     if approval and not current_approval(folder):
-        approval.withdrawn = True  # It stays so, even if the change is taken back.
+        approval.withdrawn = True  # It stays withdrawn, even if the change is taken back.
     folder.write_page(with_status(page, folder, is_new=True), pdf)
     folder.manifest.shown = folder.page_digests()
     folder.save()
@@ -229,7 +230,7 @@ def _group_rows(folder: SubjectFolder) -> list[group.Row]:
     rows = []
     for paths in folder.fits:
         summary = load(paths.path("summary"), Summary)
-        # To compare the inputs would be to read every run of the study.
+        # The inputs are not compared, since that would read every run of the study.
         summary.notices[:0] = outdated_notices(folder, paths.key, read_inputs=False)
         rows.append(group.summary_row(paths.path("summary").name, summary))
     failures = _failures(folder)

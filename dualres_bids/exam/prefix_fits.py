@@ -93,7 +93,7 @@ def decide_under_prefix(
 ) -> Path:
     """Decide a ``stored`` fit again, publish it at ``target``, and return the summary's path.
 
-    The ``notices`` join the fit's warnings for good.
+    The ``notices`` are added to the fit's warnings permanently.
     """
     old = _stored_conclusion(stored)
     conclusion = Conclusion(
@@ -107,7 +107,7 @@ def decide_under_prefix(
 
 
 def report_html(stored: FitPaths) -> str:
-    """Return the HTML report of a fit that will not stay on disk, which names none of its files."""
+    """Return a fit's HTML report. It names none of the fit's files, which may be temporary."""
     old = _stored_conclusion(stored)
     conclusion = replace(old, options=replace(old.options, report=False))
     with scratch() as work:
@@ -132,7 +132,7 @@ def forget_under_prefix(paths: FitPaths, kinds: Collection[DecisionKind], consol
 def warn_before_new_fit(paths: FitPaths, console: Console) -> None:
     """Warn of the edits by hand that a new fit at ``paths`` will not take over.
 
-    It takes over nothing from the earlier fit there, since it may be of another person.
+    A new fit keeps nothing of the earlier fit at that prefix, which may be another person's.
     """
     console.warn(keep_edited(paths, paths.prefix.parent))
     try:

@@ -64,7 +64,7 @@ class RawSubject(Owner):
 
     @contextmanager
     def importing(self) -> Iterator[None]:
-        """Mark the import as unfinished until the block ends well, so that no fit of it is current.
+        """Mark the import as unfinished until the block succeeds. Meanwhile no fit is current.
 
         A refusal that comes before any file is written leaves all as it was.
         """

@@ -1,4 +1,8 @@
-"""What a reader does in a review. Each decision comes with what the reader has seen."""
+"""What a reader does in a review.
+
+Each decision comes with the digests of what the reader's page showed (`Seen`), and is refused if
+the results that it concerns have changed since.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -100,7 +104,7 @@ class Review:
     """The review of the subject ``label`` in the output ``root``. It keeps nothing in memory.
 
     A decision returns a sentence for the reader. It raises `BusyError` while another command has
-    the subject, and `UnseenError` if what it is about has changed since it was seen.
+    the subject's lock, and `UnseenError` if what it is about has changed since it was seen.
     """
 
     root: Path
@@ -127,8 +131,8 @@ class Review:
     def _contents(self, folder: SubjectFolder) -> tuple[ReportContents, Seen]:
         """Return what the page is made from, and its digests.
 
-        No lock is taken, so that a long run hides nothing. If the results change while they are
-        read, this raises `BusyError`.
+        No lock is taken, so the page can be read while a long command is at work. If the results
+        change while they are read, this raises `BusyError`.
         """
         allowed_roots = folder.root, (folder.root / folder.name).resolve()
         for paths in folder.fits:
@@ -166,8 +170,8 @@ class Review:
     def renew_reports(self) -> bool:
         """Renew the saved page and the PDF, and return whether that was done.
 
-        They are drawn without the lock, so that no decision waits for them. They are not saved if
-        the subject is in use or has changed by then.
+        Both are rendered without the lock, so that no decision waits for them. They are not saved
+        if the subject is in use or has changed by then.
         """
         with suppress(BusyError), workers_for(1):
             contents, seen = self._contents(self.folder())
@@ -229,7 +233,7 @@ class Review:
             try:
                 request = DecisionRequest({"lesion_mask": _stored_upload(files, work)})
                 return self._decide(folder, keys, request, "a new lesion")
-            except DualresError as error:  # The reader knows nothing of that folder.
+            except DualresError as error:  # Keep the scratch folder's path out of the message.
                 raise type(error)(str(error).replace(f"{work}/", "")) from None
 
     def set_findings(self, seen: Seen, text: str, maps: str, continues: bool) -> str:
@@ -260,6 +264,6 @@ class Review:
             return f"Undone: {undo(folder, self.console)}."
 
     def approve(self, seen: Seen, name: str) -> str:
-        """Approve just what was seen."""
+        """Approve the results, unless they have changed since they were ``seen``."""
         with self._held() as folder:
             return " ".join(approve(folder, name, seen.shown, self.export_settings))

@@ -1,6 +1,6 @@
 """Whether a fit, an export, an approval or a page is still current, and if not, why.
 
-All commands ask here. Only the content of files decides, and never their times.
+Every command uses these checks. Only the content of files decides, and never their times.
 """
 
 from collections.abc import Iterator, Sequence
@@ -71,12 +71,12 @@ def _protocol_digests(record: Imported) -> dict[str, str] | None:
         return read_protocol(Path(record.protocol_file), record.condition_column).digests
     except MissingInputError:
         return None
-    except DataError:  # It was read once, so someone has changed it.
+    except DataError:  # The import could read the file, so someone has changed it since.
         return {}
 
 
 def _import_changes(folder: SubjectFolder, source: FromImport, entry: FitEntry) -> Iterator[str]:
-    """Yield the first reason, if any, why a fit is not of its dataset's present import."""
+    """Yield the first reason, if any, why a fit differs from its dataset's present import."""
     record = read_import(folder.root / source.place, folder.label)
     if not record:
         return
@@ -184,7 +184,7 @@ def is_page_behind(folder: SubjectFolder) -> bool:
 
 
 def missing_in(folder: SubjectFolder) -> list[str]:
-    """Return a sentence on each failure, and on each task that no run has finished."""
+    """Return a sentence on each failure, and on each task that no command has finished fitting."""
     manifest = folder.manifest
     on_disk = {paths.key for paths in folder.fits}
     lines = list(dict.fromkeys(failure.message for failure in manifest.failures))
@@ -195,7 +195,7 @@ def missing_in(folder: SubjectFolder) -> list[str]:
         lines.append(f"{title_in(folder, key)} is missing, since {cause}.")
     imported = read_import(folder.raw, folder.label)
     attempted = folder.tasks() | {failure.task for failure in manifest.failures}
-    if imported and None not in attempted:  # A failure without a task stands for all tasks.
+    if imported and None not in attempted:  # A failure without a task concerns all tasks.
         unfitted = sorted(imported.tasks.keys() - attempted)
         lines += [f"The task {task} is imported, and not fitted." for task in unfitted]
     return lines
@@ -357,7 +357,7 @@ def current_approval(folder: SubjectFolder) -> Approval | None:
 
 
 def _protocol_requires_approval(record: Imported) -> bool:
-    """Ask the protocol as it is now; or if it cannot be read, as it was at the import."""
+    """Whether the protocol requires approval; if it is unreadable, whether it did at the import."""
     if record.protocol_file:
         with suppress(DualresError):
             protocol = read_protocol(Path(record.protocol_file), record.condition_column)
@@ -418,7 +418,8 @@ def why_stale(
         return (
             f"the exam's tasks, failures, warnings or findings have changed since; {_EXPORT_AGAIN}"
         )
-    # The same marks may come back, and an archive's highest revision must not be the wrong one.
+    # Undoing a decision can make an old export match the fits again. It is still stale, since an
+    # archive may hold a higher revision with other marks, which a reader would take for the latest.
     for other in folder.manifest.exports:
         if other.number > number and _share_a_fit_that_differs(other.selected, selected):
             return f"the revision {other.revision} has been made since; {_EXPORT_AGAIN}"

@@ -1,8 +1,8 @@
 """Nipype graphs.
 
 `fit` has the public workflow, and `described` its methods text. `subject` builds the BIDS-App's
-graph, with `raw` for the preprocessing. Both kinds get their nodes from `graph`, and those their
-memory and threads from `sizing`. `plugins` runs a graph.
+graph, with `raw` for the preprocessing. Both graphs get their nodes from `graph`, and the nodes get
+their memory and threads from `sizing`. `plugins` runs a graph.
 """
 
 from .fit import init_dualres_wf

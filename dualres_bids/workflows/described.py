@@ -11,7 +11,10 @@ from ..reports.fit.citation import FUNCTION_SENTENCE, model_sentences, rule_sent
 
 
 def _literate_workflow() -> Any:
-    """niworkflows' class where that is installed, since it visits only workflows of its own."""
+    """Return niworkflows' ``LiterateWorkflow`` if that is installed, or else Nipype's workflow.
+
+    niworkflows collects the methods text only from workflows of its own class.
+    """
     if not importlib.util.find_spec("niworkflows"):
         return Workflow
     import matplotlib

@@ -26,7 +26,8 @@ def merged(
     workflow: Workflow, name: str, sources: Sequence[Output], first: Sequence[object] = ()
 ) -> Node:
     """A node whose ``out`` lists the values ``first``, and then these outputs."""
-    # It always runs: Nipype's hash has the files' content, and would give back their old paths.
+    # The node is never cached: Nipype hashes the files' content and not their paths, so a cached
+    # result could hold the paths from an earlier command.
     merge = Node(Merge(len(sources) + 1), name=name, run_without_submitting=True, overwrite=True)
     merge.inputs.in1 = list(first)
     for k, (node, field) in enumerate(sources, start=2):
@@ -43,11 +44,13 @@ def add_stages(workflow: Workflow, stages: Iterable[Stage], values: Values) -> d
         fields = interface.inputs.copyable_trait_names()
         interface.inputs.trait_set(**{name: given[name] for name in fields if name in given})
         if "method" in fields:
-            # Later nodes follow this one, so that an option of the paper's model that is set on any
-            # of them still selects that model.
+            # Only the first node with a ``method`` input is given it, and later nodes take the
+            # method from earlier results. So an option of the paper's model that is set on any of
+            # them still selects that model.
             given.pop("method", None)
         node = Node(interface, name=stage.name)
-        node.config = {"execution": {"remove_unnecessary_outputs": "false"}}  # Its warnings stay.
+        # Keep the outputs that nothing reads, such as the node's warnings.
+        node.config = {"execution": {"remove_unnecessary_outputs": "false"}}
         workflow.add_nodes([node])
         for field, result in stage.reads(output_of).items():
             workflow.connect(*output_of[result], node, field)

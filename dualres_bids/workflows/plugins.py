@@ -26,7 +26,8 @@ from .. import errors
 from ..interfaces.base import ERROR_MARK
 
 QUEUES = ("SLURM", "SGE")
-#: For each queue, the plugin argument that holds a job's request, and that request's default words.
+#: For each queue, the plugin argument that holds a job's request, and the request's default
+#: template.
 _REQUESTS = {
     "SLURM": ("sbatch_args", "--cpus-per-task={cpus} --mem={mem_mb}M"),
     "SGE": ("qsub_args", "-pe smp {cpus} -l mem_free={mem_mb_per_cpu}M"),
@@ -45,8 +46,8 @@ _STORAGE_ERROR = r"\[Errno (?:5|13|27|28|30|116|122)\] (.*)"
 class _Queue:
     """Passes on each node's CPUs and memory, which Nipype's queue plugins ignore.
 
-    ``resources`` in the plugin's arguments words the request, and ``python`` replaces this
-    process's interpreter in the job scripts, for one inside a container.
+    ``resources`` in the plugin's arguments is the template of the request, and ``python`` replaces
+    this process's interpreter in the job scripts, for one inside a container.
     """
 
     plugin_args: dict[str, Any]
@@ -76,7 +77,7 @@ class _Sge(_Queue, SGEPlugin):
     queue = "SGE"
 
     def _is_pending(self, taskid: int) -> bool:
-        """Ask directly: Nipype waits for ever for a job that SGE no longer lists as finished."""
+        """Ask qstat: Nipype would wait for ever for a job that SGE no longer lists as finished."""
         qstat = subprocess.run(["qstat", "-j", str(taskid)], capture_output=True, check=False)
         return b"do not exist" not in qstat.stdout + qstat.stderr
 
@@ -121,7 +122,10 @@ class _MultiProc(MultiProcPlugin):
 
 
 def _error_from(traceback: str) -> errors.DualresError:
-    """A node's error from its traceback: our own by its fields, or else what Python says."""
+    """Rebuild a node's error from its traceback.
+
+    Our own errors leave their fields there as JSON. Any other is recognized by Python's message.
+    """
     if marked := re.findall(rf"(?m)^\s*{ERROR_MARK}(.*)", traceback):
         fields = json.loads(marked[-1])
         error = getattr(errors, fields.pop("kind"))(fields.pop("message"))

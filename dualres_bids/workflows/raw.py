@@ -25,13 +25,13 @@ from ..options.commands import FitOptions
 from .graph import Output, merged, node_name, same
 from .sizing import Allowance, size_field, size_preprocessing, size_registration
 
-#: A run is a slab beside another if it holds under this share of as much brain. It was set by
-#: judgement.
+#: A run counts as a slab if it covers less than this share of the brain that the session's largest
+#: run covers. It was set by judgement.
 _SLAB_SHARE = 0.75
 
 
 def _protocol_of(sized: SizedRun) -> list[object]:
-    """What the repeats of a protocol have in common, besides their grid."""
+    """The entities and phase encoding that two runs must share, with a grid, to be repeats."""
     keys = read_keys(sized.run.sidecars)
     encoding = [keys[key][1] for key in ENCODING if key in keys]
     return [*sized.run.entry.values(("ses", "task", "acq", "ce", "dir")), *encoding]
@@ -51,7 +51,8 @@ def _node_name(stage: str, sized: SizedRun) -> str:
 class Preprocessing:
     """Adds to a subject's ``workflow`` the nodes of each raw run in ``jobs``, once.
 
-    A repeat of a protocol is realigned to its first run, so that the two can be averaged.
+    A run that repeats an earlier run's acquisition is realigned to the first such run, so that the
+    two can be averaged.
     """
 
     def __init__(
@@ -136,7 +137,10 @@ class Preprocessing:
         self._workflow.connect(links)
 
     def _guide(self, job: Job) -> SizedRun | None:
-        """The session's run that holds most brain, if all of the job's runs are slabs beside it."""
+        """The run that guides the registration of a job whose runs are all slabs, or ``None``.
+
+        It is the session's run that covers most brain. See `_SLAB_SHARE`.
+        """
         session = job.runs[0].run.entry.get("ses")
         in_session = [sized for sized in self._runs if sized.run.entry.get("ses") == session]
         largest = max(in_session, key=lambda sized: brain_share(sized.run.path))
@@ -169,7 +173,8 @@ class Preprocessing:
     def notices(self, job: Job) -> list[Output]:
         """The outputs that hold the warnings of a job's preprocessing.
 
-        A run without a field map has no warning from ``distortion``, since the job has it already.
+        A run without a field map has no warning from ``distortion``, since the job's own warnings
+        already say that it has none.
         """
         distortions = [self.node("distortion", sized) for sized in job.runs if sized.run.fieldmap]
         motions = [self.node("motion", sized) for sized in job.runs]

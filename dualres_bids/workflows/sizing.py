@@ -2,7 +2,7 @@
 
 The figures in each function are bytes: a fixed part, and a part for each voxel. They were set by
 judgement, and err high, since a queue kills a job that exceeds them. "Declared memory" in
-docs/evidence/performance.md sets those of a fit's nodes beside their measured peaks.
+docs/evidence/performance.md compares the figures of a fit's nodes with their measured peaks.
 """
 
 import math
@@ -32,11 +32,11 @@ from ..preprocess.nuisance import EARLY_VOLUMES
 
 #: No mask is known yet, so a brain is assumed to be this large.
 _BRAIN_MM3 = 1.9e6
-#: Where no grid is known either, it is assumed to be this box around the brain.
+#: Where no grid is known either, the grid is assumed to be this box around the brain.
 _BRAIN_BOX_MM = (150, 190, 150)
-#: Nor is the paper's kernel known, so it is assumed to reach this far.
+#: The paper's kernel is not estimated yet, so it is assumed to reach this far.
 _PAPER_REACH_MM = 60.0
-#: For the kriging radius "fwhm", it is assumed to be this wide.
+#: For the kriging radius "fwhm", the kernel is assumed to be this wide.
 _WIDEST_FWHM_MM = 15.0
 #: What every node's process needs before it does any work.
 _ENGINE_BYTES = 3e8
@@ -107,7 +107,10 @@ def size_preprocessing(
 
 
 def size_field(node: Node, images: Sequence[Path], allowance: Allowance) -> None:
-    """Size the estimate of a field, or its trial on a run. The node reports any broken image."""
+    """Size a node that estimates a field map, or that tries one on a run.
+
+    An image that cannot be opened is skipped here, since the node reports it.
+    """
     voxels = 0
     for path in images:
         with suppress(DualresError):

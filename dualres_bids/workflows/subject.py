@@ -101,12 +101,21 @@ def _surroundings(job: Job, recipe: Recipe) -> Surroundings:
 
 
 def _notes(job: Job) -> list[Tree]:
-    """A job's warnings for its fit. Those about the lesion go with that, since it may change."""
+    """A job's warnings that are stored with its fit, which are all but those about the lesion.
+
+    The lesion's warnings are passed as ``lesion_notices``, so that they are replaced along with the
+    lesion if a person gives another.
+    """
     return [encode(notice) for notice in job.notices if notice not in job.lesion.notices]
 
 
 def _dof_of(run: Run, given: float | None) -> float | None:
-    """A map's degrees of freedom. The ``given`` ones override those of a map that is named as t."""
+    """A map's degrees of freedom, or ``None`` if they are not known.
+
+    The ``given`` value of ``--dof`` overrides that of a map whose name has ``stat-t``. `IS_Z` is
+    infinity, and says that a map is z already. ``--dof none`` gives that value, which then also
+    applies to any other map that has no degrees of freedom of its own.
+    """
     if given and run.entry.get("stat") == "t":
         return given
     return run.dof or (IS_Z if given == IS_Z else None)
@@ -126,7 +135,8 @@ def _init_job_wf(job: Job, recipe: Recipe) -> Workflow:
         "lesion_notices": list(map(encode, job.lesion.notices)),
     }
     workflow = Workflow(node_name(job.name))
-    # Only runs that the app models itself, which are those with events, will have run files.
+    # ``run_files`` are outputs of the first-level model, which the app fits only to runs with
+    # events. They do not exist yet, so the events stand in for them to choose the stages.
     stages = stages_for(values | {"run_files": runs[0].events})
     output_of = add_stages(workflow, stages, values)
 
@@ -160,15 +170,19 @@ def _shared_name(stage: str, *inputs: object) -> str:
 
 
 def _other_anatomy_node(workflow: Workflow, job: Job, recipe: Recipe) -> Node | None:
-    """The shared node that registers a job's other anatomical images, if it has any."""
+    """The shared node that registers a job's other anatomical images, if it has any.
+
+    The node also records the grids of the images that are not registered (`Anatomy.spare`), so that
+    a lesion that is later drawn on one of them can be recognized.
+    """
     others = job.other_anatomy
-    spare = [str(path) for path in job.anatomy.spare if path not in others]
-    if not (job.anatomy.image and (others or spare)):
+    unregistered = [str(path) for path in job.anatomy.spare if path not in others]
+    if not (job.anatomy.image and (others or unregistered)):
         return None
     files = {
         "anat": str(job.anatomy.image),
         "other_anat": list(map(str, others)),
-        "spare_anat": spare,
+        "spare_anat": unregistered,
     }
     name = _shared_name("other_anatomy", files)
     node = workflow.get_node(name)
