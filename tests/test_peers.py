@@ -30,7 +30,7 @@ def blob(centre, peak, fwhm):
 
 
 def scan(score):
-    return peers.Scan(score, MASK, np.ones(3), RESELS)
+    return peers.ScoreMap(score, MASK, np.ones(3), RESELS)
 
 
 def marks(name, score):
