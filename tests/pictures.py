@@ -1,4 +1,4 @@
-"""Renew the pictures of the guides from the simulated patient of docs/index.md.
+"""Renew the pictures of the README and the guides from the simulated patient of docs/index.md.
 
 Follow the worked example up to `dualres exam`, and give its output folder:
 
@@ -33,7 +33,7 @@ IMAGES = DOCS / "clinic/images"
 WIDTH = 1100
 
 
-def save(name: str, *parts: Image.Image) -> None:
+def save(name: str, *parts: Image.Image, folder: Path = IMAGES) -> None:
     """Write the ``parts`` one below the other, as a PNG of 256 colours."""
     size = max(part.width for part in parts), sum(part.height for part in parts)
     whole = Image.new("RGB", size, "white")
@@ -42,7 +42,7 @@ def save(name: str, *parts: Image.Image) -> None:
         whole.paste(part, (0, top))
         top += part.height
     small = whole.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE)
-    small.save(IMAGES / f"{name}.png", optimize=True)
+    small.save(folder / f"{name}.png", optimize=True)
 
 
 def shot(page: Page, selector: str) -> Image.Image:
@@ -65,8 +65,11 @@ def save_report(page: Page) -> None:
     save("sides", shot(page, "table.regions"))
     page.click("#checks0 summary")
     save("quality", shot(page, ".block:has(.quality)"), shot(page, ".block:has(.blocks)"))
-    page.check("[name=possible]")
     page.click(".distance b a >> nth=0")
+    views = shot(page, ".views")
+    upper_views = views.crop((0, 0, views.width, views.height // 2 - 4))
+    save("report", shot(page, ".tasks"), shot(page, ".viewer"), upper_views, folder=DOCS / "images")
+    page.check("[name=possible]")
     save("viewer", shot(page, ".viewer"))
 
 

@@ -226,7 +226,8 @@ def _doubt(
     reasons = {
         "the scan covers only a part": _is_partly_scanned(region, field),
         "the lesion may hide a response": bool(maybe_silenced),
-        "the region is larger on that side": size_on_side > _MAX_SIZE_RATIO * size_on_other,
+        "more of the region was measured on that side": size_on_side
+        > _MAX_SIZE_RATIO * size_on_other,
         "the side changes with the threshold": not _is_steady(side, saved, rows),
         "the signal is weak": field.weak,
         "the response is small": activated_ml < _MIN_FIRM_ML,

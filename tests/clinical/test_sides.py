@@ -60,7 +60,7 @@ def test_when_a_side_is_firm(left, right, edge, expected):
     ("region", "side_named", "words"),
     [
         ({"room": (400, 150)}, None, "far larger on one side"),
-        ({"room": (400, 300)}, "left", "larger on that side"),
+        ({"room": (400, 300)}, "left", "measured on that side"),
         ({"room": (300, 400)}, "left", ""),
         ({"covered": 0.4}, None, "too little of it has data"),
         ({"covered": 0.7}, "left", "covers only a part"),
