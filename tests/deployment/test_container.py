@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import tarfile
+from collections import Counter
 
 import pytest
 
@@ -110,7 +111,9 @@ def test_real_raw_runs(inside, real_data):
         dicom.compress(source / "dicom/T1w", "1.2.840.10008.1.2.4.70")
     line = ["participant", "--contrast", "living", "--dicom", "/media/dicom"]
     call("dualres-bids", "/media/repeats", "/mnt/out", *line)
-    assert len(list(output.glob("out/dicom/sub-01/*/*.dcm"))) == 2 * 176 + 2 + 5
+    counts = Counter(path.parent.name for path in output.glob("out/dicom/sub-01/*/*.dcm"))
+    assert min(counts.pop("captures-axial"), counts.pop("captures-coronal")) > 30
+    assert counts == {"mr-1": 176, "captures": 176, "segmentation": 1, "report": 1, "surface": 5}
     summary = syn.read(next(output.rglob("*summary.json")))
     assert summary["ClearSignal"]
     assert len(summary["Quality"]) == 4
